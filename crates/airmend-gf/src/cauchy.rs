@@ -1,0 +1,51 @@
+//! The coefficients of the code, and the encoder.
+
+use arrayvec::ArrayVec;
+
+use crate::{Kernel, Symbol, field};
+
+/// The most sources that one repair symbol combines.
+pub const MAX_WINDOW: usize = 128;
+
+/// The number of distinct repair symbols over one window.
+pub const ROWS: usize = 256 - MAX_WINDOW;
+
+/// An entry of the 128 × 128 Cauchy matrix. Both indices wrap.
+///
+/// Every square part of that matrix can be inverted, so any `h` distinct rows rebuild any `h` sources
+/// that they all cover.
+#[inline]
+pub fn coefficient(row: u8, column: u8) -> u8 {
+    field::inverse((row | 0x80) ^ (column & 0x7f))
+}
+
+/// Fills `repairs` with consecutive rows, from `first_row` on, over sources given with their columns.
+///
+/// Each repair symbol is as long as the longest source.
+///
+/// # Panics
+/// If there are more than [`MAX_WINDOW`] sources.
+pub fn encode<'a>(
+    kernel: Kernel,
+    first_row: u8,
+    sources: impl IntoIterator<Item = (u8, &'a Symbol)>,
+    repairs: &mut [Symbol],
+) {
+    const ROWS_AT_ONCE: usize = 4;
+    let mut columns = ArrayVec::<u8, MAX_WINDOW>::new();
+    let mut symbols = ArrayVec::<&Symbol, MAX_WINDOW>::new();
+    for (column, symbol) in sources {
+        columns.push(column);
+        symbols.push(symbol);
+    }
+    let mut row = first_row;
+    for group in repairs.chunks_mut(ROWS_AT_ONCE) {
+        let mut matrix = ArrayVec::<u8, { ROWS_AT_ONCE * MAX_WINDOW }>::new();
+        for repair in group.iter_mut() {
+            repair.clear();
+            matrix.extend(columns.iter().map(|&column| coefficient(row, column)));
+            row = row.wrapping_add(1);
+        }
+        kernel.mul_add(group, &matrix, &symbols);
+    }
+}

@@ -1,0 +1,63 @@
+//! Scalar arithmetic in GF(256), modulo x⁸ + x⁴ + x³ + x² + 1.
+
+const POLYNOMIAL: u8 = 0x1d;
+
+/// Multiplies by shift and exclusive or. It builds the tables at compile time.
+pub(crate) const fn slow_mul(mut a: u8, mut b: u8) -> u8 {
+    let mut product = 0;
+    while b != 0 {
+        if b & 1 != 0 {
+            product ^= a;
+        }
+        a = (a << 1) ^ ((a >> 7) * POLYNOMIAL);
+        b >>= 1;
+    }
+    product
+}
+
+/// Powers of the generator 2, twice over so that a sum of two logarithms needs no reduction.
+static EXP: [u8; 512] = {
+    let mut table = [1; 512];
+    let mut power = 1;
+    while power < 512 {
+        table[power] = slow_mul(table[power - 1], 2);
+        power += 1;
+    }
+    table
+};
+
+static LOG: [u8; 256] = {
+    let mut table = [0; 256];
+    let mut power = 0;
+    while power < 255 {
+        table[EXP[power] as usize] = power as u8;
+        power += 1;
+    }
+    table
+};
+
+pub(crate) fn mul(a: u8, b: u8) -> u8 {
+    if a == 0 || b == 0 {
+        return 0;
+    }
+    EXP[usize::from(LOG[usize::from(a)]) + usize::from(LOG[usize::from(b)])]
+}
+
+/// The inverse of a non-zero element.
+pub(crate) fn inverse(a: u8) -> u8 {
+    debug_assert_ne!(a, 0);
+    EXP[255 - usize::from(LOG[usize::from(a)])]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn tables_agree_with_long_multiplication() {
+        for a in 0..=255 {
+            (0..=255).for_each(|b| assert_eq!(mul(a, b), slow_mul(a, b)));
+            assert!(a == 0 || mul(a, inverse(a)) == 1);
+        }
+    }
+}

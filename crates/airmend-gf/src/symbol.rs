@@ -1,0 +1,99 @@
+//! The buffer that the code works on.
+
+use alloc::vec::Vec;
+
+use bytemuck::{Pod, Zeroable};
+
+const BLOCK: usize = 64;
+
+/// One cache line, and a whole number of vectors for every kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C, align(64))]
+pub(crate) struct Block([u8; BLOCK]);
+
+/// A string of bytes that counts as zero beyond its end, so symbols of any lengths can be combined.
+///
+/// Its storage is aligned and padded with zeros. That spares the kernels all heads and tails.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Symbol {
+    blocks: Vec<Block>,
+    len: usize,
+}
+
+impl Symbol {
+    /// An empty symbol, which allocates nothing.
+    pub const fn new() -> Self {
+        Self { blocks: Vec::new(), len: 0 }
+    }
+
+    /// The bytes, without padding.
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &bytemuck::cast_slice(&self.blocks)[..self.len]
+    }
+
+    /// The bytes, without padding.
+    #[inline]
+    pub fn as_bytes_mut(&mut self) -> &mut [u8] {
+        &mut bytemuck::cast_slice_mut(&mut self.blocks)[..self.len]
+    }
+
+    /// The memory that it holds, in bytes.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.blocks.capacity() * BLOCK
+    }
+
+    /// Empties it and keeps its memory.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.blocks.clear();
+        self.len = 0;
+    }
+
+    /// Cuts it to `len` bytes, or extends it with zeros.
+    #[inline]
+    pub fn resize(&mut self, len: usize) {
+        if let Some(cut) = self.as_bytes_mut().get_mut(len..) {
+            cut.fill(0);
+        }
+        let blocks = len.div_ceil(BLOCK);
+        self.blocks.reserve_exact(blocks.saturating_sub(self.blocks.len()));
+        self.blocks.resize(blocks, Block::zeroed());
+        self.len = len;
+    }
+
+    /// Replaces its content with `head` followed by `body`.
+    #[inline]
+    pub fn assign(&mut self, head: &[u8], body: &[u8]) {
+        self.resize(head.len() + body.len());
+        let (front, back) = self.as_bytes_mut().split_at_mut(head.len());
+        front.copy_from_slice(head);
+        back.copy_from_slice(body);
+    }
+
+    /// The byte at `index`, which is zero beyond the end.
+    pub(crate) fn at(&self, index: usize) -> u8 {
+        self.as_bytes().get(index).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(crate) fn blocks(&self) -> &[Block] {
+        &self.blocks
+    }
+
+    pub(crate) fn blocks_mut(&mut self) -> &mut [Block] {
+        &mut self.blocks
+    }
+}
+
+impl From<&[u8]> for Symbol {
+    fn from(bytes: &[u8]) -> Self {
+        let mut symbol = Self::new();
+        symbol.assign(&[], bytes);
+        symbol
+    }
+}

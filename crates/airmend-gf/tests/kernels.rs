@@ -1,0 +1,76 @@
+//! Every kernel that this processor has, against a plain reference.
+
+use airmend_gf::{Kernel, Symbol};
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg64Mcg;
+
+/// Multiplies as polynomials, then reduces.
+fn reference_mul(a: u8, b: u8) -> u8 {
+    let product = (0..8).filter(|bit| b >> bit & 1 == 1).fold(0u16, |sum, bit| sum ^ u16::from(a) << bit);
+    (8..15)
+        .rev()
+        .fold(product, |rest, bit| if rest >> bit & 1 == 1 { rest ^ 0x11d << (bit - 8) } else { rest })
+        as u8
+}
+
+fn check(kernel: Kernel, before: &[Vec<u8>], matrix: &[u8], sources: &[Vec<u8>]) {
+    let symbols = |all: &[Vec<u8>]| all.iter().map(|bytes| Symbol::from(&bytes[..])).collect::<Vec<_>>();
+    let mut outputs = symbols(before);
+    kernel.mul_add(&mut outputs, matrix, &symbols(sources).iter().collect::<Vec<_>>());
+
+    let longest = before.iter().chain(sources).map(Vec::len).max().unwrap();
+    for (row, output) in outputs.iter().enumerate() {
+        let mut expected = before[row].clone();
+        expected.resize(longest, 0);
+        for (source, &coefficient) in sources.iter().zip(&matrix[row * sources.len()..]) {
+            expected.iter_mut().zip(source).for_each(|(sum, &byte)| *sum ^= reference_mul(byte, coefficient));
+        }
+        assert_eq!(output, &Symbol::from(&expected[..]), "{kernel:?}, row {row}");
+    }
+}
+
+fn bytes(rng: &mut Pcg64Mcg, len: usize) -> Vec<u8> {
+    (0..len).map(|_| rng.random()).collect()
+}
+
+#[test]
+fn every_coefficient_times_every_byte() {
+    for kernel in Kernel::available() {
+        (0..=255).for_each(|coefficient| check(kernel, &[vec![]], &[coefficient], &[(0..=255).collect()]));
+    }
+}
+
+#[test]
+fn every_length_to_past_one_mtu() {
+    let rng = &mut Pcg64Mcg::seed_from_u64(1);
+    for kernel in Kernel::available() {
+        (0..1600).for_each(|len| check(kernel, &[bytes(rng, len)], &bytes(rng, 1), &[bytes(rng, len)]));
+    }
+}
+
+#[test]
+fn every_shape_with_mixed_lengths() {
+    let rng = &mut Pcg64Mcg::seed_from_u64(2);
+    for kernel in Kernel::available() {
+        for (rows, columns) in (1..=9).flat_map(|rows| (0..=12).map(move |columns| (rows, columns))) {
+            let mut some = |count| -> Vec<_> {
+                (0..count)
+                    .map(|_| {
+                        let len = rng.random_range(0..1600);
+                        bytes(rng, len)
+                    })
+                    .collect()
+            };
+            let (before, sources) = (some(rows), some(columns));
+            check(kernel, &before, &bytes(rng, rows * columns), &sources);
+        }
+    }
+}
+
+#[test]
+fn a_shortened_symbol_is_zero_beyond_its_end() {
+    let mut symbol = Symbol::from(&[7; 100][..]);
+    symbol.resize(3);
+    symbol.resize(5);
+    assert_eq!(symbol, Symbol::from(&[7, 7, 7, 0, 0][..]));
+}
