@@ -1,0 +1,123 @@
+//! The settings of an agent, and their limits.
+
+use core::ops::RangeInclusive;
+use core::time::Duration;
+
+use airmend_gf::{MAX_WINDOW, ROWS};
+
+use crate::Scheme;
+use crate::time::ms;
+use crate::window::MAX_STRIDE;
+
+pub(crate) const LATENCIES: RangeInclusive<Duration> = ms(1)..=ms(5000);
+
+/// How our packets travel, relative to the sources.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Path {
+    /// To one receiver, on the sources' own port. Nothing is sent until the receiver has spoken.
+    #[default]
+    Shared,
+    /// To one receiver, on a port that the player does not read.
+    Beside,
+    /// To a multicast group, on a port that the players do not read.
+    Group,
+}
+
+/// The settings of a [`Sender`](crate::Sender) or a [`Receiver`](crate::Receiver). Start from the default.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    /// The most delay that repair may add. The shorter of the two agents' budgets holds.
+    pub latency: Duration,
+    /// What decides on repair.
+    pub policy: Scheme,
+    /// The least loss to protect against. With it, repair is sent even if no receiver speaks.
+    pub assume_loss: Option<f64>,
+    /// The least mean length of a run of losses to protect against, in packets.
+    pub assume_burst: f64,
+    /// The cap on our IP bytes, as a share of the sources' IP bytes.
+    pub max_overhead: f64,
+    /// Sources in a block, for the policies that use blocks of one size.
+    pub block: Option<usize>,
+    /// Repair packets for each block, for the policies that fix the number.
+    pub repair: usize,
+    /// How many blocks are woven together.
+    pub interleave: usize,
+    /// The queue length, in packets, from which repair is cut back.
+    pub queue_low: usize,
+    /// The queue length, in packets, from which no repair is sent.
+    pub queue_high: usize,
+    /// The most attempts that the radio makes for a packet, if it has such a limit.
+    pub attempts: Option<u32>,
+    /// The largest IP packet that the path carries whole.
+    pub mtu: usize,
+    /// Whether the path is IPv6, whose header is longer.
+    pub ipv6: bool,
+    /// How our packets travel.
+    pub path: Path,
+}
+
+impl Default for Config {
+    /// The code size and queue thresholds are those of Lin, Shieh and Hwang.
+    fn default() -> Self {
+        Self {
+            latency: ms(100),
+            policy: Scheme::default(),
+            assume_loss: None,
+            assume_burst: 1.0,
+            max_overhead: 1.0,
+            block: None,
+            repair: 3,
+            interleave: 1,
+            queue_low: 25,
+            queue_high: 40,
+            attempts: None,
+            mtu: 1500,
+            ipv6: false,
+            path: Path::Shared,
+        }
+    }
+}
+
+/// A setting that is out of its range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{setting} must be {allowed}")]
+#[non_exhaustive]
+pub struct ConfigError {
+    /// The setting, spelt as its flag is, without the dashes in front.
+    pub setting: &'static str,
+    /// What it may be.
+    pub allowed: &'static str,
+}
+
+impl Config {
+    /// Checks every setting against its limits.
+    pub fn check(&self) -> Result<(), ConfigError> {
+        let rules = [
+            ("latency", "from 1ms to 5s", LATENCIES.contains(&self.latency)),
+            (
+                "assume-loss",
+                "from 0% to 90%",
+                self.assume_loss.is_none_or(|loss| (0.0..=0.9).contains(&loss)),
+            ),
+            ("assume-burst", "from 1 to 1000 packets", (1.0..=1000.0).contains(&self.assume_burst)),
+            ("max-overhead", "from 0% to 10000%", (0.0..=100.0).contains(&self.max_overhead)),
+            ("block", "from 1 to 128 packets", self.block.is_none_or(|k| (1..=MAX_WINDOW).contains(&k))),
+            ("repair", "from 0 to 128 packets", self.repair <= ROWS),
+            ("interleave", "from 1 to 64", (1..=MAX_STRIDE).contains(&self.interleave)),
+            ("queue-low", "below queue-high", self.queue_low < self.queue_high),
+            ("attempts", "from 1 to 64", self.attempts.is_none_or(|attempts| (1..=64).contains(&attempts))),
+            ("mtu", "from 576 to 65535 bytes", (576..=65535).contains(&self.mtu)),
+        ];
+        match rules.into_iter().find(|&(_, _, kept)| !kept) {
+            Some((setting, allowed, _)) => Err(ConfigError { setting, allowed }),
+            None => Ok(()),
+        }
+    }
+
+    /// The bytes of IP and UDP header on each datagram.
+    pub(crate) fn header_bytes(&self) -> usize {
+        if self.ipv6 { 48 } else { 28 }
+    }
+}

@@ -1,0 +1,80 @@
+//! Policies see signals and choose windows and counts. They never see a socket or a symbol.
+
+mod acfec;
+mod blocks;
+mod ered;
+mod none;
+mod red;
+mod scheme;
+mod sfec;
+
+use alloc::vec::Vec;
+use core::fmt::Debug;
+use core::ops::Range;
+
+pub use scheme::Scheme;
+
+use crate::model::VideoShape;
+use crate::ring::Ring;
+use crate::sender::Sent;
+use crate::window::Window;
+use crate::{Signals, Time};
+
+/// All that a policy may look at.
+pub(crate) struct Scene<'a> {
+    pub now: Time,
+    pub signals: &'a Signals,
+    /// The bytes that the overhead cap leaves for repair now.
+    pub allowance: usize,
+    /// The stream's recent sources.
+    pub sent: &'a Ring<Sent>,
+    pub video: &'a VideoShape,
+}
+
+/// A receiver's request.
+pub(crate) struct Ask<'a> {
+    /// The counter of the latest packet of ours that it had.
+    pub seen: u32,
+    /// It knows, of every number before this, whether it arrived.
+    pub accounted: u64,
+    /// One number for each symbol that it lacks, in order.
+    pub wanted: &'a mut dyn Iterator<Item = u64>,
+}
+
+/// What a policy can have its stream do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Order {
+    /// Counts one decision, whether or not repair follows, for the mean repair per block.
+    CountBlock,
+    Repair {
+        window: Window,
+        count: usize,
+    },
+    Resend(u64),
+    Probe {
+        wants_answer: bool,
+    },
+    /// Tells the receiver not to wait for these.
+    Abandon(Range<u64>),
+    /// Tells the receiver which of these never reached the sender.
+    Disown(Range<u64>),
+    Echo {
+        numbers: Range<u64>,
+        symbols: u8,
+    },
+}
+
+/// Decides on the repair of one stream.
+pub(crate) trait Policy: Debug + Send {
+    /// A source has gone by. Numbers rise, and may skip.
+    fn on_source(&mut self, scene: &Scene<'_>, number: u64, orders: &mut Vec<Order>);
+
+    fn on_request(&mut self, _scene: &Scene<'_>, _ask: Ask<'_>, _orders: &mut Vec<Order>) {}
+
+    /// The deadline has passed. It must move on, or be cleared.
+    fn on_timeout(&mut self, _scene: &Scene<'_>, _orders: &mut Vec<Order>) {}
+
+    fn deadline(&self) -> Option<Time> {
+        None
+    }
+}

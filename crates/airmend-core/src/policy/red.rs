@@ -1,0 +1,36 @@
+//! Scales another rule's repair down as the queue grows (Lin, Shieh and Hwang, Table I).
+//!
+//! Over `sfec` this is `red`, and over the quality model it is `ered`.
+
+use super::Scene;
+use super::blocks::BlockRule;
+use crate::Config;
+
+/// `Q_weight`, which is the weight of the new sample.
+const NEW_SAMPLE_WEIGHT: f64 = 0.9;
+
+#[derive(Debug)]
+pub(super) struct Red<R> {
+    rule: R,
+    low: f64,
+    high: f64,
+    queue: f64,
+}
+
+impl<R> Red<R> {
+    pub fn new(config: &Config, rule: R) -> Self {
+        Self { rule, low: config.queue_low as f64, high: config.queue_high as f64, queue: 0.0 }
+    }
+}
+
+impl<R: BlockRule> BlockRule for Red<R> {
+    fn size(&self, scene: &Scene<'_>) -> usize {
+        self.rule.size(scene)
+    }
+
+    fn repair(&mut self, scene: &Scene<'_>, k: usize) -> usize {
+        self.queue += NEW_SAMPLE_WEIGHT * (scene.signals.queue - self.queue);
+        let share = ((self.high - self.queue) / (self.high - self.low)).clamp(0.0, 1.0);
+        libm::round(self.rule.repair(scene, k) as f64 * share) as usize
+    }
+}

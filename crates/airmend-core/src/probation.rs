@@ -1,0 +1,55 @@
+//! Tells RTP streams from datagrams that only look like RTP. Both agents apply the same test.
+
+use airmend_media::Rtp;
+
+use crate::source::Fingerprint;
+
+/// The most RTP streams in a flow. Further ones are carried as announced datagrams.
+pub(crate) const MAX_RTP_STREAMS: usize = 8;
+
+/// Whether two sequence numbers can be neighbours in one stream.
+pub(crate) fn are_close(a: u16, b: u16) -> bool {
+    (1..=64).contains(&(a.wrapping_sub(b) as i16).unsigned_abs())
+}
+
+/// The one packet seen so far from an SSRC.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Candidate {
+    ssrc: u32,
+    pub sequence: u16,
+    pub fingerprint: Fingerprint,
+    copies: u8,
+}
+
+pub(crate) enum Verdict {
+    Unproven,
+    /// The candidate again, for the first or second time. More copies than that are a stream's own filler.
+    Copy,
+    /// A second packet bears out this first one (RFC 3550, appendix A.1).
+    Proven(Candidate),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Probation {
+    candidates: [Option<Candidate>; 32],
+    oldest: usize,
+}
+
+impl Probation {
+    pub fn judge(&mut self, rtp: &Rtp<'_>, fingerprint: Fingerprint) -> Verdict {
+        let newcomer = Candidate { ssrc: rtp.ssrc(), sequence: rtp.sequence(), fingerprint, copies: 0 };
+        for place in &mut self.candidates {
+            let Some(candidate) = place.as_mut().filter(|old| old.ssrc == newcomer.ssrc) else { continue };
+            if candidate.fingerprint == fingerprint {
+                candidate.copies = candidate.copies.saturating_add(1);
+                return if candidate.copies <= 2 { Verdict::Copy } else { Verdict::Unproven };
+            }
+            let first = core::mem::replace(candidate, newcomer);
+            let proven = are_close(first.sequence, newcomer.sequence);
+            return if proven { Verdict::Proven(first) } else { Verdict::Unproven };
+        }
+        self.candidates[self.oldest] = Some(newcomer);
+        self.oldest = (self.oldest + 1) % self.candidates.len();
+        Verdict::Unproven
+    }
+}

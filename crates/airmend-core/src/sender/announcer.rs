@@ -1,0 +1,80 @@
+//! Decides when to announce the numbers of datagrams that carry none, and how far back to reach.
+//!
+//! A fresh announcement follows each burst. Every so often one is a sweep, which repeats what earlier
+//! ones said, far enough apart in time that one run of losses does not take them all.
+
+use core::ops::Range;
+use core::time::Duration;
+
+use crate::Time;
+use crate::time::{earliest, is_due, ms};
+
+/// A pause this long ends a burst.
+const BURST_GAP: Duration = ms(1);
+
+/// No datagram waits longer for its announcement, and fresh announcements come no closer together.
+const PERIOD: Duration = ms(4);
+
+#[derive(Debug)]
+pub(super) struct Announcer {
+    /// When the oldest and the newest source without an announcement went by.
+    waiting: Option<(Time, Time)>,
+    /// When the latest announcement went, and the numbers that were new in it.
+    latest: (Time, Range<u64>),
+    swept_at: Time,
+    /// Where the stream ended at each of the latest sweeps, newest first.
+    swept_to: [u64; 3],
+    /// How many sweeps cover each number.
+    sweeps: usize,
+    /// A receiver asked for everything from here on.
+    asked_from: Option<u64>,
+}
+
+impl Announcer {
+    pub fn starting_at(first: u64) -> Self {
+        let latest = (Time::ZERO, first..first);
+        Self {
+            waiting: None,
+            latest,
+            swept_at: Time::ZERO,
+            swept_to: [first; 3],
+            sweeps: 2,
+            asked_from: None,
+        }
+    }
+
+    pub fn on_source(&mut self, at: Time) {
+        self.waiting = Some((self.waiting.map_or(at, |(oldest, _)| oldest), at));
+    }
+
+    pub fn ask_from(&mut self, number: u64) {
+        self.asked_from = Some(self.asked_from.map_or(number, |earlier| earlier.min(number)));
+    }
+
+    pub fn deadline(&self, latency: Duration) -> Option<Time> {
+        let fresh = self
+            .waiting
+            .map(|(oldest, newest)| (newest + BURST_GAP).min(oldest + PERIOD).max(self.latest.0 + PERIOD));
+        let unswept = self.swept_to[self.sweeps - 1] < self.latest.1.end;
+        earliest([fresh, unswept.then(|| self.swept_at + latency.mul_f32(0.8 / self.sweeps as f32))])
+    }
+
+    /// The numbers to announce now. `thorough` is for a receiver that cannot ask for what it misses.
+    pub fn poll(&mut self, now: Time, end: u64, latency: Duration, thorough: bool) -> Option<Range<u64>> {
+        if self.asked_from.is_none() && !is_due(self.deadline(latency), now) {
+            return None;
+        }
+        self.sweeps = if thorough { 3 } else { 2 };
+        let (latest_at, latest) = self.latest.clone();
+        let mut first = if now - latest_at < 2 * PERIOD { latest.start } else { latest.end };
+        if now - self.swept_at >= latency / 5 {
+            first = first.min(self.swept_to[self.sweeps - 1]);
+            self.swept_to = [end, self.swept_to[0], self.swept_to[1]];
+            self.swept_at = now;
+        }
+        if self.waiting.take().is_some() {
+            self.latest = (now, latest.end..end);
+        }
+        Some(self.asked_from.take().map_or(first, |asked| asked.min(first))..end)
+    }
+}

@@ -1,0 +1,224 @@
+//! The sending agent for one flow.
+
+mod announcer;
+mod budget;
+mod delay;
+mod emitter;
+mod gaps;
+mod history;
+mod loss;
+mod monitor;
+mod peers;
+mod radio;
+mod stats;
+mod stream;
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use airmend_media::Rtp;
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg32;
+
+use self::emitter::{Emitter, Sink};
+pub(crate) use self::history::Sent;
+use self::monitor::Monitor;
+pub use self::monitor::Signals;
+pub use self::radio::RadioSample;
+pub use self::stats::SenderStats;
+use self::stream::{Setting, Stream};
+use crate::probation::{MAX_RTP_STREAMS, Probation, Verdict};
+use crate::source::{self, Datagram, Fingerprint, LARGEST_PROTECTED};
+use crate::store::Store;
+use crate::time::{earliest, is_due, ms};
+use crate::wire::{Chunk, Packet, Role, StreamId, Terms};
+use crate::{Config, ConfigError, Path, Time};
+
+/// How often the terms are repeated while sources flow. Unanswered, this is the hello.
+const TERMS_INTERVAL: Duration = ms(1000);
+
+/// A report is answered unless a packet of ours went out this recently: the next report needs one to time.
+const HEARTBEAT: Duration = ms(50);
+
+/// Adds repair to a flow.
+///
+/// The caller sends each source on by itself, at once and unchanged, and shows it to
+/// [`on_source`](Self::on_source). Everything that airmend adds comes out of [`poll`](Self::poll), so
+/// sources always go first.
+#[derive(Debug)]
+pub struct Sender {
+    config: Config,
+    /// The announced stream, then the RTP streams.
+    streams: Vec<Stream>,
+    probation: Probation,
+    store: Store,
+    monitor: Monitor,
+    emitter: Emitter,
+    stats: SenderStats,
+    /// The terms last sent, and when.
+    told: Option<(Terms, Time)>,
+    /// Set when something came in that `poll` has not yet seen.
+    news: Option<Time>,
+    owes_terms: bool,
+}
+
+impl Sender {
+    /// A sender that has seen nothing. The seed must differ from one start to the next.
+    pub fn new(config: Config, seed: u64) -> Result<Self, ConfigError> {
+        config.check()?;
+        let session = Pcg32::seed_from_u64(seed).random_range(1..=u32::MAX);
+        Ok(Self {
+            streams: alloc::vec![Stream::announced()],
+            probation: Probation::default(),
+            store: Store::default(),
+            monitor: Monitor::new(&config),
+            emitter: Emitter::new(session, &config),
+            stats: SenderStats::default(),
+            told: None,
+            news: None,
+            owes_terms: false,
+            config,
+        })
+    }
+
+    /// Takes note of a source that the caller has sent.
+    pub fn on_source(&mut self, now: Time, source: Datagram<'_>) {
+        let ip_bytes = source.bytes.len() + self.config.header_bytes();
+        self.stats.sources += 1;
+        self.stats.source_bytes += ip_bytes as u64;
+        self.stats.too_large += u64::from(source.bytes.len() > LARGEST_PROTECTED);
+        self.emitter.budget.earn(now, ip_bytes);
+        self.monitor.on_source(now, ip_bytes);
+        self.news = Some(now);
+
+        let fingerprint = source::fingerprint(source.bytes);
+        let rtp = Rtp::parse(source.bytes)
+            .and_then(|rtp| Some((self.rtp_stream(now, &rtp, fingerprint)?, rtp.sequence())));
+        let (index, sequence) = rtp.map_or((0, None), |(index, sequence)| (index, Some(sequence)));
+        let latency = self.monitor.signals().latency;
+        self.streams[index].record(now, sequence, source, fingerprint, latency, &mut self.store);
+    }
+
+    /// Takes note that this host dropped a source for lack of room. More repair would not help with that.
+    pub fn on_local_drop(&mut self, now: Time) {
+        self.stats.local_drops += 1;
+        self.monitor.on_local_drop(now);
+    }
+
+    /// Takes a reading of how many packets wait in the caller's own socket or queueing discipline.
+    pub fn on_backlog(&mut self, now: Time, packets: f64) {
+        self.monitor.on_backlog(now, packets);
+    }
+
+    /// Takes a reading from the radio. While readings come, they outrank reports.
+    pub fn on_radio(&mut self, now: Time, sample: RadioSample) {
+        self.monitor.on_radio(now, sample);
+    }
+
+    /// Takes a packet of ours from a receiver, and returns whether it was sound.
+    pub fn on_feedback(&mut self, now: Time, datagram: &[u8]) -> bool {
+        let packet = match Packet::parse(datagram, Role::Receiver) {
+            Ok(packet) => packet,
+            Err(rejection) => {
+                self.stats.rejected.count(rejection);
+                return false;
+            }
+        };
+        self.stats.feedback_packets += 1;
+        self.stats.feedback_bytes += (datagram.len() + self.config.header_bytes()) as u64;
+        self.news = Some(now);
+        for chunk in packet.chunks() {
+            match chunk {
+                Chunk::Report(report) => {
+                    let met = report.heard == self.emitter.session();
+                    self.monitor.on_report(now, &packet.header, &report, met);
+                    self.owes_terms |= !met || now - self.emitter.last_sent() > HEARTBEAT;
+                }
+                Chunk::Request(request) if self.monitor.on_request(now, &packet.header) => {
+                    self.stats.requests += 1;
+                    let setting = setting(now, &self.config, &self.monitor, &self.emitter);
+                    if let Some(stream) = self.streams.iter_mut().find(|stream| stream.id() == request.stream)
+                    {
+                        stream.on_request(&setting, &request);
+                    }
+                }
+                _ => {}
+            }
+        }
+        true
+    }
+
+    /// Hands to `send` all that is due by now.
+    pub fn poll(&mut self, now: Time, mut send: impl FnMut(Datagram<'_>)) {
+        let has_news = self.news.take().is_some();
+        self.monitor.update(now);
+        let protecting = self.monitor.signals().protecting;
+        let terms =
+            (has_news && (protecting || self.config.path != Path::Shared)).then(|| self.fresh_terms(now));
+
+        let setting = setting(now, &self.config, &self.monitor, &self.emitter);
+        let mut sink = Sink::new(now, &mut self.emitter, &mut self.stats, &mut send);
+        if let Some(terms) = terms.flatten() {
+            sink.control(&Chunk::Terms(terms));
+        }
+        for stream in &mut self.streams {
+            if protecting { stream.serve(&setting, &mut sink) } else { stream.rest() }
+        }
+        sink.flush();
+    }
+
+    /// When [`poll`](Self::poll) is next needed. An idle sender needs no waking.
+    pub fn deadline(&self) -> Option<Time> {
+        let latency = self.monitor.signals().latency;
+        self.news.or_else(|| earliest(self.streams.iter().map(|stream| stream.deadline(latency))))
+    }
+
+    /// The counts since the start.
+    pub fn stats(&self) -> &SenderStats {
+        &self.stats
+    }
+
+    /// What it believes about the link.
+    pub fn signals(&self) -> &Signals {
+        self.monitor.signals()
+    }
+
+    /// The bytes that it holds in datagram buffers.
+    pub fn buffered_bytes(&self) -> usize {
+        self.store.bytes()
+    }
+
+    /// The terms, if the receivers should hear them now.
+    fn fresh_terms(&mut self, now: Time) -> Option<Terms> {
+        let terms = self.config.policy.terms(self.monitor.terms(), self.monitor.signals());
+        let essence = |terms: Terms| (terms.latency, terms.request_tries > 0);
+        let changed = self.told.is_none_or(|(told, _)| essence(told) != essence(terms));
+        let stale = is_due(self.told.map(|(_, at)| at + TERMS_INTERVAL), now);
+        if !(core::mem::take(&mut self.owes_terms) || changed || stale) {
+            return None;
+        }
+        self.told = Some((terms, now));
+        Some(terms)
+    }
+
+    /// The index of this packet's stream, if its SSRC has proved itself.
+    fn rtp_stream(&mut self, now: Time, rtp: &Rtp<'_>, fingerprint: Fingerprint) -> Option<usize> {
+        let id = StreamId::Rtp(rtp.ssrc());
+        if let Some(index) = self.streams.iter().position(|stream| stream.id() == id) {
+            return Some(index);
+        }
+        let Verdict::Proven(first) = self.probation.judge(rtp, fingerprint) else { return None };
+        let latency = self.monitor.signals().latency;
+        if self.streams.len() > MAX_RTP_STREAMS {
+            let idle = (1..self.streams.len()).find(|&index| self.streams[index].is_idle(now, latency))?;
+            self.streams.swap_remove(idle).close(&mut self.store);
+        }
+        let stream = Stream::rtp(id, &first, &self.streams[0], latency, &mut self.store);
+        self.streams.push(stream);
+        Some(self.streams.len() - 1)
+    }
+}
+
+fn setting<'a>(now: Time, config: &'a Config, monitor: &'a Monitor, emitter: &Emitter) -> Setting<'a> {
+    Setting { now, config, signals: monitor.signals(), allowance: emitter.budget.allowance() }
+}

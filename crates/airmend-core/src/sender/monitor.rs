@@ -1,0 +1,260 @@
+//! Merges reports, radio counters and queue readings into the signals that policies see.
+
+use core::time::Duration;
+
+use super::delay::Delay;
+use super::peers::{Peer, Peers};
+use super::radio::{Radio, RadioSample};
+use crate::time::ms;
+use crate::wire::{Header, Report, Terms};
+use crate::{Config, Path, Time};
+
+const REPORT_INTERVAL: Duration = ms(100);
+
+/// Each further member of a group lengthens the interval between reports by this much.
+const REPORT_SPACING: Duration = ms(12);
+
+/// Reports must still come several times within the silence that ends a receiver.
+const LONGEST_REPORT_INTERVAL: Duration = ms(3000);
+
+/// A queue reading or a local drop counts for this long.
+const READING_LIFE: Duration = ms(300);
+
+/// A receiver that loses more than this cannot be served at any fair cost, and must not set a group's repair.
+const HOPELESS_LOSS: f64 = 0.4;
+
+/// What a sender believes about its link.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Signals {
+    /// Whether anything is added to the flow. It takes a receiver, or an assumed loss.
+    pub protecting: bool,
+    /// The receivers heard from lately.
+    pub receivers: usize,
+    /// Whether the flow goes to a multicast group.
+    pub group: bool,
+    /// Whether receivers still answer.
+    pub return_path: bool,
+    /// The shorter of the two agents' budgets.
+    pub latency: Duration,
+    /// The share of packets that the link loses, after the radio's own retries.
+    pub loss: f64,
+    /// The same, from counted failures or reports alone and never foreseen from retries.
+    pub failure_loss: f64,
+    /// The mean length of a run of losses, in packets.
+    pub burst: f64,
+    /// The share of sources that stay lost, as reported.
+    pub residual_loss: f64,
+    /// The radio's loss per attempt, where it has counters.
+    pub attempt_loss: Option<f64>,
+    /// Packets in the queue, as read or as the delay implies.
+    pub queue: f64,
+    /// The least queueing delay over the last report's interval.
+    pub queue_delay: Duration,
+    /// The round trip, once measured.
+    pub round_trip: Option<Duration>,
+    /// Sources a second.
+    pub packet_rate: f64,
+    /// Their IP bytes a second.
+    pub byte_rate: f64,
+}
+
+impl Signals {
+    /// Whether a lone receiver's request could be answered within the budget.
+    pub(crate) fn can_be_asked(&self) -> bool {
+        self.return_path && !self.group && self.round_trip.is_none_or(|trip| trip < self.latency)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Monitor {
+    config: Config,
+    peers: Peers,
+    radio: Radio,
+    signals: Signals,
+    /// Whether `signals` lacks something that has come in.
+    stale: bool,
+    updated: Time,
+    first_source: Option<Time>,
+    /// Sources and their bytes since `counting_since`.
+    counted: (f64, f64),
+    counting_since: Time,
+    /// The first source after the latest feedback. A pause in the stream is not a dead return path.
+    unanswered_since: Option<Time>,
+    radio_queue: Option<(Time, f64)>,
+    backlog: Option<(Time, f64)>,
+    dropped_at: Option<Time>,
+    /// Local drops that reports have yet to show as loss.
+    local_drops: f64,
+}
+
+impl Monitor {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            config: config.clone(),
+            peers: Peers::default(),
+            radio: Radio::default(),
+            signals: Signals {
+                latency: config.latency,
+                burst: 1.0,
+                group: config.path == Path::Group,
+                ..Signals::default()
+            },
+            stale: true,
+            updated: Time::ZERO,
+            first_source: None,
+            counted: (0.0, 0.0),
+            counting_since: Time::ZERO,
+            unanswered_since: None,
+            radio_queue: None,
+            backlog: None,
+            dropped_at: None,
+            local_drops: 0.0,
+        }
+    }
+
+    pub fn signals(&self) -> &Signals {
+        &self.signals
+    }
+
+    pub fn on_source(&mut self, now: Time, ip_bytes: usize) {
+        if self.first_source.is_none() {
+            (self.first_source, self.counting_since) = (Some(now), now);
+        }
+        let span = (now - self.counting_since).as_secs_f64();
+        if span >= 0.5 {
+            let Signals { packet_rate, byte_rate, .. } = &mut self.signals;
+            let weight = if *packet_rate == 0.0 { 1.0 } else { 0.3 };
+            *packet_rate += (self.counted.0 / span - *packet_rate) * weight;
+            *byte_rate += (self.counted.1 / span - *byte_rate) * weight;
+            (self.counted, self.counting_since) = ((0.0, 0.0), now);
+        }
+        self.counted = (self.counted.0 + 1.0, self.counted.1 + ip_bytes as f64);
+        self.unanswered_since.get_or_insert(now);
+    }
+
+    pub fn on_local_drop(&mut self, now: Time) {
+        self.local_drops =
+            if is_recent(self.dropped_at, now, ms(2000)) { self.local_drops + 1.0 } else { 1.0 };
+        self.dropped_at = Some(now);
+        self.stale = true;
+    }
+
+    pub fn on_backlog(&mut self, now: Time, packets: f64) {
+        self.backlog = Some((now, packets));
+        self.stale = true;
+    }
+
+    pub fn on_radio(&mut self, now: Time, sample: RadioSample) {
+        self.radio.add(now, sample, self.config.attempts);
+        self.radio_queue = sample.queue.map(|packets| (now, packets));
+        self.stale = true;
+    }
+
+    /// `met` says that the report's echo is of this sender's own clock.
+    pub fn on_report(&mut self, now: Time, header: &Header, report: &Report, met: bool) {
+        let Some(peer) = self.peers.admit(now, header, report, self.signals.group) else { return };
+        let mut news = peer.news_in(report);
+        peer.report = *report;
+        if met {
+            Delay::update(
+                &mut peer.delay,
+                now,
+                header.stamp,
+                report,
+                peer.empty_trip,
+                peer.loss.loss() > 0.01,
+            );
+        } else if header.counter <= 3 && peer.empty_trip.is_none() {
+            // A stream starts with a key frame, so the first packet that we can time already waits behind that.
+            peer.empty_trip = self.first_source.map(|first| now - first);
+        }
+        if is_recent(self.dropped_at, now, ms(2000)) {
+            let own_doing = news.lost.min(self.local_drops);
+            self.local_drops -= own_doing;
+            news.lost -= own_doing;
+            (news.bursts, news.residual) = (news.bursts.min(news.lost), news.residual.min(news.lost));
+        }
+        peer.loss.add(now, news);
+        self.unanswered_since = None;
+        self.stale = true;
+    }
+
+    /// Whether a request comes from a receiver that is worth answering.
+    pub fn on_request(&mut self, _now: Time, header: &Header) -> bool {
+        let Some(peer) = self.peers.all.iter().rfind(|peer| peer.session == header.session) else {
+            return false;
+        };
+        self.unanswered_since = None;
+        !self.signals.group || peer.loss.loss() < HOPELESS_LOSS
+    }
+
+    /// Brings the signals up to date.
+    pub fn update(&mut self, now: Time) {
+        if !(self.peers.expire(now) || self.stale || now - self.updated > ms(20)) {
+            return;
+        }
+        (self.stale, self.updated) = (false, now);
+        let served =
+            || self.peers.all.iter().filter(|peer| !self.signals.group || peer.loss.loss() < HOPELESS_LOSS);
+        let worst = served().max_by(|a, b| a.loss.loss().total_cmp(&b.loss.loss()));
+        let delays = || served().filter_map(|peer: &Peer| peer.delay.as_ref());
+        let round_trip = delays().map(Delay::round_trip).max();
+        // A queue on the shared path delays every receiver, so the least delay is the one that counts.
+        let queue_delay = delays().map(Delay::queue).min().unwrap_or_default();
+        let latency = served().map(|peer| peer.report.latency).fold(self.config.latency, Duration::min);
+
+        let radio = self.radio.loss(now);
+        let (reported, assumed) =
+            (worst.map_or(0.0, |peer| peer.loss.loss()), self.config.assume_loss.unwrap_or(0.0));
+        let patience = 4 * self.report_interval() / self.peers.all.len().max(1) as u32 + ms(100);
+        let answered =
+            self.unanswered_since.is_none_or(|since| now - since < patience + round_trip.unwrap_or_default());
+        self.signals = Signals {
+            protecting: self.config.assume_loss.is_some() || !self.peers.all.is_empty(),
+            receivers: self.peers.all.len(),
+            return_path: answered && !self.peers.all.is_empty(),
+            latency,
+            loss: radio.map_or(reported, |radio| radio.foreseen).max(assumed),
+            failure_loss: radio.map_or(reported, |radio| radio.failures).max(assumed),
+            burst: worst.map_or(1.0, |peer| peer.loss.burst()).max(self.config.assume_burst),
+            residual_loss: worst.map_or(0.0, |peer| peer.loss.residual()),
+            attempt_loss: radio.map(|radio| radio.per_attempt),
+            queue: self.queue(now, queue_delay, latency),
+            queue_delay,
+            round_trip,
+            ..self.signals
+        };
+    }
+
+    /// The terms as far as they do not depend on the policy.
+    pub fn terms(&self) -> Terms {
+        Terms {
+            heard: self.peers.all.last().map_or(0, |peer| peer.session),
+            latency: self.signals.latency,
+            round_trip: self.signals.round_trip.unwrap_or_default(),
+            report_interval: self.report_interval(),
+            group: self.signals.group,
+            ..Terms::default()
+        }
+    }
+
+    fn report_interval(&self) -> Duration {
+        (REPORT_SPACING * self.peers.all.len() as u32).clamp(REPORT_INTERVAL, LONGEST_REPORT_INTERVAL)
+    }
+
+    fn queue(&self, now: Time, delay: Duration, latency: Duration) -> f64 {
+        let recent = |reading: Option<(Time, f64)>| {
+            reading.filter(|&(at, _)| now - at < READING_LIFE).map(|(_, packets)| packets)
+        };
+        let full = self.config.queue_high as f64;
+        // Little's law, except that a delay of the whole budget is a full queue however slow the stream is.
+        let implied = delay.as_secs_f64() * self.signals.packet_rate.max(full / latency.as_secs_f64());
+        let overflowing = if is_recent(self.dropped_at, now, READING_LIFE) { full } else { 0.0 };
+        recent(self.radio_queue).unwrap_or(implied).max(recent(self.backlog).unwrap_or(0.0)).max(overflowing)
+    }
+}
+
+fn is_recent(event: Option<Time>, now: Time, span: Duration) -> bool {
+    event.is_some_and(|at| now - at < span)
+}

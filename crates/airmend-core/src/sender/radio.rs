@@ -1,0 +1,85 @@
+//! The loss, from the radio's own counters.
+
+use core::time::Duration;
+
+use crate::Time;
+use crate::model::{LIN_BLOCK, attempt_loss};
+
+/// `RT_weight` of Lin, Shieh and Hwang. It is the weight of the new sample (eq. 5).
+const NEW_SAMPLE_WEIGHT: f64 = 0.9;
+
+/// Failures are as rare as losses in a report, so they need as long a memory, in packets.
+const FAILURE_MEMORY: f64 = 300.0;
+
+/// Readings older than this no longer count.
+const SHELF_LIFE: Duration = Duration::from_secs(2);
+
+/// What the radio did for one station since the previous sample.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct RadioSample {
+    /// Packets that it finished with, delivered or not.
+    pub packets: u32,
+    /// Attempts after the first, over all of them.
+    pub retries: u32,
+    /// Packets that it gave up on.
+    pub failed: u32,
+    /// Packets waiting in its queue now, if it can tell.
+    pub queue: Option<f64>,
+}
+
+impl RadioSample {
+    /// A sample with these counts.
+    pub fn new(packets: u32, retries: u32, failed: u32, queue: Option<f64>) -> Self {
+        Self { packets, retries, failed, queue }
+    }
+}
+
+/// What the counters say.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct RadioLoss {
+    pub per_attempt: f64,
+    /// The loss after all attempts, foreseen from the retries.
+    pub foreseen: f64,
+    /// The loss after all attempts, as counted.
+    pub failures: f64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Radio {
+    /// Packets, retries and failures that do not yet make up a block.
+    pending: [f64; 3],
+    /// Packets and failures, with fading weights.
+    remembered: [f64; 2],
+    estimate: Option<(Time, RadioLoss)>,
+}
+
+impl Radio {
+    pub fn add(&mut self, now: Time, sample: RadioSample, attempts: Option<u32>) {
+        let counts = [sample.packets, sample.retries, sample.failed.min(sample.packets)];
+        self.pending.iter_mut().zip(counts).for_each(|(sum, count)| *sum += f64::from(count));
+        if self.pending[0] < LIN_BLOCK as f64 {
+            return;
+        }
+        let [packets, retries, failed] = core::mem::take(&mut self.pending);
+        let weight = libm::exp(-packets / FAILURE_MEMORY);
+        self.remembered = [self.remembered[0] * weight + packets, self.remembered[1] * weight + failed];
+        let failures = self.remembered[1] / self.remembered[0];
+
+        let sample = match attempts {
+            Some(attempts @ 2..) => attempt_loss(packets, retries, attempts),
+            _ => (retries + failed) / (packets + retries),
+        };
+        let old = self.estimate.map_or(sample, |(_, old)| old.per_attempt);
+        let per_attempt = NEW_SAMPLE_WEIGHT * sample + (1.0 - NEW_SAMPLE_WEIGHT) * old;
+        // Without a fixed limit on attempts, eq. 2 has no exponent, and only the failures tell what is lost.
+        let foreseen = attempts
+            .filter(|&limit| limit > 1)
+            .map_or(failures, |limit| libm::pow(per_attempt, limit.into()));
+        self.estimate = Some((now, RadioLoss { per_attempt, foreseen, failures }));
+    }
+
+    pub fn loss(&self, now: Time) -> Option<RadioLoss> {
+        self.estimate.filter(|&(at, _)| now - at < SHELF_LIFE).map(|(_, loss)| loss)
+    }
+}

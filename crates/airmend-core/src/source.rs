@@ -1,0 +1,54 @@
+//! A source datagram as the code sees it: its length and fingerprint, then its bytes.
+
+use airmend_gf::Symbol;
+use xxhash_rust::xxh3::xxh3_64;
+
+/// The largest source that gets repair. Larger ones are carried, in order, without it.
+pub const LARGEST_PROTECTED: usize = 9000;
+
+/// Two bytes of length and the fingerprint.
+pub(crate) const SYMBOL_HEADER: usize = 2 + size_of::<Fingerprint>();
+
+/// A UDP payload and its traffic class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Datagram<'a> {
+    /// The payload, at most 65,535 bytes.
+    pub bytes: &'a [u8],
+    /// The IPv4 type-of-service byte, or the IPv6 traffic class.
+    pub class: u8,
+}
+
+impl<'a> From<&'a [u8]> for Datagram<'a> {
+    fn from(bytes: &'a [u8]) -> Self {
+        Self { bytes, class: 0 }
+    }
+}
+
+/// A hash of a datagram. A CRC would not do: it is linear, so a sum of wrong sources would pass it.
+pub(crate) type Fingerprint = [u8; 6];
+
+pub(crate) fn fingerprint(datagram: &[u8]) -> Fingerprint {
+    let [_, _, low @ ..] = xxh3_64(datagram).to_be_bytes();
+    low
+}
+
+pub(crate) fn wrap(symbol: &mut Symbol, datagram: &[u8], fingerprint: Fingerprint) {
+    let mut header = [0; SYMBOL_HEADER];
+    header[..2].copy_from_slice(&(datagram.len() as u16).to_be_bytes());
+    header[2..].copy_from_slice(&fingerprint);
+    symbol.assign(&header, datagram);
+}
+
+/// The datagram in a symbol that was wrapped or has been checked.
+pub(crate) fn unwrap(symbol: &Symbol) -> &[u8] {
+    &symbol.as_bytes()[SYMBOL_HEADER..]
+}
+
+/// Cuts a rebuilt symbol to its length and returns its fingerprint, if its bytes bear that out.
+pub(crate) fn check(symbol: &mut Symbol) -> Option<Fingerprint> {
+    let (&[high, low, claimed @ ..], rest) = symbol.as_bytes().split_first_chunk::<SYMBOL_HEADER>()?;
+    let datagram = rest.get(..usize::from(u16::from_be_bytes([high, low])))?;
+    let (len, sound) = (datagram.len(), fingerprint(datagram) == claimed);
+    symbol.resize(SYMBOL_HEADER + len);
+    sound.then_some(claimed)
+}

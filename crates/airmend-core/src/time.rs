@@ -1,0 +1,67 @@
+//! Monotonic time, always passed in.
+
+use core::ops::{Add, AddAssign, Sub};
+use core::time::Duration;
+
+/// A moment on the caller's monotonic clock, whose origin does not matter.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(u64);
+
+impl Time {
+    /// The clock's origin.
+    pub const ZERO: Self = Self(0);
+
+    /// Microseconds, wrapping, as packets carry them.
+    pub(crate) fn stamp(self) -> u32 {
+        (self.0 / 1000) as u32
+    }
+
+    /// The moment that long before this one, or the origin.
+    pub(crate) fn before(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(nanos(span)))
+    }
+}
+
+#[inline]
+fn nanos(span: Duration) -> u64 {
+    span.as_secs().saturating_mul(1_000_000_000).saturating_add(span.subsec_nanos().into())
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(nanos(span)))
+    }
+}
+
+impl AddAssign<Duration> for Time {
+    fn add_assign(&mut self, span: Duration) {
+        *self = *self + span;
+    }
+}
+
+/// The time since an earlier moment, or zero if that moment is later.
+impl Sub for Time {
+    type Output = Duration;
+
+    #[inline]
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+pub(crate) const fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+/// The first of some timers, any of which may be off.
+pub(crate) fn earliest(timers: impl IntoIterator<Item = Option<Time>>) -> Option<Time> {
+    timers.into_iter().flatten().min()
+}
+
+/// Whether a timer is on and has run out.
+pub(crate) fn is_due(timer: Option<Time>, now: Time) -> bool {
+    timer.is_some_and(|due| due <= now)
+}

@@ -1,0 +1,120 @@
+//! The packets that agents exchange: a header, chunks, and a checksum. `docs/wire-format.md` is the reference.
+
+mod chunk;
+mod outbox;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use chunk::{Chunk, GapCause, Part, Repair, Report, Request, StreamId, Terms};
+pub(crate) use outbox::Outbox;
+use reader::Reader;
+use xxhash_rust::xxh3::xxh3_64;
+
+/// The version of the wire format that this release speaks.
+pub const WIRE_VERSION: u8 = 1;
+
+/// RFC 9443 leaves the first byte unassigned, so this is not RTP, STUN, DTLS or QUIC, nor is it MPEG-TS.
+const MAGIC: [u8; 4] = *b"\x0aair";
+
+const FROM_RECEIVER: u8 = 0x01;
+const NAMES_FLOW: u8 = 0x02;
+
+const CHECKSUM_BYTES: usize = 4;
+
+/// Whether a datagram claims to be a packet of ours, of any version.
+pub fn is_own_packet(datagram: &[u8]) -> bool {
+    datagram.starts_with(&MAGIC)
+}
+
+fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_BYTES] {
+    (xxh3_64(bytes) as u32).to_be_bytes()
+}
+
+/// Which agent wrote a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Sender,
+    Receiver,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub from: Role,
+    /// Chosen at random, and never zero, each time an agent takes up a flow.
+    pub session: u32,
+    /// Counts the session's packets.
+    pub counter: u32,
+    /// The writer's clock, in microseconds.
+    pub stamp: u32,
+    pub flow: Option<u32>,
+}
+
+/// Why a packet of ours was dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Rejection {
+    Malformed,
+    Version(u8),
+}
+
+/// Counts the packets of ours that an agent had to drop.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Rejections {
+    /// Cut short, corrupted, or sent to the wrong kind of agent.
+    pub malformed: u64,
+    /// In a version of the format that this release does not speak.
+    pub wrong_version: u64,
+    /// The version of the latest such packet.
+    pub their_version: Option<u8>,
+}
+
+impl Rejections {
+    pub(crate) fn count(&mut self, rejection: Rejection) {
+        match rejection {
+            Rejection::Malformed => self.malformed += 1,
+            Rejection::Version(theirs) => {
+                self.wrong_version += 1;
+                self.their_version = Some(theirs);
+            }
+        }
+    }
+}
+
+/// A packet whose checksum and chunks have all been checked.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Packet<'a> {
+    pub header: Header,
+    body: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    pub fn parse(datagram: &'a [u8], from: Role) -> Result<Self, Rejection> {
+        match datagram.strip_prefix(&MAGIC) {
+            Some([WIRE_VERSION, ..]) => Self::parse_current(datagram, from).ok_or(Rejection::Malformed),
+            Some(&[other, ..]) => Err(Rejection::Version(other)),
+            _ => Err(Rejection::Malformed),
+        }
+    }
+
+    fn parse_current(datagram: &'a [u8], from: Role) -> Option<Self> {
+        let (covered, claimed) = datagram.split_last_chunk()?;
+        let mut reader = Reader(covered.get(MAGIC.len() + 1..)?);
+        let flags = reader.u8()?;
+        if checksum(covered) != *claimed || (flags & FROM_RECEIVER != 0) != (from == Role::Receiver) {
+            return None;
+        }
+        let (session, counter, stamp) = (reader.u32()?, reader.u32()?, reader.u32()?);
+        let flow = if flags & NAMES_FLOW == 0 { None } else { Some(reader.u32()?) };
+        let packet = Self { header: Header { from, session, counter, stamp, flow }, body: reader.0 };
+        while !reader.0.is_empty() {
+            Chunk::read(&mut reader)?;
+        }
+        Some(packet)
+    }
+
+    pub fn chunks(&self) -> impl Iterator<Item = Chunk<'a>> + use<'a> {
+        let mut reader = Reader(self.body);
+        core::iter::from_fn(move || Chunk::read(&mut reader))
+    }
+}

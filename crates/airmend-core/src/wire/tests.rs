@@ -1,0 +1,123 @@
+//! Literal bytes pin the format, in both directions.
+
+use alloc::vec::Vec;
+
+use super::*;
+use crate::time::ms;
+use crate::window::Window;
+use crate::{Config, Time};
+
+fn hex(text: &str) -> Vec<u8> {
+    let digits: Vec<u8> =
+        text.chars().filter_map(|digit| digit.to_digit(16)).map(|digit| digit as u8).collect();
+    digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect()
+}
+
+fn sealed(body: &str) -> Vec<u8> {
+    let mut packet = hex("0a616972 01 00 11223344 00000001 000003e8");
+    packet.extend(hex(body));
+    packet.extend(checksum(&packet));
+    packet
+}
+
+fn examples() -> [(Chunk<'static>, &'static str); 9] {
+    let stream = StreamId::Rtp(0xaabbccdd);
+    let window = Window { first: 0x1_0002, count: 10, stride: 2, skip: 0b10_0000_0010 };
+    let repair =
+        Repair { stream, window, row: 5, part: Part { index: 1, count: 2, total: 9 }, bytes: b"tail" };
+    let terms = Terms {
+        heard: 7,
+        latency: ms(100),
+        round_trip: ms(4),
+        report_interval: ms(1),
+        request_delay: ms(2),
+        request_jitter: ms(3),
+        request_tries: 6,
+        group: true,
+    };
+    let report = Report {
+        heard: 7,
+        latency: ms(100),
+        echo: 8,
+        echo_age: ms(1),
+        echo_excess: ms(2),
+        expected: 9,
+        lost: 3,
+        bursts: 2,
+        residual: 1,
+    };
+    let request = Request { stream, seen: 1, accounted: 2, wants_names: false, first: 3, wanted: &[0xa0] };
+    [
+        (Chunk::Repair(repair), "01 0016 01aabbccdd 00010002 0a 02 85 01 02 0009 4040 7461696c"),
+        (Chunk::Announce { first: 5, fingerprints: &[[1, 2, 3, 4, 5, 6]] }, "02 000a 00000005 010203040506"),
+        (Chunk::Probe { stream: StreamId::Announced, end: 9, wants_answer: true }, "03 0006 00 00000009 01"),
+        (
+            Chunk::Gap { stream, first: 4, count: 2, cause: GapCause::Abandoned },
+            "04 000c 01aabbccdd 00000004 0002 01",
+        ),
+        (Chunk::Terms(terms), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 01"),
+        (Chunk::Echo { stream, first: 4, count: 20, symbols: 3 }, "06 000c 01aabbccdd 00000004 0014 03"),
+        (Chunk::ReplyTo(([192, 0, 2, 1], 258).into()), "07 0006 0102 c0000201"),
+        (
+            Chunk::Report(report),
+            "08 0024 00000007 000186a0 00000008 000003e8 000007d0 00000009 00000003 00000002 00000001",
+        ),
+        (Chunk::Request(request), "09 0013 01aabbccdd 00000001 00000002 00 00000003 a0"),
+    ]
+}
+
+#[test]
+fn every_chunk_has_its_documented_bytes() {
+    for (chunk, body) in examples() {
+        let mut outbox = Outbox::new(Role::Sender, 0x11223344, &Config::default());
+        assert!(outbox.push(&chunk, usize::MAX));
+        let (cost, expected) = (outbox.cost(), sealed(body));
+        assert_eq!(outbox.seal(Time::ZERO + ms(1)).unwrap(), expected, "{chunk:?}");
+        assert_eq!(cost, expected.len() + 28);
+        assert_eq!(Packet::parse(&expected, Role::Sender).unwrap().chunks().collect::<Vec<_>>(), [chunk]);
+    }
+}
+
+#[test]
+fn the_hashes_are_xxh3() {
+    // XXH3-64 of no bytes is 2d06800538d394c2.
+    assert_eq!(checksum(b"")[..], hex("38d394c2"));
+    assert_eq!(crate::source::fingerprint(b"")[..], hex("800538d394c2"));
+}
+
+#[test]
+fn later_chunks_and_later_fields_are_skipped() {
+    let packet = sealed("7f 0002 ffff  03 0007 00 00000009 00 ff");
+    let chunks: Vec<_> = Packet::parse(&packet, Role::Sender).unwrap().chunks().collect();
+    assert_eq!(
+        chunks,
+        [Chunk::Unknown, Chunk::Probe { stream: StreamId::Announced, end: 9, wants_answer: false }]
+    );
+}
+
+#[test]
+fn any_damage_is_rejected() {
+    for (_, body) in examples() {
+        let packet = sealed(body);
+        assert!(Packet::parse(&packet, Role::Receiver).is_err());
+        for at in 0..packet.len() {
+            let mut flipped = packet.clone();
+            flipped[at] ^= 0x10;
+            assert!(Packet::parse(&flipped, Role::Sender).is_err());
+            assert!(Packet::parse(&packet[..at], Role::Sender).is_err());
+        }
+    }
+    assert_eq!(Packet::parse(b"\x0aair\x07", Role::Sender).unwrap_err(), Rejection::Version(7));
+}
+
+#[test]
+fn a_window_beyond_the_limits_is_rejected() {
+    for shape in ["00 01 00 00 01", "81 01 00 00 01", "01 00 00 00 01", "01 41 00 00 01", "01 01 00 01 01"] {
+        let packet = sealed(&["01 0014 00 00000000", shape, "0008 0000000000000000"].concat());
+        assert_eq!(Packet::parse(&packet, Role::Sender).unwrap_err(), Rejection::Malformed, "{shape}");
+    }
+    assert!(
+        Packet::parse(&sealed("01 0014 00 00000000 80 40 00 00 01 0008 0000000000000000"), Role::Sender)
+            .is_ok()
+    );
+}

@@ -1,0 +1,17 @@
+//! Runs airmend's real sender and receiver on a virtual clock, over links that lose packets.
+#![forbid(unsafe_code)]
+
+mod agenda;
+mod film;
+mod link;
+mod loss;
+mod medium;
+mod rig;
+mod score;
+
+pub use film::{Film, Frame, Packaging, Shot};
+pub use link::{Link, LinkError, LinkSettings, LinkStats};
+pub use loss::Loss;
+pub use medium::{End, Medium, Packet};
+pub use rig::{Rig, Traffic};
+pub use score::{Player, Score, Script};

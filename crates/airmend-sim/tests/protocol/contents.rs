@@ -1,0 +1,154 @@
+//! Sizes and contents of datagrams.
+
+use airmend_core::LARGEST_PROTECTED;
+
+use crate::harness::*;
+
+#[test]
+fn sources_that_fill_the_mtu_are_repaired_without_a_larger_packet() {
+    for (mtu, ipv6, size) in [(1500, false, 1472), (1500, true, 1452), (1280, true, 1232), (576, false, 548)]
+    {
+        let mut pair =
+            Pair::new(&config(|config| (config.policy, config.mtu, config.ipv6) = (Scheme::Sfec, mtu, ipv6)));
+        let sent: Vec<_> = (0..64).map(|n| rtp(7, n, &noise(n.into(), size - 12))).collect();
+        pair.lose([&sent[9], &sent[10], &sent[11], &sent[63]]);
+        pair.play(&sent, ms(1));
+        pair.expect(&sent);
+        assert!(pair.added().all(|(_, _, packet)| packet.bytes.len() <= size));
+    }
+}
+
+#[test]
+fn a_source_beyond_the_limit_is_carried_in_order_and_counted() {
+    let mut pair = Pair::new(&fixed());
+    let mut sent = opaque_run(0..40);
+    (sent[20], sent[21], sent[30]) =
+        (noise(1, 65_507), noise(2, LARGEST_PROTECTED + 1), noise(3, LARGEST_PROTECTED));
+    pair.lose([&sent[19], &sent[30]]);
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+    assert_eq!(pair.sender().too_large, 2);
+    assert!(pair.added().all(|(_, _, packet)| packet.bytes.len() <= 1472));
+}
+
+#[test]
+fn a_rebuilt_datagram_has_its_exact_length() {
+    let mut pair = Pair::new(&fixed());
+    let lengths = [1400, 0, 700, 1, 63, 64, 65, 1399].into_iter().cycle();
+    let sent: Vec<_> =
+        lengths.zip(0..32).map(|(len, n)| [noise(n, len / 2), vec![0; len - len / 2]].concat()).collect();
+    pair.lose([&sent[1], &sent[2], &sent[3], &sent[12], &sent[23], &sent[24]]);
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+}
+
+#[test]
+fn extensions_csrcs_and_padding_are_restored() {
+    let mut pair = Pair::new(&fixed());
+    let mut sent: Vec<_> = (0..24).map(|n| rtp(7, n, b"csrc\xbe\xde\0\x01ext.video\0\0\x03")).collect();
+    sent.iter_mut().for_each(|packet| packet[0] = 0xb1);
+    pair.lose([&sent[9], &sent[17]]);
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+    assert_eq!(pair.receiver().mended, 2);
+}
+
+#[test]
+fn identical_datagrams_are_ordinary() {
+    for filler in [vec![0x47; 1316], vec![0xaa; 1316], vec![]] {
+        let mut pair = Pair::new(&fixed());
+        let sent: Vec<_> =
+            (0..400).map(|n| if n % 5 == 2 { noise(n, 1316) } else { filler.clone() }).collect();
+        let mut turn = 0;
+        pair.rule(move |_, _, packet| {
+            turn += usize::from(!is_own_packet(&packet.bytes));
+            if turn % 7 == 1 && !is_own_packet(&packet.bytes) { vec![] } else { once() }
+        });
+        pair.play(&sent, ms(1));
+        pair.expect(&sent);
+    }
+}
+
+#[test]
+fn a_protocol_that_only_looks_like_rtp_loses_nothing() {
+    let mut pair = Pair::new(&fixed());
+    let sent: Vec<_> = (0..200).map(|n| rtp(7, n % 3, &noise(n.into(), 50))).collect();
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+}
+
+#[test]
+fn a_source_that_starts_with_our_magic_is_dropped_counted_and_rebuilt() {
+    let mut pair = Pair::new(&fixed());
+    let mut sent = opaque_run(0..16);
+    sent[5] = b"\x0aair\x01 and then anything".to_vec();
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+    assert_eq!(pair.receiver().rejected.malformed, 1);
+}
+
+#[test]
+fn a_datagram_rebuilt_from_a_corrupt_neighbour_is_dropped() {
+    let mut pair = Pair::new(&fixed());
+    let sent = rtp_run(7, 0..24);
+    let (lost, damaged) = (sent[10].clone(), sent[11].clone());
+    let mut expected = without(&sent, [10]);
+    expected[10][50] ^= 1;
+    let corrupt = expected[10].clone();
+    pair.rule(move |_, _, packet| {
+        if packet.bytes[..] == damaged[..] {
+            packet.bytes = corrupt[..].into();
+        }
+        if packet.bytes[..] == lost[..] { vec![] } else { once() }
+    });
+    pair.play(&sent, ms(1));
+    pair.expect(&expected);
+    assert!(pair.receiver().failed_checks > 0);
+}
+
+#[test]
+fn several_ssrcs_and_rtcp_share_a_port_and_a_gap_stalls_only_its_own() {
+    let mut pair = Pair::new(&config(|config| config.policy = Scheme::None));
+    let (video, audio) = (rtp_run(1, 0..40), rtp_run(2, 500..540));
+    let rtcp = |n| [&b"\x80\xc8\0\x06"[..], &noise(n, 24)].concat();
+    let sent: Vec<_> = (0..40).flat_map(|n| [video[n].clone(), audio[n].clone(), rtcp(n as u64)]).collect();
+    pair.lose([&video[20]]);
+    pair.send(&sent, Duration::from_micros(200));
+    pair.rig.run_for(ms(10));
+    assert_eq!(pair.played().len(), 120 - 20);
+    pair.rig.run_for(LATENCY);
+    pair.expect(&video[21..]);
+}
+
+#[test]
+fn more_ssrcs_than_the_limit_are_still_repaired() {
+    let mut pair = Pair::new(&fixed());
+    let sent: Vec<_> =
+        (0..30).flat_map(|n| (1..=12).map(move |ssrc| rtp(ssrc, n, &noise(n.into(), 200)))).collect();
+    pair.lose([&sent[120], &sent[131], &sent[250]]);
+    pair.play(&sent, Duration::from_micros(100));
+    let mut played = pair.played();
+    played.sort_by_key(|packet| packet[11]);
+    let mut expected = sent;
+    expected.sort_by_key(|packet| packet[11]);
+    assert!(played == expected);
+}
+
+#[test]
+fn the_traffic_class_is_kept_by_sources_repair_and_rebuilt_datagrams() {
+    for sent in both_runs(0..24) {
+        let mut pair = Pair::new(&fixed());
+        pair.lose([&sent[10]]);
+        for bytes in &sent {
+            pair.rig.send(0, Datagram { bytes, class: 0x88 });
+            pair.rig.run_for(ms(1));
+        }
+        pair.rig.run_for(LATENCY);
+        assert!(
+            pair.added()
+                .filter(|(_, _, packet)| packet.bytes.len() > 300)
+                .all(|(_, _, packet)| packet.class == 0x88)
+        );
+        assert_eq!(pair.timeline().iter().filter(|(_, packet)| packet.class == 0x88).count(), 24);
+    }
+}

@@ -1,0 +1,184 @@
+//! Streams and agents that start, stop and start again.
+
+use crate::harness::*;
+
+#[test]
+fn the_sequence_number_wraps_inside_a_block() {
+    let mut pair = Pair::new(&fixed());
+    let sent = rtp_run(7, 65_516..65_556);
+    pair.lose([&sent[19], &sent[20], &sent[21]]);
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+    assert_eq!((pair.receiver().mended, pair.receiver().lost), (3, 0));
+}
+
+#[test]
+fn a_camera_that_restarts_with_a_new_ssrc_is_followed_at_once() {
+    let mut pair = Pair::new(&fixed());
+    let (old, new) = (rtp_run(1, 100..120), rtp_run(2, 110..140));
+    pair.lose([&new[5]]);
+    let sent = [old, new].concat();
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+    assert!(pair.longest_delay() < ms(5));
+}
+
+#[test]
+fn a_camera_that_restarts_with_the_same_ssrc_is_followed() {
+    for (first, pause) in
+        [(0, 0), (0, 3000), (990, 0), (1010, 500), (1030, 0), (1500, 0), (30_000, 0), (50_000, 200)]
+    {
+        let mut pair = Pair::new(&fixed());
+        let old = rtp_run(0, 1000..1040);
+        let new: Vec<_> = (first..first + 200).map(|n| rtp(0, n, &noise(u64::from(n) + 7, 200))).collect();
+        pair.lose([&new[150]]);
+        pair.send(&old, ms(60));
+        pair.rig.run_for(ms(pause));
+        pair.play(&new, ms(1));
+        pair.expect(&[old, new].concat());
+        assert!(pair.longest_delay() <= LATENCY);
+    }
+}
+
+#[test]
+fn a_receiver_that_starts_mid_stream_delivers_at_once_and_counts_no_loss() {
+    for sent in both_runs(0..400) {
+        let mut pair = Pair::new(&fixed());
+        pair.send(&sent[..203], ms(1));
+        pair.rig.start_receiver(0, &fixed()).unwrap();
+        let before = pair.played().len();
+        pair.lose([&sent[300]]);
+        pair.play(&sent[203..], ms(1));
+        let played = pair.played();
+        assert!(played.len() >= 197 && played == sent[400 - played.len()..] && before + played.len() <= 400);
+        assert_eq!((pair.receiver().lost, pair.receiver().mended), (0, 1));
+    }
+}
+
+#[test]
+fn a_sender_that_restarts_does_no_harm() {
+    for sent in both_runs(0..800) {
+        let mut pair = Pair::new(&fixed());
+        pair.lose([&sent[100], &sent[700]]);
+        pair.send(&sent[..403], ms(1));
+        pair.rig.start_sender(&fixed()).unwrap();
+        pair.play(&sent[403..], ms(1));
+        pair.expect(&sent);
+        assert!(pair.longest_delay() <= LATENCY);
+    }
+}
+
+#[test]
+fn when_the_sender_dies_datagrams_wait_one_budget_at_most_and_then_pass() {
+    let mut pair = Pair::new(&fixed());
+    let sent = opaque_run(0..600);
+    pair.send(&sent[..200], ms(1));
+    pair.rig.sender = None;
+    pair.send(&sent[200..], ms(1));
+    pair.rig.run_for(DELAY);
+    pair.expect(&sent);
+    assert!(pair.longest_delay() <= LATENCY);
+}
+
+#[test]
+fn delivery_and_repair_resume_after_an_outage() {
+    for lost in [500, 2500, 5000, 40_000, 70_000] {
+        for sent in both_runs(0..lost + 3000) {
+            let (mut pair, lost) = (Pair::new(&fixed()), lost as usize);
+            pair.send(&sent[..200], Duration::from_micros(100));
+            pair.rig.run_for(ms(10));
+            pair.rule(|_, _, _| vec![]);
+            pair.send(&sent[200..200 + lost], Duration::from_micros(100));
+            pair.lose([&sent[lost + 2900]]);
+            pair.play(&sent[200 + lost..], Duration::from_micros(100));
+            let played = pair.played();
+            assert!(played[..200] == sent[..200] && played.ends_with(&sent[200 + lost..]), "{lost} lost");
+            assert!(played.len() <= 3003 && pair.longest_delay() <= LATENCY);
+        }
+    }
+}
+
+#[test]
+fn a_loss_before_the_agents_have_met_is_repaired() {
+    let mut pair = Pair::strangers(&fixed());
+    let sent = rtp_run(7, 0..40);
+    pair.lose([&sent[2]]);
+    pair.play(&sent, Duration::from_micros(50));
+    pair.expect(&sent);
+}
+
+#[test]
+fn the_hello_is_repeated_with_back_off_until_it_is_answered() {
+    let mut pair = Pair::strangers(&fixed());
+    pair.rule(
+        |now, from, _| if from != End::Sender && now < Time::ZERO + ms(4000) { vec![] } else { once() },
+    );
+    pair.send(&rtp_run(7, 0..390), ms(10));
+    assert_eq!((pair.receiver().feedback_packets, pair.added().count()), (10, 0));
+    pair.play(&rtp_run(7, 390..500), ms(10));
+    assert!(pair.sender().repair_symbols > 0);
+}
+
+#[test]
+fn repair_stops_ten_seconds_after_the_last_report() {
+    let mut pair = Pair::new(&fixed());
+    pair.send(&rtp_run(7, 0..100), ms(10));
+    pair.rig.stop_receiver(0);
+    let stopped = pair.rig.now();
+    pair.play(&rtp_run(7, 100..1500), ms(10));
+    let last = pair.added().last().unwrap().0 - stopped;
+    assert!((ms(9800)..=ms(10_010)).contains(&last), "{last:?}");
+}
+
+#[test]
+fn an_assumed_loss_is_repaired_with_no_way_back() {
+    for sent in both_runs(0..400) {
+        let mut pair = Pair::strangers(&config(|config| config.assume_loss = Some(0.05)));
+        let victims = [sent[100].clone(), sent[300].clone()];
+        pair.rule(move |_, from, packet| {
+            if from != End::Sender || victims.iter().any(|victim| victim[..] == packet.bytes[..]) {
+                vec![]
+            } else {
+                once()
+            }
+        });
+        pair.play(&sent, ms(2));
+        pair.expect(&sent);
+    }
+}
+
+#[test]
+fn idle_agents_need_no_waking() {
+    for &policy in Scheme::ALL {
+        for sent in both_runs(0..100) {
+            let mut pair = Pair::new(&config(|config| config.policy = policy));
+            pair.lose([&sent[50], &sent[99]]);
+            pair.play(&sent, ms(1));
+            pair.rig.run_for(ms(1000));
+            assert_eq!(pair.rig.next_event(), None, "{policy}");
+        }
+    }
+}
+
+#[test]
+fn memory_stays_flat_as_streams_come_and_go() {
+    let mut pair = Pair::new(&fixed());
+    let mut buffered = |ssrcs: std::ops::Range<u32>| {
+        ssrcs.for_each(|ssrc| pair.send(&rtp_run(ssrc, 0..10), ms(5)));
+        pair.rig.sender.as_ref().unwrap().buffered_bytes() + pair.rig.receiver(0).unwrap().buffered_bytes()
+    };
+    let early = buffered(0..100);
+    assert!(buffered(100..2000) <= early + early / 4);
+    assert_eq!(pair.played().len(), 20_000);
+}
+
+#[test]
+fn a_flood_behind_a_gap_cannot_pass_the_memory_ceiling() {
+    let mut pair = Pair::new(&config(|config| (config.policy, config.latency) = (Scheme::None, ms(5000))));
+    let sent: Vec<_> = (0..1200).map(|n| rtp(7, n, &[n as u8; 60_000])).collect();
+    pair.lose([&sent[5]]);
+    pair.send(&sent, Duration::from_micros(10));
+    pair.rig.run_for(ms(5));
+    assert!(pair.rig.receiver(0).unwrap().buffered_bytes() < 33 << 20);
+    pair.expect(&without(&sent, [5]));
+}

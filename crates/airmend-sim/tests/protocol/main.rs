@@ -1,0 +1,11 @@
+//! Both agents together, on the virtual clock.
+
+mod blocks;
+mod congestion;
+mod contents;
+mod harness;
+mod lifetime;
+mod operator;
+mod order;
+mod policies;
+mod properties;

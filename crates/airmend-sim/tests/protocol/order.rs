@@ -1,0 +1,108 @@
+//! Reordering, copies and gaps.
+
+use crate::harness::*;
+
+#[test]
+fn overtaken_sources_are_delivered_in_order_and_are_no_loss() {
+    for sent in both_runs(0..100) {
+        let mut pair = Pair::new(&config(|config| config.policy = Scheme::None));
+        let slow = [sent[20].clone(), sent[21].clone(), sent[60].clone()];
+        pair.rule(move |_, _, packet| {
+            vec![if slow.iter().any(|bytes| bytes[..] == packet.bytes[..]) { ms(30) } else { ms(0) }]
+        });
+        pair.play(&sent, ms(1));
+        pair.expect(&sent);
+        assert_eq!(pair.receiver().link_loss(), 0.0);
+    }
+}
+
+#[test]
+fn a_source_that_is_both_rebuilt_and_late_comes_once() {
+    for sent in both_runs(0..40) {
+        let mut pair = Pair::new(&fixed());
+        let slow = sent[20].clone();
+        pair.rule(move |_, _, packet| vec![if slow[..] == packet.bytes[..] { ms(30) } else { ms(0) }]);
+        pair.play(&sent, ms(1));
+        pair.expect(&sent);
+        let stats = pair.receiver();
+        assert_eq!((stats.mended, stats.duplicates, stats.lost), (1, 1, 0));
+    }
+}
+
+#[test]
+fn a_link_that_doubles_everything_delivers_one_copy() {
+    for sent in both_runs(0..100) {
+        let mut pair = Pair::new(&fixed());
+        pair.rule(|_, _, _| vec![ms(0), ms(3)]);
+        pair.play(&sent, ms(1));
+        pair.expect(&sent);
+        assert_eq!((pair.receiver().duplicates, pair.receiver().lost), (100, 0));
+    }
+}
+
+#[test]
+fn a_source_that_misses_its_turn_is_dropped_as_late() {
+    for (sent, delay) in both_runs(0..3000).into_iter().zip([2500, 1000]) {
+        let mut pair = Pair::new(&config(|config| config.policy = Scheme::None));
+        let slow = [sent[20].clone(), sent[21].clone()];
+        pair.rule(move |_, _, packet| {
+            vec![if slow.iter().any(|bytes| bytes[..] == packet.bytes[..]) { ms(delay) } else { ms(0) }]
+        });
+        pair.play(&sent, ms(1));
+        pair.expect(&without(&sent, [20, 21]));
+        assert_eq!((pair.receiver().late, pair.receiver().lost), (2, 2));
+    }
+}
+
+#[test]
+fn nobody_waits_for_a_gap_from_before_the_sender() {
+    let mut pair = Pair::new(&fixed());
+    let sent = without(&rtp_run(7, 0..64), [17, 18, 19, 20, 21, 42]);
+    pair.lose([&sent[36]]);
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+    assert!(pair.longest_delay() <= ms(15));
+    assert_eq!((pair.receiver().never_sent, pair.receiver().lost), (6, 0));
+}
+
+#[test]
+fn sources_that_reach_the_sender_out_of_order_are_put_right() {
+    let mut pair = Pair::new(&fixed());
+    let ordered = rtp_run(7, 0..40);
+    let mut sent = ordered.clone();
+    sent[14..19].rotate_left(1);
+    pair.lose([&ordered[12]]);
+    pair.play(&sent, ms(1));
+    pair.expect(&ordered);
+    assert_eq!(pair.receiver().failed_checks, 0);
+}
+
+#[test]
+fn a_lost_announcement_costs_only_delay() {
+    let sent = opaque_run(0..200);
+    for blackout in [4, 20, 300] {
+        let mut pair = Pair::new(&fixed());
+        let start = pair.rig.now() + ms(50);
+        pair.rule(move |now, _, packet| {
+            if is_own_packet(&packet.bytes) && (start..start + ms(blackout)).contains(&now) {
+                vec![]
+            } else {
+                once()
+            }
+        });
+        pair.play(&sent, ms(3));
+        pair.expect(&sent);
+        assert!(pair.longest_delay() <= LATENCY);
+        assert_eq!(pair.receiver().lost, 0);
+    }
+}
+
+#[test]
+fn a_clean_link_adds_no_delay_to_rtp_and_little_to_the_rest() {
+    let film = Film::camera(4e6, 6, 1);
+    for (packaging, most) in PACKAGINGS.into_iter().zip([0, 4, 4]) {
+        let score = screen(&mut rig(lossy(0.0, 1), &Config::default()), &film, packaging, 1200, LATENCY);
+        assert_eq!(score.residual_loss, 0.0);
+        assert!(score.longest_delay <= ms(most), "{packaging:?}: {:?}", score.longest_delay);
+    }
+}

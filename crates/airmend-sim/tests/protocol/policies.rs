@@ -1,0 +1,87 @@
+//! The policies, and the estimates that they stand on.
+
+use airmend_core::{RadioSample, Sender};
+
+use crate::harness::*;
+
+#[test]
+fn ered_leaves_under_two_in_a_thousand_at_five_percent() {
+    let film = Film::camera(4e6, 60, 1);
+    for (packaging, size) in
+        PACKAGINGS.into_iter().flat_map(|packaging| [(packaging, 1200), (packaging, 1472)])
+    {
+        let mut rig = rig(lossy(0.05, 2), &config(|config| config.policy = Scheme::Ered));
+        let score = screen(&mut rig, &film, packaging, size, LATENCY);
+        assert!(
+            score.residual_loss < 0.002 && rig.traffic.largest <= 1472,
+            "{packaging:?} {size}: {}",
+            score.residual_loss
+        );
+    }
+}
+
+#[test]
+fn reports_give_the_loss_the_bursts_and_the_round_trip() {
+    let mut rig = rig(
+        link(|link| link.loss = Loss::Bursts { rate: 0.1, length: 3.0 }),
+        &config(|config| config.policy = Scheme::None),
+    );
+    let film = Film::camera(4e6, 60, 1);
+    let (mut loss, mut burst) = (0.0, 0.0);
+    let mut shots = film.shots(Packaging::Rtp, 1200, 1).peekable();
+    for second in 11..=60 {
+        rig.play(std::iter::from_fn(|| shots.next_if(|shot| shot.frame < 30 * second)));
+        let signals = rig.sender.as_ref().unwrap().signals();
+        assert!((0.04..0.18).contains(&signals.loss), "{signals:?}");
+        assert!(signals.round_trip.unwrap().abs_diff(2 * DELAY) < ms(1) && signals.queue_delay < ms(1));
+        (loss, burst) = (loss + signals.loss / 50.0, burst + signals.burst / 50.0);
+    }
+    assert!((0.09..0.11).contains(&loss) && (2.6..3.4).contains(&burst), "{loss} in bursts of {burst}");
+}
+
+/// The repair for each block of 8 once the radio has reported its counters for this loss per attempt.
+fn repair_per_block(policy: Scheme, loss: f64, queue: f64) -> u64 {
+    let settings = config(|config| {
+        (config.policy, config.attempts, config.assume_loss, config.max_overhead) =
+            (policy, Some(4), Some(0.0), 9.0)
+    });
+    let mut sender = Sender::new(settings, 1).unwrap();
+    let (retries, failed) = (1e6 * (loss + loss.powi(2) + loss.powi(3)), 1e6 * loss.powi(4));
+    let mut before = 0;
+    for block in rtp_run(7, 0..80).chunks(8) {
+        before = sender.stats().repair_symbols;
+        sender.on_radio(Time::ZERO, RadioSample::new(1_000_000, retries as u32, failed as u32, Some(queue)));
+        block.iter().for_each(|source| sender.on_source(Time::ZERO, source[..].into()));
+        sender.poll(Time::ZERO, |_| ());
+    }
+    sender.stats().repair_symbols - before
+}
+
+#[test]
+fn each_policy_heeds_the_signals_of_lins_table_vi() {
+    let losses = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7];
+    let row = |policy, queue| losses.map(|loss| repair_per_block(policy, loss, queue));
+    assert_eq!(row(Scheme::None, 0.0), [0; 7]);
+    assert_eq!((row(Scheme::Sfec, 0.0), row(Scheme::Sfec, 45.0)), ([3; 7], [3; 7]));
+    assert_eq!(
+        (row(Scheme::Red, 0.0), row(Scheme::Red, 30.0), row(Scheme::Red, 45.0)),
+        ([3; 7], [2; 7], [0; 7])
+    );
+    assert_eq!(
+        (row(Scheme::Acfec, 0.0), row(Scheme::Acfec, 45.0)),
+        ([0, 1, 2, 3, 5, 7, 8], [0, 1, 2, 3, 5, 7, 8])
+    );
+    assert_eq!((row(Scheme::Ered, 0.0), row(Scheme::Ered, 45.0)), ([0, 1, 2, 3, 5, 7, 8], [0; 7]));
+    assert_eq!(row(Scheme::Ered, 30.0), [0, 1, 1, 2, 3, 5, 5]);
+}
+
+#[test]
+fn the_estimate_from_retries_puts_nine_tenths_on_the_new_sample() {
+    let mut sender = Sender::new(config(|config| config.attempts = Some(4)), 1).unwrap();
+    // 1 + p + p² + p³ attempts for each packet, at p = 0.3 and then 0.6.
+    for (retries, expected) in [(417, 0.3), (1176, 0.57), (1176, 0.597)] {
+        sender.on_radio(Time::ZERO, RadioSample::new(1000, retries, 0, None));
+        sender.poll(Time::ZERO, |_| ());
+        assert!((sender.signals().attempt_loss.unwrap() - expected).abs() < 1e-6);
+    }
+}
