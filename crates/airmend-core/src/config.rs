@@ -11,6 +11,8 @@ use crate::window::MAX_STRIDE;
 
 pub(crate) const LATENCIES: RangeInclusive<Duration> = ms(1)..=ms(5000);
 
+pub(crate) const SMALLEST_MTU: usize = 576;
+
 /// How our packets travel, relative to the sources.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -56,6 +58,8 @@ pub struct Config {
     pub ipv6: bool,
     /// How our packets travel.
     pub path: Path,
+    /// Names the flow in our packets, where several flows share a repair port. See [`flow_name`](crate::flow_name).
+    pub flow: Option<u32>,
 }
 
 impl Default for Config {
@@ -76,6 +80,7 @@ impl Default for Config {
             mtu: 1500,
             ipv6: false,
             path: Path::Shared,
+            flow: None,
         }
     }
 }
@@ -108,7 +113,7 @@ impl Config {
             ("interleave", "from 1 to 64", (1..=MAX_STRIDE).contains(&self.interleave)),
             ("queue-low", "below queue-high", self.queue_low < self.queue_high),
             ("attempts", "from 1 to 64", self.attempts.is_none_or(|attempts| (1..=64).contains(&attempts))),
-            ("mtu", "from 576 to 65535 bytes", (576..=65535).contains(&self.mtu)),
+            ("mtu", "from 576 to 65535 bytes", (SMALLEST_MTU..=65535).contains(&self.mtu)),
         ];
         match rules.into_iter().find(|&(_, _, kept)| !kept) {
             Some((setting, allowed, _)) => Err(ConfigError { setting, allowed }),

@@ -22,9 +22,9 @@ mod window;
 mod wire;
 
 pub use config::{Config, ConfigError, Path};
-pub use policy::Scheme;
+pub use policy::{Reason, Scheme};
 pub use receiver::{Output, Receiver, ReceiverStats};
 pub use sender::{RadioSample, Sender, SenderStats, Signals};
 pub use source::{Datagram, LARGEST_PROTECTED};
 pub use time::Time;
-pub use wire::{Rejections, WIRE_VERSION, is_own_packet};
+pub use wire::{Rejections, WIRE_VERSION, flow_name, is_own_packet, named_flow};

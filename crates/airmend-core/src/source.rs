@@ -9,6 +9,9 @@ pub const LARGEST_PROTECTED: usize = 9000;
 /// Two bytes of length and the fingerprint.
 pub(crate) const SYMBOL_HEADER: usize = 2 + size_of::<Fingerprint>();
 
+/// The part of the traffic class that is the network's word on one packet. Our own packets never copy it.
+pub(crate) const ECN_BITS: u8 = 0b11;
+
 /// A UDP payload and its traffic class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Datagram<'a> {

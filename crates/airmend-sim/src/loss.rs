@@ -38,7 +38,7 @@ impl Loss {
                 Err("burst must be from 1 to 1000000 packets")
             }
             Self::Bursts { length, .. } if rate > length / (length + 1.0) => {
-                Err("bursts this short cannot add up to that loss; lengthen the burst or lower the loss")
+                Err("burst is too short to add up to that loss; lengthen it or lower the loss")
             }
             Self::Fades { length, .. } if length < Duration::from_micros(100) => {
                 Err("fade must be at least 100us")

@@ -130,7 +130,7 @@ fn decodable(frames: &[Frame], whole: &[bool]) -> Vec<bool> {
     // B frames that directly follow a key frame in coding order also lean on the group before it.
     let (mut chain, mut chain_before_key) = (true, true);
     let judge = |(frame, &whole): (&Frame, &bool)| {
-        if frame.importance == Importance::Key {
+        if frame.kind == FrameType::I {
             (chain_before_key, chain) = (chain, whole);
             return whole;
         }

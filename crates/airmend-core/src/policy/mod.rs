@@ -4,6 +4,7 @@ mod acfec;
 mod blocks;
 mod ered;
 mod none;
+mod reason;
 mod red;
 mod scheme;
 mod sfec;
@@ -12,6 +13,7 @@ use alloc::vec::Vec;
 use core::fmt::Debug;
 use core::ops::Range;
 
+pub use reason::Reason;
 pub use scheme::Scheme;
 
 use crate::model::VideoShape;

@@ -1,5 +1,7 @@
 //! What a receiver has seen, for the operator and for its reports.
 
+use core::time::Duration;
+
 use crate::Rejections;
 
 /// A run of losses counts no further than this in a report. Beyond it is an outage, which repair cannot fix.
@@ -11,6 +13,10 @@ const LONGEST_REPORTED_RUN: u32 = 256;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ReceiverStats {
+    /// The IP bytes of `received`.
+    pub received_bytes: u64,
+    /// The IP bytes of the packets of ours that came from the link.
+    pub added_bytes: u64,
     /// Datagrams from the link that were not ours, copies included.
     pub received: u64,
     /// Sources handed on.
@@ -29,6 +35,10 @@ pub struct ReceiverStats {
     pub failed_checks: u64,
     /// Repair packets from the link.
     pub repair_packets: u64,
+    /// The time that delivered sources spent waiting, all added up. A mended one counts from when it was missed.
+    pub waited: Duration,
+    /// The longest such wait.
+    pub longest_wait: Duration,
     /// Reports and requests sent.
     pub feedback_packets: u64,
     /// Their IP bytes.
@@ -73,6 +83,11 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
+    pub fn note_wait(&mut self, wait: Duration) {
+        self.stats.waited += wait;
+        self.stats.longest_wait = self.stats.longest_wait.max(wait);
+    }
+
     /// Enters a numbered source. `run` is its stream's current run of losses.
     pub fn enter(&mut self, fate: Fate, run: &mut u32) {
         self.stats.delivered += u64::from(fate != Fate::Lost);

@@ -101,14 +101,17 @@ impl Receiver {
         mut output: impl FnMut(Output<'_>),
     ) -> bool {
         self.context.now = now;
-        self.credit = (self.credit + datagram.bytes.len() + self.ip_header).min(MAX_CREDIT);
+        let ip_bytes = datagram.bytes.len() + self.ip_header;
+        self.credit = (self.credit + ip_bytes).min(MAX_CREDIT);
         let mut from_agent = false;
         if is_own_packet(datagram.bytes) {
+            self.context.ledger.stats.added_bytes += ip_bytes as u64;
             match Packet::parse(datagram.bytes, Role::Sender) {
                 Ok(packet) => from_agent = self.on_packet(packet, &mut output),
                 Err(rejection) => self.context.ledger.stats.rejected.count(rejection),
             }
         } else {
+            self.context.ledger.stats.received_bytes += ip_bytes as u64;
             self.on_source(datagram, &mut output);
         }
         self.release(&mut output);
@@ -198,7 +201,7 @@ impl Receiver {
     fn on_source(&mut self, source: Datagram<'_>, output: &mut impl FnMut(Output<'_>)) {
         let context = &mut self.context;
         context.ledger.stats.received += 1;
-        self.class = source.class;
+        self.class = source.class & !source::ECN_BITS;
         if self.contact.on_source(context.now) {
             (context.latency, context.etiquette) = (self.contact.latency(), self.contact.etiquette());
         }

@@ -277,6 +277,7 @@ impl Sequence {
             (State::Held(fate), Some(symbol)) => {
                 if deliver(Datagram { bytes: source::unwrap(symbol), class: slot.class }) {
                     context.ledger.enter(fate, &mut self.loss_run);
+                    context.ledger.note_wait(context.now - slot.since);
                 }
                 State::Delivered
             }

@@ -4,7 +4,7 @@ use airmend_gf::{Kernel, Symbol};
 
 use super::SenderStats;
 use super::budget::Budget;
-use crate::source::Datagram;
+use crate::source::{Datagram, ECN_BITS};
 use crate::store::Shelf;
 use crate::window::Window;
 use crate::wire::{Chunk, Outbox, Part, Repair, Role, StreamId};
@@ -15,7 +15,7 @@ const REPAIR_FIELDS: usize = 19;
 
 #[derive(Debug)]
 pub(super) struct Emitter {
-    outbox: Outbox,
+    pub outbox: Outbox,
     pub budget: Budget,
     kernel: Kernel,
     /// The kernels work best on four outputs at once.
@@ -68,7 +68,7 @@ impl<'a> Sink<'a> {
     }
 
     pub fn set_class(&mut self, class: u8) {
-        self.emitter.class = class;
+        self.emitter.class = class & !ECN_BITS;
     }
 
     /// The most bytes of chunks in one packet.

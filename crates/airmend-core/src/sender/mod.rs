@@ -27,12 +27,13 @@ pub use self::monitor::Signals;
 pub use self::radio::RadioSample;
 pub use self::stats::SenderStats;
 use self::stream::{Setting, Stream};
+use crate::config::SMALLEST_MTU;
 use crate::probation::{MAX_RTP_STREAMS, Probation, Verdict};
 use crate::source::{self, Datagram, Fingerprint, LARGEST_PROTECTED};
 use crate::store::Store;
 use crate::time::{earliest, is_due, ms};
 use crate::wire::{Chunk, Packet, Role, StreamId, Terms};
-use crate::{Config, ConfigError, Path, Time};
+use crate::{Config, ConfigError, Path, Reason, Time};
 
 /// How often the terms are repeated while sources flow. Unanswered, this is the hello.
 const TERMS_INTERVAL: Duration = ms(1000);
@@ -103,6 +104,17 @@ impl Sender {
     pub fn on_local_drop(&mut self, now: Time) {
         self.stats.local_drops += 1;
         self.monitor.on_local_drop(now);
+    }
+
+    /// Lowers the MTU, when the path turns out to carry less. It stays at 576 or more.
+    pub fn lower_mtu(&mut self, mtu: usize) {
+        self.config.mtu = mtu.clamp(SMALLEST_MTU, self.config.mtu);
+        self.emitter.outbox.set_mtu(self.config.mtu);
+    }
+
+    /// Its settings.
+    pub fn config(&self) -> &Config {
+        &self.config
     }
 
     /// Takes a reading of how many packets wait in the caller's own socket or queueing discipline.
@@ -181,6 +193,11 @@ impl Sender {
     /// What it believes about the link.
     pub fn signals(&self) -> &Signals {
         self.monitor.signals()
+    }
+
+    /// Why it sends the repair that it does.
+    pub fn reason(&self) -> Reason {
+        Reason::of(&self.config, self.monitor.signals())
     }
 
     /// The bytes that it holds in datagram buffers.

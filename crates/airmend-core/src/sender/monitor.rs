@@ -39,7 +39,9 @@ pub struct Signals {
     pub latency: Duration,
     /// The share of packets that the link loses, after the radio's own retries.
     pub loss: f64,
-    /// The same, from counted failures or reports alone and never foreseen from retries.
+    /// The same, without regard to the loss that the user says to assume.
+    pub measured_loss: f64,
+    /// As `loss`, from counted failures or reports alone and never foreseen from retries.
     pub failure_loss: f64,
     /// The mean length of a run of losses, in packets.
     pub burst: f64,
@@ -207,6 +209,7 @@ impl Monitor {
         let radio = self.radio.loss(now);
         let (reported, assumed) =
             (worst.map_or(0.0, |peer| peer.loss.loss()), self.config.assume_loss.unwrap_or(0.0));
+        let measured_loss = radio.map_or(reported, |radio| radio.foreseen);
         let patience = 4 * self.report_interval() / self.peers.all.len().max(1) as u32 + ms(100);
         let answered =
             self.unanswered_since.is_none_or(|since| now - since < patience + round_trip.unwrap_or_default());
@@ -215,7 +218,8 @@ impl Monitor {
             receivers: self.peers.all.len(),
             return_path: answered && !self.peers.all.is_empty(),
             latency,
-            loss: radio.map_or(reported, |radio| radio.foreseen).max(assumed),
+            loss: measured_loss.max(assumed),
+            measured_loss,
             failure_loss: radio.map_or(reported, |radio| radio.failures).max(assumed),
             burst: worst.map_or(1.0, |peer| peer.loss.burst()).max(self.config.assume_burst),
             residual_loss: worst.map_or(0.0, |peer| peer.loss.residual()),

@@ -6,6 +6,8 @@ mod reader;
 #[cfg(test)]
 mod tests;
 
+use core::net::{IpAddr, SocketAddr};
+
 pub(crate) use chunk::{Chunk, GapCause, Part, Repair, Report, Request, StreamId, Terms};
 pub(crate) use outbox::Outbox;
 use reader::Reader;
@@ -25,6 +27,28 @@ const CHECKSUM_BYTES: usize = 4;
 /// Whether a datagram claims to be a packet of ours, of any version.
 pub fn is_own_packet(datagram: &[u8]) -> bool {
     datagram.starts_with(&MAGIC)
+}
+
+/// The name of the flow between these addresses, which both agents work out alike.
+pub fn flow_name(source: SocketAddr, destination: SocketAddr) -> u32 {
+    let ends = [source, destination].map(|end| {
+        let ip = match end.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+            IpAddr::V6(ip) => ip,
+        };
+        let mut bytes = [0; 18];
+        bytes[..16].copy_from_slice(&ip.octets());
+        bytes[16..].copy_from_slice(&end.port().to_be_bytes());
+        bytes
+    });
+    xxh3_64(ends.as_flattened()) as u32
+}
+
+/// The flow that a packet of ours names, if any. The rest of the packet is not checked.
+pub fn named_flow(datagram: &[u8]) -> Option<u32> {
+    let mut reader = Reader(datagram.strip_prefix(&MAGIC)?);
+    let [version, flags, ..] = reader.array::<14>()?;
+    reader.u32().filter(|_| version == WIRE_VERSION && flags & NAMES_FLOW != 0)
 }
 
 fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_BYTES] {

@@ -17,7 +17,7 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub fn new(from: Role, session: u32, config: &Config) -> Self {
-        let header = Header { from, session, counter: 1, stamp: 0, flow: None };
+        let header = Header { from, session, counter: 1, stamp: 0, flow: config.flow };
         Self {
             header,
             body: Vec::new(),
@@ -25,6 +25,10 @@ impl Outbox {
             mtu: config.mtu,
             ip_header: config.header_bytes(),
         }
+    }
+
+    pub fn set_mtu(&mut self, mtu: usize) {
+        self.mtu = mtu;
     }
 
     pub fn session(&self) -> u32 {

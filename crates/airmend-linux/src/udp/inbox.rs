@@ -1,0 +1,132 @@
+//! Receives a batch of datagrams in one system call.
+
+use std::net::{IpAddr, Ipv4Addr};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::{array, ptr};
+
+use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, SOL_UDP, c_int};
+
+use super::control::{self, Control, Plain, RawAddress};
+use super::{Peer, PortStats};
+
+const BATCH: usize = 16;
+
+/// Any datagram fits. Pages that no datagram reaches are never touched, and so take no memory.
+const SLOT: usize = 1 << 16;
+
+/// A datagram in an [`Inbox`].
+#[derive(Clone, Copy, Debug)]
+pub struct Received<'a> {
+    /// The payload.
+    pub bytes: &'a [u8],
+    /// The type-of-service byte or traffic class.
+    pub class: u8,
+    /// Its sender.
+    pub from: Peer,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Entry {
+    len: usize,
+    /// The kernel may join datagrams of this size into one entry.
+    segment: usize,
+    class: u8,
+    from: Peer,
+}
+
+/// Buffers for one batch. One inbox can serve any number of ports.
+#[derive(Debug)]
+pub struct Inbox {
+    slots: Vec<u8>,
+    controls: Box<[Control; BATCH]>,
+    entries: Vec<Entry>,
+}
+
+impl Default for Inbox {
+    fn default() -> Self {
+        Self {
+            slots: vec![0; BATCH * SLOT],
+            controls: Box::new([Control::EMPTY; BATCH]),
+            entries: Vec::with_capacity(BATCH),
+        }
+    }
+}
+
+impl Inbox {
+    /// The datagrams of the latest batch, in order.
+    pub fn iter(&self) -> impl Iterator<Item = Received<'_>> {
+        self.entries.iter().zip(self.slots.chunks(SLOT)).flat_map(
+            |(&Entry { len, segment, class, from }, slot)| {
+                let starts = (0..len.max(1)).step_by(segment);
+                starts.map(move |start| Received {
+                    bytes: &slot[start..len.min(start + segment)],
+                    class,
+                    from,
+                })
+            },
+        )
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.entries.clear();
+    }
+
+    /// Returns how many entries it read.
+    pub(super) fn fill(&mut self, socket: BorrowedFd<'_>, flags: c_int, stats: &mut PortStats) -> usize {
+        let mut addresses = [RawAddress::zeroed(); BATCH];
+        let mut slots = self
+            .slots
+            .chunks_mut(SLOT)
+            .map(|slot| libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT });
+        let mut data: [_; BATCH] = array::from_fn(|_| slots.next().unwrap_or_else(Plain::zeroed));
+        let mut parts = addresses.iter_mut().zip(&mut data).zip(self.controls.iter_mut());
+        let mut messages: [_; BATCH] = array::from_fn(|_| {
+            let message =
+                |((address, data), control)| control::message(address, data, control, size_of::<Control>());
+            parts.next().map_or_else(Plain::zeroed, message)
+        });
+        // SAFETY: every message points at buffers of the lengths that it states, and all outlive the call.
+        let count = unsafe {
+            libc::recvmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), BATCH as _, flags as _, ptr::null_mut())
+        };
+
+        self.entries.clear();
+        for (index, message) in messages.iter().enumerate().take(count.max(0) as usize) {
+            let from = control::from_raw(&addresses[index]).into();
+            let mut entry = Entry { len: message.msg_len as usize, segment: SLOT, class: 0, from };
+            for (level, kind, body) in self.controls[index].messages(message.msg_hdr.msg_controllen as _) {
+                note(&mut entry, stats, level, kind, body);
+            }
+            self.entries.push(entry);
+        }
+        self.entries.len()
+    }
+}
+
+fn note(entry: &mut Entry, stats: &mut PortStats, level: c_int, kind: c_int, body: &[u8]) -> Option<()> {
+    match (level, kind) {
+        (IPPROTO_IP, libc::IP_TOS) => entry.class = *body.first()?,
+        (IPPROTO_IPV6, libc::IPV6_TCLASS) => entry.class = c_int::read(body)? as u8,
+        (IPPROTO_IP, libc::IP_PKTINFO) => {
+            let local = libc::in_pktinfo::read(body)?.ipi_spec_dst.s_addr;
+            entry.from.local = Some(Ipv4Addr::from_bits(u32::from_be(local)).into());
+        }
+        (IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
+            let local = IpAddr::from(libc::in6_pktinfo::read(body)?.ipi6_addr.s6_addr);
+            entry.from.local = Some(local).filter(|local| !local.to_canonical().is_multicast());
+        }
+        (SOL_UDP, libc::UDP_GRO) => entry.segment = (c_int::read(body)? as usize).max(1),
+        (SOL_SOCKET, libc::SO_RXQ_OVFL) => {
+            stats.overruns += u64::from((c_int::read(body)? as u32).wrapping_sub(stats.overruns as u32));
+        }
+        (IPPROTO_IP, libc::IP_RECVERR) | (IPPROTO_IPV6, libc::IPV6_RECVERR) => {
+            let error = libc::sock_extended_err::read(body)?;
+            match error.ee_errno as c_int {
+                libc::EMSGSIZE => stats.path_mtu = Some(error.ee_info as usize),
+                _ => stats.refused += 1,
+            }
+        }
+        _ => {}
+    }
+    Some(())
+}

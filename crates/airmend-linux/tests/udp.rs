@@ -1,0 +1,105 @@
+//! Real sockets on loopback.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use airmend_linux::{Event, Inbox, Peer, Poller, UdpPort};
+
+fn port(address: &str) -> UdpPort {
+    UdpPort::bind(address.parse().unwrap()).unwrap()
+}
+
+fn wait(poller: &mut Poller, deadline: Option<Instant>) -> Vec<Event> {
+    let mut events = Vec::new();
+    poller.wait(deadline, &mut events).unwrap();
+    events
+}
+
+/// Reads until `enough` says so, or fails after ten seconds.
+fn read(port: &mut UdpPort, enough: impl Fn(&UdpPort, usize) -> bool) -> Vec<(Vec<u8>, u8, Peer)> {
+    let (mut poller, mut inbox, mut all) = (Poller::new().unwrap(), Inbox::default(), Vec::new());
+    poller.watch(&*port, 0).unwrap();
+    let deadline = Instant::now() + Duration::from_secs(10);
+    while !enough(port, all.len()) {
+        assert_eq!(wait(&mut poller, Some(deadline)), [Event::Ready(0)]);
+        port.receive(&mut inbox);
+        all.extend(inbox.iter().map(|received| (received.bytes.to_vec(), received.class, received.from)));
+    }
+    all
+}
+
+#[test]
+fn batches_keep_their_order_sizes_and_classes_in_every_family() {
+    for (listen, target) in [("127.0.0.1:0", "127.0.0.1"), ("[::1]:0", "::1"), ("[::]:0", "127.0.0.1")] {
+        let mut receiver = port(listen);
+        let to = SocketAddr::new(target.parse().unwrap(), receiver.address().port());
+        let mut sender = UdpPort::towards(to).unwrap();
+        let sizes = [1200; 20].into_iter().chain([700, 1200, 0, 0, 65_507, 1, 1, 1472, 1472]);
+        let sent: Vec<_> =
+            sizes.zip(0..).map(|(size, n)| (vec![n; size], if n < 10 { 0x88 } else { 0 })).collect();
+        sent.iter().for_each(|(bytes, class)| sender.queue(bytes, *class, to.into()));
+        sender.flush();
+        let got = read(&mut receiver, |_, count| count == sent.len());
+        assert!(
+            got.iter()
+                .map(|(bytes, class, _)| (bytes, class))
+                .eq(sent.iter().map(|(bytes, class)| (bytes, class)))
+        );
+    }
+}
+
+#[test]
+fn a_reply_comes_from_the_address_that_was_written_to() {
+    for listen in ["0.0.0.0:0", "[::]:0"] {
+        let mut server = port(listen);
+        let (mut client, to) =
+            (port("127.0.0.1:0"), SocketAddr::from(([127, 0, 0, 9], server.address().port())));
+        client.queue(b"ping", 0, to.into());
+        client.flush();
+        let (_, _, from) = read(&mut server, |_, count| count == 1).remove(0);
+        server.queue(b"pong", 0x28, from);
+        server.flush();
+        assert_eq!(read(&mut client, |_, count| count == 1), [(b"pong".to_vec(), 0x28, to.into())]);
+    }
+}
+
+#[test]
+fn a_refusal_is_counted_and_costs_no_later_datagram() {
+    // A socket that is connected elsewhere holds its port and refuses everyone else.
+    let (closed, mut open) = (UdpSocket::bind("127.0.0.1:0").unwrap(), port("127.0.0.1:0"));
+    closed.connect(open.address()).unwrap();
+    let mut sender = port("127.0.0.1:0");
+    for to in [closed.local_addr().unwrap(), open.address()] {
+        sender.queue(b"hello", 0, to.into());
+        sender.flush();
+    }
+    read(&mut open, |_, count| count == 1);
+    read(&mut sender, |port, _| port.stats().refused == 1);
+    assert_eq!(sender.stats().send_errors, 0);
+}
+
+#[test]
+fn overruns_are_counted() {
+    let (mut receiver, mut sender) = (port("127.0.0.1:0"), port("127.0.0.1:0"));
+    let (to, flood) = (receiver.address().into(), 2 * receiver.buffer() / 60_000 + 10);
+    (0..flood).for_each(|_| sender.queue(&[0; 60_000], 0, to));
+    sender.flush();
+    let mut got = read(&mut receiver, |_, count| count > 0).len();
+    // The count travels with the next datagram that fits.
+    sender.queue(b"last", 0, to);
+    sender.flush();
+    got += read(&mut receiver, |port, _| port.stats().overruns > 0).len();
+    assert_eq!(got as u64 + receiver.stats().overruns, flood as u64 + 1);
+}
+
+#[test]
+fn a_wait_ends_at_its_deadline_or_when_woken() {
+    let mut poller = Poller::new().unwrap();
+    let deadline = Instant::now() + Duration::from_millis(2);
+    assert_eq!(wait(&mut poller, Some(deadline)), []);
+    assert!(Instant::now() >= deadline);
+    for _ in 0..2 {
+        poller.waker().wake();
+        assert_eq!(wait(&mut poller, None), [Event::Woken]);
+    }
+}

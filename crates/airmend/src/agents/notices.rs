@@ -1,0 +1,129 @@
+//! Tells the operator of changes and faults, at a rate that cannot flood a log.
+
+use std::fmt;
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use airmend_core::{LARGEST_PROTECTED, Receiver, Rejections, Sender, Time, WIRE_VERSION};
+
+use crate::output::log;
+use crate::status::PortCounts;
+
+/// A fault is named at once, and then again at most this often while it goes on.
+const REPEAT: Duration = Duration::from_secs(600);
+
+/// A peer that comes and goes is mentioned at most this often.
+const FLAPPING: Duration = Duration::from_secs(10);
+
+static HUSHED: AtomicBool = AtomicBool::new(false);
+
+/// Silences all agents in this process, for a command that tells its own story.
+#[cfg(feature = "sim")]
+pub fn hush() {
+    HUSHED.store(true, Ordering::Relaxed);
+}
+
+#[derive(Clone, Copy)]
+enum Topic {
+    Version,
+    Overruns,
+    QueueDrops,
+    Refused,
+    SendErrors,
+    TooLarge,
+    Capped,
+    Latency,
+    Last,
+}
+
+pub struct Notices {
+    name: String,
+    /// For each topic, the count when it was last mentioned, and when it may be again.
+    topics: [(u64, Time); Topic::Last as usize],
+    peer: (bool, Time),
+}
+
+impl Notices {
+    pub fn new(name: String) -> Self {
+        Self { name, topics: Default::default(), peer: Default::default() }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn say(&self, message: fmt::Arguments<'_>) {
+        if !HUSHED.load(Ordering::Relaxed) {
+            log(format_args!("{}: {message}", self.name));
+        }
+    }
+
+    pub fn watch_sender(&mut self, now: Time, sender: &Sender) {
+        let stats = sender.stats();
+        let words = ["the repair agent has been silent for 10 s", "a repair agent has answered"];
+        self.watch_peer(now, sender.signals().receivers > 0, words);
+        self.watch_rejections(now, &stats.rejected);
+        self.watch(now, Topic::TooLarge, stats.too_large, || {
+            format!("datagrams over {LARGEST_PROTECTED} bytes are forwarded without repair; have the camera send smaller ones")
+        });
+        self.watch(now, Topic::Capped, stats.capped / 100, || {
+            "the overhead cap is holding repair back; see --max-overhead".into()
+        });
+    }
+
+    pub fn watch_receiver(&mut self, now: Time, receiver: &Receiver) {
+        self.watch_peer(
+            now,
+            receiver.hears_sender(),
+            ["the protect agent has gone silent", "a protect agent has been heard"],
+        );
+        self.watch_rejections(now, &receiver.stats().rejected);
+        if let Some(theirs) = receiver.unheeded_latency() {
+            self.watch(now, Topic::Latency, theirs.as_micros() as u64, || {
+                let ours = receiver.latency();
+                format!("protect plans for {theirs:?} and cannot hear that we wait only {ours:?}; give both the same --latency")
+            });
+        }
+    }
+
+    pub fn watch_ports(&mut self, now: Time, ports: &PortCounts) {
+        self.watch(now, Topic::Overruns, ports.overruns, || {
+            "datagrams overran our socket buffer; raise net.core.rmem_max, or give airmend more CPU".into()
+        });
+        self.watch(now, Topic::QueueDrops, ports.queue_drops, || {
+            "this host's own queue is dropping packets: the link is full".into()
+        });
+        self.watch(now, Topic::Refused, ports.refused, || {
+            "the next hop is not listening; we keep sending".into()
+        });
+        self.watch(now, Topic::SendErrors, ports.send_errors, || {
+            format!(
+                "cannot send: {}; we keep trying",
+                io::Error::from_raw_os_error(ports.last_error.unwrap_or(0))
+            )
+        });
+    }
+
+    fn watch_rejections(&mut self, now: Time, rejected: &Rejections) {
+        self.watch(now, Topic::Version, rejected.wrong_version, || {
+            let theirs = rejected.their_version.unwrap_or(0);
+            format!("the other agent speaks wire version {theirs} and this one {WIRE_VERSION}; sources pass unrepaired until the older is upgraded")
+        });
+    }
+
+    fn watch_peer(&mut self, now: Time, present: bool, words: [&str; 2]) {
+        if present != self.peer.0 && now >= self.peer.1 {
+            self.peer = (present, if present { now } else { now + FLAPPING });
+            self.say(format_args!("{}", words[usize::from(present)]));
+        }
+    }
+
+    fn watch(&mut self, now: Time, topic: Topic, count: u64, message: impl FnOnce() -> String) {
+        let (mentioned, quiet_until) = self.topics[topic as usize];
+        if count != mentioned && now >= quiet_until {
+            self.topics[topic as usize] = (count, now + REPEAT);
+            self.say(format_args!("{}", message()));
+        }
+    }
+}

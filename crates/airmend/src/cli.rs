@@ -1,0 +1,73 @@
+//! The command line, and its errors in one line each.
+
+use std::fmt;
+
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+
+use crate::agents::{ProtectOptions, RepairOptions};
+use crate::commands;
+
+/// Keeps live video whole over Wi-Fi, with no change to the camera or the player.
+#[derive(Debug, Parser)]
+#[command(name = "airmend", version, after_help = "To see it work: airmend demo")]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+
+    /// Write the result as one JSON value
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    /// Send a stream through a lossy link on this machine, with and without repair
+    #[cfg(feature = "sim")]
+    Demo(commands::demo::DemoOptions),
+    /// Add repair beside a stream. Run it near the sending radio
+    Protect(ProtectOptions),
+    /// Rebuild what the link lost. Run it near the player
+    Repair(RepairOptions),
+    /// Be a bad Wi-Fi link between two ports
+    #[cfg(feature = "sim")]
+    Link(crate::agents::LinkOptions),
+    /// Work out how much repair a loss rate needs
+    Plan(commands::plan::PlanOptions),
+}
+
+/// A mistake in how the command was called. The exit status is 2.
+#[derive(Debug)]
+pub struct Usage(pub String);
+
+impl fmt::Display for Usage {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+/// A limit that was broken. Its text starts with the name of the flag.
+pub fn bad_flag(error: impl fmt::Display) -> Usage {
+    Usage(format!("--{error}"))
+}
+
+pub fn parse() -> anyhow::Result<Cli> {
+    Cli::try_parse().map_err(|error| match error.kind() {
+        ErrorKind::DisplayHelp
+        | ErrorKind::DisplayVersion
+        | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
+        _ => Usage(format!("{}; see --help", one_line(&error))).into(),
+    })
+}
+
+/// The cause and any tip, without the summary of usage.
+pub fn one_line(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
+    let wanted = paragraphs.take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"));
+    let sentences: Vec<_> =
+        wanted.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    sentences.join("; ").replace("tip: ", "")
+}

@@ -1,0 +1,46 @@
+//! The demo's result at a glance.
+
+use super::stage::Outcome;
+use crate::output::{percent, table, wants_colour};
+use crate::row;
+
+/// The widest strip, in characters.
+const WIDTH: usize = 68;
+
+pub fn results(outcomes: &[Outcome; 2]) -> String {
+    let names = ["no repair".to_string(), format!("airmend ({})", outcomes[1].policy)];
+    let per_cell = outcomes[0].frames.len().div_ceil(WIDTH).max(1);
+    let colour = wants_colour();
+    let mut text = String::from("\n");
+    for (name, outcome) in names.iter().zip(outcomes) {
+        text += &format!("{name}\n{}\n", strip(&outcome.frames, per_cell, colour));
+    }
+    let [whole, part, broken] =
+        [[true; 2], [true, false], [false; 2]].map(|frames| strip(&frames, 2, colour));
+    text += &format!(
+        "\n{whole} good frames   {part} some broken   {broken} all broken   (frames to a mark: {per_cell})\n\n"
+    );
+
+    let mut rows = vec![row!["", "decodable frames", "packets lost", "extra bytes", "median delay"]];
+    rows.extend(names.iter().zip(outcomes).map(|(name, outcome)| {
+        let shares = [outcome.decodable_frames, outcome.residual_loss, outcome.byte_overhead].map(percent);
+        row![name, shares[0], shares[1], shares[2], format!("{:.1} ms", outcome.median_delay_ms)]
+    }));
+    if outcomes.iter().all(|outcome| outcome.psnr_db.is_some()) {
+        let cells = outcomes.iter().flat_map(|outcome| outcome.psnr_db).map(|psnr| format!("{psnr:.1} dB"));
+        rows.iter_mut().zip(["PSNR".into()].into_iter().chain(cells)).for_each(|(row, cell)| row.push(cell));
+    }
+    text + &table(&rows)
+}
+
+fn strip(frames: &[bool], per_cell: usize, colour: bool) -> String {
+    let cell = |frames: &[bool]| {
+        let (mark, code) = match frames.iter().filter(|&&good| good).count() {
+            0 => ('·', 31),
+            good if good < frames.len() => ('▄', 33),
+            _ => ('█', 32),
+        };
+        if colour { format!("\x1b[{code}m{mark}\x1b[0m") } else { mark.into() }
+    };
+    frames.chunks(per_cell).map(cell).collect()
+}

@@ -1,0 +1,109 @@
+//! `plan`: how much repair a loss rate needs, from the papers' models.
+
+use airmend_core::model::{LIN_BLOCK, LIN_TARGET, VideoShape, least_repair, residual_loss};
+use clap::{Args, value_parser};
+use serde::Serialize;
+
+use crate::options::units;
+use crate::output::{percent, show, table};
+use crate::row;
+
+#[derive(Args, Debug)]
+pub struct PlanOptions {
+    /// The share of attempts that fail. Without it, a table from 10% to 70%
+    #[arg(long, visible_alias = "loss", value_name = "SHARE", value_parser = units::share)]
+    attempt_loss: Option<f64>,
+
+    /// How often the radio tries each packet [default: 1, and 4 for the table]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=64))]
+    attempts: Option<u8>,
+
+    /// Sources in a block
+    #[arg(long, value_name = "K", default_value_t = LIN_BLOCK as u8, value_parser = value_parser!(u8).range(1..=128))]
+    block: u8,
+
+    /// The share of frames that should be decodable
+    #[arg(long, value_name = "SHARE", default_value_t = LIN_TARGET, value_parser = units::share)]
+    target: f64,
+}
+
+#[derive(Serialize)]
+struct Plan {
+    attempt_loss: f64,
+    k: usize,
+    h: usize,
+    packet_loss: f64,
+    residual_loss: f64,
+    decodable_frames: f64,
+    decodable_frames_without_repair: f64,
+}
+
+pub fn run(options: &PlanOptions, json: bool) -> anyhow::Result<()> {
+    let video = VideoShape::HIGHWAY;
+    let attempts = options.attempts.unwrap_or(if options.attempt_loss.is_some() { 1 } else { 4 });
+    let plan = |attempt_loss: f64| {
+        let (k, packet_loss) = (options.block.into(), attempt_loss.powi(attempts.into()));
+        let h = least_repair(&video, k, k, packet_loss, options.target);
+        let residual_loss = residual_loss(k, h, packet_loss);
+        let [decodable_frames, decodable_frames_without_repair] =
+            [residual_loss, packet_loss].map(|loss| video.decodable_frames(loss));
+        Plan {
+            attempt_loss,
+            k,
+            h,
+            packet_loss,
+            residual_loss,
+            decodable_frames,
+            decodable_frames_without_repair,
+        }
+    };
+    let text = |plans: &[Plan]| describe(plans, &video, attempts, options.target);
+    match options.attempt_loss {
+        Some(loss) => show(json, &plan(loss), || text(&[plan(loss)])),
+        None => {
+            let plans: Vec<_> = (1..=7).map(|tenths| plan(f64::from(tenths) / 10.0)).collect();
+            show(json, &plans, || text(&plans))
+        }
+    }
+}
+
+fn describe(plans: &[Plan], video: &VideoShape, attempts: u8, target: f64) -> String {
+    let mut rows = vec![row![
+        "attempt loss",
+        "packet loss",
+        "k",
+        "h",
+        "overhead",
+        "stays lost",
+        "decodable",
+        "without repair"
+    ]];
+    rows.extend(plans.iter().map(|plan| {
+        let [with, without] =
+            [plan.decodable_frames, plan.decodable_frames_without_repair].map(|share| format!("{share:.5}"));
+        let (overhead, residual) =
+            (percent(plan.h as f64 / plan.k as f64), format!("{:.3e}", plan.residual_loss));
+        row![
+            percent(plan.attempt_loss),
+            percent(plan.packet_loss),
+            plan.k,
+            plan.h,
+            overhead,
+            residual,
+            with,
+            without
+        ]
+    }));
+    let [i, p, b] = video.packets;
+    let mut text = format!(
+        "The least repair h for each block of k, for {target} of the frames to be decodable.\n\
+         Attempts for each packet: {attempts}. GOP {}/{}, with {i:.2}, {p:.2} and {b:.2} packets in an I, P and B frame.\n\n{}",
+        video.gop,
+        video.spacing,
+        table(&rows)
+    );
+    if plans.iter().any(|plan| plan.decodable_frames < target) {
+        text += "\nWhere h = k falls short of the target, a larger --block does better.\n";
+    }
+    text
+}

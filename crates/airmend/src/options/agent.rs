@@ -1,0 +1,81 @@
+//! The flags that set up a sender or a receiver.
+
+use std::time::Duration;
+
+use airmend_core::{Config, Scheme};
+use clap::Args;
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+
+use super::units;
+use crate::cli::{Usage, bad_flag};
+
+/// Takes a policy by name, and lists them all in the help.
+pub struct SchemeParser;
+
+impl SchemeParser {
+    pub fn all() -> impl TypedValueParser<Value = Scheme> {
+        let names = Scheme::ALL.iter().map(|scheme| PossibleValue::new(scheme.name()).help(scheme.summary()));
+        PossibleValuesParser::new(names).try_map(|name| Scheme::from_name(&name).ok_or("no such policy"))
+    }
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+#[command(next_help_heading = "Repair")]
+pub struct AgentOptions {
+    /// The most delay that repair may add. The shorter of the two ends' holds [default: 100ms]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    pub latency: Option<Duration>,
+
+    /// Protect against at least this loss, even if no repair agent answers, as on a one-way link
+    #[arg(long, value_name = "SHARE", value_parser = units::share)]
+    pub assume_loss: Option<f64>,
+
+    /// Protect against runs of loss of at least this mean length [default: 1]
+    #[arg(long, value_name = "PACKETS")]
+    pub assume_burst: Option<f64>,
+
+    /// The cap on added bytes, as a share of the stream's. 64kbit is always allowed [default: 100%]
+    #[arg(long, value_name = "SHARE", value_parser = units::ratio)]
+    pub max_overhead: Option<f64>,
+
+    /// The largest IP packet to add [default: the lesser of 1500 and the route's]
+    #[arg(long, value_name = "BYTES")]
+    pub mtu: Option<usize>,
+
+    /// Weave this many blocks together, so that a run of losses is spread over them [default: 1]
+    #[arg(long, value_name = "D")]
+    pub interleave: Option<usize>,
+
+    /// Sources in a block, for the policies that fix it [default: 8]
+    #[arg(long, value_name = "K")]
+    pub block: Option<usize>,
+
+    /// Repair packets for each block of sfec and red [default: 3]
+    #[arg(long, value_name = "H")]
+    pub repair: Option<usize>,
+
+    /// The queue length from which the block policies cut repair back [default: 25]
+    #[arg(long, value_name = "PACKETS")]
+    pub queue_low: Option<usize>,
+
+    /// The queue length from which they send none [default: 40]
+    #[arg(long, value_name = "PACKETS")]
+    pub queue_high: Option<usize>,
+}
+
+impl AgentOptions {
+    pub fn config(&self, policy: Scheme) -> Result<Config, Usage> {
+        let mut config = Config::default();
+        (config.policy, config.assume_loss, config.block) = (policy, self.assume_loss, self.block);
+        config.latency = self.latency.unwrap_or(config.latency);
+        config.assume_burst = self.assume_burst.unwrap_or(config.assume_burst);
+        config.max_overhead = self.max_overhead.unwrap_or(config.max_overhead);
+        config.mtu = self.mtu.unwrap_or(config.mtu);
+        config.interleave = self.interleave.unwrap_or(config.interleave);
+        config.repair = self.repair.unwrap_or(config.repair);
+        config.queue_low = self.queue_low.unwrap_or(config.queue_low);
+        config.queue_high = self.queue_high.unwrap_or(config.queue_high);
+        config.check().map_err(bad_flag)?;
+        Ok(config)
+    }
+}

@@ -1,0 +1,12 @@
+//! Flags that several commands share, and the values that they take.
+
+mod address;
+mod agent;
+#[cfg(feature = "sim")]
+mod channel;
+pub mod units;
+
+pub use address::{Address, MulticastOptions};
+pub use agent::{AgentOptions, SchemeParser};
+#[cfg(feature = "sim")]
+pub use channel::ChannelOptions;

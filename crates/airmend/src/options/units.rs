@@ -1,0 +1,68 @@
+//! Shares, durations and rates, as people write them.
+
+use std::time::Duration;
+
+fn number(text: &str) -> Option<f64> {
+    text.trim().parse().ok().filter(|value: &f64| value.is_finite() && *value >= 0.0)
+}
+
+/// `5%` or `0.05`, with no upper limit. A bare number above 5 is taken for a percentage that lacks its sign.
+pub fn ratio(text: &str) -> Result<f64, String> {
+    match text.trim().strip_suffix('%') {
+        Some(percent) => number(percent).map(|percent| percent / 100.0),
+        None => number(text).filter(|&ratio| ratio <= 5.0),
+    }
+    .ok_or_else(|| "write a share such as 5% or 0.05".into())
+}
+
+/// A share of a whole.
+pub fn share(text: &str) -> Result<f64, String> {
+    ratio(text)
+        .ok()
+        .filter(|&share| share <= 1.0)
+        .ok_or_else(|| "write a share from 0% to 100%, such as 5% or 0.05".into())
+}
+
+pub fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text.trim())
+        .map_err(|_| "write a duration with its unit, such as 50ms or 2s".into())
+}
+
+/// Bits a second.
+#[cfg(feature = "sim")]
+pub fn rate(text: &str) -> Result<f64, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let figure = ["bit/s", "bit", "bps"].iter().find_map(|unit| lower.strip_suffix(unit));
+    let scaled = |figure: &str| {
+        let prefixes = [("k", 1e3), ("m", 1e6), ("g", 1e9), ("", 1.0)];
+        prefixes.iter().find_map(|(prefix, scale)| Some(number(figure.strip_suffix(prefix)?)? * scale))
+    };
+    // A capital B means bytes.
+    let rate = figure.filter(|_| !text.contains("Bps")).and_then(scaled).filter(|rate| rate.is_finite());
+    rate.ok_or_else(|| "write a rate in bits with its unit, such as 500kbit or 6Mbit".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_take_their_usual_spellings_and_no_others() {
+        assert_eq!(["5%", "0.05", " 5 % "].map(share), [Ok(0.05), Ok(0.05), Ok(0.05)]);
+        assert_eq!(["150%", "1.5"].map(ratio), [Ok(1.5), Ok(1.5)]);
+        assert!(["5", "101%", "-1%", "nan", "inf%", "", "5,5%"].into_iter().all(|text| share(text).is_err()));
+        assert_eq!(["1.5ms", "1500us"].map(duration), [(); 2].map(|()| Ok(Duration::from_micros(1500))));
+        assert!(["100", "ms", "-1s"].into_iter().all(|text| duration(text).is_err()));
+    }
+
+    #[test]
+    #[cfg(feature = "sim")]
+    fn rates_need_a_unit_of_bits() {
+        assert!(["6Mbit", "6 mbit/s", "6000kbps", "0.006Gbit", "6000000bit"].into_iter().all(|text| rate(
+            text
+        ) == Ok(
+            6e6
+        )));
+        assert!(["6", "6M", "6MB", "6MBps", "Mbit"].into_iter().all(|text| rate(text).is_err()));
+    }
+}

@@ -1,0 +1,81 @@
+//! Writing to the terminal. A closed pipe is never a reason to stop an agent or to panic.
+
+use std::fmt::{self, Write as _};
+use std::io::{self, IsTerminal, Write as _};
+
+use serde::Serialize;
+
+/// One line on standard error.
+pub fn log(message: fmt::Arguments<'_>) {
+    _ = io::stderr().write_all(format!("airmend: {message}\n").as_bytes());
+}
+
+/// Writes a result to standard output, as JSON or as text.
+pub fn show(json: bool, value: &impl Serialize, text: impl FnOnce() -> String) -> anyhow::Result<()> {
+    print(&if json { serde_json::to_string_pretty(value)? + "\n" } else { text() })
+}
+
+pub fn print(text: &str) -> anyhow::Result<()> {
+    match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            anyhow::bail!("cannot write the result: {error}")
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether standard output is a terminal that wants colour.
+#[cfg(feature = "sim")]
+pub fn wants_colour() -> bool {
+    io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+}
+
+/// Text from outside with its control characters spelt out, so that it cannot steer a terminal.
+pub fn printable(text: &str) -> String {
+    text.chars()
+        .flat_map(|c| {
+            c.is_control()
+                .then(|| c.escape_default())
+                .into_iter()
+                .flatten()
+                .chain((!c.is_control()).then_some(c))
+        })
+        .collect()
+}
+
+/// A share, with enough digits that a small one does not read as none.
+pub fn percent(share: f64) -> String {
+    let digits = match share.abs() {
+        0.0 => 0,
+        ..0.0001 => 4,
+        ..0.01 => 2,
+        _ => 1,
+    };
+    format!("{:.digits$}%", 100.0 * share)
+}
+
+/// Lines up rows under a header: the first column to the left, the others to the right.
+pub fn table(rows: &[Vec<String>]) -> String {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max().unwrap_or(0)
+    };
+    let mut text = String::new();
+    for row in rows {
+        for (column, cell) in row.iter().enumerate() {
+            _ = if column == 0 {
+                write!(text, "{cell:<0$}", width(0))
+            } else {
+                write!(text, "  {cell:>0$}", width(column))
+            };
+        }
+        text.truncate(text.trim_end_matches(' ').len());
+        text.push('\n');
+    }
+    text
+}
+
+/// A row of a table.
+#[macro_export]
+macro_rules! row {
+    ($($cell:expr),* $(,)?) => { vec![$($cell.to_string()),*] };
+}

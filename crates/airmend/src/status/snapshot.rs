@@ -1,0 +1,136 @@
+//! The state of every flow at one moment. Its JSON keys are a promise to scripts.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use airmend_core::{Receiver, Sender};
+use serde::{Deserialize, Serialize};
+
+use super::counters::{self, Counter, PortCounts};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Snapshot {
+    pub version: String,
+    pub uptime_seconds: f64,
+    pub flows: Vec<FlowStatus>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub links: Vec<LinkStatus>,
+}
+
+impl Snapshot {
+    pub fn new(uptime: Duration) -> Self {
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: uptime.as_secs_f64(),
+            ..Self::default()
+        }
+    }
+}
+
+/// Shares run from 0 to 1. What an agent cannot know is null.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FlowStatus {
+    pub name: String,
+    /// `protect` or `repair`.
+    pub role: String,
+    pub policy: Option<String>,
+    pub reason: String,
+    /// The agents heard at the other end.
+    pub peers: usize,
+    pub latency_ms: f64,
+    /// For `protect` the current estimate, and for `repair` the share since the start.
+    pub link_loss: Option<f64>,
+    pub residual_loss: Option<f64>,
+    pub attempt_loss: Option<f64>,
+    pub overhead: f64,
+    pub round_trip_ms: Option<f64>,
+    pub queue: Option<f64>,
+    pub mean_delay_ms: Option<f64>,
+    pub longest_delay_ms: Option<f64>,
+    pub counts: BTreeMap<String, u64>,
+}
+
+fn millis(span: Duration) -> f64 {
+    span.as_secs_f64() * 1e3
+}
+
+impl FlowStatus {
+    pub fn of_sender(name: &str, sender: &Sender) -> Self {
+        let (stats, signals) = (sender.stats(), sender.signals());
+        let heard = signals.receivers > 0;
+        let status = Self {
+            name: name.into(),
+            role: "protect".into(),
+            policy: Some(sender.config().policy.name().into()),
+            reason: sender.reason().to_string(),
+            peers: signals.receivers,
+            latency_ms: millis(signals.latency),
+            link_loss: (heard || signals.attempt_loss.is_some()).then_some(signals.measured_loss),
+            residual_loss: heard.then_some(signals.residual_loss),
+            attempt_loss: signals.attempt_loss,
+            overhead: (stats.added_bytes + stats.feedback_bytes) as f64 / stats.source_bytes.max(1) as f64,
+            round_trip_ms: signals.round_trip.map(millis),
+            queue: Some(signals.queue),
+            ..Self::default()
+        };
+        status.with(counters::SENDER, stats).with(counters::REJECTIONS, &stats.rejected)
+    }
+
+    pub fn of_receiver(name: &str, receiver: &Receiver) -> Self {
+        let (stats, heard) = (receiver.stats(), receiver.hears_sender());
+        // A copy that the sender sent again looks like any source, so go by the mean size of those.
+        let source_size = stats.received_bytes as f64 / stats.received.max(1) as f64;
+        let direct_bytes = source_size * (stats.delivered - stats.mended) as f64;
+        let all_bytes = (stats.received_bytes + stats.added_bytes + stats.feedback_bytes) as f64;
+        let status = Self {
+            name: name.into(),
+            role: "repair".into(),
+            reason: if heard {
+                "mending what the protect agent's repair allows"
+            } else {
+                "no protect agent is heard, so sources only pass through"
+            }
+            .into(),
+            peers: heard.into(),
+            latency_ms: millis(receiver.latency()),
+            link_loss: Some(stats.link_loss()),
+            residual_loss: Some(stats.residual_loss()),
+            overhead: if direct_bytes > 0.0 { (all_bytes / direct_bytes - 1.0).max(0.0) } else { 0.0 },
+            mean_delay_ms: Some(millis(stats.waited) / stats.delivered.max(1) as f64),
+            longest_delay_ms: Some(millis(stats.longest_wait)),
+            ..Self::default()
+        };
+        status.with(counters::RECEIVER, stats).with(counters::REJECTIONS, &stats.rejected)
+    }
+
+    pub fn with_ports(self, ports: &PortCounts) -> Self {
+        self.with(counters::PORTS, ports)
+    }
+
+    pub fn count(&self, key: &str) -> u64 {
+        self.counts.get(key).copied().unwrap_or(0)
+    }
+
+    fn with<T>(mut self, table: &[Counter<T>], stats: &T) -> Self {
+        self.counts.extend(table.iter().map(|counter| (counter.key.into(), (counter.read)(stats))));
+        self
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LinkStatus {
+    pub name: String,
+    pub forward: WayStatus,
+    pub back: WayStatus,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct WayStatus {
+    pub packets: u64,
+    pub bytes: u64,
+    pub lost: u64,
+    pub overflowed: u64,
+    pub mean_queue: f64,
+}

@@ -1,0 +1,75 @@
+//! A snapshot as short labelled lines.
+
+use std::fmt;
+
+use super::counters;
+use super::snapshot::{FlowStatus, LinkStatus, Snapshot};
+use crate::output::{percent, printable};
+
+/// These are shown even at zero.
+const ALWAYS: [&str; 4] = ["sources", "delivered", "mended", "lost"];
+
+impl fmt::Display for Snapshot {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.flows.is_empty() && self.links.is_empty() {
+            writeln!(out, "no flows")?;
+        }
+        self.flows.iter().try_for_each(|flow| flow.fmt(out))?;
+        self.links.iter().try_for_each(|link| link.fmt(out))
+    }
+}
+
+impl fmt::Display for FlowStatus {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(out, "{} {}", self.role, printable(&self.name))?;
+        let mut line = |label: &str, parts: &[Option<String>]| {
+            let parts: Vec<_> = parts.iter().flatten().map(String::as_str).collect();
+            if parts.is_empty() { Ok(()) } else { writeln!(out, "  {label:>9}: {}", parts.join(", ")) }
+        };
+        let share =
+            |value: Option<f64>, words: &str| value.map(|value| format!("{} {words}", percent(value)));
+        let time = |value: Option<f64>, words: &str| value.map(|value| format!("{value:.1} ms {words}"));
+        line(
+            "loss",
+            &[
+                share(self.attempt_loss, "of attempts"),
+                share(self.link_loss, "on the air"),
+                share(self.residual_loss, "stayed lost"),
+            ],
+        )?;
+        line("overhead", &[Some(percent(self.overhead))])?;
+        let budget = time(Some(self.latency_ms), "allowed");
+        line(
+            "delay",
+            &[
+                time(self.mean_delay_ms, "added on average"),
+                time(self.longest_delay_ms, "at most"),
+                budget,
+                time(self.round_trip_ms, "round trip"),
+            ],
+        )?;
+        line(self.policy.as_deref().unwrap_or("state"), &[Some(self.reason.clone())])?;
+        for (key, meaning) in counters::meanings() {
+            let is_detail = key.ends_with("_bytes") || key == "blocks";
+            if self.counts.contains_key(key) && !is_detail && (self.count(key) > 0 || ALWAYS.contains(&key)) {
+                writeln!(out, "  {:>9}  {meaning}", self.count(key))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for LinkStatus {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(out, "link {}", self.name)?;
+        for (label, way) in [("forward", &self.forward), ("back", &self.back)] {
+            let lost = percent(way.lost as f64 / way.packets.max(1) as f64);
+            writeln!(
+                out,
+                "  {label:>9}: {} packets, {} lost ({lost}), {} dropped by the full queue",
+                way.packets, way.lost, way.overflowed
+            )?;
+        }
+        Ok(())
+    }
+}
