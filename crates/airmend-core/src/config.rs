@@ -4,6 +4,7 @@ use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use airmend_gf::{MAX_WINDOW, ROWS};
+use airmend_media::Hints;
 
 use crate::Scheme;
 use crate::time::ms;
@@ -56,6 +57,8 @@ pub struct Config {
     pub mtu: usize,
     /// Whether the path is IPv6, whose header is longer.
     pub ipv6: bool,
+    /// What the user says about the codec, in place of detection.
+    pub hints: Hints,
     /// How our packets travel.
     pub path: Path,
     /// Names the flow in our packets, where several flows share a repair port. See [`flow_name`](crate::flow_name).
@@ -79,6 +82,7 @@ impl Default for Config {
             attempts: None,
             mtu: 1500,
             ipv6: false,
+            hints: Hints::default(),
             path: Path::Shared,
             flow: None,
         }

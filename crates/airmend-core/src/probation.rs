@@ -7,11 +7,6 @@ use crate::source::Fingerprint;
 /// The most RTP streams in a flow. Further ones are carried as announced datagrams.
 pub(crate) const MAX_RTP_STREAMS: usize = 8;
 
-/// Whether two sequence numbers can be neighbours in one stream.
-pub(crate) fn are_close(a: u16, b: u16) -> bool {
-    (1..=64).contains(&(a.wrapping_sub(b) as i16).unsigned_abs())
-}
-
 /// The one packet seen so far from an SSRC.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Candidate {
@@ -45,7 +40,7 @@ impl Probation {
                 return if candidate.copies <= 2 { Verdict::Copy } else { Verdict::Unproven };
             }
             let first = core::mem::replace(candidate, newcomer);
-            let proven = are_close(first.sequence, newcomer.sequence);
+            let proven = Rtp::are_close(first.sequence, newcomer.sequence);
             return if proven { Verdict::Proven(first) } else { Verdict::Unproven };
         }
         self.candidates[self.oldest] = Some(newcomer);

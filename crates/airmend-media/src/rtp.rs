@@ -2,6 +2,12 @@
 
 const FIXED_HEADER: usize = 12;
 
+/// Whether a datagram starts with an RTCP packet (RFC 3550, section 6.4; RFC 4585; RFC 3611).
+pub fn is_rtcp(datagram: &[u8]) -> bool {
+    let [first, 200..=207, high, low, ..] = *datagram else { return false };
+    first >> 6 == 2 && 4 * (usize::from(u16::from_be_bytes([high, low])) + 1) <= datagram.len()
+}
+
 /// A datagram whose RTP header is well formed.
 ///
 /// One random datagram in a few passes this check, so only a run of packets proves a stream.
@@ -44,6 +50,12 @@ impl<'a> Rtp<'a> {
     #[inline]
     pub fn sequence(&self) -> u16 {
         u16::from_be_bytes([self.header[2], self.header[3]])
+    }
+
+    /// Whether two sequence numbers can be neighbours in one stream.
+    #[inline]
+    pub fn are_close(a: u16, b: u16) -> bool {
+        (1..=64).contains(&(a.wrapping_sub(b) as i16).unsigned_abs())
     }
 
     /// The timestamp, in the payload's own clock.

@@ -9,8 +9,8 @@ use rand_pcg::Pcg64Mcg;
 /// The time between the packets of one frame, as a camera on a wire sends them.
 const PACKET_GAP: Duration = Duration::from_micros(100);
 
-const TS_PACKET: usize = 188;
-const TS_DATAGRAM: usize = 7 * TS_PACKET;
+pub(crate) const TS_PACKET: usize = 188;
+pub(crate) const TS_DATAGRAM: usize = 7 * TS_PACKET;
 
 /// The RTP header and the two bytes of an H.264 fragment.
 const RTP_OVERHEAD: usize = 14;
@@ -81,6 +81,27 @@ impl Film {
         Self { frames: (0..30 * seconds).map(frame).collect() }
     }
 
+    /// Frames of these types and sizes at a steady rate. Display order is turned into coding order.
+    pub fn from_types(
+        mut frames: Vec<(FrameType, usize)>,
+        interval: Duration,
+        is_display_order: bool,
+    ) -> Self {
+        if is_display_order {
+            frames
+                .split_inclusive_mut(|&(kind, _)| kind != FrameType::B)
+                .filter(|group| group.last().is_some_and(|&(kind, _)| kind != FrameType::B))
+                .for_each(|group| group.rotate_right(1));
+        }
+        let frame = |((kind, bytes), index): ((FrameType, usize), u32)| Frame {
+            due: interval * index,
+            kind,
+            importance: kind.usual_importance(),
+            bytes,
+        };
+        Self { frames: frames.into_iter().zip(0..).map(frame).collect() }
+    }
+
     /// Its datagrams, in order, none larger than `size` unless they are MPEG-TS.
     pub fn shots(&self, packaging: Packaging, size: usize, seed: u64) -> impl Iterator<Item = Shot> {
         let mut rng = Pcg64Mcg::seed_from_u64(!seed);
@@ -91,13 +112,27 @@ impl Film {
             counter: 0u16.wrapping_sub(1500),
             rng,
         };
+        self.schedule(move |_, frame| match packaging {
+            Packaging::Rtp => packer.rtp(frame),
+            Packaging::Ts => packer.ts(frame),
+            Packaging::Opaque => packer.opaque(frame),
+        })
+    }
+
+    /// The time from its first frame to the end of its last.
+    pub fn duration(&self) -> Duration {
+        let count = self.frames.len() as f64;
+        self.frames.last().map_or(Duration::ZERO, |last| last.due.mul_f64(count / (count - 1.0).max(1.0)))
+    }
+
+    /// Gives a time to each of the datagrams that `pack` makes of each frame.
+    pub(crate) fn schedule(
+        &self,
+        mut pack: impl FnMut(usize, &Frame) -> Vec<Vec<u8>>,
+    ) -> impl Iterator<Item = Shot> {
         let mut free_at = Duration::ZERO;
         self.frames.iter().enumerate().flat_map(move |(index, frame)| {
-            let datagrams = match packaging {
-                Packaging::Rtp => packer.rtp(frame),
-                Packaging::Ts => packer.ts(frame),
-                Packaging::Opaque => packer.opaque(frame),
-            };
+            let datagrams = pack(index, frame);
             // A frame that is too large for its time spills into the next one's, which then goes out faster.
             let start = free_at.max(frame.due);
             let gap = if start > frame.due { PACKET_GAP / 10 } else { PACKET_GAP };

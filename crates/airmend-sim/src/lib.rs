@@ -3,15 +3,22 @@
 
 mod agenda;
 mod film;
+mod footage;
+pub mod input;
 mod link;
 mod loss;
 mod medium;
 mod rig;
 mod score;
+mod screening;
+mod video;
 
 pub use film::{Film, Frame, Packaging, Shot};
+pub use footage::Footage;
 pub use link::{Link, LinkError, LinkSettings, LinkStats};
 pub use loss::Loss;
 pub use medium::{End, Medium, Packet};
 pub use rig::{Rig, Traffic};
 pub use score::{Player, Score, Script};
+pub use screening::{Quality, Screening};
+pub use video::Video;

@@ -51,7 +51,9 @@ const REORDERED: usize = 2;
 pub struct Score {
     /// For each frame, whether it and all that it depends on came whole and in time.
     pub frames: Vec<bool>,
-    /// The share of such frames.
+    /// For each datagram sent, scored or not, whether it came in time.
+    pub arrived: Vec<bool>,
+    /// The share of the frames that did.
     pub decodable_frames: f64,
     /// The share of datagrams that came late or not at all.
     pub residual_loss: f64,
@@ -97,13 +99,14 @@ impl Player {
         link_delay: Duration,
         budget: Duration,
     ) -> Score {
-        let mut whole = vec![true; frames.len()];
+        let (mut whole, mut arrived) = (vec![true; frames.len()], Vec::new());
         let (mut delays, mut scored, mut missed) = (Vec::new(), 0u64, 0u64);
         for (index, line) in script.lines.iter().enumerate() {
             let transit = self.transits.get(index).and_then(|micros| micros.checked_sub(1));
             let delay = transit.map(|micros| Duration::from_micros(micros.into()).saturating_sub(link_delay));
             let in_time = delay.is_some_and(|delay| delay <= budget);
             whole.get_mut(line.frame).into_iter().for_each(|whole| *whole &= in_time);
+            arrived.push(in_time);
             if line.frame >= first {
                 delays.extend(delay);
                 scored += 1;
@@ -115,6 +118,7 @@ impl Player {
         Score {
             decodable_frames: frames.iter().filter(|&&good| good).count() as f64 / frames.len().max(1) as f64,
             frames,
+            arrived,
             residual_loss: missed as f64 / scored.max(1) as f64,
             median_delay: delays.get(delays.len() / 2).copied().unwrap_or_default(),
             longest_delay: delays.last().copied().unwrap_or_default(),

@@ -34,6 +34,9 @@ pub enum Command {
     Link(crate::agents::LinkOptions),
     /// Work out how much repair a loss rate needs
     Plan(commands::plan::PlanOptions),
+    /// Show the flows and frames in a capture, a video or a trace
+    #[cfg(feature = "sim")]
+    Inspect(commands::inspect::InspectOptions),
 }
 
 /// A mistake in how the command was called. The exit status is 2.

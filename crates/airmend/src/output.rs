@@ -54,6 +54,15 @@ pub fn percent(share: f64) -> String {
     format!("{:.digits$}%", 100.0 * share)
 }
 
+#[cfg(feature = "sim")]
+pub fn bit_rate(bits_per_second: f64) -> String {
+    if bits_per_second < 1e6 {
+        format!("{:.0} kbit/s", bits_per_second / 1e3)
+    } else {
+        format!("{:.2} Mbit/s", bits_per_second / 1e6)
+    }
+}
+
 /// Lines up rows under a header: the first column to the left, the others to the right.
 pub fn table(rows: &[Vec<String>]) -> String {
     let width = |column: usize| {

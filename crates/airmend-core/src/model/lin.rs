@@ -1,6 +1,7 @@
 //! The quality model of Lin, Shieh and Hwang, "An Access Point-Based FEC Mechanism for Video Transmission
 //! Over Wireless LANs".
 
+use airmend_media::{FrameType, Structure};
 use libm::pow;
 
 use super::binomial;
@@ -55,6 +56,22 @@ impl VideoShape {
     pub fn new(gop: u32, spacing: u32, packets: [f64; 3]) -> Self {
         let gop = gop.max(1);
         Self { gop, spacing: spacing.clamp(1, gop), packets }
+    }
+
+    /// The shape of a stream as it has shown itself so far.
+    ///
+    /// Intra refresh heals a loss with the next whole sweep, after one and a half periods on average. That is
+    /// the damage in a group of three periods. Until a second I frame comes, the group is the stream's age,
+    /// from 30 to 300 frames.
+    pub fn learnt(structure: &Structure) -> Self {
+        let [i, p, b] =
+            [FrameType::I, FrameType::P, FrameType::B].map(|kind| structure.packets(kind).map(f64::from));
+        let p = p.or(b).or(i).unwrap_or(1.0);
+        let (gop, i) = match (structure.refresh_period(), structure.gop()) {
+            (Some(period), gop) => (period.saturating_mul(3).min(gop.unwrap_or(u32::MAX)), p),
+            (None, gop) => (gop.unwrap_or(structure.frames().clamp(30, 300)), i.unwrap_or(p)),
+        };
+        Self::new(gop, structure.spacing(), [i, p, b.unwrap_or(p)])
     }
 
     /// The expected share of frames that can be decoded if packets stay lost at this rate (eq. 10 to 16).

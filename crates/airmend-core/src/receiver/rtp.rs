@@ -9,7 +9,7 @@ use super::announced::Announced;
 use super::sequence::{Arrival, Sequence, State};
 use super::{Context, Deliver};
 use crate::Time;
-use crate::probation::{Candidate, are_close};
+use crate::probation::Candidate;
 use crate::ring::{MAX_JUMP, ORIGIN, widen16};
 use crate::source::{Datagram, Fingerprint};
 use crate::time::{earliest, is_due};
@@ -148,7 +148,7 @@ impl RtpStream {
     /// The number of the latest misfit, if the one before bears it out.
     fn new_run(&self) -> Option<u16> {
         let [.., earlier, later] = &self.misfits[..] else { return None };
-        are_close(earlier.sequence, later.sequence).then_some(later.sequence)
+        Rtp::are_close(earlier.sequence, later.sequence).then_some(later.sequence)
     }
 
     /// A new run takes over once the old one has fallen silent. A lone misfit waits for company.

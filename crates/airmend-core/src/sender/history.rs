@@ -2,6 +2,8 @@
 
 use core::time::Duration;
 
+use airmend_media::{Label, Rtp};
+
 use crate::Time;
 use crate::ring::{self, MAX_JUMP, MAX_SLOTS, ORIGIN, Ring};
 use crate::source::{Datagram, Fingerprint, LARGEST_PROTECTED};
@@ -19,6 +21,7 @@ pub(crate) struct Sent {
     pub fingerprint: Option<Fingerprint>,
     pub len: usize,
     pub class: u8,
+    pub label: Label,
     /// When it was last sent again, and the counter of our next packet after that.
     pub resent: Option<(Time, u32)>,
 }
@@ -27,6 +30,17 @@ impl Sent {
     pub fn is_present(&self) -> bool {
         self.fingerprint.is_some()
     }
+}
+
+/// A source as it goes by.
+#[derive(Clone, Copy)]
+pub(super) struct Passing<'a> {
+    pub at: Time,
+    pub source: Datagram<'a>,
+    pub fingerprint: Fingerprint,
+    /// Its header, if it belongs to a proven RTP stream.
+    pub rtp: Option<Rtp<'a>>,
+    pub label: Label,
 }
 
 /// Where an RTP sequence number falls.
@@ -64,15 +78,9 @@ impl History {
         }
     }
 
-    pub fn insert(
-        &mut self,
-        now: Time,
-        number: u64,
-        source: Datagram<'_>,
-        fingerprint: Fingerprint,
-        store: &mut Store,
-    ) {
-        let hole = Sent { at: now, fingerprint: None, len: 0, class: source.class, resent: None };
+    pub fn insert(&mut self, number: u64, passing: &Passing<'_>, store: &mut Store) {
+        let Passing { at: now, source, fingerprint, label, .. } = *passing;
+        let hole = Sent { at: now, fingerprint: None, len: 0, class: source.class, label, resent: None };
         self.sent.extend_to(number + 1, || hole);
         // A source that fills a hole keeps the hole's time, so that times never fall along the ring.
         let sent = &mut self.sent[number];

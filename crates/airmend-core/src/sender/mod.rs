@@ -4,6 +4,7 @@ mod announcer;
 mod budget;
 mod delay;
 mod emitter;
+mod eye;
 mod gaps;
 mod history;
 mod loss;
@@ -16,11 +17,12 @@ mod stream;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use airmend_media::Rtp;
+use airmend_media::{Classifier, Content, Rtp};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
 use self::emitter::{Emitter, Sink};
+use self::history::Passing;
 pub(crate) use self::history::Sent;
 use self::monitor::Monitor;
 pub use self::monitor::Signals;
@@ -69,7 +71,7 @@ impl Sender {
         config.check()?;
         let session = Pcg32::seed_from_u64(seed).random_range(1..=u32::MAX);
         Ok(Self {
-            streams: alloc::vec![Stream::announced()],
+            streams: alloc::vec![Stream::announced(&config.hints)],
             probation: Probation::default(),
             store: Store::default(),
             monitor: Monitor::new(&config),
@@ -93,11 +95,18 @@ impl Sender {
         self.news = Some(now);
 
         let fingerprint = source::fingerprint(source.bytes);
-        let rtp = Rtp::parse(source.bytes)
-            .and_then(|rtp| Some((self.rtp_stream(now, &rtp, fingerprint)?, rtp.sequence())));
-        let (index, sequence) = rtp.map_or((0, None), |(index, sequence)| (index, Some(sequence)));
-        let latency = self.monitor.signals().latency;
-        self.streams[index].record(now, sequence, source, fingerprint, latency, &mut self.store);
+        let rtp = Rtp::parse(source.bytes);
+        let index = rtp.and_then(|rtp| self.rtp_stream(now, &rtp, fingerprint)).unwrap_or(0);
+        let rtp = rtp.filter(|_| index != 0);
+        let label = self.streams[index].eye.look(now, source.bytes, rtp.as_ref());
+        if rtp.is_some_and(|rtp| {
+            self.streams.len() > 2
+                && self.streams.iter().any(|other| other.eye.classifier.is_repeated_by(&rtp))
+        }) {
+            self.streams[index].eye.classifier.note_repeat();
+        }
+        let passing = Passing { at: now, source, fingerprint, rtp, label };
+        self.streams[index].record(&passing, self.monitor.signals().latency, &mut self.store);
     }
 
     /// Takes note that this host dropped a source for lack of room. More repair would not help with that.
@@ -200,6 +209,15 @@ impl Sender {
         Reason::of(&self.config, self.monitor.signals())
     }
 
+    /// The classifier of the flow's video, or of its first stream if none is known to be video.
+    pub fn video(&self) -> &Classifier {
+        let all = || self.streams[1..].iter().chain(&self.streams[..1]).map(|stream| &stream.eye.classifier);
+        all()
+            .find(|classifier| classifier.content() == Content::Video)
+            .or(all().next())
+            .unwrap_or(&self.streams[0].eye.classifier)
+    }
+
     /// The bytes that it holds in datagram buffers.
     pub fn buffered_bytes(&self) -> usize {
         self.store.bytes()
@@ -230,7 +248,7 @@ impl Sender {
             let idle = (1..self.streams.len()).find(|&index| self.streams[index].is_idle(now, latency))?;
             self.streams.swap_remove(idle).close(&mut self.store);
         }
-        let stream = Stream::rtp(id, &first, &self.streams[0], latency, &mut self.store);
+        let stream = Stream::rtp(id, &first, &self.streams[0], &self.config.hints, latency, &mut self.store);
         self.streams.push(stream);
         Some(self.streams.len() - 1)
     }

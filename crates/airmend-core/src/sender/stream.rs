@@ -5,14 +5,16 @@ use alloc::vec::Vec;
 use core::ops::Range;
 use core::time::Duration;
 
+use airmend_media::{Hints, Rtp};
 use arrayvec::ArrayVec;
 
 use super::Signals;
 use super::announcer::Announcer;
 use super::emitter::Sink;
+use super::eye::Eye;
 use super::gaps::{self, Gaps};
-use super::history::{History, Place};
-use crate::model::VideoShape;
+use super::history::{History, Passing, Place};
+
 use crate::policy::{Ask, Order, Policy, Scene};
 use crate::probation::Candidate;
 use crate::ring::ORIGIN;
@@ -35,9 +37,9 @@ pub(super) struct Setting<'a> {
 }
 
 impl<'a> Setting<'a> {
-    fn scene(&self, history: &'a History) -> Scene<'a> {
+    fn scene(&self, history: &'a History, eye: &'a Eye) -> Scene<'a> {
         let Self { now, signals, allowance, .. } = *self;
-        Scene { now, signals, allowance, sent: &history.sent, video: &VideoShape::HIGHWAY }
+        Scene { now, signals, allowance, sent: &history.sent, video: &eye.shape }
     }
 }
 
@@ -53,6 +55,7 @@ struct Duty {
 #[derive(Debug)]
 pub(super) struct Stream {
     id: StreamId,
+    pub eye: Eye,
     history: History,
     duty: Option<Duty>,
     gaps: Gaps,
@@ -62,13 +65,21 @@ pub(super) struct Stream {
 }
 
 impl Stream {
-    fn new(id: StreamId, first: u64) -> Self {
+    fn new(id: StreamId, first: u64, eye: Eye) -> Self {
         let history = History::starting_at(first);
-        Self { id, history, duty: None, gaps: Gaps::default(), orders: Vec::new(), rows: [0; MAX_STRIDE] }
+        Self {
+            id,
+            eye,
+            history,
+            duty: None,
+            gaps: Gaps::default(),
+            orders: Vec::new(),
+            rows: [0; MAX_STRIDE],
+        }
     }
 
-    pub fn announced() -> Self {
-        Self::new(StreamId::Announced, ORIGIN)
+    pub fn announced(hints: &Hints) -> Self {
+        Self::new(StreamId::Announced, ORIGIN, Eye::new(hints))
     }
 
     /// A stream that begins with the packet that was on probation, and so went by as an announced one.
@@ -76,10 +87,11 @@ impl Stream {
         id: StreamId,
         first: &Candidate,
         announced: &Self,
+        hints: &Hints,
         latency: Duration,
         store: &mut Store,
     ) -> Self {
-        let mut stream = Self::new(id, ORIGIN + u64::from(first.sequence));
+        let mut stream = Self::new(id, ORIGIN + u64::from(first.sequence), Eye::new(hints));
         let History { sent, shelf, .. } = &announced.history;
         let found = sent
             .range(shelf.first()..sent.end())
@@ -87,7 +99,13 @@ impl Stream {
         match found.and_then(|(number, sent)| Some((sent, shelf.get(number)?))) {
             Some((sent, symbol)) => {
                 let source = Datagram { bytes: source::unwrap(symbol), class: sent.class };
-                stream.record(sent.at, Some(first.sequence), source, first.fingerprint, latency, store);
+                let rtp = Rtp::parse(source.bytes);
+                let label = stream.eye.look(sent.at, source.bytes, rtp.as_ref());
+                stream.record(
+                    &Passing { at: sent.at, source, fingerprint: first.fingerprint, rtp, label },
+                    latency,
+                    store,
+                );
             }
             None => stream.history = History::starting_at(stream.history.sent.end() + 1),
         }
@@ -107,32 +125,28 @@ impl Stream {
     }
 
     /// Numbers a source by its RTP sequence number or, without one, by its turn.
-    pub fn record(
-        &mut self,
-        now: Time,
-        sequence: Option<u16>,
-        source: Datagram<'_>,
-        fingerprint: Fingerprint,
-        latency: Duration,
-        store: &mut Store,
-    ) {
+    pub fn record(&mut self, passing: &Passing<'_>, latency: Duration, store: &mut Store) {
+        let now = passing.at;
         self.history.expire(now, latency, store);
         let end = self.history.sent.end();
-        let number =
-            match sequence.map_or(Place::At(end), |sequence| self.history.place(sequence, fingerprint)) {
-                Place::Nowhere => return,
-                Place::At(number) if number > end => {
-                    self.gaps.note(now, end..number, latency);
-                    number
-                }
-                Place::At(number) => number,
-                Place::Restart(number) => {
-                    self.close(store);
-                    *self = Self::new(self.id, number);
-                    number
-                }
-            };
-        self.history.insert(now, number, source, fingerprint, store);
+        let number = match passing
+            .rtp
+            .map_or(Place::At(end), |rtp| self.history.place(rtp.sequence(), passing.fingerprint))
+        {
+            Place::Nowhere => return,
+            Place::At(number) if number > end => {
+                self.gaps.note(now, end..number, latency);
+                number
+            }
+            Place::At(number) => number,
+            Place::Restart(number) => {
+                self.close(store);
+                self.history = History::starting_at(number);
+                self.rest();
+                number
+            }
+        };
+        self.history.insert(number, passing, store);
     }
 
     pub fn on_request(&mut self, setting: &Setting<'_>, request: &Request<'_>) {
@@ -148,7 +162,7 @@ impl Stream {
         let wanted =
             &mut request.offsets().map(|offset| first + offset).take_while(|&number| number < sent.end());
         let ask = Ask { seen: request.seen, accounted, wanted };
-        duty.policy.on_request(&setting.scene(&self.history), ask, &mut self.orders);
+        duty.policy.on_request(&setting.scene(&self.history, &self.eye), ask, &mut self.orders);
     }
 
     pub fn deadline(&self, latency: Duration) -> Option<Time> {
@@ -188,7 +202,7 @@ impl Stream {
             let announcer = (self.id == StreamId::Announced).then(|| Announcer::starting_at(briefed));
             Duty { policy: setting.config.policy.build(setting.config, self.id), briefed, announcer }
         });
-        let scene = setting.scene(&self.history);
+        let scene = setting.scene(&self.history, &self.eye);
         for (number, source) in sent.range(duty.briefed..sent.end()).filter(|(_, source)| source.is_present())
         {
             duty.policy.on_source(&scene, number, &mut self.orders);

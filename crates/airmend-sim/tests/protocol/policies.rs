@@ -1,6 +1,7 @@
 //! The policies, and the estimates that they stand on.
 
 use airmend_core::{RadioSample, Sender};
+use airmend_media::FrameType::{B, I, P};
 
 use crate::harness::*;
 
@@ -47,8 +48,14 @@ fn repair_per_block(policy: Scheme, loss: f64, queue: f64) -> u64 {
     });
     let mut sender = Sender::new(settings, 1).unwrap();
     let (retries, failed) = (1e6 * (loss + loss.powi(2) + loss.powi(3)), 1e6 * loss.powi(4));
+    // Highway's GOP, with its frames rounded to whole packets.
+    let gop = [(I, 3700), (P, 900), (B, 300), (B, 300), (P, 900), (B, 300), (B, 300), (B, 300), (B, 300)];
+    let sources: Vec<_> = Film::from_types(gop.repeat(20), ms(33), false)
+        .shots(Packaging::Rtp, 1014, 1)
+        .map(|shot| shot.bytes)
+        .collect();
     let mut before = 0;
-    for block in rtp_run(7, 0..80).chunks(8) {
+    for block in sources.chunks(8) {
         before = sender.stats().repair_symbols;
         sender.on_radio(Time::ZERO, RadioSample::new(1_000_000, retries as u32, failed as u32, Some(queue)));
         block.iter().for_each(|source| sender.on_source(Time::ZERO, source[..].into()));
@@ -84,4 +91,17 @@ fn the_estimate_from_retries_puts_nine_tenths_on_the_new_sample() {
         sender.poll(Time::ZERO, |_| ());
         assert!((sender.signals().attempt_loss.unwrap() - expected).abs() < 1e-6);
     }
+}
+
+#[test]
+fn ered_gives_more_repair_the_longer_a_loss_would_last() {
+    let repair_for = |gop: usize| {
+        let frames = (0..900).map(|index| if index % gop == 0 { (I, 8000) } else { (P, 8000) }).collect();
+        let settings = config(|config| (config.policy, config.assume_loss) = (Scheme::Ered, Some(0.03)));
+        let mut rig = rig(lossy(0.0, 1), &settings);
+        screen(&mut rig, &Film::from_types(frames, ms(33), false), Packaging::Rtp, 1014, LATENCY);
+        let stats = rig.sender.as_ref().unwrap().stats();
+        (stats.repair_symbols as f64 / stats.blocks as f64).round()
+    };
+    assert_eq!([1, 10, 250].map(repair_for), [3.0, 4.0, 5.0]);
 }

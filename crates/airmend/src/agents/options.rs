@@ -6,7 +6,7 @@ use airmend_core::{Config, Path, Scheme};
 use clap::Args;
 
 use crate::cli::Usage;
-use crate::options::{Address, AgentOptions, MulticastOptions, SchemeParser};
+use crate::options::{Address, AgentOptions, MediaOptions, MulticastOptions, SchemeParser};
 
 /// Where our packets go when they cannot share the sources' port. It is clear of the usual RTP and RTCP pairs.
 pub const REPAIR_PORT: u16 = 7460;
@@ -37,6 +37,9 @@ pub struct ProtectOptions {
 
     #[command(flatten)]
     pub agent: AgentOptions,
+
+    #[command(flatten)]
+    pub media: MediaOptions,
 
     #[command(flatten)]
     pub multicast: MulticastOptions,

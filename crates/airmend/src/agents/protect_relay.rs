@@ -29,6 +29,7 @@ impl ProtectRelay {
         let passage = Passage::open(&options.relay, &options.multicast)?;
         let to = passage.to.address;
         let (mut config, beside) = options.config(to)?;
+        config.hints = options.media.overrides()?.for_port(passage.near.address().port());
         // A link that is not up yet has no route. That is no reason to stop.
         let route = Route::to(to, &options.multicast.settings()?).ok();
         if config.path == Path::Group {

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "sim")]
 pub mod demo;
+#[cfg(feature = "sim")]
+pub mod inspect;
 pub mod plan;
 mod serve;
 
@@ -30,5 +32,7 @@ pub fn run(Cli { command, json }: Cli) -> anyhow::Result<()> {
             )
         }
         Command::Plan(options) => plan::run(&options, json),
+        #[cfg(feature = "sim")]
+        Command::Inspect(options) => inspect::run(&options, json),
     }
 }

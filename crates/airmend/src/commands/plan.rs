@@ -25,6 +25,42 @@ pub struct PlanOptions {
     /// The share of frames that should be decodable
     #[arg(long, value_name = "SHARE", default_value_t = LIN_TARGET, value_parser = units::share)]
     target: f64,
+
+    /// Plan for this video, trace or capture [default: the clip in Lin's paper]
+    #[cfg(feature = "sim")]
+    #[arg(long, value_name = "FILE")]
+    video: Option<std::path::PathBuf>,
+
+    /// The video bytes in one packet
+    #[cfg(feature = "sim")]
+    #[arg(long, value_name = "BYTES", default_value_t = 1000, value_parser = value_parser!(u16).range(16..))]
+    packet_size: u16,
+
+    #[cfg(feature = "sim")]
+    #[command(flatten)]
+    media: crate::options::MediaOptions,
+}
+
+impl PlanOptions {
+    /// The shape of the user's video, if one is given.
+    #[cfg(feature = "sim")]
+    fn shape(&self) -> anyhow::Result<Option<VideoShape>> {
+        use airmend_sim::input::{Census, Kind, read_video};
+
+        use super::inspect::{about, load_video};
+
+        let Some(path) = &self.video else { return Ok(None) };
+        let film = match about(path, Kind::of(path))? {
+            Kind::Video => about(path, read_video(path))?.film,
+            _ => load_video(path, &self.media, None)?.film,
+        };
+        Ok(Some(Census::of(&film, self.packet_size.into()).shape()))
+    }
+
+    #[cfg(not(feature = "sim"))]
+    fn shape(&self) -> anyhow::Result<Option<VideoShape>> {
+        Ok(None)
+    }
 }
 
 #[derive(Serialize)]
@@ -39,7 +75,7 @@ struct Plan {
 }
 
 pub fn run(options: &PlanOptions, json: bool) -> anyhow::Result<()> {
-    let video = VideoShape::HIGHWAY;
+    let video = options.shape()?.unwrap_or(VideoShape::HIGHWAY);
     let attempts = options.attempts.unwrap_or(if options.attempt_loss.is_some() { 1 } else { 4 });
     let plan = |attempt_loss: f64| {
         let (k, packet_loss) = (options.block.into(), attempt_loss.powi(attempts.into()));

@@ -3,24 +3,40 @@
 mod display;
 mod stage;
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use airmend_core::{Scheme, Time};
-use airmend_sim::{Film, Packaging};
+use airmend_core::Scheme;
+use airmend_sim::input::Census;
+use airmend_sim::{Film, Footage, Packaging, Screening, Video};
+use anyhow::{Context, bail};
 use clap::Args;
 
-use self::stage::Stage;
-use crate::options::{AgentOptions, ChannelOptions, SchemeParser};
-use crate::output::{log, show};
+use self::stage::{Outcome, Stage};
+use super::inspect::load_video;
+use crate::options::{AgentOptions, ChannelOptions, MediaOptions, SchemeParser};
+use crate::output::{bit_rate, log, printable, show};
 
-const BIT_RATE: f64 = 4e6;
+/// With these, the player without repair keeps some frames, so that its strip shows how the damage spreads.
+const BIT_RATE: f64 = 2e6;
+const LOSS: f64 = 0.02;
+
 const PACKET_SIZE: usize = 1200;
 
 #[derive(Args, Debug)]
+#[command(after_help = "The demo's link has 2% loss and 2ms delay, unless --loss and --delay say otherwise.")]
 pub struct DemoOptions {
-    /// How long the stream runs
-    #[arg(long, value_name = "N", default_value_t = 9, value_parser = clap::value_parser!(u16).range(1..=600))]
-    seconds: u16,
+    /// Send this video, trace or capture. For a video, also write what the two players saw
+    #[arg(long, value_name = "FILE")]
+    video: Option<PathBuf>,
+
+    /// The new file for that [default: airmend-demo.mp4, numbered if it exists]
+    #[arg(long, value_name = "FILE", requires = "video")]
+    output: Option<PathBuf>,
+
+    /// The longest that the stream runs [default: 9, and 30 for a file]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=600))]
+    seconds: Option<u16>,
 
     /// What decides on repair
     #[arg(long, value_name = "NAME", value_parser = SchemeParser::all(), default_value_t)]
@@ -31,27 +47,80 @@ pub struct DemoOptions {
 
     #[command(flatten)]
     channel: ChannelOptions,
+
+    #[command(flatten)]
+    media: MediaOptions,
 }
 
 pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
     crate::agents::hush();
     let mut channel = options.channel.clone();
-    channel.loss.get_or_insert(0.05);
+    channel.loss.get_or_insert(LOSS);
     channel.delay.get_or_insert(Duration::from_millis(2));
-    let mut stage = Stage::set_up(options.policy, &options.agent, &channel)?;
+    let seed = channel.settings()?.seed;
+    let video: Video = match &options.video {
+        Some(path) => {
+            load_video(path, &options.media, Some(Duration::from_secs(options.seconds.unwrap_or(30).into())))?
+        }
+        None => Film::camera(BIT_RATE, options.seconds.unwrap_or(9).into(), seed).into(),
+    };
+    let output = match (&video.footage, &options.output) {
+        (Some(_), chosen) => Some(fresh_output(chosen.as_deref())?),
+        (None, Some(_)) => bail!("--output needs a video file: a trace or a capture has no pictures to show"),
+        (None, None) => None,
+    };
 
-    let seed = channel.seed.unwrap_or(1);
-    let film = Film::camera(BIT_RATE, options.seconds.into(), seed);
+    let mut stage = Stage::set_up(options.policy, &options.agent, &options.media, &channel)?;
+    let seconds = video.film.duration().as_secs_f64();
+    let rate = bit_rate(Census::of(&video.film, PACKET_SIZE).bytes() as f64 * 8.0 / seconds.max(1e-3));
     log(format_args!(
-        "sending {} s of 4 Mbit/s video through {}, with and without repair",
-        options.seconds,
+        "sending {seconds:.0} s of {rate} video through {}, with and without repair",
         channel.describe()
     ));
-    let start = stage.now() - Time::ZERO;
-    for shot in film.shots(Packaging::Rtp, PACKET_SIZE, seed) {
-        stage.watch_until(Time::ZERO + start + shot.due)?;
+    let start = stage.now();
+    for shot in video.shots(Packaging::Rtp, PACKET_SIZE, seed) {
+        stage.watch_until(start + shot.due)?;
         stage.send(shot.frame, &shot.bytes);
     }
-    let outcomes = stage.strike(&film.frames)?;
-    show(json, &outcomes, || display::results(&outcomes))
+    let mut outcomes = stage.strike(&video.film.frames)?;
+    let screened =
+        video.footage.as_ref().zip(output).map(|(footage, output)| screen(footage, &mut outcomes, &output));
+    show(json, &outcomes, || display::results(&outcomes))?;
+    screened.unwrap_or(Ok(()))
+}
+
+/// A path that holds nothing yet. It is checked before the run, which takes a while.
+fn fresh_output(chosen: Option<&Path>) -> anyhow::Result<PathBuf> {
+    let numbered = |number| {
+        PathBuf::from(if number == 1 {
+            "airmend-demo.mp4".into()
+        } else {
+            format!("airmend-demo-{number}.mp4")
+        })
+    };
+    let path = chosen
+        .map(PathBuf::from)
+        .or_else(|| (1..1000).map(numbered).find(|path| !path.exists()))
+        .unwrap_or_else(|| numbered(1));
+    if path.exists() {
+        bail!("{} exists; remove it or choose another --output", path.display());
+    }
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    tempfile::tempfile_in(folder).map_err(|error| {
+        anyhow::anyhow!("cannot write in {} ({}); choose another --output", folder.display(), error.kind())
+    })?;
+    Ok(path)
+}
+
+fn screen(footage: &Footage, outcomes: &mut [Outcome; 2], output: &Path) -> anyhow::Result<()> {
+    log(format_args!("decoding what the two players received"));
+    let screening = Screening::new(footage, outcomes.iter().map(|outcome| &outcome.arrived[..]))?;
+    for (player, outcome) in outcomes.iter_mut().enumerate() {
+        outcome.psnr_db = Some(screening.quality(player)?.psnr);
+    }
+    screening
+        .side_by_side(&["no repair", "airmend"], output)
+        .with_context(|| format!("cannot write {}", output.display()))?;
+    log(format_args!("wrote the two side by side to {}", printable(&output.to_string_lossy())));
+    Ok(())
 }

@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use crate::agents::{LinkOptions, LinkRelay, ProtectOptions, ProtectRelay, RelayOptions, RepairRelay};
 use crate::engine::{Clock, Engine, Remote};
-use crate::options::{AgentOptions, ChannelOptions};
+use crate::options::{AgentOptions, ChannelOptions, MediaOptions};
 use crate::status::Snapshot;
 
 const LOOPBACK: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
@@ -40,6 +40,8 @@ pub struct Outcome {
     pub median_delay_ms: f64,
     #[serde(skip)]
     pub frames: Vec<bool>,
+    #[serde(skip)]
+    pub arrived: Vec<bool>,
 }
 
 /// One way from the camera to a player.
@@ -68,7 +70,12 @@ pub struct Stage {
 }
 
 impl Stage {
-    pub fn set_up(policy: Scheme, agent: &AgentOptions, channel: &ChannelOptions) -> anyhow::Result<Self> {
+    pub fn set_up(
+        policy: Scheme,
+        agent: &AgentOptions,
+        media: &MediaOptions,
+        channel: &ChannelOptions,
+    ) -> anyhow::Result<Self> {
         let latency = agent.config(policy)?.latency;
         let relay = |to: SocketAddr| RelayOptions { listen: LOOPBACK.into(), to: to.into() };
         let link =
@@ -78,6 +85,7 @@ impl Stage {
             repair_port: None,
             policy,
             agent: agent.clone(),
+            media: media.clone(),
             multicast: Default::default(),
         };
 
@@ -159,7 +167,7 @@ impl Stage {
         Ok([0, 1].map(|way| {
             let score =
                 self.ways[way].player.score(&self.script, frames, 0, self.link_delay, self.latency + GRACE);
-            let Score { frames, decodable_frames, residual_loss, median_delay, .. } = score;
+            let Score { frames, arrived, decodable_frames, residual_loss, median_delay, .. } = score;
             Outcome {
                 policy: if way == 0 { Scheme::None } else { self.policy }.name(),
                 decodable_frames,
@@ -173,6 +181,7 @@ impl Stage {
                 psnr_db: None,
                 median_delay_ms: median_delay.as_secs_f64() * 1e3,
                 frames,
+                arrived,
             }
         }))
     }

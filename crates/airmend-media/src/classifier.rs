@@ -1,0 +1,159 @@
+//! The one entry point: a stream's datagrams in, labels and frames out.
+
+use core::time::Duration;
+
+use crate::framer::Framer;
+use crate::plain::PlainStream;
+use crate::rtp_stream::RtpStream;
+use crate::{Codec, FrameSummary, Hints, Label, Rtp, Structure};
+
+/// What carries a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Transport {
+    /// RTP in the clear.
+    Rtp,
+    /// RTP whose payloads are ciphertext.
+    Srtp,
+    /// MPEG-TS straight in UDP.
+    Ts,
+    /// MPEG-TS in RTP.
+    RtpTs,
+    /// SRT.
+    Srt,
+    /// Anything else.
+    Udp,
+}
+
+impl Transport {
+    /// Its name in JSON.
+    pub fn name(self) -> &'static str {
+        ["rtp", "srtp", "ts", "rtp-ts", "srt", "udp"][self as usize]
+    }
+}
+
+/// What a stream carries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Content {
+    /// Video, perhaps with audio in the same transport stream.
+    Video,
+    /// Audio alone.
+    Audio,
+    /// Copies of another stream's packets, or padding.
+    Retransmission,
+    /// It cannot be told, or not yet.
+    Unknown,
+}
+
+impl Content {
+    /// Its name in JSON.
+    pub fn name(self) -> &'static str {
+        ["video", "audio", "retransmission", "unknown"][self as usize]
+    }
+}
+
+/// Follows one stream: the packets of one SSRC, or all the datagrams of a flow that are not RTP.
+///
+/// Times are from any origin. Each method that takes `on_frame` calls it for every frame that has ended.
+#[derive(Clone, Debug)]
+pub struct Classifier {
+    hints: Hints,
+    rtp: Option<RtpStream>,
+    plain: PlainStream,
+    framer: Framer,
+}
+
+impl Classifier {
+    /// A classifier that has seen nothing.
+    pub fn new(hints: Hints) -> Self {
+        Self { rtp: None, plain: PlainStream::new(hints.codec), framer: Framer::default(), hints }
+    }
+
+    /// Takes the next packet of an RTP stream.
+    #[inline]
+    pub fn on_rtp(&mut self, now: Duration, rtp: &Rtp<'_>, mut on_frame: impl FnMut(FrameSummary)) -> Label {
+        let payload_type = rtp.payload_type();
+        // Parity or telephone events may share the SSRC. A change of codec changes the payload type for good.
+        if let Some(stream) = self.rtp.as_mut().filter(|stream| stream.payload_type != payload_type) {
+            if !stream.meet_stranger() {
+                return Label::UNKNOWN;
+            }
+            self.rtp = None;
+        }
+        let stream = self.rtp.get_or_insert_with(|| RtpStream::new(payload_type, &self.hints));
+        stream.classify(now, rtp, &mut self.framer, &mut on_frame)
+    }
+
+    /// Takes the next datagram of a stream that is not RTP.
+    pub fn on_datagram(
+        &mut self,
+        now: Duration,
+        datagram: &[u8],
+        mut on_frame: impl FnMut(FrameSummary),
+    ) -> Label {
+        self.plain.classify(now, datagram, &mut self.framer, &mut on_frame)
+    }
+
+    /// Whether this packet, of another SSRC in the flow, is a retransmission of one of ours.
+    pub fn is_repeated_by(&self, other: &Rtp<'_>) -> bool {
+        self.rtp
+            .as_ref()
+            .is_some_and(|stream| stream.payload_type != other.payload_type() && stream.is_repeated_by(other))
+    }
+
+    /// Takes note that the latest packet was a retransmission of another stream's.
+    pub fn note_repeat(&mut self) {
+        self.rtp
+            .iter_mut()
+            .filter(|stream| stream.traits.is_sampling())
+            .for_each(|stream| stream.traits.echoes += 1);
+    }
+
+    /// Ends the open frame, as at the end of a file.
+    pub fn finish(&mut self, mut on_frame: impl FnMut(FrameSummary)) {
+        self.framer.end(&mut on_frame);
+    }
+
+    /// Forgets the frames and keeps what it has detected, so that a second pass reads a file from its first frame.
+    pub fn rewind(&mut self) {
+        self.framer = Framer::default();
+        self.rtp.iter_mut().for_each(RtpStream::rewind);
+        self.plain.rewind();
+    }
+
+    /// What carries the stream.
+    pub fn transport(&self) -> Transport {
+        self.rtp.as_ref().map_or_else(|| self.plain.transport(), RtpStream::transport)
+    }
+
+    /// What the stream carries.
+    pub fn content(&self) -> Content {
+        self.rtp.as_ref().map_or_else(|| self.plain.content(), RtpStream::content)
+    }
+
+    /// The video's codec, once it is proven or declared.
+    pub fn codec(&self) -> Option<Codec> {
+        self.rtp.as_ref().map_or_else(|| self.plain.codec(), RtpStream::codec)
+    }
+
+    /// The payload type of an RTP stream.
+    pub fn payload_type(&self) -> Option<u8> {
+        self.rtp.as_ref().map(|stream| stream.payload_type)
+    }
+
+    /// How often the continuity counter of a transport stream's video has shown a loss.
+    pub fn continuity_breaks(&self) -> Option<u64> {
+        self.rtp.as_ref().map_or(&self.plain.ts, |stream| &stream.ts).as_ref().map(|ts| ts.breaks())
+    }
+
+    /// Whether frame boundaries come from headers. Otherwise they are only guessed from timing.
+    pub fn has_frames(&self) -> bool {
+        self.rtp.as_ref().map_or_else(|| self.plain.has_frames(), RtpStream::has_frames)
+    }
+
+    /// The group of pictures and the frame sizes so far.
+    pub fn structure(&self) -> &Structure {
+        &self.framer.structure
+    }
+}

@@ -1,0 +1,72 @@
+//! MPEG-4 part 2 in RTP (RFC 6416 and RFC 3640), and MPEG-1 and MPEG-2 video (RFC 2250).
+
+use super::{Place, Reading, require};
+use crate::FrameType::{self, B, I, P};
+use crate::frame::Picture;
+
+const START_CODE: [u8; 3] = [0, 0, 1];
+
+/// The headers before a frame's own are short. Looking no further bounds the work.
+const SEARCH: usize = 256;
+
+fn picture(kind: FrameType) -> Reading {
+    Reading::picture(8, Picture { kind, importance: kind.usual_importance() })
+}
+
+/// Reads the units in a stretch that starts with a start code, up to the first picture.
+fn read_units(stream: &[u8], read: fn(&[u8]) -> Option<Reading>) -> Option<Reading> {
+    require(stream.starts_with(&START_CODE))?;
+    let starts = stream.windows(3).take(SEARCH).enumerate().filter(|(_, bytes)| *bytes == START_CODE);
+    let mut all = Reading::fits(24);
+    for (at, _) in starts {
+        all = all.and(read(&stream[at + 3..])?);
+        if all.picture.is_some() {
+            break;
+        }
+    }
+    Some(all)
+}
+
+pub(super) fn read_mpeg4_payload(payload: &[u8], place: Place) -> Option<Reading> {
+    if place.has_picture {
+        return Some(Reading::default());
+    }
+    // RFC 3640 puts a section of headers in front, after its length in bits.
+    let after_headers =
+        || payload.get(2 + usize::from(u16::from_be_bytes(*payload.first_chunk()?)).div_ceil(8)..);
+    let found =
+        read_units(payload, read_mpeg4_unit).or_else(|| read_units(after_headers()?, read_mpeg4_unit));
+    found.or((place.is_first != Some(true)).then(Reading::default))
+}
+
+pub(super) fn read_mpeg4_unit(unit: &[u8]) -> Option<Reading> {
+    match *unit {
+        // A sprite frame is predicted as a P frame is.
+        [0xb6, coding, ..] => Some(picture([I, P, B, P][usize::from(coding >> 6)])),
+        [0x20..=0x2f | 0xb0, ..] => Some(Reading::parameters(8)),
+        [0x00..=0x1f | 0xb1..=0xb3 | 0xb5, ..] => Some(Reading::default()),
+        _ => None,
+    }
+}
+
+pub(super) fn read_mpeg2_payload(payload: &[u8], place: Place) -> Option<Reading> {
+    let (header, rest) = payload.split_first_chunk::<4>().filter(|(header, _)| header[0] >> 3 == 0)?;
+    // Some senders leave the type in this header at zero, so it is taken from the stream. Evidence is not
+    // claimed, as this format has a payload type of its own.
+    let stream = rest.get(if header[0] & 4 == 0 { 0 } else { 4 }..)?;
+    let found = if place.has_picture { None } else { read_units(stream, read_mpeg2_unit) };
+    found
+        .or((place.is_first != Some(true)).then(Reading::default))
+        .map(|reading| Reading { evidence: 0, ..reading })
+}
+
+pub(super) fn read_mpeg2_unit(unit: &[u8]) -> Option<Reading> {
+    match *unit {
+        [0x00, _, coding, ..] => {
+            [I, P, B].get(usize::from(coding >> 3 & 7).checked_sub(1)?).copied().map(picture)
+        }
+        [0xb3, ..] => Some(Reading::parameters(8)),
+        [0x01..=0xb8, ..] => Some(Reading::default()),
+        _ => None,
+    }
+}

@@ -1,0 +1,85 @@
+//! Gathers what is learnt about the frame that is going by.
+
+use core::time::Duration;
+
+use crate::codec::Reading;
+use crate::frame::{FrameSummary, Picture};
+use crate::{Importance, Label, Structure};
+
+/// A frame that cannot be read counts as a key frame from this many times the usual size.
+const KEY_SIZE: f32 = 3.0;
+
+/// Takes each frame as it ends.
+pub(crate) type OnFrame<'a> = &'a mut dyn FnMut(FrameSummary);
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Open {
+    at: Duration,
+    picture: Option<Picture>,
+    has_parameters: bool,
+    starts_refresh: bool,
+    packets: u32,
+    bytes: usize,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Framer {
+    open: Option<Open>,
+    /// The mean size of recent frames.
+    usual_bytes: f32,
+    pub structure: Structure,
+}
+
+impl Framer {
+    pub fn start(&mut self, now: Duration, on_frame: OnFrame<'_>) {
+        self.end(on_frame);
+        self.open = Some(Open { at: now, ..Open::default() });
+    }
+
+    pub fn end(&mut self, on_frame: OnFrame<'_>) {
+        let Label { kind, importance, .. } = self.label();
+        let Some(Open { at, starts_refresh, packets, bytes, .. }) = self.open.take() else { return };
+        // A key frame pulls the mean up no further than a large ordinary one would.
+        let sample = if self.usual_bytes == 0.0 {
+            bytes as f32
+        } else {
+            (bytes as f32).min(KEY_SIZE * self.usual_bytes)
+        };
+        self.usual_bytes += (sample - self.usual_bytes) * if self.usual_bytes == 0.0 { 1.0 } else { 0.2 };
+        let frame = FrameSummary { at, kind, importance, starts_refresh, packets, bytes };
+        self.structure.learn(&frame);
+        on_frame(frame);
+    }
+
+    #[inline]
+    pub fn add(&mut self, packets: u32, bytes: usize) {
+        if let Some(open) = &mut self.open {
+            open.packets = open.packets.saturating_add(packets);
+            open.bytes = open.bytes.saturating_add(bytes);
+        }
+    }
+
+    #[inline]
+    pub fn note(&mut self, reading: Reading) {
+        if let Some(open) = &mut self.open {
+            open.picture = reading.picture.map(|picture| picture.merge(open.picture)).or(open.picture);
+            open.has_parameters |= reading.has_parameters;
+            open.starts_refresh |= reading.starts_refresh;
+        }
+    }
+
+    #[inline]
+    pub fn has_picture(&self) -> bool {
+        self.open.is_some_and(|open| open.picture.is_some())
+    }
+
+    /// The label of the frame's latest datagram, without its boundaries.
+    #[inline]
+    pub fn label(&self) -> Label {
+        let Some(open) = &self.open else { return Label::UNKNOWN };
+        let is_large = self.usual_bytes > 0.0 && open.bytes as f32 > KEY_SIZE * self.usual_bytes;
+        let guess = if open.has_parameters || is_large { Importance::Key } else { Importance::Reference };
+        let importance = open.picture.map_or(guess, |picture| picture.importance);
+        Label { kind: open.picture.map(|picture| picture.kind), importance, ..Label::UNKNOWN }
+    }
+}

@@ -1,0 +1,78 @@
+//! Cuts datagrams into transport packets, which need not line up with them.
+//!
+//! ffmpeg, for one, fills each datagram to 1472 bytes unless it is told otherwise.
+
+use arrayvec::ArrayVec;
+
+pub(super) const PACKET: usize = 188;
+const SYNC_BYTE: u8 = 0x47;
+
+/// Plain, with Reed-Solomon parity behind, and with a time code in front.
+const STRIDES: [usize; 3] = [PACKET, 204, 192];
+
+fn repeats(datagram: &[u8], offset: usize, stride: usize) -> bool {
+    datagram.iter().skip(offset).step_by(stride).all(|&byte| byte == SYNC_BYTE)
+}
+
+pub(super) fn fills(datagram: &[u8]) -> bool {
+    // One sync byte alone is chance one time in 256, so a lone packet must also be a PAT.
+    let is_telling = datagram.len() >= 2 * PACKET || matches!(datagram, [_, 0x40, 0, ..]);
+    is_telling
+        && STRIDES.iter().any(|&stride| datagram.len().is_multiple_of(stride) && repeats(datagram, 0, stride))
+}
+
+pub(super) fn shows_in(datagram: &[u8]) -> bool {
+    fills(datagram) || datagram.len() >= 5 * PACKET && find(datagram).is_some()
+}
+
+/// The offset and stride of the packets. With only one sync byte to go by, the datagram must start with it.
+fn find(datagram: &[u8]) -> Option<(usize, usize)> {
+    let offsets = || {
+        datagram
+            .iter()
+            .take(204)
+            .enumerate()
+            .filter(|(_, byte)| **byte == SYNC_BYTE)
+            .map(|(offset, _)| offset)
+    };
+    let fits = |offset, stride| {
+        offset < stride
+            && (offset == 0 || offset + stride < datagram.len())
+            && repeats(datagram, offset, stride)
+    };
+    offsets().find_map(|offset| {
+        STRIDES.into_iter().find(|&stride| fits(offset, stride)).map(|stride| (offset, stride))
+    })
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Synchroniser {
+    stride: Option<usize>,
+    /// The start of a packet that the previous datagram left unfinished.
+    carried: ArrayVec<u8, 204>,
+}
+
+impl Synchroniser {
+    pub fn split(&mut self, datagram: &[u8], take: &mut dyn FnMut(&[u8; PACKET])) {
+        let expected = self.stride.map(|stride| ((stride - self.carried.len()) % stride, stride));
+        let in_step = expected.filter(|&(offset, stride)| repeats(datagram, offset, stride));
+        if in_step.is_none() {
+            self.carried.clear();
+        }
+        let Some((offset, stride)) = in_step.or_else(|| find(datagram)) else { return };
+        self.stride = Some(stride);
+
+        let (tail, rest) = datagram.split_at(offset.min(datagram.len()));
+        if !self.carried.is_empty() {
+            self.carried.extend(tail.iter().copied());
+            if self.carried.len() < stride {
+                return;
+            }
+            self.carried.first_chunk().into_iter().for_each(&mut *take);
+            self.carried.clear();
+        }
+        let packets = rest.chunks_exact(stride);
+        self.carried.extend(packets.remainder().iter().copied());
+        packets.filter_map(<[u8]>::first_chunk).for_each(take);
+    }
+}

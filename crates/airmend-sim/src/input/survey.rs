@@ -1,0 +1,301 @@
+//! Sorts a capture into streams and describes each.
+//!
+//! It reads the file twice. The first pass finds the SSRCs and codecs, so that the second can count from
+//! each stream's very first packet.
+
+use std::collections::HashMap;
+use std::io::{Read, Seek};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use airmend_core::is_own_packet;
+use airmend_media::{
+    Classifier, Codec, Content, FrameSummary, FrameType, Hints, Importance, Rtp, Transport, is_rtcp,
+};
+
+use super::capture::{Captured, read_capture};
+use super::gaps::{GapFinder, LossPattern};
+use super::{Census, InputError, MAX_FRAMES, invalid};
+use crate::{Film, Frame};
+
+/// The most streams in a capture. It keeps the memory under 100 MB.
+const MAX_STREAMS: usize = 20_000;
+
+/// The most SSRCs between two ports. Further ones count as plain UDP.
+const MAX_SSRCS: usize = 64;
+
+/// The RTP clock of all video formats.
+const VIDEO_CLOCK: f64 = 90_000.0;
+
+/// One stream: an SSRC, the RTCP, or all else between two ports.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct FlowSurvey {
+    /// Where it comes from.
+    pub source: SocketAddr,
+    /// Where it goes.
+    pub destination: SocketAddr,
+    /// Its SSRC and payload type, if it is RTP.
+    pub rtp: Option<(u32, u8)>,
+    /// The name of what carries it: one of [`Transport`]'s, `rtcp` or `airmend`.
+    pub transport: &'static str,
+    /// What it carries.
+    pub content: Content,
+    /// Its video codec.
+    pub codec: Option<Codec>,
+    /// Its datagrams.
+    pub packets: u64,
+    /// Their payload bytes.
+    pub bytes: u64,
+    /// The largest payload.
+    pub largest: usize,
+    /// How long it runs: by its own timestamps where the capture's are unusable.
+    pub duration: Duration,
+    /// Its frames, if headers mark them.
+    pub census: Option<Census>,
+    /// Its losses, if it has sequence numbers.
+    pub loss: Option<LossPattern>,
+    /// The breaks in its video's continuity counter, if it is a transport stream.
+    pub breaks: Option<u64>,
+    /// Its frames one by one, if they were asked for.
+    pub film: Option<Film>,
+}
+
+/// What a capture holds.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Survey {
+    /// Its streams, video first and the largest of those first.
+    pub flows: Vec<FlowSurvey>,
+    /// What could not be read.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Key {
+    Rtp(u32),
+    Rtcp,
+    Airmend,
+    Plain,
+}
+
+#[derive(Default)]
+struct Totals {
+    packets: u64,
+    bytes: u64,
+    largest: usize,
+    /// The earliest and latest time in the capture.
+    times: Option<(Duration, Duration)>,
+    /// The latest RTP timestamp, that one widened, and the greatest such.
+    clock: Option<(u32, i64, i64)>,
+    census: Census,
+    gaps: GapFinder,
+    frames: Option<Vec<FrameSummary>>,
+}
+
+struct Stream {
+    key: Key,
+    classifier: Classifier,
+    totals: Totals,
+}
+
+#[derive(Default)]
+struct Ports {
+    streams: Vec<Stream>,
+    /// The SSRC and sequence number of recent datagrams that may be RTP.
+    candidates: Vec<(u32, u16)>,
+}
+
+struct Surveyor<'a> {
+    ports: HashMap<(SocketAddr, SocketAddr), Ports>,
+    hints: &'a dyn Fn(u16) -> Hints,
+    streams: usize,
+    is_first_pass: bool,
+}
+
+/// Describes a capture. `hints` gives the overrides for a destination port.
+///
+/// With `in_detail`, each video stream also keeps its frames and its pattern of loss, which takes memory.
+pub fn survey(
+    mut file: impl Read + Seek + Send,
+    hints: &dyn Fn(u16) -> Hints,
+    in_detail: bool,
+) -> Result<Survey, InputError> {
+    let mut surveyor = Surveyor { ports: HashMap::new(), hints, streams: 0, is_first_pass: true };
+    read_capture(&mut file, &mut |datagram| surveyor.take(&datagram))?;
+    for stream in surveyor.ports.values_mut().flat_map(|ports| &mut ports.streams) {
+        let in_detail = in_detail
+            && stream.totals.packets > 1
+            && matches!(stream.classifier.content(), Content::Video | Content::Unknown);
+        stream.classifier.rewind();
+        stream.totals =
+            Totals { gaps: GapFinder::new(in_detail), frames: in_detail.then(Vec::new), ..Totals::default() };
+    }
+    surveyor.is_first_pass = false;
+    file.rewind()?;
+    let warnings = read_capture(&mut file, &mut |datagram| surveyor.take(&datagram))?;
+
+    let streams = surveyor
+        .ports
+        .into_iter()
+        .flat_map(|(ends, ports)| ports.streams.into_iter().map(move |stream| (ends, stream)));
+    let mut flows: Vec<_> = streams
+        .filter(|(_, stream)| stream.totals.packets > 0)
+        .map(|(ends, stream)| stream.describe(ends))
+        .collect();
+    flows.sort_by_key(|flow| {
+        (flow.content != Content::Video, u64::MAX - flow.bytes, flow.source, flow.destination, flow.rtp)
+    });
+    Ok(Survey { flows, warnings })
+}
+
+impl Surveyor<'_> {
+    fn take(&mut self, datagram: &Captured<'_>) -> Result<(), InputError> {
+        let ports = self.ports.entry((datagram.source, datagram.destination)).or_default();
+        let rtp = Rtp::parse(datagram.payload)
+            .filter(|rtp| ports.is_known(rtp) || self.is_first_pass && ports.proves(rtp));
+        let key = match rtp {
+            Some(rtp) => Key::Rtp(rtp.ssrc()),
+            None if is_own_packet(datagram.payload) => Key::Airmend,
+            None if is_rtcp(datagram.payload) && !ports.is_opaque() => Key::Rtcp,
+            None => Key::Plain,
+        };
+        let index = match ports.streams.iter().position(|stream| stream.key == key) {
+            Some(index) => index,
+            None if self.streams == MAX_STREAMS => {
+                return Err(invalid(format!(
+                    "past the limit of {MAX_STREAMS} UDP streams; filter the capture, as with tcpdump -r IN -w OUT host CAMERA"
+                )));
+            }
+            None => {
+                self.streams += 1;
+                let classifier = Classifier::new((self.hints)(datagram.destination.port()));
+                ports.streams.reserve_exact(1);
+                ports.streams.push(Stream { key, classifier, totals: Totals::default() });
+                ports.streams.len() - 1
+            }
+        };
+        let is_repeat = rtp.is_some_and(|rtp| {
+            ports.streams.iter().any(|other| other.key != key && other.classifier.is_repeated_by(&rtp))
+        });
+        ports.streams[index].take(datagram, rtp, is_repeat);
+        Ok(())
+    }
+}
+
+impl Ports {
+    fn is_known(&self, rtp: &Rtp<'_>) -> bool {
+        self.streams.iter().any(|stream| stream.key == Key::Rtp(rtp.ssrc()))
+    }
+
+    /// Whether these ports carry much that is not RTP, some of which will look like RTCP by chance.
+    fn is_opaque(&self) -> bool {
+        let mut keys = self.streams.iter().map(|stream| (stream.key, stream.totals.packets));
+        keys.clone().all(|(key, _)| !matches!(key, Key::Rtp(_)))
+            && keys.any(|(key, packets)| key == Key::Plain && packets > 0)
+    }
+
+    fn proves(&mut self, rtp: &Rtp<'_>) -> bool {
+        let is_proven = self
+            .candidates
+            .iter()
+            .any(|&(ssrc, sequence)| ssrc == rtp.ssrc() && Rtp::are_close(rtp.sequence(), sequence));
+        self.candidates.truncate(31);
+        self.candidates.insert(0, (rtp.ssrc(), rtp.sequence()));
+        is_proven && self.streams.len() < MAX_SSRCS
+    }
+}
+
+impl Totals {
+    fn add_frame(&mut self, frame: FrameSummary) {
+        self.census.add(&frame);
+        self.frames
+            .iter_mut()
+            .filter(|frames| frames.len() < MAX_FRAMES)
+            .for_each(|frames| frames.push(frame));
+    }
+}
+
+impl Stream {
+    fn take(&mut self, datagram: &Captured<'_>, rtp: Option<Rtp<'_>>, is_repeat: bool) {
+        let (Self { key, classifier, totals }, &Captured { at, payload, .. }) = (self, datagram);
+        totals.packets += 1;
+        totals.bytes += payload.len() as u64;
+        totals.largest = totals.largest.max(payload.len());
+        totals.times = Some(totals.times.map_or((at, at), |(first, last)| (first.min(at), last.max(at))));
+        if let Some(rtp) = rtp {
+            totals.gaps.add(rtp.sequence());
+            let (previous, elapsed, greatest) = totals.clock.unwrap_or((rtp.timestamp(), 0, 0));
+            // A leap of over a minute is a restart, not time that has passed.
+            let step = Some(i64::from(rtp.timestamp().wrapping_sub(previous) as i32))
+                .filter(|step| step.abs() < 60 * VIDEO_CLOCK as i64);
+            let elapsed = elapsed + step.unwrap_or(0);
+            totals.clock = Some((rtp.timestamp(), elapsed, greatest.max(elapsed)));
+            classifier.on_rtp(at, &rtp, |frame| totals.add_frame(frame));
+            if is_repeat {
+                classifier.note_repeat();
+            }
+        } else if *key == Key::Plain {
+            classifier.on_datagram(at, payload, |frame| totals.add_frame(frame));
+            // SRT numbers its data packets. One that is sent again was lost the first time.
+            if let (Transport::Srt, [0..0x80, _, high, low, flags, ..]) = (classifier.transport(), payload)
+                && flags & 0x04 == 0
+            {
+                totals.gaps.add(u16::from_be_bytes([*high, *low]));
+            }
+        }
+    }
+
+    fn describe(self, (source, destination): (SocketAddr, SocketAddr)) -> FlowSurvey {
+        let Self { key, mut classifier, mut totals } = self;
+        classifier.finish(|frame| totals.add_frame(frame));
+        let (start, end) = totals.times.unwrap_or_default();
+        let own_time = totals.clock.map(|(_, _, ticks)| Duration::from_secs_f64(ticks as f64 / VIDEO_CLOCK));
+        let own_time =
+            own_time.filter(|&own| classifier.content() == Content::Video && (end - start) < own / 4);
+        let duration = own_time.unwrap_or(end - start);
+        let loss = totals.gaps.finish();
+        FlowSurvey {
+            source,
+            destination,
+            rtp: if let Key::Rtp(ssrc) = key {
+                classifier.payload_type().map(|payload_type| (ssrc, payload_type))
+            } else {
+                None
+            },
+            transport: match key {
+                Key::Rtcp => "rtcp",
+                Key::Airmend => "airmend",
+                _ => classifier.transport().name(),
+            },
+            content: classifier.content(),
+            codec: classifier.codec(),
+            packets: totals.packets,
+            bytes: totals.bytes,
+            largest: totals.largest,
+            duration,
+            census: classifier.has_frames().then_some(totals.census),
+            loss: (loss.expected > 0).then_some(loss),
+            breaks: classifier.continuity_breaks(),
+            film: totals.frames.map(|frames| film(&frames, duration)),
+        }
+    }
+}
+
+/// Spreads the frames evenly, which leaves out the capture's own jitter.
+fn film(frames: &[FrameSummary], duration: Duration) -> Film {
+    let interval = Some(duration / frames.len().saturating_sub(1).max(1) as u32)
+        .filter(|interval| (1..=10_000).contains(&interval.as_millis()));
+    let frame = |(summary, index): (&FrameSummary, u32)| {
+        let guess =
+            if summary.importance == Importance::Key || index == 0 { FrameType::I } else { FrameType::P };
+        let due = interval.unwrap_or(Duration::from_secs(1) / 30) * index;
+        Frame {
+            due,
+            kind: summary.kind.unwrap_or(guess),
+            importance: summary.importance,
+            bytes: summary.bytes,
+        }
+    };
+    Film { frames: frames.iter().zip(0..).map(frame).collect() }
+}

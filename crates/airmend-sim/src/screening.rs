@@ -1,0 +1,152 @@
+//! Really decodes what players received, to judge it and to show it.
+//!
+//! Each damaged stream is laid over a black copy of the whole one by timestamp. That aligns the frames,
+//! and a frame that is lost leaves the one before it on the screen.
+
+use std::fs;
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use crate::Footage;
+use crate::input::{InputError, Tool, invalid};
+
+/// A frame that is decoded exactly has no finite PSNR. It counts as this, about that of a very good encoding.
+const PERFECT_PSNR: f64 = 50.0;
+
+/// The means over all frames, against the undamaged stream's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Quality {
+    /// Of the luma, in decibels, with each frame capped at 50.
+    pub psnr: f64,
+    /// From 0 to 1.
+    pub ssim: f64,
+}
+
+/// What several players received of one video.
+#[derive(Debug)]
+pub struct Screening {
+    folder: TempDir,
+    /// For each player, whether ffmpeg can make anything of what it got.
+    playable: Vec<bool>,
+}
+
+impl Screening {
+    /// Takes for each player which of the datagrams it got in time.
+    pub fn new<'a>(
+        footage: &Footage,
+        players: impl IntoIterator<Item = &'a [bool]>,
+    ) -> Result<Self, InputError> {
+        let mut screening = Self { folder: TempDir::new()?, playable: Vec::new() };
+        fs::write(screening.folder.path().join("whole.ts"), footage.whole())?;
+        for (index, arrived) in players.into_iter().enumerate() {
+            fs::write(screening.folder.path().join(format!("{index}.ts")), footage.damaged(arrived))?;
+            let mut ffmpeg = screening.ffmpeg();
+            ffmpeg.command.args(damaged_input(index)).args([
+                "-map",
+                "0:v",
+                "-frames:v",
+                "1",
+                "-f",
+                "framecrc",
+                "-",
+            ]);
+            let first_frame = ffmpeg.run(|output| Ok(std::io::read_to_string(output)?));
+            screening
+                .playable
+                .push(first_frame.is_ok_and(|text| text.lines().any(|line| !line.starts_with('#'))));
+        }
+        Ok(screening)
+    }
+
+    /// Judges what one player showed.
+    pub fn quality(&self, player: usize) -> Result<Quality, InputError> {
+        let compare = format!(
+            "[0:v]split[w1][w2];[v0][w1]psnr=f={player}.psnr[judged];[judged][w2]ssim=f={player}.ssim"
+        );
+        self.show(&[player], &compare, &["-f", "null", "-"])?;
+        let mean = |extension: &str, key: &str, value: fn(f64) -> f64| {
+            let text = fs::read_to_string(self.folder.path().join(format!("{player}.{extension}")))?;
+            let values: Vec<f64> = text
+                .split_whitespace()
+                .filter_map(|field| field.strip_prefix(key)?.parse().ok())
+                .map(value)
+                .collect();
+            if values.is_empty() {
+                Err(invalid("ffmpeg compared no frames"))
+            } else {
+                Ok(values.iter().sum::<f64>() / values.len() as f64)
+            }
+        };
+        Ok(Quality {
+            psnr: mean("psnr", "psnr_y:", |psnr| psnr.min(PERFECT_PSNR))?,
+            ssim: mean("ssim", "Y:", |ssim| ssim)?,
+        })
+    }
+
+    /// Writes a video of all players side by side, under their labels if ffmpeg has a font.
+    pub fn side_by_side(&self, labels: &[&str], output: &Path) -> Result<(), InputError> {
+        let players: Vec<_> = (0..labels.len()).collect();
+        let extension: String = output
+            .extension()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .chars()
+            .filter(char::is_ascii_alphanumeric)
+            .collect();
+        let name = format!("shown.{}", if extension.is_empty() { "mp4" } else { &extension });
+        for (index, label) in labels.iter().enumerate() {
+            fs::write(self.folder.path().join(format!("{index}.txt")), label)?;
+        }
+        let render = |labelled: bool| {
+            let label = |index| {
+                format!(
+                    ",drawtext=textfile={index}.txt:expansion=none:x=12:y=12:fontsize=h/14:fontcolor=white:box=1:boxcolor=black@0.6:boxborderw=6"
+                )
+            };
+            let panel = |index| {
+                format!(
+                    "[v{index}]scale=640:-2,setsar=1{}[p{index}];",
+                    if labelled { label(index) } else { String::new() }
+                )
+            };
+            let panels: String =
+                players.iter().map(panel).chain(players.iter().map(|index| format!("[p{index}]"))).collect();
+            let graph = format!("{panels}hstack=inputs={},setpts=PTS-STARTPTS", players.len());
+            self.show(&players, &graph, &["-preset", "veryfast", "-pix_fmt", "yuv420p", &name])
+        };
+        render(true).or_else(|_| render(false))?;
+        Ok(fs::copy(self.folder.path().join(name), output).map(drop)?)
+    }
+
+    fn ffmpeg(&self) -> Tool {
+        let mut ffmpeg = Tool::new("ffmpeg");
+        ffmpeg.command.current_dir(self.folder.path()).args(["-y", "-max_error_rate", "1"]);
+        ffmpeg
+    }
+
+    /// Runs a filter graph in which `[v0]`, `[v1]` and so on are what these players showed.
+    fn show(&self, players: &[usize], graph: &str, output: &[&str]) -> Result<(), InputError> {
+        let mut ffmpeg = self.ffmpeg();
+        ffmpeg.command.args(["-copyts", "-i", "whole.ts"]);
+        let (mut screens, mut inputs) = (String::new(), 0);
+        for (place, &player) in players.iter().enumerate() {
+            screens += "[0:v]drawbox=color=black:thickness=fill";
+            if self.playable[player] {
+                inputs += 1;
+                ffmpeg.command.args(damaged_input(player));
+                screens += &format!("[b{place}];[b{place}][{inputs}:v]overlay=format=auto");
+            }
+            screens += &format!("[v{place}];");
+        }
+        ffmpeg.command.args(["-filter_complex", &(screens + graph), "-an"]).args(output);
+        ffmpeg.run(|output| Ok(std::io::copy(output, &mut std::io::sink()).map(drop)?))
+    }
+}
+
+/// One thread conceals errors the same way on every run, and damaged frames are shown, as players show them.
+fn damaged_input(player: usize) -> Vec<String> {
+    let options = "-threads 1 -flags +output_corrupt -analyzeduration 600M -probesize 200M -f mpegts -i";
+    options.split(' ').map(String::from).chain([format!("{player}.ts")]).collect()
+}

@@ -1,0 +1,66 @@
+//! The video that a run sends, from whichever kind of file it came.
+
+use std::fs::File;
+use std::path::Path;
+use std::time::Duration;
+
+use airmend_media::Hints;
+
+use crate::input::{InputError, Kind, Lines, invalid, read_trace, survey};
+use crate::{Film, Footage, Packaging, Shot};
+
+/// Frames to send and, for a video file, their real bytes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Video {
+    /// The frames.
+    pub film: Film,
+    /// Their bytes. Without them, bodies are random and pictures cannot be judged.
+    pub footage: Option<Footage>,
+    /// What could not be read.
+    pub warnings: Vec<String>,
+}
+
+impl From<Film> for Video {
+    fn from(film: Film) -> Self {
+        Self { film, footage: None, warnings: Vec::new() }
+    }
+}
+
+impl Video {
+    /// Reads a video file, a trace, or a capture's largest video stream, no further than `limit`.
+    pub fn load(
+        path: &Path,
+        hints: &dyn Fn(u16) -> Hints,
+        limit: Option<Duration>,
+    ) -> Result<Self, InputError> {
+        let mut video = match Kind::of(path)? {
+            Kind::Text => read_trace(Lines::open(path)?)?.film.into(),
+            Kind::Video => {
+                let (film, footage) = Footage::load(path, limit)?;
+                return Ok(Self { film, footage: Some(footage), warnings: Vec::new() });
+            }
+            Kind::Capture => {
+                let found = survey(File::open(path)?, hints, true)?;
+                let film =
+                    found.flows.into_iter().filter_map(|flow| flow.film).find(|film| film.frames.len() > 1);
+                let film = film.ok_or_else(|| {
+                    invalid("the capture has no stream with frames; 'airmend inspect' shows what it has")
+                })?;
+                Self { film, footage: None, warnings: found.warnings }
+            }
+        };
+        video.film.frames.retain(|frame| limit.is_none_or(|limit| frame.due < limit));
+        Ok(video)
+    }
+
+    /// Its datagrams: the real bytes as MPEG-TS if it has them, and otherwise as [`Film::shots`] makes them.
+    pub fn shots(&self, packaging: Packaging, size: usize, seed: u64) -> Box<dyn Iterator<Item = Shot> + '_> {
+        match &self.footage {
+            Some(footage) => Box::new(
+                self.film.schedule(|index, _| footage.datagrams(index).map(<[u8]>::to_vec).collect()),
+            ),
+            None => Box::new(self.film.shots(packaging, size, seed)),
+        }
+    }
+}

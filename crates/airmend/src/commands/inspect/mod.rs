@@ -1,0 +1,66 @@
+//! `inspect`: the flows and frames in a capture, a video or a trace.
+
+mod advice;
+mod flows;
+mod frames;
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use airmend_sim::Video;
+use airmend_sim::input::{InputError, Kind, Lines, read_trace, read_video, survey};
+use clap::Args;
+
+use crate::options::MediaOptions;
+use crate::output::{log, printable};
+
+#[derive(Args, Debug)]
+pub struct InspectOptions {
+    /// A pcap or pcapng capture, a video that ffmpeg reads, or a frame trace
+    file: PathBuf,
+
+    #[command(flatten)]
+    media: MediaOptions,
+}
+
+pub fn run(options: &InspectOptions, json: bool) -> anyhow::Result<()> {
+    let (path, overrides) = (&options.file, options.media.overrides()?);
+    match about(path, Kind::of(path))? {
+        Kind::Capture => {
+            let read = File::open(path)
+                .map_err(InputError::from)
+                .and_then(|file| survey(file, &|port| overrides.for_port(port), false));
+            let found = about(path, read)?;
+            warn(path, &found.warnings);
+            flows::show(&found, json)
+        }
+        Kind::Text => {
+            let trace = about(path, Lines::open(path).and_then(read_trace))?;
+            frames::show(&format!("{} trace", trace.format), None, &trace.film, json)
+        }
+        Kind::Video => {
+            let video = about(path, read_video(path))?;
+            frames::show("video file", Some(&video.codec), &video.film, json)
+        }
+    }
+}
+
+/// Puts the file's name in front of an error.
+pub fn about<T>(path: &Path, result: Result<T, InputError>) -> anyhow::Result<T> {
+    result.map_err(|error| anyhow::anyhow!("{}: {error}", path.display()))
+}
+
+/// Reads any kind of input as a video to send.
+pub fn load_video(path: &Path, media: &MediaOptions, limit: Option<Duration>) -> anyhow::Result<Video> {
+    let overrides = media.overrides()?;
+    let video = about(path, Video::load(path, &|port| overrides.for_port(port), limit))?;
+    warn(path, &video.warnings);
+    Ok(video)
+}
+
+fn warn(path: &Path, warnings: &[String]) {
+    warnings
+        .iter()
+        .for_each(|warning| log(format_args!("warning: {}: {warning}", printable(&path.to_string_lossy()))));
+}

@@ -1,0 +1,239 @@
+//! Starts processes and waits for what they say and do.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, UdpSocket};
+use std::path::Path;
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::mpsc;
+pub use std::time::{Duration, Instant};
+
+pub use rustix::process::Signal;
+use rustix::process::{Pid, kill_process};
+pub use serde_json::{Value, json};
+pub use tempfile::TempDir;
+
+pub const AIRMEND: &str = env!("CARGO_BIN_EXE_airmend");
+
+/// How long anything may take before a test fails. Nothing waits this long when all is well.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Whether a test can run. If not it says why, or fails where `AIRMEND_TEST_ALL` is set, as it is in CI.
+pub fn can_run(is_there: bool, need: &str) -> bool {
+    if !is_there {
+        assert!(std::env::var_os("AIRMEND_TEST_ALL").is_none(), "this test needs {need}");
+        // Past the test runner's capture, so that the skip is seen.
+        _ = writeln!(
+            std::io::stderr(),
+            "SKIPPED {}: it needs {need}",
+            std::thread::current().name().unwrap_or("a test")
+        );
+    }
+    is_there
+}
+
+pub fn have(tools: &[&str]) -> bool {
+    let on_path = |tool: &str| {
+        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
+            .any(|folder| folder.join(tool).is_file())
+    };
+    tools.iter().all(|tool| can_run(on_path(tool), tool))
+}
+
+/// A command line, cut at white space. `airmend` is the binary under test.
+pub fn command(line: &str) -> Command {
+    let mut words = line.split_whitespace().map(|word| if word == "airmend" { AIRMEND } else { word });
+    let mut command = Command::new(words.next().unwrap());
+    command.args(words).stdin(Stdio::null());
+    command
+}
+
+/// Runs a command that must succeed, and returns its output.
+#[track_caller]
+pub fn run_in(folder: &Path, line: &str) -> String {
+    let Output { status, stdout, stderr } = command(line).current_dir(folder).output().unwrap();
+    assert!(status.success(), "{line}: {}", String::from_utf8_lossy(&stderr));
+    String::from_utf8(stdout).unwrap()
+}
+
+#[track_caller]
+pub fn run(line: &str) -> String {
+    run_in(&std::env::temp_dir(), line)
+}
+
+pub fn parse(text: &str) -> Value {
+    serde_json::from_str(text).unwrap_or_else(|error| panic!("{error} in {text}"))
+}
+
+/// Waits for a state that sends no event of its own.
+#[track_caller]
+pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !is_so() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// A running program. It is killed when dropped.
+pub struct Process {
+    child: Child,
+    lines: mpsc::Receiver<String>,
+    /// What it has written to standard error, as far as that has been read.
+    pub log: Vec<String>,
+    output: Option<std::thread::JoinHandle<Vec<u8>>>,
+}
+
+impl Process {
+    pub fn start(mut command: Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let ((sender, lines), errors, mut output) =
+            (mpsc::channel(), child.stderr.take().unwrap(), child.stdout.take().unwrap());
+        std::thread::spawn(move || {
+            BufReader::new(errors)
+                .split(b'\n')
+                .map_while(Result::ok)
+                .for_each(|line| _ = sender.send(String::from_utf8_lossy(&line).into_owned()))
+        });
+        let output = std::thread::spawn(move || {
+            let mut bytes = Vec::new();
+            _ = output.read_to_end(&mut bytes);
+            bytes
+        });
+        Self { child, lines, log: Vec::new(), output: Some(output) }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Whether it has logged these words by now.
+    pub fn has_said(&mut self, words: &str) -> bool {
+        self.log.extend(self.lines.try_iter());
+        self.log.iter().any(|line| line.contains(words))
+    }
+
+    /// The first line with these words, once it comes.
+    #[track_caller]
+    pub fn wait_for(&mut self, words: &str) -> String {
+        while !self.has_said(words) {
+            let line = self.lines.recv_timeout(PATIENCE);
+            self.log.push(line.unwrap_or_else(|_| panic!("it never said '{words}', only {:#?}", self.log)));
+        }
+        self.log.iter().find(|line| line.contains(words)).unwrap().clone()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    /// Waits for its end, and returns its standard output.
+    #[track_caller]
+    pub fn finish(&mut self) -> String {
+        wait_until("a process ends", || self.has_ended());
+        String::from_utf8_lossy(&self.output.take().unwrap().join().unwrap()).into_owned()
+    }
+
+    /// Asks it to end, which it must do cleanly.
+    #[track_caller]
+    pub fn stop(&mut self) -> String {
+        self.signal(Signal::TERM);
+        let output = self.finish();
+        assert!(self.child.wait().unwrap().success(), "{:#?}", self.lines.iter().collect::<Vec<_>>());
+        output
+    }
+
+    /// Waits until it, or anything in its network namespace, has bound this UDP port.
+    pub fn wait_for_port(&self, port: u16) {
+        let is_bound = |table| {
+            let text =
+                std::fs::read_to_string(format!("/proc/{}/net/{table}", self.id())).unwrap_or_default();
+            text.lines().any(|line| {
+                line.split_whitespace().nth(1).is_some_and(|local| local.ends_with(&format!(":{port:04X}")))
+            })
+        };
+        wait_until("a port is bound", || is_bound("udp") || is_bound("udp6"));
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        _ = self.child.kill();
+        _ = self.child.wait();
+    }
+}
+
+/// Starts a relay on a free port of `host`, and returns it with its address.
+pub fn relay(role: &str, host: &str, to: impl std::fmt::Display, flags: &str) -> (Process, SocketAddr) {
+    let mut process =
+        Process::start(command(&format!("airmend {role} --json --listen {host}:0 --to {to} {flags}")));
+    let greeting = process.wait_for("ing ");
+    let greeting = if greeting.contains(" -> ") { greeting } else { process.wait_for(" -> ") };
+    (process, greeting.split_whitespace().find_map(|word| word.parse().ok()).unwrap())
+}
+
+pub fn socket(host: &str) -> (UdpSocket, SocketAddr) {
+    let socket = UdpSocket::bind(format!("{host}:0")).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 4 << 20).unwrap();
+    let address = socket.local_addr().unwrap();
+    (socket, address)
+}
+
+pub fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
+    let mut buffer = vec![0; 65_536];
+    let (len, from) = socket.recv_from(&mut buffer).unwrap();
+    (buffer[..len].to_vec(), from)
+}
+
+/// The first of `count` free ports in a row, for programs that cannot choose their own.
+///
+/// They lie below the range that the kernel hands out, and no two tests of a run get the same.
+pub fn free_ports(count: u16) -> u16 {
+    static TURN: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+    let candidate = || {
+        10_000
+            + 8 * ((std::process::id() * 97 + TURN.fetch_add(1, std::sync::atomic::Ordering::Relaxed)) % 2500)
+                as u16
+    };
+    std::iter::repeat_with(candidate)
+        .find(|&first| (first..first + count).all(|port| UdpSocket::bind(("0.0.0.0", port)).is_ok()))
+        .unwrap()
+}
+
+/// All that a sender sends to a socket of ours, whose port stands for `PORT` in its command line.
+pub fn record(folder: &Path, line: &str) -> Vec<Vec<u8>> {
+    let (socket, address) = socket("127.0.0.1");
+    let reader = std::thread::spawn(move || {
+        std::iter::repeat_with(|| receive(&socket).0).take_while(|bytes| bytes != b"end").collect()
+    });
+    run_in(folder, &line.replace("PORT", &address.port().to_string()));
+    UdpSocket::bind("127.0.0.1:0").unwrap().send_to(b"end", address).unwrap();
+    reader.join().unwrap()
+}
+
+/// Encodes a moving test pattern at 30 frames a second.
+pub fn make_clip(folder: &Path, name: &str, frames: usize, encoder: &str) {
+    run_in(
+        folder,
+        &format!(
+            "ffmpeg -v error -f lavfi -i testsrc2=size=320x240:rate=30 -frames:v {frames} -pix_fmt yuv420p {encoder} {name}"
+        ),
+    );
+}
+
+/// The hash of each frame in ffmpeg's `framemd5` output.
+pub fn frame_hashes(output: &str) -> Vec<String> {
+    output
+        .lines()
+        .filter(|line| !line.starts_with('#'))
+        .filter_map(|line| Some(line.rsplit_once(' ')?.1.to_string()))
+        .collect()
+}
+
+pub fn rtp(sequence: u16, len: usize) -> Vec<u8> {
+    [&[0x80, 96], &sequence.to_be_bytes()[..], &[0; 4], b"ssrc", &vec![sequence as u8; len]].concat()
+}

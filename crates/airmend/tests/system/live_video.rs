@@ -1,0 +1,73 @@
+//! ffmpeg sends H.264 through the agents and a lossy link to a second ffmpeg.
+
+use crate::harness::*;
+
+const FRAMES: usize = 120;
+
+/// The frames that the sender's clip decodes to, and those that the player decoded.
+fn watch(format: &str, policy: &str) -> [Vec<String>; 2] {
+    let folder = TempDir::new().unwrap();
+    // Some frames more than are compared, which flush the player's own buffers.
+    make_clip(folder.path(), "clip.ts", FRAMES + 30, "-c:v libx264 -preset veryfast -g 30 -bf 2 -b:v 1M");
+    let hashes = format!("-frames:v {FRAMES} -fps_mode passthrough -f framemd5 -");
+    let sent = frame_hashes(&run_in(folder.path(), &format!("ffmpeg -v error -i clip.ts {hashes}")));
+
+    let port = free_ports(2);
+    let description = format!("v=0\nc=IN IP4 127.0.0.1\nm=video {port} RTP/AVP 96\na=rtpmap:96 H264/90000\n");
+    std::fs::write(folder.path().join("clip.sdp"), description).unwrap();
+    let input = match format {
+        "rtp" => "-protocol_whitelist file,udp,rtp -listen_timeout 8 -localaddr 127.0.0.1 -i clip.sdp".into(),
+        _ => format!("-f mpegts -i udp://127.0.0.1:{port}?timeout=8000000&localaddr=127.0.0.1"),
+    };
+    let (_repair, repair) = relay("repair", "127.0.0.1", format!("127.0.0.1:{port}"), "--latency 1s");
+    let (_link, link) = relay("link", "127.0.0.1", repair, "--loss 5%");
+    let (mut protect, entrance) = relay("protect", "127.0.0.1", link, &format!("--latency 1s {policy}"));
+    let mut player = command(&format!("ffmpeg -v quiet -analyzeduration 500k {input} {hashes}"));
+    player.current_dir(folder.path());
+    let mut player = Process::start(player);
+    player.wait_for_port(port);
+
+    if format == "mpegts" {
+        // Datagrams without numbers are protected from when the agents have met, so open with null packets.
+        let (camera, null_packet) =
+            (socket("127.0.0.1").0, [&[0x47, 0x1f, 0xff, 0x10][..], &[0xff; 184]].concat());
+        let mut more = 0..20;
+        wait_until("the agents meet", || {
+            camera.send_to(&null_packet, entrance).is_ok()
+                && protect.has_said("answered")
+                && more.next().is_none()
+        });
+    }
+    let output = if format == "rtp" {
+        format!("-rtpflags skip_rtcp rtp://{entrance}")
+    } else {
+        format!("udp://{entrance}")
+    };
+    run_in(folder.path(), &format!("ffmpeg -v error -re -i clip.ts -c copy -f {format} {output}"));
+    [sent, frame_hashes(&player.finish())]
+}
+
+fn check(format: &str) {
+    if !have(&["ffmpeg"]) {
+        return;
+    }
+    let policies = ["--policy sfec --repair 16 --max-overhead 300%", "", "--policy none"];
+    let [fixed, default, none] = std::thread::scope(|scope| {
+        policies.map(|policy| scope.spawn(move || watch(format, policy))).map(|run| run.join().unwrap())
+    });
+    assert_eq!(fixed[0].len(), FRAMES);
+    assert_eq!(fixed[1], fixed[0]);
+    assert_eq!(default[1], default[0]);
+    let intact = none[1].iter().filter(|hash| none[0].contains(hash)).count();
+    assert!(none[1].len() > FRAMES / 4 && intact < FRAMES / 2, "{intact} of {}", none[1].len());
+}
+
+#[test]
+fn h264_in_rtp_decodes_exactly_with_repair_and_not_without() {
+    check("rtp");
+}
+
+#[test]
+fn h264_in_mpeg_ts_decodes_exactly_with_repair_and_not_without() {
+    check("mpegts");
+}

@@ -1,0 +1,8 @@
+//! The real binary on real sockets, with programs that we did not write at both ends.
+#![cfg(feature = "sim")]
+
+mod classifier;
+mod commands;
+mod harness;
+mod live_video;
+mod relays;
