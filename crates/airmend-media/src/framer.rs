@@ -36,6 +36,13 @@ impl Framer {
         self.open = Some(Open { at: now, ..Open::default() });
     }
 
+    /// Moves the open frame's last bytes to a new frame, which shares its packet.
+    pub fn split_off(&mut self, now: Duration, bytes: usize, on_frame: OnFrame<'_>) {
+        self.open.iter_mut().for_each(|open| open.bytes = open.bytes.saturating_sub(bytes));
+        self.start(now, on_frame);
+        self.add(1, bytes);
+    }
+
     pub fn end(&mut self, on_frame: OnFrame<'_>) {
         let Label { kind, importance, .. } = self.label();
         let Some(Open { at, starts_refresh, packets, bytes, .. }) = self.open.take() else { return };

@@ -189,7 +189,20 @@ impl RtpStream {
         if !payload.is_empty() && matches!(self.declared, None | Some(Declared::Video(Some(_)))) {
             self.read(payload, place).into_iter().for_each(|reading| framer.note(reading));
         }
-        Label { starts_frame, ends_frame: rtp.marker(), ..framer.label() }
+        let mut label = framer.label();
+
+        for (bytes, reading) in self
+            .codec
+            .filter(|_| framer.has_picture())
+            .and_then(|codec| codec.further_frames(payload, place))
+            .into_iter()
+            .flatten()
+        {
+            framer.split_off(now, bytes, on_frame);
+            framer.note(reading);
+            label.importance = label.importance.max(framer.label().importance);
+        }
+        Label { starts_frame, ends_frame: rtp.marker(), ..label }
     }
 
     /// Whether no reader makes sense of the payloads.

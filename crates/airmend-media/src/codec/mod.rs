@@ -58,6 +58,22 @@ impl Codec {
         }
     }
 
+    /// The frames that a payload starts without a timestamp of their own. GStreamer packs MPEG frames so.
+    pub(crate) fn further_frames(
+        self,
+        payload: &[u8],
+        place: Place,
+    ) -> Option<impl Iterator<Item = (usize, Reading)>> {
+        let pictures = match self {
+            Self::Mpeg4 if place.is_last && !place.has_picture => {
+                mpeg::pictures(payload, mpeg::read_mpeg4_unit)
+            }
+            Self::Mpeg2 => mpeg::pictures(payload.get(4..)?, mpeg::read_mpeg2_unit),
+            _ => return None,
+        };
+        Some(pictures.skip((!place.has_picture).into()))
+    }
+
     /// Reads the bytes that follow a start code in an elementary stream.
     pub(crate) fn read_unit(self, unit: &[u8], place: Place, memory: &mut Memory) -> Option<Reading> {
         match (self, unit) {

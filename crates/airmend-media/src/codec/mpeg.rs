@@ -27,6 +27,17 @@ fn read_units(stream: &[u8], read: fn(&[u8]) -> Option<Reading>) -> Option<Readi
     Some(all)
 }
 
+/// The pictures that start in one payload, each with the bytes from it to the end.
+pub(super) fn pictures(
+    payload: &[u8],
+    read: fn(&[u8]) -> Option<Reading>,
+) -> impl Iterator<Item = (usize, Reading)> {
+    let units = memchr::memchr_iter(1, payload).filter(|&at| payload[..=at].ends_with(&START_CODE));
+    units.filter_map(move |at| {
+        Some((payload.len() + 2 - at, read(&payload[at + 1..]).filter(|unit| unit.picture.is_some())?))
+    })
+}
+
 pub(super) fn read_mpeg4_payload(payload: &[u8], place: Place) -> Option<Reading> {
     if place.has_picture {
         return Some(Reading::default());

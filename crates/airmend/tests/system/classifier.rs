@@ -107,7 +107,12 @@ fn h265() {
 
 #[test]
 fn mpeg2() {
-    check(Codec::Mpeg2, MPEG2, &["rtp", "mpegts", "rtp_mpegts"], &["mpegvideoparse ! mpegtsmux alignment=7"]);
+    check(
+        Codec::Mpeg2,
+        MPEG2,
+        &["rtp", "mpegts", "rtp_mpegts"],
+        &["mpegvideoparse ! rtpmpvpay", "mpegvideoparse ! mpegtsmux alignment=7"],
+    );
 }
 
 #[test]
