@@ -1,6 +1,7 @@
 //! Policies see signals and choose windows and counts. They never see a socket or a symbol.
 
 mod acfec;
+mod auto;
 mod blocks;
 mod ered;
 mod none;
@@ -22,12 +23,15 @@ use crate::sender::Sent;
 use crate::window::Window;
 use crate::{Signals, Time};
 
+/// Below this loss the link counts as clean.
+const CLEAN: f64 = 0.0005;
+
 /// All that a policy may look at.
 pub(crate) struct Scene<'a> {
     pub now: Time,
     pub signals: &'a Signals,
-    /// The bytes that the overhead cap leaves for repair now.
-    pub allowance: usize,
+    /// The share of the overhead cap's bucket that is unspent.
+    pub reserve: f64,
     /// The stream's recent sources.
     pub sent: &'a Ring<Sent>,
     pub video: &'a VideoShape,
@@ -40,7 +44,7 @@ pub(crate) struct Ask<'a> {
     /// It knows, of every number before this, whether it arrived.
     pub accounted: u64,
     /// One number for each symbol that it lacks, in order.
-    pub wanted: &'a mut dyn Iterator<Item = u64>,
+    pub wanted: &'a [u64],
 }
 
 /// What a policy can have its stream do.
@@ -53,8 +57,10 @@ pub(crate) enum Order {
         count: usize,
     },
     Resend(u64),
+    /// For datagrams without numbers, the announcement from `names_from` on goes with it.
     Probe {
         wants_answer: bool,
+        names_from: Option<u64>,
     },
     /// Tells the receiver not to wait for these.
     Abandon(Range<u64>),
@@ -71,7 +77,7 @@ pub(crate) trait Policy: Debug + Send {
     /// A source has gone by. Numbers rise, and may skip.
     fn on_source(&mut self, scene: &Scene<'_>, number: u64, orders: &mut Vec<Order>);
 
-    fn on_request(&mut self, _scene: &Scene<'_>, _ask: Ask<'_>, _orders: &mut Vec<Order>) {}
+    fn on_request(&mut self, _scene: &Scene<'_>, _ask: &Ask<'_>, _orders: &mut Vec<Order>) {}
 
     /// The deadline has passed. It must move on, or be cleared.
     fn on_timeout(&mut self, _scene: &Scene<'_>, _orders: &mut Vec<Order>) {}

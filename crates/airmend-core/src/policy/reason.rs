@@ -2,10 +2,9 @@
 
 use core::fmt;
 
+use super::CLEAN;
+use super::auto::Tactic;
 use crate::{Config, Scheme, Signals};
-
-/// Below this the link counts as clean.
-const CLEAN: f64 = 0.0005;
 
 /// What chiefly decides a sender's repair at the moment. It displays as a phrase for the operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +24,14 @@ pub enum Reason {
     MeasuredLoss,
     /// Repair follows the loss that the user gave.
     AssumedLoss,
+    /// Receivers ask for what they lack.
+    OnRequest,
+    /// The round trip is too long for that.
+    LongRoundTrip,
+    /// Receivers have stopped answering.
+    NoReturnPath,
+    /// Repair serves a group.
+    Group,
 }
 
 impl Reason {
@@ -34,7 +41,14 @@ impl Reason {
             Scheme::None => Self::Off,
             Scheme::Red | Scheme::Ered if signals.queue > config.queue_low as f64 => Self::Congestion,
             Scheme::Sfec | Scheme::Red => Self::Fixed,
+            Scheme::Auto if signals.headroom < 0.75 => Self::Congestion,
             _ if signals.loss < CLEAN => Self::Clean,
+            Scheme::Auto if signals.receivers > 0 && !signals.return_path => Self::NoReturnPath,
+            Scheme::Auto if signals.receivers > 0 && signals.group => Self::Group,
+            Scheme::Auto if signals.receivers > 0 && Tactic::of(signals).certainty > 0.0 => {
+                Self::LongRoundTrip
+            }
+            Scheme::Auto if signals.receivers > 0 => Self::OnRequest,
             _ if config.assume_loss == Some(signals.loss) => Self::AssumedLoss,
             _ => Self::MeasuredLoss,
         }
@@ -50,6 +64,14 @@ impl fmt::Display for Reason {
             Self::Congestion => "a queue is standing, so repair is cut back: more would only add to it",
             Self::Clean => "the link is clean, so next to nothing is added",
             Self::MeasuredLoss => "repair goes out in advance, sized to the measured loss",
+            Self::OnRequest => "a round trip fits the budget, so only what is lost is sent again",
+            Self::LongRoundTrip => "the round trip is too long to ask in time, so repair goes out in advance",
+            Self::NoReturnPath => {
+                "reports have stopped, so repair goes out in advance from the last estimate"
+            }
+            Self::Group => {
+                "coded repair serves the whole group, sized to its worst receiver that can be helped"
+            }
             Self::AssumedLoss => "repair goes out in advance, sized to the assumed loss",
         })
     }

@@ -5,12 +5,13 @@ use core::fmt;
 
 use super::Policy;
 use super::acfec::Acfec;
+use super::auto::{Auto, Tactic};
 use super::blocks::Blocks;
 use super::ered::Ered;
 use super::none::NoRepair;
 use super::red::Red;
 use super::sfec::Sfec;
-use crate::wire::{StreamId, Terms};
+use crate::wire::Terms;
 use crate::{Config, Signals};
 
 macro_rules! schemes {
@@ -40,11 +41,12 @@ macro_rules! schemes {
 }
 
 schemes! {
+    #[default]
+    Auto = "auto": "Repair on request where there is time for it, and in advance where there is not",
     None = "none": "No repair",
     Sfec = "sfec": "A fixed number of repair packets for each block",
     Red = "red": "As sfec, cut back as the queue grows",
     Acfec = "acfec": "Repair sized to the counted loss, whatever the queue",
-    #[default]
     Ered = "ered": "The least repair that keeps frames decodable, cut back as the queue grows",
 }
 
@@ -54,8 +56,9 @@ impl Scheme {
         Self::ALL.iter().copied().find(|scheme| scheme.name() == name)
     }
 
-    pub(crate) fn build(self, config: &Config, _stream: StreamId) -> Box<dyn Policy> {
+    pub(crate) fn build(self, config: &Config) -> Box<dyn Policy> {
         match self {
+            Self::Auto => Box::new(Auto::default()),
             Self::None => Box::new(NoRepair),
             Self::Sfec => Blocks::boxed(config, Sfec::new(config)),
             Self::Red => Blocks::boxed(config, Red::new(config, Sfec::new(config))),
@@ -65,8 +68,8 @@ impl Scheme {
     }
 
     /// Adds to the terms how receivers may ask for repair.
-    pub(crate) fn terms(self, terms: Terms, _signals: &Signals) -> Terms {
-        terms
+    pub(crate) fn terms(self, terms: Terms, signals: &Signals) -> Terms {
+        if self == Self::Auto { Tactic::of(signals).terms(terms, signals) } else { terms }
     }
 }
 

@@ -149,7 +149,7 @@ impl Contact {
     }
 
     pub fn etiquette(&self) -> Etiquette {
-        let terms = self.terms().unwrap_or_default();
+        let terms = Terms { latency: self.latency(), ..self.terms().unwrap_or_default() };
         let met = self.is_met();
         Etiquette {
             may_ask_repair: met && terms.request_tries > 0,

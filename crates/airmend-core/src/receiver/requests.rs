@@ -12,19 +12,14 @@ use crate::Time;
 use crate::time::{earliest, is_due, ms};
 use crate::wire::{Chunk, Request, StreamId, Terms};
 
-/// Requests for one stream come no closer together than this.
-const MIN_SPACING: Duration = Duration::from_micros(400);
-
 /// One request names gaps within this many numbers. Later ones wait their turn.
 const SPAN: usize = 2048;
-
-/// Announcements are cheap to ask for, so a lone receiver may do that under any policy.
-const NAME_TRIES: u8 = 8;
 
 /// How the sender wants to be asked.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Etiquette {
     pub may_ask_repair: bool,
+    /// Announcements are cheap to ask for, so a lone receiver may do that under any policy.
     pub may_ask_names: bool,
     pub terms: Terms,
 }
@@ -33,15 +28,6 @@ impl Etiquette {
     fn random_wait(&self, rng: &mut impl Rng) -> Duration {
         let jitter = self.terms.request_jitter;
         if jitter.is_zero() { jitter } else { jitter.mul_f32(rng.random()) }
-    }
-
-    /// Spreads the tries over the time in which an answer can still come, but never idles past a round trip.
-    fn retry_interval(&self, latency: Duration) -> Duration {
-        let Terms { round_trip, request_tries, group, .. } = self.terms;
-        let answered_by = round_trip + round_trip / 4 + ms(1);
-        let tries = if request_tries == 0 { NAME_TRIES } else { request_tries };
-        let spread = latency.saturating_sub(round_trip) / u32::from(tries);
-        if group { answered_by } else { spread.min(answered_by.max(spread / 3)).max(MIN_SPACING) }
     }
 }
 
@@ -95,7 +81,24 @@ impl Asker {
         let timers = [self.due, self.names.map(|(due, _)| due), self.owes_answer.then_some(self.last_asked)];
         earliest(timers)
             .filter(|_| may_ask_repair || may_ask_names)
-            .map(|due| due.max(self.last_asked + MIN_SPACING))
+            .map(|due| due.max(self.last_asked + Terms::MIN_SPACING))
+    }
+}
+
+/// The numbers in one request.
+struct Wanted {
+    bits: [u8; SPAN / 8],
+    span: Option<Range<u64>>,
+}
+
+impl Wanted {
+    fn add(&mut self, number: u64) {
+        let span = self.span.get_or_insert(number..number);
+        let bit = (number - span.start) as usize;
+        if bit < SPAN {
+            self.bits[bit / 8] |= 0x80 >> (bit % 8);
+            span.end = number + 1;
+        }
     }
 }
 
@@ -106,78 +109,74 @@ pub(super) fn ask(
     context: &mut Context,
     post: &mut dyn FnMut(Chunk<'_>),
 ) {
-    let (now, etiquette) = (context.now, context.etiquette);
+    let (now, Etiquette { may_ask_repair, may_ask_names, terms }) = (context.now, context.etiquette);
     if !is_due(sequence.asker.deadline(context), now) {
         return;
     }
-    let retry_at = now + etiquette.retry_interval(context.latency) + etiquette.random_wait(&mut context.rng);
-    let can_be_answered = |since: Time| now + etiquette.terms.round_trip <= since + context.latency;
-
+    let retry_at = now + terms.retry_interval() + context.etiquette.random_wait(&mut context.rng);
+    let can_be_answered = |since: Time| now + terms.round_trip <= since + context.latency;
     let Sequence { id, slots, decoder, asker, next, .. } = sequence;
-    let names = asker.names.take().filter(|&(_, arrived)| can_be_answered(arrived));
-    let mut urgent = core::mem::take(&mut asker.owes_answer) || is_due(names.map(|(due, _)| due), now);
-    let (mut wanted, mut span, mut unnamed) = ([0u8; SPAN / 8], None::<Range<u64>>, None);
+    let is_named = |slot: &Slot| *id != StreamId::Announced || slot.fingerprint.is_some();
+    let is_askable = |slot: &Slot| {
+        slot.state == State::Missing
+            && can_be_answered(slot.since)
+            && if is_named(slot) { may_ask_repair } else { may_ask_names }
+    };
+    let askable = || slots.range(*next..u64::MAX).filter(|(_, slot)| is_askable(slot));
+
+    asker.names.take_if(|&mut (_, arrived)| !can_be_answered(arrived));
+    asker.due = askable().map(|(_, slot)| slot.ask_at).min();
+    if !(asker.owes_answer || is_due(asker.due, now) || is_due(asker.names.map(|(due, _)| due), now)) {
+        return;
+    }
+
+    // A source that the decoder covers follows from the others, so each number asked for is one symbol
+    // lacking. If none of those others can still come, the covered ones are asked for themselves.
+    let has_uncovered = askable().any(|(number, slot)| is_named(slot) && !decoder.covers(number));
+    let unnamed = slots
+        .range(*next..u64::MAX)
+        .find(|(_, slot)| slot.state == State::Missing && !is_named(slot) && can_be_answered(slot.since))
+        .map(|(number, _)| number);
+    let mut wanted = Wanted { bits: [0; SPAN / 8], span: None };
     asker.due = None;
     for number in *next..slots.end() {
         let slot = &mut slots[number];
-        let is_named = *id != StreamId::Announced || slot.fingerprint.is_some();
-        let may_ask = if is_named { etiquette.may_ask_repair } else { etiquette.may_ask_names };
-        if slot.state != State::Missing || !may_ask || !can_be_answered(slot.since) {
+        if !is_askable(slot) {
             continue;
         }
-        // An equation is set aside for it, so it follows from the others. If they fail, it is too late anyway.
-        if is_named && decoder.covers(number) {
-            continue;
-        }
-        let is_due = slot.ask_at <= now;
-        // A lone receiver repeats its open requests in each new one, at no cost. In a group they would cost repair.
-        let rides_along = if etiquette.terms.group {
-            slot.ask_at <= now + etiquette.terms.request_jitter && urgent
-        } else {
-            slot.first_asked.is_some()
-        };
-        if !is_named {
-            unnamed.get_or_insert(number);
-        } else if is_due || rides_along {
-            let span = span.get_or_insert(number..number);
-            let bit = (number - span.start) as usize;
-            if bit < SPAN {
-                wanted[bit / 8] |= 0x80 >> (bit % 8);
-                span.end = number + 1;
+        // Open requests ride along in each new one. In a group all gaps do, as one symbol can serve them all.
+        if terms.group || slot.ask_at <= now || slot.first_asked.is_some() {
+            if is_named(slot) && !(has_uncovered && decoder.covers(number)) {
+                wanted.add(number);
                 slot.first_asked.get_or_insert(now);
             }
+            slot.ask_at = slot.ask_at.max(retry_at);
         }
-        if is_due || rides_along && (urgent || etiquette.terms.group) {
-            slot.ask_at = retry_at;
-        }
-        urgent |= is_due;
         asker.due = earliest([asker.due, Some(slot.ask_at)]);
     }
-    asker.names = names.map(|(due, arrived)| (if urgent { retry_at } else { due }, arrived));
-    if urgent {
-        asker.last_asked = now;
-        let span = span.unwrap_or(*next..*next);
-        post(Chunk::Request(Request {
-            stream: *id,
-            seen,
-            accounted: unnamed.unwrap_or(slots.end()) as u32,
-            wants_names: unnamed.is_some() || names.is_some(),
-            first: span.start as u32,
-            wanted: &wanted[..(span.end - span.start).div_ceil(8) as usize],
-        }));
-    }
+    (asker.last_asked, asker.owes_answer) = (now, false);
+    asker.names.iter_mut().for_each(|(due, _)| *due = retry_at);
+    let span = wanted.span.unwrap_or(*next..*next);
+    post(Chunk::Request(Request {
+        stream: *id,
+        seen,
+        accounted: unnamed.unwrap_or(slots.end()) as u32,
+        wants_names: may_ask_names && (unnamed.is_some() || asker.names.is_some()),
+        first: span.start as u32,
+        wanted: &wanted.bits[..(span.end - span.start).div_ceil(8) as usize],
+    }));
 }
 
-/// Holds back requests that the answer to another receiver may settle.
+/// Holds back requests if the answer to another receiver's should settle them.
 pub(super) fn hush(sequence: &mut Sequence, numbers: Range<u64>, symbols: u8, context: &mut Context) {
     let Sequence { slots, decoder, next, .. } = sequence;
-    let quiet_until = context.now + ms(2) + context.etiquette.random_wait(&mut context.rng);
-    let mut left = symbols;
-    for number in slots.clip(numbers.start.max(*next)..numbers.end) {
-        let slot = &mut slots[number];
-        if left > 0 && slot.state == State::Missing && !decoder.covers(number) {
-            slot.ask_at = slot.ask_at.max(quiet_until);
-            left -= 1;
-        }
+    let numbers = slots.clip(numbers.start.max(*next)..numbers.end);
+    let lacking = slots
+        .range(numbers.clone())
+        .filter(|&(number, slot)| slot.state == State::Missing && !decoder.covers(number))
+        .count();
+    if lacking <= symbols.into() {
+        let quiet_until = context.now + ms(2) + context.etiquette.random_wait(&mut context.rng);
+        numbers.for_each(|number| slots[number].ask_at = slots[number].ask_at.max(quiet_until));
     }
 }

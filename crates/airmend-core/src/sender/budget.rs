@@ -6,7 +6,7 @@ use crate::Time;
 use crate::time::ms;
 
 /// 64 kbit/s, so that a very slow stream can have repair at all.
-const FLOOR_BYTES_PER_SECOND: f64 = 8000.0;
+pub(super) const FLOOR_BYTES_PER_SECOND: f64 = 8000.0;
 
 /// Kept back from repair. Without announcements and probes a receiver would stall.
 const CONTROL_RESERVE: f64 = 600.0;
@@ -51,9 +51,18 @@ impl Budget {
             self.tokens += below_floor.max(0.0) / SLICES as f64;
             self.current = (self.current + 1) % SLICES;
             self.earned[self.current] = 0.0;
-            self.tokens = self.tokens.min(self.earned.iter().sum::<f64>().max(FLOOR_BYTES_PER_SECOND));
+            self.tokens = self.tokens.min(self.depth());
             self.slice_end += SLICE;
         }
+    }
+
+    fn depth(&self) -> f64 {
+        self.earned.iter().sum::<f64>().max(FLOOR_BYTES_PER_SECOND)
+    }
+
+    /// How full the bucket is, from 0 to about 1.
+    pub fn reserve(&self) -> f64 {
+        self.tokens / self.depth()
     }
 
     /// The bytes that any packet may spend now.

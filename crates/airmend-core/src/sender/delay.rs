@@ -2,7 +2,9 @@
 
 use core::time::Duration;
 
+use super::congestion::{Extremes, QueueDelays};
 use crate::Time;
+use crate::time::ms;
 use crate::wire::Report;
 
 /// A longer round trip is taken for a corrupt or replayed echo.
@@ -13,6 +15,9 @@ const LONGEST_ROUND_TRIP: f64 = 30.0;
 const CREEP_WHEN_CLEAN: f64 = 5e-3;
 const CREEP_UNDER_LOSS: f64 = 1e-4;
 
+/// A queue that stands for less than this, in seconds, is not taken for one that overflows.
+const BRIM: f64 = 0.01;
+
 /// All times are in seconds.
 #[derive(Debug)]
 pub(super) struct Delay {
@@ -22,6 +27,10 @@ pub(super) struct Delay {
     /// The least arrival stamp less departure stamp. It includes the offset between the two clocks.
     base_transit: u32,
     queue: f64,
+    lasting: Extremes,
+    peaks: Extremes,
+    /// Whether the latest report came from near the top of a queue, where losses are overflow.
+    is_brimming: bool,
 }
 
 impl Delay {
@@ -47,26 +56,45 @@ impl Delay {
         let this = delay.get_or_insert_with(|| {
             let base_round_trip = empty_trip.map_or(least, |trip| trip.as_secs_f64().min(least));
             let base_transit = transit.wrapping_sub(((least - base_round_trip) * 1e6) as u32);
-            Self { updated: now, round_trip: base_round_trip, base_round_trip, base_transit, queue: 0.0 }
+            Self {
+                updated: now,
+                round_trip: base_round_trip,
+                base_round_trip,
+                base_transit,
+                queue: 0.0,
+                lasting: Extremes::default(),
+                peaks: Extremes::default(),
+                is_brimming: false,
+            }
         });
 
         let creep =
             if lossy { CREEP_UNDER_LOSS } else { CREEP_WHEN_CLEAN } * (now - this.updated).as_secs_f64();
         this.base_round_trip = least.min(this.base_round_trip + creep);
-        this.round_trip += (least - this.round_trip) / 4.0;
+
         // The one-way trend leaves out a queue on the way back, and the round trip leaves out the clocks' drift.
         let one_way = seconds(transit.wrapping_sub(this.base_transit));
         this.queue = one_way.clamp(0.0, least - this.base_round_trip);
         this.base_transit = transit.wrapping_sub((this.queue * 1e6) as u32);
+        this.round_trip += ((least - this.queue).max(0.0) - this.round_trip) / 4.0;
         this.updated = now;
+
+        let highest = this.queue + report.echo_excess.as_secs_f64().min(LONGEST_ROUND_TRIP);
+        this.lasting.add(now, ms(700), this.queue);
+        this.peaks.add(now, ms(2000), highest);
+        this.is_brimming = this.queue > BRIM && highest > 0.7 * this.peaks.greatest();
     }
 
+    pub fn is_brimming(&self) -> bool {
+        self.is_brimming
+    }
+
+    /// Without the queue on the way out.
     pub fn round_trip(&self) -> Duration {
         Duration::from_secs_f64(self.round_trip)
     }
 
-    /// The least time that a packet spent queueing on the way out, between the last two reports.
-    pub fn queue(&self) -> Duration {
-        Duration::from_secs_f64(self.queue)
+    pub fn queue(&self) -> QueueDelays {
+        QueueDelays { brief: self.queue, lasting: self.lasting.least(), peak: self.peaks.greatest() }
     }
 }

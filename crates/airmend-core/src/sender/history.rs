@@ -30,6 +30,10 @@ impl Sent {
     pub fn is_present(&self) -> bool {
         self.fingerprint.is_some()
     }
+
+    pub fn is_protected(&self) -> bool {
+        self.is_present() && self.len <= LARGEST_PROTECTED
+    }
 }
 
 /// A source as it goes by.

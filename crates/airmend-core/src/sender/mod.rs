@@ -2,6 +2,7 @@
 
 mod announcer;
 mod budget;
+mod congestion;
 mod delay;
 mod emitter;
 mod eye;
@@ -41,6 +42,7 @@ use crate::{Config, ConfigError, Path, Reason, Time};
 const TERMS_INTERVAL: Duration = ms(1000);
 
 /// A report is answered unless a packet of ours went out this recently: the next report needs one to time.
+/// On a full link even these are made rarer.
 const HEARTBEAT: Duration = ms(50);
 
 /// Adds repair to a flow.
@@ -153,10 +155,12 @@ impl Sender {
                 Chunk::Report(report) => {
                     let met = report.heard == self.emitter.session();
                     self.monitor.on_report(now, &packet.header, &report, met);
-                    self.owes_terms |= !met || now - self.emitter.last_sent() > HEARTBEAT;
+                    let heartbeat = HEARTBEAT.div_f64(self.monitor.signals().headroom.max(0.1));
+                    self.owes_terms |= !met || now - self.emitter.last_sent() > heartbeat;
                 }
-                Chunk::Request(request) if self.monitor.on_request(now, &packet.header) => {
+                Chunk::Request(request) if self.monitor.on_request(&packet.header) => {
                     self.stats.requests += 1;
+                    self.monitor.update(now);
                     let setting = setting(now, &self.config, &self.monitor, &self.emitter);
                     if let Some(stream) = self.streams.iter_mut().find(|stream| stream.id() == request.stream)
                     {
@@ -226,7 +230,14 @@ impl Sender {
     /// The terms, if the receivers should hear them now.
     fn fresh_terms(&mut self, now: Time) -> Option<Terms> {
         let terms = self.config.policy.terms(self.monitor.terms(), self.monitor.signals());
-        let essence = |terms: Terms| (terms.latency, terms.request_tries > 0);
+        let essence = |terms: Terms| {
+            (
+                terms.latency,
+                terms.request_tries.checked_ilog2(),
+                terms.request_delay.is_zero(),
+                terms.report_interval.as_millis().ilog2(),
+            )
+        };
         let changed = self.told.is_none_or(|(told, _)| essence(told) != essence(terms));
         let stale = is_due(self.told.map(|(_, at)| at + TERMS_INTERVAL), now);
         if !(core::mem::take(&mut self.owes_terms) || changed || stale) {
@@ -255,5 +266,5 @@ impl Sender {
 }
 
 fn setting<'a>(now: Time, config: &'a Config, monitor: &'a Monitor, emitter: &Emitter) -> Setting<'a> {
-    Setting { now, config, signals: monitor.signals(), allowance: emitter.budget.allowance() }
+    Setting { now, config, signals: monitor.signals(), reserve: emitter.budget.reserve() }
 }

@@ -2,6 +2,8 @@
 
 use core::time::Duration;
 
+use super::budget::FLOOR_BYTES_PER_SECOND;
+use super::congestion::{Extremes, Headroom, QueueDelays, ramp};
 use super::delay::Delay;
 use super::peers::{Peer, Peers};
 use super::radio::{Radio, RadioSample};
@@ -20,8 +22,9 @@ const LONGEST_REPORT_INTERVAL: Duration = ms(3000);
 /// A queue reading or a local drop counts for this long.
 const READING_LIFE: Duration = ms(300);
 
-/// A receiver that loses more than this cannot be served at any fair cost, and must not set a group's repair.
-const HOPELESS_LOSS: f64 = 0.4;
+/// A receiver that loses three times its group's mean would take more than a fair share of the repair.
+/// The limit stays within these bounds.
+const HOPELESS_LOSS: [f64; 2] = [0.2, 0.45];
 
 /// What a sender believes about its link.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -53,12 +56,24 @@ pub struct Signals {
     pub queue: f64,
     /// The least queueing delay over the last report's interval.
     pub queue_delay: Duration,
-    /// The round trip, once measured.
+    /// The part of that which has lasted for about a second.
+    pub standing_delay: Duration,
+    /// The greatest queueing delay of the last few seconds.
+    pub peak_delay: Duration,
+    /// From 0 for an idle link to 1 for one with no room for repair.
+    pub congestion: f64,
+    /// The share of its wanted repair that the link has lately had room for.
+    pub headroom: f64,
+    /// The share of packets lost to full queues. It is not in `loss`.
+    pub congestion_loss: f64,
+    /// The round trip without that queue, once measured.
     pub round_trip: Option<Duration>,
     /// Sources a second.
     pub packet_rate: f64,
     /// Their IP bytes a second.
     pub byte_rate: f64,
+    /// The bytes a second that the overhead cap allows.
+    pub capped_rate: f64,
 }
 
 impl Signals {
@@ -85,6 +100,10 @@ pub(super) struct Monitor {
     unanswered_since: Option<Time>,
     radio_queue: Option<(Time, f64)>,
     backlog: Option<(Time, f64)>,
+    queue_readings: Extremes,
+    headroom: Headroom,
+    /// A receiver of a group that loses this much or more is not served.
+    hopeless: f64,
     dropped_at: Option<Time>,
     /// Local drops that reports have yet to show as loss.
     local_drops: f64,
@@ -110,6 +129,9 @@ impl Monitor {
             unanswered_since: None,
             radio_queue: None,
             backlog: None,
+            queue_readings: Extremes::default(),
+            headroom: Headroom::new(),
+            hopeless: f64::MAX,
             dropped_at: None,
             local_drops: 0.0,
         }
@@ -144,12 +166,14 @@ impl Monitor {
 
     pub fn on_backlog(&mut self, now: Time, packets: f64) {
         self.backlog = Some((now, packets));
+        self.note_reading(now);
         self.stale = true;
     }
 
     pub fn on_radio(&mut self, now: Time, sample: RadioSample) {
         self.radio.add(now, sample, self.config.attempts);
         self.radio_queue = sample.queue.map(|packets| (now, packets));
+        self.note_reading(now);
         self.stale = true;
     }
 
@@ -165,7 +189,7 @@ impl Monitor {
                 header.stamp,
                 report,
                 peer.empty_trip,
-                peer.loss.loss() > 0.01,
+                peer.total_loss.loss() > 0.01,
             );
         } else if header.counter <= 3 && peer.empty_trip.is_none() {
             // A stream starts with a key frame, so the first packet that we can time already waits behind that.
@@ -177,18 +201,21 @@ impl Monitor {
             news.lost -= own_doing;
             (news.bursts, news.residual) = (news.bursts.min(news.lost), news.residual.min(news.lost));
         }
-        peer.loss.add(now, news);
+        peer.total_loss.add(now, news);
+        if !peer.delay.as_ref().is_some_and(Delay::is_brimming) {
+            peer.loss.add(now, news);
+        }
         self.unanswered_since = None;
         self.stale = true;
     }
 
     /// Whether a request comes from a receiver that is worth answering.
-    pub fn on_request(&mut self, _now: Time, header: &Header) -> bool {
+    pub fn on_request(&mut self, header: &Header) -> bool {
         let Some(peer) = self.peers.all.iter().rfind(|peer| peer.session == header.session) else {
             return false;
         };
         self.unanswered_since = None;
-        !self.signals.group || peer.loss.loss() < HOPELESS_LOSS
+        peer.loss.loss() < self.hopeless
     }
 
     /// Brings the signals up to date.
@@ -197,13 +224,17 @@ impl Monitor {
             return;
         }
         (self.stale, self.updated) = (false, now);
-        let served =
-            || self.peers.all.iter().filter(|peer| !self.signals.group || peer.loss.loss() < HOPELESS_LOSS);
+        if self.signals.group {
+            let mean = self.peers.all.iter().map(|peer| peer.loss.loss()).sum::<f64>()
+                / self.peers.all.len().max(1) as f64;
+            self.hopeless = (3.0 * mean).clamp(HOPELESS_LOSS[0], HOPELESS_LOSS[1]);
+        }
+        let served = || self.peers.all.iter().filter(|peer| peer.loss.loss() < self.hopeless);
         let worst = served().max_by(|a, b| a.loss.loss().total_cmp(&b.loss.loss()));
         let delays = || served().filter_map(|peer: &Peer| peer.delay.as_ref());
         let round_trip = delays().map(Delay::round_trip).max();
         // A queue on the shared path delays every receiver, so the least delay is the one that counts.
-        let queue_delay = delays().map(Delay::queue).min().unwrap_or_default();
+        let queue = delays().map(Delay::queue).min_by(|a, b| a.brief.total_cmp(&b.brief)).unwrap_or_default();
         let latency = served().map(|peer| peer.report.latency).fold(self.config.latency, Duration::min);
 
         let radio = self.radio.loss(now);
@@ -213,6 +244,9 @@ impl Monitor {
         let patience = 4 * self.report_interval() / self.peers.all.len().max(1) as u32 + ms(100);
         let answered =
             self.unanswered_since.is_none_or(|since| now - since < patience + round_trip.unwrap_or_default());
+        let [queue_delay, standing_delay, peak_delay] =
+            [queue.brief, queue.lasting.min(queue.brief), queue.peak].map(Duration::from_secs_f64);
+        let congestion = self.congestion(now, &queue, latency);
         self.signals = Signals {
             protecting: self.config.assume_loss.is_some() || !self.peers.all.is_empty(),
             receivers: self.peers.all.len(),
@@ -222,10 +256,16 @@ impl Monitor {
             measured_loss,
             failure_loss: radio.map_or(reported, |radio| radio.failures).max(assumed),
             burst: worst.map_or(1.0, |peer| peer.loss.burst()).max(self.config.assume_burst),
-            residual_loss: worst.map_or(0.0, |peer| peer.loss.residual()),
+            residual_loss: worst.map_or(0.0, |peer| peer.total_loss.residual()),
             attempt_loss: radio.map(|radio| radio.per_attempt),
             queue: self.queue(now, queue_delay, latency),
+            capped_rate: (self.config.max_overhead * self.signals.byte_rate).max(FLOOR_BYTES_PER_SECOND),
             queue_delay,
+            standing_delay,
+            peak_delay,
+            congestion,
+            headroom: self.headroom.update(now, congestion),
+            congestion_loss: worst.map_or(0.0, |peer| (peer.total_loss.loss() - peer.loss.loss()).max(0.0)),
             round_trip,
             ..self.signals
         };
@@ -247,18 +287,40 @@ impl Monitor {
         (REPORT_SPACING * self.peers.all.len() as u32).clamp(REPORT_INTERVAL, LONGEST_REPORT_INTERVAL)
     }
 
+    /// The longer of the queues that can be read directly.
+    fn reading(&self, now: Time) -> Option<f64> {
+        recent(self.radio_queue, now).into_iter().chain(recent(self.backlog, now)).reduce(f64::max)
+    }
+
+    fn note_reading(&mut self, now: Time) {
+        self.reading(now).into_iter().for_each(|packets| self.queue_readings.add(now, ms(100), packets));
+    }
+
+    fn congestion(&self, now: Time, delays: &QueueDelays, latency: Duration) -> f64 {
+        let standing = self.reading(now).map_or(0.0, |_| self.queue_readings.least());
+        let overflowing = if is_recent(self.dropped_at, now, READING_LIFE) { 1.0 } else { 0.0 };
+        delays
+            .congestion(latency)
+            .max(ramp(standing, self.config.queue_low as f64, self.config.queue_high as f64))
+            .max(overflowing)
+    }
+
     fn queue(&self, now: Time, delay: Duration, latency: Duration) -> f64 {
-        let recent = |reading: Option<(Time, f64)>| {
-            reading.filter(|&(at, _)| now - at < READING_LIFE).map(|(_, packets)| packets)
-        };
         let full = self.config.queue_high as f64;
         // Little's law, except that a delay of the whole budget is a full queue however slow the stream is.
         let implied = delay.as_secs_f64() * self.signals.packet_rate.max(full / latency.as_secs_f64());
         let overflowing = if is_recent(self.dropped_at, now, READING_LIFE) { full } else { 0.0 };
-        recent(self.radio_queue).unwrap_or(implied).max(recent(self.backlog).unwrap_or(0.0)).max(overflowing)
+        recent(self.radio_queue, now)
+            .unwrap_or(implied)
+            .max(recent(self.backlog, now).unwrap_or(0.0))
+            .max(overflowing)
     }
 }
 
 fn is_recent(event: Option<Time>, now: Time, span: Duration) -> bool {
     event.is_some_and(|at| now - at < span)
+}
+
+fn recent(reading: Option<(Time, f64)>, now: Time) -> Option<f64> {
+    reading.filter(|&(at, _)| now - at < READING_LIFE).map(|(_, packets)| packets)
 }

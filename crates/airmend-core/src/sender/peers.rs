@@ -24,7 +24,9 @@ pub(super) struct Peer {
     pub reported_at: Time,
     counter: u32,
     pub report: Report,
+    /// Without the reports that came while a queue was overflowing.
     pub loss: LossAverage,
+    pub total_loss: LossAverage,
     pub delay: Option<Delay>,
     /// The time from the flow's first source to this receiver's hello, if that source prompted it.
     pub empty_trip: Option<Duration>,
@@ -60,6 +62,7 @@ impl Peers {
                 counter: 0,
                 report: if report.expected > LONGEST_FIRST_REPORT { *report } else { Report::default() },
                 loss: LossAverage::new(now),
+                total_loss: LossAverage::new(now),
                 delay: None,
                 empty_trip: None,
             },

@@ -33,13 +33,13 @@ pub(super) struct Setting<'a> {
     pub now: Time,
     pub config: &'a Config,
     pub signals: &'a Signals,
-    pub allowance: usize,
+    pub reserve: f64,
 }
 
 impl<'a> Setting<'a> {
     fn scene(&self, history: &'a History, eye: &'a Eye) -> Scene<'a> {
-        let Self { now, signals, allowance, .. } = *self;
-        Scene { now, signals, allowance, sent: &history.sent, video: &eye.shape }
+        let Self { now, signals, reserve, .. } = *self;
+        Scene { now, signals, reserve, sent: &history.sent, video: &eye.shape }
     }
 }
 
@@ -60,6 +60,8 @@ pub(super) struct Stream {
     duty: Option<Duty>,
     gaps: Gaps,
     orders: Vec<Order>,
+    /// The numbers in the request being answered.
+    wanted: Vec<u64>,
     /// The next row for each of the woven windows. A row must not come round twice over one loss.
     rows: [u8; MAX_STRIDE],
 }
@@ -74,6 +76,7 @@ impl Stream {
             duty: None,
             gaps: Gaps::default(),
             orders: Vec::new(),
+            wanted: Vec::new(),
             rows: [0; MAX_STRIDE],
         }
     }
@@ -159,10 +162,23 @@ impl Stream {
             announcer.ask_from(accounted);
         }
         let first = self.id.widen(request.first, sent.end());
-        let wanted =
-            &mut request.offsets().map(|offset| first + offset).take_while(|&number| number < sent.end());
-        let ask = Ask { seen: request.seen, accounted, wanted };
-        duty.policy.on_request(&setting.scene(&self.history, &self.eye), ask, &mut self.orders);
+        self.wanted.clear();
+        self.wanted.extend(
+            request
+                .offsets()
+                .map(|offset| first + offset)
+                .take_while(|&number| number < sent.end())
+                .take(MAX_ORDERS),
+        );
+        let ask = Ask { seen: request.seen, accounted, wanted: &self.wanted };
+        let answered = self.orders.len();
+        duty.policy.on_request(&setting.scene(&self.history, &self.eye), &ask, &mut self.orders);
+        // A copy of this request may be next in the same batch, before the orders are carried out.
+        for order in &self.orders[answered..] {
+            if let Order::Resend(number) = *order {
+                self.history.sent[number].resent = Some((setting.now, request.seen.wrapping_add(1)));
+            }
+        }
     }
 
     pub fn deadline(&self, latency: Duration) -> Option<Time> {
@@ -200,7 +216,7 @@ impl Stream {
         let duty = self.duty.get_or_insert_with(|| {
             let briefed = self.history.first_since(now.before(latency));
             let announcer = (self.id == StreamId::Announced).then(|| Announcer::starting_at(briefed));
-            Duty { policy: setting.config.policy.build(setting.config, self.id), briefed, announcer }
+            Duty { policy: setting.config.policy.build(setting.config), briefed, announcer }
         });
         let scene = setting.scene(&self.history, &self.eye);
         for (number, source) in sent.range(duty.briefed..sent.end()).filter(|(_, source)| source.is_present())
@@ -213,7 +229,13 @@ impl Stream {
             duty.policy.on_timeout(&scene, &mut self.orders);
         }
         let thorough = setting.signals.loss > 0.005 && !setting.signals.can_be_asked();
-        duty.announcer.as_mut()?.poll(now, sent.end(), latency, thorough)
+        let announcer = duty.announcer.as_mut()?;
+        for order in &self.orders {
+            if let Order::Probe { names_from: Some(number), .. } = *order {
+                announcer.ask_from(number);
+            }
+        }
+        announcer.poll(now, sent.end(), latency, thorough)
     }
 
     fn obey(&mut self, order: Order, setting: &Setting<'_>, sink: &mut Sink<'_>) {
@@ -221,7 +243,7 @@ impl Stream {
             Order::CountBlock => sink.stats.blocks += 1,
             Order::Repair { window, count } => self.repair(window, count, sink),
             Order::Resend(number) => self.resend(number, setting, sink),
-            Order::Probe { wants_answer } => {
+            Order::Probe { wants_answer, .. } => {
                 let end = self.history.sent.end() as u32;
                 sink.control(&Chunk::Probe { stream: self.id, end, wants_answer });
             }

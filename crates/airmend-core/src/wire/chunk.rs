@@ -103,6 +103,20 @@ pub(crate) struct Terms {
     pub group: bool,
 }
 
+impl Terms {
+    /// Requests for one stream come no closer together than this.
+    pub const MIN_SPACING: Duration = Duration::from_micros(400);
+
+    /// The time between tries. They are spread over half the span in which an answer can still come, which leaves the other half for a second round, but a
+    /// lone receiver seldom idles past a round trip.
+    pub fn retry_interval(&self) -> Duration {
+        let answered_by = self.round_trip * 5 / 4 + Duration::from_millis(1);
+        let spread =
+            self.latency.saturating_sub(self.round_trip) / (2 * u32::from(self.request_tries.max(3)));
+        if self.group { answered_by } else { spread.min(answered_by.max(spread / 3)).max(Self::MIN_SPACING) }
+    }
+}
+
 /// What a receiver has seen. The counts run from the start of its session, and wrap.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Report {

@@ -1,6 +1,6 @@
 //! What the RTP formats of H.264, H.265 and H.266 share: aggregates, fragments and SEI.
 
-use super::{Place, Reading, agrees, require};
+use super::{Place, Reading, agrees};
 use crate::bits::Bits;
 
 /// Reads units that each follow a 16-bit length and `extra` further bytes.

@@ -1,5 +1,6 @@
 //! Both agents together, on the virtual clock.
 
+mod auto;
 mod blocks;
 mod congestion;
 mod contents;

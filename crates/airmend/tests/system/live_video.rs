@@ -28,15 +28,7 @@ fn watch(format: &str, policy: &str) -> [Vec<String>; 2] {
     player.wait_for_port(port);
 
     if format == "mpegts" {
-        // Datagrams without numbers are protected from when the agents have met, so open with null packets.
-        let (camera, null_packet) =
-            (socket("127.0.0.1").0, [&[0x47, 0x1f, 0xff, 0x10][..], &[0xff; 184]].concat());
-        let mut more = 0..20;
-        wait_until("the agents meet", || {
-            camera.send_to(&null_packet, entrance).is_ok()
-                && protect.has_said("answered")
-                && more.next().is_none()
-        });
+        open(&mut protect, entrance, &[&[0x47, 0x1f, 0xff, 0x10][..], &[0xff; 184]].concat());
     }
     let output = if format == "rtp" {
         format!("-rtpflags skip_rtcp rtp://{entrance}")
@@ -70,4 +62,50 @@ fn h264_in_rtp_decodes_exactly_with_repair_and_not_without() {
 #[test]
 fn h264_in_mpeg_ts_decodes_exactly_with_repair_and_not_without() {
     check("mpegts");
+}
+
+#[test]
+fn padded_mpeg_ts_arrives_byte_for_byte_through_bursts() {
+    if !have(&["ffmpeg"]) {
+        return;
+    }
+    let folder = TempDir::new().unwrap();
+    make_clip(folder.path(), "clip.ts", 150, "-c:v libx264 -preset veryfast -g 30 -b:v 500k");
+    let sent = record(
+        folder.path(),
+        "ffmpeg -v error -readrate 4 -i clip.ts -c copy -muxrate 4M -f mpegts udp://127.0.0.1:PORT?pkt_size=1316",
+    );
+    assert!(
+        sent.iter().collect::<std::collections::HashSet<_>>().len() < sent.len() / 2,
+        "most should be padding"
+    );
+
+    let ((camera, _), (player, screen)) = (socket("127.0.0.1"), socket("127.0.0.1"));
+    let (mut repair, exit) = relay("repair", "127.0.0.1", screen, "--latency 1s");
+    let (_link, link) = relay("link", "127.0.0.1", exit, "--loss 15% --burst 4 --delay 2ms");
+    let (mut protect, entrance) = relay("protect", "127.0.0.1", link, "--latency 1s");
+    open(&mut protect, entrance, b"opening");
+    let count = sent.len();
+    let watcher = std::thread::spawn(move || {
+        std::iter::repeat_with(|| receive(&player).0)
+            .filter(|bytes| bytes != b"opening")
+            .take(count)
+            .collect::<Vec<_>>()
+    });
+    for frame in sent.chunks(13) {
+        frame.iter().for_each(|datagram| _ = camera.send_to(datagram, entrance).unwrap());
+        // The stream's own pace, not a wait for anything.
+        std::thread::sleep(Duration::from_millis(33));
+    }
+    assert!(watcher.join().unwrap() == sent);
+    let counts = &parse(&repair.stop())["flows"][0]["counts"];
+    assert!(counts["mended"].as_u64() > Some(50), "{counts}");
+}
+
+/// Datagrams without numbers are protected from when the agents have met, so send filler until then.
+fn open(protect: &mut Process, entrance: std::net::SocketAddr, filler: &[u8]) {
+    let (camera, mut more) = (socket("127.0.0.1").0, 0..30);
+    wait_until("the agents meet", || {
+        camera.send_to(filler, entrance).is_ok() && protect.has_said("answered") && more.next().is_none()
+    });
 }

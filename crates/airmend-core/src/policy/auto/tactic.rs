@@ -1,0 +1,125 @@
+//! Turns the signals into a balance between asking and sending in advance, and sizes repair.
+
+use core::time::Duration;
+
+use airmend_media::Importance;
+use libm::{log, sqrt};
+
+use super::super::{CLEAN, Scene};
+use crate::Signals;
+use crate::time::ms;
+use crate::wire::Terms;
+
+/// What a round trip is taken to be until it has been measured.
+const FIRST_ROUND_TRIP: Duration = ms(10);
+
+/// Beside the round trip, a round takes this long to notice a loss and to act on it.
+const REACTION: Duration = ms(2);
+
+/// Requests, and probes, are repeated until the chance that all are lost is this small.
+const ALL_LOST: f64 = 1e-4;
+
+/// How many standard deviations of loss repair in advance covers, when nothing backs it up.
+const CERTAINTY: f64 = 3.3;
+
+/// With less room than this, not even a key frame is repaired.
+const LEAST_HEADROOM: f64 = 0.05;
+
+/// How the flow is best served at the moment.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::policy) struct Tactic {
+    pub round_trip: Duration,
+    /// Whether a request could be answered within the budget.
+    pub asks: bool,
+    /// The standard deviations of loss to cover in advance. Zero sends nothing in advance.
+    pub certainty: f64,
+}
+
+impl Tactic {
+    pub fn of(signals: &Signals) -> Self {
+        let round_trip = signals.round_trip.unwrap_or(FIRST_ROUND_TRIP.min(signals.latency / 4));
+        let rounds = signals.latency.as_secs_f64() / (round_trip + REACTION).as_secs_f64();
+        // A lone round needs so much margin that it saves nothing. A burst can take a whole round with it.
+        let rounds_needed =
+            if signals.group { 3.0 } else { (1.9 + 0.5 * (signals.burst - 1.5)).clamp(1.9, 2.6) };
+        let asks = signals.return_path && rounds >= rounds_needed;
+        let certainty = match (asks, signals.group) {
+            _ if signals.loss < CLEAN => 0.0,
+            (false, _) => CERTAINTY,
+            // The more receivers, the fewer of them can afford to ask.
+            (true, true) => (0.55 * log(signals.receivers as f64)).min(CERTAINTY),
+            (true, false) => 0.0,
+        };
+        Self { round_trip, asks, certainty }
+    }
+
+    /// A slow stream must not spend its cap on asking. Tries go on for about a round trip after each frame.
+    fn affordable_tries(self, signals: &Signals) -> f64 {
+        const SHARE: f64 = 0.15;
+        const BYTES_PER_TRY: f64 = 140.0;
+        const FRAMES_PER_SECOND: f64 = 30.0;
+        let busy = (FRAMES_PER_SECOND * self.round_trip.as_secs_f64()).clamp(0.01, 1.0);
+        let span = signals.latency.saturating_sub(self.round_trip).as_secs_f64() / 2.0;
+        if signals.byte_rate == 0.0 {
+            f64::MAX
+        } else {
+            SHARE * signals.byte_rate.min(signals.capped_rate) / BYTES_PER_TRY * span / busy
+        }
+    }
+
+    /// Fills in how receivers may ask.
+    pub fn terms(self, terms: Terms, signals: &Signals) -> Terms {
+        // In a burst, each further packet is lost with this chance.
+        let stays_lost = signals.loss.max(1.0 - 1.0 / signals.burst).clamp(0.01, 0.99);
+        let tries = (1.0 + log(ALL_LOST / signals.loss.max(ALL_LOST)) / log(stays_lost)).clamp(3.0, 32.0);
+        // Where repair is failing, the losses are more clumped than the sparse sources show.
+        let tries = if signals.residual_loss > ALL_LOST { (2.0 * tries).min(32.0) } else { tries };
+        let tries = tries.min(self.affordable_tries(signals));
+        if signals.headroom < LEAST_HEADROOM {
+            // Nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
+            return Terms { latency: (signals.latency / 4).max(signals.latency.min(ms(10))), ..terms };
+        }
+        let waits_for_advance = if signals.group { self.certainty / CERTAINTY } else { 0.0 };
+        let spare = signals.latency.saturating_sub(2 * self.round_trip);
+        Terms {
+            request_tries: if self.asks { (tries * signals.headroom).max(3.0) as u8 } else { 0 },
+            request_delay: spare.mul_f64(0.6 * waits_for_advance),
+            request_jitter: if signals.receivers > 1 { spare / 10 } else { Duration::ZERO },
+            ..terms
+        }
+    }
+}
+
+/// The symbols to add to `sources` packets so that losses up to `certainty` standard deviations are covered.
+pub(super) fn margin(sources: f64, loss: f64, burst: f64, certainty: f64) -> f64 {
+    let loss = loss.min(0.7);
+    // In Gilbert's model the variance of the losses grows by (1 + r) / (1 − r), for a correlation r.
+    let clumping = (2.0 * burst * (1.0 - loss) - 1.0).max(1.0);
+    // The symbols can be lost too, so iterate. The last term is the Cornish-Fisher correction for the long tail.
+    (0..4).fold(sources * loss / (1.0 - loss), |symbols, _| {
+        let mean = (sources + symbols) * loss;
+        let tail =
+            (certainty * certainty - 1.0).max(0.0) / 6.0 * sqrt(clumping) * mean / (mean + 0.05 * clumping);
+        mean + certainty * sqrt(mean * (1.0 - loss) * clumping) + 0.9 * tail
+    })
+}
+
+/// Whether a frame of this importance gets repair, given the queue and what is left under the cap.
+pub(super) fn deserves(scene: &Scene<'_>, importance: Importance) -> bool {
+    let (least_headroom, least_reserve) = match importance {
+        Importance::Key => (LEAST_HEADROOM, 0.0),
+        Importance::Reference => (0.25, 0.15),
+        Importance::Disposable => (0.75, 0.5),
+    };
+    scene.signals.headroom >= least_headroom && scene.reserve >= least_reserve
+}
+
+/// Whether there is room for packets that only speed repair up.
+pub(super) fn can_chat(scene: &Scene<'_>) -> bool {
+    scene.signals.headroom > 0.75 && scene.reserve > 0.3
+}
+
+/// How much longer repair for a source that left at this age can wait and still arrive in time.
+pub(super) fn time_left(signals: &Signals, age: Duration) -> Option<Duration> {
+    signals.latency.checked_sub(age + signals.standing_delay)
+}
