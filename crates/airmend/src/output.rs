@@ -1,7 +1,7 @@
 //! Writing to the terminal. A closed pipe is never a reason to stop an agent or to panic.
 
 use std::fmt::{self, Write as _};
-use std::io::{self, IsTerminal, Write as _};
+use std::io::{self, Write as _};
 
 use serde::Serialize;
 
@@ -27,7 +27,7 @@ pub fn print(text: &str) -> anyhow::Result<()> {
 /// Whether standard output is a terminal that wants colour.
 #[cfg(feature = "sim")]
 pub fn wants_colour() -> bool {
-    io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+    io::IsTerminal::is_terminal(&io::stdout()) && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
 
 /// Text from outside with its control characters spelt out, so that it cannot steer a terminal.

@@ -46,7 +46,8 @@ impl ProtectRelay {
         Ok(Self { passage, sender, repair_to: beside.unwrap_or(to).into(), notices, backlog_due: Time::ZERO })
     }
 
-    pub fn address(&self) -> SocketAddr {
+    #[cfg(feature = "sim")]
+pub fn address(&self) -> SocketAddr {
         self.passage.near.address()
     }
 
