@@ -1,14 +1,15 @@
 //! The settings of an agent, and their limits.
 
+use core::net::SocketAddr;
 use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use airmend_gf::{MAX_WINDOW, ROWS};
 use airmend_media::Hints;
 
-use crate::Scheme;
 use crate::time::ms;
 use crate::window::MAX_STRIDE;
+use crate::{Key, Scheme};
 
 pub(crate) const LATENCIES: RangeInclusive<Duration> = ms(1)..=ms(5000);
 
@@ -25,6 +26,20 @@ pub enum Path {
     Beside,
     /// To a multicast group, on a port that the players do not read.
     Group,
+}
+
+/// The DSCP value for each kind of packet. Where there is none, a source keeps its own, and repair takes the sources'.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Marks {
+    /// For key frames.
+    pub key: Option<u8>,
+    /// For reference frames, and for all that is not known to be video.
+    pub reference: Option<u8>,
+    /// For disposable frames.
+    pub disposable: Option<u8>,
+    /// For our own packets.
+    pub repair: Option<u8>,
 }
 
 /// The settings of a [`Sender`](crate::Sender) or a [`Receiver`](crate::Receiver). Start from the default.
@@ -47,6 +62,14 @@ pub struct Config {
     pub repair: usize,
     /// How many blocks are woven together.
     pub interleave: usize,
+    /// Multiplies the repair for I, P and B frames, in the policies that use blocks.
+    pub unequal: [f64; 3],
+    /// Whether sources are delayed to the TCP-friendly rate, by no more than the budget.
+    pub pace: bool,
+    /// The traffic classes to set.
+    pub marks: Marks,
+    /// Authenticates our packets.
+    pub key: Option<Key>,
     /// The queue length, in packets, from which repair is cut back.
     pub queue_low: usize,
     /// The queue length, in packets, from which no repair is sent.
@@ -61,8 +84,8 @@ pub struct Config {
     pub hints: Hints,
     /// How our packets travel.
     pub path: Path,
-    /// Names the flow in our packets, where several flows share a repair port. See [`flow_name`](crate::flow_name).
-    pub flow: Option<u32>,
+    /// The flow's source and destination, where several flows share a repair port. Our packets then name it.
+    pub flow: Option<(SocketAddr, SocketAddr)>,
 }
 
 impl Default for Config {
@@ -77,6 +100,10 @@ impl Default for Config {
             block: None,
             repair: 3,
             interleave: 1,
+            unequal: [1.0; 3],
+            pace: false,
+            marks: Marks::default(),
+            key: None,
             queue_low: 25,
             queue_high: 40,
             attempts: None,
@@ -103,6 +130,7 @@ pub struct ConfigError {
 impl Config {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), ConfigError> {
+        let Marks { key, reference, disposable, repair } = self.marks;
         let rules = [
             ("latency", "from 1ms to 5s", LATENCIES.contains(&self.latency)),
             (
@@ -115,6 +143,16 @@ impl Config {
             ("block", "from 1 to 128 packets", self.block.is_none_or(|k| (1..=MAX_WINDOW).contains(&k))),
             ("repair", "from 0 to 128 packets", self.repair <= ROWS),
             ("interleave", "from 1 to 64", (1..=MAX_STRIDE).contains(&self.interleave)),
+            (
+                "unequal",
+                "three weights from 0 to 16",
+                self.unequal.iter().all(|weight| (0.0..=16.0).contains(weight)),
+            ),
+            (
+                "dscp",
+                "from 0 to 63",
+                [key, reference, disposable, repair].into_iter().flatten().all(|dscp| dscp < 64),
+            ),
             ("queue-low", "below queue-high", self.queue_low < self.queue_high),
             ("attempts", "from 1 to 64", self.attempts.is_none_or(|attempts| (1..=64).contains(&attempts))),
             ("mtu", "from 576 to 65535 bytes", (SMALLEST_MTU..=65535).contains(&self.mtu)),
@@ -123,6 +161,13 @@ impl Config {
             Some((setting, allowed, _)) => Err(ConfigError { setting, allowed }),
             None => Ok(()),
         }
+    }
+
+    /// Whether sources must be handed to [`Sender::take_source`](crate::Sender::take_source), to be marked, shed or paced.
+    pub fn alters_sources(&self) -> bool {
+        self.pace
+            || self.policy.rationer().is_some()
+            || Marks { repair: None, ..self.marks } != Marks::default()
     }
 
     /// The bytes of IP and UDP header on each datagram.

@@ -21,10 +21,10 @@ mod time;
 mod window;
 mod wire;
 
-pub use config::{Config, ConfigError, Path};
+pub use config::{Config, ConfigError, Marks, Path};
 pub use policy::{Reason, Scheme};
 pub use receiver::{Output, Receiver, ReceiverStats};
 pub use sender::{RadioSample, Sender, SenderStats, Signals};
 pub use source::{Datagram, LARGEST_PROTECTED};
 pub use time::Time;
-pub use wire::{Rejections, WIRE_VERSION, flow_name, is_own_packet, named_flow};
+pub use wire::{Key, Rejections, WIRE_VERSION, flow_name, introduced_flow, is_own_packet, named_flow};

@@ -5,6 +5,8 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use libc::c_int;
 
+use crate::udp::control::Plain;
+
 pub(crate) fn check(result: c_int) -> io::Result<c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
@@ -13,6 +15,15 @@ pub(crate) fn set<T: Copy>(socket: impl AsFd, level: c_int, name: c_int, value: 
     let (descriptor, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
     // SAFETY: the kernel reads `len` bytes, which is the size of `value`.
     check(unsafe { libc::setsockopt(descriptor, level, name, (&raw const value).cast(), len) }).map(drop)
+}
+
+pub(crate) fn get<T: Plain>(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<T> {
+    let (mut value, mut len) = (T::zeroed(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel writes at most `len` bytes, and any bytes are a valid `T`.
+    check(unsafe {
+        libc::getsockopt(socket.as_fd().as_raw_fd(), level, name, (&raw mut value).cast(), &raw mut len)
+    })?;
+    Ok(value)
 }
 
 pub(crate) fn enable(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<()> {

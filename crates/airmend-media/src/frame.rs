@@ -77,6 +77,15 @@ impl Label {
     /// For a datagram of which nothing is known.
     pub const UNKNOWN: Self =
         Self { starts_frame: false, ends_frame: false, kind: None, importance: Importance::Reference };
+
+    /// Its frame's type, or the one that its importance suggests.
+    pub fn likely_kind(&self) -> FrameType {
+        self.kind.unwrap_or(match self.importance {
+            Importance::Key => FrameType::I,
+            Importance::Reference => FrameType::P,
+            Importance::Disposable => FrameType::B,
+        })
+    }
 }
 
 /// A frame that has ended.

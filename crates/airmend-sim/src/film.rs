@@ -24,6 +24,8 @@ pub struct Frame {
     pub kind: FrameType,
     /// What depends on it.
     pub importance: Importance,
+    /// Whether a sweep of intra refresh starts with it.
+    pub starts_refresh: bool,
     /// Its size.
     pub bytes: usize,
 }
@@ -75,6 +77,7 @@ impl Film {
                 due,
                 kind,
                 importance: kind.usual_importance(),
+                starts_refresh: false,
                 bytes: (ordinary * size).round() as usize,
             }
         };
@@ -97,6 +100,7 @@ impl Film {
             due: interval * index,
             kind,
             importance: kind.usual_importance(),
+            starts_refresh: false,
             bytes,
         };
         Self { frames: frames.into_iter().zip(0..).map(frame).collect() }

@@ -17,6 +17,24 @@ const MAX_BYTES: u64 = 1 << 30;
 /// Where ffmpeg puts the first stream.
 const VIDEO_PID: [u8; 2] = [0x01, 0x00];
 
+const ENCODE: &str = "-c:v libx264 -preset veryfast -g 30 -pix_fmt yuv420p -vf pad=ceil(iw/2)*2:ceil(ih/2)*2";
+
+fn repackage(path: &Path, options: &str, limit: Option<Duration>) -> Result<Vec<u8>, InputError> {
+    let mut ffmpeg = Tool::new("ffmpeg");
+    ffmpeg.command.args(source_arguments(path)).args(["-map", "0:V:0"]).args(options.split(' '));
+    ffmpeg
+        .command
+        .args(limit.iter().flat_map(|limit| ["-t".into(), limit.as_secs_f64().to_string()]))
+        .args(["-f", "mpegts", "-"]);
+    ffmpeg.run(|output| {
+        let mut stream = Vec::new();
+        if output.take(MAX_BYTES + 1).read_to_end(&mut stream)? as u64 > MAX_BYTES {
+            return Err(invalid("the video is past the limit of 1 GiB; use a part of it with --seconds"));
+        }
+        Ok(stream)
+    })
+}
+
 /// The bytes of a [`Film`].
 #[derive(Clone, Debug)]
 pub struct Footage {
@@ -29,34 +47,14 @@ impl Footage {
     /// Has ffmpeg repackage a file's first video stream. A codec that MPEG-TS cannot carry is encoded as H.264.
     pub(crate) fn load(path: &Path, limit: Option<Duration>) -> Result<(Film, Self), InputError> {
         let (codec, interval) = probe_stream(path)?;
-        let mut ffmpeg = Tool::new("ffmpeg");
-        ffmpeg.command.args(source_arguments(path)).args(["-map", "0:V:0"]).args(match codec.as_str() {
-            "h264" | "hevc" | "mpeg2video" | "mpeg1video" => &["-c", "copy"][..],
-            "mpeg4" => &["-c", "copy", "-bsf:v", "dump_extra"],
-            _ => &[
-                "-c:v",
-                "libx264",
-                "-preset",
-                "veryfast",
-                "-g",
-                "30",
-                "-pix_fmt",
-                "yuv420p",
-                "-vf",
-                "pad=ceil(iw/2)*2:ceil(ih/2)*2",
-            ],
-        });
-        ffmpeg
-            .command
-            .args(limit.iter().flat_map(|limit| ["-t".into(), limit.as_secs_f64().to_string()]))
-            .args(["-f", "mpegts", "-"]);
-        let stream = ffmpeg.run(|output| {
-            let mut stream = Vec::new();
-            if output.take(MAX_BYTES + 1).read_to_end(&mut stream)? as u64 > MAX_BYTES {
-                return Err(invalid("the video is past the limit of 1 GiB; use a part of it with --seconds"));
-            }
-            Ok(stream)
-        })?;
+        let copy = match codec.as_str() {
+            "h264" | "hevc" | "mpeg2video" | "mpeg1video" => Some("-c copy"),
+            "mpeg4" => Some("-c copy -bsf:v dump_extra"),
+            _ => None,
+        };
+        // A file with B frames and no timestamps, such as raw H.264, cannot be copied either.
+        let copied = copy.and_then(|options| repackage(path, options, limit).ok());
+        let stream = copied.map_or_else(|| repackage(path, ENCODE, limit), Ok)?;
 
         let (mut classifier, mut summaries) = (Classifier::new(Hints::default()), Vec::new());
         let (mut cuts, mut video_end) = (Vec::new(), 0);
@@ -80,6 +78,7 @@ impl Footage {
             due: interval * index,
             kind: frame.kind.unwrap_or(FrameType::P),
             importance: frame.importance,
+            starts_refresh: frame.starts_refresh,
             bytes: frame.bytes,
         });
         Ok((Film { frames: frames.collect() }, Self { stream: Arc::new(stream), cuts }))

@@ -66,6 +66,7 @@ pub struct Rig<M> {
     pub traffic: Traffic,
     /// Set it to keep all that the first player gets.
     pub recording: Option<Vec<(Time, Packet)>>,
+    alters_sources: bool,
     now: Time,
     stations: Vec<Station>,
     wake_ups: Agenda<usize>,
@@ -81,6 +82,7 @@ impl<M: Medium> Rig<M> {
             sender: None,
             traffic: Traffic::default(),
             recording: None,
+            alters_sources: false,
             now: Time::ZERO,
             stations: (0..players).map(|_| Station::default()).collect(),
             wake_ups: Agenda::default(),
@@ -98,6 +100,7 @@ impl<M: Medium> Rig<M> {
     /// Starts the sending agent, in place of any that runs.
     pub fn start_sender(&mut self, config: &Config) -> Result<(), ConfigError> {
         self.seed += 1;
+        self.alters_sources = config.alters_sources();
         self.sender = Some(Sender::new(config.clone(), self.seed)?);
         Ok(())
     }
@@ -129,11 +132,16 @@ impl<M: Medium> Rig<M> {
         self.script.note(self.now, frame, source.bytes);
         self.traffic.sources += 1;
         self.traffic.source_bytes += source.bytes.len() as u64 + 28;
-        self.traffic.carry(&mut self.medium, self.now, End::Sender, source);
-        if let Some(sender) = &mut self.sender {
-            self.medium.radio(self.now).into_iter().for_each(|sample| sender.on_radio(self.now, sample));
-            sender.on_source(self.now, source);
+        let Some(sender) = &mut self.sender else {
+            return self.traffic.carry(&mut self.medium, self.now, End::Sender, source);
+        };
+        // The queue is read before this source joins it.
+        self.medium.radio(self.now).into_iter().for_each(|sample| sender.on_radio(self.now, sample));
+        if self.alters_sources {
+            return sender.take_source(self.now, source);
         }
+        self.traffic.carry(&mut self.medium, self.now, End::Sender, source);
+        sender.on_source(self.now, source);
     }
 
     /// Has the camera send each shot when it is due, counting from the clock's origin.

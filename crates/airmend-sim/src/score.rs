@@ -156,7 +156,13 @@ mod tests {
     fn verdicts(kinds: &str, lost: usize) -> String {
         let frame = |letter| {
             let kind = [FrameType::I, FrameType::P, FrameType::B]["IPB".find(letter).unwrap()];
-            Frame { due: Duration::ZERO, kind, importance: kind.usual_importance(), bytes: 1 }
+            Frame {
+                due: Duration::ZERO,
+                kind,
+                importance: kind.usual_importance(),
+                starts_refresh: false,
+                bytes: 1,
+            }
         };
         let frames: Vec<_> = kinds.chars().map(frame).collect();
         let whole: Vec<_> = (0..frames.len()).map(|index| index != lost).collect();

@@ -178,6 +178,19 @@ fn losses_are_counted_by_burst_and_distance() {
 }
 
 #[test]
+fn reordering_and_copies_change_no_frame() {
+    let describe = |sent: &[Vec<u8>]| {
+        let flow = read(&pcap(1, &frames(sent, 1, 0, false), false)).unwrap().flows.remove(0);
+        (flow.census.unwrap().by_type, flow.bytes, flow.loss.unwrap().missing)
+    };
+    let sent = datagrams(1100, &[]);
+    let mut disturbed = sent.clone();
+    disturbed[3..].chunks_exact_mut(7).for_each(|group| group.swap(0, 2));
+    let doubled: Vec<_> = disturbed.into_iter().flat_map(|datagram| [datagram.clone(), datagram]).collect();
+    assert_eq!(describe(&doubled), describe(&sent));
+}
+
+#[test]
 fn a_capture_that_is_cut_off_is_read_up_to_there() {
     let frames = frames(&datagrams(1100, &[]), 1, 0, false);
     for file in [pcap(1, &frames, false), pcapng(1, &frames, false)] {

@@ -77,6 +77,7 @@ fn what_is_wrong_or_ambiguous_is_named_with_its_line() {
     let cases = [
         ("type,size\nI,900\n\nX,5\n", "line 4: the type 'X' is not I, P or B"),
         ("type,size\nX,5\nI,900\n", "line 2: cannot read this as a frame"),
+        ("type,size\nI,\nP,9\n", "line 2: cannot read this as a frame"),
         ("type;size\nI;12.000\n", "line 2: the size '12.000' may be 12 or 12000"),
         ("type;size\nI;12,5\n", "line 2: the size '12,5' is not a whole number"),
         ("type,size\nI,1,234\n", "line 2: 3 cells where 2 are expected"),

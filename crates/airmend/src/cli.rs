@@ -3,9 +3,9 @@
 use std::fmt;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 
-use crate::agents::{ProtectOptions, RepairOptions};
+use crate::agents::ProtectOptions;
 use crate::commands;
 
 /// Keeps live video whole over Wi-Fi, with no change to the camera or the player.
@@ -26,9 +26,9 @@ pub enum Command {
     #[cfg(feature = "sim")]
     Demo(commands::demo::DemoOptions),
     /// Add repair beside a stream. Run it near the sending radio
-    Protect(ProtectOptions),
+    Protect(AgentCommand),
     /// Rebuild what the link lost. Run it near the player
-    Repair(RepairOptions),
+    Repair(AgentCommand),
     /// Be a bad Wi-Fi link between two ports
     #[cfg(feature = "sim")]
     Link(crate::agents::LinkOptions),
@@ -37,6 +37,21 @@ pub enum Command {
     /// Show the flows and frames in a capture, a video or a trace
     #[cfg(feature = "sim")]
     Inspect(commands::inspect::InspectOptions),
+    /// Show what the running agents are doing, or switch a flow on or off
+    Status(commands::status::StatusOptions),
+    /// Say what this host supports, and how to fix what it lacks
+    Doctor,
+    /// Print a new key for --key-file
+    Keygen,
+}
+
+#[derive(Args, Debug)]
+pub struct AgentCommand {
+    #[command(flatten)]
+    pub agent: ProtectOptions,
+
+    #[command(flatten)]
+    pub daemon: commands::serve::DaemonOptions,
 }
 
 /// A mistake in how the command was called. The exit status is 2.

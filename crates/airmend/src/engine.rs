@@ -1,7 +1,5 @@
 //! The event loop. One thread serves every port, so agents need no locks.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
 use std::os::fd::BorrowedFd;
 use std::sync::mpsc;
 use std::time::Instant;
@@ -11,6 +9,7 @@ use airmend_linux::{Event, Inbox, Poller, Waker};
 use anyhow::Context;
 
 use crate::status::Snapshot;
+use crate::wake::{Booking, WakeUps};
 
 /// A token holds the service's index above these bits, and the descriptor's place in them.
 const PLACE_BITS: u32 = 8;
@@ -47,6 +46,11 @@ pub trait Service: Send {
     /// Hands on whatever it holds, before it is dropped.
     fn finish(&mut self, _now: Time) {}
 
+    /// Switches the flows whose names `is_meant` picks, and returns how many there are.
+    fn switch(&mut self, _now: Time, _is_meant: &dyn Fn(&str) -> bool, _on: bool) -> usize {
+        0
+    }
+
     fn report(&self, snapshot: &mut Snapshot);
 }
 
@@ -75,8 +79,7 @@ impl Remote {
 
 struct Entry {
     service: Box<dyn Service>,
-    /// The earliest wake-up that is booked for it.
-    wakes_at: Option<Time>,
+    booking: Booking,
 }
 
 pub struct Engine {
@@ -84,7 +87,7 @@ pub struct Engine {
     poller: Poller,
     inbox: Inbox,
     entries: Vec<Option<Entry>>,
-    wake_ups: BinaryHeap<Reverse<(Time, usize)>>,
+    wake_ups: WakeUps<usize>,
     remote: Remote,
     jobs: mpsc::Receiver<Job>,
     running: bool,
@@ -121,9 +124,14 @@ impl Engine {
                 .context("cannot watch a socket")?;
         }
         self.entries.resize_with(self.entries.len().max(index + 1), || None);
-        self.entries[index] = Some(Entry { service, wakes_at: None });
+        self.entries[index] = Some(Entry { service, booking: Booking::default() });
         self.serve(index, |_| ());
         Ok(index)
+    }
+
+    pub fn switch(&mut self, is_meant: &dyn Fn(&str) -> bool, on: bool) -> usize {
+        let now = self.clock.now();
+        self.entries.iter_mut().flatten().map(|entry| entry.service.switch(now, is_meant, on)).sum()
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -134,9 +142,9 @@ impl Engine {
 
     /// Runs until it is stopped, and returns the final counts.
     pub fn run(mut self) -> anyhow::Result<Snapshot> {
-        let mut events = Vec::new();
+        let (mut events, mut due) = (Vec::new(), Vec::new());
         while self.running {
-            let deadline = self.wake_ups.peek().map(|&Reverse((at, _))| self.clock.instant(at));
+            let deadline = self.wake_ups.next().map(|at| self.clock.instant(at));
             self.poller.wait(deadline, &mut events).context("the event loop failed")?;
             for event in events.drain(..) {
                 match event {
@@ -148,7 +156,7 @@ impl Engine {
                     }
                 }
             }
-            self.wake_services();
+            self.wake_services(&mut due);
         }
         let now = self.clock.now();
         self.entries.iter_mut().flatten().for_each(|entry| entry.service.finish(now));
@@ -163,18 +171,11 @@ impl Engine {
         }
     }
 
-    fn wake_services(&mut self) {
+    fn wake_services(&mut self, due: &mut Vec<usize>) {
         let now = self.clock.now();
-        // Bounded by the heap's size now, so that a service that is always due cannot starve the sockets.
-        for _ in 0..self.wake_ups.len() {
-            let Some(&Reverse((at, index))) = self.wake_ups.peek().filter(|next| next.0.0 <= now) else {
-                break;
-            };
-            self.wake_ups.pop();
-            if self.entries[index]
-                .as_mut()
-                .is_some_and(|entry| entry.wakes_at.take_if(|booked| *booked == at).is_some())
-            {
+        self.wake_ups.take_due(now, due);
+        for index in due.drain(..) {
+            if self.entries[index].as_mut().is_some_and(|entry| entry.booking.redeem(now)) {
                 self.serve(index, |service| {
                     if service.deadline().is_some_and(|due| due <= now) {
                         service.on_timeout(now);
@@ -184,13 +185,10 @@ impl Engine {
         }
     }
 
-    /// Acts on a service, then books its next wake-up unless an earlier one stands.
+    /// Acts on a service, then books its next wake-up.
     fn serve(&mut self, index: usize, action: impl FnOnce(&mut dyn Service)) {
-        let Some(Entry { service, wakes_at }) = &mut self.entries[index] else { return };
+        let Some(Entry { service, booking }) = &mut self.entries[index] else { return };
         action(service.as_mut());
-        if let Some(due) = service.deadline().filter(|&due| wakes_at.is_none_or(|booked| due < booked)) {
-            *wakes_at = Some(due);
-            self.wake_ups.push(Reverse((due, index)));
-        }
+        self.wake_ups.book(index, booking, service.deadline());
     }
 }

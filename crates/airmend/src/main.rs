@@ -8,6 +8,7 @@ mod engine;
 mod options;
 mod output;
 mod status;
+mod wake;
 
 use std::process::ExitCode;
 

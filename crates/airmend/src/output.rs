@@ -12,22 +12,27 @@ pub fn log(message: fmt::Arguments<'_>) {
 
 /// Writes a result to standard output, as JSON or as text.
 pub fn show(json: bool, value: &impl Serialize, text: impl FnOnce() -> String) -> anyhow::Result<()> {
-    print(&if json { serde_json::to_string_pretty(value)? + "\n" } else { text() })
+    print(&if json { serde_json::to_string_pretty(value)? + "\n" } else { text() }).map(drop)
 }
 
-pub fn print(text: &str) -> anyhow::Result<()> {
+/// Returns whether anyone is still reading.
+pub fn print(text: &str) -> anyhow::Result<bool> {
     match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             anyhow::bail!("cannot write the result: {error}")
         }
-        _ => Ok(()),
+        result => Ok(result.is_ok()),
     }
+}
+
+pub fn is_terminal() -> bool {
+    io::IsTerminal::is_terminal(&io::stdout())
 }
 
 /// Whether standard output is a terminal that wants colour.
 #[cfg(feature = "sim")]
 pub fn wants_colour() -> bool {
-    io::IsTerminal::is_terminal(&io::stdout()) && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
+    is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty())
 }
 
 /// Text from outside with its control characters spelt out, so that it cannot steer a terminal.

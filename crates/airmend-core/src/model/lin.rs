@@ -4,7 +4,7 @@
 use airmend_media::{FrameType, Structure};
 use libm::pow;
 
-use super::binomial;
+use super::{binomial, least};
 
 /// The paper's number of sources in a block.
 pub const LIN_BLOCK: usize = 8;
@@ -23,17 +23,7 @@ pub fn residual_loss(k: usize, h: usize, loss: f64) -> f64 {
 
 /// The least `h`, up to `most`, with which blocks of `k` keep a share `target` of the frames decodable.
 pub fn least_repair(video: &VideoShape, k: usize, most: usize, loss: f64, target: f64) -> usize {
-    let enough = |h| video.decodable_frames(residual_loss(k, h, loss)) >= target;
-    let (mut low, mut high) = (0, most);
-    while low < high {
-        let middle = (low + high) / 2;
-        if enough(middle) {
-            high = middle;
-        } else {
-            low = middle + 1;
-        }
-    }
-    high
+    least(most, |h| video.decodable_frames(residual_loss(k, h, loss)) >= target)
 }
 
 /// A stream's group of pictures, and the mean packets in each type of frame.
@@ -76,7 +66,11 @@ impl VideoShape {
 
     /// The expected share of frames that can be decoded if packets stay lost at this rate (eq. 10 to 16).
     pub fn decodable_frames(&self, residual_loss: f64) -> f64 {
-        let [i, p, b] = self.packets.map(|packets| pow(1.0 - residual_loss, packets));
+        self.decodable_share(self.packets.map(|packets| pow(1.0 - residual_loss, packets)))
+    }
+
+    /// The same, from the chances that an I, a P and a B frame arrive whole.
+    pub(super) fn decodable_share(&self, [i, p, b]: [f64; 3]) -> f64 {
         let p_frames = f64::from(self.gop.div_ceil(self.spacing) - 1);
         // Σ p^j for j from 1 to N_P: each P frame needs all those before it (eq. 14).
         let chain = if 1.0 - p < 1e-12 { p_frames } else { p * (1.0 - pow(p, p_frames)) / (1.0 - p) };

@@ -4,26 +4,13 @@
 
 use super::Scene;
 use super::blocks::BlockRule;
-use crate::Config;
-use crate::model::{LIN_BLOCK, LIN_TARGET, VideoShape, least_repair};
+use crate::model::{LIN_TARGET, VideoShape, least_repair};
 
 #[derive(Debug)]
-pub(super) struct Acfec {
-    k: usize,
-}
-
-impl Acfec {
-    pub fn new(config: &Config) -> Self {
-        Self { k: config.block.unwrap_or(LIN_BLOCK) }
-    }
-}
+pub(super) struct Acfec;
 
 impl BlockRule for Acfec {
-    fn size(&self, _: &Scene<'_>) -> usize {
-        self.k
-    }
-
-    fn repair(&mut self, scene: &Scene<'_>, k: usize) -> usize {
-        least_repair(&VideoShape::HIGHWAY, k, self.k, scene.signals.failure_loss, LIN_TARGET)
+    fn repair(&mut self, scene: &Scene<'_>, k: usize, full: usize) -> f64 {
+        least_repair(&VideoShape::HIGHWAY, k, full, scene.signals.failure_loss, LIN_TARGET) as f64
     }
 }

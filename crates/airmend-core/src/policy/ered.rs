@@ -2,27 +2,14 @@
 
 use super::Scene;
 use super::blocks::BlockRule;
-use crate::Config;
-use crate::model::{LIN_BLOCK, LIN_TARGET, least_repair};
+use crate::model::{LIN_TARGET, least_repair};
 
 #[derive(Debug)]
-pub(super) struct Ered {
-    k: usize,
-}
-
-impl Ered {
-    pub fn new(config: &Config) -> Self {
-        Self { k: config.block.unwrap_or(LIN_BLOCK) }
-    }
-}
+pub(super) struct Ered;
 
 impl BlockRule for Ered {
-    fn size(&self, _: &Scene<'_>) -> usize {
-        self.k
-    }
-
     /// The paper's bound `h ≤ k` is taken for the full block: a lone packet may need several repairs.
-    fn repair(&mut self, scene: &Scene<'_>, k: usize) -> usize {
-        least_repair(scene.video, k, self.k, scene.signals.loss, LIN_TARGET)
+    fn repair(&mut self, scene: &Scene<'_>, k: usize, full: usize) -> f64 {
+        least_repair(scene.video, k, full, scene.signals.loss, LIN_TARGET) as f64
     }
 }

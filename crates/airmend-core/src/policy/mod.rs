@@ -1,26 +1,36 @@
 //! Policies see signals and choose windows and counts. They never see a socket or a symbol.
 
 mod acfec;
+mod afec;
 mod auto;
 mod blocks;
+mod cer;
+mod cl;
 mod ered;
+mod feng;
+mod harun;
+mod nafaa;
 mod none;
 mod reason;
 mod red;
 mod scheme;
 mod sfec;
+mod shih;
 
 use alloc::vec::Vec;
 use core::fmt::Debug;
 use core::ops::Range;
 
+use airmend_gf::{MAX_WINDOW, ROWS};
+
 pub use reason::Reason;
 pub use scheme::Scheme;
+pub(crate) use shih::{Means, Ration, Rationer};
 
 use crate::model::VideoShape;
 use crate::ring::Ring;
 use crate::sender::Sent;
-use crate::window::Window;
+use crate::window::{MAX_STRIDE, Window};
 use crate::{Signals, Time};
 
 /// Below this loss the link counts as clean.
@@ -84,5 +94,16 @@ pub(crate) trait Policy: Debug + Send {
 
     fn deadline(&self) -> Option<Time> {
         None
+    }
+}
+
+/// Orders `count` symbols over one block of any size. Past one window's worth it is woven from several.
+fn spread(numbers: Range<u64>, count: usize, orders: &mut Vec<Order>) {
+    let first = numbers.start.max(numbers.end.saturating_sub((MAX_WINDOW * MAX_STRIDE) as u64));
+    let stride = ((numbers.end - first) as usize).div_ceil(MAX_WINDOW);
+    orders.push(Order::CountBlock);
+    for offset in 0..stride.min(count) {
+        let window = Window::woven(first + offset as u64, numbers.end, stride);
+        orders.push(Order::Repair { window, count: (count - offset).div_ceil(stride).min(ROWS) });
     }
 }

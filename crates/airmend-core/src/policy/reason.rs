@@ -39,8 +39,12 @@ impl Reason {
         match config.policy {
             _ if !signals.protecting => Self::NoReceiver,
             Scheme::None => Self::Off,
-            Scheme::Red | Scheme::Ered if signals.queue > config.queue_low as f64 => Self::Congestion,
-            Scheme::Sfec | Scheme::Red => Self::Fixed,
+            Scheme::Red | Scheme::Ered | Scheme::Eafec | Scheme::Mend | Scheme::Enafec
+                if signals.queue > config.queue_low as f64 =>
+            {
+                Self::Congestion
+            }
+            Scheme::Sfec | Scheme::Red | Scheme::Afec => Self::Fixed,
             Scheme::Auto if signals.headroom < 0.75 => Self::Congestion,
             _ if signals.loss < CLEAN => Self::Clean,
             Scheme::Auto if signals.receivers > 0 && !signals.return_path => Self::NoReturnPath,

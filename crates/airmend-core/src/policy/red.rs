@@ -5,6 +5,7 @@
 use super::Scene;
 use super::blocks::BlockRule;
 use crate::Config;
+use crate::model::ramp;
 
 /// `Q_weight`, which is the weight of the new sample.
 const NEW_SAMPLE_WEIGHT: f64 = 0.9;
@@ -24,13 +25,8 @@ impl<R> Red<R> {
 }
 
 impl<R: BlockRule> BlockRule for Red<R> {
-    fn size(&self, scene: &Scene<'_>) -> usize {
-        self.rule.size(scene)
-    }
-
-    fn repair(&mut self, scene: &Scene<'_>, k: usize) -> usize {
+    fn repair(&mut self, scene: &Scene<'_>, k: usize, full: usize) -> f64 {
         self.queue += NEW_SAMPLE_WEIGHT * (scene.signals.queue - self.queue);
-        let share = ((self.high - self.queue) / (self.high - self.low)).clamp(0.0, 1.0);
-        libm::round(self.rule.repair(scene, k) as f64 * share) as usize
+        libm::round(self.rule.repair(scene, k, full) * (1.0 - ramp(self.queue, self.low, self.high)))
     }
 }

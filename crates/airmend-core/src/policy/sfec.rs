@@ -2,27 +2,13 @@
 
 use super::Scene;
 use super::blocks::BlockRule;
-use crate::Config;
-use crate::model::LIN_BLOCK;
 
+/// Holds the repair for a full block.
 #[derive(Debug)]
-pub(super) struct Sfec {
-    k: usize,
-    h: usize,
-}
-
-impl Sfec {
-    pub fn new(config: &Config) -> Self {
-        Self { k: config.block.unwrap_or(LIN_BLOCK), h: config.repair }
-    }
-}
+pub(super) struct Sfec(pub usize);
 
 impl BlockRule for Sfec {
-    fn size(&self, _: &Scene<'_>) -> usize {
-        self.k
-    }
-
-    fn repair(&mut self, _: &Scene<'_>, k: usize) -> usize {
-        (self.h * k).div_ceil(self.k)
+    fn repair(&mut self, _: &Scene<'_>, k: usize, full: usize) -> f64 {
+        (self.0 * k).div_ceil(full) as f64
     }
 }

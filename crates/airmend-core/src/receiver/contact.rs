@@ -1,6 +1,6 @@
 //! A receiver's dealings with the sending agent: the hello, the terms and the reports.
 
-use core::net::SocketAddr;
+use alloc::collections::VecDeque;
 use core::time::Duration;
 
 use rand::Rng;
@@ -10,7 +10,7 @@ use super::requests::Etiquette;
 use crate::Time;
 use crate::ring::is_newer;
 use crate::time::ms;
-use crate::wire::{Header, Report, Terms};
+use crate::wire::{Chunk, Header, Packet, ReplayWindow, Report, Terms};
 
 /// The first and the longest wait between hellos.
 const HELLO_WAITS: [Duration; 2] = [ms(10), ms(1000)];
@@ -27,10 +27,17 @@ const STRAGGLING: Duration = ms(1000);
 /// A sender that has not heeded a shorter budget by now does not hear us.
 const HEEDING: Duration = ms(1500);
 
+/// How many earlier senders are remembered, so that their packets cannot be replayed.
+const MAX_FORMER: usize = 64;
+
 pub(super) enum Acquaintance {
     New,
-    Current,
+    /// The current sender, with the newest packet so far or with one that was overtaken.
+    Current {
+        is_newest: bool,
+    },
     Former,
+    Replay,
 }
 
 /// What is known of the current sending agent.
@@ -38,6 +45,7 @@ pub(super) enum Acquaintance {
 struct Peer {
     /// Its newest packet, and when that arrived.
     latest: (Header, Time),
+    counters: ReplayWindow,
     /// The least arrival stamp less departure stamp since the last report.
     least_transit: Option<u32>,
     /// Its newest terms, and their packet's counter.
@@ -53,8 +61,10 @@ pub(super) struct Contact {
     session: u32,
     latency: Duration,
     peer: Option<Peer>,
-    former: Option<(u32, Time)>,
-    pub reply_to: Option<SocketAddr>,
+    is_keyed: bool,
+    /// Earlier senders' latest packets, and when each was replaced. The newest comes first.
+    former: VecDeque<(Header, Time)>,
+
     /// The first source since the sender's latest packet.
     silent_since: Option<Time>,
     last_source: Option<Time>,
@@ -64,13 +74,14 @@ pub(super) struct Contact {
 }
 
 impl Contact {
-    pub fn new(session: u32, latency: Duration) -> Self {
+    pub fn new(session: u32, latency: Duration, is_keyed: bool) -> Self {
         Self {
             session,
             latency,
             peer: None,
-            former: None,
-            reply_to: None,
+            is_keyed,
+            former: VecDeque::new(),
+
             silent_since: None,
             last_source: None,
             last_report: None,
@@ -94,31 +105,63 @@ impl Contact {
         })
     }
 
-    pub fn on_packet(&mut self, now: Time, header: &Header) -> Acquaintance {
-        if self.former.is_some_and(|(session, at)| session == header.session && now - at < STRAGGLING) {
-            return Acquaintance::Former;
-        }
-        self.silent_since = None;
+    pub fn on_packet(&mut self, now: Time, packet: &Packet<'_>) -> Acquaintance {
+        let header = &packet.header;
         let transit = now.stamp().wrapping_sub(header.stamp);
         if let Some(peer) = self.peer.as_mut().filter(|peer| peer.latest.0.session == header.session) {
-            if is_newer(header.counter, peer.latest.0.counter) {
+            if self.is_keyed && !peer.counters.admit(header.counter) {
+                return Acquaintance::Replay;
+            }
+            let is_newest = is_newer(header.counter, peer.latest.0.counter);
+            if is_newest {
                 peer.latest = (*header, now);
             }
             peer.least_transit =
                 peer.least_transit.filter(|&least| is_newer(transit, least)).or(Some(transit));
-            return Acquaintance::Current;
+            self.silent_since = None;
+            return Acquaintance::Current { is_newest };
         }
+        let former = self.former.iter().find(|(latest, _)| latest.session == header.session);
+        if self.is_keyed
+            && (former.is_some_and(|(latest, _)| !is_newer(header.counter, latest.counter))
+                || !self.may_take_over(now, packet))
+        {
+            return Acquaintance::Replay;
+        }
+        if !self.is_keyed && former.is_some_and(|&(_, replaced)| now - replaced < STRAGGLING) {
+            return Acquaintance::Former;
+        }
+        self.silent_since = None;
         let peer = Peer {
             latest: (*header, now),
+            counters: ReplayWindow::at(header.counter),
             least_transit: Some(transit),
             terms: None,
             met: false,
             unheeded: None,
         };
-        self.former = self.peer.replace(peer).map(|old| (old.latest.0.session, now));
-        (self.hello_wait, self.reply_to) = (HELLO_WAITS[0], None);
+        self.former.retain(|(latest, _)| latest.session != header.session);
+        self.former.truncate(MAX_FORMER - 1);
+        self.peer.replace(peer).into_iter().for_each(|old| self.former.push_front((old.latest.0, now)));
+        self.hello_wait = HELLO_WAITS[0];
         self.next_report = self.next_report.min(now + HELLO_WAITS[0]);
         Acquaintance::New
+    }
+
+    /// A new sender proves that it is no recording by naming our own session. One that cannot hear us must wait
+    /// until the sender before it has been silent for a while.
+    fn may_take_over(&self, now: Time, packet: &Packet<'_>) -> bool {
+        let answers_us =
+            packet.chunks().any(|chunk| matches!(chunk, Chunk::Terms(terms) if terms.heard == self.session));
+        let was_two_way =
+            |peer: &Peer| peer.terms.is_some_and(|(terms, _)| terms.heard == self.session && !terms.group);
+        answers_us
+            || self.peer.as_ref().is_none_or(|peer| !was_two_way(peer) && now - peer.latest.1 > STRAGGLING)
+    }
+
+    /// A report that says only that we are here.
+    pub fn hello(&self) -> Report {
+        Report { latency: self.latency, ..Report::default() }
     }
 
     pub fn on_terms(&mut self, now: Time, header: &Header, terms: Terms) {
@@ -174,8 +217,9 @@ impl Contact {
     pub fn report(&mut self, now: Time, tally: &Tally, rng: &mut impl Rng) -> Report {
         self.last_report = Some(now);
         self.next_report = now + self.next_wait(rng);
-        let Tally { expected, lost, bursts, residual } = *tally;
-        let report = Report { latency: self.latency, expected, lost, bursts, residual, ..Report::default() };
+        let Tally { expected, lost, bursts, residual, longer_runs } = *tally;
+        let longer_runs = self.terms().is_some_and(|terms| terms.wants_runs).then_some(longer_runs);
+        let report = Report { expected, lost, bursts, residual, longer_runs, ..self.hello() };
         let Some(peer) = self.peer.as_mut().filter(|peer| peer.met) else { return report };
         let (latest, arrived) = peer.latest;
         let transit = arrived.stamp().wrapping_sub(latest.stamp);

@@ -3,6 +3,7 @@
 use core::time::Duration;
 
 use crate::Rejections;
+use crate::model::GILBERT_STATES;
 
 /// A run of losses counts no further than this in a report. Beyond it is an outage, which repair cannot fix.
 const LONGEST_REPORTED_RUN: u32 = 256;
@@ -74,6 +75,7 @@ pub(super) struct Tally {
     pub lost: u32,
     pub bursts: u32,
     pub residual: u32,
+    pub longer_runs: [u16; GILBERT_STATES - 1],
 }
 
 #[derive(Debug, Default)]
@@ -95,7 +97,11 @@ impl Ledger {
         self.stats.lost += u64::from(fate == Fate::Lost);
         *run = if fate == Fate::Direct { 0 } else { run.saturating_add(1) };
         if *run <= LONGEST_REPORTED_RUN {
-            let Tally { expected, lost, bursts, residual } = &mut self.tally;
+            let Tally { expected, lost, bursts, residual, longer_runs } = &mut self.tally;
+            longer_runs
+                .get_mut((*run as usize).wrapping_sub(2))
+                .into_iter()
+                .for_each(|runs| *runs = runs.wrapping_add(1));
             for (count, applies) in
                 [(expected, true), (lost, *run > 0), (bursts, *run == 1), (residual, fate == Fate::Lost)]
             {

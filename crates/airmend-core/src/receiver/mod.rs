@@ -9,7 +9,7 @@ mod rtp;
 mod sequence;
 
 use alloc::vec::Vec;
-use core::net::SocketAddr;
+
 use core::time::Duration;
 
 use airmend_media::Rtp;
@@ -27,8 +27,8 @@ use crate::probation::{MAX_RTP_STREAMS, Probation, Verdict};
 use crate::source::{self, Datagram};
 use crate::store::Store;
 use crate::time::{earliest, is_due};
-use crate::wire::{Chunk, Outbox, Packet, Role, StreamId, is_own_packet};
-use crate::{Config, ConfigError, Time};
+use crate::wire::{Chunk, Outbox, Packet, Rejection, Role, StreamId, is_own_packet};
+use crate::{Config, ConfigError, Key, Time};
 
 /// The most feedback, in IP bytes, that what came in can pay for in advance.
 const MAX_CREDIT: usize = 16_000;
@@ -68,6 +68,7 @@ pub struct Receiver {
     /// Feedback never outweighs what came in, so a forged source address gains nothing.
     credit: usize,
     ip_header: usize,
+    key: Option<Key>,
     /// Feedback takes the class of the latest source.
     class: u8,
 }
@@ -78,7 +79,7 @@ impl Receiver {
         config.check()?;
         let mut rng = Pcg32::seed_from_u64(seed);
         let session = rng.random_range(1..=u32::MAX);
-        let contact = Contact::new(session, config.latency);
+        let contact = Contact::new(session, config.latency, config.key.is_some());
         let (etiquette, store, ledger) = (contact.etiquette(), Store::default(), Ledger::default());
         Ok(Self {
             context: Context { now: Time::ZERO, latency: config.latency, etiquette, store, ledger, rng },
@@ -89,11 +90,13 @@ impl Receiver {
             outbox: Outbox::new(Role::Receiver, session, &config),
             credit: 0,
             ip_header: config.header_bytes(),
+            key: config.key,
             class: 0,
         })
     }
 
-    /// Takes any datagram from the link. Returns whether it was a sound packet from a sending agent.
+    /// Takes any datagram from the link. Returns whether it was the sending agent's newest packet, which shows
+    /// where that agent is now.
     pub fn on_datagram(
         &mut self,
         now: Time,
@@ -106,7 +109,7 @@ impl Receiver {
         let mut from_agent = false;
         if is_own_packet(datagram.bytes) {
             self.context.ledger.stats.added_bytes += ip_bytes as u64;
-            match Packet::parse(datagram.bytes, Role::Sender) {
+            match Packet::parse(datagram.bytes, Role::Sender, self.key.as_ref()) {
                 Ok(packet) => from_agent = self.on_packet(packet, &mut output),
                 Err(rejection) => self.context.ledger.stats.rejected.count(rejection),
             }
@@ -116,6 +119,11 @@ impl Receiver {
         }
         self.release(&mut output);
         from_agent
+    }
+
+    /// A hello for an address whose sources are being refused. It may be the sending agent, started again there.
+    pub fn hello(&mut self, now: Time) -> Option<&[u8]> {
+        self.outbox.push(&Chunk::Report(self.contact.hello()), usize::MAX).then(|| self.outbox.seal(now))?
     }
 
     /// Takes note that feedback now goes to another address, which has yet to earn any.
@@ -188,11 +196,6 @@ impl Receiver {
         self.contact.unheeded_latency()
     }
 
-    /// Where the sender wants feedback, if not at the address that its packets come from.
-    pub fn reply_address(&self) -> Option<SocketAddr> {
-        self.contact.reply_to
-    }
-
     /// The bytes that it holds in datagram buffers.
     pub fn buffered_bytes(&self) -> usize {
         self.context.store.bytes()
@@ -232,13 +235,18 @@ impl Receiver {
         self.announced.on_source(source, fingerprint, context, &mut gate(&self.rtp, output));
     }
 
-    /// Returns false for a straggler from a sender that has since started again.
+    /// Returns whether it is the sender's newest packet.
     fn on_packet(&mut self, packet: Packet<'_>, output: &mut impl FnMut(Output<'_>)) -> bool {
         let context = &mut self.context;
-        match self.contact.on_packet(context.now, &packet.header) {
+        let acquaintance = self.contact.on_packet(context.now, &packet);
+        match acquaintance {
             Acquaintance::Former => return false,
+            Acquaintance::Replay => {
+                context.ledger.stats.rejected.count(Rejection::Replay);
+                return false;
+            }
             Acquaintance::New => self.announced.forget_numbers(context, &mut gate(&self.rtp, output)),
-            Acquaintance::Current => {}
+            Acquaintance::Current { .. } => {}
         }
         for chunk in packet.chunks() {
             match chunk {
@@ -246,7 +254,7 @@ impl Receiver {
                     self.contact.on_terms(context.now, &packet.header, terms);
                     (context.latency, context.etiquette) = (self.contact.latency(), self.contact.etiquette());
                 }
-                Chunk::ReplyTo(address) => self.contact.reply_to = Some(address),
+
                 Chunk::Announce { first, fingerprints } => {
                     self.announced.on_announcement(
                         first,
@@ -275,7 +283,7 @@ impl Receiver {
                 _ => {}
             }
         }
-        true
+        !matches!(acquaintance, Acquaintance::Current { is_newest: false })
     }
 
     fn release(&mut self, output: &mut impl FnMut(Output<'_>)) {

@@ -3,6 +3,7 @@
 use core::time::Duration;
 
 use crate::Time;
+use crate::model::ramp;
 use crate::time::ms;
 
 /// The least or greatest of recent samples, over one to two periods.
@@ -32,11 +33,6 @@ impl Extremes {
     pub fn greatest(&self) -> f64 {
         self.periods.iter().flatten().map(|&(_, most)| most).fold(0.0, f64::max)
     }
-}
-
-/// Where a value lies between two bounds, from 0 to 1.
-pub(super) fn ramp(value: f64, low: f64, high: f64) -> f64 {
-    ((value - low) / (high - low)).clamp(0.0, 1.0)
 }
 
 /// Delays on the way out, in seconds.

@@ -34,6 +34,15 @@ impl Gaps {
         }
     }
 
+    /// For sources that were shed on purpose, which cannot turn up and so need no grace.
+    pub fn note_shed(&mut self, now: Time, numbers: Range<u64>) {
+        match self.0.front_mut().filter(|first| first.due == now && !first.is_repeat) {
+            Some(first) => first.numbers.end = numbers.end,
+            None => self.0.push_front(Reminder { due: now, numbers, is_repeat: false }),
+        }
+        self.0.truncate(MAX_REMINDERS);
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         self.0.front().map(|reminder| reminder.due)
     }

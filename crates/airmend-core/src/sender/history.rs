@@ -22,6 +22,8 @@ pub(crate) struct Sent {
     pub len: usize,
     pub class: u8,
     pub label: Label,
+    /// The repair that was rationed for the block that it ends.
+    pub closes_block: Option<u16>,
     /// When it was last sent again, and the counter of our next packet after that.
     pub resent: Option<(Time, u32)>,
 }
@@ -45,6 +47,7 @@ pub(super) struct Passing<'a> {
     /// Its header, if it belongs to a proven RTP stream.
     pub rtp: Option<Rtp<'a>>,
     pub label: Label,
+    pub closes_block: Option<u16>,
 }
 
 /// Where an RTP sequence number falls.
@@ -82,13 +85,32 @@ impl History {
         }
     }
 
+    /// Adds holes up to `end`.
+    pub fn extend_to(&mut self, end: u64, at: Time, class: u8) {
+        self.sent.extend_to(end, || Sent {
+            at,
+            fingerprint: None,
+            len: 0,
+            class,
+            label: Label::UNKNOWN,
+            closes_block: None,
+            resent: None,
+        });
+    }
+
     pub fn insert(&mut self, number: u64, passing: &Passing<'_>, store: &mut Store) {
-        let Passing { at: now, source, fingerprint, label, .. } = *passing;
-        let hole = Sent { at: now, fingerprint: None, len: 0, class: source.class, label, resent: None };
-        self.sent.extend_to(number + 1, || hole);
+        let Passing { at, source, fingerprint, label, closes_block, .. } = *passing;
+        self.extend_to(number + 1, at, source.class);
         // A source that fills a hole keeps the hole's time, so that times never fall along the ring.
         let sent = &mut self.sent[number];
-        *sent = Sent { at: sent.at, fingerprint: Some(fingerprint), len: source.bytes.len(), ..hole };
+        *sent = Sent {
+            fingerprint: Some(fingerprint),
+            len: source.bytes.len(),
+            class: source.class,
+            label,
+            closes_block,
+            ..*sent
+        };
         if source.bytes.len() <= LARGEST_PROTECTED {
             let symbol = store.wrap(source.bytes, fingerprint);
             self.shelf.put(number, symbol, store);

@@ -20,7 +20,7 @@ pub(super) struct Counts {
 }
 
 impl Counts {
-    fn weigh(&mut self, weight: f64, fresh: Self) {
+    pub fn weigh(&mut self, weight: f64, fresh: Self) {
         self.expected = self.expected * weight + fresh.expected;
         self.lost = self.lost * weight + fresh.lost;
         self.bursts = self.bursts * weight + fresh.bursts;

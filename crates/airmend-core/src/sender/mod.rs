@@ -7,11 +7,13 @@ mod delay;
 mod emitter;
 mod eye;
 mod gaps;
+mod gate;
 mod history;
 mod loss;
 mod monitor;
 mod peers;
 mod radio;
+mod segment;
 mod stats;
 mod stream;
 
@@ -23,6 +25,7 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
 use self::emitter::{Emitter, Sink};
+use self::gate::{Gate, Parcel};
 use self::history::Passing;
 pub(crate) use self::history::Sent;
 use self::monitor::Monitor;
@@ -35,7 +38,7 @@ use crate::probation::{MAX_RTP_STREAMS, Probation, Verdict};
 use crate::source::{self, Datagram, Fingerprint, LARGEST_PROTECTED};
 use crate::store::Store;
 use crate::time::{earliest, is_due, ms};
-use crate::wire::{Chunk, Packet, Role, StreamId, Terms};
+use crate::wire::{Chunk, Packet, Rejection, Role, StreamId, Terms};
 use crate::{Config, ConfigError, Path, Reason, Time};
 
 /// How often the terms are repeated while sources flow. Unanswered, this is the hello.
@@ -44,6 +47,9 @@ const TERMS_INTERVAL: Duration = ms(1000);
 /// A report is answered unless a packet of ours went out this recently: the next report needs one to time.
 /// On a full link even these are made rarer.
 const HEARTBEAT: Duration = ms(50);
+
+/// Terms go out each second while sources flow, so an honest echo is younger than this.
+const FRESH_MICROS: u32 = 8_000_000;
 
 /// Adds repair to a flow.
 ///
@@ -56,6 +62,9 @@ pub struct Sender {
     /// The announced stream, then the RTP streams.
     streams: Vec<Stream>,
     probation: Probation,
+    gate: Gate,
+    /// The session of the latest receiver to say hello.
+    greeted: u32,
     store: Store,
     monitor: Monitor,
     emitter: Emitter,
@@ -75,6 +84,8 @@ impl Sender {
         Ok(Self {
             streams: alloc::vec![Stream::announced(&config.hints)],
             probation: Probation::default(),
+            gate: Gate::new(&config),
+            greeted: 0,
             store: Store::default(),
             monitor: Monitor::new(&config),
             emitter: Emitter::new(session, &config),
@@ -88,27 +99,25 @@ impl Sender {
 
     /// Takes note of a source that the caller has sent.
     pub fn on_source(&mut self, now: Time, source: Datagram<'_>) {
-        let ip_bytes = source.bytes.len() + self.config.header_bytes();
-        self.stats.sources += 1;
-        self.stats.source_bytes += ip_bytes as u64;
-        self.stats.too_large += u64::from(source.bytes.len() > LARGEST_PROTECTED);
-        self.emitter.budget.earn(now, ip_bytes);
-        self.monitor.on_source(now, ip_bytes);
-        self.news = Some(now);
-
-        let fingerprint = source::fingerprint(source.bytes);
-        let rtp = Rtp::parse(source.bytes);
-        let index = rtp.and_then(|rtp| self.rtp_stream(now, &rtp, fingerprint)).unwrap_or(0);
-        let rtp = rtp.filter(|_| index != 0);
-        let label = self.streams[index].eye.look(now, source.bytes, rtp.as_ref());
-        if rtp.is_some_and(|rtp| {
-            self.streams.len() > 2
-                && self.streams.iter().any(|other| other.eye.classifier.is_repeated_by(&rtp))
-        }) {
-            self.streams[index].eye.classifier.note_repeat();
-        }
-        let passing = Passing { at: now, source, fingerprint, rtp, label };
+        let (index, passing) = self.look_at(now, source);
+        self.count_sent(now, source);
         self.streams[index].record(&passing, self.monitor.signals().latency, &mut self.store);
+    }
+
+    /// Takes over a source, where the settings [alter sources](Config::alters_sources).
+    ///
+    /// Unless it is shed, it comes out of [`poll`](Self::poll). There it differs from packets of ours by
+    /// [`is_own_packet`](crate::is_own_packet).
+    pub fn take_source(&mut self, now: Time, source: Datagram<'_>) {
+        let (index, Passing { fingerprint, label, .. }) = self.look_at(now, source);
+        let stream = &self.streams[index];
+        let video = (index == self.video_index()).then_some(&stream.eye.shape);
+        self.gate.admit(now, source, (stream.id(), fingerprint, label), video, self.monitor.signals());
+    }
+
+    /// Has the next [`poll`](Self::poll) send every source that it still holds, as before an exit.
+    pub fn finish(&mut self) {
+        self.gate.open();
     }
 
     /// Takes note that this host dropped a source for lack of room. More repair would not help with that.
@@ -140,10 +149,24 @@ impl Sender {
 
     /// Takes a packet of ours from a receiver, and returns whether it was sound.
     pub fn on_feedback(&mut self, now: Time, datagram: &[u8]) -> bool {
-        let packet = match Packet::parse(datagram, Role::Receiver) {
+        let is_keyed = self.config.key.is_some();
+        let parsed = Packet::parse(datagram, Role::Receiver, self.config.key.as_ref());
+        let packet = match parsed.and_then(|packet| {
+            if is_keyed && !self.monitor.is_fresh(&packet.header) {
+                Err(Rejection::Replay)
+            } else {
+                Ok(packet)
+            }
+        }) {
             Ok(packet) => packet,
             Err(rejection) => {
                 self.stats.rejected.count(rejection);
+                // The other agent learns of a mismatch only from a packet of ours.
+                if matches!(rejection, Rejection::Key | Rejection::Version(_))
+                    && self.told.is_none_or(|(_, at)| now - at >= TERMS_INTERVAL)
+                {
+                    (self.owes_terms, self.news) = (true, Some(now));
+                }
                 return false;
             }
         };
@@ -154,7 +177,12 @@ impl Sender {
             match chunk {
                 Chunk::Report(report) => {
                     let met = report.heard == self.emitter.session();
-                    self.monitor.on_report(now, &packet.header, &report, met);
+                    // With a key, a report counts only if it echoes a recent stamp of ours, which no recording can.
+                    if !is_keyed || met && now.stamp().wrapping_sub(report.echo) < FRESH_MICROS {
+                        self.monitor.on_report(now, &packet.header, &report, met);
+                    }
+                    self.greeted = packet.header.session;
+                    let met = met && self.monitor.terms().heard == packet.header.session;
                     let heartbeat = HEARTBEAT.div_f64(self.monitor.signals().headroom.max(0.1));
                     self.owes_terms |= !met || now - self.emitter.last_sent() > heartbeat;
                 }
@@ -177,14 +205,19 @@ impl Sender {
     pub fn poll(&mut self, now: Time, mut send: impl FnMut(Datagram<'_>)) {
         let has_news = self.news.take().is_some();
         self.monitor.update(now);
+        self.release(now, &mut send);
         let protecting = self.monitor.signals().protecting;
-        let terms =
-            (has_news && (protecting || self.config.path != Path::Shared)).then(|| self.fresh_terms(now));
+        let terms = (has_news && (protecting || self.owes_terms || self.config.path != Path::Shared))
+            .then(|| self.fresh_terms(now));
 
         let setting = setting(now, &self.config, &self.monitor, &self.emitter);
         let mut sink = Sink::new(now, &mut self.emitter, &mut self.stats, &mut send);
         if let Some(terms) = terms.flatten() {
             sink.control(&Chunk::Terms(terms));
+            self.config
+                .flow
+                .into_iter()
+                .for_each(|(source, destination)| sink.control(&Chunk::Flow(source, destination)));
         }
         for stream in &mut self.streams {
             if protecting { stream.serve(&setting, &mut sink) } else { stream.rest() }
@@ -195,7 +228,14 @@ impl Sender {
     /// When [`poll`](Self::poll) is next needed. An idle sender needs no waking.
     pub fn deadline(&self) -> Option<Time> {
         let latency = self.monitor.signals().latency;
-        self.news.or_else(|| earliest(self.streams.iter().map(|stream| stream.deadline(latency))))
+        self.news.or_else(|| {
+            earliest(
+                self.streams
+                    .iter()
+                    .map(|stream| stream.deadline(latency))
+                    .chain([self.gate.deadline(latency)]),
+            )
+        })
     }
 
     /// The counts since the start.
@@ -215,11 +255,7 @@ impl Sender {
 
     /// The classifier of the flow's video, or of its first stream if none is known to be video.
     pub fn video(&self) -> &Classifier {
-        let all = || self.streams[1..].iter().chain(&self.streams[..1]).map(|stream| &stream.eye.classifier);
-        all()
-            .find(|classifier| classifier.content() == Content::Video)
-            .or(all().next())
-            .unwrap_or(&self.streams[0].eye.classifier)
+        &self.streams[self.video_index()].eye.classifier
     }
 
     /// The bytes that it holds in datagram buffers.
@@ -227,9 +263,83 @@ impl Sender {
         self.store.bytes()
     }
 
+    /// Counts and classifies a source, and finds its stream.
+    fn look_at<'a>(&mut self, now: Time, source: Datagram<'a>) -> (usize, Passing<'a>) {
+        let ip_bytes = source.bytes.len() + self.config.header_bytes();
+        self.stats.sources += 1;
+        self.stats.source_bytes += ip_bytes as u64;
+        self.monitor.on_source(now, ip_bytes);
+        self.news = Some(now);
+
+        let fingerprint = source::fingerprint(source.bytes);
+        let rtp = Rtp::parse(source.bytes);
+        let index = rtp.and_then(|rtp| self.rtp_stream(now, &rtp, fingerprint)).unwrap_or(0);
+        let rtp = rtp.filter(|_| index != 0);
+        let label = self.streams[index].eye.look(now, source.bytes, rtp.as_ref());
+        if rtp.is_some_and(|rtp| {
+            self.streams.len() > 2
+                && self.streams.iter().any(|other| other.eye.classifier.is_repeated_by(&rtp))
+        }) {
+            self.streams[index].eye.classifier.note_repeat();
+        }
+        (index, Passing { at: now, source, fingerprint, rtp, label, closes_block: None })
+    }
+
+    fn count_sent(&mut self, now: Time, source: Datagram<'_>) {
+        self.stats.too_large += u64::from(source.bytes.len() > LARGEST_PROTECTED);
+        self.emitter.budget.earn(now, source.bytes.len() + self.config.header_bytes());
+    }
+
+    /// Sends or sheds the held sources whose turn has come.
+    fn release(&mut self, now: Time, send: &mut impl FnMut(Datagram<'_>)) {
+        let latency = self.monitor.signals().latency;
+        while self.gate.deadline(latency).is_some_and(|due| due <= now)
+            && let Some(parcel) = self.gate.release(
+                now,
+                &self.streams[self.video_index()].eye.shape.clone(),
+                self.monitor.signals(),
+            )
+        {
+            let source = Datagram { bytes: &parcel.bytes, class: parcel.class };
+            let index = self.streams.iter().position(|stream| stream.id() == parcel.stream).unwrap_or(0);
+            let (rtp, Parcel { fingerprint, label, closes_block, .. }) =
+                (Rtp::parse(source.bytes).filter(|_| index != 0), &parcel);
+            if parcel.is_shed {
+                self.stats.shed += 1;
+                rtp.iter().for_each(|rtp| self.streams[index].skip(now, rtp, *fingerprint, parcel.class));
+            } else {
+                send(source);
+                self.count_sent(now, source);
+                let passing = Passing {
+                    at: now,
+                    source,
+                    fingerprint: *fingerprint,
+                    rtp,
+                    label: *label,
+                    closes_block: *closes_block,
+                };
+                self.streams[index].record(&passing, latency, &mut self.store);
+            }
+            self.gate.recycle(parcel);
+        }
+    }
+
+    /// The stream that is known to be video or, failing that, the first that may be.
+    fn video_index(&self) -> usize {
+        let with = |content| {
+            (1..self.streams.len())
+                .chain([0])
+                .find(|&index| self.streams[index].eye.classifier.content() == content)
+        };
+        with(Content::Video).or_else(|| with(Content::Unknown)).unwrap_or(0)
+    }
+
     /// The terms, if the receivers should hear them now.
     fn fresh_terms(&mut self, now: Time) -> Option<Terms> {
-        let terms = self.config.policy.terms(self.monitor.terms(), self.monitor.signals());
+        let terms = self
+            .config
+            .policy
+            .terms(Terms { heard: self.greeted, ..self.monitor.terms() }, self.monitor.signals());
         let essence = |terms: Terms| {
             (
                 terms.latency,

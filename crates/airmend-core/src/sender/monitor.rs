@@ -3,10 +3,12 @@
 use core::time::Duration;
 
 use super::budget::FLOOR_BYTES_PER_SECOND;
-use super::congestion::{Extremes, Headroom, QueueDelays, ramp};
+use super::congestion::{Extremes, Headroom, QueueDelays};
 use super::delay::Delay;
 use super::peers::{Peer, Peers};
 use super::radio::{Radio, RadioSample};
+use super::segment::Segment;
+use crate::model::ramp;
 use crate::time::ms;
 use crate::wire::{Header, Report, Terms};
 use crate::{Config, Path, Time};
@@ -74,6 +76,11 @@ pub struct Signals {
     pub byte_rate: f64,
     /// The bytes a second that the overhead cap allows.
     pub capped_rate: f64,
+    /// The loss of the worst receiver, however hopeless.
+    pub(crate) worst_loss: f64,
+    /// The radio's retries for each packet, or those that four attempts would imply.
+    pub(crate) retries: f64,
+    pub(crate) segment: Option<Segment>,
 }
 
 impl Signals {
@@ -181,6 +188,11 @@ impl Monitor {
     pub fn on_report(&mut self, now: Time, header: &Header, report: &Report, met: bool) {
         let Some(peer) = self.peers.admit(now, header, report, self.signals.group) else { return };
         let mut news = peer.news_in(report);
+        let [runs, earlier_runs] = [report, &peer.report].map(|report| report.longer_runs);
+        let new_runs = runs
+            .zip(earlier_runs)
+            .map(|(runs, earlier)| core::array::from_fn(|run| runs[run].wrapping_sub(earlier[run])));
+        peer.segments.add(news, new_runs.unwrap_or_default());
         peer.report = *report;
         if met {
             Delay::update(
@@ -207,6 +219,15 @@ impl Monitor {
         }
         self.unanswered_since = None;
         self.stale = true;
+    }
+
+    /// With a key, whether a packet is no copy of an earlier one from a receiver that we know.
+    pub fn is_fresh(&mut self, header: &Header) -> bool {
+        self.peers
+            .all
+            .iter_mut()
+            .rfind(|peer| peer.session == header.session)
+            .is_none_or(|peer| peer.counters.admit(header.counter))
     }
 
     /// Whether a request comes from a receiver that is worth answering.
@@ -240,7 +261,12 @@ impl Monitor {
         let radio = self.radio.loss(now);
         let (reported, assumed) =
             (worst.map_or(0.0, |peer| peer.loss.loss()), self.config.assume_loss.unwrap_or(0.0));
-        let measured_loss = radio.map_or(reported, |radio| radio.foreseen);
+        // A driver's counters may miss losses, so reports can raise the estimate. A known limit on attempts means
+        // a simulated radio, whose counters are whole.
+        let floor = if self.config.attempts.is_some() && radio.is_some() { 0.0 } else { reported };
+        let measured_loss = radio.map_or(0.0, |radio| radio.foreseen).max(floor);
+        let total = worst.map_or(0.0, |peer| peer.total_loss.loss());
+        let implied_attempt_loss = libm::pow(measured_loss.max(assumed), 0.25);
         let patience = 4 * self.report_interval() / self.peers.all.len().max(1) as u32 + ms(100);
         let answered =
             self.unanswered_since.is_none_or(|since| now - since < patience + round_trip.unwrap_or_default());
@@ -254,7 +280,7 @@ impl Monitor {
             latency,
             loss: measured_loss.max(assumed),
             measured_loss,
-            failure_loss: radio.map_or(reported, |radio| radio.failures).max(assumed),
+            failure_loss: radio.map_or(0.0, |radio| radio.failures).max(floor).max(assumed),
             burst: worst.map_or(1.0, |peer| peer.loss.burst()).max(self.config.assume_burst),
             residual_loss: worst.map_or(0.0, |peer| peer.total_loss.residual()),
             attempt_loss: radio.map(|radio| radio.per_attempt),
@@ -265,7 +291,13 @@ impl Monitor {
             peak_delay,
             congestion,
             headroom: self.headroom.update(now, congestion),
-            congestion_loss: worst.map_or(0.0, |peer| (peer.total_loss.loss() - peer.loss.loss()).max(0.0)),
+            congestion_loss: (total - radio.map_or(0.0, |radio| radio.failures).max(floor)).max(0.0),
+            worst_loss: self.peers.all.iter().map(|peer| peer.loss.loss()).fold(assumed, f64::max),
+            retries: radio.map_or_else(
+                || (0..3).fold(0.0, |sum, _| implied_attempt_loss * (1.0 + sum)),
+                |radio| radio.retries,
+            ),
+            segment: worst.and_then(|peer| peer.segments.latest),
             round_trip,
             ..self.signals
         };

@@ -5,9 +5,10 @@ use core::time::Duration;
 
 use super::delay::Delay;
 use super::loss::{Counts, LossAverage};
+use super::segment::Segmenter;
 use crate::Time;
 use crate::ring::is_newer;
-use crate::wire::{Header, Report};
+use crate::wire::{Header, ReplayWindow, Report};
 
 /// A receiver that has been silent this long is gone.
 pub(super) const SILENCE: Duration = Duration::from_secs(10);
@@ -23,6 +24,8 @@ pub(super) struct Peer {
     pub session: u32,
     pub reported_at: Time,
     counter: u32,
+    pub counters: ReplayWindow,
+    pub segments: Segmenter,
     pub report: Report,
     /// Without the reports that came while a queue was overflowing.
     pub loss: LossAverage,
@@ -60,6 +63,8 @@ impl Peers {
                 session: header.session,
                 reported_at: now,
                 counter: 0,
+                counters: ReplayWindow::at(header.counter),
+                segments: Segmenter::default(),
                 report: if report.expected > LONGEST_FIRST_REPORT { *report } else { Report::default() },
                 loss: LossAverage::new(now),
                 total_loss: LossAverage::new(now),

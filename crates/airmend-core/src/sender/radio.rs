@@ -9,7 +9,7 @@ use crate::model::{LIN_BLOCK, attempt_loss};
 const NEW_SAMPLE_WEIGHT: f64 = 0.9;
 
 /// Failures are as rare as losses in a report, so they need as long a memory, in packets.
-const FAILURE_MEMORY: f64 = 300.0;
+const FAILURE_MEMORY: f64 = 600.0;
 
 /// Readings older than this no longer count.
 const SHELF_LIFE: Duration = Duration::from_secs(2);
@@ -43,14 +43,16 @@ pub(super) struct RadioLoss {
     pub foreseen: f64,
     /// The loss after all attempts, as counted.
     pub failures: f64,
+    /// The retries for each packet in the latest sample.
+    pub retries: f64,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Radio {
     /// Packets, retries and failures that do not yet make up a block.
     pending: [f64; 3],
-    /// Packets and failures, with fading weights.
-    remembered: [f64; 2],
+    /// The same, with fading weights.
+    remembered: [f64; 3],
     estimate: Option<(Time, RadioLoss)>,
 }
 
@@ -61,22 +63,24 @@ impl Radio {
         if self.pending[0] < LIN_BLOCK as f64 {
             return;
         }
-        let [packets, retries, failed] = core::mem::take(&mut self.pending);
+        let fresh @ [packets, retries, _] = core::mem::take(&mut self.pending);
         let weight = libm::exp(-packets / FAILURE_MEMORY);
-        self.remembered = [self.remembered[0] * weight + packets, self.remembered[1] * weight + failed];
-        let failures = self.remembered[1] / self.remembered[0];
+        self.remembered = core::array::from_fn(|index| self.remembered[index] * weight + fresh[index]);
+        let [all_packets, all_retries, all_failed] = self.remembered;
+        let failures = all_failed / all_packets;
 
-        let sample = match attempts {
-            Some(attempts @ 2..) => attempt_loss(packets, retries, attempts),
-            _ => (retries + failed) / (packets + retries),
+        let (per_attempt, foreseen) = match attempts {
+            Some(limit @ 2..) => {
+                let sample = attempt_loss(packets, retries, limit);
+                let old = self.estimate.map_or(sample, |(_, old)| old.per_attempt);
+                let per_attempt = NEW_SAMPLE_WEIGHT * sample + (1.0 - NEW_SAMPLE_WEIGHT) * old;
+                (per_attempt, libm::pow(per_attempt, limit.into()))
+            }
+            // Real radios have no fixed limit. Then eq. 2 has no exponent, and only the failures tell what is lost.
+            _ => ((all_retries + all_failed) / (all_packets + all_retries), failures),
         };
-        let old = self.estimate.map_or(sample, |(_, old)| old.per_attempt);
-        let per_attempt = NEW_SAMPLE_WEIGHT * sample + (1.0 - NEW_SAMPLE_WEIGHT) * old;
-        // Without a fixed limit on attempts, eq. 2 has no exponent, and only the failures tell what is lost.
-        let foreseen = attempts
-            .filter(|&limit| limit > 1)
-            .map_or(failures, |limit| libm::pow(per_attempt, limit.into()));
-        self.estimate = Some((now, RadioLoss { per_attempt, foreseen, failures }));
+        self.estimate =
+            Some((now, RadioLoss { per_attempt, foreseen, failures, retries: retries / packets }));
     }
 
     pub fn loss(&self, now: Time) -> Option<RadioLoss> {

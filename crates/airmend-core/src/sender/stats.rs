@@ -14,6 +14,8 @@ pub struct SenderStats {
     pub too_large: u64,
     /// Sources that this host dropped for lack of room.
     pub local_drops: u64,
+    /// Sources that the policy shed. They are in `sources` too.
+    pub shed: u64,
     /// Blocks or windows that the policy decided on.
     pub blocks: u64,
     /// Coded repair symbols sent.

@@ -105,7 +105,14 @@ impl Stream {
                 let rtp = Rtp::parse(source.bytes);
                 let label = stream.eye.look(sent.at, source.bytes, rtp.as_ref());
                 stream.record(
-                    &Passing { at: sent.at, source, fingerprint: first.fingerprint, rtp, label },
+                    &Passing {
+                        at: sent.at,
+                        source,
+                        fingerprint: first.fingerprint,
+                        rtp,
+                        label,
+                        closes_block: None,
+                    },
                     latency,
                     store,
                 );
@@ -150,6 +157,17 @@ impl Stream {
             }
         };
         self.history.insert(number, passing, store);
+    }
+
+    /// Takes note of an RTP packet that was shed, so that the receiver neither waits for it nor counts it as lost.
+    pub fn skip(&mut self, now: Time, rtp: &Rtp<'_>, fingerprint: Fingerprint, class: u8) {
+        let end = self.history.sent.end();
+        if let Place::At(number) = self.history.place(rtp.sequence(), fingerprint)
+            && number >= end
+        {
+            self.history.extend_to(number + 1, now, class);
+            self.gaps.note_shed(now, end..number + 1);
+        }
     }
 
     pub fn on_request(&mut self, setting: &Setting<'_>, request: &Request<'_>) {
@@ -197,7 +215,7 @@ impl Stream {
     /// Sends all that is due.
     pub fn serve(&mut self, setting: &Setting<'_>, sink: &mut Sink<'_>) {
         let Some(newest) = self.history.newest() else { return };
-        sink.set_class(newest.class);
+        sink.set_class(setting.config.marks.repair.map_or(newest.class, |dscp| dscp << 2));
         let (now, latency) = (setting.now, setting.signals.latency);
         let announcement = self.consult(setting);
         announcement.into_iter().for_each(|numbers| self.announce(numbers, now.before(latency), sink));

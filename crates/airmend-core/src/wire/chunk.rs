@@ -9,6 +9,7 @@ use airmend_gf::MAX_WINDOW;
 
 use super::Reader;
 use crate::config::LATENCIES;
+use crate::model::GILBERT_STATES;
 use crate::ring::{widen16, widen32};
 use crate::source::{Fingerprint, LARGEST_PROTECTED, SYMBOL_HEADER};
 use crate::window::{MAX_STRIDE, Window};
@@ -19,7 +20,7 @@ const PROBE: u8 = 3;
 const GAP: u8 = 4;
 const TERMS: u8 = 5;
 const ECHO: u8 = 6;
-const REPLY_TO: u8 = 7;
+const FLOW: u8 = 7;
 const REPORT: u8 = 8;
 const REQUEST: u8 = 9;
 
@@ -101,18 +102,21 @@ pub(crate) struct Terms {
     /// How often to ask for one gap before its deadline. Zero forbids requests.
     pub request_tries: u8,
     pub group: bool,
+    /// Whether reports should tell the lengths of runs of loss.
+    pub wants_runs: bool,
 }
 
 impl Terms {
     /// Requests for one stream come no closer together than this.
     pub const MIN_SPACING: Duration = Duration::from_micros(400);
 
-    /// The time between tries. They are spread over half the span in which an answer can still come, which leaves the other half for a second round, but a
+    /// The time between tries. They are spread over the first part of the span in which an answer can still
+    /// come, which leaves time for a second round. But a
     /// lone receiver seldom idles past a round trip.
     pub fn retry_interval(&self) -> Duration {
         let answered_by = self.round_trip * 5 / 4 + Duration::from_millis(1);
         let spread =
-            self.latency.saturating_sub(self.round_trip) / (2 * u32::from(self.request_tries.max(3)));
+            self.latency.saturating_sub(self.round_trip) * 3 / (5 * u32::from(self.request_tries.max(3)));
         if self.group { answered_by } else { spread.min(answered_by.max(spread / 3)).max(Self::MIN_SPACING) }
     }
 }
@@ -136,6 +140,8 @@ pub(crate) struct Report {
     pub bursts: u32,
     /// Sources that stayed lost.
     pub residual: u32,
+    /// Runs of two losses or more, of three or more, and so on, if the terms ask for them.
+    pub longer_runs: Option<[u16; GILBERT_STATES - 1]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -189,8 +195,8 @@ pub(crate) enum Chunk<'a> {
         count: u16,
         symbols: u8,
     },
-    /// Where reports should go, if not to the packet's source.
-    ReplyTo(SocketAddr),
+    /// The source and destination behind the packet's flow name.
+    Flow(SocketAddr, SocketAddr),
     Report(Report),
     Request(Request<'a>),
     /// A type from a later release.
@@ -227,7 +233,8 @@ impl<'a> Chunk<'a> {
                 request_delay: body.micros()?,
                 request_jitter: body.micros()?,
                 request_tries: body.u8()?,
-                group: body.u8()? & 1 != 0,
+                group: body.0.first()? & 1 != 0,
+                wants_runs: body.u8()? & 2 != 0,
             }),
             ECHO => Self::Echo {
                 stream: read_stream(body)?,
@@ -235,15 +242,7 @@ impl<'a> Chunk<'a> {
                 count: body.u16()?,
                 symbols: body.u8()?,
             },
-            REPLY_TO => {
-                let port = body.u16()?;
-                let address = if body.0.len() == 4 {
-                    IpAddr::from(body.array::<4>()?)
-                } else {
-                    body.array::<16>()?.into()
-                };
-                Self::ReplyTo(SocketAddr::new(address, port))
-            }
+            FLOW => Self::Flow(read_address(body)?, read_address(body)?),
             REPORT => Self::Report(Report {
                 heard: body.u32()?,
                 latency: read_latency(body)?,
@@ -254,6 +253,9 @@ impl<'a> Chunk<'a> {
                 lost: body.u32()?,
                 bursts: body.u32()?,
                 residual: body.u32()?,
+                longer_runs: body
+                    .array::<14>()
+                    .map(|bytes| core::array::from_fn(|run| u16::from_be_bytes(bytes.as_chunks().0[run]))),
             }),
             REQUEST => Self::Request(Request {
                 stream: read_stream(body)?,
@@ -317,7 +319,7 @@ impl<'a> Chunk<'a> {
                     body,
                     [terms.report_interval, terms.request_delay, terms.request_jitter].map(micros),
                 );
-                body.extend([terms.request_tries, terms.group.into()]);
+                body.extend([terms.request_tries, u8::from(terms.group) | u8::from(terms.wants_runs) << 1]);
                 TERMS
             }
             Self::Echo { stream, first, count, symbols } => {
@@ -326,18 +328,15 @@ impl<'a> Chunk<'a> {
                 body.push(symbols);
                 ECHO
             }
-            Self::ReplyTo(address) => {
-                body.extend(address.port().to_be_bytes());
-                match address.ip() {
-                    IpAddr::V4(ip) => body.extend(ip.octets()),
-                    IpAddr::V6(ip) => body.extend(ip.octets()),
-                }
-                REPLY_TO
+            Self::Flow(source, destination) => {
+                [source, destination].into_iter().for_each(|end| body.extend(address_bytes(end)));
+                FLOW
             }
             Self::Report(report) => {
                 write_words(body, [report.heard, micros(report.latency), report.echo]);
                 write_words(body, [report.echo_age, report.echo_excess].map(micros));
                 write_words(body, [report.expected, report.lost, report.bursts, report.residual]);
+                body.extend(report.longer_runs.into_iter().flatten().flat_map(u16::to_be_bytes));
                 REPORT
             }
             Self::Request(Request { stream, seen, accounted, wants_names, first, wanted }) => {
@@ -359,6 +358,22 @@ fn read_stream(body: &mut Reader<'_>) -> Option<StreamId> {
         1 => body.u32().map(StreamId::Rtp),
         _ => None,
     }
+}
+
+fn read_address(body: &mut Reader<'_>) -> Option<SocketAddr> {
+    Some(SocketAddr::new(IpAddr::from(body.array::<16>()?).to_canonical(), body.u16()?))
+}
+
+/// The address, in its mapped form if it is IPv4, and the port.
+pub(super) fn address_bytes(end: SocketAddr) -> [u8; 18] {
+    let ip = match end.ip() {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+        IpAddr::V6(ip) => ip,
+    };
+    let mut bytes = [0; 18];
+    bytes[..16].copy_from_slice(&ip.octets());
+    bytes[16..].copy_from_slice(&end.port().to_be_bytes());
+    bytes
 }
 
 fn read_latency(body: &mut Reader<'_>) -> Option<Duration> {

@@ -3,14 +3,17 @@
 mod chunk;
 mod outbox;
 mod reader;
+mod seal;
 #[cfg(test)]
 mod tests;
 
-use core::net::{IpAddr, SocketAddr};
+use core::net::SocketAddr;
 
 pub(crate) use chunk::{Chunk, GapCause, Part, Repair, Report, Request, StreamId, Terms};
 pub(crate) use outbox::Outbox;
 use reader::Reader;
+pub use seal::Key;
+pub(crate) use seal::ReplayWindow;
 use xxhash_rust::xxh3::xxh3_64;
 
 /// The version of the wire format that this release speaks.
@@ -21,8 +24,7 @@ const MAGIC: [u8; 4] = *b"\x0aair";
 
 const FROM_RECEIVER: u8 = 0x01;
 const NAMES_FLOW: u8 = 0x02;
-
-const CHECKSUM_BYTES: usize = 4;
+const KEYED: u8 = 0x04;
 
 /// Whether a datagram claims to be a packet of ours, of any version.
 pub fn is_own_packet(datagram: &[u8]) -> bool {
@@ -31,17 +33,7 @@ pub fn is_own_packet(datagram: &[u8]) -> bool {
 
 /// The name of the flow between these addresses, which both agents work out alike.
 pub fn flow_name(source: SocketAddr, destination: SocketAddr) -> u32 {
-    let ends = [source, destination].map(|end| {
-        let ip = match end.ip() {
-            IpAddr::V4(ip) => ip.to_ipv6_mapped(),
-            IpAddr::V6(ip) => ip,
-        };
-        let mut bytes = [0; 18];
-        bytes[..16].copy_from_slice(&ip.octets());
-        bytes[16..].copy_from_slice(&end.port().to_be_bytes());
-        bytes
-    });
-    xxh3_64(ends.as_flattened()) as u32
+    xxh3_64([source, destination].map(chunk::address_bytes).as_flattened()) as u32
 }
 
 /// The flow that a packet of ours names, if any. The rest of the packet is not checked.
@@ -51,8 +43,13 @@ pub fn named_flow(datagram: &[u8]) -> Option<u32> {
     reader.u32().filter(|_| version == WIRE_VERSION && flags & NAMES_FLOW != 0)
 }
 
-fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_BYTES] {
-    (xxh3_64(bytes) as u32).to_be_bytes()
+/// The source and destination of the flow that a sound hello from a sender speaks for.
+pub fn introduced_flow(datagram: &[u8], key: Option<&Key>) -> Option<(SocketAddr, SocketAddr)> {
+    let packet = Packet::parse(datagram, Role::Sender, key).ok()?;
+    let ends = packet.chunks().find_map(|chunk| {
+        if let Chunk::Flow(source, destination) = chunk { Some((source, destination)) } else { None }
+    })?;
+    (packet.header.flow == Some(flow_name(ends.0, ends.1))).then_some(ends)
 }
 
 /// Which agent wrote a packet.
@@ -79,6 +76,8 @@ pub(crate) struct Header {
 pub(crate) enum Rejection {
     Malformed,
     Version(u8),
+    Key,
+    Replay,
 }
 
 /// Counts the packets of ours that an agent had to drop.
@@ -89,6 +88,10 @@ pub struct Rejections {
     pub malformed: u64,
     /// In a version of the format that this release does not speak.
     pub wrong_version: u64,
+    /// Sealed with another key, or with none where one is set, or the other way round.
+    pub wrong_key: u64,
+    /// Authentic, but seen before.
+    pub replayed: u64,
     /// The version of the latest such packet.
     pub their_version: Option<u8>,
 }
@@ -97,6 +100,8 @@ impl Rejections {
     pub(crate) fn count(&mut self, rejection: Rejection) {
         match rejection {
             Rejection::Malformed => self.malformed += 1,
+            Rejection::Key => self.wrong_key += 1,
+            Rejection::Replay => self.replayed += 1,
             Rejection::Version(theirs) => {
                 self.wrong_version += 1;
                 self.their_version = Some(theirs);
@@ -113,21 +118,26 @@ pub(crate) struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    pub fn parse(datagram: &'a [u8], from: Role) -> Result<Self, Rejection> {
-        match datagram.strip_prefix(&MAGIC) {
-            Some([WIRE_VERSION, ..]) => Self::parse_current(datagram, from).ok_or(Rejection::Malformed),
-            Some(&[other, ..]) => Err(Rejection::Version(other)),
-            _ => Err(Rejection::Malformed),
+    pub fn parse(datagram: &'a [u8], from: Role, key: Option<&Key>) -> Result<Self, Rejection> {
+        let claims_key = match datagram.strip_prefix(&MAGIC) {
+            Some([WIRE_VERSION, flags, ..]) if flags & !(FROM_RECEIVER | NAMES_FLOW | KEYED) == 0 => {
+                flags & KEYED != 0
+            }
+            Some(&[other, ..]) if other != WIRE_VERSION => return Err(Rejection::Version(other)),
+            _ => return Err(Rejection::Malformed),
+        };
+        match seal::verify(key, datagram).filter(|_| claims_key == key.is_some()) {
+            Some(covered) => Self::parse_covered(covered, from).ok_or(Rejection::Malformed),
+            None if claims_key || key.is_some() && seal::verify(None, datagram).is_some() => {
+                Err(Rejection::Key)
+            }
+            None => Err(Rejection::Malformed),
         }
     }
 
-    fn parse_current(datagram: &'a [u8], from: Role) -> Option<Self> {
-        let (covered, claimed) = datagram.split_last_chunk()?;
+    fn parse_covered(covered: &'a [u8], from: Role) -> Option<Self> {
         let mut reader = Reader(covered.get(MAGIC.len() + 1..)?);
-        let flags = reader.u8()?;
-        if checksum(covered) != *claimed || (flags & FROM_RECEIVER != 0) != (from == Role::Receiver) {
-            return None;
-        }
+        let flags = reader.u8().filter(|flags| (flags & FROM_RECEIVER != 0) == (from == Role::Receiver))?;
         let (session, counter, stamp) = (reader.u32()?, reader.u32()?, reader.u32()?);
         let flow = if flags & NAMES_FLOW == 0 { None } else { Some(reader.u32()?) };
         let packet = Self { header: Header { from, session, counter, stamp, flow }, body: reader.0 };

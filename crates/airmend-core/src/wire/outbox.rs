@@ -2,13 +2,16 @@
 
 use alloc::vec::Vec;
 
-use super::{CHECKSUM_BYTES, Chunk, FROM_RECEIVER, Header, MAGIC, NAMES_FLOW, Role, WIRE_VERSION, checksum};
+use super::{
+    Chunk, FROM_RECEIVER, Header, KEYED, Key, MAGIC, NAMES_FLOW, Role, WIRE_VERSION, flow_name, seal,
+};
 use crate::{Config, Time};
 
 #[derive(Debug)]
 pub(crate) struct Outbox {
     /// The header of the packet being written.
     header: Header,
+    key: Option<Key>,
     body: Vec<u8>,
     packet: Vec<u8>,
     mtu: usize,
@@ -17,9 +20,16 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub fn new(from: Role, session: u32, config: &Config) -> Self {
-        let header = Header { from, session, counter: 1, stamp: 0, flow: config.flow };
+        let header = Header {
+            from,
+            session,
+            counter: 1,
+            stamp: 0,
+            flow: config.flow.map(|(source, destination)| flow_name(source, destination)),
+        };
         Self {
             header,
+            key: config.key.clone(),
             body: Vec::new(),
             packet: Vec::new(),
             mtu: config.mtu,
@@ -42,7 +52,7 @@ impl Outbox {
 
     /// The IP bytes of a packet without its chunks.
     pub fn overhead(&self) -> usize {
-        self.ip_header + 18 + 4 * usize::from(self.header.flow.is_some()) + CHECKSUM_BYTES
+        self.ip_header + 18 + 4 * usize::from(self.header.flow.is_some()) + seal::len(self.key.as_ref())
     }
 
     /// The most bytes of chunks in one packet.
@@ -73,14 +83,16 @@ impl Outbox {
             return None;
         }
         let Header { from, session, counter, flow, .. } = self.header;
-        let flags = if from == Role::Receiver { FROM_RECEIVER } else { 0 } | flow.map_or(0, |_| NAMES_FLOW);
+        let flags = if from == Role::Receiver { FROM_RECEIVER } else { 0 }
+            | flow.map_or(0, |_| NAMES_FLOW)
+            | self.key.as_ref().map_or(0, |_| KEYED);
         self.packet.clear();
         self.packet.extend(MAGIC);
         self.packet.extend([WIRE_VERSION, flags]);
         self.packet
             .extend([session, counter, now.stamp()].into_iter().chain(flow).flat_map(u32::to_be_bytes));
         self.packet.append(&mut self.body);
-        self.packet.extend(checksum(&self.packet));
+        self.packet.extend(seal::compute(self.key.as_ref(), &self.packet));
         self.header.counter = counter.wrapping_add(1);
         Some(&self.packet)
     }

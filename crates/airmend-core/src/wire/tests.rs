@@ -16,7 +16,7 @@ fn hex(text: &str) -> Vec<u8> {
 fn sealed(body: &str) -> Vec<u8> {
     let mut packet = hex("0a616972 01 00 11223344 00000001 000003e8");
     packet.extend(hex(body));
-    packet.extend(checksum(&packet));
+    packet.extend(seal::compute(None, &packet));
     packet
 }
 
@@ -34,6 +34,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 9] {
         request_jitter: ms(3),
         request_tries: 6,
         group: true,
+        wants_runs: false,
     };
     let report = Report {
         heard: 7,
@@ -45,6 +46,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 9] {
         lost: 3,
         bursts: 2,
         residual: 1,
+        longer_runs: Some([1, 0, 0, 0, 0, 0, 2]),
     };
     let request = Request { stream, seen: 1, accounted: 2, wants_names: false, first: 3, wanted: &[0xa0] };
     [
@@ -57,10 +59,14 @@ fn examples() -> [(Chunk<'static>, &'static str); 9] {
         ),
         (Chunk::Terms(terms), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 01"),
         (Chunk::Echo { stream, first: 4, count: 20, symbols: 3 }, "06 000c 01aabbccdd 00000004 0014 03"),
-        (Chunk::ReplyTo(([192, 0, 2, 1], 258).into()), "07 0006 0102 c0000201"),
+        (
+            Chunk::Flow(([192, 0, 2, 1], 258).into(), ([1u16; 8], 9).into()),
+            "07 0024 00000000000000000000ffffc0000201 0102 00010001000100010001000100010001 0009",
+        ),
         (
             Chunk::Report(report),
-            "08 0024 00000007 000186a0 00000008 000003e8 000007d0 00000009 00000003 00000002 00000001",
+            "08 0032 00000007 000186a0 00000008 000003e8 000007d0 00000009 00000003 00000002 00000001 \
+             0001 0000 0000 0000 0000 0000 0002",
         ),
         (Chunk::Request(request), "09 0013 01aabbccdd 00000001 00000002 00 00000003 a0"),
     ]
@@ -74,21 +80,24 @@ fn every_chunk_has_its_documented_bytes() {
         let (cost, expected) = (outbox.cost(), sealed(body));
         assert_eq!(outbox.seal(Time::ZERO + ms(1)).unwrap(), expected, "{chunk:?}");
         assert_eq!(cost, expected.len() + 28);
-        assert_eq!(Packet::parse(&expected, Role::Sender).unwrap().chunks().collect::<Vec<_>>(), [chunk]);
+        assert_eq!(
+            Packet::parse(&expected, Role::Sender, None).unwrap().chunks().collect::<Vec<_>>(),
+            [chunk]
+        );
     }
 }
 
 #[test]
 fn the_hashes_are_xxh3() {
     // XXH3-64 of no bytes is 2d06800538d394c2.
-    assert_eq!(checksum(b"")[..], hex("38d394c2"));
+    assert_eq!(seal::compute(None, b"")[..], hex("38d394c2"));
     assert_eq!(crate::source::fingerprint(b"")[..], hex("800538d394c2"));
 }
 
 #[test]
 fn later_chunks_and_later_fields_are_skipped() {
     let packet = sealed("7f 0002 ffff  03 0007 00 00000009 00 ff");
-    let chunks: Vec<_> = Packet::parse(&packet, Role::Sender).unwrap().chunks().collect();
+    let chunks: Vec<_> = Packet::parse(&packet, Role::Sender, None).unwrap().chunks().collect();
     assert_eq!(
         chunks,
         [Chunk::Unknown, Chunk::Probe { stream: StreamId::Announced, end: 9, wants_answer: false }]
@@ -99,25 +108,58 @@ fn later_chunks_and_later_fields_are_skipped() {
 fn any_damage_is_rejected() {
     for (_, body) in examples() {
         let packet = sealed(body);
-        assert!(Packet::parse(&packet, Role::Receiver).is_err());
+        assert!(Packet::parse(&packet, Role::Receiver, None).is_err());
         for at in 0..packet.len() {
             let mut flipped = packet.clone();
             flipped[at] ^= 0x10;
-            assert!(Packet::parse(&flipped, Role::Sender).is_err());
-            assert!(Packet::parse(&packet[..at], Role::Sender).is_err());
+            assert!(Packet::parse(&flipped, Role::Sender, None).is_err());
+            assert!(Packet::parse(&packet[..at], Role::Sender, None).is_err());
         }
     }
-    assert_eq!(Packet::parse(b"\x0aair\x07", Role::Sender).unwrap_err(), Rejection::Version(7));
+    assert_eq!(Packet::parse(b"\x0aair\x07", Role::Sender, None).unwrap_err(), Rejection::Version(7));
 }
 
 #[test]
 fn a_window_beyond_the_limits_is_rejected() {
     for shape in ["00 01 00 00 01", "81 01 00 00 01", "01 00 00 00 01", "01 41 00 00 01", "01 01 00 01 01"] {
         let packet = sealed(&["01 0014 00 00000000", shape, "0008 0000000000000000"].concat());
-        assert_eq!(Packet::parse(&packet, Role::Sender).unwrap_err(), Rejection::Malformed, "{shape}");
+        assert_eq!(Packet::parse(&packet, Role::Sender, None).unwrap_err(), Rejection::Malformed, "{shape}");
     }
     assert!(
-        Packet::parse(&sealed("01 0014 00 00000000 80 40 00 00 01 0008 0000000000000000"), Role::Sender)
-            .is_ok()
+        Packet::parse(
+            &sealed("01 0014 00 00000000 80 40 00 00 01 0008 0000000000000000"),
+            Role::Sender,
+            None
+        )
+        .is_ok()
+    );
+}
+
+#[test]
+fn only_the_same_key_opens_a_packet() {
+    let [ours, theirs] = [1, 2].map(|byte| Some(Key::from([byte; 32])));
+    let seal_with = |key: &Option<Key>| {
+        let mut outbox = Outbox::new(Role::Sender, 1, &Config { key: key.clone(), ..Config::default() });
+        assert!(outbox.push(&examples()[2].0, usize::MAX));
+        outbox.seal(Time::ZERO).unwrap().to_vec()
+    };
+    let packet = seal_with(&ours);
+    assert_eq!(
+        packet[packet.len() - 16..],
+        blake3::keyed_hash(&[1; 32], &packet[..packet.len() - 16]).as_bytes()[..16]
+    );
+    assert!(Packet::parse(&packet, Role::Sender, ours.as_ref()).is_ok());
+    for (packet, key) in [(&packet, &theirs), (&packet, &None), (&seal_with(&None), &ours)] {
+        assert_eq!(Packet::parse(packet, Role::Sender, key.as_ref()).unwrap_err(), Rejection::Key);
+    }
+}
+
+#[test]
+fn each_counter_is_admitted_once() {
+    let mut window = ReplayWindow::at(u32::MAX - 1);
+    let counters = [u32::MAX - 1, u32::MAX - 2, 1, 0, 0, u32::MAX, 1, 200, 73, 72];
+    assert_eq!(
+        counters.map(|counter| window.admit(counter)),
+        [false, false, true, true, false, true, false, true, true, false]
     );
 }

@@ -43,7 +43,7 @@ plain!(
     libc::in6_pktinfo,
     libc::sock_extended_err
 );
-plain!(libc::sockaddr_in6);
+plain!(libc::sockaddr_in6, libc::sockaddr_ll, libc::tpacket_auxdata, [u32; 2]);
 
 const fn aligned(len: usize) -> usize {
     len.next_multiple_of(size_of::<usize>())
@@ -83,7 +83,7 @@ impl Control {
 }
 
 /// Holds either family: an IPv4 address has its port in the same place, and its four bytes where the flow label is.
-pub(super) type RawAddress = libc::sockaddr_in6;
+pub(crate) type RawAddress = libc::sockaddr_in6;
 
 pub(super) fn to_raw(address: SocketAddr) -> RawAddress {
     let mut raw = RawAddress::zeroed();

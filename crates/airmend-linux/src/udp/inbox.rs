@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::{array, ptr};
+use std::{array, io, ptr};
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_SOCKET, SOL_UDP, c_int};
 
@@ -11,8 +11,8 @@ use super::{Peer, PortStats};
 
 const BATCH: usize = 16;
 
-/// Any datagram fits. Pages that no datagram reaches are never touched, and so take no memory.
-const SLOT: usize = 1 << 16;
+/// Any datagram fits, with a tap's headers too. Pages that no datagram reaches are never touched, and so take no memory.
+const SLOT: usize = 68 << 10;
 
 /// A datagram in an [`Inbox`].
 #[derive(Clone, Copy, Debug)]
@@ -34,28 +34,62 @@ struct Entry {
     from: Peer,
 }
 
-/// Buffers for one batch. One inbox can serve any number of ports.
+/// The buffers for one `recvmmsg`, on any kind of socket.
 #[derive(Debug)]
-pub struct Inbox {
+pub(crate) struct Batch {
     slots: Vec<u8>,
     controls: Box<[Control; BATCH]>,
-    entries: Vec<Entry>,
 }
 
-impl Default for Inbox {
+impl Default for Batch {
     fn default() -> Self {
-        Self {
-            slots: vec![0; BATCH * SLOT],
-            controls: Box::new([Control::EMPTY; BATCH]),
-            entries: Vec::with_capacity(BATCH),
-        }
+        Self { slots: vec![0; BATCH * SLOT], controls: Box::new([Control::EMPTY; BATCH]) }
     }
+}
+
+impl Batch {
+    /// Hands to `take` each message's bytes, its sender, and its control messages with their length.
+    pub fn receive(
+        &mut self,
+        socket: BorrowedFd<'_>,
+        flags: c_int,
+        mut take: impl FnMut(&[u8], &RawAddress, &Control, usize),
+    ) -> io::Result<()> {
+        let mut addresses = [RawAddress::zeroed(); BATCH];
+        let base = self.slots.as_mut_ptr();
+        let mut data: [_; BATCH] = array::from_fn(|index| libc::iovec {
+            iov_base: base.wrapping_add(index * SLOT).cast(),
+            iov_len: SLOT,
+        });
+        let mut parts = addresses.iter_mut().zip(&mut data).zip(self.controls.iter_mut());
+        let mut messages: [_; BATCH] = array::from_fn(|_| {
+            let message =
+                |((address, data), control)| control::message(address, data, control, size_of::<Control>());
+            parts.next().map_or_else(Plain::zeroed, message)
+        });
+        // SAFETY: every message points at buffers of the lengths that it states, and all outlive the call.
+        let count = unsafe {
+            libc::recvmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), BATCH as _, flags as _, ptr::null_mut())
+        };
+        for (index, message) in messages.iter().enumerate().take(crate::sockopt::check(count)? as usize) {
+            let bytes = &self.slots[index * SLOT..][..SLOT.min(message.msg_len as usize)];
+            take(bytes, &addresses[index], &self.controls[index], message.msg_hdr.msg_controllen as _);
+        }
+        Ok(())
+    }
+}
+
+/// Holds one batch of datagrams. One inbox can serve any number of ports.
+#[derive(Debug, Default)]
+pub struct Inbox {
+    batch: Batch,
+    entries: Vec<Entry>,
 }
 
 impl Inbox {
     /// The datagrams of the latest batch, in order.
     pub fn iter(&self) -> impl Iterator<Item = Received<'_>> {
-        self.entries.iter().zip(self.slots.chunks(SLOT)).flat_map(
+        self.entries.iter().zip(self.batch.slots.chunks(SLOT)).flat_map(
             |(&Entry { len, segment, class, from }, slot)| {
                 let starts = (0..len.max(1)).step_by(segment);
                 starts.map(move |start| Received {
@@ -71,34 +105,17 @@ impl Inbox {
         self.entries.clear();
     }
 
-    /// Returns how many entries it read.
+    /// Returns how many entries it read. An error reads as none: its cause waits in the socket's error queue.
     pub(super) fn fill(&mut self, socket: BorrowedFd<'_>, flags: c_int, stats: &mut PortStats) -> usize {
-        let mut addresses = [RawAddress::zeroed(); BATCH];
-        let mut slots = self
-            .slots
-            .chunks_mut(SLOT)
-            .map(|slot| libc::iovec { iov_base: slot.as_mut_ptr().cast(), iov_len: SLOT });
-        let mut data: [_; BATCH] = array::from_fn(|_| slots.next().unwrap_or_else(Plain::zeroed));
-        let mut parts = addresses.iter_mut().zip(&mut data).zip(self.controls.iter_mut());
-        let mut messages: [_; BATCH] = array::from_fn(|_| {
-            let message =
-                |((address, data), control)| control::message(address, data, control, size_of::<Control>());
-            parts.next().map_or_else(Plain::zeroed, message)
-        });
-        // SAFETY: every message points at buffers of the lengths that it states, and all outlive the call.
-        let count = unsafe {
-            libc::recvmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), BATCH as _, flags as _, ptr::null_mut())
-        };
-
         self.entries.clear();
-        for (index, message) in messages.iter().enumerate().take(count.max(0) as usize) {
-            let from = control::from_raw(&addresses[index]).into();
-            let mut entry = Entry { len: message.msg_len as usize, segment: SLOT, class: 0, from };
-            for (level, kind, body) in self.controls[index].messages(message.msg_hdr.msg_controllen as _) {
-                note(&mut entry, stats, level, kind, body);
-            }
+        _ = self.batch.receive(socket, flags, |bytes, from, control, control_len| {
+            let mut entry =
+                Entry { len: bytes.len(), segment: SLOT, class: 0, from: control::from_raw(from).into() };
+            control
+                .messages(control_len)
+                .for_each(|(level, kind, body)| _ = note(&mut entry, stats, level, kind, body));
             self.entries.push(entry);
-        }
+        });
         self.entries.len()
     }
 }

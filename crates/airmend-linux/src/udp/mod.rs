@@ -1,8 +1,8 @@
 //! UDP sockets that move datagrams in batches and keep their traffic class.
 
-mod control;
-mod inbox;
-mod multicast;
+pub(crate) mod control;
+pub(crate) mod inbox;
+pub(crate) mod multicast;
 mod outbox;
 mod route;
 

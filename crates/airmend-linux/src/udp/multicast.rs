@@ -60,7 +60,7 @@ impl UdpPort {
     }
 }
 
-pub(super) fn aim(socket: &socket2::Socket, ipv6: bool, how: &Multicast) -> io::Result<()> {
+pub(crate) fn aim(socket: &socket2::Socket, ipv6: bool, how: &Multicast) -> io::Result<()> {
     if ipv6 {
         socket.set_multicast_if_v6(how.interface)?;
         return socket.set_multicast_hops_v6(how.ttl.into());

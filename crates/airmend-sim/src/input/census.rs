@@ -43,13 +43,10 @@ impl Census {
         let mut census = Self::default();
         for frame in &film.frames {
             let packets = frame.bytes.div_ceil(payload).max(1) as u32;
-            census.add(&FrameSummary::new(
-                Duration::ZERO,
-                frame.kind,
-                frame.importance,
-                packets,
-                frame.bytes,
-            ));
+            let mut summary =
+                FrameSummary::new(Duration::ZERO, frame.kind, frame.importance, packets, frame.bytes);
+            summary.starts_refresh = frame.starts_refresh;
+            census.add(&summary);
         }
         census
     }

@@ -122,27 +122,37 @@ pub struct VideoFile {
 /// Has ffprobe decode a file's first video stream.
 pub fn read_video(path: &Path) -> Result<VideoFile, InputError> {
     let (codec, interval) = probe_stream(path)?;
-    let frames = probe(path, "frame=pict_type,pkt_size").run(|output| {
-        let mut frames = Vec::new();
-        for line in output.lines() {
-            let line = line?;
-            let Some(kind) = field(&line, "pict_type") else { continue };
-            let kind = match kind {
-                "I" | "i" | "?" => FrameType::I,
-                "B" | "b" => FrameType::B,
-                _ => FrameType::P,
-            };
-            if frames.len() == MAX_FRAMES {
-                return Err(invalid(format!(
-                    "past the limit of {MAX_FRAMES} frames; cut a part with ffmpeg -t"
-                )));
+    let (frames, refreshes) =
+        probe(path, "packet=size:frame=pict_type,pkt_size,key_frame").run(|output| {
+            let (mut frames, mut packets, mut refreshes) =
+                (Vec::new(), std::collections::VecDeque::new(), Vec::new());
+            for line in output.lines() {
+                let line = line?;
+                let number = |key| field(&line, key).and_then(|value| value.parse::<usize>().ok());
+                packets.extend(number("size"));
+                let Some(kind) = field(&line, "pict_type") else { continue };
+                let kind = match kind {
+                    "I" | "i" | "?" => FrameType::I,
+                    "B" | "b" => FrameType::B,
+                    _ => FrameType::P,
+                };
+                if frames.len() == MAX_FRAMES {
+                    return Err(invalid(format!(
+                        "past the limit of {MAX_FRAMES} frames; cut a part with ffmpeg -t"
+                    )));
+                }
+                // Intra refresh shows as a key frame that is not an I frame.
+                refreshes.push(kind != FrameType::I && number("key_frame") == Some(1));
+                // The AV1 decoders leave a frame's size at zero. They take one packet for each frame, in order.
+                let packet = packets.pop_front();
+                frames.push((kind, number("pkt_size").filter(|&size| size > 0).or(packet).unwrap_or(0)));
             }
-            frames.push((kind, field(&line, "pkt_size").and_then(|size| size.parse().ok()).unwrap_or(0)));
-        }
-        Ok(frames)
-    })?;
+            Ok((frames, refreshes))
+        })?;
     if frames.is_empty() {
         return Err(invalid("ffprobe could decode no frame of its video"));
     }
-    Ok(VideoFile { codec, film: Film::from_types(frames, interval, true) })
+    let mut film = Film::from_types(frames, interval, true);
+    film.frames.iter_mut().zip(refreshes).for_each(|(frame, starts)| frame.starts_refresh = starts);
+    Ok(VideoFile { codec, film })
 }

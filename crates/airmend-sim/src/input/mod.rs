@@ -6,6 +6,7 @@ mod census;
 mod ffmpeg;
 mod gaps;
 mod link_layer;
+mod reorder;
 mod survey;
 mod text;
 mod trace;

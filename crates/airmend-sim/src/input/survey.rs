@@ -13,8 +13,11 @@ use airmend_media::{
     Classifier, Codec, Content, FrameSummary, FrameType, Hints, Importance, Rtp, Transport, is_rtcp,
 };
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::capture::{Captured, read_capture};
 use super::gaps::{GapFinder, LossPattern};
+use super::reorder::Reorderer;
 use super::{Census, InputError, MAX_FRAMES, invalid};
 use crate::{Film, Frame};
 
@@ -45,7 +48,9 @@ pub struct FlowSurvey {
     pub codec: Option<Codec>,
     /// Its datagrams.
     pub packets: u64,
-    /// Their payload bytes.
+    /// Those of them that only repeat the one before, as when a capture sees two interfaces.
+    pub repeats: u64,
+    /// The payload bytes of the others.
     pub bytes: u64,
     /// The largest payload.
     pub largest: usize,
@@ -82,6 +87,10 @@ enum Key {
 #[derive(Default)]
 struct Totals {
     packets: u64,
+    repeats: u64,
+    /// The hash of the latest datagram.
+    latest: Option<u64>,
+    order: Reorderer,
     bytes: u64,
     largest: usize,
     /// The earliest and latest time in the capture.
@@ -110,6 +119,7 @@ struct Surveyor<'a> {
     ports: HashMap<(SocketAddr, SocketAddr), Ports>,
     hints: &'a dyn Fn(u16) -> Hints,
     streams: usize,
+    held_bytes: usize,
     is_first_pass: bool,
 }
 
@@ -121,7 +131,8 @@ pub fn survey(
     hints: &dyn Fn(u16) -> Hints,
     in_detail: bool,
 ) -> Result<Survey, InputError> {
-    let mut surveyor = Surveyor { ports: HashMap::new(), hints, streams: 0, is_first_pass: true };
+    let mut surveyor =
+        Surveyor { ports: HashMap::new(), hints, streams: 0, held_bytes: 0, is_first_pass: true };
     read_capture(&mut file, &mut |datagram| surveyor.take(&datagram))?;
     for stream in surveyor.ports.values_mut().flat_map(|ports| &mut ports.streams) {
         let in_detail = in_detail
@@ -131,7 +142,7 @@ pub fn survey(
         stream.totals =
             Totals { gaps: GapFinder::new(in_detail), frames: in_detail.then(Vec::new), ..Totals::default() };
     }
-    surveyor.is_first_pass = false;
+    (surveyor.is_first_pass, surveyor.held_bytes) = (false, 0);
     file.rewind()?;
     let warnings = read_capture(&mut file, &mut |datagram| surveyor.take(&datagram))?;
 
@@ -178,7 +189,7 @@ impl Surveyor<'_> {
         let is_repeat = rtp.is_some_and(|rtp| {
             ports.streams.iter().any(|other| other.key != key && other.classifier.is_repeated_by(&rtp))
         });
-        ports.streams[index].take(datagram, rtp, is_repeat);
+        ports.streams[index].take(datagram, rtp, is_repeat, &mut self.held_bytes);
         Ok(())
     }
 }
@@ -207,6 +218,12 @@ impl Ports {
 }
 
 impl Totals {
+    fn classify(&mut self, classifier: &mut Classifier, at: Duration, packet: &[u8]) {
+        Rtp::parse(packet)
+            .into_iter()
+            .for_each(|rtp| _ = classifier.on_rtp(at, &rtp, |frame| self.add_frame(frame)));
+    }
+
     fn add_frame(&mut self, frame: FrameSummary) {
         self.census.add(&frame);
         self.frames
@@ -217,9 +234,23 @@ impl Totals {
 }
 
 impl Stream {
-    fn take(&mut self, datagram: &Captured<'_>, rtp: Option<Rtp<'_>>, is_repeat: bool) {
+    fn take(
+        &mut self,
+        datagram: &Captured<'_>,
+        rtp: Option<Rtp<'_>>,
+        is_repeat: bool,
+        held_bytes: &mut usize,
+    ) {
         let (Self { key, classifier, totals }, &Captured { at, payload, .. }) = (self, datagram);
         totals.packets += 1;
+        // Padding in a transport stream repeats by right, and it starts no frames.
+        let (hash, is_padding) = (xxh3_64(payload), matches!(payload, [0x47, 0x1f, 0xff, ..]));
+        if totals.latest.replace(hash) == Some(hash)
+            && !is_padding
+            && classifier.transport() != Transport::Udp
+        {
+            return totals.repeats += 1;
+        }
         totals.bytes += payload.len() as u64;
         totals.largest = totals.largest.max(payload.len());
         totals.times = Some(totals.times.map_or((at, at), |(first, last)| (first.min(at), last.max(at))));
@@ -231,7 +262,11 @@ impl Stream {
                 .filter(|step| step.abs() < 60 * VIDEO_CLOCK as i64);
             let elapsed = elapsed + step.unwrap_or(0);
             totals.clock = Some((rtp.timestamp(), elapsed, greatest.max(elapsed)));
-            classifier.on_rtp(at, &rtp, |frame| totals.add_frame(frame));
+            let mut order = std::mem::take(&mut totals.order);
+            order.add(rtp.sequence(), at, payload, held_bytes, &mut |at, packet| {
+                totals.classify(classifier, at, packet)
+            });
+            totals.order = order;
             if is_repeat {
                 classifier.note_repeat();
             }
@@ -248,6 +283,8 @@ impl Stream {
 
     fn describe(self, (source, destination): (SocketAddr, SocketAddr)) -> FlowSurvey {
         let Self { key, mut classifier, mut totals } = self;
+        std::mem::take(&mut totals.order)
+            .release(0, &mut { usize::MAX }, &mut |at, packet| totals.classify(&mut classifier, at, packet));
         classifier.finish(|frame| totals.add_frame(frame));
         let (start, end) = totals.times.unwrap_or_default();
         let own_time = totals.clock.map(|(_, _, ticks)| Duration::from_secs_f64(ticks as f64 / VIDEO_CLOCK));
@@ -271,6 +308,7 @@ impl Stream {
             content: classifier.content(),
             codec: classifier.codec(),
             packets: totals.packets,
+            repeats: totals.repeats,
             bytes: totals.bytes,
             largest: totals.largest,
             duration,
@@ -294,6 +332,7 @@ fn film(frames: &[FrameSummary], duration: Duration) -> Film {
             due,
             kind: summary.kind.unwrap_or(guess),
             importance: summary.importance,
+            starts_refresh: summary.starts_refresh,
             bytes: summary.bytes,
         }
     };

@@ -253,5 +253,7 @@ fn is_figures(line: &str, preamble: &[(usize, String)]) -> bool {
     let follows_header = preamble
         .last()
         .is_some_and(|(_, line)| mentions(line, &["type"]) && mentions(line, &["size", "bytes"]));
-    numbers >= 2 && numbers + 1 >= cells.len() || follows_header && line.contains(char::is_numeric)
+    numbers >= 2 && numbers + 1 >= cells.len()
+        || follows_header
+            && (line.contains(char::is_numeric) || cells.iter().any(|cell| frame_type(cell).is_some()))
 }

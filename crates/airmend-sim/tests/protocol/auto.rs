@@ -127,7 +127,11 @@ fn group(receivers: usize, first_loss: f64) -> (f64, Traffic) {
     let mut rig =
         Rig::new(link(|link| (link.loss, link.receivers) = (FIVE_PERCENT, receivers)), receivers, 1);
     rig.medium.set_loss(0, Loss::Independent(first_loss));
-    rig.start(&config(|config| (config.path, config.flow) = (Path::Group, Some(1)))).unwrap();
+    rig.start(&config(|config| {
+        (config.path, config.flow) =
+            (Path::Group, Some((([192, 0, 2, 1], 5000).into(), ([239, 0, 0, 1], 5000).into())))
+    }))
+    .unwrap();
     let film = film();
     screen(&mut rig, &film, Packaging::Rtp, 1200, LATENCY);
     let counted = usize::from(first_loss > 0.05)..receivers;

@@ -22,6 +22,15 @@ pub fn config(change: impl FnOnce(&mut Config)) -> Config {
     config
 }
 
+/// The policies that leave the sources alone.
+pub fn plain_policies() -> Vec<Scheme> {
+    Scheme::ALL
+        .iter()
+        .copied()
+        .filter(|&policy| !config(|config| config.policy = policy).alters_sources())
+        .collect()
+}
+
 /// Blocks of 8 with 3 repair packets, so that a test knows exactly what can be rebuilt.
 pub fn fixed() -> Config {
     config(|config| config.policy = Scheme::Sfec)
@@ -192,7 +201,12 @@ impl Pair {
     pub fn expect(&mut self, expected: &[Vec<u8>]) {
         let played = self.played();
         let difference = played.iter().zip(expected).position(|(got, sent)| got != sent);
-        assert_eq!((difference, played.len()), (None, expected.len()), "{:?}", self.receiver());
+        assert_eq!(
+            (difference, played.len()),
+            (None, expected.len()),
+            "{:?}",
+            self.rig.receiver(0).map(|agent| agent.stats())
+        );
     }
 
     pub fn longest_delay(&self) -> Duration {

@@ -40,7 +40,7 @@ proptest! {
 
     #[test]
     fn rtp_is_never_wrong_repeated_or_out_of_order(
-        seed: u64, policy in select(Scheme::ALL), loss in 0.0..0.7, doubling in 0.0..0.3, jitter in 0..400u64, gap in 100..5000u64,
+        seed: u64, policy in select(plain_policies()), loss in 0.0..0.7, doubling in 0.0..0.3, jitter in 0..400u64, gap in 100..5000u64,
     ) {
         let mut pair = Pair::strangers(&config(|config| config.policy = policy));
         let sent = rtp_run(7, 65_000..66_000);
@@ -54,7 +54,7 @@ proptest! {
     /// Sources suffer anything. Announcements get through, if out of order, so that all count as announced.
     #[test]
     fn announced_datagrams_are_never_wrong_repeated_or_out_of_order(
-        seed: u64, policy in select(Scheme::ALL), loss in 0.0..0.7, doubling in 0.0..0.3, jitter in 0..400u64, gap in 100..5000u64,
+        seed: u64, policy in select(plain_policies()), loss in 0.0..0.7, doubling in 0.0..0.3, jitter in 0..400u64, gap in 100..5000u64,
     ) {
         let mut pair = Pair::new(&config(|config| config.policy = policy));
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
@@ -72,7 +72,7 @@ proptest! {
     /// A link that keeps the order must not lose it through us, even when announcements are lost too.
     #[test]
     fn loss_alone_never_reorders_or_repeats(
-        seed: u64, policy in select(Scheme::ALL), packaging in select(&PACKAGINGS[..]),
+        seed: u64, policy in select(plain_policies()), packaging in select(&PACKAGINGS[..]),
         loss in 0.0..0.5, burst in 1.0..30.0, one_way: bool,
     ) {
         let medium = link(|link| (link.loss, link.seed, link.one_way) = (Loss::Bursts { rate: loss, length: burst }, seed, one_way));
@@ -82,7 +82,7 @@ proptest! {
     }
 
     #[test]
-    fn under_any_havoc_nothing_is_invented(seed: u64, policy in select(Scheme::ALL), loss in 0.0..0.7, jitter in 0..400u64) {
+    fn under_any_havoc_nothing_is_invented(seed: u64, policy in select(plain_policies()), loss in 0.0..0.7, jitter in 0..400u64) {
         let mut pair = Pair::new(&config(|config| config.policy = policy));
         havoc(&mut pair, seed, loss, 0.2, jitter);
         let sent = opaque_run(0..1000);
@@ -91,7 +91,7 @@ proptest! {
     }
 
     #[test]
-    fn with_no_receiving_agent_the_player_gets_exactly_the_sources(policy in select(Scheme::ALL), seed: u64, len in 0..2000usize) {
+    fn with_no_receiving_agent_the_player_gets_exactly_the_sources(policy in select(plain_policies()), seed: u64, len in 0..2000usize) {
         let mut pair = Pair::strangers(&config(|config| config.policy = policy));
         pair.rig.stop_receiver(0);
         let sent = [rtp_run(7, 0..50), (0..50).map(|n| noise(seed ^ n, len)).collect()].concat();
@@ -101,7 +101,7 @@ proptest! {
 
     /// Packets of ours are changed at random and given a good checksum, so that they reach the code behind it.
     #[test]
-    fn forged_packets_cause_no_panic_and_no_busy_loop(seed: u64, policy in select(Scheme::ALL)) {
+    fn forged_packets_cause_no_panic_and_no_busy_loop(seed: u64, policy in select(plain_policies())) {
         let mut pair = Pair::new(&config(|config| config.policy = policy));
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
         pair.rule(move |_, _, packet| {

@@ -8,17 +8,21 @@ use airmend_linux::Inbox;
 use airmend_sim::{End, Link, LinkStats, Medium};
 use clap::Args;
 
-use super::RelayOptions;
 use super::notices::Notices;
 use super::passage::{NEAR, Passage, datagram};
 use crate::engine::Service;
-use crate::options::{ChannelOptions, MulticastOptions};
+use crate::options::{Address, ChannelOptions, MulticastOptions};
 use crate::status::{LinkStatus, Snapshot, WayStatus};
 
 #[derive(Args, Debug)]
 pub struct LinkOptions {
-    #[command(flatten)]
-    pub relay: RelayOptions,
+    /// Where packets come in, as HOST:PORT, or :PORT for all addresses
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Address,
+
+    /// Where they go on to
+    #[arg(long, value_name = "ADDR")]
+    pub to: Address,
 
     /// Lose everything on the way back
     #[arg(long)]
@@ -38,7 +42,7 @@ impl LinkRelay {
     pub fn open(options: &LinkOptions) -> anyhow::Result<Self> {
         let mut settings = options.channel.settings()?;
         settings.one_way = options.one_way;
-        let passage = Passage::open(&options.relay, &MulticastOptions::default())?;
+        let passage = Passage::open((&options.listen, &options.to), &MulticastOptions::default())?;
         Ok(Self { link: Link::new(settings)?, notices: Notices::new(passage.name()), passage })
     }
 

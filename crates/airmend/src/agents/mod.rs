@@ -1,20 +1,77 @@
 //! The services that put a sender or a receiver on real sockets.
 
+mod diverter;
+mod flow_table;
 #[cfg(feature = "sim")]
 mod link;
 mod notices;
 mod options;
 mod passage;
+mod protect_iface;
 mod protect_relay;
+mod protector;
+mod radio_feed;
+mod repair_iface;
 mod repair_relay;
+mod rules;
+mod side_ports;
 
 #[cfg(feature = "sim")]
 pub use link::{LinkOptions, LinkRelay};
 #[cfg(feature = "sim")]
 pub use notices::hush;
-pub use options::{ProtectOptions, RelayOptions, RepairOptions};
+pub use options::{ProtectOptions, RepairOptions};
 pub use protect_relay::ProtectRelay;
 pub use repair_relay::RepairRelay;
+
+pub use diverter::{BRIDGE_CURE, CAPABILITY_CURE};
+
+use self::protect_iface::ProtectIface;
+use self::repair_iface::RepairIface;
+use crate::engine::Service;
+use crate::output::log;
+
+/// Where our packets go when they cannot share the sources' port. It is clear of the usual RTP and RTCP pairs.
+const REPAIR_PORT: u16 = 7460;
+
+/// The most flows that an interface's agent takes up, and how long one may be silent before it is dropped.
+const MAX_FLOWS: usize = 256;
+const FLOW_IDLE: std::time::Duration = std::time::Duration::from_secs(30);
+
+/// Which end of the link an agent is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Protect,
+    Repair,
+}
+
+/// Opens an agent, and returns it with a line that says what it does.
+pub fn open(role: Role, options: &ProtectOptions) -> anyhow::Result<(Box<dyn Service>, String)> {
+    let latency = options.agent.config(options.policy)?.latency;
+    let (service, place): (Box<dyn Service>, _) = match (role, &options.iface) {
+        (Role::Protect, Some(name)) => (Box::new(ProtectIface::open(name, options)?), name.clone()),
+        (Role::Repair, Some(name)) => (Box::new(RepairIface::open(name, options)?), name.clone()),
+        (Role::Protect, None) => ProtectRelay::open(options).map(|relay| {
+            let name = relay.name().into();
+            (Box::new(relay) as _, name)
+        })?,
+        (Role::Repair, None) => RepairRelay::open(options).map(|relay| {
+            let name = relay.name().into();
+            (Box::new(relay) as _, name)
+        })?,
+    };
+    options
+        .idle_flags(role == Role::Protect)
+        .into_iter()
+        .for_each(|warning| log(format_args!("warning: {warning}")));
+    Ok((
+        service,
+        match role {
+            Role::Protect => format!("protecting {place} with policy {}, within {latency:?}", options.policy),
+            Role::Repair => format!("repairing {place}, within {latency:?}"),
+        },
+    ))
+}
 
 /// A seed that differs from one start to the next, so that a peer can tell a restart.
 fn fresh_seed() -> u64 {

@@ -2,10 +2,12 @@
 
 use std::fmt;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::time::Duration;
 
 use airmend_core::{LARGEST_PROTECTED, Receiver, Rejections, Sender, Time, WIRE_VERSION};
+
+use airmend_linux::radio::CounterFault;
 
 use crate::output::log;
 use crate::status::PortCounts;
@@ -27,6 +29,7 @@ pub fn hush() {
 #[derive(Clone, Copy)]
 enum Topic {
     Version,
+    Key,
     Overruns,
     QueueDrops,
     Refused,
@@ -87,6 +90,16 @@ impl Notices {
         }
     }
 
+    /// Says once, for the whole process, each way in which a driver's counters fail.
+    pub fn watch_counters(&self, fault: Option<CounterFault>) {
+        static SAID: AtomicU8 = AtomicU8::new(0);
+        if let Some(fault) =
+            fault.filter(|&fault| SAID.fetch_or(1 << fault as u8, Ordering::Relaxed) & 1 << fault as u8 == 0)
+        {
+            self.say(format_args!("{fault}, so the loss comes from the repair agent's reports"));
+        }
+    }
+
     pub fn watch_ports(&mut self, now: Time, ports: &PortCounts) {
         self.watch(now, Topic::Overruns, ports.overruns, || {
             "datagrams overran our socket buffer; raise net.core.rmem_max, or give airmend more CPU".into()
@@ -105,7 +118,8 @@ impl Notices {
         });
     }
 
-    fn watch_rejections(&mut self, now: Time, rejected: &Rejections) {
+    pub fn watch_rejections(&mut self, now: Time, rejected: &Rejections) {
+        self.watch(now, Topic::Key, rejected.wrong_key, || "the keys do not match, so sources pass unrepaired; give both agents the same --key-file, or neither".into());
         self.watch(now, Topic::Version, rejected.wrong_version, || {
             let theirs = rejected.their_version.unwrap_or(0);
             format!("the other agent speaks wire version {theirs} and this one {WIRE_VERSION}; sources pass unrepaired until the older is upgraded")

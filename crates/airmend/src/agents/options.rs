@@ -1,35 +1,45 @@
 //! The flags of `protect` and `repair`.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use airmend_core::{Config, Path, Scheme};
 use clap::Args;
 
+use super::REPAIR_PORT;
+use super::rules::Rule;
 use crate::cli::Usage;
-use crate::options::{Address, AgentOptions, MediaOptions, MulticastOptions, SchemeParser};
+use crate::options::{Address, AgentOptions, MediaOptions, MulticastOptions, SchemeParser, key};
 
-/// Where our packets go when they cannot share the sources' port. It is clear of the usual RTP and RTCP pairs.
-pub const REPAIR_PORT: u16 = 7460;
-
-#[derive(Args, Clone, Debug, PartialEq)]
-pub struct RelayOptions {
-    /// Where the stream comes in, as HOST:PORT, or :PORT for all addresses
-    #[arg(long, value_name = "ADDR")]
-    pub listen: Address,
-
-    /// Where it goes on to. A name is looked up once, at the start
-    #[arg(long, value_name = "ADDR")]
-    pub to: Address,
-}
-
-#[derive(Args, Clone, Debug, PartialEq)]
+#[derive(Args, Clone, Debug, Default, PartialEq)]
 pub struct ProtectOptions {
-    #[command(flatten)]
-    pub relay: RelayOptions,
+    /// Be a relay, and take the stream here: HOST:PORT, or :PORT for all addresses
+    #[arg(long, value_name = "ADDR", required_unless_present = "iface", requires = "to")]
+    pub listen: Option<Address>,
 
-    /// Keep our packets off the stream's port, on this one. Both ends must agree [default for a group: 7460]
+    /// Where a relay sends it on. A name is looked up once, at the start
+    #[arg(long, value_name = "ADDR", requires = "listen")]
+    pub to: Option<Address>,
+
+    /// Work on the flows that cross this interface, with no change of address at either end
+    #[arg(long, value_name = "IF", conflicts_with_all = ["listen", "to"])]
+    pub iface: Option<String>,
+
+    /// Take up these flows, such as dst=10.0.0.0/24,port=5004,policy=ered. The first rule that matches holds [default: video]
+    #[arg(long, value_name = "RULE", conflicts_with = "listen")]
+    pub flow: Vec<Rule>,
+
+    /// Take up the flows that this program sends, such as ffmpeg or ffmpeg,dscp=af41
+    #[arg(long, value_name = "NAME", conflicts_with = "listen", value_parser = Rule::for_app)]
+    pub app: Vec<Rule>,
+
+    /// Keep our packets on this port, off the stream's. Both ends must agree [default for an interface or a group: 7460]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     pub repair_port: Option<u16>,
+
+    /// Authenticate our packets with the key in this file, from 'airmend keygen'. Both ends must have it
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
 
     /// What decides on repair
     #[arg(long, value_name = "NAME", value_parser = SchemeParser::all(), default_value_t)]
@@ -49,8 +59,34 @@ pub struct ProtectOptions {
 pub type RepairOptions = ProtectOptions;
 
 impl ProtectOptions {
-    /// The settings for a link whose receiving end is `far`, and where our packets go if not there.
-    pub fn config(&self, far: SocketAddr) -> Result<(Config, Option<SocketAddr>), Usage> {
+    #[cfg(feature = "sim")]
+    pub fn relay(listen: SocketAddr, to: SocketAddr) -> Self {
+        Self { listen: Some(listen.into()), to: Some(to.into()), ..Self::default() }
+    }
+
+    pub fn ends(&self) -> Result<(&Address, &Address), Usage> {
+        self.listen
+            .as_ref()
+            .zip(self.to.as_ref())
+            .ok_or_else(|| Usage("a relay needs --listen and --to".into()))
+    }
+
+    pub fn rules(&self) -> Vec<Rule> {
+        let given: Vec<_> = self.flow.iter().chain(&self.app).cloned().collect();
+        // Rules that only leave flows out are exceptions to the default.
+        let default = given.iter().all(|rule| rule.is_off).then(Rule::all_video);
+        given.into_iter().chain(default).collect()
+    }
+
+    /// The settings, as far as they do not depend on a flow.
+    pub fn base_config(&self) -> anyhow::Result<Config> {
+        let mut config = self.agent.config(self.policy)?;
+        config.key = self.key_file.as_deref().map(key::read).transpose()?;
+        Ok(config)
+    }
+
+    /// Fits the settings to a relay whose receiving end is `far`. Returns where our packets go, if not there.
+    pub fn place(&self, config: &mut Config, far: SocketAddr) -> Result<Option<SocketAddr>, Usage> {
         let group = far.ip().is_multicast();
         let port = self.repair_port.or(group.then_some(REPAIR_PORT));
         if port == Some(far.port()) {
@@ -59,18 +95,37 @@ impl ProtectOptions {
                 far.port()
             )));
         }
-        let mut config = self.agent.config(self.policy)?;
         config.ipv6 = far.is_ipv6();
         config.path = match port {
             Some(_) if group => Path::Group,
             Some(_) => Path::Beside,
             None => Path::Shared,
         };
-        let beside = port.map(|port| {
+        Ok(port.map(|port| {
             let mut beside = far;
             beside.set_port(port);
             beside
-        });
-        Ok((config, beside))
+        }))
+    }
+
+    /// A word on flags that were given and will do nothing.
+    pub fn idle_flags(&self, protects: bool) -> Option<&'static str> {
+        let AgentOptions { latency, mtu, block, repair, interleave, unequal, .. } = self.agent;
+        let shapes_blocks = block.is_some() || repair.is_some() || interleave.is_some() || unequal.is_some();
+        if !protects
+            && (self.policy != Scheme::default()
+                || self.agent != AgentOptions { latency, mtu, ..AgentOptions::default() })
+        {
+            Some("the flags that shape repair do nothing here; give them to 'airmend protect'")
+        } else if shapes_blocks
+            && self.policy == Scheme::Auto
+            && self.rules().iter().all(|rule| rule.policy.is_none())
+        {
+            Some(
+                "auto has no blocks, so --block, --repair, --interleave and --unequal do nothing; choose another --policy",
+            )
+        } else {
+            None
+        }
     }
 }

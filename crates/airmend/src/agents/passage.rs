@@ -6,8 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use airmend_core::Datagram;
 use airmend_linux::{Peer, Received, UdpPort};
 
-use super::RelayOptions;
-use crate::options::MulticastOptions;
+use crate::options::{Address, MulticastOptions};
 use crate::status::PortCounts;
 
 /// The places of the two ports among a relay's descriptors.
@@ -32,9 +31,9 @@ pub fn datagram<'a>(received: &Received<'a>) -> Datagram<'a> {
 }
 
 impl Passage {
-    pub fn open(options: &RelayOptions, multicast: &MulticastOptions) -> anyhow::Result<Self> {
-        let listen = options.listen.resolve()?;
-        let to = options.to.destination(listen)?;
+    pub fn open((listen, to): (&Address, &Address), multicast: &MulticastOptions) -> anyhow::Result<Self> {
+        let listen = listen.resolve()?;
+        let to = to.destination(listen)?;
         let (near, far) = (multicast.listen(listen)?, multicast.towards(to)?);
         Ok(Self { near, far, to: to.into(), upstream: None, returned: 0, strays: 0 })
     }

@@ -4,99 +4,98 @@ use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-use airmend_core::{Path, Sender, Time, flow_name, is_own_packet};
+use airmend_core::{Path, Time, is_own_packet};
 use airmend_linux::{Inbox, Peer, Route};
 
-use super::notices::Notices;
+use super::ProtectOptions;
 use super::passage::{NEAR, Passage, datagram};
-use super::{ProtectOptions, fresh_seed};
+use super::protector::Protector;
 use crate::engine::Service;
-use crate::status::{FlowStatus, Snapshot};
+use crate::status::Snapshot;
 
 const BACKLOG_INTERVAL: Duration = Duration::from_millis(30);
 
 pub struct ProtectRelay {
     passage: Passage,
-    sender: Sender,
+    protector: Protector,
     repair_to: Peer,
-    notices: Notices,
     backlog_due: Time,
 }
 
 impl ProtectRelay {
     pub fn open(options: &ProtectOptions) -> anyhow::Result<Self> {
-        options.agent.config(options.policy)?;
-        let passage = Passage::open(&options.relay, &options.multicast)?;
+        let (mut config, overrides, how) =
+            (options.base_config()?, options.media.overrides()?, options.multicast.settings()?);
+        let passage = Passage::open(options.ends()?, &options.multicast)?;
         let to = passage.to.address;
-        let (mut config, beside) = options.config(to)?;
-        config.hints = options.media.overrides()?.for_port(passage.near.address().port());
-        // A link that is not up yet has no route. That is no reason to stop.
-        let route = Route::to(to, &options.multicast.settings()?).ok();
-        if config.path == Path::Group {
-            let route = route.ok_or_else(|| {
-                anyhow::anyhow!(
-                    "there is no route to the group {to}; name the interface with --multicast-iface"
-                )
-            })?;
-            config.flow = Some(flow_name(SocketAddr::new(route.source, passage.far.address().port()), to));
+        let beside = options.place(&mut config, to)?;
+        config.hints = overrides.for_port(passage.near.address().port());
+        // A link that is not up yet has no route. That is no reason to stop, unless a group needs our address.
+        let route = Route::to(to, &how).ok();
+        if config.path == Path::Group && route.is_none() {
+            anyhow::bail!("there is no route to the group {to}; name the interface with --multicast-iface");
         }
-        let mut sender = Sender::new(config, fresh_seed())?;
-        route.iter().filter(|_| options.agent.mtu.is_none()).for_each(|route| sender.lower_mtu(route.mtu));
-        let notices = Notices::new(passage.name());
-        Ok(Self { passage, sender, repair_to: beside.unwrap_or(to).into(), notices, backlog_due: Time::ZERO })
+        config.flow = route
+            .filter(|_| beside.is_some())
+            .map(|route| (SocketAddr::new(route.source, passage.far.address().port()), to));
+        let interface = (to.ip().is_multicast() && how.interface != 0).then_some(how.interface);
+        let mut protector = Protector::new(passage.name(), config, interface, to.ip())?;
+        route
+            .iter()
+            .filter(|_| options.agent.mtu.is_none())
+            .for_each(|route| protector.sender.lower_mtu(route.mtu));
+        Ok(Self { passage, protector, repair_to: beside.unwrap_or(to).into(), backlog_due: Time::ZERO })
     }
 
     #[cfg(feature = "sim")]
-pub fn address(&self) -> SocketAddr {
+    pub fn address(&self) -> SocketAddr {
         self.passage.near.address()
     }
 
-    pub fn describe(&self) -> String {
-        let config = self.sender.config();
-        format!(
-            "protecting {} with policy {}, within {:?}",
-            self.notices.name(),
-            config.policy,
-            config.latency
-        )
+    pub fn name(&self) -> &str {
+        self.protector.notices.name()
     }
 
     fn forward(&mut self, now: Time, inbox: &Inbox) {
-        let Passage { far, to, upstream, strays, .. } = &mut self.passage;
+        let (Passage { far, to, upstream, strays, .. }, protector) = (&mut self.passage, &mut self.protector);
         // Read before sending, so that a burst does not count as its own queue.
-        if now >= self.backlog_due {
-            self.sender.on_backlog(now, far.backlog());
+        if now >= self.backlog_due && !to.address.ip().is_loopback() {
+            protector.sender.on_backlog(now, far.backlog());
             self.backlog_due = now + BACKLOG_INTERVAL;
         }
+        protector.read_radio(now);
         // The far agent would take another agent's packets for ours.
         let sources = || inbox.iter().filter(|received| !is_own_packet(received.bytes));
+        *strays += inbox.iter().filter(|received| is_own_packet(received.bytes)).count() as u64;
+        *upstream = sources().last().map(|source| source.from).or(*upstream);
+        if protector.holds_sources() {
+            return sources().for_each(|source| protector.sender.take_source(now, datagram(&source)));
+        }
         let dropped = far.stats().queue_drops;
         sources().for_each(|source| far.queue(source.bytes, source.class, *to));
         far.flush();
-        (dropped..far.stats().queue_drops).for_each(|_| self.sender.on_local_drop(now));
-        for received in inbox.iter() {
-            if is_own_packet(received.bytes) {
-                *strays += 1;
-            } else {
-                *upstream = Some(received.from);
-                self.sender.on_source(now, datagram(&received));
-            }
+        if protector.is_on {
+            (dropped..far.stats().queue_drops).for_each(|_| protector.sender.on_local_drop(now));
+            sources().for_each(|source| protector.sender.on_source(now, datagram(&source)));
         }
     }
 
     fn take_replies(&mut self, now: Time, inbox: &Inbox) {
         for reply in inbox.iter() {
-            if is_own_packet(reply.bytes) && self.passage.is_downstream(reply.from.address) {
-                self.sender.on_feedback(now, reply.bytes);
-            } else {
-                self.passage.send_back(&reply);
+            // From a repair port, the answer may come from a host in front of the player.
+            let may_be_agent =
+                self.passage.is_downstream(reply.from.address) || self.repair_to != self.passage.to;
+            match is_own_packet(reply.bytes) {
+                true if may_be_agent => self.protector.on_feedback(now, reply.bytes),
+                true => self.passage.strays += 1,
+                false => self.passage.send_back(&reply),
             }
         }
-        if let Some(mtu) =
-            self.passage.far.stats().path_mtu.filter(|&mtu| mtu.max(576) < self.sender.config().mtu)
+        let Protector { sender, notices, .. } = &mut self.protector;
+        if let Some(mtu) = self.passage.far.stats().path_mtu.filter(|&mtu| mtu.max(576) < sender.config().mtu)
         {
-            self.sender.lower_mtu(mtu);
-            self.notices.say(format_args!(
+            sender.lower_mtu(mtu);
+            notices.say(format_args!(
                 "the path carries only {mtu} bytes; repair now fits that, and larger sources are fragmented"
             ));
         }
@@ -120,19 +119,35 @@ impl Service for ProtectRelay {
     }
 
     fn on_timeout(&mut self, now: Time) {
-        self.sender.poll(now, |packet| self.passage.far.queue(packet.bytes, packet.class, self.repair_to));
+        let Passage { far, to, .. } = &mut self.passage;
+        // Beside a repair port, only our own packets go there. Held sources come out here too.
+        self.protector.poll(now, |packet| {
+            far.queue(
+                packet.bytes,
+                packet.class,
+                if is_own_packet(packet.bytes) { self.repair_to } else { *to },
+            )
+        });
         self.passage.flush();
-        self.notices.watch_sender(now, &self.sender);
-        self.notices.watch_ports(now, &self.passage.counts());
+        self.protector.notices.watch_ports(now, &self.passage.counts());
     }
 
     fn deadline(&self) -> Option<Time> {
-        self.sender.deadline()
+        self.protector.sender.deadline()
+    }
+
+    fn finish(&mut self, now: Time) {
+        self.protector.sender.finish();
+        self.on_timeout(now);
+    }
+
+    fn switch(&mut self, _: Time, is_meant: &dyn Fn(&str) -> bool, on: bool) -> usize {
+        let is_ours = is_meant(self.name());
+        self.protector.is_on = if is_ours { on } else { self.protector.is_on };
+        is_ours.into()
     }
 
     fn report(&self, snapshot: &mut Snapshot) {
-        snapshot.flows.push(
-            FlowStatus::of_sender(self.notices.name(), &self.sender).with_ports(&self.passage.counts()),
-        );
+        snapshot.flows.push(self.protector.status().with_ports(&self.passage.counts()));
     }
 }

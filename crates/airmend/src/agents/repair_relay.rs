@@ -13,8 +13,16 @@ use super::{RepairOptions, fresh_seed};
 use crate::engine::Service;
 use crate::status::{FlowStatus, Snapshot};
 
-/// For this long after the sending agent's latest packet, a source from elsewhere does not draw the reports away.
-const LOYALTY: Duration = Duration::from_millis(1200);
+/// A source from another address draws the reports there, as after a NAT's change of port, but only once the
+/// agent's own address has been silent for this long.
+const LOYALTY: Duration = Duration::from_millis(10);
+
+/// With a key, an address whose sources are refused is greeted after this much silence from the known one.
+/// It may be the sending agent, started again, which says nothing until it is spoken to.
+const GREETING_SILENCE: Duration = Duration::from_millis(200);
+
+/// A keyed hello is this long, and is sent only in answer to as many bytes.
+const HELLO_BYTES: usize = 73;
 
 /// All that a receiver's output can go to.
 struct Ports {
@@ -47,41 +55,67 @@ pub struct RepairRelay {
     ports: Ports,
     receiver: Receiver,
     notices: Notices,
-    loyal_until: Time,
+    is_keyed: bool,
+    /// Where the sending agent's newest packet came from, and when anything last did.
+    trusted: Option<(Peer, Time)>,
+    greet_at: Time,
 }
 
 impl RepairRelay {
     pub fn open(options: &RepairOptions) -> anyhow::Result<Self> {
-        options.agent.config(options.policy)?;
-        let passage = Passage::open(&options.relay, &options.multicast)?;
-        let (config, beside) = options.config(passage.near.address())?;
+        let mut config = options.base_config()?;
+        let passage = Passage::open(options.ends()?, &options.multicast)?;
+        let (beside, is_keyed) = (options.place(&mut config, passage.near.address())?, config.key.is_some());
         let side = beside.map(|address| options.multicast.listen(address)).transpose()?;
         let (receiver, notices) = (Receiver::new(config, fresh_seed())?, Notices::new(passage.name()));
-        Ok(Self { ports: Ports { passage, side, agent: None }, receiver, notices, loyal_until: Time::ZERO })
+        Ok(Self {
+            ports: Ports { passage, side, agent: None },
+            receiver,
+            notices,
+            is_keyed,
+            trusted: None,
+            greet_at: Time::ZERO,
+        })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.ports.passage.near.address()
     }
 
-    pub fn describe(&self) -> String {
-        format!("repairing {}, within {:?}", self.notices.name(), self.receiver.latency())
+    pub fn name(&self) -> &str {
+        self.notices.name()
     }
 
     fn on_stream_port(&mut self, now: Time, received: &Received<'_>) {
-        let is_source = !is_own_packet(received.bytes);
-        let shares_port = self.ports.side.is_none();
-        if is_source && (!shares_port || now >= self.loyal_until) {
-            self.ports.passage.upstream = Some(received.from);
-            if shares_port {
-                self.follow(received.from);
+        let (from, shares_port) = (received.from, self.ports.side.is_none());
+        let silence =
+            self.trusted.filter(|(agent, _)| agent.address != from.address).map(|(_, heard)| now - heard);
+        if !is_own_packet(received.bytes) {
+            match silence {
+                Some(silence) if self.is_keyed => return self.refuse(now, received, silence),
+                Some(silence) if silence < LOYALTY => {}
+                Some(_) => self.follow(from),
+                None => {
+                    self.trusted.iter_mut().for_each(|(_, heard)| *heard = now);
+                    self.follow(from);
+                }
             }
         }
         if self.receiver.on_datagram(now, datagram(received), |output| self.ports.send(output)) && shares_port
         {
-            self.ports.passage.upstream = Some(received.from);
-            self.loyal_until = now + LOYALTY;
-            self.follow(received.from);
+            self.trusted = Some((from, now));
+            self.follow(from);
+        }
+    }
+
+    fn refuse(&mut self, now: Time, source: &Received<'_>, silence: Duration) {
+        self.ports.passage.strays += 1;
+        if silence >= GREETING_SILENCE && now >= self.greet_at && source.bytes.len() >= HELLO_BYTES {
+            self.greet_at = now + LOYALTY;
+            self.receiver
+                .hello(now)
+                .into_iter()
+                .for_each(|hello| self.ports.passage.near.queue(hello, 0, source.from));
         }
     }
 
@@ -94,14 +128,18 @@ impl RepairRelay {
         if !is_own_packet(received.bytes) {
             self.ports.passage.strays += 1;
         } else if self.receiver.on_datagram(now, datagram(received), |output| self.ports.send(output)) {
-            self.follow(Peer {
-                address: self.receiver.reply_address().unwrap_or(received.from.address),
-                ..received.from
-            });
+            self.report_to(received.from);
         }
     }
 
-    fn follow(&mut self, agent: Peer) {
+    fn follow(&mut self, upstream: Peer) {
+        self.ports.passage.upstream = Some(upstream);
+        if self.ports.side.is_none() {
+            self.report_to(upstream);
+        }
+    }
+
+    fn report_to(&mut self, agent: Peer) {
         if self.ports.agent.replace(agent).is_some_and(|old| old.address != agent.address) {
             self.receiver.on_new_path();
         }

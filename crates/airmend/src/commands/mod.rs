@@ -2,34 +2,31 @@
 
 #[cfg(feature = "sim")]
 pub mod demo;
+mod doctor;
 #[cfg(feature = "sim")]
 pub mod inspect;
 pub mod plan;
-mod serve;
+pub mod serve;
+pub mod status;
 
-use crate::agents::{ProtectRelay, RepairRelay};
+use crate::agents::Role;
 use crate::cli::{Cli, Command};
 
 pub fn run(Cli { command, json }: Cli) -> anyhow::Result<()> {
     match command {
         #[cfg(feature = "sim")]
         Command::Demo(options) => demo::run(&options, json),
-        Command::Protect(options) => {
-            let relay = ProtectRelay::open(&options)?;
-            serve::run(relay.describe(), Box::new(relay), json)
-        }
-        Command::Repair(options) => {
-            let relay = RepairRelay::open(&options)?;
-            serve::run(relay.describe(), Box::new(relay), json)
-        }
+        Command::Protect(options) => serve::agent(Role::Protect, &options, json),
+        Command::Repair(options) => serve::agent(Role::Repair, &options, json),
+        Command::Status(options) => status::run(&options, json),
+        Command::Doctor => doctor::run(json),
+        Command::Keygen => crate::options::key::generate()
+            .and_then(|key| crate::output::show(json, &key, || format!("{key}\n"))),
         #[cfg(feature = "sim")]
         Command::Link(options) => {
             let link = crate::agents::LinkRelay::open(&options)?;
-            serve::run(
-                format!("linking {}, with {}", link.name(), options.channel.describe()),
-                Box::new(link),
-                json,
-            )
+            let greeting = format!("linking {}, with {}", link.name(), options.channel.describe());
+            serve::run(None, json, |engine| engine.add(Box::new(link)).map(|_| (vec![greeting], None)))
         }
         Command::Plan(options) => plan::run(&options, json),
         #[cfg(feature = "sim")]

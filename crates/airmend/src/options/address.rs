@@ -12,6 +12,8 @@ use clap::Args;
 use crate::cli::Usage;
 use crate::output::log;
 
+pub const BUFFER_CURE: &str = "run: sysctl -w net.core.rmem_max=4194304 net.core.wmem_max=4194304";
+
 /// A host, which may be a name, and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
@@ -176,11 +178,9 @@ pub fn find_interface(name: &str) -> anyhow::Result<u32> {
 
 /// The warning for a receive buffer of this size, if it is less than was asked for.
 pub fn small_buffer(granted: usize) -> Option<String> {
-    let wanted = UdpPort::WANTED_BUFFER;
-    (granted < wanted).then(|| {
+    (granted < UdpPort::WANTED_BUFFER).then(|| {
         format!(
-            "the kernel grants a socket buffer of only {} kB, which a key frame may overrun; \
-             run: sysctl -w net.core.rmem_max={wanted} net.core.wmem_max={wanted}",
+            "the kernel grants a socket buffer of only {} kB, which a key frame may overrun; {BUFFER_CURE}",
             granted / 1024
         )
     })

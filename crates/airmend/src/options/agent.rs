@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use airmend_core::{Config, Scheme};
+use airmend_core::{Config, Marks, Scheme};
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
-use super::units;
+use super::{dscp, units};
 use crate::cli::{Usage, bad_flag};
 
 /// Takes a policy by name, and lists them all in the help.
@@ -17,6 +17,11 @@ impl SchemeParser {
         let names = Scheme::ALL.iter().map(|scheme| PossibleValue::new(scheme.name()).help(scheme.summary()));
         PossibleValuesParser::new(names).try_map(|name| Scheme::from_name(&name).ok_or("no such policy"))
     }
+}
+
+fn weights(text: &str) -> Result<[f64; 3], &'static str> {
+    let parsed = text.split(':').map(|weight| weight.trim().parse().ok()).collect::<Option<Vec<f64>>>();
+    parsed.and_then(|weights| weights.try_into().ok()).ok_or("write three weights, such as 2:1:0.5")
 }
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -54,6 +59,18 @@ pub struct AgentOptions {
     #[arg(long, value_name = "H")]
     pub repair: Option<usize>,
 
+    /// Multiply the repair for I, P and B frames by these weights, such as 2:1:0.5 [default: 1:1:1]
+    #[arg(long, value_name = "I:P:B", value_parser = weights)]
+    pub unequal: Option<[f64; 3]>,
+
+    /// Delay sources to the TCP-friendly rate, by no more than --latency
+    #[arg(long)]
+    pub pace: bool,
+
+    /// Set the DSCP class, for all packets (af41) or by kind (key=cs5,reference=af41,disposable=be,repair=af41)
+    #[arg(long, value_name = "CLASSES", value_parser = dscp::marks)]
+    pub dscp: Option<Marks>,
+
     /// The queue length from which the block policies cut repair back [default: 25]
     #[arg(long, value_name = "PACKETS")]
     pub queue_low: Option<usize>,
@@ -75,6 +92,8 @@ impl AgentOptions {
         config.repair = self.repair.unwrap_or(config.repair);
         config.queue_low = self.queue_low.unwrap_or(config.queue_low);
         config.queue_high = self.queue_high.unwrap_or(config.queue_high);
+        (config.unequal, config.pace, config.marks) =
+            (self.unequal.unwrap_or(config.unequal), self.pace, self.dscp.unwrap_or_default());
         config.check().map_err(bad_flag)?;
         Ok(config)
     }

@@ -4,13 +4,15 @@ mod address;
 mod agent;
 #[cfg(feature = "sim")]
 mod channel;
+pub mod dscp;
+pub mod key;
 mod media;
 mod text_file;
 pub mod units;
 
-pub use address::{Address, MulticastOptions};
+pub use address::{Address, BUFFER_CURE, MulticastOptions};
 pub use agent::{AgentOptions, SchemeParser};
 #[cfg(feature = "sim")]
 pub use channel::ChannelOptions;
-pub use media::MediaOptions;
+pub use media::{MediaOptions, Overrides};
 pub use text_file::read_text;

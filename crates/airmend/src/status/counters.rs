@@ -18,6 +18,7 @@ macro_rules! counters {
 counters! { SENDER of SenderStats:
     sources "sources forwarded",
     source_bytes "IP bytes of sources",
+    shed "sources shed by the policy",
     blocks "blocks or windows decided on",
     repair_symbols "repair symbols sent",
     resent "sources sent again on request",
@@ -50,6 +51,8 @@ counters! { RECEIVER of ReceiverStats:
 counters! { REJECTIONS of Rejections:
     malformed "malformed packets of ours",
     wrong_version "packets of another wire version",
+    wrong_key "packets with another key",
+    replayed "packets that were replayed",
 }
 
 counters! { PORTS of PortCounts:

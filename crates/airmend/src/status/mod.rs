@@ -1,10 +1,11 @@
 //! One snapshot of what is running, shown one way to people and another to scripts.
 
+pub mod control;
 mod counters;
 mod snapshot;
 mod text;
 
 pub use counters::PortCounts;
-pub use snapshot::{FlowStatus, Snapshot};
+pub use snapshot::{FlowStatus, InterfaceStatus, Snapshot};
 #[cfg(feature = "sim")]
 pub use snapshot::{LinkStatus, WayStatus};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use airmend_core::{Receiver, Sender};
+use airmend_core::{Receiver, Rejections, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::counters::{self, Counter, PortCounts};
@@ -14,6 +14,7 @@ pub struct Snapshot {
     pub version: String,
     pub uptime_seconds: f64,
     pub flows: Vec<FlowStatus>,
+    pub interfaces: Vec<InterfaceStatus>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub links: Vec<LinkStatus>,
 }
@@ -26,6 +27,14 @@ impl Snapshot {
             ..Self::default()
         }
     }
+
+    /// Adds another agent's flows.
+    pub fn merge(mut self, other: Self) -> Self {
+        self.flows.extend(other.flows);
+        self.interfaces.extend(other.interfaces);
+        self.links.extend(other.links);
+        self
+    }
 }
 
 /// Shares run from 0 to 1. What an agent cannot know is null.
@@ -35,7 +44,10 @@ pub struct FlowStatus {
     pub name: String,
     /// `protect` or `repair`.
     pub role: String,
+    pub enabled: bool,
     pub policy: Option<String>,
+    /// The video's codec, once it is known.
+    pub codec: Option<String>,
     pub reason: String,
     /// The agents heard at the other end.
     pub peers: usize,
@@ -63,6 +75,8 @@ impl FlowStatus {
         let status = Self {
             name: name.into(),
             role: "protect".into(),
+            enabled: true,
+            codec: sender.video().codec().map(|codec| codec.name().into()),
             policy: Some(sender.config().policy.name().into()),
             reason: sender.reason().to_string(),
             peers: signals.receivers,
@@ -87,6 +101,7 @@ impl FlowStatus {
         let status = Self {
             name: name.into(),
             role: "repair".into(),
+            enabled: true,
             reason: if heard {
                 "mending what the protect agent's repair allows"
             } else {
@@ -105,6 +120,17 @@ impl FlowStatus {
         status.with(counters::RECEIVER, stats).with(counters::REJECTIONS, &stats.rejected)
     }
 
+    /// A flow that an interface's agent sees and does not protect.
+    pub fn left_alone(name: String, why: &str, sources: u64) -> Self {
+        Self {
+            name,
+            role: "protect".into(),
+            reason: format!("left alone: {why}"),
+            counts: [("sources".into(), sources)].into(),
+            ..Self::default()
+        }
+    }
+
     pub fn with_ports(self, ports: &PortCounts) -> Self {
         self.with(counters::PORTS, ports)
     }
@@ -114,8 +140,52 @@ impl FlowStatus {
     }
 
     fn with<T>(mut self, table: &[Counter<T>], stats: &T) -> Self {
-        self.counts.extend(table.iter().map(|counter| (counter.key.into(), (counter.read)(stats))));
+        self.counts.extend(read(table, stats));
         self
+    }
+}
+
+fn read<'a, T>(table: &'a [Counter<T>], stats: &'a T) -> impl Iterator<Item = (String, u64)> + 'a {
+    table.iter().map(|counter| (counter.key.into(), (counter.read)(stats)))
+}
+
+/// An agent on an interface, apart from its flows.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct InterfaceStatus {
+    pub name: String,
+    pub role: String,
+    /// The flows that it has taken up now.
+    pub flows: usize,
+    /// Times that a flow passed unprotected because a limit had been reached.
+    pub refused_flows: u64,
+    pub injection_errors: u64,
+    /// Its own sockets' counts, and the sums over the flows that have ended.
+    pub counts: BTreeMap<String, u64>,
+}
+
+impl InterfaceStatus {
+    pub fn new(name: &str, role: &str) -> Self {
+        Self { name: name.into(), role: role.into(), ..Self::default() }
+    }
+
+    pub fn add_ended(&mut self, flow: &FlowStatus) {
+        self.add(flow.counts.clone());
+    }
+
+    pub fn with(&self, flows: usize, refused_flows: u64, ports: &PortCounts) -> Self {
+        let mut status = Self { flows, refused_flows, ..self.clone() };
+        status.add(read(counters::PORTS, ports));
+        status
+    }
+
+    pub fn with_rejections(mut self, rejected: &Rejections) -> Self {
+        self.add(read(counters::REJECTIONS, rejected));
+        self
+    }
+
+    fn add(&mut self, counts: impl IntoIterator<Item = (String, u64)>) {
+        counts.into_iter().for_each(|(key, count)| *self.counts.entry(key).or_default() += count);
     }
 }
 

@@ -1,9 +1,10 @@
 //! A snapshot as short labelled lines.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use super::counters;
-use super::snapshot::{FlowStatus, LinkStatus, Snapshot};
+use super::snapshot::{FlowStatus, InterfaceStatus, LinkStatus, Snapshot};
 use crate::output::{percent, printable};
 
 /// These are shown even at zero.
@@ -11,9 +12,10 @@ const ALWAYS: [&str; 4] = ["sources", "delivered", "mended", "lost"];
 
 impl fmt::Display for Snapshot {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.flows.is_empty() && self.links.is_empty() {
+        if self.flows.is_empty() && self.links.is_empty() && self.interfaces.is_empty() {
             writeln!(out, "no flows")?;
         }
+        self.interfaces.iter().try_for_each(|interface| interface.fmt(out))?;
         self.flows.iter().try_for_each(|flow| flow.fmt(out))?;
         self.links.iter().try_for_each(|link| link.fmt(out))
     }
@@ -21,7 +23,16 @@ impl fmt::Display for Snapshot {
 
 impl fmt::Display for FlowStatus {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(out, "{} {}", self.role, printable(&self.name))?;
+        writeln!(
+            out,
+            "{} {}{}",
+            self.role,
+            printable(&self.name),
+            self.codec.as_ref().map(|codec| format!(" ({codec})")).unwrap_or_default()
+        )?;
+        if !self.enabled {
+            return writeln!(out, "  {:>9}: {}", "state", self.reason);
+        }
         let mut line = |label: &str, parts: &[Option<String>]| {
             let parts: Vec<_> = parts.iter().flatten().map(String::as_str).collect();
             if parts.is_empty() { Ok(()) } else { writeln!(out, "  {label:>9}: {}", parts.join(", ")) }
@@ -49,13 +60,36 @@ impl fmt::Display for FlowStatus {
             ],
         )?;
         line(self.policy.as_deref().unwrap_or("state"), &[Some(self.reason.clone())])?;
-        for (key, meaning) in counters::meanings() {
-            let is_detail = key.ends_with("_bytes") || key == "blocks";
-            if self.counts.contains_key(key) && !is_detail && (self.count(key) > 0 || ALWAYS.contains(&key)) {
-                writeln!(out, "  {:>9}  {meaning}", self.count(key))?;
-            }
-        }
-        Ok(())
+        write_counts(out, &self.counts)
+    }
+}
+
+fn write_counts(out: &mut fmt::Formatter<'_>, counts: &BTreeMap<String, u64>) -> fmt::Result {
+    let shown = counters::meanings().filter(|(key, _)| !key.ends_with("_bytes") && *key != "blocks");
+    let shown = shown.filter_map(|(key, meaning)| {
+        Some((counts.get(key).filter(|&&count| count > 0 || ALWAYS.contains(&key))?, meaning))
+    });
+    shown.into_iter().try_for_each(|(count, meaning)| writeln!(out, "  {count:>9}  {meaning}"))
+}
+
+impl fmt::Display for InterfaceStatus {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            out,
+            "{} on {}: {} flows now; counts are its own and those of ended flows",
+            self.role,
+            printable(&self.name),
+            self.flows
+        )?;
+        let faults = [
+            (self.refused_flows, "flows passed unprotected, past the limit"),
+            (self.injection_errors, "packets that could not be injected"),
+        ];
+        faults
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .try_for_each(|(count, meaning)| writeln!(out, "  {count:>9}  {meaning}"))?;
+        write_counts(out, &self.counts)
     }
 }
 

@@ -15,7 +15,7 @@ pub use tempfile::TempDir;
 pub const AIRMEND: &str = env!("CARGO_BIN_EXE_airmend");
 
 /// How long anything may take before a test fails. Nothing waits this long when all is well.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(25);
 
 /// Whether a test can run. If not it says why, or fails where `AIRMEND_TEST_ALL` is set, as it is in CI.
 pub fn can_run(is_there: bool, need: &str) -> bool {
@@ -170,8 +170,7 @@ impl Drop for Process {
 pub fn relay(role: &str, host: &str, to: impl std::fmt::Display, flags: &str) -> (Process, SocketAddr) {
     let mut process =
         Process::start(command(&format!("airmend {role} --json --listen {host}:0 --to {to} {flags}")));
-    let greeting = process.wait_for("ing ");
-    let greeting = if greeting.contains(" -> ") { greeting } else { process.wait_for(" -> ") };
+    let greeting = process.wait_for(" -> ");
     (process, greeting.split_whitespace().find_map(|word| word.parse().ok()).unwrap())
 }
 

@@ -4,5 +4,7 @@
 mod classifier;
 mod commands;
 mod harness;
+mod interception;
 mod live_video;
 mod relays;
+mod site;

@@ -10,7 +10,7 @@ use airmend_sim::{Frame, Player, Score, Script};
 use anyhow::anyhow;
 use serde::Serialize;
 
-use crate::agents::{LinkOptions, LinkRelay, ProtectOptions, ProtectRelay, RelayOptions, RepairRelay};
+use crate::agents::{LinkOptions, LinkRelay, ProtectOptions, ProtectRelay, RepairRelay};
 use crate::engine::{Clock, Engine, Remote};
 use crate::options::{AgentOptions, ChannelOptions, MediaOptions};
 use crate::status::Snapshot;
@@ -77,16 +77,19 @@ impl Stage {
         channel: &ChannelOptions,
     ) -> anyhow::Result<Self> {
         let latency = agent.config(policy)?.latency;
-        let relay = |to: SocketAddr| RelayOptions { listen: LOOPBACK.into(), to: to.into() };
-        let link =
-            |to| LinkRelay::open(&LinkOptions { relay: relay(to), one_way: false, channel: channel.clone() });
+        let link = |to: SocketAddr| {
+            LinkRelay::open(&LinkOptions {
+                listen: LOOPBACK.into(),
+                to: to.into(),
+                one_way: false,
+                channel: channel.clone(),
+            })
+        };
         let options = |to| ProtectOptions {
-            relay: relay(to),
-            repair_port: None,
             policy,
             agent: agent.clone(),
             media: media.clone(),
-            multicast: Default::default(),
+            ..ProtectOptions::relay(LOOPBACK, to)
         };
 
         let players = [UdpPort::bind(LOOPBACK)?, UdpPort::bind(LOOPBACK)?];

@@ -47,13 +47,14 @@ pub fn show(survey: &Survey, json: bool) -> anyhow::Result<()> {
         }
         text += "\n";
     }
-    output::print(
+    _ = output::print(
         &(text
             + &videos.first().map_or_else(
                 || "No video was found in this capture.\n".into(),
                 |flow| advice::describe(flow),
             )),
-    )
+    )?;
+    Ok(())
 }
 
 fn title(flow: &FlowSurvey) -> String {
@@ -84,7 +85,7 @@ fn value(flow: &FlowSurvey) -> Value {
         "refresh_period": census.and_then(|census| census.structure.refresh_period()),
         "frame_sizes": census.map(frames::sizes),
         "seconds": flow.duration.as_secs_f64(), "bit_rate": rate(flow), "largest_datagram": flow.largest,
-        "missing_seq": loss.map(|loss| loss.missing), "continuity_breaks": flow.breaks,
+        "repeats": flow.repeats, "missing_seq": loss.map(|loss| loss.missing), "continuity_breaks": flow.breaks,
         "loss": loss.map(|loss| json!({
             "rate": loss.missing as f64 / loss.expected as f64, "duplicates": loss.duplicates,
             "mean_burst": loss.mean_burst(), "burst_lengths": loss.bursts,
@@ -110,6 +111,13 @@ fn describe(flow: &FlowSurvey) -> String {
         flow.duration.as_secs_f64()
     );
     _ = writeln!(text, "{}", rate(flow).map(|rate| format!(", {}", bit_rate(rate))).unwrap_or_default());
+    if flow.repeats > 0 {
+        _ = writeln!(
+            text,
+            "  {} of the packets repeat the one before, and are otherwise left out",
+            flow.repeats
+        );
+    }
     match &flow.census {
         Some(census) if census.frames() > 0 => text += &frames::describe(census),
         Some(_) => text += "  no frame starts in the capture\n",

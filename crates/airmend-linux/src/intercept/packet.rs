@@ -1,0 +1,119 @@
+//! A UDP datagram with its IP header.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+
+use etherparse::{
+    IpHeaders, IpNumber, Ipv4Header, Ipv6Header, NetSlice, PacketBuilder, SlicedPacket, TransportSlice,
+};
+
+/// The two ends of a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ends {
+    /// Where it comes from.
+    pub source: SocketAddr,
+    /// Where it goes.
+    pub destination: SocketAddr,
+}
+
+impl fmt::Display for Ends {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} -> {}", self.source, self.destination)
+    }
+}
+
+/// One datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UdpPacket<'a> {
+    /// Its addresses.
+    pub ends: Ends,
+    /// Its type-of-service byte or traffic class.
+    pub class: u8,
+    /// Its time to live.
+    pub hops: u8,
+    /// Its payload.
+    pub payload: &'a [u8],
+}
+
+impl<'a> UdpPacket<'a> {
+    /// Reads an IP packet, unless it is a fragment or not UDP. Offloads leave checksums unfinished on the way out.
+    pub(super) fn parse(packet: &'a [u8], verify_checksum: bool) -> Option<Self> {
+        let sliced = SlicedPacket::from_ip(packet).ok()?;
+        let Some(TransportSlice::Udp(udp)) = sliced.transport else { return None };
+        let verify = verify_checksum && udp.checksum() != 0;
+        let (source, destination, hops, checksum): (IpAddr, IpAddr, _, _) = match sliced.net? {
+            NetSlice::Ipv4(ip) => {
+                let (source, destination) = (ip.header().source(), ip.header().destination());
+                let checksum = verify
+                    .then(|| udp.to_header().calc_checksum_ipv4_raw(source, destination, udp.payload()).ok());
+                (source.into(), destination.into(), ip.header().ttl(), checksum)
+            }
+            NetSlice::Ipv6(ip) => {
+                let (source, destination) = (ip.header().source(), ip.header().destination());
+                let checksum = verify
+                    .then(|| udp.to_header().calc_checksum_ipv6_raw(source, destination, udp.payload()).ok());
+                (source.into(), destination.into(), ip.header().hop_limit(), checksum)
+            }
+            _ => return None,
+        };
+        let class = if source.is_ipv4() { packet[1] } else { packet[0] << 4 | packet[1] >> 4 };
+        let ends = Ends {
+            source: (source, udp.source_port()).into(),
+            destination: (destination, udp.destination_port()).into(),
+        };
+        checksum.is_none_or(|sum| sum == Some(udp.checksum())).then_some(Self {
+            ends,
+            class,
+            hops,
+            payload: udp.payload(),
+        })
+    }
+
+    /// Writes it as an IP packet with a good checksum.
+    pub(super) fn write(&self, packet: &mut Vec<u8>) -> Option<()> {
+        let Ends { source, destination } = self.ends;
+        let header = match (source.ip(), destination.ip()) {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                let header =
+                    Ipv4Header::new(0, self.hops, IpNumber::UDP, source.octets(), destination.octets())
+                        .ok()?;
+                let (dscp, ecn) = ((self.class >> 2).try_into().ok()?, (self.class & 3).try_into().ok()?);
+                IpHeaders::Ipv4(Ipv4Header { dscp, ecn, dont_fragment: false, ..header }, Default::default())
+            }
+            (IpAddr::V6(source), IpAddr::V6(destination)) => {
+                let (source, destination) = (source.octets(), destination.octets());
+                let header = Ipv6Header {
+                    traffic_class: self.class,
+                    hop_limit: self.hops,
+                    source,
+                    destination,
+                    ..Default::default()
+                };
+                IpHeaders::Ipv6(header, Default::default())
+            }
+            _ => return None,
+        };
+        packet.clear();
+        PacketBuilder::ip(header).udp(source.port(), destination.port()).write(packet, self.payload).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_packet_survives_writing_and_a_bad_checksum_is_seen_only_on_request() {
+        for [source, destination] in
+            [["192.0.2.1:5000", "192.0.2.2:6000"], ["[2001:db8::1]:5000", "[ff05::2]:6000"]]
+        {
+            let ends = Ends { source: source.parse().unwrap(), destination: destination.parse().unwrap() };
+            let (packet, mut bytes) =
+                (UdpPacket { ends, class: 0x89, hops: 7, payload: b"video" }, Vec::new());
+            packet.write(&mut bytes).unwrap();
+            assert_eq!(UdpPacket::parse(&bytes, true), Some(packet));
+            *bytes.last_mut().unwrap() ^= 1;
+            assert!(UdpPacket::parse(&bytes, true).is_none() && UdpPacket::parse(&bytes, false).is_some());
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Copies of the UDP packets that leave through an interface. The packets themselves go on untouched.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use libc::{SKF_AD_OFF, SKF_AD_PKTTYPE, SKF_AD_PROTOCOL, SKF_NET_OFF, SOL_PACKET};
+use socket2::{Domain, SockFilter, Socket, Type};
+
+use super::UdpPacket;
+use crate::udp::control::{Control, Plain};
+use crate::udp::inbox::Batch;
+use crate::{UdpPort, sockopt};
+
+/// `virtio_net_hdr`, in which the kernel tells of segmentation offload.
+const OFFLOAD_HEADER: usize = 10;
+const GSO_UDP_L4: u8 = 5;
+
+/// Passes outgoing UDP, so that the rest of the interface's traffic is never copied.
+fn filter() -> [SockFilter; 11] {
+    let load = |size: u32, offset: i32| {
+        SockFilter::new((libc::BPF_LD | size | libc::BPF_ABS) as u16, 0, 0, offset as u32)
+    };
+    let skip_if = |value: i32, then, otherwise| {
+        SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, then, otherwise, value as u32)
+    };
+    let keep = |bytes| SockFilter::new(libc::BPF_RET as u16, 0, 0, bytes);
+    [
+        load(libc::BPF_W, SKF_AD_OFF + SKF_AD_PKTTYPE),
+        skip_if(libc::PACKET_OUTGOING.into(), 0, 8),
+        load(libc::BPF_W, SKF_AD_OFF + SKF_AD_PROTOCOL),
+        skip_if(libc::ETH_P_IP, 0, 2),
+        load(libc::BPF_B, SKF_NET_OFF + 9),
+        skip_if(libc::IPPROTO_UDP, 3, 4),
+        skip_if(libc::ETH_P_IPV6, 0, 3),
+        load(libc::BPF_B, SKF_NET_OFF + 6),
+        skip_if(libc::IPPROTO_UDP, 0, 1),
+        keep(u32::MAX),
+        keep(0),
+    ]
+}
+
+/// A packet socket on one interface. It needs `CAP_NET_RAW`.
+#[derive(Debug)]
+pub struct Tap {
+    socket: Socket,
+    batch: Batch,
+    overruns: std::cell::Cell<u64>,
+}
+
+impl Tap {
+    /// Starts watching the interface with this index.
+    pub fn open(interface: u32) -> io::Result<Self> {
+        // With protocol zero it gets nothing until it is bound, by when the filter is on.
+        let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
+        socket.attach_filter(&filter())?;
+        sockopt::enable(&socket, SOL_PACKET, libc::PACKET_VNET_HDR)?;
+        sockopt::enable(&socket, SOL_PACKET, libc::PACKET_AUXDATA)?;
+        sockopt::grow_buffers(&socket, UdpPort::WANTED_BUFFER)?;
+        let tap = Self { socket, batch: Batch::default(), overruns: 0.into() };
+        tap.watch(interface)?;
+        Ok(tap)
+    }
+
+    /// Moves to the interface with this index, as when a restart of the radio has made it anew.
+    pub fn watch(&self, interface: u32) -> io::Result<()> {
+        // Only a socket for all protocols sees what leaves.
+        let mut address = libc::sockaddr_ll::zeroed();
+        (address.sll_family, address.sll_protocol, address.sll_ifindex) =
+            (libc::AF_PACKET as _, (libc::ETH_P_ALL as u16).to_be(), interface as _);
+        // SAFETY: the kernel reads the stated size of `address`.
+        sockopt::check(unsafe {
+            libc::bind(self.socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _)
+        })
+        .map(drop)
+    }
+
+    /// Reads a batch, and hands each datagram in it to `take`. A packet that the device will cut up is cut here too.
+    ///
+    /// An error of the kind `NetworkDown` means that the interface has gone down, and perhaps away.
+    pub fn receive(&mut self, mut take: impl FnMut(UdpPacket<'_>)) -> io::Result<()> {
+        self.batch.receive(self.socket.as_fd(), 0, |frame, _, control, control_len| {
+            let Some((packet, segment)) = read(frame, control, control_len) else { return };
+            let starts = (0..packet.payload.len().max(1)).step_by(segment);
+            starts.for_each(|start| {
+                take(UdpPacket {
+                    payload: &packet.payload[start..packet.payload.len().min(start + segment)],
+                    ..packet
+                })
+            });
+        })
+    }
+
+    /// The packets that the kernel dropped from the tap because they were not read in time.
+    pub fn overruns(&self) -> u64 {
+        let [_, dropped] =
+            sockopt::get::<[u32; 2]>(&self.socket, SOL_PACKET, libc::PACKET_STATISTICS).unwrap_or_default();
+        self.overruns.set(self.overruns.get() + u64::from(dropped));
+        self.overruns.get()
+    }
+}
+
+/// The packet in a frame, and the size of the datagrams that it stands for.
+fn read<'a>(frame: &'a [u8], control: &Control, control_len: usize) -> Option<(UdpPacket<'a>, usize)> {
+    let (offload, frame) = frame.split_first_chunk::<OFFLOAD_HEADER>()?;
+    let (_, _, about) = control
+        .messages(control_len)
+        .find(|&(level, kind, _)| (level, kind) == (SOL_PACKET, libc::PACKET_AUXDATA))?;
+    let packet = UdpPacket::parse(frame.get(libc::tpacket_auxdata::read(about)?.tp_net.into()..)?, false)?;
+    let segment = Some(u16::from_ne_bytes([offload[4], offload[5]]))
+        .filter(|&size| offload[1] & 0x7f == GSO_UDP_L4 && size > 0);
+    Some((packet, segment.map_or(1 << 16, usize::from)))
+}
+
+impl AsFd for Tap {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}

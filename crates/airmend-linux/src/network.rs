@@ -1,0 +1,102 @@
+//! Interfaces, routes, neighbours and queueing disciplines, from rtnetlink.
+
+use std::io;
+use std::net::IpAddr;
+
+use crate::netlink::{Attributes, Netlink, Request, word};
+
+/// A link-layer address.
+pub type Mac = [u8; 6];
+
+const TCA_STATS2: u16 = 7;
+const TCA_STATS_QUEUE: u16 = 3;
+const ROOT_QDISC: u32 = u32::MAX;
+
+/// A network interface.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Interface {
+    /// Its index.
+    pub index: u32,
+    /// Its name.
+    pub name: String,
+    /// The largest IP packet that it carries.
+    pub mtu: usize,
+    /// The index of the bridge that it is a port of.
+    pub bridge: Option<u32>,
+}
+
+/// Asks the kernel about this network namespace.
+#[derive(Debug)]
+pub struct Network(Netlink);
+
+fn family_and_octets(address: IpAddr) -> (u8, Vec<u8>) {
+    match address.to_canonical() {
+        IpAddr::V4(ip) => (libc::AF_INET as u8, ip.octets().into()),
+        IpAddr::V6(ip) => (libc::AF_INET6 as u8, ip.octets().into()),
+    }
+}
+
+impl Network {
+    /// Opens the connection. It needs no privilege.
+    pub fn open() -> io::Result<Self> {
+        Netlink::open(libc::NETLINK_ROUTE).map(Self)
+    }
+
+    /// All interfaces.
+    pub fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
+        let mut all = Vec::new();
+        self.0.dump(Request { kind: libc::RTM_GETLINK, header: &[0; 16], attributes: &[] }, |link| {
+            let attributes = Attributes::after(16, link);
+            let master_kind =
+                attributes.nested(libc::IFLA_LINKINFO).and_then(|info| info.text(libc::IFLA_INFO_SLAVE_KIND));
+            all.push(Interface {
+                index: word(link, 4).unwrap_or(0),
+                name: attributes.text(libc::IFLA_IFNAME).unwrap_or_default(),
+                mtu: attributes.u32(libc::IFLA_MTU).unwrap_or(1500) as usize,
+                bridge: attributes
+                    .u32(libc::IFLA_MASTER)
+                    .filter(|_| master_kind.as_deref() == Some("bridge")),
+            });
+        })?;
+        Ok(all)
+    }
+
+    /// The interface by which packets to this address leave, and the neighbour that they are handed to.
+    pub(crate) fn next_hop(&mut self, to: IpAddr) -> io::Result<(u32, Option<Mac>)> {
+        let (family, mut hop) = family_and_octets(to);
+        let (mut header, mut found) = ([0; 12], (0, None));
+        (header[0], header[1]) = (family, 8 * hop.len() as u8);
+        self.0.ask(
+            Request { kind: libc::RTM_GETROUTE, header: &header, attributes: &[(libc::RTA_DST, &hop)] },
+            |route| {
+                let attributes = Attributes::after(12, route);
+                found = (
+                    attributes.u32(libc::RTA_OIF).unwrap_or(0),
+                    attributes.get(libc::RTA_GATEWAY).map(Vec::from),
+                );
+            },
+        )?;
+        let (interface, mut mac) = (found.0, None);
+        hop = found.1.unwrap_or(hop);
+        header[1] = 0;
+        self.0.dump(Request { kind: libc::RTM_GETNEIGH, header: &header, attributes: &[] }, |neighbour| {
+            let attributes = Attributes::after(12, neighbour);
+            if word(neighbour, 4) == Some(interface) && attributes.get(libc::NDA_DST) == Some(&hop) {
+                mac = attributes.get(libc::NDA_LLADDR).and_then(|bytes| bytes.try_into().ok());
+            }
+        })?;
+        Ok((interface, mac))
+    }
+
+    /// The packets waiting in each interface's root queueing discipline, by the interface's index.
+    pub fn backlogs(&mut self) -> io::Result<Vec<(u32, u32)>> {
+        let mut all = Vec::new();
+        self.0.dump(Request { kind: libc::RTM_GETQDISC, header: &[0; 20], attributes: &[] }, |qdisc| {
+            let packets =
+                Attributes::after(20, qdisc).nested(TCA_STATS2).and_then(|stats| stats.u32(TCA_STATS_QUEUE));
+            all.extend(word(qdisc, 4).zip(packets).filter(|_| word(qdisc, 12) == Some(ROOT_QDISC)));
+        })?;
+        Ok(all)
+    }
+}

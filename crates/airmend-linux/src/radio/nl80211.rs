@@ -1,0 +1,127 @@
+//! Radios and their stations. The numbers are those of `linux/nl80211.h`.
+
+use std::io;
+
+use super::Counters;
+use crate::Mac;
+use crate::netlink::{Attributes, Netlink, Request};
+
+const GET_INTERFACE: u8 = 5;
+const GET_STATION: u8 = 17;
+
+const IFINDEX: u16 = 3;
+const IFNAME: u16 = 4;
+const IFTYPE: u16 = 5;
+const MAC: u16 = 6;
+const STA_INFO: u16 = 21;
+const TXQ_STATS: u16 = 265;
+const IFTYPE_STATION: u32 = 2;
+
+const STA_TX_PACKETS: u16 = 10;
+const STA_TX_RETRIES: u16 = 11;
+const STA_TX_FAILED: u16 = 12;
+const STA_TID_STATS: u16 = 31;
+const STA_ASSOC_AT_BOOTTIME: u16 = 42;
+const TID_TXQ_STATS: u16 = 6;
+const TXQ_BACKLOG_PACKETS: u16 = 2;
+
+/// A wireless interface.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Radio {
+    /// Its index.
+    pub index: u32,
+    /// Its name.
+    pub name: String,
+    /// Whether it is a client of an access point.
+    pub is_client: bool,
+    /// The packets in its queue for groups, if the driver shows it.
+    pub group_queue: Option<u32>,
+}
+
+/// A radio's peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Station {
+    /// Its address.
+    pub mac: Mac,
+    /// What has been sent to it.
+    pub counters: Counters,
+    /// The packets waiting for it, in all classes, if the driver shows them.
+    pub queue: Option<u32>,
+}
+
+/// A connection to the kernel's Wi-Fi interface. It needs no privilege.
+#[derive(Debug)]
+pub struct Nl80211 {
+    netlink: Netlink,
+    family: u16,
+}
+
+impl Nl80211 {
+    /// Fails if the kernel has no Wi-Fi support.
+    pub fn open() -> io::Result<Self> {
+        let (mut netlink, mut family) = (Netlink::open(libc::NETLINK_GENERIC)?, None);
+        let header = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
+        let request = Request {
+            kind: libc::GENL_ID_CTRL as u16,
+            header: &header,
+            attributes: &[(libc::CTRL_ATTR_FAMILY_NAME as u16, b"nl80211\0")],
+        };
+        netlink.ask(request, |reply| {
+            family = Attributes::after(4, reply)
+                .get(libc::CTRL_ATTR_FAMILY_ID as u16)
+                .and_then(<[u8]>::first_chunk)
+                .copied();
+        })?;
+        Ok(Self { netlink, family: u16::from_ne_bytes(family.ok_or(io::ErrorKind::NotFound)?) })
+    }
+
+    /// All wireless interfaces.
+    pub fn radios(&mut self) -> io::Result<Vec<Radio>> {
+        self.table(GET_INTERFACE, &[], |radio| {
+            Some(Radio {
+                index: radio.u32(IFINDEX)?,
+                name: radio.text(IFNAME)?,
+                is_client: radio.u32(IFTYPE) == Some(IFTYPE_STATION),
+                group_queue: radio.nested(TXQ_STATS).and_then(|queue| queue.u32(TXQ_BACKLOG_PACKETS)),
+            })
+        })
+    }
+
+    /// The peers of the radio with this index.
+    pub fn stations(&mut self, radio: u32) -> io::Result<Vec<Station>> {
+        self.table(GET_STATION, &[(IFINDEX, &radio.to_ne_bytes())], |station| {
+            let info = station.nested(STA_INFO)?;
+            let classes = info.nested(STA_TID_STATS).into_iter().flat_map(Attributes::iter);
+            let backlogs = classes
+                .filter_map(|(_, class)| Attributes(class).nested(TID_TXQ_STATS)?.u32(TXQ_BACKLOG_PACKETS));
+            let counters = Counters {
+                packets: info.u32(STA_TX_PACKETS),
+                retries: info.u32(STA_TX_RETRIES),
+                failed: info.u32(STA_TX_FAILED),
+                association: info
+                    .get(STA_ASSOC_AT_BOOTTIME)
+                    .and_then(|bytes| bytes.try_into().ok())
+                    .map(u64::from_ne_bytes),
+            };
+            Some(Station {
+                mac: station.get(MAC)?.try_into().ok()?,
+                counters,
+                queue: backlogs.reduce(u32::saturating_add),
+            })
+        })
+    }
+
+    fn table<T>(
+        &mut self,
+        command: u8,
+        attributes: &[(u16, &[u8])],
+        read: impl Fn(Attributes<'_>) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
+        let mut rows = Vec::new();
+        let request = Request { kind: self.family, header: &[command, 1, 0, 0], attributes };
+        self.netlink.dump(request, |row| rows.extend(read(Attributes::after(4, row))))?;
+        Ok(rows)
+    }
+}

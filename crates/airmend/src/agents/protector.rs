@@ -1,0 +1,76 @@
+//! A sender with what it needs on a real host, whether its flow comes from a relay or an interface.
+
+use std::net::IpAddr;
+
+use airmend_core::{Config, Datagram, RadioSample, Sender, Time};
+
+use super::fresh_seed;
+use super::notices::Notices;
+use super::radio_feed::RadioFeed;
+use crate::status::FlowStatus;
+
+pub struct Protector {
+    pub sender: Sender,
+    pub notices: Notices,
+    /// Switched off, the flow passes as if we were not there.
+    pub is_on: bool,
+    feed: Option<RadioFeed>,
+}
+
+impl Protector {
+    pub fn new(
+        name: String,
+        config: Config,
+        interface: Option<u32>,
+        destination: IpAddr,
+    ) -> anyhow::Result<Self> {
+        let (sender, feed) = (Sender::new(config, fresh_seed())?, RadioFeed::open(interface, destination));
+        Ok(Self { sender, notices: Notices::new(name), is_on: true, feed })
+    }
+
+    /// Whether sources must go to [`Sender::take_source`] in place of straight out.
+    pub fn holds_sources(&self) -> bool {
+        self.is_on && self.sender.config().alters_sources()
+    }
+
+    /// Passes on what the radio has to say. Call it as sources go by.
+    pub fn read_radio(&mut self, now: Time) {
+        while let Some(reading) = self.feed.as_mut().and_then(|feed| feed.next(now)) {
+            let (progress, queue) =
+                (reading.progress.unwrap_or_default(), reading.radio_queue.map(f64::from));
+            if reading.progress.is_some() || queue.is_some() {
+                self.sender.on_radio(
+                    now,
+                    RadioSample::new(progress.packets, progress.retries, progress.failed, queue),
+                );
+            }
+            // A radio's own queue comes with no queueing discipline, which then reads as empty.
+            reading
+                .qdisc_queue
+                .into_iter()
+                .filter(|&packets| packets > 0)
+                .for_each(|packets| self.sender.on_backlog(now, packets.into()));
+            self.notices.watch_counters(reading.fault);
+        }
+    }
+
+    pub fn on_feedback(&mut self, now: Time, packet: &[u8]) {
+        if self.is_on {
+            self.sender.on_feedback(now, packet);
+        }
+    }
+
+    pub fn poll(&mut self, now: Time, send: impl FnMut(Datagram<'_>)) {
+        self.sender.poll(now, send);
+        self.notices.watch_sender(now, &self.sender);
+    }
+
+    pub fn status(&self) -> FlowStatus {
+        let status = FlowStatus::of_sender(self.notices.name(), &self.sender);
+        if self.is_on {
+            status
+        } else {
+            FlowStatus { enabled: false, reason: "switched off".into(), ..status }
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! `doctor`: what this host supports, and the command that fixes each lack.
+
+use std::net::Ipv4Addr;
+
+use airmend_gf::Kernel;
+use airmend_linux::intercept::{Direction, Firewall, Queue, Tap, capabilities};
+use airmend_linux::radio::{Nl80211, Station};
+use airmend_linux::{Network, UdpPort};
+use serde::Serialize;
+
+use crate::agents::CAPABILITY_CURE;
+use crate::options::BUFFER_CURE;
+use crate::output::{printable, show};
+
+/// A queue number outside those that agents use.
+const SPARE_QUEUE: u16 = 0x3fff;
+
+#[derive(Serialize)]
+struct Finding {
+    check: String,
+    /// Null if it could not be checked.
+    ok: Option<bool>,
+    detail: String,
+    fix: Option<String>,
+}
+
+fn finding(check: &str, result: Result<String, String>, fix: &str) -> Finding {
+    let fix = result.is_err().then(|| fix.into());
+    Finding { check: check.into(), ok: Some(result.is_ok()), detail: result.unwrap_or_else(|lack| lack), fix }
+}
+
+fn unknown(check: &str, why: &str) -> Finding {
+    Finding { check: check.into(), ok: None, detail: why.into(), fix: None }
+}
+
+pub fn run(json: bool) -> anyhow::Result<()> {
+    let findings: Vec<_> = [simd(), buffers()].into_iter().chain(interception()).chain(radios()).collect();
+    show(json, &findings, || {
+        let line = |Finding { check, ok, detail, fix }: &Finding| {
+            let mark = ok.map_or("?", |ok| if ok { "ok" } else { "no" });
+            format!(
+                "{mark:>2}  {}: {}\n{}",
+                printable(check),
+                printable(detail),
+                fix.as_ref().map(|fix| format!("    {fix}\n")).unwrap_or_default()
+            )
+        };
+        findings.iter().map(line).collect()
+    })
+}
+
+fn simd() -> Finding {
+    let name = Kernel::best().name();
+    let result =
+        if name == "portable" { Err("none that airmend has a kernel for".into()) } else { Ok(name.into()) };
+    finding(
+        "SIMD",
+        result,
+        "nothing to fix; 'airmend bench' shows the bit rate that this host can still protect",
+    )
+}
+
+fn buffers() -> Finding {
+    let granted = UdpPort::bind((Ipv4Addr::LOCALHOST, 0).into())
+        .map(|port| port.buffer())
+        .map_err(|error| error.to_string());
+    let result = granted.and_then(|bytes| {
+        if bytes < UdpPort::WANTED_BUFFER {
+            Err(format!("only {} kB", bytes / 1024))
+        } else {
+            Ok(format!("{} kB", bytes / 1024))
+        }
+    });
+    finding("socket buffers", result, BUFFER_CURE)
+}
+
+fn interception() -> Vec<Finding> {
+    let (raw, admin) = capabilities();
+    let has = |is_there: bool, purpose: &str| {
+        if is_there { Ok("present".into()) } else { Err(format!("missing; {purpose} needs it")) }
+    };
+    let mut findings = vec![
+        finding("CAP_NET_RAW", has(raw, "--iface"), CAPABILITY_CURE),
+        finding("CAP_NET_ADMIN", has(admin, "repair --iface"), CAPABILITY_CURE),
+    ];
+    let interfaces = Network::open().and_then(|mut network| network.interfaces()).unwrap_or_default();
+    let Some(loopback) = interfaces.iter().find(|interface| interface.name == "lo").filter(|_| raw && admin)
+    else {
+        findings.push(unknown("kernel modules", "cannot be checked without those capabilities"));
+        return findings;
+    };
+    let works = |result: std::io::Result<String>| result.map_err(|error| error.to_string());
+    findings.push(finding(
+        "packet sockets",
+        works(Tap::open(loopback.index).map(|_| "available".into())),
+        "run: modprobe af_packet",
+    ));
+    findings.push(finding(
+        "NFQUEUE",
+        works(Queue::open(SPARE_QUEUE, 1).map(|_| "available".into())),
+        "run: modprobe nfnetlink_queue",
+    ));
+    // A rule for port 0 matches no real packet, and is gone again at once.
+    let rules = Firewall::install(loopback, Direction::Out, SPARE_QUEUE, Some(0))
+        .map(|firewall| format!("through {}", firewall.program()));
+    findings.push(finding(
+        "diverting rules",
+        works(rules),
+        "run: apt install nftables iptables; on OpenWrt: opkg install kmod-nft-queue",
+    ));
+    if interfaces.iter().any(|interface| interface.bridge.is_some()) {
+        let result = if Firewall::sees_bridged_packets() {
+            Ok("can be diverted".into())
+        } else {
+            Err("can be watched, but not diverted".into())
+        };
+        findings.push(finding("bridged packets", result, crate::agents::BRIDGE_CURE));
+    }
+    findings
+}
+
+fn radios() -> Vec<Finding> {
+    const REPORTS: &str = "nothing to fix; the loss comes from the repair agent's reports instead";
+    let found = Nl80211::open().and_then(|mut wifi| Ok((wifi.radios()?, wifi)));
+    let Some((radios, mut wifi)) = found.ok().filter(|(radios, _)| !radios.is_empty()) else {
+        return vec![finding("radio", Err("this host has no Wi-Fi interface".into()), REPORTS)];
+    };
+    let examine = |radio: &airmend_linux::radio::Radio| {
+        let check = format!("counters of {}", radio.name);
+        let busiest = wifi
+            .stations(radio.index)
+            .unwrap_or_default()
+            .into_iter()
+            .max_by_key(|station| station.counters.packets);
+        busiest.map_or_else(
+            || unknown(&check, "no station is connected"),
+            |station| finding(&check, counters(&station), REPORTS),
+        )
+    };
+    radios.iter().map(examine).collect()
+}
+
+fn counters(station: &Station) -> Result<String, String> {
+    let counters = station.counters;
+    counters.fault().map_or(Ok(()), |fault| Err(fault.to_string()))?;
+    let kinds = match counters.retries {
+        _ if counters.failed_includes_retries() => "retries, and failures that include them",
+        Some(1..) => "retries and failures",
+        _ => "failures, and so far no retries",
+    };
+    Ok(format!(
+        "{kinds}; {}",
+        if station.queue.is_some() { "the queue shows" } else { "the queue does not show" }
+    ))
+}

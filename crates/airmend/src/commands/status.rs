@@ -1,0 +1,79 @@
+//! `status`: what the running agents are doing.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::bail;
+use clap::Args;
+
+use crate::output::{is_terminal, log, print, show};
+use crate::status::Snapshot;
+use crate::status::control::{Question, ask, find_agents};
+
+#[derive(Args, Debug)]
+pub struct StatusOptions {
+    /// The control socket of one agent [default: all of this user's agents]
+    #[arg(long, value_name = "PATH")]
+    control: Option<PathBuf>,
+
+    /// Show it again each second. With --json, one value to a line
+    #[arg(long, conflicts_with_all = ["on", "off"])]
+    watch: bool,
+
+    /// Have protect take up this flow, given by its name or by one of its two addresses
+    #[arg(long, value_name = "FLOW")]
+    on: Option<String>,
+
+    /// Have protect leave this flow alone
+    #[arg(long, value_name = "FLOW", conflicts_with = "on")]
+    off: Option<String>,
+}
+
+pub fn run(options: &StatusOptions, json: bool) -> anyhow::Result<()> {
+    if !options.watch {
+        let snapshot = gather(options)?;
+        return show(json, &snapshot, || snapshot.to_string());
+    }
+    loop {
+        let text = match gather(options) {
+            Ok(snapshot) if json => serde_json::to_string(&snapshot)? + "\n",
+            Ok(snapshot) => snapshot.to_string(),
+            Err(error) if json => serde_json::json!({"error": format!("{error:#}")}).to_string() + "\n",
+            Err(error) => format!("{error:#}\n"),
+        };
+        let front = if json {
+            ""
+        } else if is_terminal() {
+            "\x1b[H\x1b[2J"
+        } else {
+            "\n"
+        };
+        if !print(&format!("{front}{text}"))? {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_secs(1));
+    }
+}
+
+fn gather(options: &StatusOptions) -> anyhow::Result<Snapshot> {
+    let switch =
+        options.on.clone().map(|flow| (flow, true)).or(options.off.clone().map(|flow| (flow, false)));
+    let (question, mut all, mut switched) = (Question { switch }, None::<Snapshot>, 0);
+    for path in options.control.clone().map_or_else(find_agents, |path| vec![path]) {
+        match ask(&path, &question) {
+            Ok(answer) => {
+                switched += answer.switched;
+                all = Some(all.map_or(answer.snapshot.clone(), |all| all.merge(answer.snapshot)));
+            }
+            Err(error) if options.control.is_some() => return Err(error),
+            Err(error) => log(format_args!("warning: {error:#}")),
+        }
+    }
+    match (all, question.switch) {
+        (None, _) => bail!("no agent is running as this user; for the service, use sudo"),
+        (_, Some((flow, _))) if switched == 0 => {
+            bail!("no protect agent has the flow '{flow}'; 'airmend status' lists them")
+        }
+        (Some(all), _) => Ok(all),
+    }
+}

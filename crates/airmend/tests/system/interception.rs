@@ -1,0 +1,421 @@
+//! Agents on interfaces, with programs at both ends that know nothing of them.
+
+use std::net::UdpSocket;
+
+use airmend_linux::{Inbox, UdpPort};
+
+use crate::harness::*;
+use crate::site::Layout::{Bridged, Routed};
+use crate::site::{Layout, Site};
+
+const GOP: usize = 30;
+const PROTECT: &str = "protect --iface wlan0 --latency 1s";
+const REPAIR: &str = "repair --iface wlan1 --latency 1s";
+
+/// ffmpeg on the camera and on some stations.
+struct Show<'a> {
+    site: &'a Site,
+    sent: Vec<String>,
+    players: Vec<Process>,
+    camera: Process,
+    started: Instant,
+}
+
+impl<'a> Show<'a> {
+    fn start(site: &'a Site, format: &str, to: &str, stations: &[&str], gops: usize) -> Self {
+        let folder = site.folder.path();
+        make_clip(
+            folder,
+            "clip.ts",
+            (gops + 1) * GOP,
+            "-y -c:v libx264 -preset veryfast -b:v 1M -x264-params keyint=30:scenecut=0:bframes=0",
+        );
+        let hashes = "-fps_mode passthrough -flush_packets 1 -f framemd5";
+        let sent = frame_hashes(&run_in(
+            folder,
+            &format!("ffmpeg -v error -i clip.ts -frames:v {} {hashes} -", gops * GOP),
+        ));
+        let (family, bare) = (if to.contains(':') { 6 } else { 4 }, to.trim_matches(['[', ']']));
+        std::fs::write(
+            folder.join("clip.sdp"),
+            format!("v=0\nc=IN IP{family} {bare}\nm=video 5004 RTP/AVP 96\na=rtpmap:96 H264/90000\n"),
+        )
+        .unwrap();
+        let (input, output) = match format {
+            "rtp" => (
+                "-protocol_whitelist file,udp,rtp -listen_timeout 5 -i clip.sdp".into(),
+                format!("-f rtp rtp://{to}:5004?pkt_size=1400"),
+            ),
+            _ => (
+                format!("-f mpegts -i udp://{to}:5004?timeout=5000000"),
+                format!("-f mpegts udp://{to}:5004?pkt_size=1316"),
+            ),
+        };
+        let player = |station: &&str| {
+            let player = Process::start(site.command(
+                station,
+                &format!(
+                    "ffmpeg -v quiet -y -threads 1 -analyzeduration 200k {input} {hashes} {station}.md5"
+                ),
+            ));
+            wait_until("it is in its namespace", || {
+                std::fs::read_to_string(format!("/proc/{}/comm", player.id()))
+                    .is_ok_and(|name| name == "ffmpeg\n")
+            });
+            player.wait_for_port(5004);
+            player
+        };
+        let players = stations.iter().map(player).collect();
+        let started = Instant::now();
+        Self {
+            site,
+            sent,
+            players,
+            camera: Process::start(
+                site.command("cam", &format!("ffmpeg -v error -re -i clip.ts -c copy {output}")),
+            ),
+            started,
+        }
+    }
+
+    fn shown(&self, station: &str) -> Vec<String> {
+        frame_hashes(
+            &std::fs::read_to_string(self.site.folder.path().join(format!("{station}.md5")))
+                .unwrap_or_default(),
+        )
+    }
+
+    fn wait_for_more_frames(&self) {
+        let before = self.shown("sta1").len();
+        wait_until("more frames are shown", || self.shown("sta1").len() > before + 10);
+    }
+
+    /// The first key frame that has surely not been sent yet.
+    fn next_key_frame(&self) -> usize {
+        (self.started.elapsed().as_millis() as usize * 30 / 1000 + 2).next_multiple_of(GOP)
+    }
+
+    fn finish(&mut self) {
+        self.camera.finish();
+        self.players.iter_mut().for_each(|player| _ = player.finish());
+    }
+
+    fn is_exact_from(&self, station: &str, first: usize) -> bool {
+        assert!(first + GOP <= self.sent.len(), "too little of the clip is left to judge");
+        self.shown(station).windows(self.sent.len() - first).any(|frames| frames == &self.sent[first..])
+    }
+}
+
+/// Loss starts once the agents have met, as a flow is protected only from then on.
+fn meet(site: &Site, agents: &mut [Process]) {
+    agents.iter_mut().for_each(|agent| _ = agent.wait_for(" agent has "));
+    site.lose(10);
+}
+
+fn exact_with_agents_and_broken_without(layout: Layout, format: &str, to: &str) {
+    std::thread::scope(|scope| {
+        for has_agents in [true, false] {
+            let Some(site) = Site::build(layout) else { return };
+            scope.spawn(move || {
+                let mut agents: Vec<_> = [("ap", PROTECT), ("sta1", REPAIR)]
+                    .iter()
+                    .filter(|_| has_agents)
+                    .map(|(host, line)| site.agent(host, line))
+                    .collect();
+                let mut show = Show::start(&site, format, to, &["sta1"], 5);
+                show.wait_for_more_frames();
+                meet(&site, &mut agents);
+                show.finish();
+                assert_eq!(
+                    show.is_exact_from("sta1", 0),
+                    has_agents,
+                    "{:#?}",
+                    agents.iter_mut().map(Process::stop).collect::<Vec<_>>()
+                );
+            });
+        }
+    });
+}
+
+#[test]
+fn routed_ipv4() {
+    exact_with_agents_and_broken_without(Routed, "rtp", "10.0.1.11");
+}
+
+#[test]
+fn routed_ipv6() {
+    exact_with_agents_and_broken_without(Routed, "mpegts", "[fd00:1::11]");
+}
+
+#[test]
+fn bridged_ipv4() {
+    exact_with_agents_and_broken_without(Bridged, "mpegts", "10.0.1.11");
+}
+
+#[test]
+fn bridged_ipv6() {
+    exact_with_agents_and_broken_without(Bridged, "rtp", "[fd00:1::11]");
+}
+
+#[test]
+fn multicast_to_two_agents_and_a_plain_player() {
+    for (format, group) in [("rtp", "239.0.0.1"), ("mpegts", "[ff15::1]")] {
+        let Some(site) = Site::build(Bridged) else { return };
+        let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR), site.agent("sta2", REPAIR)];
+        let mut show = Show::start(&site, format, group, &["sta1", "sta2", "sta3"], 5);
+        show.wait_for_more_frames();
+        wait_until("both have reported", || site.status("ap", "")["flows"][0]["peers"] == 2);
+        meet(&site, &mut agents);
+        show.finish();
+        assert_eq!(
+            ["sta1", "sta2", "sta3"].map(|station| show.is_exact_from(station, 0)),
+            [true, true, false],
+            "{group}"
+        );
+        assert!(show.shown("sta3").len() > GOP);
+    }
+}
+
+#[test]
+fn either_agent_can_be_killed_and_started_again() {
+    for (victim, host, line) in [(0, "ap", PROTECT), (1, "sta1", REPAIR)] {
+        let Some(site) = Site::build(Routed) else { return };
+        let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR)];
+        let mut show = Show::start(&site, "rtp", "10.0.1.11", &["sta1"], 12);
+        meet(&site, &mut agents);
+        show.wait_for_more_frames();
+        agents[victim].signal(Signal::KILL);
+        agents[victim].finish();
+        (0..4).for_each(|_| show.wait_for_more_frames());
+
+        agents[victim] = site.agent(host, line);
+        agents[victim].wait_for(" agent has ");
+        let healed = show.next_key_frame();
+        show.finish();
+        assert!(show.is_exact_from("sta1", healed) && !show.is_exact_from("sta1", 0), "{host}");
+
+        agents[1].stop();
+        assert!(
+            !(site.run("sta1", "iptables-save") + &site.run("sta1", "nft list tables")).contains("airmend"),
+            "rules were left"
+        );
+    }
+}
+
+/// Sends numbered packets from `first` on, about one each 10 ms, until `is_done`. Returns the next number.
+fn stream(camera: &UdpSocket, to: &str, first: u16, mut is_done: impl FnMut(u16) -> bool) -> u16 {
+    let mut sequence = first;
+    wait_until("the stream has done its work", || {
+        camera.send_to(&rtp(sequence, 500), to).unwrap();
+        sequence += 1;
+        is_done(sequence)
+    });
+    sequence
+}
+
+/// Asserts that these packets come next but for earlier ones, in order and from the camera's own address.
+#[track_caller]
+fn expect(player: &UdpSocket, camera: &UdpSocket, numbers: std::ops::Range<u16>) {
+    let mut arrivals =
+        std::iter::repeat_with(|| receive(player)).skip_while(|(bytes, _)| *bytes != rtp(numbers.start, 500));
+    numbers.clone().for_each(|sequence| {
+        assert_eq!(arrivals.next(), Some((rtp(sequence, 500), camera.local_addr().unwrap())))
+    });
+}
+
+#[test]
+fn a_host_behind_the_station_gets_the_mended_stream() {
+    for (layout, to) in [(Routed, "10.0.3.2:5004"), (Bridged, "10.0.1.30:5004"), (Bridged, "239.0.0.1:5004")]
+    {
+        let Some(site) = Site::build(Bridged) else { return };
+        site.ip("sta2", "link delete wlan1");
+        site.cable(("sta1", "lan"), ("sta2", "eth0"));
+        if layout == Routed {
+            site.address("sta1", "lan", 3, 1, false);
+            site.address("sta2", "eth0", 3, 2, true);
+            site.run("sta1", "sysctl -qw net.ipv4.ip_forward=1");
+            ["cam", "ap"].iter().for_each(|host| site.ip(host, "route add 10.0.3.0/24 via 10.0.1.11"));
+        } else {
+            site.ip("sta1", "address flush dev wlan1");
+            site.bridge("sta1", &["wlan1", "lan"]);
+            site.address("sta1", "br0", 1, 11, true);
+            site.address("sta2", "eth0", 1, 30, true);
+        }
+        let (camera, player) = (site.socket("cam", "10.0.1.2:0"), site.socket("sta2", "0.0.0.0:5004"));
+        player.join_multicast_v4(&[239, 0, 0, 1].into(), &[0; 4].into()).unwrap();
+        let mut agents = [site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR)];
+        let first = stream(&camera, to, 0, |_| agents.iter_mut().all(|agent| agent.has_said(" agent has ")));
+        site.lose(10);
+        stream(&camera, to, first + 1, |next| next > first + 160);
+        expect(&player, &camera, first + 5..first + 150);
+    }
+}
+
+#[test]
+fn a_hung_agent_stalls_the_stream_for_its_queue_and_no_longer() {
+    let Some(site) = Site::build(Routed) else { return };
+    let (camera, player) = (site.socket("cam", "10.0.2.2:0"), site.socket("sta1", "10.0.1.11:5004"));
+    let (_protect, mut repair) =
+        (site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR));
+    let first = stream(&camera, "10.0.1.11:5004", 0, |next| repair.has_said(" agent has ") && next > 300);
+    repair.signal(Signal::STOP);
+    stream(&camera, "10.0.1.11:5004", first, |next| next > first + 120);
+    expect(&player, &camera, first + 70..first + 120);
+}
+
+#[test]
+fn flows_are_chosen_by_rule_and_switched_while_running() {
+    let Some(site) = Site::build(Routed) else { return };
+    let name = std::fs::read_to_string("/proc/self/comm").unwrap();
+    let _protect = site.agent("ap", &format!("protect --iface wlan0 --flow dst=:6000,off --flow src=10.0.2.0/24,policy=ered --app {},policy=red", name.trim()));
+    let (remote, local) = (site.socket("cam", "10.0.2.2:0"), site.socket("ap", "10.0.1.1:0"));
+    let states = |flags: &str| {
+        let flows = site.status("ap", flags)["flows"].as_array().unwrap().clone();
+        flows
+            .iter()
+            .map(|flow| {
+                (flow["enabled"].as_bool().unwrap(), flow["policy"].as_str().unwrap_or("").to_string())
+            })
+            .collect::<Vec<_>>()
+    };
+    let flows = [(&local, "10.0.1.11:5004"), (&remote, "10.0.1.11:5004"), (&remote, "10.0.1.11:6000")];
+    wait_until("all are listed", || {
+        (0..10).all(|_| flows.iter().all(|(socket, to)| socket.send_to(&[0; 100], to).is_ok()))
+            && states("").len() == 3
+    });
+    assert_eq!(states(""), [(true, "red".into()), (true, "ered".into()), (false, "".into())]);
+    assert_eq!(states(&format!("--off {}", local.local_addr().unwrap()))[0], (false, "red".into()));
+    assert_eq!(states("--on 10.0.1.11:6000")[2], (true, "auto".into()));
+}
+
+#[test]
+fn past_the_limit_flows_pass_unprotected_and_are_counted() {
+    let Some(site) = Site::build(Routed) else { return };
+    let (_protect, camera) =
+        (site.agent("ap", "protect --iface wlan0 --flow 10.0.1.11"), site.socket("cam", "10.0.2.2:0"));
+    let player = site.socket("sta1", "10.0.1.11:20299");
+    wait_until("all have been seen", || {
+        (20_000..20_300).for_each(|port| _ = camera.send_to(b"data", ("10.0.1.11", port)).unwrap());
+        site.status("ap", "")["interfaces"][0]["refused_flows"] == 44
+    });
+    assert_eq!(
+        (&site.status("ap", "")["interfaces"][0]["flows"], receive(&player).0),
+        (&json!(256), b"data".to_vec())
+    );
+}
+
+#[test]
+fn packets_that_the_device_cuts_up_are_protected_one_by_one() {
+    let Some(site) = Site::build(Routed) else { return };
+    let (camera, player) = (site.socket("ap", "10.0.1.1:0"), site.socket("sta1", "10.0.1.11:5004"));
+    let mut agents = [site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR)];
+    let first = stream(&camera, "10.0.1.11:5004", 0, |_| {
+        agents.iter_mut().all(|agent| agent.has_said(" agent has "))
+    });
+    site.lose(20);
+
+    let address = camera.local_addr().unwrap();
+    drop(camera);
+    let mut port = site.within("ap", || UdpPort::bind(address).unwrap());
+    for burst in 0..30 {
+        (0..8).for_each(|part| {
+            port.queue(&rtp(first + 8 * burst + part, 500), 0, player.local_addr().unwrap().into())
+        });
+        port.flush();
+    }
+    let mut arrivals =
+        std::iter::repeat_with(|| receive(&player).0).skip_while(|bytes| *bytes != rtp(first, 500));
+    (first..first + 240).for_each(|sequence| assert_eq!(arrivals.next(), Some(rtp(sequence, 500))));
+}
+
+#[test]
+fn marking_sets_each_frames_class_and_fails_open() {
+    for layout in [Routed, Bridged] {
+        let Some(site) = Site::build(layout) else { return };
+        let mut player = site.within("sta1", || UdpPort::bind("10.0.1.11:5004".parse().unwrap()).unwrap());
+        let (camera, mut inbox, mut sequence) = (site.socket("cam", "0.0.0.0:0"), Inbox::default(), 0u16);
+        let mut protect =
+            site.agent("ap", "protect --iface wlan0 --dscp key=cs5,reference=af41,disposable=cs1");
+        let mut classes_become = |expected: [u8; 3]| {
+            wait_until("the classes are as expected", || {
+                for slice in [[0x65, 0x88], [0x41, 0x9a], [0x01, 0x9e]] {
+                    let header = [
+                        &[0x80, 0xe0],
+                        &sequence.to_be_bytes()[..],
+                        &(3000 * u32::from(sequence)).to_be_bytes(),
+                        b"ssrc",
+                    ]
+                    .concat();
+                    camera.send_to(&[&header[..], &slice, &[7; 100]].concat(), "10.0.1.11:5004").unwrap();
+                    sequence += 1;
+                }
+                player.receive(&mut inbox);
+                let mut seen: Vec<_> =
+                    inbox.iter().map(|packet| (packet.bytes[12], packet.class >> 2)).collect();
+                seen.sort_unstable();
+                seen.dedup();
+                seen.into_iter().rev().map(|(_, class)| class).eq(expected)
+            });
+        };
+        classes_become([40, 34, 8]);
+        protect.signal(Signal::KILL);
+        protect.finish();
+        classes_become([0; 3]);
+    }
+}
+
+#[test]
+fn relays_serve_a_source_specific_group_on_the_chosen_interface() {
+    let Some(site) = Site::build(Routed) else { return };
+    let _protect = site.agent(
+        "ap",
+        "protect --listen 10.0.2.1:5000 --to 232.0.0.1:5004 --multicast-iface wlan0 --ttl 3 --latency 1s",
+    );
+    let _repair = site.agent("sta1", "repair --listen 232.0.0.1:5004 --to 127.0.0.1:5006 --multicast-iface wlan1 --multicast-source 10.0.1.1 --latency 1s");
+    let (camera, player, plain) = (
+        site.socket("cam", "10.0.2.2:0"),
+        site.socket("sta1", "127.0.0.1:5006"),
+        site.socket("sta2", "0.0.0.0:5004"),
+    );
+    plain.join_multicast_v4(&[232, 0, 0, 1].into(), &[0; 4].into()).unwrap();
+    let first = stream(&camera, "10.0.2.1:5000", 0, |_| {
+        site.status("ap", "")["flows"][0]["round_trip_ms"].is_number()
+    });
+    site.lose(10);
+    let stranger = site.socket("sta3", "10.0.1.13:0");
+    stream(&camera, "10.0.2.1:5000", first, |next| {
+        stranger.send_to(b"another source", "232.0.0.1:5004").is_ok() && next > first + 160
+    });
+    (0..first + 150).for_each(|sequence| assert_eq!(receive(&player).0, rtp(sequence, 500)));
+    assert!((0..100).all(|_| !airmend_core::is_own_packet(&receive(&plain).0)));
+}
+
+#[test]
+fn what_is_missing_is_named() {
+    let Some(site) = Site::build(Routed) else { return };
+    let _first = site.agent("sta1", REPAIR);
+    let cases = [
+        ("setpriv --bounding-set -net_raw airmend protect --iface wlan1", "needs CAP_NET_RAW"),
+        ("setpriv --bounding-set -net_admin airmend repair --iface wlan1", "needs CAP_NET_ADMIN"),
+        ("airmend repair --iface wlan1", "another agent has wlan1"),
+        ("airmend protect --iface wlan9", "no interface 'wlan9'"),
+    ];
+    for (line, words) in cases {
+        let output = site.command("sta1", line).output().unwrap();
+        assert!(
+            output.status.code() == Some(1) && String::from_utf8_lossy(&output.stderr).contains(words),
+            "{output:?}"
+        );
+    }
+    let is_ok = |line: &str, check: &str| {
+        parse(&site.run("ap", line))
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|finding| finding["check"] == check)
+            .unwrap()["ok"]
+            .clone()
+    };
+    assert_eq!(is_ok("airmend doctor --json", "diverting rules"), true);
+    assert_eq!(is_ok("setpriv --bounding-set -net_raw airmend doctor --json", "CAP_NET_RAW"), false);
+}

@@ -1,0 +1,138 @@
+//! A camera, an access point and stations, each a network namespace of our own.
+//!
+//! ```text
+//! cam:eth0 ── wire:ap:wlan0 ── air (a bridge that loses packets) ── wlan1:sta1, sta2, sta3
+//! ```
+
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use crate::harness::*;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Layout {
+    Routed,
+    Bridged,
+}
+
+const HOSTS: [&str; 6] = ["cam", "ap", "air", "sta1", "sta2", "sta3"];
+
+pub struct Site {
+    prefix: String,
+    pub folder: TempDir,
+}
+
+impl Site {
+    /// Stations are 10.0.1.11 and fd00:1::11 and on. Without root, or a program that it needs, there is no site.
+    pub fn build(layout: Layout) -> Option<Self> {
+        static SITES: AtomicU32 = AtomicU32::new(0);
+        if !can_run(rustix::process::geteuid().is_root(), "root")
+            || !have(&["ip", "nft", "iptables", "ffmpeg"])
+        {
+            return None;
+        }
+        let prefix = format!("airmend{}-{}-", std::process::id(), SITES.fetch_add(1, Ordering::Relaxed));
+        let site = Self { prefix, folder: TempDir::new().unwrap() };
+        for host in HOSTS {
+            run(&format!("ip netns add {}{host}", site.prefix));
+            site.run(host, "sysctl -qw net.ipv6.conf.default.accept_dad=0 net.ipv4.conf.all.rp_filter=1");
+            site.ip(host, "link set lo up");
+        }
+        site.cable(("cam", "eth0"), ("ap", "wire"));
+        site.cable(("ap", "wlan0"), ("air", "ap"));
+        for number in 1..=3 {
+            site.cable((&format!("sta{number}"), "wlan1"), ("air", &format!("sta{number}")));
+            site.address(&format!("sta{number}"), "wlan1", 1, 10 + number, true);
+        }
+        site.bridge("air", &["ap", "sta1", "sta2", "sta3"]);
+        if layout == Layout::Routed {
+            site.address("ap", "wire", 2, 1, false);
+            site.address("ap", "wlan0", 1, 1, false);
+            site.address("cam", "eth0", 2, 2, true);
+            site.run("ap", "sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1");
+        } else {
+            site.bridge("ap", &["wire", "wlan0"]);
+            site.address("ap", "br0", 1, 1, false);
+            site.address("cam", "eth0", 1, 2, true);
+        }
+        Some(site)
+    }
+
+    pub fn command(&self, host: &str, line: &str) -> std::process::Command {
+        let mut command = command(&format!("ip netns exec {}{host} {line}", self.prefix));
+        command.current_dir(self.folder.path());
+        command
+    }
+
+    #[track_caller]
+    pub fn run(&self, host: &str, line: &str) -> String {
+        run_in(self.folder.path(), &format!("ip netns exec {}{host} {line}", self.prefix))
+    }
+
+    /// Starts an agent, and waits until it is ready. Its control socket is named after its host.
+    pub fn agent(&self, host: &str, line: &str) -> Process {
+        let mut agent =
+            Process::start(self.command(host, &format!("airmend {line} --json --control {host}.sock")));
+        agent.wait_for(", within ");
+        agent
+    }
+
+    pub fn status(&self, host: &str, flags: &str) -> Value {
+        parse(&run_in(self.folder.path(), &format!("airmend status --json --control {host}.sock {flags}")))
+    }
+
+    /// Loses this share of the UDP packets on the air, at each receiver by itself.
+    pub fn lose(&self, percent: u32) {
+        let rules = format!(
+            "table bridge air {{\nchain lose {{\ntype filter hook forward priority 0\nmeta l4proto udp numgen random mod 100 < {percent} drop\n}}\n}}\n"
+        );
+        std::fs::write(self.folder.path().join("air.nft"), rules).unwrap();
+        self.run("air", "nft -f air.nft");
+    }
+
+    /// Does something on a host, such as opening a socket.
+    pub fn within<T: Send>(&self, host: &str, action: impl FnOnce() -> T + Send) -> T {
+        let namespace = std::fs::File::open(format!("/run/netns/{}{host}", self.prefix)).unwrap();
+        let enter =
+            || rustix::thread::move_into_link_name_space(std::os::fd::AsFd::as_fd(&namespace), None).unwrap();
+        std::thread::scope(|scope| scope.spawn(|| (enter(), action()).1).join().unwrap())
+    }
+
+    pub fn socket(&self, host: &str, address: &str) -> std::net::UdpSocket {
+        let socket = self.within(host, || std::net::UdpSocket::bind(address).unwrap());
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, 8 << 20).unwrap();
+        socket
+    }
+
+    pub fn ip(&self, host: &str, line: &str) {
+        run(&format!("ip -n {}{host} {line}", self.prefix));
+    }
+
+    pub fn cable(&self, (host, name): (&str, &str), (other, other_name): (&str, &str)) {
+        self.ip(
+            host,
+            &format!("link add name {name} up type veth peer name {other_name} netns {}{other}", self.prefix),
+        );
+        self.ip(other, &format!("link set dev {other_name} up"));
+    }
+
+    pub fn bridge(&self, host: &str, ports: &[&str]) {
+        self.ip(host, "link add br0 up type bridge mcast_snooping 0");
+        ports.iter().for_each(|port| self.ip(host, &format!("link set dev {port} master br0")));
+    }
+
+    pub fn address(&self, host: &str, device: &str, network: u8, number: u8, has_gateway: bool) {
+        for (prefix, bits) in [(format!("10.0.{network}."), 24), (format!("fd00:{network}::"), 64)] {
+            self.ip(host, &format!("address add {prefix}{number}/{bits} dev {device}"));
+            if has_gateway {
+                self.ip(host, &format!("route add default via {prefix}1"));
+            }
+        }
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        HOSTS.iter().for_each(|host| _ = command(&format!("ip netns delete {}{host}", self.prefix)).output());
+    }
+}
