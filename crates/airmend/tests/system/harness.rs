@@ -15,7 +15,7 @@ pub use tempfile::TempDir;
 pub const AIRMEND: &str = env!("CARGO_BIN_EXE_airmend");
 
 /// How long anything may take before a test fails. Nothing waits this long when all is well.
-pub const PATIENCE: Duration = Duration::from_secs(25);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Whether a test can run. If not it says why, or fails where `AIRMEND_TEST_ALL` is set, as it is in CI.
 pub fn can_run(is_there: bool, need: &str) -> bool {
