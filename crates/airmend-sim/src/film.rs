@@ -84,6 +84,24 @@ impl Film {
         Self { frames: (0..30 * seconds).map(frame).collect() }
     }
 
+    /// Repeats a group of pictures, given in display order, with these mean numbers of RTP packets of `size`
+    /// in an I, P and B frame.
+    pub fn patterned(
+        group: &[FrameType],
+        packets: [f64; 3],
+        size: usize,
+        interval: Duration,
+        count: usize,
+        seed: u64,
+    ) -> Self {
+        let mut rng = Pcg64Mcg::seed_from_u64(seed);
+        let frame = |&kind: &FrameType| {
+            let packets = (packets[kind as usize] + rng.random::<f64>()) as usize;
+            (kind, packets.max(1) * size.saturating_sub(RTP_OVERHEAD).max(2))
+        };
+        Self::from_types(group.iter().cycle().take(count).map(frame).collect(), interval, true)
+    }
+
     /// Frames of these types and sizes at a steady rate. Display order is turned into coding order.
     pub fn from_types(
         mut frames: Vec<(FrameType, usize)>,

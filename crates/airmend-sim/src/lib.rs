@@ -11,7 +11,9 @@ mod medium;
 mod rig;
 mod score;
 mod screening;
+mod trial;
 mod video;
+mod wlan;
 
 pub use film::{Film, Frame, Packaging, Shot};
 pub use footage::Footage;
@@ -21,4 +23,6 @@ pub use medium::{End, Medium, Packet};
 pub use rig::{Rig, Traffic};
 pub use score::{Player, Score, Script};
 pub use screening::{Quality, Screening};
+pub use trial::{Outcome, Trial, TrialError};
 pub use video::Video;
+pub use wlan::{Background, Capacity, Phy, Wlan, WlanSettings, WlanStats};

@@ -124,9 +124,9 @@ impl Link {
 
     /// Changes one receiver's loss, in both directions, from now on.
     pub fn set_loss(&mut self, receiver: usize, loss: Loss) {
-        for (index, way) in self.ways.iter_mut().enumerate() {
-            let lane = 2 * receiver + if loss.is_reciprocal() { 0 } else { index };
-            let process = LossProcess::new(loss.clone(), self.settings.seed, lane as u64);
+        for (way, process) in
+            self.ways.iter_mut().zip(LossProcess::both_ways(&loss, self.settings.seed, receiver))
+        {
             match way.loss.get_mut(receiver) {
                 Some(old) => *old = process,
                 None => way.loss.push(process),
@@ -167,7 +167,8 @@ impl Medium for Link {
         let start = way.queue.back().map_or(now, |&busy_until| busy_until);
         let mut done = start;
         for listener in listeners {
-            let success = (0..attempts).find(|&attempt| !way.loss[listener].fails(start + airtime * attempt));
+            let success = (0..attempts)
+                .find(|&attempt| !way.loss[listener].fails(start + airtime * attempt, packet.ip_bytes()));
             done = start + airtime * success.map_or(attempts, |attempt| attempt + 1);
             if success.is_some() {
                 let to = if from == End::Sender { End::Receiver(listener) } else { End::Sender };

@@ -1,8 +1,10 @@
 //! Processes that decide which transmissions fail.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use airmend_core::Time;
+use airmend_core::model::{ExtendedGilbert, GILBERT_STATES};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
@@ -26,30 +28,74 @@ pub enum Loss {
         /// The mean length of an outage.
         length: Duration,
     },
+    /// Gilbert and Elliott's model: a good and a bad state, each with its own loss.
+    GilbertElliott {
+        /// The chance that each state lasts for another transmission, the good one first.
+        stay: [f64; 2],
+        /// The loss in each.
+        loss: [f64; 2],
+    },
+    /// The chance of a failure depends on how many have come in a row.
+    Runs(ExtendedGilbert),
+    /// Gilbert's model for each bit, so that a long packet fails more often.
+    BitErrors {
+        /// The share of the bits that is wrong.
+        rate: f64,
+        /// The mean length of a run of them.
+        length: f64,
+    },
+    /// Each pattern holds from its time on. Nothing fails before the first.
+    Schedule(Vec<(Duration, Loss)>),
+    /// A record of which transmissions failed. It starts at a place that the seed picks, and repeats.
+    Replay(Arc<[bool]>),
 }
 
 impl Loss {
     /// Says what is impossible about it.
     pub(crate) fn check(&self) -> Result<(), &'static str> {
-        let (Self::Independent(rate) | Self::Bursts { rate, .. } | Self::Fades { rate, .. }) = *self;
+        let are_shares = |values: &[f64]| values.iter().all(|value| (0.0..=1.0).contains(value));
         match *self {
-            _ if !(0.0..=1.0).contains(&rate) => Err("loss must be from 0% to 100%"),
+            Self::Independent(rate) | Self::Bursts { rate, .. } | Self::Fades { rate, .. }
+                if !are_shares(&[rate]) =>
+            {
+                Err("loss must be from 0% to 100%")
+            }
             Self::Bursts { length, .. } if !(1.0..=1e6).contains(&length) => {
                 Err("burst must be from 1 to 1000000 packets")
             }
-            Self::Bursts { length, .. } if rate > length / (length + 1.0) => {
+            Self::Bursts { rate, length } if rate > length / (length + 1.0) => {
                 Err("burst is too short to add up to that loss; lengthen it or lower the loss")
             }
             Self::Fades { length, .. } if length < Duration::from_micros(100) => {
                 Err("fade must be at least 100us")
             }
+            Self::GilbertElliott { stay, loss } if !are_shares([stay, loss].as_flattened()) => {
+                Err("gilbert-elliott takes shares from 0% to 100%")
+            }
+            Self::Runs(model) if !are_shares(&model.loss_after) => {
+                Err("loss-runs takes shares from 0% to 100%")
+            }
+            Self::BitErrors { rate, .. } if !(0.0..=0.5).contains(&rate) => {
+                Err("bit-errors must be from 0% to 50%")
+            }
+            Self::BitErrors { length, .. } if !(1.0..=1e6).contains(&length) => {
+                Err("bit-burst must be from 1 to 1000000 bits")
+            }
+            Self::Schedule(ref steps) if !steps.is_sorted_by(|a, b| a.0 < b.0) => {
+                Err("schedule must have rising times")
+            }
+            Self::Schedule(ref steps) => steps.iter().try_for_each(|(_, loss)| loss.check()),
+            Self::Replay(ref record) if record.is_empty() => Err("replay needs at least one packet"),
             _ => Ok(()),
         }
     }
 
     /// Whether the two directions of a link must draw the same numbers.
-    pub(crate) fn is_reciprocal(&self) -> bool {
-        matches!(self, Self::Fades { .. })
+    fn is_reciprocal(&self) -> bool {
+        match self {
+            Self::Schedule(steps) => steps.iter().any(|(_, loss)| loss.is_reciprocal()),
+            _ => matches!(self, Self::Fades { .. }),
+        }
     }
 }
 
@@ -57,21 +103,45 @@ impl Loss {
 #[derive(Debug)]
 pub(crate) struct LossProcess {
     loss: Loss,
+    /// The steps of a schedule that are still to come, the next one last.
+    steps: Vec<(Duration, Loss)>,
     rng: Pcg64Mcg,
     is_bad: bool,
     /// When the state next changes, for a process that runs on time.
     until: Option<Time>,
+    /// The failures in a row, the bits left in the state, or the place in the record.
+    count: u64,
+    /// Where a record starts. It is the same in every lane, so that receivers keep their common losses.
+    offset: u64,
 }
 
 impl LossProcess {
     /// `lane` tells apart the processes that share a seed.
     pub fn new(loss: Loss, seed: u64, lane: u64) -> Self {
         let rng = Pcg64Mcg::seed_from_u64(seed ^ lane.wrapping_mul(0x9e37_79b9_7f4a_7c15));
-        Self { loss, rng, is_bad: false, until: None }
+        let offset = Pcg64Mcg::seed_from_u64(seed).random::<u32>().into();
+        let (loss, steps) = match loss {
+            Loss::Schedule(steps) => (Loss::Independent(0.0), steps.into_iter().rev().collect()),
+            loss => (loss, Vec::new()),
+        };
+        // Bits start with a change of state, which must be to the good one.
+        let is_bad = matches!(loss, Loss::BitErrors { .. });
+        Self { loss, steps, rng, is_bad, until: None, count: 0, offset }
+    }
+
+    /// The processes towards a receiver, and from it.
+    pub fn both_ways(loss: &Loss, seed: u64, receiver: usize) -> [Self; 2] {
+        [0, u64::from(!loss.is_reciprocal())]
+            .map(|way| Self::new(loss.clone(), seed, 2 * receiver as u64 + way))
     }
 
     /// Whether a transmission fails. Times must not fall from one call to the next.
-    pub fn fails(&mut self, now: Time) -> bool {
+    pub fn fails(&mut self, now: Time, bytes: usize) -> bool {
+        while let Some((from, loss)) = self.steps.pop_if(|(from, _)| Time::ZERO + *from <= now) {
+            // A process that runs on time or on bits starts by changing its state.
+            self.is_bad = matches!(loss, Loss::Fades { .. } | Loss::BitErrors { .. });
+            (self.loss, self.until, self.count) = (loss, Some(Time::ZERO + from), 0);
+        }
         match self.loss {
             Loss::Independent(rate) => self.is_bad = self.rng.random::<f64>() < rate,
             Loss::Bursts { rate, length } => {
@@ -87,8 +157,41 @@ impl LossProcess {
                     self.until = Some(self.until.unwrap_or(Time::ZERO) + exponential(&mut self.rng, mean));
                 }
             }
+            Loss::GilbertElliott { stay, loss } => {
+                self.is_bad ^= !self.rng.random_bool(stay[usize::from(self.is_bad)]);
+                return self.rng.random_bool(loss[usize::from(self.is_bad)]);
+            }
+            Loss::Runs(model) => {
+                self.is_bad =
+                    self.rng.random_bool(model.loss_after[(self.count as usize).min(GILBERT_STATES - 1)]);
+                self.count = if self.is_bad { self.count + 1 } else { 0 };
+            }
+            Loss::BitErrors { rate, length } => {
+                return rate > 0.0 && self.spoils(8 * bytes as u64, rate, length);
+            }
+            Loss::Schedule(_) => self.is_bad = false,
+            Loss::Replay(ref record) => {
+                self.count += 1;
+                return record[((self.offset + self.count) % record.len() as u64) as usize];
+            }
         }
         self.is_bad
+    }
+
+    /// Runs the chain over a packet's bits, a whole stay in one state at a time.
+    fn spoils(&mut self, mut bits: u64, rate: f64, length: f64) -> bool {
+        let mut is_spoilt = false;
+        while bits > 0 {
+            if self.count == 0 {
+                self.is_bad = !self.is_bad;
+                let leaves = if self.is_bad { 1.0 } else { rate / (1.0 - rate) } / length;
+                self.count =
+                    (((1.0 - self.rng.random::<f64>()).ln() / (-leaves).ln_1p()) as u64).saturating_add(1);
+            }
+            let step = bits.min(self.count);
+            (bits, self.count, is_spoilt) = (bits - step, self.count - step, is_spoilt || self.is_bad);
+        }
+        is_spoilt
     }
 }
 

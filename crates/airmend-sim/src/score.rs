@@ -61,6 +61,10 @@ pub struct Score {
     pub median_delay: Duration,
     /// The greatest such delay.
     pub longest_delay: Duration,
+    /// The mean time from a frame's first datagram leaving to its last arriving, over the frames that came whole.
+    pub frame_delay: Duration,
+    /// The greatest such time.
+    pub longest_frame_delay: Duration,
     /// Datagrams that the camera never sent.
     pub corrupt: u64,
     /// Datagrams that came again.
@@ -101,12 +105,18 @@ impl Player {
     ) -> Score {
         let (mut whole, mut arrived) = (vec![true; frames.len()], Vec::new());
         let (mut delays, mut scored, mut missed) = (Vec::new(), 0u64, 0u64);
+        // When each frame began to leave, and when all of it had come.
+        let mut spans = vec![None::<(Time, Option<Time>)>; frames.len()];
         for (index, line) in script.lines.iter().enumerate() {
             let transit = self.transits.get(index).and_then(|micros| micros.checked_sub(1));
             let delay = transit.map(|micros| Duration::from_micros(micros.into()).saturating_sub(link_delay));
             let in_time = delay.is_some_and(|delay| delay <= budget);
             whole.get_mut(line.frame).into_iter().for_each(|whole| *whole &= in_time);
             arrived.push(in_time);
+            if let Some(span) = spans.get_mut(line.frame) {
+                let (_, end) = span.get_or_insert((line.at, Some(line.at)));
+                *end = end.zip(delay).map(|(end, delay)| end.max(line.at + delay));
+            }
             if line.frame >= first {
                 delays.extend(delay);
                 scored += 1;
@@ -114,6 +124,8 @@ impl Player {
             }
         }
         delays.sort_unstable();
+        let frame_delays =
+            || spans.iter().skip(first).flatten().filter_map(|&(start, end)| Some(end? - start));
         let frames = decodable(frames, &whole).split_off(first.min(frames.len()));
         Score {
             decodable_frames: frames.iter().filter(|&&good| good).count() as f64 / frames.len().max(1) as f64,
@@ -122,6 +134,8 @@ impl Player {
             residual_loss: missed as f64 / scored.max(1) as f64,
             median_delay: delays.get(delays.len() / 2).copied().unwrap_or_default(),
             longest_delay: delays.last().copied().unwrap_or_default(),
+            frame_delay: frame_delays().sum::<Duration>() / frame_delays().count().max(1) as u32,
+            longest_frame_delay: frame_delays().max().unwrap_or_default(),
             corrupt: self.faults[CORRUPT],
             duplicates: self.faults[DUPLICATE],
             reordered: self.faults[REORDERED],

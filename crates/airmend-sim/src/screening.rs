@@ -85,6 +85,13 @@ impl Screening {
         })
     }
 
+    /// What one player showed at a frame, as a JPEG image.
+    pub fn still(&self, player: usize, frame: usize) -> Result<Vec<u8>, InputError> {
+        let graph = format!("[v0]trim=start_frame={frame},scale=480:-2");
+        self.show(&[player], &graph, &["-frames:v", "1", "-q:v", "3", "still.jpg"])?;
+        Ok(fs::read(self.folder.path().join("still.jpg"))?)
+    }
+
     /// Writes a video of all players side by side, under their labels if ffmpeg has a font.
     pub fn side_by_side(&self, labels: &[&str], output: &Path) -> Result<(), InputError> {
         let players: Vec<_> = (0..labels.len()).collect();

@@ -34,6 +34,9 @@ pub enum Command {
     Link(crate::agents::LinkOptions),
     /// Work out how much repair a loss rate needs
     Plan(commands::plan::PlanOptions),
+    /// Compare policies on a simulated WLAN
+    #[cfg(feature = "sim")]
+    Sim(commands::sim::SimOptions),
     /// Show the flows and frames in a capture, a video or a trace
     #[cfg(feature = "sim")]
     Inspect(commands::inspect::InspectOptions),

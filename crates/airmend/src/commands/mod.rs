@@ -7,6 +7,8 @@ mod doctor;
 pub mod inspect;
 pub mod plan;
 pub mod serve;
+#[cfg(feature = "sim")]
+pub mod sim;
 pub mod status;
 
 use crate::agents::Role;
@@ -29,6 +31,8 @@ pub fn run(Cli { command, json }: Cli) -> anyhow::Result<()> {
             serve::run(None, json, |engine| engine.add(Box::new(link)).map(|_| (vec![greeting], None)))
         }
         Command::Plan(options) => plan::run(&options, json),
+        #[cfg(feature = "sim")]
+        Command::Sim(options) => sim::run(&options, json),
         #[cfg(feature = "sim")]
         Command::Inspect(options) => inspect::run(&options, json),
     }

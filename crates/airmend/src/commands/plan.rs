@@ -1,15 +1,28 @@
 //! `plan`: how much repair a loss rate needs, from the papers' models.
 
-use airmend_core::model::{LIN_BLOCK, LIN_TARGET, VideoShape, least_repair, residual_loss};
+use airmend_core::Scheme;
+use airmend_core::model::{FengGoal, LIN_BLOCK, LIN_TARGET, VideoShape, least_repair, residual_loss};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, value_parser};
 use serde::Serialize;
+use serde_json::json;
 
 use crate::options::units;
 use crate::output::{percent, show, table};
 use crate::row;
 
+fn model_parser() -> impl TypedValueParser<Value = Scheme> {
+    let has_model = |scheme: &&Scheme| **scheme == Scheme::Ered || scheme.feng_goal().is_some();
+    let names = Scheme::ALL.iter().filter(has_model).map(|scheme| scheme.name());
+    PossibleValuesParser::new(names).try_map(|name| Scheme::from_name(&name).ok_or("no such policy"))
+}
+
 #[derive(Args, Debug)]
 pub struct PlanOptions {
+    /// Whose model to use: Lin's repair for each block, or Feng's for each type of frame
+    #[arg(long, value_name = "NAME", default_value = "ered", value_parser = model_parser())]
+    policy: Scheme,
+
     /// The share of attempts that fail. Without it, a table from 10% to 70%
     #[arg(long, visible_alias = "loss", value_name = "SHARE", value_parser = units::share)]
     attempt_loss: Option<f64>,
@@ -26,7 +39,7 @@ pub struct PlanOptions {
     #[arg(long, value_name = "SHARE", default_value_t = LIN_TARGET, value_parser = units::share)]
     target: f64,
 
-    /// Plan for this video, trace or capture [default: the clip in Lin's paper]
+    /// Plan for this video, trace or capture [default: the clip in the paper]
     #[cfg(feature = "sim")]
     #[arg(long, value_name = "FILE")]
     video: Option<std::path::PathBuf>,
@@ -74,7 +87,27 @@ struct Plan {
     decodable_frames_without_repair: f64,
 }
 
+fn by_frame_type(options: &PlanOptions, goal: FengGoal, json: bool) -> anyhow::Result<()> {
+    let video = options.shape()?.unwrap_or(VideoShape::FENG);
+    let losses = options.attempt_loss.map_or(vec![0.05, 0.1, 0.2, 0.3, 0.4, 0.5], |loss| vec![loss]);
+    let (mut plans, mut rows) = (Vec::new(), vec![row!["packet loss", "I", "P", "B"]]);
+    for attempt_loss in losses {
+        let packet_loss = attempt_loss.powi(options.attempts.unwrap_or(1).into());
+        let [i, p, b] = video.feng_repair(goal, packet_loss);
+        plans.push(json!({"attempt_loss": attempt_loss, "packet_loss": packet_loss, "repair": {"I": i, "P": p, "B": b}}));
+        rows.push(row![percent(packet_loss), i, p, b]);
+    }
+    let value = if options.attempt_loss.is_some() { plans.remove(0) } else { plans.into() };
+    let [i, p, b] = video.frame_packets();
+    show(json, &value, || {
+        format!("The repair packets for I, P and B frames of {i}, {p} and {b} packets.\n\n{}", table(&rows))
+    })
+}
+
 pub fn run(options: &PlanOptions, json: bool) -> anyhow::Result<()> {
+    if let Some(goal) = options.policy.feng_goal() {
+        return by_frame_type(options, goal, json);
+    }
     let video = options.shape()?.unwrap_or(VideoShape::HIGHWAY);
     let attempts = options.attempts.unwrap_or(if options.attempt_loss.is_some() { 1 } else { 4 });
     let plan = |attempt_loss: f64| {

@@ -19,11 +19,6 @@ impl SchemeParser {
     }
 }
 
-fn weights(text: &str) -> Result<[f64; 3], &'static str> {
-    let parsed = text.split(':').map(|weight| weight.trim().parse().ok()).collect::<Option<Vec<f64>>>();
-    parsed.and_then(|weights| weights.try_into().ok()).ok_or("write three weights, such as 2:1:0.5")
-}
-
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Repair")]
 pub struct AgentOptions {
@@ -60,7 +55,7 @@ pub struct AgentOptions {
     pub repair: Option<usize>,
 
     /// Multiply the repair for I, P and B frames by these weights, such as 2:1:0.5 [default: 1:1:1]
-    #[arg(long, value_name = "I:P:B", value_parser = weights)]
+    #[arg(long, value_name = "I:P:B", value_parser = units::by_frame_type)]
     pub unequal: Option<[f64; 3]>,
 
     /// Delay sources to the TCP-friendly rate, by no more than --latency

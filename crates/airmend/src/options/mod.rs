@@ -7,6 +7,7 @@ mod channel;
 pub mod dscp;
 pub mod key;
 mod media;
+pub mod settings;
 mod text_file;
 pub mod units;
 

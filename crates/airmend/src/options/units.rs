@@ -28,6 +28,12 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .map_err(|_| "write a duration with its unit, such as 50ms or 2s".into())
 }
 
+/// A number each for I, P and B frames.
+pub fn by_frame_type(text: &str) -> Result<[f64; 3], &'static str> {
+    let parsed = text.split(':').map(number).collect::<Option<Vec<f64>>>();
+    parsed.and_then(|numbers| numbers.try_into().ok()).ok_or("write three numbers, such as 4:2:1")
+}
+
 /// Bits a second.
 #[cfg(feature = "sim")]
 pub fn rate(text: &str) -> Result<f64, String> {

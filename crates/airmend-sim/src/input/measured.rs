@@ -1,0 +1,154 @@
+//! Loss and capacity that someone measured, to be replayed.
+
+use std::fs::File;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use airmend_media::Hints;
+
+use super::{InputError, Kind, Lines, invalid, survey};
+use crate::{Capacity, Loss};
+
+/// The most packets or samples in one record.
+const MAX_RECORD: u64 = 10_000_000;
+
+fn at_line(line: usize, cause: impl Into<String>) -> InputError {
+    InputError::Line { line, cause: cause.into() }
+}
+
+/// Calls `take` with the cells of each line. Comments, and one header that does not start with a digit, are left out.
+fn rows(path: &Path, mut take: impl FnMut(Vec<String>) -> Result<(), String>) -> Result<(), InputError> {
+    let mut count = 0;
+    for line in Lines::open(path)? {
+        let (number, text) = line?;
+        let text = text.split('#').next().unwrap_or_default().replace('"', "");
+        let text = text.trim_matches(|c: char| c.is_whitespace() || c == ',' || c == ';');
+        // Where something else parts the cells, a comma is a decimal sign.
+        let spaced = text.contains([';', '\t']) || text.contains(' ') && !text.contains(", ");
+        let text = text.replace(',', if spaced { "." } else { " " }).replace(';', " ");
+        count += u64::from(!text.is_empty());
+        if count > MAX_RECORD {
+            return Err(at_line(number, "past the limit of 10 million rows"));
+        }
+        let is_header = count == 1 && text.starts_with(char::is_alphabetic);
+        if !(text.is_empty() || is_header || text.starts_with("sep=")) {
+            take(text.split_whitespace().map(String::from).collect())
+                .map_err(|cause| at_line(number, cause))?;
+        }
+        count -= u64::from(text.starts_with("sep="));
+    }
+    Ok(())
+}
+
+/// The sequence numbers in a log, with those of 16 bits unwrapped.
+fn received_numbers(path: &Path) -> Result<Vec<u64>, InputError> {
+    let (mut numbers, mut wraps) = (Vec::<u64>::new(), 0);
+    rows(path, |cells| {
+        let cell = cells.first().map_or("", String::as_str);
+        let number = u64::from(cell.parse::<u32>().map_err(|_| format!("'{cell}' is no sequence number"))?);
+        let previous = numbers.last().copied().unwrap_or(0);
+        wraps += u64::from(number < 1 << 16 && number + (wraps << 16) + (1 << 15) < previous);
+        let is_from_before_the_wrap = wraps > 0 && number + (wraps << 16) > previous + (1 << 15);
+        numbers.push(number + ((wraps - u64::from(is_from_before_the_wrap)) << 16));
+        Ok(())
+    })?;
+    if numbers.len() > 4 && numbers.iter().all(|&number| number <= 1) {
+        return Err(invalid("it holds only 0 and 1; write the sequence number of each packet that arrived"));
+    }
+    Ok(numbers)
+}
+
+fn record(numbers: &[u64], span: &RangeInclusive<u64>) -> Loss {
+    let mut lost = vec![true; (span.end() - span.start() + 1) as usize];
+    numbers
+        .iter()
+        .filter(|number| span.contains(number))
+        .for_each(|number| lost[(number - span.start()) as usize] = false);
+    Loss::Replay(lost.into())
+}
+
+/// The loss at each receiver: the gaps in a capture's largest RTP stream, in a log of the sequence numbers
+/// that arrived, or in each log of a folder.
+///
+/// A log covers `sent` packets, numbered from 0. Without that, it runs from the lowest number to the highest.
+pub fn read_loss(path: &Path, sent: Option<u32>) -> Result<Vec<Loss>, InputError> {
+    let logs = if path.is_dir() {
+        let mut files =
+            path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<PathBuf>, InputError>>()?;
+        files.retain(|file| {
+            file.is_file() && !file.file_name().unwrap_or_default().to_string_lossy().starts_with('.')
+        });
+        files.sort();
+        let named = |file: &PathBuf| {
+            received_numbers(file).map_err(|error| {
+                invalid(format!("{}: {error}", file.file_name().unwrap_or_default().display()))
+            })
+        };
+        files.iter().map(named).collect::<Result<Vec<_>, _>>()?
+    } else if path.metadata()?.len() == 0 {
+        vec![Vec::new()]
+    } else {
+        match Kind::of(path)? {
+            Kind::Text => vec![received_numbers(path)?],
+            Kind::Video => return Err(invalid("this is neither a capture nor a list of sequence numbers")),
+            Kind::Capture => {
+                let flows = survey(File::open(path)?, &|_| Hints::default(), true)?.flows;
+                let lost =
+                    flows.into_iter().find_map(|flow| flow.loss?.record).filter(|lost| !lost.is_empty());
+                let lost = lost
+                    .ok_or_else(|| invalid("the capture has no RTP stream, so its gaps cannot be counted"))?;
+                return Ok(vec![Loss::Replay(lost.into())]);
+            }
+        }
+    };
+    let all = || logs.iter().flatten().copied();
+    let span = match (sent, all().min().zip(all().max())) {
+        _ if logs.is_empty() => return Err(invalid("the folder has no files")),
+        (Some(sent), _) => 0..=u64::from(sent.max(1)) - 1,
+        (None, Some((first, last))) => first..=last,
+        (None, None) => {
+            return Err(invalid(
+                "it lists no packets; if all were lost, give their number with --replay-sent",
+            ));
+        }
+    };
+    if span.end() - span.start() >= MAX_RECORD {
+        return Err(invalid("its numbers span more than the limit of 10 million packets"));
+    }
+    Ok(logs.iter().map(|numbers| record(numbers, &span)).collect())
+}
+
+/// Reads lines of seconds and Mbit/s. Each rate holds until the next line's time.
+pub fn read_capacity(path: &Path) -> Result<Capacity, InputError> {
+    if Kind::of(path)? != Kind::Text {
+        return Err(invalid("this is no text file of seconds and Mbit/s"));
+    }
+    let mut points: Vec<(f64, f64)> = Vec::new();
+    rows(path, |cells| {
+        let number = |cell: &String| cell.parse().ok().filter(|value| (0.0..1e10).contains(value));
+        let Some(&[time, rate]) = cells.iter().map(number).collect::<Option<Vec<f64>>>().as_deref() else {
+            return Err("write the seconds and then the Mbit/s, such as: 3.0 7.7".into());
+        };
+        if points.last().is_some_and(|&(before, _)| time < before + 1e-6) {
+            return Err("the time must rise from line to line".into());
+        }
+        points.push((time, rate * 1e6));
+        Ok(())
+    })?;
+    let [(first, _), .., (last, _)] = points[..] else {
+        return Err(invalid("it needs at least two samples"));
+    };
+    let end = last + (last - first) / (points.len() - 1) as f64;
+    let ends = || points[1..].iter().map(|&(time, _)| time).chain([end]);
+    if ends().zip(&points).map(|(end, (start, rate))| rate * (end - start)).sum::<f64>() < 1e3 * (end - first)
+    {
+        return Err(invalid("its mean rate is under 1 kbit/s"));
+    }
+    Ok(Capacity {
+        samples: ends()
+            .zip(&points)
+            .map(|(end, &(_, rate))| (Duration::from_secs_f64(end - first), rate))
+            .collect(),
+    })
+}

@@ -1,0 +1,357 @@
+//! The settings of one simulated run. Each can be a flag, a key of a scenario, or swept.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use airmend_core::Scheme;
+use airmend_core::model::{ExtendedGilbert, GILBERT_STATES};
+use airmend_media::FrameType;
+use airmend_sim::input::MAX_FRAMES;
+use airmend_sim::{Film, Loss, Packaging, Phy, Trial};
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::{Args, ValueEnum, value_parser};
+
+use crate::cli::{Usage, bad_flag};
+use crate::options::{AgentOptions, ChannelOptions, MediaOptions, units};
+
+/// A policy, or a way to do without airmend.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Contestant {
+    Policy(Scheme),
+    MoreRetries,
+    Unicast,
+}
+
+impl Contestant {
+    fn all() -> impl Iterator<Item = Self> {
+        Scheme::ALL.iter().map(|&scheme| Self::Policy(scheme)).chain([Self::MoreRetries, Self::Unicast])
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::all().find(|contestant| contestant.name() == name)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Policy(scheme) => scheme.name(),
+            Self::MoreRetries => "more-retries",
+            Self::Unicast => "unicast",
+        }
+    }
+
+    fn parser() -> impl TypedValueParser<Value = Self> {
+        let value = |contestant: Self| {
+            PossibleValue::new(contestant.name()).help(match contestant {
+                Self::Policy(scheme) => scheme.summary(),
+                Self::MoreRetries => "No agents, and a radio that tries --more-attempts times",
+                Self::Unicast => "No agents, and a copy with retries for each receiver of a group",
+            })
+        };
+        PossibleValuesParser::new(Self::all().map(value))
+            .try_map(|name| Self::named(&name).ok_or("no such policy"))
+    }
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Generation {
+    B,
+    G,
+    N,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Wrapping {
+    Rtp,
+    Ts,
+    Opaque,
+}
+
+fn group_of_pictures(text: &str) -> Result<Box<[FrameType]>, &'static str> {
+    let kind = |letter| Some([FrameType::I, FrameType::P, FrameType::B]["IPB".find(letter)?]);
+    let group = text.chars().map(kind).collect::<Option<_>>().filter(|_| text.starts_with('I'));
+    group.ok_or("write the frames in display order, such as IBBPBBPBB")
+}
+
+fn step(text: &str) -> Result<(Duration, f64), String> {
+    let (from, loss) = text.split_once('=').ok_or("write a time and a loss, such as 10s=60%")?;
+    Ok((units::duration(from)?, units::share(loss)?))
+}
+
+#[derive(Args, Clone, Debug, PartialEq)]
+#[command(next_help_heading = "Stream")]
+pub struct StreamFlags {
+    /// Send this video, trace or capture. Only a video file gives PSNR [default: a generated stream]
+    #[arg(long, value_name = "FILE")]
+    pub video: Option<PathBuf>,
+
+    /// Send no more than this much [default: all of a file, or 30]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=36_000))]
+    pub seconds: Option<u32>,
+
+    /// The bit rate of the generated stream: 30 frames a second, with a key frame each second
+    #[arg(long, value_name = "RATE", value_parser = units::rate, default_value = "2Mbit")]
+    bitrate: f64,
+
+    /// Generate this group of pictures instead, such as IBBPBBPBB
+    #[arg(long, value_name = "FRAMES", value_parser = group_of_pictures)]
+    gop: Option<Box<[FrameType]>>,
+
+    /// The mean packets in its I, P and B frames
+    #[arg(long, value_name = "I:P:B", value_parser = units::by_frame_type, default_value = "16:4:1", requires = "gop")]
+    frame_packets: [f64; 3],
+
+    /// Its frames a second
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000), default_value_t = 30, requires = "gop")]
+    fps: u32,
+
+    /// Its length in frames
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=MAX_FRAMES as i64), requires = "gop")]
+    frames: Option<u32>,
+
+    /// The largest datagram of a generated stream, a trace or a capture. A video file goes as MPEG-TS
+    #[arg(long, value_name = "BYTES", value_parser = value_parser!(u16).range(64..=2276), default_value_t = 1200)]
+    packet_size: u16,
+
+    #[command(flatten)]
+    pub media: MediaOptions,
+}
+
+impl StreamFlags {
+    pub fn limit(&self) -> Option<Duration> {
+        self.seconds.map(|seconds| Duration::from_secs(seconds.into()))
+    }
+
+    pub fn generate(&self) -> Result<Film, Usage> {
+        let seconds = self.seconds.unwrap_or(30);
+        match &self.gop {
+            None if !(1e4..=1e9).contains(&self.bitrate) => {
+                Err(bad_flag("bitrate must be from 10kbit to 1Gbit"))
+            }
+            None => Ok(Film::camera(self.bitrate, seconds as usize, 1)),
+            Some(_) if !self.frame_packets.iter().all(|packets| (1.0..=1e4).contains(packets)) => {
+                Err(bad_flag("frame-packets must each be from 1 to 10000"))
+            }
+            Some(group) => {
+                let count =
+                    self.frames.filter(|_| self.seconds.is_none()).unwrap_or(seconds * self.fps) as usize;
+                Ok(Film::patterned(
+                    group,
+                    self.frame_packets,
+                    self.packet_size.into(),
+                    Duration::from_secs(1) / self.fps,
+                    count.min(MAX_FRAMES),
+                    1,
+                ))
+            }
+        }
+    }
+}
+
+#[derive(Args, Clone, Debug)]
+#[command(next_help_heading = "Other kinds of loss")]
+pub struct LossFlags {
+    /// Gilbert-Elliott: the chances to stay good and to stay bad, and the loss when good. --loss holds when bad
+    #[arg(long, value_name = "A,B,C", value_parser = units::share, value_delimiter = ',', conflicts_with_all = ["burst", "fade", "schedule"])]
+    gilbert_elliott: Vec<f64>,
+
+    /// Extended Gilbert: the chance of a loss after 0, 1, 2 ... losses in a row
+    #[arg(long, value_name = "SHARES", value_parser = units::share, value_delimiter = ',', conflicts_with_all = ["loss", "burst", "fade", "schedule", "gilbert_elliott"])]
+    loss_runs: Vec<f64>,
+
+    /// The share of bits that are wrong
+    #[arg(long, value_name = "SHARE", value_parser = units::share, conflicts_with_all = ["loss", "burst", "fade", "schedule", "gilbert_elliott", "loss_runs"])]
+    bit_errors: Option<f64>,
+
+    /// The mean length of a run of wrong bits
+    #[arg(long, value_name = "BITS", default_value_t = 80.0, requires = "bit_errors")]
+    bit_burst: f64,
+
+    /// Change --loss at these times, such as 10s=60%,20s=5%
+    #[arg(long, value_name = "STEPS", value_parser = step, value_delimiter = ',')]
+    schedule: Vec<(Duration, f64)>,
+
+    /// Replay the gaps in a capture, in a log of received sequence numbers, or in a folder of one log a receiver
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["loss", "burst", "fade", "schedule", "gilbert_elliott", "loss_runs", "bit_errors"])]
+    pub replay: Option<PathBuf>,
+
+    /// The packets that a log covers, numbered from 0 [default: its lowest number to its highest]
+    #[arg(long, value_name = "N", requires = "replay", value_parser = value_parser!(u32).range(1..))]
+    pub replay_sent: Option<u32>,
+
+    /// Replay a measured throughput: lines of seconds and Mbit/s
+    #[arg(long, value_name = "FILE")]
+    pub capacity: Option<PathBuf>,
+
+    /// Loss on the wire before the radio, as from congestion
+    #[arg(long, value_name = "SHARE", value_parser = units::share, default_value = "0")]
+    wired_loss: f64,
+
+    /// The mean length of its runs
+    #[arg(long, value_name = "PACKETS", default_value_t = 3.0)]
+    wired_burst: f64,
+}
+
+impl LossFlags {
+    fn loss(&self, channel: &ChannelOptions) -> Result<Loss, Usage> {
+        Ok(match (&self.gilbert_elliott[..], &self.loss_runs[..], self.bit_errors) {
+            (&[good, bad, loss], ..) => {
+                Loss::GilbertElliott { stay: [good, bad], loss: [loss, channel.loss.unwrap_or(1.0)] }
+            }
+            ([_, ..], ..) => {
+                return Err(bad_flag("gilbert-elliott takes three shares, such as 0.96,0.94,0.001"));
+            }
+            (_, runs, _) if runs.len() > GILBERT_STATES => {
+                return Err(bad_flag("loss-runs takes at most 8 shares"));
+            }
+            (_, runs @ [.., last], _) => Loss::Runs(ExtendedGilbert {
+                loss_after: std::array::from_fn(|run| *runs.get(run).unwrap_or(last)),
+            }),
+            (_, _, Some(rate)) => Loss::BitErrors { rate, length: self.bit_burst },
+            _ if self.schedule.is_empty() => channel.loss(),
+            _ => {
+                let first = (!self.schedule[0].0.is_zero()).then(|| (Duration::ZERO, channel.loss()));
+                let later =
+                    |&(from, loss)| (from, ChannelOptions { loss: Some(loss), ..channel.clone() }.loss());
+                Loss::Schedule(first.into_iter().chain(self.schedule.iter().map(later)).collect())
+            }
+        })
+    }
+}
+
+#[derive(Args, Clone, Debug)]
+#[command(next_help_heading = "Wi-Fi")]
+pub struct CellFlags {
+    /// The generation of 802.11. --rate is the radio's rate [default: g at 54Mbit, or n for a higher --rate]
+    #[arg(long)]
+    phy: Option<Generation>,
+
+    /// The rate of multicast [default: 2Mbit for b, else 6Mbit]
+    #[arg(long, value_name = "RATE", value_parser = units::rate)]
+    basic_rate: Option<f64>,
+
+    /// One queue for all traffic classes, as b always has
+    #[arg(long)]
+    dcf: bool,
+
+    /// More than one makes the stream multicast [default: 1, or one for each replayed log]
+    #[arg(long, value_name = "N")]
+    pub receivers: Option<usize>,
+
+    /// Nothing gets back to the sender
+    #[arg(long)]
+    one_way: bool,
+
+    /// The sender cannot read the radio's counters and queue, as when it is not on the radio's host
+    #[arg(long)]
+    no_counters: bool,
+
+    /// The mean rate of other datagrams
+    #[arg(long, value_name = "RATE", value_parser = units::rate)]
+    background: Option<f64>,
+
+    /// They come in spells, at twice the rate for half of the time
+    #[arg(long)]
+    on_off: bool,
+
+    /// The stations that send them. With 0 they share the video's queue
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    stations: usize,
+
+    /// Endless TCP downloads that share the video's queue
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    tcp: usize,
+
+    /// The attempts of the more-retries baseline
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u32).range(1..=64))]
+    more_attempts: u32,
+}
+
+/// 802.11's default limit on attempts.
+const USUAL_ATTEMPTS: u32 = 7;
+
+/// What a player waits beyond the agents' budget, for the queue and the air.
+const PLAYOUT_MARGIN: Duration = Duration::from_millis(50);
+
+#[derive(Args, Clone, Debug)]
+pub struct RunFlags {
+    /// What to compare [default: none, a baseline without agents, ered and auto]
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = Contestant::parser())]
+    policy: Vec<Contestant>,
+
+    /// Repeat each run with this many seeds, for a mean and a 95% confidence interval
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=10_000))]
+    pub seeds: u32,
+
+    /// How long the player waits for a packet, beyond --delay [default: --latency and 50ms]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    playout: Option<Duration>,
+
+    /// How a generated stream, a trace or a capture is sent
+    #[arg(long, value_name = "KIND", default_value = "rtp")]
+    packaging: Wrapping,
+
+    #[command(flatten)]
+    pub stream: StreamFlags,
+
+    #[command(flatten)]
+    channel: ChannelOptions,
+
+    #[command(flatten)]
+    pub loss: LossFlags,
+
+    #[command(flatten)]
+    pub cell: CellFlags,
+
+    #[command(flatten)]
+    pub agent: AgentOptions,
+}
+
+impl RunFlags {
+    pub fn contestants(&self, receivers: usize) -> Vec<Contestant> {
+        let baseline = if receivers > 1 { Contestant::Unicast } else { Contestant::MoreRetries };
+        let [none, ered, auto] = [Scheme::None, Scheme::Ered, Scheme::Auto].map(Contestant::Policy);
+        if self.policy.is_empty() { vec![none, baseline, ered, auto] } else { self.policy.clone() }
+    }
+
+    /// The trial for one contestant, without what is replayed from files.
+    pub fn trial(&self, contestant: Contestant, receivers: usize) -> Result<Trial, Usage> {
+        let (mut trial, flags) = (Trial::default(), &self.cell);
+        let config = self.agent.config(if let Contestant::Policy(scheme) = contestant {
+            scheme
+        } else {
+            Scheme::None
+        })?;
+        trial.playout = self.playout.unwrap_or(config.latency + PLAYOUT_MARGIN);
+        if trial.playout > Duration::from_secs(60) {
+            return Err(bad_flag("playout must be at most 60s"));
+        }
+        trial.agents = (config.policy != Scheme::None || config.alters_sources()).then_some(config);
+        trial.packaging = [Packaging::Rtp, Packaging::Ts, Packaging::Opaque][self.packaging as usize];
+        trial.packet_size = self.stream.packet_size.into();
+
+        let cell = &mut trial.cell;
+        cell.link = self.channel.settings()?;
+        (cell.link.loss, cell.link.receivers, cell.link.one_way) =
+            (self.loss.loss(&self.channel)?, receivers, flags.one_way);
+        cell.wired_loss = Loss::Bursts { rate: self.loss.wired_loss, length: self.loss.wired_burst };
+        let fitting = if cell.link.rate > Some(Phy::G.usual_rate()) { Phy::N } else { Phy::G };
+        cell.phy = flags.phy.map_or(fitting, |generation| [Phy::B, Phy::G, Phy::N][generation as usize]);
+        (cell.basic_rate, cell.edca, cell.counters) =
+            (flags.basic_rate, !flags.dcf && cell.phy != Phy::B, !flags.no_counters);
+        let background = &mut cell.background;
+        (background.rate, background.on_off) = (flags.background.unwrap_or(0.0), flags.on_off);
+        (background.stations, background.downloads) = (flags.stations, flags.tcp);
+        match contestant {
+            Contestant::Policy(_) => {}
+            Contestant::MoreRetries => cell.link.attempts = flags.more_attempts,
+            Contestant::Unicast => {
+                cell.link.attempts = self.channel.attempts.unwrap_or(USUAL_ATTEMPTS);
+                // An access point keeps a queue for each station.
+                (cell.unicast_copies, cell.link.queue) =
+                    (true, cell.link.queue.saturating_mul(receivers).clamp(1, 100_000));
+            }
+        }
+        trial.check().map_err(bad_flag)?;
+        Ok(trial)
+    }
+}

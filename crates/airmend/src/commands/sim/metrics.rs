@@ -1,0 +1,119 @@
+//! The measures of a run: their names in each kind of output, and their means over seeds.
+
+use airmend_sim::{Outcome, Quality};
+
+use crate::output::percent;
+
+/// What one run gave.
+pub struct Sample {
+    pub outcome: Outcome,
+    pub quality: Option<Quality>,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Unit {
+    Share,
+    /// A number, with this many decimals.
+    Plain(usize),
+}
+
+#[derive(Debug)]
+pub struct Metric {
+    /// Its name in JSON, CSV and scenarios.
+    pub key: &'static str,
+    pub heading: &'static str,
+    unit: Unit,
+    /// Whether the usual table has it.
+    pub is_usual: bool,
+    pub of: fn(&Sample) -> Option<f64>,
+}
+
+const fn metric(
+    key: &'static str,
+    heading: &'static str,
+    unit: Unit,
+    is_usual: bool,
+    of: fn(&Sample) -> Option<f64>,
+) -> Metric {
+    Metric { key, heading, unit, is_usual, of }
+}
+
+#[rustfmt::skip]
+pub static METRICS: [Metric; 17] = {
+    use Unit::{Plain, Share};
+    [
+        metric("decodable_frames", "decodable", Plain(4), true, |run| Some(run.outcome.decodable_frames)),
+        metric("worst_decodable_frames", "decodable at worst", Plain(4), false, |run| Some(run.outcome.worst_decodable_frames)),
+        metric("residual_loss", "stays lost", Share, true, |run| Some(run.outcome.residual_loss)),
+        metric("freezes", "freezes", Plain(0), true, |run| Some(run.outcome.freezes)),
+        metric("longest_freeze_ms", "longest freeze, ms", Plain(0), false, |run| Some(1e3 * run.outcome.longest_freeze)),
+        metric("frame_delay_ms", "delay, ms", Plain(1), true, |run| Some(1e3 * run.outcome.frame_delay)),
+        metric("longest_frame_delay_ms", "longest delay, ms", Plain(1), false, |run| Some(1e3 * run.outcome.longest_frame_delay)),
+        metric("byte_overhead", "overhead", Share, true, |run| Some(run.outcome.byte_overhead)),
+        metric("airtime_overhead", "airtime overhead", Share, false, |run| Some(run.outcome.airtime_overhead)),
+        metric("airtime", "airtime", Share, true, |run| Some(run.outcome.airtime)),
+        metric("mean_queue", "queue", Plain(1), true, |run| Some(run.outcome.mean_queue)),
+        metric("repair_packets", "repair packets", Plain(0), false, |run| Some(run.outcome.repair_packets)),
+        metric("repair_per_block", "repair per block", Plain(2), false, |run| run.outcome.repair_per_block),
+        metric("recovery_efficiency", "recovery efficiency", Plain(3), false, |run| run.outcome.recovery_efficiency),
+        metric("fec_efficiency", "FEC efficiency", Plain(4), false, |run| Some(run.outcome.fec_efficiency)),
+        metric("psnr_db", "PSNR, dB", Plain(2), true, |run| run.quality.map(|quality| quality.psnr)),
+        metric("ssim", "SSIM", Plain(4), true, |run| run.quality.map(|quality| quality.ssim)),
+    ]
+};
+
+impl Metric {
+    pub fn format(&self, value: f64) -> String {
+        match self.unit {
+            Unit::Share => percent(value),
+            Unit::Plain(decimals) => format!("{value:.decimals$}"),
+        }
+    }
+
+    pub fn format_estimate(&self, estimate: Option<Estimate>) -> String {
+        let Some(Estimate { mean, margin }) = estimate else { return "-".into() };
+        self.format(mean) + &margin.map_or(String::new(), |margin| format!(" ±{}", self.format(margin)))
+    }
+}
+
+/// A mean, and half of its 95% confidence interval if there were several seeds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Estimate {
+    pub mean: f64,
+    pub margin: Option<f64>,
+}
+
+impl Estimate {
+    pub fn of(values: &[f64]) -> Option<Self> {
+        let (count, freedom) = (values.len() as f64, values.len().checked_sub(1)?);
+        let mean = values.iter().sum::<f64>() / count;
+        let variance = values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0);
+        Some(Self { mean, margin: (freedom > 0).then(|| student(freedom) * (variance / count).sqrt()) })
+    }
+}
+
+/// Student's t at 97.5%: a table, and then its expansion around the normal quantile.
+fn student(freedom: usize) -> f64 {
+    let inverse = 1.0 / freedom as f64;
+    let expansion = 1.96 + inverse * (2.372 + inverse * (2.822 + inverse * 2.556));
+    [12.706, 4.303, 3.182, 2.776].get(freedom - 1).copied().unwrap_or(expansion)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn intervals_follow_students_t() {
+        assert!(
+            [(5, 2.571), (10, 2.228), (30, 2.042)]
+                .iter()
+                .all(|&(freedom, t)| (student(freedom) - t).abs() < 0.004)
+        );
+        assert_eq!(Estimate::of(&[1.0, 3.0]), Some(Estimate { mean: 2.0, margin: Some(12.706) }));
+        assert_eq!(
+            [Estimate::of(&[]), Estimate::of(&[1.0])],
+            [None, Some(Estimate { mean: 1.0, margin: None })]
+        );
+    }
+}

@@ -1,0 +1,153 @@
+//! `sim`: compares policies on a simulated WLAN.
+
+mod flags;
+mod metrics;
+mod plot;
+mod report;
+mod scenario;
+mod study;
+mod tables;
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::builder::PossibleValuesParser;
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Args, Command, FromArgMatches};
+
+use self::flags::RunFlags;
+use self::scenario::Scenario;
+use crate::cli::Usage;
+use crate::options::settings::{Document, Setting};
+use crate::output::{print, show};
+
+const EXPERIMENTS: [(&str, &str); 5] = [
+    ("lin", include_str!("../../../experiments/lin.toml")),
+    ("feng", include_str!("../../../experiments/feng.toml")),
+    ("harun", include_str!("../../../experiments/harun.toml")),
+    ("nafaa", include_str!("../../../experiments/nafaa.toml")),
+    ("shih", include_str!("../../../experiments/shih.toml")),
+];
+
+/// The flags of a run that were given, kept as data so that they can be laid over a scenario's.
+#[derive(Debug)]
+struct Given(Vec<Setting>);
+
+impl Args for Given {
+    fn augment_args(command: Command) -> Command {
+        // What a flag requires may come from the scenario, so that is checked once the two are joined.
+        let flags = RunFlags::augment_args(Command::new("sim"));
+        command
+            .args(flags.get_arguments().map(|flag| flag.clone().requires(clap::builder::Resettable::Reset)))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Given {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let setting = |flag: &clap::Arg| {
+            let id = flag.get_id().as_str();
+            let values =
+                matches.get_raw(id).filter(|_| matches.value_source(id) == Some(ValueSource::CommandLine))?;
+            Some(Setting {
+                key: flag.get_long()?.into(),
+                values: values.map(Into::into).collect(),
+                place: None,
+            })
+        };
+        Ok(Self(RunFlags::augment_args(Command::new("sim")).get_arguments().filter_map(setting).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|given| *self = given)
+    }
+}
+
+fn sweep(text: &str) -> Result<Setting, &'static str> {
+    let (key, values) =
+        text.split_once('=').ok_or("write a flag's name and its values, such as loss=1%,5%,10%")?;
+    let values = values.split(if values.contains(';') { ';' } else { ',' }).map(|value| value.trim().into());
+    Ok(Setting { key: key.trim().trim_start_matches('-').into(), values: values.collect(), place: None })
+}
+
+#[derive(Args, Debug)]
+pub struct SimOptions {
+    /// Rerun a paper's evaluation, and print its figures beside ours
+    #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(EXPERIMENTS.map(|(name, _)| name)))]
+    experiment: Option<String>,
+
+    /// Print the experiment's scenario file, to copy and edit
+    #[arg(long, requires = "experiment")]
+    print_scenario: bool,
+
+    /// Take settings, sweeps and cases from this TOML file. Flags override it
+    #[arg(long, value_name = "FILE", conflicts_with = "experiment")]
+    scenario: Option<PathBuf>,
+
+    /// Run with each value of a flag, such as loss=1%,5%,10%. Repeat it for a grid. Part values with ; if they hold commas
+    #[arg(long, value_name = "FLAG=VALUES", value_parser = sweep)]
+    sweep: Vec<Setting>,
+
+    /// Write the result as CSV
+    #[arg(long)]
+    csv: bool,
+
+    /// Also write a page with plots, and the same frame under each policy
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+
+    /// Do not decode the video to measure PSNR and SSIM
+    #[arg(long)]
+    no_psnr: bool,
+
+    /// The runs at once. The result does not depend on it [default: all cores]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+
+    #[command(flatten)]
+    given: Given,
+}
+
+impl SimOptions {
+    fn document(&self) -> anyhow::Result<Option<Document>> {
+        let built_in = EXPERIMENTS.iter().find(|(name, _)| Some(*name) == self.experiment.as_deref());
+        let built_in = built_in
+            .map(|(name, text)| Ok(Document { path: format!("{name}.toml").into(), text: (*text).into() }));
+        built_in.or_else(|| self.scenario.as_deref().map(Document::read)).transpose()
+    }
+}
+
+pub fn run(options: &SimOptions, json: bool) -> anyhow::Result<()> {
+    anyhow::ensure!(!(json && options.csv), Usage("choose one of --json and --csv".into()));
+    let mut scenario = match options.document()? {
+        Some(document) if options.print_scenario => return print(&document.text).map(drop),
+        Some(document) => Scenario::read(&document)?,
+        None => Scenario::default(),
+    };
+    for case in &mut scenario.cases {
+        case.overlay(&options.given.0, &[]);
+        options.sweep.chunks(1).for_each(|sweep| case.overlay(&[], sweep));
+    }
+    let mut sections = study::prepare(&scenario)?;
+    let cannot_write = |path: &PathBuf| format!("cannot write {}", path.display());
+    if let Some(path) = &options.report {
+        let is_page = path.extension().is_some_and(|extension| {
+            extension.eq_ignore_ascii_case("html") || extension.eq_ignore_ascii_case("htm")
+        });
+        anyhow::ensure!(is_page, Usage("--report takes a name that ends in .html".into()));
+        File::options().create(true).append(true).open(path).with_context(|| cannot_write(path))?;
+    }
+    study::run(&mut sections, options.threads.unwrap_or(0).into(), !options.no_psnr)?;
+    if options.csv {
+        print(&tables::csv(&sections)?)?;
+    } else {
+        show(json, &tables::json(&sections), || tables::text(&scenario, &sections))?;
+    }
+    options.report.iter().try_for_each(|path| {
+        fs::write(path, report::page(&scenario, &sections)?).with_context(|| cannot_write(path))
+    })
+}

@@ -1,0 +1,93 @@
+//! The results as one HTML page that needs nothing else.
+
+use airmend_sim::Screening;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::plot::{chart, colour};
+use super::scenario::Scenario;
+use super::study::{Row, Section};
+use super::tables::{conditions, sheets};
+
+/// The frame at which the contestants, all together, have been broken for the longest.
+fn most_damaged_frame(point: &[Row]) -> usize {
+    let mut damage = vec![0; point[0].first_score().frames.len()];
+    for row in point {
+        let mut run = 0;
+        for (sum, &is_good) in damage.iter_mut().zip(&row.first_score().frames) {
+            run = if is_good { 0 } else { run + 1 };
+            *sum += run;
+        }
+    }
+    // Decoders may show fewer frames than were sent, so the last few are not used.
+    (0..damage.len() * 9 / 10).max_by_key(|&frame| damage[frame]).unwrap_or(0)
+}
+
+/// The same frame under each contestant, at the last point of the sweep.
+fn stills(section: &Section) -> anyhow::Result<Markup> {
+    let point = section.points().last().unwrap_or_default();
+    let Some(footage) = point.first().and_then(|row| row.video.footage.as_ref()) else { return Ok(html! {}) };
+    let screening = Screening::new(footage, point.iter().map(|row| &row.first_score().arrived[..]))?;
+    let frame = most_damaged_frame(point);
+    Ok(html! {
+        p {
+            "Frame " (frame) ", where the damage over all policies is greatest"
+            @if !section.swept_keys().is_empty() { ", at " (section.swept_keys()) " = " (point[0].point_name()) }
+            "."
+        }
+        .panels {
+            @for (player, row) in point.iter().enumerate() {
+                figure {
+                    figcaption { (row.contestant.name()) }
+                    img alt=(row.contestant.name()) src={ "data:image/jpeg;base64," (BASE64_STANDARD.encode(screening.still(player, frame)?)) };
+                }
+            }
+        }
+    })
+}
+
+pub fn page(scenario: &Scenario, sections: &[Section]) -> anyhow::Result<String> {
+    let title = if scenario.title.is_empty() { "airmend sim" } else { &scenario.title };
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width";
+                title { (title) }
+                style { (PreEscaped(include_str!("report.css"))) }
+            }
+            body {
+                h1 { (title) }
+                p { (scenario.notes) }
+                @for section in sections {
+                    @if !section.case.name.is_empty() { h2 { (section.case.name) } }
+                    p { (conditions(section)) }
+                    (stills(section)?)
+                    div {
+                        @for (series, row) in section.points().take(1).flatten().enumerate() {
+                            span.key { span style={ "color:" (colour(series)) } { "■ " } (row.contestant.name()) } " "
+                        }
+                        @if !section.case.published.is_empty() { span.key { "○ the paper's" } }
+                    }
+                    .panels {
+                        @for metric in section.metrics() {
+                            figure { figcaption { (metric.heading) } (chart(section, metric)) }
+                        }
+                    }
+                    @for sheet in sheets(section) {
+                        .sheet {
+                            table {
+                                caption { (sheet.caption) }
+                                @for (line, row) in sheet.rows.iter().enumerate() {
+                                    tr { @for cell in row { @if line == 0 { th { (cell) } } @else { td { (cell) } } } }
+                                }
+                            }
+                        }
+                    }
+                }
+            }
+        }
+    };
+    Ok(page.into_string())
+}

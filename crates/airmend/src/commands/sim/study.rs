@@ -1,0 +1,190 @@
+//! Turns a scenario into runs, checks them all, and then runs them on every core.
+
+use std::sync::Arc;
+
+use airmend_sim::input::{read_capacity, read_loss};
+use airmend_sim::{Score, Screening, Trial, Video};
+use indicatif::ProgressBar;
+use rayon::prelude::*;
+
+use super::flags::{Contestant, RunFlags, StreamFlags};
+use super::metrics::{Estimate, METRICS, Metric, Sample};
+use super::scenario::{Case, Scenario};
+use crate::cli::Usage;
+use crate::commands::inspect::{about, load_video};
+use crate::options::settings::Setting;
+
+const MAX_RUNS: usize = 100_000;
+
+/// One contestant at one point of a sweep.
+pub struct Row {
+    pub contestant: Contestant,
+    /// The number of the point, within its case.
+    pub point: usize,
+    /// The swept keys, with their values here.
+    pub swept: Vec<(String, String)>,
+    pub trial: Trial,
+    pub video: Arc<Video>,
+    pub seeds: u32,
+    pub budget: (std::time::Duration, f64),
+    samples: Vec<Sample>,
+}
+
+impl Row {
+    pub fn estimate(&self, metric: &Metric) -> Option<Estimate> {
+        Estimate::of(&self.samples.iter().filter_map(metric.of).collect::<Vec<_>>())
+    }
+
+    /// What the first receiver got with the first seed.
+    pub fn first_score(&self) -> &Score {
+        &self.samples[0].outcome.first
+    }
+
+    pub fn point_name(&self) -> String {
+        self.swept.iter().map(|(_, value)| value.as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    fn sample(&self, turn: u32, judges_pictures: bool) -> anyhow::Result<Sample> {
+        let mut trial = self.trial.clone();
+        trial.cell.link.seed = trial.cell.link.seed.wrapping_add(turn.into());
+        let mut outcome = trial.run(&self.video)?;
+        let judge = |footage| Screening::new(footage, [&outcome.first.arrived[..]])?.quality(0);
+        let quality = self.video.footage.as_ref().filter(|_| judges_pictures).map(judge).transpose()?;
+        if turn > 0 || self.video.footage.is_none() {
+            outcome.first = Score::default();
+        }
+        Ok(Sample { outcome, quality })
+    }
+}
+
+/// A case, with a row for each contestant at each point.
+pub struct Section {
+    pub case: Case,
+    pub rows: Vec<Row>,
+}
+
+impl Section {
+    pub fn published(&self, row: &Row, metric: &Metric) -> Option<f64> {
+        let mut all = self.case.published.iter();
+        let figures =
+            all.find(|figures| figures.contestant == row.contestant && figures.metric.key == metric.key)?;
+        Some(figures.values[row.point]).filter(|value| value.is_finite())
+    }
+
+    pub fn points(&self) -> impl Iterator<Item = &[Row]> {
+        self.rows.chunk_by(|a, b| a.point == b.point)
+    }
+
+    pub fn swept_keys(&self) -> String {
+        self.case.sweeps.0.iter().map(|sweep| sweep.key.as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    /// The metrics that the case asks for, or else the usual ones. Those with no figure at all are left out.
+    pub fn metrics(&self) -> Vec<&'static Metric> {
+        let usual = METRICS.iter().filter(|metric| metric.is_usual && self.case.show.is_empty());
+        let has_figure = |metric: &&Metric| {
+            self.rows
+                .iter()
+                .any(|row| row.estimate(metric).is_some() || self.published(row, metric).is_some())
+        };
+        self.case.show.iter().copied().chain(usual).filter(has_figure).collect()
+    }
+}
+
+/// The videos that have been read or generated, so that the points of a sweep share them.
+#[derive(Default)]
+struct Library(Vec<(StreamFlags, Arc<Video>)>);
+
+impl Library {
+    fn get(
+        &mut self,
+        flags: &StreamFlags,
+        blame: impl Fn(Usage) -> anyhow::Error,
+    ) -> anyhow::Result<Arc<Video>> {
+        if let Some((_, video)) = self.0.iter().find(|(known, _)| known == flags) {
+            return Ok(video.clone());
+        }
+        let video = Arc::new(match &flags.video {
+            Some(path) => load_video(path, &flags.media, flags.limit())?,
+            None => flags.generate().map_err(blame)?.into(),
+        });
+        self.0.push((flags.clone(), video.clone()));
+        Ok(video)
+    }
+}
+
+fn rows_at(case: &Case, point: usize, library: &mut Library) -> anyhow::Result<Vec<Row>> {
+    // The last sweep turns fastest.
+    let mut stride = case.size();
+    let pick = |sweep: &Setting| {
+        stride /= sweep.values.len();
+        Setting { values: vec![sweep.values[point / stride % sweep.values.len()].clone()], ..sweep.clone() }
+    };
+    let picked: Vec<_> = case.sweeps.0.iter().map(pick).collect();
+    let settings = case.settings.and(&picked);
+    let flags: RunFlags = settings.parse()?;
+    let losses = flags
+        .loss
+        .replay
+        .as_ref()
+        .map(|path| about(path, read_loss(path, flags.loss.replay_sent)))
+        .transpose()?
+        .unwrap_or_default();
+    let capacity = flags.loss.capacity.as_ref().map(|path| about(path, read_capacity(path))).transpose()?;
+    let receivers = flags.cell.receivers.unwrap_or(losses.len().max(1));
+    let row = |contestant| {
+        let mut trial = flags.trial(contestant, receivers).map_err(|cause| settings.blame(cause))?;
+        trial.cell.own_losses = losses.iter().cycle().take(receivers).cloned().collect();
+        trial.cell.capacity = capacity.clone();
+        let config = flags.agent.config(Default::default())?;
+        Ok(Row {
+            contestant,
+            point,
+            swept: picked
+                .iter()
+                .map(|setting| (setting.key.clone(), setting.values[0].to_string_lossy().into()))
+                .collect(),
+            trial,
+            video: library.get(&flags.stream, |cause| settings.blame(cause))?,
+            seeds: flags.seeds,
+            budget: (config.latency, config.max_overhead),
+            samples: Vec::new(),
+        })
+    };
+    flags.contestants(receivers).into_iter().map(row).collect()
+}
+
+/// Lays out every run, so that a mistake shows before any time is spent.
+pub fn prepare(scenario: &Scenario) -> anyhow::Result<Vec<Section>> {
+    let (mut library, mut runs, mut sections) = (Library::default(), 0, Vec::new());
+    for case in &scenario.cases {
+        let mut rows = Vec::new();
+        for point in 0..case.size() {
+            let more = rows_at(case, point, &mut library)?;
+            runs += more.iter().map(|row| row.seeds as usize).sum::<usize>();
+            anyhow::ensure!(
+                runs.max(case.size()) <= MAX_RUNS,
+                Usage(format!("that is past the limit of {MAX_RUNS} runs"))
+            );
+            rows.extend(more);
+        }
+        sections.push(Section { case: case.clone(), rows });
+    }
+    Ok(sections)
+}
+
+pub fn run(sections: &mut [Section], threads: usize, judges_pictures: bool) -> anyhow::Result<()> {
+    let mut rows: Vec<_> = sections.iter_mut().flat_map(|section| &mut section.rows).collect();
+    let progress = ProgressBar::new(rows.iter().map(|row| u64::from(row.seeds)).sum());
+    let fill = |row: &mut &mut Row| {
+        let sample = |turn| row.sample(turn, judges_pictures).inspect(|_| progress.inc(1));
+        row.samples = (0..row.seeds).into_par_iter().map(sample).collect::<anyhow::Result<_>>()?;
+        Ok(())
+    };
+    let done = rayon::ThreadPoolBuilder::new()
+        .num_threads(threads)
+        .build()?
+        .install(|| rows.par_iter_mut().with_max_len(1).try_for_each(fill));
+    progress.finish_and_clear();
+    done
+}
