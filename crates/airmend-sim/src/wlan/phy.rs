@@ -22,7 +22,7 @@ pub enum Phy {
 impl Phy {
     /// Its usual rate for data, in bits a second.
     pub fn usual_rate(self) -> f64 {
-        [11e6, 54e6, 65e6][self as usize]
+        [11e6, 54e6, 144.4e6][self as usize]
     }
 
     /// Its usual rate for multicast.

@@ -10,3 +10,5 @@ mod operator;
 mod order;
 mod policies;
 mod properties;
+mod shedding;
+mod wlan;

@@ -7,4 +7,6 @@ mod harness;
 mod interception;
 mod live_video;
 mod relays;
+#[cfg(feature = "sim")]
+mod sim;
 mod site;

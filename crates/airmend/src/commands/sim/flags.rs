@@ -221,7 +221,7 @@ impl LossFlags {
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Wi-Fi")]
 pub struct CellFlags {
-    /// The generation of 802.11. --rate is the radio's rate [default: g at 54Mbit, or n for a higher --rate]
+    /// The generation of 802.11. --rate is the radio's rate [default: n at 144.4Mbit, or g for a --rate up to 54Mbit]
     #[arg(long)]
     phy: Option<Generation>,
 
@@ -268,6 +268,9 @@ pub struct CellFlags {
 
 /// 802.11's default limit on attempts.
 const USUAL_ATTEMPTS: u32 = 7;
+
+/// The papers' queue of 50 packets would cut the key frames of today's cameras on a fast, idle radio.
+const MODERN_QUEUE: usize = 1000;
 
 /// What a player waits beyond the agents' budget, for the queue and the air.
 const PLAYOUT_MARGIN: Duration = Duration::from_millis(50);
@@ -334,10 +337,14 @@ impl RunFlags {
         (cell.link.loss, cell.link.receivers, cell.link.one_way) =
             (self.loss.loss(&self.channel)?, receivers, flags.one_way);
         cell.wired_loss = Loss::Bursts { rate: self.loss.wired_loss, length: self.loss.wired_burst };
-        let fitting = if cell.link.rate > Some(Phy::G.usual_rate()) { Phy::N } else { Phy::G };
+        let fitting =
+            if cell.link.rate.is_some_and(|rate| rate <= Phy::G.usual_rate()) { Phy::G } else { Phy::N };
         cell.phy = flags.phy.map_or(fitting, |generation| [Phy::B, Phy::G, Phy::N][generation as usize]);
         (cell.basic_rate, cell.edca, cell.counters) =
             (flags.basic_rate, !flags.dcf && cell.phy != Phy::B, !flags.no_counters);
+        if self.channel.queue.is_none() && cell.link.rate.is_none() && cell.phy != Phy::B {
+            cell.link.queue = MODERN_QUEUE;
+        }
         let background = &mut cell.background;
         (background.rate, background.on_off) = (flags.background.unwrap_or(0.0), flags.on_off);
         (background.stations, background.downloads) = (flags.stations, flags.tcp);

@@ -1,0 +1,150 @@
+//! The simulated cell against theory.
+
+use airmend_core::model::{Contention, ExtendedGilbert, residual_loss};
+use airmend_media::FrameType;
+use airmend_sim::{Outcome, Phy, Trial, Wlan, WlanSettings};
+
+use crate::harness::*;
+
+fn cell(change: impl FnOnce(&mut WlanSettings)) -> WlanSettings {
+    let mut settings = WlanSettings::default();
+    change(&mut settings);
+    settings
+}
+
+/// Packets of 1000 bytes, 10 ms apart.
+fn steady(packets: usize) -> Film {
+    Film::patterned(&[FrameType::I], [1.0; 3], 1000, ms(10), packets, 1)
+}
+
+fn outcome(cell: WlanSettings, agents: Option<Config>, film: Film) -> Outcome {
+    let mut trial = Trial::default();
+    (trial.cell, trial.agents, trial.playout) = (cell, agents, ms(2000));
+    trial.run(&film.into()).unwrap()
+}
+
+/// The background packets a second that get through.
+fn throughput(settings: WlanSettings) -> f64 {
+    let mut wlan = Wlan::new(settings).unwrap();
+    wlan.poll(Time::ZERO + ms(10_000));
+    wlan.stats().background_packets as f64 / 10.0
+}
+
+#[test]
+fn saturation_throughput_is_within_five_percent_of_bianchis() {
+    for stations in [1, 2, 4, 8, 16, 32] {
+        let measured = throughput(cell(|cell| {
+            (cell.phy, cell.edca, cell.link.attempts) = (Phy::B, false, 64);
+            (cell.background.stations, cell.background.rate) = (stations, 30e6);
+        }));
+        let ratio = measured / Contention::dsss(1028).packet_rate(stations as u32);
+        assert!((0.95..1.05).contains(&ratio), "{stations} stations: {ratio}");
+    }
+}
+
+#[test]
+fn aggregation_lifts_the_throughput_at_the_same_rate() {
+    let [single, aggregated] = [Phy::G, Phy::N].map(|phy| {
+        8.0 * 1028.0
+            * throughput(cell(|cell| {
+                (cell.phy, cell.link.rate, cell.background.rate) = (phy, Some(54e6), 80e6)
+            }))
+    });
+    // One exchange of g: 186 µs of data, 44 to acknowledge, 37 of deferral and 67.5 of mean back-off.
+    assert!((single / (8.0 * 1028.0 / 334.5e-6) - 1.0).abs() < 0.01, "{single}");
+    assert!((48e6..54e6).contains(&aggregated), "{aggregated}");
+}
+
+#[test]
+fn residual_loss_is_that_of_lins_eq_9() {
+    let lossy = cell(|cell| (cell.link.loss, cell.link.attempts) = (Loss::Independent(0.6), 4));
+    let agents = config(|config| {
+        (config.policy, config.latency, config.assume_loss) = (Scheme::Sfec, ms(1000), Some(0.0))
+    });
+    let (measured, expected) =
+        (outcome(lossy, Some(agents), steady(80_000)).residual_loss, residual_loss(8, 3, 0.6f64.powi(4)));
+    // A failed block loses about three sources, which widens the error by the root of that.
+    assert!(
+        (measured - expected).abs() < 3.0 * (3.3 * expected / 80_000.0).sqrt(),
+        "{measured} against {expected}"
+    );
+}
+
+#[test]
+fn the_estimate_follows_a_step_in_the_loss() {
+    let steps = vec![(ms(0), Loss::Independent(0.3)), (ms(20_000), Loss::Independent(0.6))];
+    let wlan =
+        Wlan::new(cell(|cell| (cell.link.loss, cell.link.attempts) = (Loss::Schedule(steps), 4))).unwrap();
+    let mut rig = rig(wlan, &config(|config| (config.policy, config.attempts) = (Scheme::Ered, Some(4))));
+    let mut estimates = Vec::new();
+    for shot in steady(4000).shots(Packaging::Rtp, 1000, 1) {
+        rig.play([shot]);
+        estimates.push(rig.sender.as_ref().unwrap().signals().attempt_loss.unwrap_or(0.0));
+    }
+    for (span, loss, error) in [(200..2000, 0.3, 0.03), (2100..2300, 0.6, 0.08), (2100..4000, 0.6, 0.03)] {
+        let mean = estimates[span.clone()].iter().sum::<f64>() / span.len() as f64;
+        assert!((mean - loss).abs() < error, "{mean} in {span:?}");
+    }
+}
+
+#[test]
+fn each_kind_of_loss_has_its_rate() {
+    let runs = ExtendedGilbert { loss_after: [0.05, 0.8, 0.5, 0.0, 0.0, 0.0, 0.0, 0.0] };
+    let clean_bits = 0.999 * (1.0 - 0.001 / 0.999 / 80.0f64).powi(8 * 1028 - 1);
+    let cases = [
+        (Loss::GilbertElliott { stay: [0.96, 0.94], loss: [0.001, 0.5] }, 0.6 * 0.001 + 0.4 * 0.5),
+        (Loss::Runs(runs), runs.loss()),
+        (Loss::BitErrors { rate: 0.001, length: 80.0 }, 1.0 - clean_bits),
+        (Loss::Replay([true, false, false, false].into()), 0.25),
+    ];
+    for (loss, rate) in cases {
+        let measured =
+            outcome(cell(|cell| cell.link.loss = loss.clone()), None, steady(40_000)).residual_loss;
+        assert!((measured / rate - 1.0).abs() < 0.06, "{loss:?}: {measured} against {rate}");
+    }
+}
+
+#[test]
+fn multicast_goes_once_and_slowly_and_copies_are_retried() {
+    let [group, copies] = [false, true].map(|unicast_copies| {
+        let room = cell(|cell| {
+            (cell.link.loss, cell.link.attempts, cell.link.receivers) = (Loss::Independent(0.1), 7, 4);
+            cell.unicast_copies = unicast_copies;
+        });
+        outcome(room, None, steady(5000))
+    });
+    assert!((group.residual_loss - 0.1).abs() < 0.01 && copies.residual_loss == 0.0);
+    assert!(
+        (group.airtime - 0.145).abs() < 0.001 && (copies.airtime - 4.0 * 0.023 / 0.9).abs() < 0.002,
+        "{} {}",
+        group.airtime,
+        copies.airtime
+    );
+}
+
+#[test]
+fn the_video_category_passes_a_queue_that_tcp_fills() {
+    let busy = cell(|cell| (cell.link.attempts, cell.background.downloads) = (7, 2));
+    let [plain, marked] = [None, Some(34)].map(|class| {
+        let agents = config(|config| {
+            (config.policy, config.marks.key, config.marks.reference) = (Scheme::None, class, class)
+        });
+        outcome(busy.clone(), Some(agents), steady(2000))
+    });
+    assert!(
+        plain.mean_queue > 25.0 && plain.frame_delay > 0.01 && marked.frame_delay < 0.002,
+        "{} {}",
+        plain.frame_delay,
+        marked.frame_delay
+    );
+}
+
+#[test]
+fn aggregates_keep_the_order_through_retries() {
+    let lossy = cell(|cell| {
+        (cell.phy, cell.link.loss, cell.link.attempts, cell.link.queue) =
+            (Phy::N, Loss::Independent(0.3), 32, 1000)
+    });
+    let score = outcome(lossy, None, Film::camera(8e6, 5, 1)).first;
+    assert_eq!((score.residual_loss, score.reordered, score.duplicates), (0.0, 0, 0));
+}

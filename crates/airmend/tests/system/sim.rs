@@ -1,0 +1,171 @@
+//! `sim`, as a user runs it.
+
+use std::fs;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::*;
+
+fn folder(files: &[(&str, &str)]) -> TempDir {
+    let folder = TempDir::new().unwrap();
+    files.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
+    folder
+}
+
+fn figure(row: &Value, key: &str) -> f64 {
+    row[key].as_f64().unwrap_or_else(|| panic!("no {key} in {row}"))
+}
+
+#[test]
+fn the_output_is_the_same_on_any_number_of_threads() {
+    let sim = |flags: &str| {
+        run(&format!("airmend sim --json --seconds 3 --sweep loss=1%,9% --seeds 3 --tcp 1 {flags}"))
+    };
+    assert_eq!(sim("--threads 1"), sim("--threads 5"));
+    assert_ne!(sim(""), sim("--seed 9"));
+}
+
+#[test]
+fn every_policy_runs_and_helps() {
+    let names: Vec<_> =
+        airmend_core::Scheme::ALL.iter().map(|scheme| scheme.name()).filter(|&name| name != "none").collect();
+    let rows = parse(&run(&format!(
+        "airmend sim --json --loss 0.5 --attempts 4 --gop IBBPBBPBB --latency 1s --max-overhead 500% --policy none,{}",
+        names.join(",")
+    )));
+    assert_eq!((&rows[0]["byte_overhead"], &rows[0]["psnr_db"]), (&json!(0.0), &Value::Null));
+    for row in &rows.as_array().unwrap()[1..] {
+        assert!(figure(row, "residual_loss") < figure(&rows[0], "residual_loss"), "{row}");
+    }
+}
+
+#[test]
+fn every_experiment_runs_with_its_papers_figures() {
+    for name in ["lin", "feng", "harun", "nafaa", "shih"] {
+        let copy = folder(&[(
+            "copy.toml",
+            &run(&format!("airmend sim --experiment {name} --print-scenario")).replace('\n', "\r\n"),
+        )]);
+        let text = run(&format!("airmend sim --experiment {name} --seconds 2 --seeds 1"));
+        assert_eq!(text, run_in(copy.path(), "airmend sim --scenario copy.toml --seconds 2 --seeds 1"));
+        assert!(
+            text.contains("auto") && text.contains("no overhead cap") && text.contains("paper"),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn lins_three_loads_give_his_queues_and_repair() {
+    let rows = parse(&run("airmend sim --json --experiment lin --policy ered"));
+    let loads: Vec<_> =
+        rows.as_array().unwrap().iter().filter(|row| row["paper"]["mean_queue"].is_number()).collect();
+    assert_eq!(loads.len(), 3);
+    for (row, (key, error)) in
+        loads.iter().flat_map(|row| [(row, ("mean_queue", 2.5)), (row, ("repair_per_block", 0.7))])
+    {
+        assert!((figure(row, key) - figure(&row["paper"], key)).abs() < error, "{key}: {row}");
+    }
+}
+
+#[test]
+fn it_agrees_with_real_agents_through_link() {
+    let flags = "--json --loss 20% --policy sfec --seconds 8";
+    let real = parse(&run(&format!("airmend demo {flags}")));
+    let simulated = parse(&run(&format!("airmend sim {} --no-counters --bitrate 4Mbit", flags.replace("sfec", "none,sfec"))));
+    for (row, key, error) in
+        [(0, "residual_loss", 0.03), (1, "residual_loss", 0.03), (1, "byte_overhead", 0.06)]
+    {
+        assert!(
+            (figure(&real[row], key) - figure(&simulated[row], key)).abs() < error,
+            "{key}: {} against {}",
+            real[row],
+            simulated[row]
+        );
+    }
+}
+
+#[test]
+fn a_mistake_is_refused_with_its_line_and_cause() {
+    let cases = [
+        ("loss = 0.1\n\nlatncy = \"1s\"", "line 3: there is no setting 'latncy'; did you mean 'latency'?"),
+        ("seeds = 2\nlatency = 100ms", "line 2: "),
+        ("seeds = 2\nloss = \"150%\"", "line 2: invalid value '150%'"),
+        ("seeds = 2\n[[case]]\nqueue = 0", "line 3: queue must be from 1"),
+        ("phy = \"b\"\n[sweep]\nrate = [\"2Mbit\", \"54Mbit\"]", "line 3: rate must be at most"),
+        ("loss = 0.9\nburst = 2", "line 2: burst is too short"),
+        ("seeds = 2\none-way = \"yes\"", "line 2: 'one-way' is true or false"),
+        ("seeds = 2\n[link]\nloss = 0.1", "line 2: 'link' is no section"),
+        ("sweep.loss = [0.1, 0.2]\npaper.ered.ssim = [1]", "line 2: write 2 numbers"),
+    ];
+    for (text, words) in cases {
+        let output = command("airmend sim --scenario s.toml")
+            .current_dir(folder(&[("s.toml", text)]).path())
+            .output()
+            .unwrap();
+        assert!(
+            !output.status.success() && String::from_utf8_lossy(&output.stderr).contains(words),
+            "{output:?}"
+        );
+    }
+}
+
+#[test]
+fn measured_loss_and_capacity_are_replayed() {
+    let log = |step: usize| {
+        (65_000..66_000)
+            .filter(|number| number % step != 1)
+            .map(|number| format!("{} 20\n", number % 65_536))
+            .collect::<String>()
+    };
+    let files = folder(&[("slow.txt", "seconds;Mbit/s\n0;0,5\n1;0,5\n")]);
+    fs::create_dir(files.path().join("room")).unwrap();
+    [("room/a", log(10)), ("room/b", log(5))]
+        .iter()
+        .for_each(|(name, text)| fs::write(files.path().join(name), text).unwrap());
+    let lost = |flags: &str| {
+        figure(
+            &parse(&run_in(
+                files.path(),
+                &format!("airmend sim --json --policy none --bitrate 1Mbit {flags}"),
+            ))[0],
+            "residual_loss",
+        )
+    };
+    for (flags, share) in [
+        ("--replay room/a", 0.1),
+        ("--replay room", 0.15),
+        ("--capacity slow.txt --queue 50 --playout 5s", 0.52),
+    ] {
+        assert!((lost(flags) - share).abs() < 0.03, "{flags}: {}", lost(flags));
+    }
+}
+
+#[test]
+fn a_report_shows_real_pictures_and_keeps_names_as_text() {
+    if !have(&["ffmpeg"]) {
+        return;
+    }
+    let files = folder(&[(
+        "s.toml",
+        "title = '<script>x</script>'\nname = '=1+1,\"a\"'\nvideo = 'clip.mp4'\nloss = 0.1",
+    )]);
+    make_clip(files.path(), "clip.mp4", 90, "-c:v libx264 -g 15");
+    let csv = run_in(files.path(), "airmend sim --scenario s.toml --policy none,auto --csv --report r.html");
+    assert!(csv.lines().nth(1).unwrap().starts_with("none,\"'=1+1,\"\"a\"\"\","), "{csv}");
+    let page = fs::read_to_string(files.path().join("r.html")).unwrap();
+    assert!(page.contains("&lt;script&gt;") && !page.contains("<script") && !page.contains("http"));
+    assert_eq!(page.matches("data:image/jpeg").count(), 2);
+    let rows =
+        parse(&run_in(files.path(), "airmend sim --scenario s.toml --policy none,more-retries --json"));
+    assert!(figure(&rows[0], "psnr_db") < 35.0 && figure(&rows[1], "psnr_db") == 50.0, "{rows}");
+}
+
+#[test]
+fn plan_gives_fengs_repair() {
+    assert_eq!(
+        parse(&run("airmend plan --json --policy only-pfr --loss 0.3"))["repair"],
+        json!({"I": 15, "P": 4, "B": 1})
+    );
+}
