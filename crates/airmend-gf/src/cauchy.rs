@@ -38,14 +38,13 @@ pub fn encode<'a>(
         columns.push(column);
         symbols.push(symbol);
     }
-    let mut row = first_row;
+    let (mut row, mut matrix) = (first_row, [0; ROWS_AT_ONCE * MAX_WINDOW]);
     for group in repairs.chunks_mut(ROWS_AT_ONCE) {
-        let mut matrix = ArrayVec::<u8, { ROWS_AT_ONCE * MAX_WINDOW }>::new();
-        for repair in group.iter_mut() {
-            repair.clear();
-            matrix.extend(columns.iter().map(|&column| coefficient(row, column)));
+        let matrix = &mut matrix[..group.len() * columns.len()];
+        for entries in matrix.chunks_mut(columns.len().max(1)) {
+            entries.iter_mut().zip(&columns).for_each(|(entry, &column)| *entry = coefficient(row, column));
             row = row.wrapping_add(1);
         }
-        kernel.mul_add(group, &matrix, &symbols);
+        kernel.multiply(group, matrix, &symbols);
     }
 }

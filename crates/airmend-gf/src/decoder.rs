@@ -2,9 +2,12 @@
 //!
 //! Only missing sources have a column, so the work follows the loss and not the size of the windows.
 //! The rows stay in reduced echelon form, which shows each source as soon as the equations determine it.
+//!
+//! Work on whole packets is put off while nothing can be rebuilt. The elimination then runs on short recipes
+//! that say how to mix the packets, and one matrix product follows them all at the end.
 
 use alloc::vec::Vec;
-use core::mem;
+use core::{mem, slice};
 
 use arrayvec::ArrayVec;
 
@@ -35,27 +38,44 @@ pub enum Outcome {
     Full,
 }
 
-/// `Σ coefficients[column] × unknown[column] = value`. The pivot's coefficient is 1 here and 0 in all other rows.
+/// The most packets whose mixing is put off. A recipe for them is one vector long.
+const MAX_DEFERRED: usize = 64;
+
+/// A list of symbols that keeps the memory of those that it loses.
 #[derive(Debug, Default)]
-struct Row {
-    pivot: usize,
-    coefficients: Symbol,
-    value: Symbol,
+struct Stack {
+    symbols: Vec<Symbol>,
+    len: usize,
 }
 
-impl Row {
-    fn is_solved(&self) -> bool {
-        self.coefficients.as_bytes().iter().filter(|&&coefficient| coefficient != 0).count() == 1
+impl Stack {
+    /// The symbols, and the place for the next one, which holds old bytes.
+    #[inline]
+    fn split(&mut self) -> (&mut [Symbol], &mut Symbol) {
+        if self.symbols.len() == self.len {
+            self.symbols.push(Symbol::new());
+        }
+        let (live, spare) = self.symbols.split_at_mut(self.len);
+        (live, &mut spare[0])
     }
 
-    /// Cancels `column` with a multiple of `other`.
-    fn eliminate(&mut self, kernel: Kernel, column: usize, other: &Self) {
-        let factor = field::mul(self.coefficients.at(column), field::inverse(other.coefficients.at(column)));
-        if factor != 0 {
-            kernel.dot_add(&mut self.coefficients, &[factor], &[&other.coefficients]);
-            kernel.dot_add(&mut self.value, &[factor], &[&other.value]);
-        }
+    fn live(&mut self) -> &mut [Symbol] {
+        &mut self.symbols[..self.len]
     }
+
+    /// Moves a symbol to the place for the next one. The last takes its place.
+    fn retire(&mut self, index: usize) {
+        self.len -= 1;
+        self.symbols.swap(index, self.len);
+    }
+}
+
+/// The one column of a row that is zero in all other rows.
+#[derive(Clone, Copy, Debug)]
+struct Pivot {
+    column: usize,
+    /// The inverse of its coefficient.
+    scale: u8,
 }
 
 /// Rebuilds sources from repair symbols over any windows, overlapping or not, in any order.
@@ -66,16 +86,20 @@ pub struct Decoder {
     kernel: Kernel,
     /// The number of the source that each column stands for.
     columns: Vec<Option<u64>>,
-    rows: Vec<Row>,
-    spare: Vec<Row>,
-    /// The equation being added.
-    draft: Row,
+    /// Row `i` says that `Σ coefficients[i][column] × unknown[column] = values[i]`. The row after the last is a draft.
+    pivots: Vec<Pivot>,
+    coefficients: Stack,
+    values: Stack,
+    /// While there are any, each value is a recipe: the weights of these packets.
+    deferred: Stack,
+    matrix: Vec<u8>,
 }
 
 impl Decoder {
     /// A decoder with no equations.
     pub fn new(kernel: Kernel) -> Self {
-        Self { kernel, columns: Vec::new(), rows: Vec::new(), spare: Vec::new(), draft: Row::default() }
+        let (columns, pivots, coefficients, values, deferred, matrix) = Default::default();
+        Self { kernel, columns, pivots, coefficients, values, deferred, matrix }
     }
 
     /// Adds the equation `Σ terms = repair`.
@@ -86,84 +110,104 @@ impl Decoder {
     /// # Panics
     /// If there are more than [`MAX_WINDOW`] terms.
     pub fn add_repair<'a>(&mut self, terms: impl IntoIterator<Item = Term<'a>>, repair: &[u8]) -> Outcome {
-        let mut factors = ArrayVec::<u8, MAX_WINDOW>::new();
-        let mut values = ArrayVec::<&Symbol, MAX_WINDOW>::new();
-        self.draft.coefficients.clear();
-        for term in terms {
-            if let Some(known) = term.known {
-                factors.push(term.coefficient);
-                values.push(known);
-            } else if let Some(column) = self.column(term.number).or_else(|| self.open_column(term.number)) {
-                self.draft.coefficients.resize(self.columns.len());
-                self.draft.coefficients.as_bytes_mut()[column] = term.coefficient;
-            } else {
-                return Outcome::Full;
-            }
+        if self.pivots.is_empty() || self.deferred.len == MAX_DEFERRED {
+            self.settle();
         }
+        let mut factors = ArrayVec::<u8, MAX_WINDOW>::new();
+        let mut known = ArrayVec::<&Symbol, MAX_WINDOW>::new();
+        let mut missing = ArrayVec::<(u16, u8), MAX_WINDOW>::new();
+        let mut guess = 0;
+        for term in terms {
+            if let Some(source) = term.known {
+                factors.push(term.coefficient);
+                known.push(source);
+                continue;
+            }
+            // Columns mostly lie in the order of the terms.
+            let guessed = (self.columns.get(guess) == Some(&Some(term.number))).then_some(guess);
+            let found =
+                guessed.or_else(|| self.column(term.number)).or_else(|| self.open_column(term.number));
+            let Some(column) = found else { return Outcome::Full };
+            missing.push((column as u16, term.coefficient));
+            guess = column + 1;
+        }
+        let (rows, draft) = self.coefficients.split();
+        draft.zero(self.columns.len());
+        missing.iter().for_each(|&(column, factor)| draft.as_bytes_mut()[usize::from(column)] = factor);
 
         // Reduce the coefficients first: a redundant symbol then costs no work on its bytes.
-        let known = factors.len();
-        let mut reducers = ArrayVec::<&Symbol, MAX_WINDOW>::new();
-        for row in &self.rows {
-            let factor = self.draft.coefficients.at(row.pivot);
-            if factor != 0 {
-                factors.push(factor);
-                values.push(&row.value);
-                reducers.push(&row.coefficients);
-            }
-        }
-        self.kernel.dot_add(&mut self.draft.coefficients, &factors[known..], &reducers);
-        if self.draft.coefficients.as_bytes().iter().all(|&coefficient| coefficient == 0) {
-            return Outcome::Redundant;
-        }
-        self.draft.value.assign(&[], repair);
-        self.kernel.dot_add(&mut self.draft.value, &factors, &values);
-        drop((values, reducers));
-        self.adopt_draft();
+        self.matrix.clear();
+        let entries = draft.as_bytes();
+        self.matrix.extend(self.pivots.iter().map(|pivot| field::mul(entries[pivot.column], pivot.scale)));
+        add_rows(self.kernel, draft, &self.matrix, rows);
+        let Some(pivot) = oldest_column(&self.columns, draft) else { return Outcome::Redundant };
+
+        let defers = self.pivots.is_empty() || self.deferred.len > 0;
+        let (rows, draft) = self.values.split();
+        let packet = if defers {
+            draft.zero(self.deferred.len + 1);
+            draft.as_bytes_mut()[self.deferred.len] = 1;
+            self.deferred.split();
+            self.deferred.len += 1;
+            &mut self.deferred.symbols[self.deferred.len - 1]
+        } else {
+            &mut *draft
+        };
+        packet.assign(&[], repair);
+        self.kernel.dot_add(packet, &factors, &known);
+        add_rows(self.kernel, draft, &self.matrix, rows);
+        self.adopt_draft(pivot);
         Outcome::Useful
     }
 
     /// Takes in a source that arrived after equations that lacked it.
     pub fn add_source(&mut self, number: u64, source: &Symbol) {
         let Some(column) = self.column(number) else { return };
-        for row in &mut self.rows {
-            let factor = row.coefficients.at(column);
+        self.settle();
+        for (coefficients, value) in self.coefficients.live().iter_mut().zip(self.values.live()) {
+            let factor = coefficients.at(column);
             if factor != 0 {
-                row.coefficients.as_bytes_mut()[column] = 0;
-                self.kernel.dot_add(&mut row.value, &[factor], &[source]);
+                coefficients.as_bytes_mut()[column] = 0;
+                self.kernel.dot_add(value, &[factor], &[source]);
             }
         }
-        if let Some(index) = self.rows.iter().position(|row| row.pivot == column) {
+        if let Some(row) = self.pivots.iter().position(|pivot| pivot.column == column) {
             // The row lost its pivot, but may still say something about other sources.
-            let orphan = self.rows.swap_remove(index);
-            self.spare.push(mem::replace(&mut self.draft, orphan));
-            self.adopt_draft();
+            self.retire(row);
+            oldest_column(&self.columns, self.coefficients.split().1)
+                .into_iter()
+                .for_each(|pivot| self.adopt_draft(pivot));
         }
         self.close_column(column);
     }
 
     /// Moves a rebuilt source into `source` and returns its number. It may have grown by trailing zeros.
     pub fn pop_solved(&mut self, source: &mut Symbol) -> Option<u64> {
-        let mut row = self.rows.swap_remove(self.rows.iter().position(Row::is_solved)?);
-        let number = self.columns[row.pivot];
-        self.close_column(row.pivot);
-        mem::swap(source, &mut row.value);
-        self.spare.push(row);
+        let row = self.coefficients.live().iter().rposition(is_solved)?;
+        self.settle();
+        let Pivot { column, scale } = self.pivots[row];
+        if scale == 1 {
+            mem::swap(source, &mut self.values.symbols[row]);
+        } else {
+            self.kernel.multiply(slice::from_mut(source), &[scale], &[&self.values.symbols[row]]);
+        }
+        let number = self.columns[column];
+        self.retire(row);
+        self.close_column(column);
         number
     }
 
     /// Whether an equation is set aside for this source. It follows once all uncovered sources are known.
     pub fn covers(&self, number: u64) -> bool {
-        self.rows.iter().any(|row| self.columns[row.pivot] == Some(number))
+        self.pivots.iter().any(|pivot| self.columns[pivot.column] == Some(number))
     }
 
     /// Gives up on all sources before `number`, and keeps what the equations say about the others.
     pub fn forget_before(&mut self, number: u64) {
         while let Some(column) = self.columns.iter().position(|open| open.is_some_and(|old| old < number)) {
-            if let Some(index) = self.rows.iter().position(|row| row.coefficients.at(column) != 0) {
-                let spent = self.rows.swap_remove(index);
-                self.rows.iter_mut().for_each(|row| row.eliminate(self.kernel, column, &spent));
-                self.spare.push(spent);
+            if let Some(row) = self.coefficients.live().iter().position(|row| row.at(column) != 0) {
+                self.retire(row);
+                self.eliminate(column);
             }
             self.close_column(column);
         }
@@ -172,24 +216,55 @@ impl Decoder {
     /// Drops all equations.
     pub fn clear(&mut self) {
         self.columns.clear();
-        self.spare.append(&mut self.rows);
+        self.pivots.clear();
+        (self.coefficients.len, self.values.len, self.deferred.len) = (0, 0, 0);
     }
 
-    /// Makes a row of the draft, which is zero in every pivot column. An all-zero draft is dropped.
-    fn adopt_draft(&mut self) {
-        let coefficients = self.draft.coefficients.as_bytes().iter().enumerate();
-        let oldest = coefficients.filter(|(_, factor)| **factor != 0).min_by_key(|(at, _)| self.columns[*at]);
-        let Some((pivot, &leading)) = oldest else { return };
+    /// Follows the recipes, so that each value is real bytes. Rows that are solved are scaled on the way.
+    fn settle(&mut self) {
+        if self.deferred.len == 0 {
+            return;
+        }
+        let count = mem::take(&mut self.deferred.len);
+        self.matrix.clear();
+        let rows = self.coefficients.live().iter_mut().zip(self.values.live());
+        for (pivot, (coefficients, recipe)) in self.pivots.iter_mut().zip(rows) {
+            let scale = if is_solved(coefficients) { mem::replace(&mut pivot.scale, 1) } else { 1 };
+            coefficients.as_bytes_mut()[pivot.column] = field::inverse(pivot.scale);
+            recipe.resize(count);
+            self.matrix.extend(recipe.as_bytes().iter().map(|&weight| field::mul(weight, scale)));
+        }
+        let packets: ArrayVec<_, MAX_DEFERRED> = self.deferred.symbols[..count].iter().collect();
+        self.kernel.multiply(self.values.live(), &self.matrix, &packets);
+    }
 
-        let mut row = self.spare.pop().unwrap_or_default();
-        row.pivot = pivot;
-        row.coefficients.clear();
-        row.value.clear();
-        let scale = [field::inverse(leading)];
-        self.kernel.dot_add(&mut row.coefficients, &scale, &[&self.draft.coefficients]);
-        self.kernel.dot_add(&mut row.value, &scale, &[&self.draft.value]);
-        self.rows.iter_mut().for_each(|other| other.eliminate(self.kernel, pivot, &row));
-        self.rows.push(row);
+    /// Makes the draft of a row.
+    fn retire(&mut self, row: usize) {
+        self.pivots.swap_remove(row);
+        self.coefficients.retire(row);
+        self.values.retire(row);
+    }
+
+    /// Cancels a column in every row, with multiples of the draft. Returns the inverse of the draft's coefficient.
+    fn eliminate(&mut self, column: usize) -> u8 {
+        let (rows, draft) = self.coefficients.split();
+        let scale = field::inverse(draft.at(column));
+        self.matrix.clear();
+        self.matrix.extend(rows.iter().map(|row| field::mul(row.at(column), scale)));
+        if self.matrix.iter().any(|&factor| factor != 0) {
+            self.kernel.mul_add(rows, &self.matrix, &[draft]);
+            let (rows, draft) = self.values.split();
+            self.kernel.mul_add(rows, &self.matrix, &[draft]);
+        }
+        scale
+    }
+
+    /// Makes a row of the draft, which is zero in every pivot column.
+    fn adopt_draft(&mut self, column: usize) {
+        let scale = self.eliminate(column);
+        self.pivots.push(Pivot { column, scale });
+        self.coefficients.len += 1;
+        self.values.len += 1;
     }
 
     fn column(&self, number: u64) -> Option<usize> {
@@ -212,4 +287,28 @@ impl Decoder {
             self.columns.pop();
         }
     }
+}
+
+/// Whether a row has just one coefficient. A word of zeros is passed in one step.
+#[inline]
+fn is_solved(row: &Symbol) -> bool {
+    let mut used = bytemuck::cast_slice::<_, u64>(row.blocks()).iter().filter(|&&word| word != 0);
+    used.next().is_some_and(|word| word >> (word.trailing_zeros() & !7) <= 0xff) && used.next().is_none()
+}
+
+/// The column of the oldest source that a row speaks of.
+fn oldest_column(columns: &[Option<u64>], row: &Symbol) -> Option<usize> {
+    let used = row.as_bytes().iter().zip(columns).enumerate().filter(|(_, (factor, _))| **factor != 0);
+    used.min_by_key(|(_, (_, number))| **number).map(|(column, _)| column)
+}
+
+/// Adds multiples of rows to a draft. No more of the factors are non-zero than a repair symbol has terms.
+fn add_rows(kernel: Kernel, draft: &mut Symbol, factors: &[u8], rows: &[Symbol]) {
+    let mut used_factors = ArrayVec::<u8, MAX_WINDOW>::new();
+    let mut used_rows = ArrayVec::<_, MAX_WINDOW>::new();
+    for (&factor, row) in factors.iter().zip(rows).filter(|(factor, _)| **factor != 0) {
+        used_factors.push(factor);
+        used_rows.push(row);
+    }
+    kernel.dot_add(draft, &used_factors, &used_rows);
 }

@@ -36,6 +36,31 @@ static LOG: [u8; 256] = {
     table
 };
 
+/// For each coefficient, its products with all low nibbles and with all high nibbles.
+#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
+pub(crate) static NIBBLE_PRODUCTS: [[u8; 32]; 256] = {
+    let mut table = [[0; 32]; 256];
+    let mut index = 0;
+    while index < 256 * 16 {
+        let (coefficient, nibble) = (index / 16, index % 16);
+        table[coefficient][nibble] = slow_mul(coefficient as u8, nibble as u8);
+        table[coefficient][16 + nibble] = slow_mul(coefficient as u8, (nibble as u8) << 4);
+        index += 1;
+    }
+    table
+};
+
+static INVERSES: [u8; 256] = {
+    let mut table = [0; 256];
+    let mut power = 0;
+    while power < 255 {
+        table[EXP[power] as usize] = EXP[255 - power];
+        power += 1;
+    }
+    table
+};
+
+#[inline]
 pub(crate) fn mul(a: u8, b: u8) -> u8 {
     if a == 0 || b == 0 {
         return 0;
@@ -44,9 +69,10 @@ pub(crate) fn mul(a: u8, b: u8) -> u8 {
 }
 
 /// The inverse of a non-zero element.
+#[inline]
 pub(crate) fn inverse(a: u8) -> u8 {
     debug_assert_ne!(a, 0);
-    EXP[255 - usize::from(LOG[usize::from(a)])]
+    INVERSES[usize::from(a)]
 }
 
 #[cfg(test)]

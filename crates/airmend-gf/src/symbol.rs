@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use bytemuck::{Pod, Zeroable};
 
-const BLOCK: usize = 64;
+pub(crate) const BLOCK: usize = 64;
 
 /// One cache line, and a whole number of vectors for every kernel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
@@ -54,13 +54,29 @@ impl Symbol {
     /// Cuts it to `len` bytes, or extends it with zeros.
     #[inline]
     pub fn resize(&mut self, len: usize) {
-        if let Some(cut) = self.as_bytes_mut().get_mut(len..) {
-            cut.fill(0);
+        if len < self.len || len > self.blocks.len() * BLOCK {
+            self.refit(len);
         }
+        self.len = len;
+    }
+
+    fn refit(&mut self, len: usize) {
         let blocks = len.div_ceil(BLOCK);
         self.blocks.reserve_exact(blocks.saturating_sub(self.blocks.len()));
         self.blocks.resize(blocks, Block::zeroed());
-        self.len = len;
+        if len < self.len {
+            bytemuck::cast_slice_mut::<_, u8>(&mut self.blocks)[len..].fill(0);
+        }
+    }
+
+    /// Makes it `len` zeros, with one store if they fit a block.
+    #[inline]
+    pub(crate) fn zero(&mut self, len: usize) {
+        self.clear();
+        if len > 0 {
+            self.blocks.push(Block::zeroed());
+            self.resize(len);
+        }
     }
 
     /// Replaces its content with `head` followed by `body`.
@@ -73,18 +89,22 @@ impl Symbol {
     }
 
     /// The byte at `index`, which is zero beyond the end.
+    #[inline]
     pub(crate) fn at(&self, index: usize) -> u8 {
         self.as_bytes().get(index).copied().unwrap_or(0)
     }
 
+    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.len
     }
 
+    #[inline]
     pub(crate) fn blocks(&self) -> &[Block] {
         &self.blocks
     }
 
+    #[inline]
     pub(crate) fn blocks_mut(&mut self) -> &mut [Block] {
         &mut self.blocks
     }

@@ -44,6 +44,8 @@ pub enum Command {
     Status(commands::status::StatusOptions),
     /// Say what this host supports, and how to fix what it lacks
     Doctor,
+    /// Measure how fast this host codes, and the bit rate that it could protect
+    Bench(commands::bench::BenchOptions),
     /// Print a new key for --key-file
     Keygen,
 }

@@ -1,6 +1,6 @@
 //! The multiply-and-add loop, written once over a small vector trait.
 
-use core::array;
+use core::{array, slice};
 
 use crate::Symbol;
 use crate::symbol::Block;
@@ -36,28 +36,54 @@ fn vectors_mut<L: Lanes>(blocks: &mut [Block]) -> &mut [L::Vector] {
     unsafe { core::slice::from_raw_parts_mut(blocks.as_mut_ptr().cast(), len) }
 }
 
-/// Adds `matrix × sources` to `outputs`, four outputs at a time so that each load serves four products.
+/// Adds `matrix × sources` to `outputs`, or without `adds` sets them to it. Four outputs go at a time, so that
+/// each load serves four products.
 ///
-/// `WIDTH` vectors of each of those outputs must fit the registers together.
+/// `WIDTH` vectors of each of those outputs must fit the registers together. `WIDE` is for one or two outputs.
 ///
 /// # Safety
 /// The processor must have the instructions of `L`.
 #[inline(always)]
-pub(super) unsafe fn mul_add<L: Lanes, const WIDTH: usize>(
+pub(super) unsafe fn mul_add<L: Lanes, const WIDTH: usize, const WIDE: usize>(
     outputs: &mut [Symbol],
-    matrix: &[u8],
+    mut matrix: &[u8],
     sources: &[&Symbol],
+    adds: bool,
 ) {
-    for (group, matrix) in outputs.chunks_mut(4).zip(matrix.chunks(4 * sources.len())) {
+    for group in outputs.chunks_mut(4) {
         // SAFETY: the caller vouches for the instructions.
         unsafe {
             match group.len() {
-                1 => rows::<L, 1, WIDTH>(group, matrix, sources),
-                2 => rows::<L, 2, WIDTH>(group, matrix, sources),
-                3 => rows::<L, 3, WIDTH>(group, matrix, sources),
-                _ => rows::<L, 4, WIDTH>(group, matrix, sources),
+                1 => rows::<L, 1, WIDE>(group, matrix, sources, adds),
+                2 => rows::<L, 2, WIDE>(group, matrix, sources, adds),
+                3 => rows::<L, 3, WIDTH>(group, matrix, sources, adds),
+                _ => rows::<L, 4, WIDTH>(group, matrix, sources, adds),
             }
         }
+        matrix = &matrix[group.len() * sources.len()..];
+    }
+}
+
+/// The same for symbols of one block, such as a decoder's coefficients, where setting up tiles would be most of the work.
+///
+/// # Safety
+/// The processor must have the instructions of `L`.
+#[inline(always)]
+pub(super) unsafe fn mul_add_short<L: Lanes>(outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol]) {
+    let mut factors = matrix.iter();
+    for output in outputs {
+        let mut sum = output.blocks()[0];
+        for (source, &factor) in sources.iter().zip(&mut factors) {
+            let Some(source) = source.blocks().first() else { continue };
+            for (sum, &vector) in vectors_mut::<L>(slice::from_mut(&mut sum))
+                .iter_mut()
+                .zip(vectors::<L>(slice::from_ref(source)))
+            {
+                // SAFETY: the caller vouches for the instructions.
+                *sum = unsafe { L::mul_add(*sum, L::operand(vector), L::factor(factor)) };
+            }
+        }
+        output.blocks_mut()[0] = sum;
     }
 }
 
@@ -66,6 +92,7 @@ unsafe fn rows<L: Lanes, const ROWS: usize, const WIDTH: usize>(
     outputs: &mut [Symbol],
     matrix: &[u8],
     sources: &[&Symbol],
+    adds: bool,
 ) {
     let matrix: [&[u8]; ROWS] = array::from_fn(|row| &matrix[row * sources.len()..][..sources.len()]);
     let len = vectors::<L>(outputs[0].blocks()).len();
@@ -74,9 +101,11 @@ unsafe fn rows<L: Lanes, const ROWS: usize, const WIDTH: usize>(
         // SAFETY: the caller vouches for the instructions.
         at += unsafe {
             match len - at {
-                left if left >= WIDTH => tile::<L, ROWS, WIDTH>(outputs, at, matrix, sources),
-                3.. => tile::<L, ROWS, 3>(outputs, at, matrix, sources),
-                _ => tile::<L, ROWS, 1>(outputs, at, matrix, sources),
+                left if left >= WIDTH => tile::<L, ROWS, WIDTH>(outputs, at, matrix, sources, adds),
+                9.. if WIDTH > 9 => tile::<L, ROWS, 9>(outputs, at, matrix, sources, adds),
+                4.. if WIDTH > 4 => tile::<L, ROWS, 4>(outputs, at, matrix, sources, adds),
+                3.. if WIDTH > 3 => tile::<L, ROWS, 3>(outputs, at, matrix, sources, adds),
+                _ => tile::<L, ROWS, 1>(outputs, at, matrix, sources, adds),
             }
         };
     }
@@ -89,19 +118,28 @@ unsafe fn tile<L: Lanes, const ROWS: usize, const WIDTH: usize>(
     at: usize,
     matrix: [&[u8]; ROWS],
     sources: &[&Symbol],
+    adds: bool,
 ) -> usize {
-    let mut sums: [[L::Vector; WIDTH]; ROWS] = array::from_fn(|row| {
-        let tile = &vectors::<L>(outputs[row].blocks())[at..at + WIDTH];
-        array::from_fn(|lane| tile[lane])
-    });
+    // SAFETY: by the contract of `Lanes`, any bytes are a valid vector.
+    let mut sums: [[L::Vector; WIDTH]; ROWS] = unsafe { core::mem::zeroed() };
+    if adds {
+        sums.iter_mut()
+            .zip(&*outputs)
+            .for_each(|(sums, output)| sums.copy_from_slice(&vectors::<L>(output.blocks())[at..at + WIDTH]));
+    }
     for (column, source) in sources.iter().enumerate() {
-        let source = vectors::<L>(source.blocks()).get(at..).unwrap_or_default();
+        let source = vectors::<L>(source.blocks());
         // SAFETY: the caller vouches for the instructions.
         unsafe {
             // The two arms differ in what the compiler knows: the first has no length checks.
-            match source.first_chunk::<WIDTH>() {
+            match source.get(at..at + WIDTH) {
                 Some(whole) => add_source::<L, ROWS, WIDTH>(&mut sums, whole, matrix, column),
-                None => add_source::<L, ROWS, WIDTH>(&mut sums, source, matrix, column),
+                None => add_source::<L, ROWS, WIDTH>(
+                    &mut sums,
+                    source.get(at..).unwrap_or_default(),
+                    matrix,
+                    column,
+                ),
             }
         }
     }

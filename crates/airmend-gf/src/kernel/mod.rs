@@ -1,6 +1,8 @@
 //! The one hot loop, `outputs += matrix × sources`, for each instruction set.
 
 mod lanes;
+#[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+mod neon;
 mod portable;
 #[cfg(target_arch = "x86_64")]
 mod x86;
@@ -8,14 +10,19 @@ mod x86;
 use core::fmt;
 
 use crate::Symbol;
+use crate::symbol::BLOCK;
 
 /// Needs its instruction set. All outputs have one length, which no source exceeds.
-type MulAdd = unsafe fn(&mut [Symbol], &[u8], &[&Symbol]);
+///
+/// The last argument says whether what the outputs hold is added to, or else replaced.
+type MulAdd = unsafe fn(&mut [Symbol], &[u8], &[&Symbol], bool);
 
 struct Backend {
     name: &'static str,
     supported: fn() -> bool,
     mul_add: MulAdd,
+    /// Adds, for outputs of exactly one block.
+    mul_add_short: unsafe fn(&mut [Symbol], &[u8], &[&Symbol]),
 }
 
 /// An implementation of the arithmetic. Holding one proves that this processor can run it.
@@ -27,7 +34,9 @@ impl Kernel {
     pub fn available() -> impl Iterator<Item = Self> {
         #[cfg(target_arch = "x86_64")]
         let vector = &x86::BACKENDS[..];
-        #[cfg(not(target_arch = "x86_64"))]
+        #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+        let vector = core::slice::from_ref(&neon::BACKEND);
+        #[cfg(not(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon"))))]
         let vector: &[Backend] = &[];
         vector.iter().chain([&portable::BACKEND]).filter(|backend| (backend.supported)()).map(Self)
     }
@@ -46,14 +55,29 @@ impl Kernel {
     ///
     /// # Panics
     /// Unless `matrix` has one row of `sources.len()` coefficients for each output.
+    #[inline]
     pub fn mul_add(self, outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol]) {
+        self.apply(outputs, matrix, sources, true);
+    }
+
+    /// Sets `outputs` to `matrix × sources`.
+    pub(crate) fn multiply(self, outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol]) {
+        self.apply(outputs, matrix, sources, false);
+    }
+
+    #[inline(always)]
+    fn apply(self, outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol], adds: bool) {
         assert_eq!(matrix.len(), outputs.len() * sources.len(), "the matrix does not fit");
-        let lengths = outputs.iter().map(Symbol::len).chain(sources.iter().map(|source| source.len()));
-        let longest = lengths.max().unwrap_or(0);
+        let kept = if adds { outputs.iter().map(Symbol::len).max().unwrap_or(0) } else { 0 };
+        let longest = sources.iter().map(|source| source.len()).fold(kept, usize::max);
         outputs.iter_mut().for_each(|output| output.resize(longest));
-        if !matrix.is_empty() {
-            // SAFETY: a `Kernel` is only made from a backend whose processor check passed.
-            unsafe { (self.0.mul_add)(outputs, matrix, sources) }
+        // SAFETY: a `Kernel` is only made from a backend whose processor check passed.
+        unsafe {
+            match longest {
+                _ if matrix.is_empty() => {}
+                1..=BLOCK if adds => (self.0.mul_add_short)(outputs, matrix, sources),
+                _ => (self.0.mul_add)(outputs, matrix, sources, adds),
+            }
         }
     }
 

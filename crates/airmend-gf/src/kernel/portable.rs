@@ -7,11 +7,12 @@ use super::lanes::{self, Lanes};
 use crate::Symbol;
 use crate::field::slow_mul;
 
-pub(super) static BACKEND: Backend = Backend { name: "portable", supported: || true, mul_add };
+pub(super) static BACKEND: Backend =
+    Backend { name: "portable", supported: || true, mul_add, mul_add_short: lanes::mul_add_short::<Words> };
 
-fn mul_add(outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol]) {
+fn mul_add(outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol], adds: bool) {
     // SAFETY: `Words` uses no special instructions.
-    unsafe { lanes::mul_add::<Words, 4>(outputs, matrix, sources) }
+    unsafe { lanes::mul_add::<Words, 4, 4>(outputs, matrix, sources, adds) }
 }
 
 /// For each coefficient, its product with each single bit.

@@ -5,20 +5,7 @@ use core::arch::x86_64::*;
 use super::Backend;
 use super::lanes::{self, Lanes};
 use crate::Symbol;
-use crate::field::slow_mul;
-
-/// For each coefficient, its products with all low nibbles and with all high nibbles.
-static NIBBLE_PRODUCTS: [[u8; 32]; 256] = {
-    let mut table = [[0; 32]; 256];
-    let mut index = 0;
-    while index < 256 * 16 {
-        let (coefficient, nibble) = (index / 16, index % 16);
-        table[coefficient][nibble] = slow_mul(coefficient as u8, nibble as u8);
-        table[coefficient][16 + nibble] = slow_mul(coefficient as u8, (nibble as u8) << 4);
-        index += 1;
-    }
-    table
-};
+use crate::field::{NIBBLE_PRODUCTS, slow_mul};
 
 /// Multiplication by each coefficient as a bit matrix. `gf2p8affine` takes result bit `i` from byte `7 - i`.
 static BIT_MATRICES: [u64; 256] = {
@@ -106,23 +93,29 @@ affine_lanes!(Avx512Gfni: __m512i, _mm512_set1_epi64, _mm512_xor_si512, _mm512_g
 
 /// One list of features both guards a kernel and enables its instructions, so the two cannot differ.
 macro_rules! backend {
-    ($name:literal, $lanes:ty, width $width:literal, $($feature:tt),+) => {{
+    ($name:literal, $lanes:ty, widths $width:literal $wide:literal, $($feature:tt),+) => {{
         cpufeatures::new!(detected, $($feature),+);
 
         $(#[target_feature(enable = $feature)])+
-        unsafe fn mul_add(outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol]) {
+        unsafe fn mul_add(outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol], adds: bool) {
             // SAFETY: this function has the features that its lanes use.
-            unsafe { lanes::mul_add::<$lanes, $width>(outputs, matrix, sources) }
+            unsafe { lanes::mul_add::<$lanes, $width, $wide>(outputs, matrix, sources, adds) }
         }
 
-        Backend { name: $name, supported: detected::get, mul_add }
+        $(#[target_feature(enable = $feature)])+
+        unsafe fn mul_add_short(outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol]) {
+            // SAFETY: as above.
+            unsafe { lanes::mul_add_short::<$lanes>(outputs, matrix, sources) }
+        }
+
+        Backend { name: $name, supported: detected::get, mul_add, mul_add_short }
     }};
 }
 
 pub(super) static BACKENDS: [Backend; 5] = [
-    backend!("avx512-gfni", Avx512Gfni, width 4, "avx512f", "avx512bw", "gfni"),
-    backend!("avx2-gfni", Avx2Gfni, width 2, "avx2", "gfni"),
-    backend!("avx512", Avx512, width 4, "avx512f", "avx512bw"),
-    backend!("avx2", Avx2, width 2, "avx2"),
-    backend!("ssse3", Ssse3, width 2, "ssse3"),
+    backend!("avx512-gfni", Avx512Gfni, widths 5 10, "avx512f", "avx512bw", "gfni"),
+    backend!("avx2-gfni", Avx2Gfni, widths 2 5, "avx2", "gfni"),
+    backend!("avx512", Avx512, widths 4 8, "avx512f", "avx512bw"),
+    backend!("avx2", Avx2, widths 2 4, "avx2"),
+    backend!("ssse3", Ssse3, widths 2 4, "ssse3"),
 ];

@@ -1,5 +1,6 @@
 //! What each command does.
 
+pub mod bench;
 #[cfg(feature = "sim")]
 pub mod demo;
 mod doctor;
@@ -22,6 +23,7 @@ pub fn run(Cli { command, json }: Cli) -> anyhow::Result<()> {
         Command::Repair(options) => serve::agent(Role::Repair, &options, json),
         Command::Status(options) => status::run(&options, json),
         Command::Doctor => doctor::run(json),
+        Command::Bench(options) => bench::run(&options, json),
         Command::Keygen => crate::options::key::generate()
             .and_then(|key| crate::output::show(json, &key, || format!("{key}\n"))),
         #[cfg(feature = "sim")]
