@@ -2,6 +2,7 @@
 
 use std::fmt::Write as _;
 use std::io::{self, Write as _};
+use std::net::IpAddr;
 use std::process::{Command, Stdio};
 
 use super::Ends;
@@ -84,11 +85,14 @@ impl Firewall {
             port,
             families: Vec::new(),
         };
+        // A kernel may have the tables and lack their queue verdict, so try it now, on flows that cannot exist.
+        let trial = [IpAddr::from([0; 4]), IpAddr::from([0u8; 16])]
+            .map(|nobody| Ends { source: (nobody, 0).into(), destination: (nobody, 0).into() });
         // A bridge shows its packets to these hooks through br_netfilter, which only iptables can match by port.
         let by_nftables = if interface.bridge.is_some() {
             Err(io::Error::other("a bridge port needs iptables"))
         } else {
-            firewall.divert(&[])
+            firewall.divert(&trial)
         };
         let Err(first_error) = by_nftables else { return Ok(firewall) };
         firewall.backend = Backend::Iptables;
@@ -96,7 +100,7 @@ impl Firewall {
             firewall.unhook(program);
             firewall.families.push(program);
             let hooked = firewall
-                .divert(&[])
+                .divert(&trial)
                 .and_then(|()| run(program, &format!("-w -t mangle -I {}", firewall.jump()), ""));
             match hooked {
                 Ok(()) => {}
