@@ -1,11 +1,12 @@
 //! Sends datagrams from addresses that are not our own.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::UdpPacket;
+use super::groups::Groups;
 use crate::udp::multicast;
 use crate::{Multicast, UdpPort, sockopt};
 
@@ -18,6 +19,7 @@ pub struct Injector {
     ipv4: Socket,
     ipv6: Option<Socket>,
     packet: Vec<u8>,
+    groups: Groups,
 }
 
 impl Injector {
@@ -30,7 +32,12 @@ impl Injector {
             sockopt::grow_buffers(&socket, UdpPort::WANTED_BUFFER)?;
             io::Result::Ok(socket)
         };
-        Ok(Self { ipv4: open(Domain::IPV4)?, ipv6: open(Domain::IPV6).ok(), packet: Vec::new() })
+        Ok(Self {
+            ipv4: open(Domain::IPV4)?,
+            ipv6: open(Domain::IPV6).ok(),
+            packet: Vec::new(),
+            groups: Groups::default(),
+        })
     }
 
     /// Sends a packet by its route. One for a group, or a link-local address, goes out of `interface`.
@@ -44,7 +51,18 @@ impl Injector {
             to.set_scope_id(interface);
         }
         if to.ip().is_multicast() {
-            multicast::aim(socket, to.is_ipv6(), &Multicast { interface, source: None, ttl: packet.hops })?;
+            // The kernel keeps such a packet at home only if it has a member. Otherwise it would go back on the air.
+            if packet.hops == 0 && !self.groups.is_joined(interface, to.ip()) {
+                return Ok(());
+            }
+            let from =
+                if let IpAddr::V4(from) = packet.ends.source.ip() { from } else { Ipv4Addr::UNSPECIFIED };
+            multicast::aim(
+                socket,
+                to.is_ipv6(),
+                &Multicast { interface, source: None, ttl: packet.hops },
+                from,
+            )?;
             if to.is_ipv4() {
                 socket.set_multicast_loop_v4(packet.hops == 0)
             } else {

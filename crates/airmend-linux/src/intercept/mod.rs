@@ -1,6 +1,7 @@
 //! Watching, diverting and injecting the UDP packets of other programs and hosts.
 
 mod firewall;
+mod groups;
 mod injector;
 mod owner;
 mod packet;

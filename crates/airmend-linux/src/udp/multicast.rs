@@ -1,7 +1,7 @@
 //! Joining and sending to multicast groups.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, c_int, sockaddr_storage};
 use socket2::SockAddr;
@@ -56,17 +56,19 @@ impl UdpPort {
 
     /// Sets the interface and the reach of what it sends to groups.
     pub fn send_to_groups(&self, how: &Multicast) -> io::Result<()> {
-        aim(&self.socket, self.address.is_ipv6(), how)
+        aim(&self.socket, self.address.is_ipv6(), how, Ipv4Addr::UNSPECIFIED)
     }
 }
 
-pub(crate) fn aim(socket: &socket2::Socket, ipv6: bool, how: &Multicast) -> io::Result<()> {
+/// `from` is the source that IPv4 routes by, which decides whether members that chose their sources get a copy.
+pub(crate) fn aim(socket: &socket2::Socket, ipv6: bool, how: &Multicast, from: Ipv4Addr) -> io::Result<()> {
     if ipv6 {
         socket.set_multicast_if_v6(how.interface)?;
         return socket.set_multicast_hops_v6(how.ttl.into());
     }
-    let any = libc::in_addr { s_addr: 0 };
-    let choice = libc::ip_mreqn { imr_multiaddr: any, imr_address: any, imr_ifindex: how.interface as c_int };
+    let [any, from] = [0, from.to_bits().to_be()].map(|s_addr| libc::in_addr { s_addr });
+    let choice =
+        libc::ip_mreqn { imr_multiaddr: any, imr_address: from, imr_ifindex: how.interface as c_int };
     sockopt::set(socket, IPPROTO_IP, libc::IP_MULTICAST_IF, choice)?;
     socket.set_multicast_ttl_v4(how.ttl.into())
 }

@@ -1,7 +1,7 @@
 //! Asks the kernel how it would reach an address, without sending anything.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
 use socket2::{Domain, Socket, Type};
@@ -21,7 +21,7 @@ impl Route {
     /// The route as it is now.
     pub fn to(address: SocketAddr, how: &Multicast) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
-        multicast::aim(&socket, address.is_ipv6(), how)?;
+        multicast::aim(&socket, address.is_ipv6(), how, Ipv4Addr::UNSPECIFIED)?;
         socket.connect(&address.into())?;
         let source = socket.local_addr()?.as_socket().ok_or(io::ErrorKind::AddrNotAvailable)?.ip();
         let mtu = if address.is_ipv6() { ipv6_mtu(&socket) } else { ip_mtu(&socket) }?;

@@ -246,9 +246,23 @@ fn a_host_behind_the_station_gets_the_mended_stream() {
         let mut agents = [site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR)];
         let first = stream(&camera, to, 0, |_| agents.iter_mut().all(|agent| agent.has_said(" agent has ")));
         site.lose(10);
-        stream(&camera, to, first + 1, |next| next > first + 160);
-        expect(&player, &camera, first + 5..first + 150);
+        stream(&camera, to, first, |next| next > first + 160);
+        expect(&player, &camera, first..first + 150);
     }
+}
+
+#[test]
+fn a_player_that_joined_for_one_source_gets_the_mended_stream() {
+    let Some(site) = Site::build(Bridged) else { return };
+    let (camera, player) = (site.socket("cam", "10.0.1.2:0"), site.socket("sta1", "0.0.0.0:5004"));
+    let [group, own, source] = [[232, 0, 0, 1], [10, 0, 1, 11], [10, 0, 1, 2]].map(Into::into);
+    rustix::net::sockopt::set_ip_add_source_membership(&player, &group, &own, &source).unwrap();
+    let mut agents = [site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR)];
+    let to = "232.0.0.1:5004";
+    let first = stream(&camera, to, 0, |_| agents.iter_mut().all(|agent| agent.has_said(" agent has ")));
+    site.lose(10);
+    stream(&camera, to, first, |next| next > first + 160);
+    expect(&player, &camera, first..first + 150);
 }
 
 #[test]

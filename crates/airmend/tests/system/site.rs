@@ -125,7 +125,7 @@ impl Site {
         for (prefix, bits) in [(format!("10.0.{network}."), 24), (format!("fd00:{network}::"), 64)] {
             self.ip(host, &format!("address add {prefix}{number}/{bits} dev {device}"));
             if has_gateway {
-                self.ip(host, &format!("route add default via {prefix}1"));
+                self.ip(host, &format!("route replace default via {prefix}1"));
             }
         }
     }
