@@ -117,6 +117,10 @@ impl ProtectOptions {
                 || self.agent != AgentOptions { latency, mtu, ..AgentOptions::default() })
         {
             Some("the flags that shape repair do nothing here; give them to 'airmend protect'")
+        } else if !protects && self.rules().iter().any(|rule| rule.app.is_some()) {
+            Some(
+                "only the sending host knows a flow's program, so its name is ignored here; give it to 'airmend protect'",
+            )
         } else if shapes_blocks
             && self.policy == Scheme::Auto
             && self.rules().iter().all(|rule| rule.policy.is_none())
