@@ -9,7 +9,7 @@ use airmend_media::Hints;
 
 use crate::time::ms;
 use crate::window::MAX_STRIDE;
-use crate::{Key, Scheme};
+use crate::{Format, Key, Matrix, Scheme};
 
 pub(crate) const LATENCIES: RangeInclusive<Duration> = ms(1)..=ms(5000);
 
@@ -50,6 +50,14 @@ pub struct Config {
     pub latency: Duration,
     /// What decides on repair.
     pub policy: Scheme,
+    /// How repair is written. A standard format goes by its own rules, not by the policy.
+    pub format: Format,
+    /// The matrix of SMPTE 2022-1. Without it, one is chosen from the packet rate, the budget and the loss.
+    pub matrix: Option<Matrix>,
+    /// The bytes at the start of each packet to which RFC 5109 gives a stronger level. With 0 there is one level.
+    pub ulp_start: usize,
+    /// The RTP payload type of standard parity, if not the usual one.
+    pub parity_type: Option<u8>,
     /// The least loss to protect against. With it, repair is sent even if no receiver speaks.
     pub assume_loss: Option<f64>,
     /// The least mean length of a run of losses to protect against, in packets.
@@ -94,6 +102,10 @@ impl Default for Config {
         Self {
             latency: ms(100),
             policy: Scheme::default(),
+            format: Format::Native,
+            matrix: None,
+            ulp_start: 64,
+            parity_type: None,
             assume_loss: None,
             assume_burst: 1.0,
             max_overhead: 1.0,
@@ -153,6 +165,23 @@ impl Config {
                 "from 0 to 63",
                 [key, reference, disposable, repair].into_iter().flatten().all(|dscp| dscp < 64),
             ),
+            (
+                "matrix",
+                "LxD, with L from 1 to 20, D from 4 to 20, and at most 100 in all",
+                self.matrix.is_none_or(Matrix::is_allowed),
+            ),
+            (
+                "matrix",
+                "given with --format st2022-1",
+                self.matrix.is_none() || self.format == Format::St2022,
+            ),
+            ("ulp-start", "at most 1000 bytes", self.ulp_start <= 1000),
+            ("parity-type", "from 96 to 127", self.parity_type.is_none_or(|kind| (96..128).contains(&kind))),
+            (
+                "format",
+                "native for a key, for pacing or shedding, and for marking sources",
+                self.format == Format::Native || self.key.is_none() && !self.alters_sources(),
+            ),
             ("queue-low", "below queue-high", self.queue_low < self.queue_high),
             ("attempts", "from 1 to 64", self.attempts.is_none_or(|attempts| (1..=64).contains(&attempts))),
             ("mtu", "from 576 to 65535 bytes", (SMALLEST_MTU..=65535).contains(&self.mtu)),
@@ -168,6 +197,11 @@ impl Config {
         self.pace
             || self.policy.rationer().is_some()
             || Marks { repair: None, ..self.marks } != Marks::default()
+    }
+
+    /// The RTP payload type of standard parity.
+    pub fn parity_payload_type(&self) -> u8 {
+        self.parity_type.unwrap_or(if self.format == Format::St2022 { 96 } else { 127 })
     }
 
     /// The bytes of IP and UDP header on each datagram.

@@ -10,6 +10,7 @@ extern crate alloc;
 
 mod config;
 pub mod model;
+mod parity;
 mod policy;
 mod probation;
 mod receiver;
@@ -22,6 +23,7 @@ mod window;
 mod wire;
 
 pub use config::{Config, ConfigError, Marks, Path};
+pub use parity::{Format, Matrix};
 pub use policy::{Reason, Scheme};
 pub use receiver::{Output, Receiver, ReceiverStats};
 pub use sender::{RadioSample, Sender, SenderStats, Signals};

@@ -20,6 +20,8 @@ pub struct Packet {
     pub bytes: Arc<[u8]>,
     /// The traffic class.
     pub class: u8,
+    /// Whether it is standard parity, which has ports of its own.
+    pub is_parity: bool,
 }
 
 impl Packet {
@@ -36,7 +38,7 @@ impl Packet {
 
 impl From<Datagram<'_>> for Packet {
     fn from(datagram: Datagram<'_>) -> Self {
-        Self { bytes: datagram.bytes.into(), class: datagram.class }
+        Self { bytes: datagram.bytes.into(), class: datagram.class, is_parity: false }
     }
 }
 

@@ -36,8 +36,8 @@ impl Traffic {
         self.packets as f64 / self.sources.max(1) as f64 - 1.0
     }
 
-    fn carry(&mut self, medium: &mut impl Medium, now: Time, from: End, datagram: Datagram<'_>) {
-        let packet = Packet::from(datagram);
+    fn carry(&mut self, medium: &mut impl Medium, now: Time, from: End, packet: impl Into<Packet>) {
+        let packet = packet.into();
         self.packets += 1;
         self.bytes += packet.ip_bytes() as u64;
         self.feedback_bytes += if from == End::Sender { 0 } else { packet.ip_bytes() as u64 };
@@ -183,10 +183,18 @@ impl<M: Medium> Rig<M> {
             self.sender.as_mut().filter(|sender| sender.deadline().is_some_and(|due| due <= now))
         {
             sender.poll(now, |datagram| self.traffic.carry(&mut self.medium, now, End::Sender, datagram));
+            sender.poll_parity(now, |_, parity| {
+                self.traffic.carry(
+                    &mut self.medium,
+                    now,
+                    End::Sender,
+                    Packet { is_parity: true, ..parity.into() },
+                )
+            });
         }
         while let Some((end, packet)) = self.medium.poll(now) {
             match (end, &mut self.sender) {
-                (End::Receiver(index), _) => self.drive(index, Some(packet.datagram())),
+                (End::Receiver(index), _) => self.drive(index, Some(&packet)),
                 (End::Sender, Some(sender)) => _ = sender.on_feedback(now, &packet.bytes),
                 (End::Sender, None) => {}
             }
@@ -199,7 +207,7 @@ impl<M: Medium> Rig<M> {
     }
 
     /// Gives a station a datagram, or else its wake-up.
-    fn drive(&mut self, index: usize, datagram: Option<Datagram<'_>>) {
+    fn drive(&mut self, index: usize, packet: Option<&Packet>) {
         let (now, Station { agent, player, wakes_at }) = (self.now, &mut self.stations[index]);
         let mut output = |output: Output<'_>| match output {
             Output::Deliver(source) => {
@@ -214,10 +222,14 @@ impl<M: Medium> Rig<M> {
             }
         };
         let Some(agent) = agent else {
-            return datagram.into_iter().for_each(|source| output(Output::Deliver(source)));
+            return packet
+                .iter()
+                .filter(|packet| !packet.is_parity)
+                .for_each(|source| output(Output::Deliver(source.datagram())));
         };
-        match datagram {
-            Some(datagram) => _ = agent.on_datagram(now, datagram, output),
+        match packet {
+            Some(packet) if packet.is_parity => agent.on_parity(now, &packet.bytes, output),
+            Some(packet) => _ = agent.on_datagram(now, packet.datagram(), output),
             None => agent.poll(now, output),
         }
         if let Some(due) = agent.deadline().filter(|&due| wakes_at.is_none_or(|booked| due < booked)) {

@@ -8,6 +8,7 @@ mod requests;
 mod rtp;
 mod sequence;
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use core::time::Duration;
@@ -23,6 +24,7 @@ pub use self::ledger::ReceiverStats;
 use self::requests::Etiquette;
 use self::rtp::RtpStream;
 use self::sequence::Sequence;
+use crate::parity::ParityDecoder;
 use crate::probation::{MAX_RTP_STREAMS, Probation, Verdict};
 use crate::source::{self, Datagram};
 use crate::store::Store;
@@ -60,7 +62,10 @@ struct Context {
 #[derive(Debug)]
 pub struct Receiver {
     context: Context,
+    /// With a standard format, this does all the work.
+    parity: Option<Box<ParityDecoder>>,
     announced: Announced,
+
     rtp: Vec<RtpStream>,
     probation: Probation,
     contact: Contact,
@@ -83,6 +88,7 @@ impl Receiver {
         let (etiquette, store, ledger) = (contact.etiquette(), Store::default(), Ledger::default());
         Ok(Self {
             context: Context { now: Time::ZERO, latency: config.latency, etiquette, store, ledger, rng },
+            parity: (config.format != crate::Format::Native).then(|| Box::new(ParityDecoder::new(&config))),
             announced: Announced::new(),
             rtp: Vec::new(),
             probation: Probation::default(),
@@ -103,6 +109,12 @@ impl Receiver {
         datagram: Datagram<'_>,
         mut output: impl FnMut(Output<'_>),
     ) -> bool {
+        if let Some(parity) = &mut self.parity {
+            parity.on_source(now, datagram, &mut self.context.ledger.stats, &mut |source| {
+                output(Output::Deliver(source))
+            });
+            return false;
+        }
         self.context.now = now;
         let ip_bytes = datagram.bytes.len() + self.ip_header;
         self.credit = (self.credit + ip_bytes).min(MAX_CREDIT);
@@ -121,6 +133,15 @@ impl Receiver {
         from_agent
     }
 
+    /// Takes a packet from one of the ports of a standard [`Format`](crate::Format).
+    pub fn on_parity(&mut self, now: Time, packet: &[u8], mut output: impl FnMut(Output<'_>)) {
+        if let Some(parity) = &mut self.parity {
+            parity.on_parity(now, packet, &mut self.context.ledger.stats, &mut |source| {
+                output(Output::Deliver(source))
+            });
+        }
+    }
+
     /// A hello for an address whose sources are being refused. It may be the sending agent, started again there.
     pub fn hello(&mut self, now: Time) -> Option<&[u8]> {
         self.outbox.push(&Chunk::Report(self.contact.hello()), usize::MAX).then(|| self.outbox.seal(now))?
@@ -133,6 +154,11 @@ impl Receiver {
 
     /// Hands to `output` all that is due by now.
     pub fn poll(&mut self, now: Time, mut output: impl FnMut(Output<'_>)) {
+        if let Some(parity) = &mut self.parity {
+            return parity.release(now, false, &mut self.context.ledger.stats, &mut |source| {
+                output(Output::Deliver(source))
+            });
+        }
         self.context.now = now;
         self.release(&mut output);
 
@@ -166,11 +192,20 @@ impl Receiver {
     /// When [`poll`](Self::poll) is next needed. An idle receiver needs no waking.
     pub fn deadline(&self) -> Option<Time> {
         let streams = self.rtp.iter().map(|stream| stream.deadline(&self.context));
-        earliest(streams.chain([self.announced.deadline(&self.context), self.contact.deadline()]))
+        earliest(streams.chain([
+            self.announced.deadline(&self.context),
+            self.contact.deadline(),
+            self.parity.as_ref().and_then(|parity| parity.deadline()),
+        ]))
     }
 
     /// Hands on all that it holds without waiting further, as before an exit.
     pub fn finish(&mut self, now: Time, mut output: impl FnMut(Output<'_>)) {
+        if let Some(parity) = &mut self.parity {
+            return parity.release(now, true, &mut self.context.ledger.stats, &mut |source| {
+                output(Output::Deliver(source))
+            });
+        }
         self.context.now = now;
         self.announced.flush(&mut self.context, &mut gate(&self.rtp, &mut output));
         self.rtp.iter_mut().for_each(|stream| stream.finish(&mut self.context, &mut gate(&[], &mut output)));
@@ -188,7 +223,7 @@ impl Receiver {
 
     /// Whether a sending agent has been heard lately.
     pub fn hears_sender(&self) -> bool {
-        self.contact.hears_sender()
+        self.contact.hears_sender() || self.parity.as_ref().is_some_and(|parity| parity.has_parity())
     }
 
     /// The sender's budget, if that is longer than ours and the sender cannot be told so.

@@ -17,6 +17,7 @@ mod segment;
 mod stats;
 mod stream;
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::time::Duration;
 
@@ -34,12 +35,13 @@ pub use self::radio::RadioSample;
 pub use self::stats::SenderStats;
 use self::stream::{Setting, Stream};
 use crate::config::SMALLEST_MTU;
+use crate::parity::ParityEncoder;
 use crate::probation::{MAX_RTP_STREAMS, Probation, Verdict};
 use crate::source::{self, Datagram, Fingerprint, LARGEST_PROTECTED};
 use crate::store::Store;
 use crate::time::{earliest, is_due, ms};
 use crate::wire::{Chunk, Packet, Rejection, Role, StreamId, Terms};
-use crate::{Config, ConfigError, Path, Reason, Time};
+use crate::{Config, ConfigError, Format, Matrix, Path, Reason, Time};
 
 /// How often the terms are repeated while sources flow. Unanswered, this is the hello.
 const TERMS_INTERVAL: Duration = ms(1000);
@@ -63,6 +65,9 @@ pub struct Sender {
     streams: Vec<Stream>,
     probation: Probation,
     gate: Gate,
+    /// With a standard format, this does the coding, and the streams only classify.
+    parity: Option<Box<ParityEncoder>>,
+
     /// The session of the latest receiver to say hello.
     greeted: u32,
     store: Store,
@@ -85,6 +90,7 @@ impl Sender {
             streams: alloc::vec![Stream::announced(&config.hints)],
             probation: Probation::default(),
             gate: Gate::new(&config),
+            parity: (config.format != Format::Native).then(Box::default),
             greeted: 0,
             store: Store::default(),
             monitor: Monitor::new(&config),
@@ -101,7 +107,18 @@ impl Sender {
     pub fn on_source(&mut self, now: Time, source: Datagram<'_>) {
         let (index, passing) = self.look_at(now, source);
         self.count_sent(now, source);
-        self.streams[index].record(&passing, self.monitor.signals().latency, &mut self.store);
+        let signals = self.monitor.signals();
+        match &mut self.parity {
+            Some(parity) => parity.on_source(
+                now,
+                source,
+                passing.label.importance,
+                &self.config,
+                signals,
+                &mut self.stats,
+            ),
+            None => self.streams[index].record(&passing, signals.latency, &mut self.store),
+        }
     }
 
     /// Takes over a source, where the settings [alter sources](Config::alters_sources).
@@ -147,8 +164,13 @@ impl Sender {
         self.monitor.on_radio(now, sample);
     }
 
-    /// Takes a packet of ours from a receiver, and returns whether it was sound.
+    /// Takes a packet of ours from a receiver, or with a standard format a player's RTCP. Returns whether it was of use.
     pub fn on_feedback(&mut self, now: Time, datagram: &[u8]) -> bool {
+        if let Some(parity) = &mut self.parity {
+            let is_report = parity.on_rtcp(now, datagram);
+            self.stats.feedback_packets += u64::from(is_report);
+            return is_report;
+        }
         let is_keyed = self.config.key.is_some();
         let parsed = Packet::parse(datagram, Role::Receiver, self.config.key.as_ref());
         let packet = match parsed.and_then(|packet| {
@@ -205,6 +227,9 @@ impl Sender {
     pub fn poll(&mut self, now: Time, mut send: impl FnMut(Datagram<'_>)) {
         let has_news = self.news.take().is_some();
         self.monitor.update(now);
+        if self.parity.is_some() {
+            return;
+        }
         self.release(now, &mut send);
         let protecting = self.monitor.signals().protecting;
         let terms = (has_news && (protecting || self.owes_terms || self.config.path != Path::Shared))
@@ -225,16 +250,38 @@ impl Sender {
         sink.flush();
     }
 
+    /// With a standard [`Format`], call this after each [`poll`](Self::poll). It hands to `send` the parity that is
+    /// due, and how far its port lies above the stream's.
+    pub fn poll_parity(&mut self, now: Time, mut send: impl FnMut(u16, Datagram<'_>)) {
+        let Self { parity: Some(parity), config, stats, emitter: Emitter { budget, .. }, .. } = self else {
+            return;
+        };
+        parity.poll(now, config, stats, |port, packet, stats| {
+            let ip_bytes = packet.bytes.len() + config.header_bytes();
+            if ip_bytes > budget.balance() {
+                return stats.capped += 1;
+            }
+            budget.spend(ip_bytes);
+            (stats.repair_symbols, stats.added_packets) = (stats.repair_symbols + 1, stats.added_packets + 1);
+            stats.added_bytes += ip_bytes as u64;
+            stats.oversized += u64::from(ip_bytes > config.mtu);
+            send(port, packet);
+        });
+    }
+
+    /// The matrix of SMPTE 2022-1, once it is chosen.
+    pub fn matrix(&self) -> Option<Matrix> {
+        self.parity.as_ref()?.matrix()
+    }
+
     /// When [`poll`](Self::poll) is next needed. An idle sender needs no waking.
     pub fn deadline(&self) -> Option<Time> {
         let latency = self.monitor.signals().latency;
         self.news.or_else(|| {
-            earliest(
-                self.streams
-                    .iter()
-                    .map(|stream| stream.deadline(latency))
-                    .chain([self.gate.deadline(latency)]),
-            )
+            earliest(self.streams.iter().map(|stream| stream.deadline(latency)).chain([
+                self.gate.deadline(latency),
+                self.parity.as_ref().and_then(|parity| parity.deadline()),
+            ]))
         })
     }
 

@@ -34,6 +34,10 @@ pub struct SenderStats {
     pub feedback_bytes: u64,
     /// Requests among them.
     pub requests: u64,
+    /// Sources that standard parity cannot cover, as they are not of its one RTP stream.
+    pub not_rtp: u64,
+    /// Standard parity packets that exceed the MTU.
+    pub oversized: u64,
     /// Packets of ours that had to be dropped.
     pub rejected: Rejections,
 }

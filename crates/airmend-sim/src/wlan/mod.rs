@@ -194,7 +194,7 @@ impl Wlan {
             let entry = &mut self.queues[queue][place];
             let mut arrives = !collides;
             if let Load::Flow(packet) = &entry.load {
-                let account = if is_own_packet(&packet.bytes) {
+                let account = if packet.is_parity || is_own_packet(&packet.bytes) {
                     &mut self.stats.added_airtime
                 } else {
                     &mut self.stats.source_airtime

@@ -8,6 +8,7 @@ mod harness;
 mod lifetime;
 mod operator;
 mod order;
+mod parity;
 mod policies;
 mod properties;
 mod shedding;

@@ -14,6 +14,7 @@ mod radio_feed;
 mod repair_iface;
 mod repair_relay;
 mod rules;
+mod sdp_file;
 mod side_ports;
 
 #[cfg(feature = "sim")]
@@ -47,9 +48,13 @@ pub enum Role {
 
 /// Opens an agent, and returns it with a line that says what it does.
 pub fn open(role: Role, options: &ProtectOptions) -> anyhow::Result<(Box<dyn Service>, String)> {
-    let latency = options.agent.config(options.policy)?.latency;
+    let airmend_core::Config { latency, format, .. } = options.agent.config(options.policy)?;
+    let is_standard = format != airmend_core::Format::Native;
     let (service, place): (Box<dyn Service>, _) = match (role, &options.iface) {
         (Role::Protect, Some(name)) => (Box::new(ProtectIface::open(name, options)?), name.clone()),
+        (Role::Repair, Some(_)) if is_standard => anyhow::bail!(crate::cli::Usage(
+            "repair reads standard parity only as a relay; use --listen and --to".into()
+        )),
         (Role::Repair, Some(name)) => (Box::new(RepairIface::open(name, options)?), name.clone()),
         (Role::Protect, None) => ProtectRelay::open(options).map(|relay| {
             let name = relay.name().into();
@@ -67,10 +72,19 @@ pub fn open(role: Role, options: &ProtectOptions) -> anyhow::Result<(Box<dyn Ser
     Ok((
         service,
         match role {
+            Role::Protect if is_standard => {
+                format!("protecting {place} with {} parity, within {latency:?}", format.name())
+            }
             Role::Protect => format!("protecting {place} with policy {}, within {latency:?}", options.policy),
             Role::Repair => format!("repairing {place}, within {latency:?}"),
         },
     ))
+}
+
+/// Where standard parity goes, if the stream's port leaves room for it.
+fn parity_address(mut stream: std::net::SocketAddr, offset: u16) -> Option<std::net::SocketAddr> {
+    stream.set_port(stream.port().checked_add(offset).filter(|_| stream.port() != 0)?);
+    Some(stream)
 }
 
 /// A seed that differs from one start to the next, so that a peer can tell a restart.

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::time::Duration;
 
-use airmend_core::{LARGEST_PROTECTED, Receiver, Rejections, Sender, Time, WIRE_VERSION};
+use airmend_core::{Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Time, WIRE_VERSION};
 
 use airmend_linux::radio::CounterFault;
 
@@ -37,6 +37,8 @@ enum Topic {
     TooLarge,
     Capped,
     Latency,
+    NotRtp,
+    Oversized,
     Last,
 }
 
@@ -69,6 +71,19 @@ impl Notices {
         self.watch_rejections(now, &stats.rejected);
         self.watch(now, Topic::TooLarge, stats.too_large, || {
             format!("datagrams over {LARGEST_PROTECTED} bytes are forwarded without repair; have the camera send smaller ones")
+        });
+        self.watch(now, Topic::NotRtp, (stats.not_rtp >= 10).into(), || {
+            "standard parity covers one RTP stream, so other datagrams are forwarded unprotected; --format native covers all".into()
+        });
+        self.watch(now, Topic::Oversized, stats.oversized.min(1), || {
+            let config = sender.config();
+            let headers =
+                if config.ipv6 { 48 } else { 28 } + if config.format == Format::St2022 { 16 } else { 18 };
+            format!(
+                "parity exceeds the MTU of {} and is fragmented; have the camera send at most {} bytes",
+                config.mtu,
+                config.mtu - headers
+            )
         });
         self.watch(now, Topic::Capped, stats.capped / 100, || {
             "the overhead cap is holding repair back; see --max-overhead".into()

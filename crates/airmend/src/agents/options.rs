@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use airmend_core::{Config, Path, Scheme};
+use airmend_core::{Config, Format, Path, Scheme};
 use clap::Args;
 
-use super::REPAIR_PORT;
 use super::rules::Rule;
-use crate::cli::Usage;
+use super::{REPAIR_PORT, parity_address};
+use crate::cli::{Usage, bad_flag};
 use crate::options::{Address, AgentOptions, MediaOptions, MulticastOptions, SchemeParser, key};
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -40,6 +40,14 @@ pub struct ProtectOptions {
     /// Authenticate our packets with the key in this file, from 'airmend keygen'. Both ends must have it
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+
+    /// With a standard --format, hear the player's RTCP reports here. Replies to the stream are always heard
+    #[arg(long, value_name = "ADDR", requires = "format", conflicts_with = "iface")]
+    pub rtcp_listen: Option<Address>,
+
+    /// With a standard --format, describe the stream and its parity in this file, once the stream is seen
+    #[arg(long, value_name = "FILE", requires = "format", conflicts_with = "iface")]
+    pub write_sdp: Option<PathBuf>,
 
     /// What decides on repair
     #[arg(long, value_name = "NAME", value_parser = SchemeParser::all(), default_value_t)]
@@ -82,13 +90,22 @@ impl ProtectOptions {
     pub fn base_config(&self) -> anyhow::Result<Config> {
         let mut config = self.agent.config(self.policy)?;
         config.key = self.key_file.as_deref().map(key::read).transpose()?;
+        config.check().map_err(bad_flag)?;
         Ok(config)
     }
 
     /// Fits the settings to a relay whose receiving end is `far`. Returns where our packets go, if not there.
     pub fn place(&self, config: &mut Config, far: SocketAddr) -> Result<Option<SocketAddr>, Usage> {
         let group = far.ip().is_multicast();
-        let port = self.repair_port.or(group.then_some(REPAIR_PORT));
+        let port =
+            self.repair_port.or(group.then_some(REPAIR_PORT)).filter(|_| config.format == Format::Native);
+        if config.format.port_offsets().iter().any(|&offset| parity_address(far, offset).is_none()) {
+            return Err(Usage(format!(
+                "--format {} needs a fixed port with room above it, not {}",
+                config.format.name(),
+                far.port()
+            )));
+        }
         if port == Some(far.port()) {
             return Err(Usage(format!(
                 "the repair port must differ from the stream's, {}; set --repair-port",
@@ -110,11 +127,13 @@ impl ProtectOptions {
 
     /// A word on flags that were given and will do nothing.
     pub fn idle_flags(&self, protects: bool) -> Option<&'static str> {
-        let AgentOptions { latency, mtu, block, repair, interleave, unequal, .. } = self.agent;
+        let AgentOptions { latency, mtu, format, parity_type, block, repair, interleave, unequal, .. } =
+            self.agent;
         let shapes_blocks = block.is_some() || repair.is_some() || interleave.is_some() || unequal.is_some();
         if !protects
             && (self.policy != Scheme::default()
-                || self.agent != AgentOptions { latency, mtu, ..AgentOptions::default() })
+                || self.agent
+                    != AgentOptions { latency, mtu, format, parity_type, ..AgentOptions::default() })
         {
             Some("the flags that shape repair do nothing here; give them to 'airmend protect'")
         } else if !protects && self.rules().iter().any(|rule| rule.app.is_some()) {
@@ -122,6 +141,7 @@ impl ProtectOptions {
                 "only the sending host knows a flow's program, so its name is ignored here; give it to 'airmend protect'",
             )
         } else if shapes_blocks
+            && format.unwrap_or_default() == Format::Native
             && self.policy == Scheme::Auto
             && self.rules().iter().all(|rule| rule.policy.is_none())
         {

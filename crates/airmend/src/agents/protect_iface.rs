@@ -12,6 +12,7 @@ use anyhow::Context;
 use super::diverter::{Diverter, claim_interface};
 use super::flow_table::{FlowTable, Recipe, State};
 use super::notices::Notices;
+use super::protector::Lane;
 use super::side_ports::SidePorts;
 use super::{ProtectOptions, REPAIR_PORT};
 use crate::engine::Service;
@@ -70,8 +71,14 @@ impl ProtectIface {
 
     fn read_tap(&mut self, now: Time) {
         let read = self.tap.receive(|packet| {
-            let flow =
-                (!is_own_packet(packet.payload)).then(|| self.table.note(now, packet.ends, packet.hops));
+            // Standard parity is RTP, and differs from a stream only by where it comes from.
+            let is_ours = is_own_packet(packet.payload)
+                || self.side.may_have_sent(packet.ends.source)
+                    && packet
+                        .payload
+                        .get(1)
+                        .is_some_and(|kind| kind & 0x7f == self.table.recipe.config.parity_payload_type());
+            let flow = (!is_ours).then(|| self.table.note(now, packet.ends, packet.hops));
             let Some(flow) = flow.flatten().filter(|flow| !flow.is_diverted) else { return };
             let source = Datagram { bytes: packet.payload, class: packet.class };
             match &mut flow.state {
@@ -134,8 +141,9 @@ impl ProtectIface {
             let State::Protected(protector) = &mut flow.state else { continue };
             flow.booking.redeem(now);
             protector.read_radio(now);
-            protector.poll(now, |packet| match &mut self.diverter {
-                Some(diverter) if !is_own_packet(packet.bytes) => {
+            protector.poll(now, ends.destination, |packet, lane| match (lane, &mut self.diverter) {
+                (Lane::Parity(to), _) => self.side.queue(packet, to),
+                (Lane::Stream, Some(diverter)) => {
                     let source = UdpPacket {
                         ends,
                         class: packet.class,

@@ -1,15 +1,16 @@
 //! `protect` between two addresses.
 
 use std::net::SocketAddr;
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use airmend_core::{Path, Time, is_own_packet};
-use airmend_linux::{Inbox, Peer, Route};
+use airmend_core::{Format, Path, Time, is_own_packet};
+use airmend_linux::{Inbox, Peer, Route, UdpPort};
 
 use super::ProtectOptions;
-use super::passage::{NEAR, Passage, datagram};
-use super::protector::Protector;
+use super::passage::{FAR, NEAR, Passage, datagram};
+use super::protector::{Lane, Protector};
+use super::sdp_file::SdpFile;
 use crate::engine::Service;
 use crate::status::Snapshot;
 
@@ -20,6 +21,8 @@ pub struct ProtectRelay {
     protector: Protector,
     repair_to: Peer,
     backlog_due: Time,
+    rtcp: Option<UdpPort>,
+    sdp: Option<SdpFile>,
 }
 
 impl ProtectRelay {
@@ -44,7 +47,20 @@ impl ProtectRelay {
             .iter()
             .filter(|_| options.agent.mtu.is_none())
             .for_each(|route| protector.sender.lower_mtu(route.mtu));
-        Ok(Self { passage, protector, repair_to: beside.unwrap_or(to).into(), backlog_due: Time::ZERO })
+        let rtcp = options
+            .rtcp_listen
+            .as_ref()
+            .map(|address| options.multicast.listen(address.resolve()?))
+            .transpose()?;
+        let sdp = options.write_sdp.as_deref().map(|path| SdpFile::create(path, to, how.ttl)).transpose()?;
+        Ok(Self {
+            passage,
+            protector,
+            repair_to: beside.unwrap_or(to).into(),
+            backlog_due: Time::ZERO,
+            rtcp,
+            sdp,
+        })
     }
 
     #[cfg(feature = "sim")]
@@ -88,7 +104,12 @@ impl ProtectRelay {
             match is_own_packet(reply.bytes) {
                 true if may_be_agent => self.protector.on_feedback(now, reply.bytes),
                 true => self.passage.strays += 1,
-                false => self.passage.send_back(&reply),
+                false => {
+                    if may_be_agent && self.protector.sender.config().format != Format::Native {
+                        self.protector.on_feedback(now, reply.bytes);
+                    }
+                    self.passage.send_back(&reply);
+                }
             }
         }
         let Protector { sender, notices, .. } = &mut self.protector;
@@ -104,29 +125,34 @@ impl ProtectRelay {
 
 impl Service for ProtectRelay {
     fn descriptors(&self) -> Vec<BorrowedFd<'_>> {
-        self.passage.descriptors()
+        self.passage.descriptors().into_iter().chain(self.rtcp.as_ref().map(AsFd::as_fd)).collect()
     }
 
     fn on_ready(&mut self, now: Time, place: usize, inbox: &mut Inbox) {
         if place == NEAR {
             self.passage.near.receive(inbox);
             self.forward(now, inbox);
-        } else {
+            self.sdp.take_if(|sdp| sdp.write_once_known(&self.protector, inbox));
+        } else if place == FAR {
             self.passage.far.receive(inbox);
             self.take_replies(now, inbox);
+        } else if let Some(rtcp) = &mut self.rtcp {
+            rtcp.receive(inbox);
+            let reports = inbox.iter().filter(|report| self.passage.is_downstream(report.from.address));
+            reports.for_each(|report| self.protector.on_feedback(now, report.bytes));
         }
         self.on_timeout(now);
     }
 
     fn on_timeout(&mut self, now: Time) {
         let Passage { far, to, .. } = &mut self.passage;
-        // Beside a repair port, only our own packets go there. Held sources come out here too.
-        self.protector.poll(now, |packet| {
-            far.queue(
-                packet.bytes,
-                packet.class,
-                if is_own_packet(packet.bytes) { self.repair_to } else { *to },
-            )
+        self.protector.poll(now, to.address, |packet, lane| {
+            let to = match lane {
+                Lane::Stream => *to,
+                Lane::Repair => self.repair_to,
+                Lane::Parity(address) => address.into(),
+            };
+            far.queue(packet.bytes, packet.class, to)
         });
         self.passage.flush();
         self.protector.notices.watch_ports(now, &self.passage.counts());

@@ -1,13 +1,21 @@
 //! A sender with what it needs on a real host, whether its flow comes from a relay or an interface.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use airmend_core::{Config, Datagram, RadioSample, Sender, Time};
+use airmend_core::{Config, Datagram, RadioSample, Sender, Time, is_own_packet};
 
-use super::fresh_seed;
 use super::notices::Notices;
 use super::radio_feed::RadioFeed;
+use super::{fresh_seed, parity_address};
 use crate::status::FlowStatus;
+
+/// Where a packet from a sender goes.
+pub enum Lane {
+    /// With the sources: it is one that was held.
+    Stream,
+    Repair,
+    Parity(SocketAddr),
+}
 
 pub struct Protector {
     pub sender: Sender,
@@ -60,8 +68,14 @@ impl Protector {
         }
     }
 
-    pub fn poll(&mut self, now: Time, send: impl FnMut(Datagram<'_>)) {
-        self.sender.poll(now, send);
+    /// Hands to `send` all that is due. `stream` is where the sources go.
+    pub fn poll(&mut self, now: Time, stream: SocketAddr, mut send: impl FnMut(Datagram<'_>, Lane)) {
+        self.sender.poll(now, |packet| {
+            send(packet, if is_own_packet(packet.bytes) { Lane::Repair } else { Lane::Stream })
+        });
+        self.sender.poll_parity(now, |offset, packet| {
+            parity_address(stream, offset).into_iter().for_each(|to| send(packet, Lane::Parity(to)))
+        });
         self.notices.watch_sender(now, &self.sender);
     }
 

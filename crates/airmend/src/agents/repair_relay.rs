@@ -9,7 +9,7 @@ use airmend_linux::{Inbox, Peer, Received, UdpPort};
 
 use super::notices::Notices;
 use super::passage::{FAR, NEAR, Passage, datagram};
-use super::{RepairOptions, fresh_seed};
+use super::{RepairOptions, fresh_seed, parity_address};
 use crate::engine::Service;
 use crate::status::{FlowStatus, Snapshot};
 
@@ -53,7 +53,10 @@ impl Ports {
 
 pub struct RepairRelay {
     ports: Ports,
+    /// The ports of a standard format.
+    parity: Vec<UdpPort>,
     receiver: Receiver,
+
     notices: Notices,
     is_keyed: bool,
     /// Where the sending agent's newest packet came from, and when anything last did.
@@ -67,9 +70,16 @@ impl RepairRelay {
         let passage = Passage::open(options.ends()?, &options.multicast)?;
         let (beside, is_keyed) = (options.place(&mut config, passage.near.address())?, config.key.is_some());
         let side = beside.map(|address| options.multicast.listen(address)).transpose()?;
+        let addresses = config
+            .format
+            .port_offsets()
+            .iter()
+            .filter_map(|&offset| parity_address(passage.near.address(), offset));
+        let parity = addresses.map(|address| options.multicast.listen(address)).collect::<Result<_, _>>()?;
         let (receiver, notices) = (Receiver::new(config, fresh_seed())?, Notices::new(passage.name()));
         Ok(Self {
             ports: Ports { passage, side, agent: None },
+            parity,
             receiver,
             notices,
             is_keyed,
@@ -152,7 +162,7 @@ impl Service for RepairRelay {
             .passage
             .descriptors()
             .into_iter()
-            .chain(self.ports.side.as_ref().map(AsFd::as_fd))
+            .chain(self.ports.side.iter().chain(&self.parity).map(AsFd::as_fd))
             .collect()
     }
 
@@ -170,7 +180,13 @@ impl Service for RepairRelay {
                     if is_own_packet(reply.bytes) { passage.strays += 1 } else { passage.send_back(&reply) }
                 });
             }
-            (NEAR, _) | (_, None) => {}
+            (NEAR, _) => {}
+            (_, None) => {
+                self.parity[place - FAR - 1].receive(inbox);
+                inbox.iter().for_each(|parity| {
+                    self.receiver.on_parity(now, parity.bytes, |output| self.ports.send(output))
+                });
+            }
             (_, Some(side)) => {
                 side.receive(inbox);
                 inbox.iter().for_each(|received| self.on_repair_port(now, &received));

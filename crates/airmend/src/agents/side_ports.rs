@@ -45,6 +45,12 @@ impl SidePorts {
             .for_each(|port| port.queue(packet.bytes, packet.class, to.into()));
     }
 
+    pub fn may_have_sent(&self, source: SocketAddr) -> bool {
+        self.ports
+            .get(usize::from(source.is_ipv6()))
+            .is_some_and(|port| port.address().port() == source.port())
+    }
+
     pub fn flush(&mut self) {
         self.ports.iter_mut().for_each(UdpPort::flush);
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use airmend_core::{Config, Marks, Scheme};
+use airmend_core::{Config, Format, Marks, Matrix, Scheme};
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
@@ -17,6 +17,20 @@ impl SchemeParser {
         let names = Scheme::ALL.iter().map(|scheme| PossibleValue::new(scheme.name()).help(scheme.summary()));
         PossibleValuesParser::new(names).try_map(|name| Scheme::from_name(&name).ok_or("no such policy"))
     }
+}
+
+fn format_parser() -> impl TypedValueParser<Value = Format> {
+    let by_name = |name: String| {
+        Format::ALL.iter().copied().find(|format| format.name() == name).ok_or("no such format")
+    };
+    PossibleValuesParser::new(Format::ALL.iter().map(|format| format.name())).try_map(by_name)
+}
+
+fn matrix(text: &str) -> Result<Matrix, &'static str> {
+    let parse = |(columns, rows): (&str, &str)| {
+        Some(Matrix { columns: columns.parse().ok()?, rows: rows.parse().ok()? })
+    };
+    text.split_once(['x', 'X']).and_then(parse).ok_or("write the columns and the rows, such as 5x5")
 }
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -66,6 +80,22 @@ pub struct AgentOptions {
     #[arg(long, value_name = "CLASSES", value_parser = dscp::marks)]
     pub dscp: Option<Marks>,
 
+    /// Speak standard RTP parity, for a peer without an agent: on ports +2 and +4, or for ulpfec +2 [default: native]
+    #[arg(long, value_name = "NAME", value_parser = format_parser())]
+    pub format: Option<Format>,
+
+    /// The columns and rows of st2022-1 [default: from the packet rate, --latency and the loss]
+    #[arg(long, value_name = "LxD", value_parser = matrix)]
+    pub matrix: Option<Matrix>,
+
+    /// The start of each packet that ulpfec gives a stronger level. 0 makes one level [default: 64]
+    #[arg(long, value_name = "BYTES")]
+    pub ulp_start: Option<usize>,
+
+    /// The RTP payload type of parity [default: 96 for st2022-1, 127 for ulpfec]
+    #[arg(long, value_name = "PT")]
+    pub parity_type: Option<u8>,
+
     /// The queue length from which the block policies cut repair back [default: 25]
     #[arg(long, value_name = "PACKETS")]
     pub queue_low: Option<usize>,
@@ -89,6 +119,9 @@ impl AgentOptions {
         config.queue_high = self.queue_high.unwrap_or(config.queue_high);
         (config.unequal, config.pace, config.marks) =
             (self.unequal.unwrap_or(config.unequal), self.pace, self.dscp.unwrap_or_default());
+        (config.format, config.matrix, config.parity_type) =
+            (self.format.unwrap_or_default(), self.matrix, self.parity_type);
+        config.ulp_start = self.ulp_start.unwrap_or(config.ulp_start);
         config.check().map_err(bad_flag)?;
         Ok(config)
     }

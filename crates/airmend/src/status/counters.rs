@@ -29,6 +29,8 @@ counters! { SENDER of SenderStats:
     requests "requests for repair",
     capped "repair held back by the overhead cap",
     too_large "sources too large to protect",
+        not_rtp "sources that standard parity cannot cover",
+    oversized "parity packets beyond the MTU",
     local_drops "sources dropped by this host's own queue",
 }
 
@@ -49,7 +51,7 @@ counters! { RECEIVER of ReceiverStats:
 }
 
 counters! { REJECTIONS of Rejections:
-    malformed "malformed packets of ours",
+    malformed "malformed repair, parity or reports",
     wrong_version "packets of another wire version",
     wrong_key "packets with another key",
     replayed "packets that were replayed",

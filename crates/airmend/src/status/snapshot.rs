@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use airmend_core::{Receiver, Rejections, Sender};
+use airmend_core::{Format, Receiver, Rejections, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::counters::{self, Counter, PortCounts};
@@ -77,7 +77,10 @@ impl FlowStatus {
             role: "protect".into(),
             enabled: true,
             codec: sender.video().codec().map(|codec| codec.name().into()),
-            policy: Some(sender.config().policy.name().into()),
+            policy: Some(match sender.config().format {
+                Format::Native => sender.config().policy.name().into(),
+                format => format.name().into(),
+            }),
             reason: sender.reason().to_string(),
             peers: signals.receivers,
             latency_ms: millis(signals.latency),

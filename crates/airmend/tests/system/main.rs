@@ -10,3 +10,4 @@ mod relays;
 #[cfg(feature = "sim")]
 mod sim;
 mod site;
+mod standard;

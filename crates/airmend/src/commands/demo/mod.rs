@@ -53,6 +53,11 @@ pub struct DemoOptions {
 }
 
 pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
+    if options.agent.format.is_some_and(|format| format != airmend_core::Format::Native) {
+        anyhow::bail!(crate::cli::Usage(
+            "demo's link has one port, so it cannot carry standard parity; try 'airmend sim'".into()
+        ));
+    }
     crate::agents::hush();
     let mut channel = options.channel.clone();
     channel.loss.get_or_insert(LOSS);

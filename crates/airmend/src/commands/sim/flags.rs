@@ -319,7 +319,7 @@ impl RunFlags {
     /// The trial for one contestant, without what is replayed from files.
     pub fn trial(&self, contestant: Contestant, receivers: usize) -> Result<Trial, Usage> {
         let (mut trial, flags) = (Trial::default(), &self.cell);
-        let config = self.agent.config(if let Contestant::Policy(scheme) = contestant {
+        let mut config = self.agent.config(if let Contestant::Policy(scheme) = contestant {
             scheme
         } else {
             Scheme::None
@@ -327,6 +327,10 @@ impl RunFlags {
         trial.playout = self.playout.unwrap_or(config.latency + PLAYOUT_MARGIN);
         if trial.playout > Duration::from_secs(60) {
             return Err(bad_flag("playout must be at most 60s"));
+        }
+        // Standard parity has no policies, so it stands in for any but none.
+        if config.policy == Scheme::None {
+            (config.format, config.matrix) = Default::default();
         }
         trial.agents = (config.policy != Scheme::None || config.alters_sources()).then_some(config);
         trial.packaging = [Packaging::Rtp, Packaging::Ts, Packaging::Opaque][self.packaging as usize];

@@ -1,0 +1,156 @@
+//! Standard parity, on the virtual clock.
+
+use airmend_core::{Format, Matrix, Output, RadioSample, Receiver, Sender};
+
+use crate::harness::*;
+
+fn st2022() -> Config {
+    config(|config| (config.format, config.matrix) = (Format::St2022, Some(Matrix { columns: 4, rows: 5 })))
+}
+
+/// The parity after each source, with its port's offset.
+fn parity(sender: &mut Sender, at: Duration, source: &[u8]) -> Vec<(u16, Vec<u8>)> {
+    let (now, mut sent) = (Time::ZERO + at, Vec::new());
+    sender.on_source(now, source.into());
+    sender.poll(now, |_| panic!("no packet of our own format is sent"));
+    sender.poll_parity(now, |port, packet| sent.push((port, packet.bytes.to_vec())));
+    sent
+}
+
+fn mend(config: &Config, sources: &[Vec<u8>], parity: &[Vec<u8>]) -> (Vec<Vec<u8>>, Receiver) {
+    let (mut receiver, mut played) = (Receiver::new(config.clone(), 1).unwrap(), Vec::new());
+    let mut output = |output: Output<'_>| match output {
+        Output::Deliver(source) => played.push(source.bytes.to_vec()),
+        Output::Feedback(_) => panic!("a standard sender expects no feedback"),
+    };
+    sources.iter().for_each(|source| _ = receiver.on_datagram(Time::ZERO, source[..].into(), &mut output));
+    parity.iter().for_each(|packet| receiver.on_parity(Time::ZERO, packet, &mut output));
+    receiver.poll(Time::ZERO + config.latency, &mut output);
+    (played, receiver)
+}
+
+fn all_parity(config: &Config, sources: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let mut sender = Sender::new(config.clone(), 1).unwrap();
+    sources.iter().flat_map(|source| parity(&mut sender, ms(0), source)).map(|(_, packet)| packet).collect()
+}
+
+#[test]
+fn rows_and_columns_free_each_other_across_a_wrap() {
+    let sources = rtp_run(7, 65_530..65_550);
+    let sums = all_parity(&st2022(), &sources);
+    assert_eq!(sums.len(), 9);
+    assert_eq!(mend(&st2022(), &without(&sources, [1, 2, 6, 7, 11, 19]), &sums).0, sources);
+    // A rectangle leaves two unknowns in every sum that touches it.
+    let (played, receiver) = mend(&st2022(), &without(&sources, [1, 2, 5, 6]), &sums);
+    assert_eq!((played, receiver.stats().lost), (without(&sources, [1, 2, 5, 6]), 4));
+}
+
+/// Packets A to D of RFC 5109, section 10.
+fn examples_media() -> Vec<Vec<u8>> {
+    let packet = |(sequence, kind, timestamp, len): (u8, u8, u8, usize)| {
+        [&[0x80, kind, 0, sequence, 0, 0, 0, timestamp, 0, 0, 0, 2][..], &noise(sequence.into(), len)]
+            .concat()
+    };
+    [(8, 0x80 | 11, 3, 200), (9, 18, 5, 140), (10, 0x80 | 11, 7, 100), (11, 18, 9, 340)].map(packet).into()
+}
+
+fn sum(packets: &[Vec<u8>], bytes: std::ops::Range<usize>) -> Vec<u8> {
+    bytes.map(|at| packets.iter().fold(0, |sum, packet| sum ^ packet.get(12 + at).unwrap_or(&0))).collect()
+}
+
+#[test]
+fn the_worked_examples_of_rfc_5109() {
+    let media = examples_media();
+    let levels = |start| {
+        config(|config| (config.format, config.block, config.ulp_start) = (Format::Ulpfec, Some(4), start))
+    };
+    let envelope = |sequence, timestamp| [0x80, 127, 0, sequence, 0, 0, 0, timestamp, 0, 0, 0, 2];
+
+    // One level: a length recovery of 372, a protection length of 340, and the mask 61440.
+    let whole =
+        [&envelope(1, 9)[..], &[0, 0, 0, 8, 0, 0, 0, 8, 1, 116], &[1, 84, 0xf0, 0], &sum(&media, 0..340)]
+            .concat();
+    assert_eq!(all_parity(&levels(0), &media), [whole]);
+
+    // Two levels: 70 bytes of A and B; then 70 of C and D, and 90 more of all four.
+    let first =
+        [&[0, 0x80 | 25, 0, 8, 0, 0, 0, 6, 0, 68][..], &[0, 70, 0xc0, 0], &sum(&media[..2], 0..70)].concat();
+    let second =
+        [&[0, 0x80 | 25, 0, 8, 0, 0, 0, 14, 1, 48][..], &[0, 70, 0x30, 0], &sum(&media[2..], 0..70)].concat();
+    let ours = all_parity(&levels(70), &media);
+    assert_eq!(ours[0][12..], first);
+    assert_eq!(ours[1][12..], [&second[..], &[1, 14, 0xf0, 0], &sum(&media, 70..340)].concat());
+    let theirs = [
+        [&envelope(1, 5)[..], &first].concat(),
+        [&envelope(2, 9)[..], &second, &[0, 90, 0xf0, 0], &sum(&media, 70..160)].concat(),
+    ];
+    // D is longer than the levels, and part of a packet is never handed on.
+    for (lost, is_mended) in [(1, true), (2, true), (3, false)] {
+        assert_eq!(
+            mend(&levels(70), &without(&media, [lost]), &theirs).0,
+            without(&media, (!is_mended).then_some(lost))
+        );
+        assert_eq!(mend(&levels(70), &without(&media, [lost]), &ours).0, media);
+    }
+}
+
+#[test]
+fn parity_follows_the_players_reports_and_the_queue() {
+    let ports = |fraction_lost: u8, queue: f64| {
+        let (mut sender, mut ports) = (Sender::new(st2022(), 1).unwrap(), std::collections::BTreeSet::new());
+        let report = [&[0x81, 201, 0, 7, 0, 0, 0, 1, 0, 0, 0, 7, fraction_lost][..], &[0; 19]].concat();
+        for (source, turn) in rtp_run(7, 0..300).iter().zip(0..) {
+            sender.on_radio(Time::ZERO + ms(10 * turn), RadioSample::new(0, 0, 0, Some(queue)));
+            ports.extend(
+                parity(&mut sender, ms(10 * turn), source)
+                    .iter()
+                    .map(|(port, _)| *port)
+                    .filter(|_| turn > 100),
+            );
+            assert!(sender.on_feedback(Time::ZERO + ms(10 * turn), &report));
+        }
+        ports.into_iter().collect::<Vec<_>>()
+    };
+    assert_eq!(
+        [(0, 0.0), (1, 0.0), (13, 0.0), (13, 30.0), (13, 45.0)].map(|(loss, queue)| ports(loss, queue)),
+        [&[][..], &[2], &[2, 4], &[2], &[]]
+    );
+}
+
+#[test]
+fn bad_parity_is_counted_and_dropped() {
+    let sources = rtp_run(7, 0..20);
+    let column = all_parity(&st2022(), &sources).into_iter().find(|packet| packet[24] == 0).unwrap();
+    let with = |at: usize, bytes: &[u8]| [&column[..at], bytes, &column[at + bytes.len()..]].concat();
+    let bad = [
+        column[..27].to_vec(),
+        with(25, &[21, 4]),
+        with(25, &[4, 21]),
+        with(25, &[20, 6]),
+        with(25, &[0, 5]),
+        with(24, &[8]),
+        with(16, &[0]),
+    ];
+    let (played, receiver) = mend(&st2022(), &without(&sources, [4]), &bad);
+    assert_eq!((played, receiver.stats().rejected.malformed), (without(&sources, [4]), 7));
+}
+
+#[test]
+fn both_formats_mend_a_real_stream_within_the_budget() {
+    for (format, most_lost) in [(Format::St2022, 0.001), (Format::Ulpfec, 0.005)] {
+        let mut rig = rig(lossy(0.02, 1), &config(|config| config.format = format));
+        let score = screen(&mut rig, &Film::camera(4e6, 30, 1), Packaging::Rtp, 1200, ms(100));
+        assert!(
+            score.residual_loss < most_lost && rig.traffic.byte_overhead() < 0.6,
+            "{format:?}: {}",
+            score.residual_loss
+        );
+    }
+}
+
+#[test]
+fn what_is_not_rtp_passes_unprotected() {
+    let sources = opaque_run(0..200);
+    assert!(all_parity(&st2022(), &sources).is_empty());
+    assert_eq!(mend(&st2022(), &sources, &[]).0, sources);
+}

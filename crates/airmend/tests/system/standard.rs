@@ -1,0 +1,252 @@
+//! Standard parity against programs that we did not write. The test is the link, so it knows what is lost.
+
+use std::fs;
+use std::net::UdpSocket;
+
+use tempfile::TempDir;
+
+use crate::harness::*;
+
+/// Lost from each matrix of 5 by 5: a burst that needs the columns, and a packet that first needs its row.
+const LOST: [usize; 5] = [6, 7, 8, 9, 16];
+
+const PAYLOADER: &str = "videotestsrc num-buffers=12 pattern=snow ! video/x-raw,width=80,height=60,format=RGB ! \
+                         rtpvrawpay pt=100 mtu=1200 seqnum-offset=65480";
+
+/// Listens on a stream's port and the two above it.
+struct Ears {
+    port: u16,
+    sockets: [UdpSocket; 3],
+}
+
+impl Ears {
+    fn open() -> Self {
+        let port = free_ports(5);
+        let bind = |offset| {
+            let socket = UdpSocket::bind(("127.0.0.1", port + offset)).unwrap();
+            socket.set_read_timeout(Some(PATIENCE)).unwrap();
+            rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 4 << 20).unwrap();
+            socket
+        };
+        Self { port, sockets: [0, 2, 4].map(bind) }
+    }
+
+    /// The media, the columns and the rows that come while `send` runs.
+    fn record(&self, send: impl FnOnce()) -> [Vec<Vec<u8>>; 3] {
+        std::thread::scope(|scope| {
+            let read = |socket| {
+                scope.spawn(move || {
+                    std::iter::repeat_with(|| receive(socket).0).take_while(|bytes| bytes != b"end").collect()
+                })
+            };
+            let readers = self.sockets.each_ref().map(read);
+            send();
+            self.sockets
+                .iter()
+                .for_each(|socket| _ = socket.send_to(b"end", socket.local_addr().unwrap()).unwrap());
+            readers.map(|reader| reader.join().unwrap())
+        })
+    }
+}
+
+fn sequence(packet: &[u8]) -> u16 {
+    u16::from_be_bytes([packet[2], packet[3]])
+}
+
+/// What `protect` makes of these sources.
+fn protect(flags: &str, sources: &[Vec<u8>]) -> ([Vec<Vec<u8>>; 3], Process) {
+    let ears = Ears::open();
+    let (mut agent, address) = relay("protect", "127.0.0.1", format!("127.0.0.1:{}", ears.port), flags);
+    let camera = socket("127.0.0.1").0;
+    for source in sources {
+        camera.send_to(source, address).unwrap();
+        assert_eq!(&receive(&ears.sockets[0]).0, source);
+    }
+    let [_, columns, rows] = ears.record(|| _ = agent.stop());
+    ([sources.to_vec(), columns, rows], agent)
+}
+
+/// Plays a recording to `port` without the lost packets, and returns what the player gets.
+fn replay(
+    [media, columns, rows]: &[Vec<Vec<u8>>; 3],
+    port: u16,
+    is_lost: impl Fn(usize) -> bool,
+    player: &UdpSocket,
+) -> Vec<Vec<u8>> {
+    let link = socket("127.0.0.1").0;
+    let arriving =
+        media.iter().enumerate().filter(|(index, _)| !is_lost(*index)).map(|(_, packet)| (0, packet));
+    for (offset, packet) in
+        arriving.chain(columns.iter().map(|packet| (2, packet))).chain(rows.iter().map(|packet| (4, packet)))
+    {
+        link.send_to(packet, ("127.0.0.1", port + offset)).unwrap();
+    }
+    media.iter().map(|_| receive(player).0).collect()
+}
+
+fn repair_mends(flags: &str, recording: &[Vec<Vec<u8>>; 3], is_lost: impl Fn(usize) -> bool) {
+    let (port, (player, to)) = (free_ports(5), socket("127.0.0.1"));
+    let mut agent = Process::start(command(&format!(
+        "airmend repair --json --listen 127.0.0.1:{port} --to {to} --latency 5s {flags}"
+    )));
+    agent.wait_for(" -> ");
+    assert!(replay(recording, port, &is_lost, &player) == recording[0]);
+    let mended = parse(&agent.stop())["flows"][0]["counts"]["mended"].as_u64().unwrap();
+    assert!(mended as usize >= (0..recording[0].len()).filter(|&index| is_lost(index)).count());
+}
+
+fn in_three_matrices(index: usize) -> bool {
+    index < 75 && LOST.contains(&(index % 25))
+}
+
+#[test]
+fn gstreamer_mends_from_our_st2022_and_gives_what_it_rebuilds_ssrc_0() {
+    if !have(&["gst-launch-1.0"]) {
+        return;
+    }
+    for ssrc in [[0; 4], *b"ssrc"] {
+        let source = |index: u16| {
+            [
+                &[0x80, 33][..],
+                &index.wrapping_sub(40).to_be_bytes(),
+                &[0, 0, 0, index as u8],
+                &ssrc,
+                &vec![index as u8; 188 * (1 + usize::from(index) % 3)],
+            ]
+            .concat()
+        };
+        let (recording, _) =
+            protect("--format st2022-1 --matrix 5x5", &(0..75).map(source).collect::<Vec<_>>());
+        let (port, (player, to)) = (free_ports(5), socket("127.0.0.1"));
+        let input = |offset, pad| {
+            format!("udpsrc address=127.0.0.1 port={} caps=application/x-rtp ! d.{pad}", port + offset)
+        };
+        let gstreamer = Process::start(command(&format!(
+            "gst-launch-1.0 rtpst2022-1-fecdec name=d size-time=60000000000 ! udpsink host=127.0.0.1 port={} sync=false async=false {} {} {}",
+            to.port(),
+            input(0, "sink"),
+            input(2, "fec_0"),
+            input(4, "fec_1"),
+        )));
+        [0, 2, 4].into_iter().for_each(|offset| gstreamer.wait_for_port(port + offset));
+        // It reads each port on a thread of its own, so parity is sent only once the media have come through.
+        let (link, mut played) = (socket("127.0.0.1").0, Vec::new());
+        for (_, packet) in recording[0].iter().enumerate().filter(|(index, _)| !in_three_matrices(*index)) {
+            link.send_to(packet, ("127.0.0.1", port)).unwrap();
+            played.push(receive(&player).0);
+        }
+        for (offset, packets) in [(4, &recording[2]), (2, &recording[1])] {
+            packets.iter().for_each(|packet| _ = link.send_to(packet, ("127.0.0.1", port + offset)).unwrap());
+        }
+        while played.len() < 75 {
+            played.extend(Some(receive(&player).0).filter(|packet| !played.contains(packet)));
+        }
+        played.sort_by_key(|packet| sequence(packet).wrapping_add(40));
+        let mut expected = recording[0].clone();
+        (0..75).filter(|&index| in_three_matrices(index)).for_each(|index| expected[index][8..12].fill(0));
+        assert!(played == expected);
+    }
+}
+
+#[test]
+fn we_mend_from_ffmpegs_st2022_across_a_wrap() {
+    if !have(&["ffmpeg"]) {
+        return;
+    }
+    let ears = Ears::open();
+    let mut recording = ears.record(|| {
+        run(&format!(
+            "ffmpeg -v error -f lavfi -i testsrc2=size=320x240:rate=30 -frames:v 30 -c:v mpeg2video -q:v 2 -f rtp_mpegts \
+             -rtp_muxer_options seq=65500 -fec prompeg=l=5:d=5 rtp://127.0.0.1:{}", ears.port
+        ));
+    });
+    assert!(recording[0].len() > 125 && sequence(&recording[0][50]) < 100);
+    recording.iter_mut().zip([100, 20, 20]).for_each(|(packets, count)| packets.truncate(count));
+    repair_mends("--format st2022-1", &recording, in_three_matrices);
+}
+
+#[test]
+fn we_mend_from_gstreamers_st2022_across_a_wrap() {
+    if !have(&["gst-launch-1.0"]) {
+        return;
+    }
+    let ears = Ears::open();
+    let output = |pad, offset| {
+        format!("e.{pad} ! udpsink host=127.0.0.1 port={} sync=false async=false", ears.port + offset)
+    };
+    let line = format!(
+        "gst-launch-1.0 {PAYLOADER} ssrc=0 ! rtpst2022-1-fecenc name=e columns=5 rows=5 {} {} {}",
+        output("src", 0),
+        output("fec_0", 2),
+        output("fec_1", 4)
+    );
+    let mut recording = ears.record(|| _ = run(&line));
+    assert!(sequence(&recording[0][70]) < 100);
+    recording.iter_mut().zip([100, 20, 20]).for_each(|(packets, count)| packets.truncate(count));
+    repair_mends("--format st2022-1", &recording, in_three_matrices);
+}
+
+#[test]
+fn we_mend_from_gstreamers_ulpfec_among_the_media() {
+    if !have(&["gst-launch-1.0"]) {
+        return;
+    }
+    let ears = Ears::open();
+    let line = format!(
+        "gst-launch-1.0 {PAYLOADER} ! rtpulpfecenc pt=122 percentage=30 ! udpsink host=127.0.0.1 port={} sync=false",
+        ears.port
+    );
+    let recording = ears.record(|| _ = run(&line));
+    // The first packet after each run of parity, which is the first of a frame.
+    let is_parity = |index: usize| recording[0][index][1] & 0x7f == 122;
+    let is_lost = |index| index > 0 && is_parity(index - 1) && !is_parity(index);
+    assert!((0..recording[0].len()).filter(|&index| is_lost(index)).count() > 8);
+    repair_mends("--format ulpfec --parity-type 122", &recording, is_lost);
+}
+
+#[test]
+fn wireshark_reads_our_ulpfec_and_st2022() {
+    if !have(&["tshark", "text2pcap"]) {
+        return;
+    }
+    let sources: Vec<_> = (8..28).map(|sequence| rtp(sequence, 200)).collect();
+    let cases = [
+        // Wireshark 4.0 has no dissector for RFC 5109, so it reads only as far as the RTP header.
+        (
+            "--format ulpfec --block 4",
+            "-e rtp.version -e rtp.p_type -e rtp.seq -e _ws.malformed",
+            "2\t127\t1\t",
+        ),
+        (
+            "--format st2022-1 --matrix 4x5",
+            "-o 2dparityfec.enable:true -e 2dparityfec.snbase_low -e 2dparityfec.offset -e 2dparityfec.na",
+            "8\t4\t5",
+        ),
+    ];
+    for (flags, fields, expected) in cases {
+        let (folder, ([_, parity, _], _)) = (TempDir::new().unwrap(), protect(flags, &sources));
+        let dump = |packet: &Vec<u8>| {
+            packet.iter().fold("0000".to_owned(), |line, byte| format!("{line} {byte:02x}")) + "\n"
+        };
+        fs::write(folder.path().join("dump"), parity.iter().map(dump).collect::<String>()).unwrap();
+        run_in(folder.path(), "text2pcap -q -u 5000,5006 dump parity.pcap");
+        let read =
+            run_in(folder.path(), &format!("tshark -r parity.pcap -d udp.port==5006,rtp -T fields {fields}"));
+        assert_eq!(read.lines().next(), Some(expected), "{read}");
+    }
+}
+
+#[test]
+fn what_does_not_fit_is_named_once_and_the_streams_are_described() {
+    let folder = TempDir::new().unwrap();
+    let full = (0..420).map(|sequence| [rtp(sequence, 100), vec![1; 1472 - rtp(0, 100).len()]].concat());
+    let sources: Vec<_> = full.chain((0..30).map(|_| b"not RTP".to_vec())).collect();
+    let (_, mut agent) =
+        protect(&format!("--format ulpfec --write-sdp {}/s.sdp", folder.path().display()), &sources);
+    assert!(agent.has_said("at most 1454 bytes") && agent.has_said("forwarded unprotected"));
+    let sdp = fs::read_to_string(folder.path().join("s.sdp")).unwrap();
+    assert!(
+        sdp.contains("a=group:FEC-FR video parity2\r\n") && sdp.contains("a=rtpmap:127 ulpfec/90000\r\n"),
+        "{sdp}"
+    );
+}
