@@ -69,6 +69,11 @@ impl Poller {
         Ok(epoll::add(&self.epoll, descriptor, epoll::EventData::new_u64(token), epoll::EventFlags::IN)?)
     }
 
+    /// Stops watching a descriptor that stays open.
+    pub fn unwatch(&self, descriptor: impl AsFd) -> io::Result<()> {
+        Ok(epoll::delete(&self.epoll, descriptor)?)
+    }
+
     /// A handle for other threads.
     pub fn waker(&self) -> Waker {
         self.waker.clone()

@@ -29,6 +29,10 @@ pub enum Command {
     Protect(AgentCommand),
     /// Rebuild what the link lost. Run it near the player
     Repair(AgentCommand),
+    /// Run the agents in a file. SIGHUP reads it again
+    Run(commands::configured::FileOptions),
+    /// Find the mistakes in such a file
+    Check(commands::configured::FileOptions),
     /// Be a bad Wi-Fi link between two ports
     #[cfg(feature = "sim")]
     Link(crate::agents::LinkOptions),
@@ -48,6 +52,10 @@ pub enum Command {
     Bench(commands::bench::BenchOptions),
     /// Print a new key for --key-file
     Keygen,
+    /// Write the man pages and shell completions to a folder
+    #[cfg(feature = "sim")]
+    #[command(hide = true)]
+    Manual { folder: std::path::PathBuf },
 }
 
 #[derive(Args, Debug)]

@@ -129,6 +129,14 @@ impl Engine {
         Ok(index)
     }
 
+    /// Stops a service, and returns it to be dropped where that holds up no packet.
+    pub fn remove(&mut self, index: usize) -> Option<Box<dyn Service>> {
+        let mut service = self.entries.get_mut(index)?.take()?.service;
+        service.finish(self.clock.now());
+        service.descriptors().into_iter().for_each(|descriptor| _ = self.poller.unwatch(descriptor));
+        Some(service)
+    }
+
     pub fn switch(&mut self, is_meant: &dyn Fn(&str) -> bool, on: bool) -> usize {
         let now = self.clock.now();
         self.entries.iter_mut().flatten().map(|entry| entry.service.switch(now, is_meant, on)).sum()
@@ -146,15 +154,16 @@ impl Engine {
         while self.running {
             let deadline = self.wake_ups.next().map(|at| self.clock.instant(at));
             self.poller.wait(deadline, &mut events).context("the event loop failed")?;
+            let mut is_called = false;
             for event in events.drain(..) {
                 match event {
                     Event::Ready(token) => self.on_ready(token),
-                    Event::Woken => {
-                        while let Ok(job) = self.jobs.try_recv() {
-                            job(&mut self);
-                        }
-                    }
+                    Event::Woken => is_called = true,
                 }
+            }
+            // Jobs come last, as one may replace a service that an event names.
+            while is_called && let Ok(job) = self.jobs.try_recv() {
+                job(&mut self);
             }
             self.wake_services(&mut due);
         }

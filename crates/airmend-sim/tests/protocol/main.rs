@@ -12,4 +12,5 @@ mod parity;
 mod policies;
 mod properties;
 mod shedding;
+mod soak;
 mod wlan;

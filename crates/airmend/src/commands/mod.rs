@@ -1,11 +1,14 @@
 //! What each command does.
 
 pub mod bench;
+pub mod configured;
 #[cfg(feature = "sim")]
 pub mod demo;
 mod doctor;
 #[cfg(feature = "sim")]
 pub mod inspect;
+#[cfg(feature = "sim")]
+mod manual;
 pub mod plan;
 pub mod serve;
 #[cfg(feature = "sim")]
@@ -22,6 +25,10 @@ pub fn run(Cli { command, json }: Cli) -> anyhow::Result<()> {
         Command::Protect(options) => serve::agent(Role::Protect, &options, json),
         Command::Repair(options) => serve::agent(Role::Repair, &options, json),
         Command::Status(options) => status::run(&options, json),
+        Command::Run(options) => configured::run(options, json),
+        Command::Check(options) => configured::check(options, json),
+        #[cfg(feature = "sim")]
+        Command::Manual { folder } => manual::write(&folder),
         Command::Doctor => doctor::run(json),
         Command::Bench(options) => bench::run(&options, json),
         Command::Keygen => crate::options::key::generate()

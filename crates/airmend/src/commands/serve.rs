@@ -10,8 +10,10 @@ use signal_hook::iterator::Signals;
 use crate::agents::{self, Role};
 use crate::cli::AgentCommand;
 use crate::engine::{Engine, Remote};
+use crate::options::Address;
 use crate::output::{log, show};
 use crate::status::control::ControlSocket;
+use crate::status::web;
 
 /// The settings of a whole process, as against one agent.
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -20,6 +22,19 @@ pub struct DaemonOptions {
     /// The socket for 'airmend status' [default: one in /run/airmend, or in the user's runtime folder]
     #[arg(long, value_name = "PATH")]
     pub control: Option<PathBuf>,
+
+    /// Serve a live page and /metrics, read-only. A port alone, such as 9460, is on loopback; 0.0.0.0:9460 is for all
+    #[arg(long, value_name = "ADDR", value_parser = loopback_by_default)]
+    pub status: Option<Address>,
+}
+
+fn loopback_by_default(text: &str) -> Result<Address, &'static str> {
+    let port = text.trim().trim_start_matches(':');
+    if port.bytes().all(|byte| byte.is_ascii_digit()) {
+        format!("127.0.0.1:{port}").parse()
+    } else {
+        text.parse()
+    }
 }
 
 /// What SIGHUP does. Without one it ends the process, as the other signals do.
@@ -41,7 +56,11 @@ pub fn run(
     // Caught from before any rule is installed, so that each is removed again.
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).context("cannot catch signals")?;
     let mut engine = Engine::new()?;
-    let (greetings, mut reload) = set_up(&mut engine)?;
+    let (mut greetings, mut reload) = set_up(&mut engine)?;
+    if let Some(address) = daemon.and_then(|daemon| daemon.status.as_ref()) {
+        greetings
+            .push(format!("the status is at http://{}", web::open(address.resolve()?, engine.remote())?));
+    }
     let _control = daemon.map(|daemon| open_control(daemon, &engine)).transpose()?;
     let remote = engine.remote();
     std::thread::spawn(move || {

@@ -55,6 +55,14 @@ impl From<SocketAddr> for Address {
 }
 
 impl Address {
+    /// Whether two relays could not both listen there.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let is_any = |address: &Self| address.host.is_empty() || address.host == "::";
+        self.port != 0
+            && self.port == other.port
+            && (self.host == other.host || is_any(self) || is_any(other))
+    }
+
     /// Looks the name up, once. IPv4 is preferred, so that both ends of a link pick alike.
     pub fn resolve(&self) -> anyhow::Result<SocketAddr> {
         if self.host.is_empty() {

@@ -33,7 +33,7 @@ pub struct MediaOptions {
 }
 
 /// What the user has said, with the port of each declaration.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Overrides {
     codec: Option<Codec>,
     payloads: Vec<(u16, u8, Declared)>,

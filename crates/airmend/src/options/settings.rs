@@ -29,7 +29,7 @@ pub struct Entry<'a> {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Place {
     path: PathBuf,
-    line: usize,
+    pub line: usize,
 }
 
 impl Place {
@@ -112,6 +112,11 @@ impl Entry<'_> {
         })
     }
 
+    pub fn is_section(&self) -> bool {
+        self.value.is_table()
+            || self.value.as_array().is_some_and(|items| items.iter().any(|item| item.get_ref().is_table()))
+    }
+
     pub fn setting(&self) -> anyhow::Result<Setting> {
         Ok(Setting {
             key: self.key.into(),
@@ -177,6 +182,7 @@ pub struct Settings(pub Vec<Setting>);
 
 impl Settings {
     /// These settings, with the later ones in place of those that have the same keys.
+    #[cfg(feature = "sim")]
     pub fn and(&self, later: &[Setting]) -> Self {
         let kept = self.0.iter().filter(|setting| later.iter().all(|other| other.key != setting.key));
         Self(kept.chain(later).cloned().collect())
@@ -203,7 +209,7 @@ impl Settings {
         self.blame_key(&cause, &cause)
     }
 
-    fn blame_key(&self, text: &str, cause: &str) -> anyhow::Error {
+    pub fn blame_key(&self, text: &str, cause: &str) -> anyhow::Error {
         let words = text.split([' ', ',']).map(|word| word.trim_start_matches('-'));
         let named = words.into_iter().find_map(|word| self.0.iter().find(|setting| setting.key == word));
         named.or(self.0.first()).map_or_else(|| Usage(cause.into()).into(), |setting| setting.error(cause))

@@ -2,8 +2,11 @@
 
 pub mod control;
 mod counters;
+mod metrics;
+mod page;
 mod snapshot;
 mod text;
+pub mod web;
 
 pub use counters::PortCounts;
 pub use snapshot::{FlowStatus, InterfaceStatus, Snapshot};

@@ -76,7 +76,7 @@ impl fmt::Display for InterfaceStatus {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             out,
-            "{} on {}: {} flows now; counts are its own and those of ended flows",
+            "{} on {}, flows now: {}; the counts are its own and those of ended flows",
             self.role,
             printable(&self.name),
             self.flows

@@ -6,6 +6,7 @@ mod commands;
 mod harness;
 mod interception;
 mod live_video;
+mod operations;
 mod relays;
 #[cfg(feature = "sim")]
 mod sim;

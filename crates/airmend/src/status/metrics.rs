@@ -1,0 +1,95 @@
+//! A snapshot in Prometheus's text format. The names are a promise to dashboards.
+
+use std::collections::BTreeMap;
+use std::fmt::Write as _;
+
+use super::counters::meanings;
+use super::{FlowStatus, Snapshot};
+
+type Gauge = (&'static str, &'static str, fn(&FlowStatus) -> Option<f64>);
+
+#[rustfmt::skip]
+const GAUGES: [Gauge; 11] = [
+    ("enabled", "whether the flow is taken up", |flow| Some(u8::from(flow.enabled).into())),
+    ("peers", "agents heard at the other end", |flow| Some(flow.peers as f64)),
+    ("link_loss_ratio", "share of sources lost on the air", |flow| flow.link_loss),
+    ("residual_loss_ratio", "share of sources that stayed lost", |flow| flow.residual_loss),
+    ("attempt_loss_ratio", "share of the radio's attempts that fail", |flow| flow.attempt_loss),
+    ("overhead_ratio", "added bytes over source bytes, since the start", |flow| Some(flow.overhead)),
+    ("queue_packets", "packets waiting for the link", |flow| flow.queue),
+    ("latency_budget_seconds", "the most delay that repair may add", |flow| Some(flow.latency_ms / 1e3)),
+    ("round_trip_seconds", "round trip between the agents", |flow| Some(flow.round_trip_ms? / 1e3)),
+    ("mean_delay_seconds", "mean delay added, since the start", |flow| Some(flow.mean_delay_ms? / 1e3)),
+    ("longest_delay_seconds", "longest delay added, since the start", |flow| Some(flow.longest_delay_ms? / 1e3)),
+];
+
+fn labels(pairs: &[(&str, &str)]) -> String {
+    let label = |(name, text): &(&str, &str)| {
+        format!("{name}=\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
+    };
+    format!("{{{}}}", pairs.iter().map(label).collect::<Vec<_>>().join(","))
+}
+
+pub fn render(snapshot: &Snapshot) -> String {
+    let mut text = String::new();
+    let mut family = |name: &str, help: &str, samples: &mut dyn Iterator<Item = (String, f64)>| {
+        // Two agents can see the same flow, and Prometheus refuses a series that comes twice.
+        let samples: BTreeMap<_, _> = samples.collect();
+        if !samples.is_empty() {
+            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+            _ = writeln!(text, "# HELP airmend_{name} {help}\n# TYPE airmend_{name} {kind}");
+            samples.iter().for_each(|(labels, value)| _ = writeln!(text, "airmend_{name}{labels} {value}"));
+        }
+    };
+    family(
+        "build_info",
+        "the running version",
+        &mut [(labels(&[("version", &snapshot.version)]), 1.0)].into_iter(),
+    );
+    family(
+        "uptime_seconds",
+        "time since the start",
+        &mut [(String::new(), snapshot.uptime_seconds)].into_iter(),
+    );
+
+    let flows =
+        || snapshot.flows.iter().map(|flow| (labels(&[("flow", &flow.name), ("role", &flow.role)]), flow));
+    let interfaces =
+        || snapshot.interfaces.iter().map(|it| (labels(&[("interface", &it.name), ("role", &it.role)]), it));
+    for (name, help, read) in GAUGES {
+        family(name, help, &mut flows().filter_map(|(labels, flow)| Some((labels, read(flow)?))));
+    }
+    for (key, meaning) in meanings() {
+        let count =
+            |(labels, counts): (String, &BTreeMap<String, u64>)| Some((labels, *counts.get(key)? as f64));
+        family(
+            &format!("{key}_total"),
+            meaning,
+            &mut flows().map(|(labels, flow)| (labels, &flow.counts)).filter_map(count),
+        );
+        let help = format!("{meaning}, at an interface's own sockets and in its ended flows");
+        family(
+            &format!("interface_{key}_total"),
+            &help,
+            &mut interfaces().map(|(labels, it)| (labels, &it.counts)).filter_map(count),
+        );
+    }
+    family(
+        "interface_flows",
+        "flows taken up now",
+        &mut interfaces().map(|(labels, it)| (labels, it.flows as f64)),
+    );
+    let refused = &mut interfaces().map(|(labels, it)| (labels, it.refused_flows as f64));
+    family("interface_refused_flows_total", "times that a flow passed unprotected at a limit", refused);
+    let errors = &mut interfaces().map(|(labels, it)| (labels, it.injection_errors as f64));
+    family("interface_injection_errors_total", "packets that could not be put back", errors);
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_name_stays_text_in_a_label() {
+        assert_eq!(super::labels(&[("interface", "a\"} 1\n\\")]), r#"{interface="a\"} 1\n\\"}"#);
+    }
+}

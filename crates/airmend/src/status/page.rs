@@ -1,0 +1,108 @@
+//! The live page. It reloads itself each second and is sampled as it does, so it costs nothing unless it is open.
+
+use std::collections::{HashMap, VecDeque};
+
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::{FlowStatus, Snapshot};
+use crate::output::percent;
+
+/// The seconds that a plot shows.
+const SPAN: f64 = 60.0;
+
+/// Samples closer than this would hold too few packets.
+const LEAST_STEP: f64 = 0.5;
+
+const TITLES: [&str; 4] = ["lost on the air", "stayed lost", "overhead", "delay added"];
+
+/// The figures of [`TITLES`] between two looks at a flow.
+fn figures(before: &FlowStatus, now: &FlowStatus) -> [Option<f64>; 4] {
+    let grown = |key: &str| now.count(key).saturating_sub(before.count(key)) as f64;
+    let per = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
+    let added = grown("added_bytes") + grown("feedback_bytes");
+    if now.role == "protect" {
+        return [now.link_loss, now.residual_loss, per(added, grown("source_bytes")), None];
+    }
+    let waited = |flow: &FlowStatus| flow.mean_delay_ms.unwrap_or(0.0) * flow.count("delivered") as f64;
+    let sources = grown("delivered") + grown("lost");
+    // Copies that were sent again look like sources, so go by the packets that came by themselves.
+    let direct_bytes = per(grown("received_bytes"), grown("received")).unwrap_or(0.0)
+        * (grown("delivered") - grown("mended"));
+    [
+        per(grown("mended") + grown("lost"), sources),
+        per(grown("lost"), sources),
+        per(grown("received_bytes") + added - direct_bytes, direct_bytes),
+        per((waited(now) - waited(before)).max(0.0), grown("delivered")),
+    ]
+}
+
+struct Track {
+    last: (f64, FlowStatus),
+    samples: VecDeque<(f64, [Option<f64>; 4])>,
+}
+
+/// The recent past of each flow.
+#[derive(Default)]
+pub struct History(HashMap<(String, String), Track>);
+
+impl History {
+    pub fn page(&mut self, snapshot: &Snapshot) -> String {
+        let (now, mut old) = (snapshot.uptime_seconds, std::mem::take(&mut self.0));
+        let mut sections = Vec::new();
+        for flow in &snapshot.flows {
+            let key = (flow.role.clone(), flow.name.clone());
+            let mut track = old
+                .remove(&key)
+                .unwrap_or(Track { last: (f64::MIN, FlowStatus::default()), samples: VecDeque::new() });
+            if now - track.last.0 >= LEAST_STEP {
+                track.samples.retain(|(at, _)| now - at <= SPAN);
+                track.samples.push_back((now, figures(&track.last.1, flow)));
+                track.last = (now, flow.clone());
+            }
+            let details = flow.to_string();
+            sections.push(html! {
+                h2 { (flow.role) " " (flow.name) }
+                .plots { @for index in 0..TITLES.len() { (plot(&track, index, now)) } }
+                pre { (details.split_once('\n').unwrap_or_default().1) }
+            });
+            self.0.insert(key, track);
+        }
+        let page = html! {
+            (DOCTYPE)
+            html lang="en" {
+                head {
+                    meta charset="utf-8";
+                    meta name="viewport" content="width=device-width";
+                    meta http-equiv="refresh" content="1";
+                    title { "airmend" }
+                    style { (PreEscaped(include_str!("page.css"))) }
+                }
+                body {
+                    h1 { "airmend " small { (snapshot.version) } }
+                    @for interface in &snapshot.interfaces { pre { (interface) } }
+                    @if sections.is_empty() { p { "No flows yet." } }
+                    @for section in sections { (section) }
+                }
+            }
+        };
+        page.into_string()
+    }
+}
+
+fn plot(track: &Track, index: usize, now: f64) -> Markup {
+    let samples = || track.samples.iter().filter_map(|(at, figures)| Some((at, figures[index]?)));
+    let Some((_, latest)) = samples().next_back() else { return html! {} };
+    let is_delay = index == TITLES.len() - 1;
+    let show = |value: f64| if is_delay { format!("{value:.1} ms") } else { percent(value) };
+    let top = 1.25 * samples().map(|(_, value)| value).fold(if is_delay { 0.8 } else { 0.008 }, f64::max);
+    let points: String = samples()
+        .map(|(at, value)| format!("{:.1},{:.1} ", SPAN - (now - at), 98.0 - 98.0 * value / top))
+        .collect();
+    html! {
+        figure {
+            figcaption { b { (show(latest)) } " " (TITLES[index]) }
+            svg viewBox={ "0 0 " (SPAN) " 100" } preserveAspectRatio="none" role="img" aria-label=(TITLES[index]) { polyline points=(points) {} }
+            small { "last minute, 0 to " (show(top)) }
+        }
+    }
+}

@@ -1,0 +1,6 @@
+//! Captures, with their link layers.
+#![no_main]
+
+use airmend_sim::input::survey;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = survey(bytes, &|_| Default::default(), true));
