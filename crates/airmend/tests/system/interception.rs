@@ -405,6 +405,23 @@ fn relays_serve_a_source_specific_group_on_the_chosen_interface() {
 }
 
 #[test]
+fn a_path_that_carries_less_is_named_and_the_stream_goes_on() {
+    let Some(site) = Site::build(Routed) else { return };
+    assert!(site.command("ap", "ip link set wlan0 mtu 1300").status().unwrap().success());
+    let mut protect = site.agent("cam", "protect --listen 127.0.0.1:5000 --to 10.0.1.11:5002 --latency 1s");
+    let _repair = site.agent("sta1", "repair --listen :5002 --to 127.0.0.1:5004 --latency 1s");
+    let (camera, player, mut sent) =
+        (site.socket("cam", "127.0.0.1:0"), site.socket("sta1", "127.0.0.1:5004"), 0);
+    wait_until("it is named", || {
+        camera.send_to(&rtp(sent, 1400), "127.0.0.1:5000").unwrap();
+        sent += 1;
+        protect.has_said("the path carries only 1300 bytes")
+    });
+    camera.send_to(&rtp(sent, 1400), "127.0.0.1:5000").unwrap();
+    while receive(&player).0 != rtp(sent, 1400) {}
+}
+
+#[test]
 fn what_is_missing_is_named() {
     let Some(site) = Site::build(Routed) else { return };
     let _first = site.agent("sta1", REPAIR);

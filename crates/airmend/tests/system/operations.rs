@@ -238,7 +238,7 @@ fn a_burst_that_overruns_the_socket_is_counted_apart_and_named() {
         chain.camera.send_to(b"more", chain.addresses[0]).unwrap();
         chain.agents[0].has_said("overran our socket buffer")
     });
-    assert!(chain.flow(0)["counts"]["overruns"].as_u64() > Some(100));
+    wait_until("it is counted", || chain.flow(0)["counts"]["overruns"].as_u64() > Some(100));
 }
 
 #[test]
