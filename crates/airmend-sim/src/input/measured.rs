@@ -17,26 +17,46 @@ fn at_line(line: usize, cause: impl Into<String>) -> InputError {
     InputError::Line { line, cause: cause.into() }
 }
 
-/// Calls `take` with the cells of each line. Comments, and one header that does not start with a digit, are left out.
+/// Whether a header names sequence numbers, and only after its first column.
+fn puts_sequence_later(header: &str) -> bool {
+    let header = header.to_lowercase();
+    header
+        .split_once([',', ';', '\t'])
+        .is_some_and(|(first, rest)| !first.contains("seq") && rest.contains("seq"))
+}
+
+/// Calls `take` with the cells of each line. Comments, and one header without a number in it, are left out.
 fn rows(path: &Path, mut take: impl FnMut(Vec<String>) -> Result<(), String>) -> Result<(), InputError> {
-    let mut count = 0;
+    let (mut count, mut has_margin) = (0, None);
     for line in Lines::open(path)? {
         let (number, text) = line?;
         let text = text.split('#').next().unwrap_or_default().replace('"', "");
-        let text = text.trim_matches(|c: char| c.is_whitespace() || c == ',' || c == ';');
+        let starts_empty = text.trim_start().starts_with([',', ';']);
+        let line = text.trim_matches(|c: char| c.is_whitespace() || c == ',' || c == ';');
+        if line.is_empty() || line.starts_with("sep=") {
+            continue;
+        }
+        // An empty column may stand before all rows. Before only some, it is a missing value.
+        if starts_empty && !*has_margin.get_or_insert(true) {
+            return Err(at_line(number, "its first cell is empty"));
+        }
+        has_margin.get_or_insert(false);
         // Where something else parts the cells, a comma is a decimal sign.
-        let spaced = text.contains([';', '\t']) || text.contains(' ') && !text.contains(", ");
-        let text = text.replace(',', if spaced { "." } else { " " }).replace(';', " ");
-        count += u64::from(!text.is_empty());
+        let spaced = line.contains([';', '\t']) || line.contains(' ') && !line.contains(", ");
+        let text = line.replace(',', if spaced { "." } else { " " }).replace(';', " ");
+        count += 1;
         if count > MAX_RECORD {
             return Err(at_line(number, "past the limit of 10 million rows"));
         }
-        let is_header = count == 1 && text.starts_with(char::is_alphabetic);
-        if !(text.is_empty() || is_header || text.starts_with("sep=")) {
-            take(text.split_whitespace().map(String::from).collect())
-                .map_err(|cause| at_line(number, cause))?;
+        let cells: Vec<_> = text.split_whitespace().map(String::from).collect();
+        let is_header = count == 1
+            && text.starts_with(char::is_alphabetic)
+            && cells.iter().all(|cell| cell.parse::<f64>().is_err());
+        if !is_header {
+            take(cells).map_err(|cause| at_line(number, cause))?;
+        } else if puts_sequence_later(line) {
+            return Err(at_line(number, "the sequence numbers must be the first column"));
         }
-        count -= u64::from(text.starts_with("sep="));
     }
     Ok(())
 }
@@ -46,7 +66,11 @@ fn received_numbers(path: &Path) -> Result<Vec<u64>, InputError> {
     let (mut numbers, mut wraps) = (Vec::<u64>::new(), 0);
     rows(path, |cells| {
         let cell = cells.first().map_or("", String::as_str);
-        let number = u64::from(cell.parse::<u32>().map_err(|_| format!("'{cell}' is no sequence number"))?);
+        // A spreadsheet may write 12 as 12.0 or 1.2E+01.
+        let is_whole = |value: &f64| value.fract() == 0.0 && (0.0..=f64::from(u32::MAX)).contains(value);
+        let number =
+            cell.parse().ok().filter(is_whole).ok_or_else(|| format!("'{cell}' is no sequence number"))?
+                as u64;
         let previous = numbers.last().copied().unwrap_or(0);
         wraps += u64::from(number < 1 << 16 && number + (wraps << 16) + (1 << 15) < previous);
         let is_from_before_the_wrap = wraps > 0 && number + (wraps << 16) > previous + (1 << 15);

@@ -143,6 +143,35 @@ fn measured_loss_and_capacity_are_replayed() {
 }
 
 #[test]
+fn a_log_is_never_read_from_the_wrong_column() {
+    let replay = |text: &str| {
+        let files = folder(&[("log.csv", text)]);
+        let mut sim = command("airmend sim --json --policy none --seconds 2 --replay log.csv");
+        let output = sim.current_dir(files.path()).output().unwrap();
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
+    };
+    for (text, cause) in [
+        ("rssi,seq\n7,2\n7,3\n7,5\n", "line 1: the sequence numbers must be the first column"),
+        ("seq,rssi\n2,7\n,7\n5,7\n", "line 3: its first cell is empty"),
+        ("n/a,7\n3,7\n5,7\n", "line 1: 'n/a' is no sequence number"),
+        ("2,7\n3.5,7\n", "line 2: '3.5' is no sequence number"),
+    ] {
+        assert!(replay(text).contains(cause), "{text}: {}", replay(text));
+    }
+    for text in ["RTP sequence,rssi\n2.0,7\n3E+00,7\n5,7\n", ",seq\n,2\n,3\n,5\n"] {
+        assert!((figure(&parse(&replay(text))[0], "residual_loss") - 0.25).abs() < 0.01, "{text}");
+    }
+}
+
+#[test]
+fn a_swept_condition_is_a_range_and_no_frames_have_no_delay() {
+    let text = run("airmend sim --policy none --seconds 1 --sweep latency=50ms,100ms,200ms");
+    assert!(text.contains("latency 50ms to 200ms,"), "{text}");
+    let rows = parse(&run("airmend sim --json --policy none --seconds 1 --sweep bit-errors=0,0.5"));
+    assert!(figure(&rows[0], "frame_delay_ms") > 0.0 && rows[1]["frame_delay_ms"].is_null(), "{rows}");
+}
+
+#[test]
 fn a_report_shows_real_pictures_and_keeps_names_as_text() {
     if !have(&["ffmpeg"]) {
         return;

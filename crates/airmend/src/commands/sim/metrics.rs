@@ -38,6 +38,11 @@ const fn metric(
     Metric { key, heading, unit, is_usual, of }
 }
 
+/// A run in which no frame arrived has no delay, which must not read as the best one.
+fn delay_ms(seconds: f64) -> Option<f64> {
+    (seconds > 0.0).then_some(1e3 * seconds)
+}
+
 #[rustfmt::skip]
 pub static METRICS: [Metric; 17] = {
     use Unit::{Plain, Share};
@@ -47,8 +52,8 @@ pub static METRICS: [Metric; 17] = {
         metric("residual_loss", "stays lost", Share, true, |run| Some(run.outcome.residual_loss)),
         metric("freezes", "freezes", Plain(0), true, |run| Some(run.outcome.freezes)),
         metric("longest_freeze_ms", "longest freeze, ms", Plain(0), false, |run| Some(1e3 * run.outcome.longest_freeze)),
-        metric("frame_delay_ms", "delay, ms", Plain(1), true, |run| Some(1e3 * run.outcome.frame_delay)),
-        metric("longest_frame_delay_ms", "longest delay, ms", Plain(1), false, |run| Some(1e3 * run.outcome.longest_frame_delay)),
+        metric("frame_delay_ms", "delay, ms", Plain(1), true, |run| delay_ms(run.outcome.frame_delay)),
+        metric("longest_frame_delay_ms", "longest delay, ms", Plain(1), false, |run| delay_ms(run.outcome.longest_frame_delay)),
         metric("byte_overhead", "overhead", Share, true, |run| Some(run.outcome.byte_overhead)),
         metric("airtime_overhead", "airtime overhead", Share, false, |run| Some(run.outcome.airtime_overhead)),
         metric("airtime", "airtime", Share, true, |run| Some(run.outcome.airtime)),

@@ -13,21 +13,28 @@ pub struct Sheet {
     pub rows: Vec<Vec<String>>,
 }
 
-/// What all of a section's runs start from.
+/// What a section's runs start from. A condition that the sweep changes is given from its first value to its last.
 pub fn conditions(section: &Section) -> String {
-    let Row { trial, video, seeds, budget: (latency, cap), .. } = &section.rows[0];
-    let seconds = video.film.duration().as_secs_f64();
-    let bytes: usize = video.film.frames.iter().map(|frame| frame.bytes).sum();
-    let cap =
-        if *cap >= 100.0 { "no overhead cap".into() } else { format!("overhead cap {}", percent(*cap)) };
+    let span = |of: fn(&Row) -> String| {
+        let first = of(&section.rows[0]);
+        let last = section.rows.iter().map(of).rfind(|other| *other != first);
+        last.map_or_else(|| first.clone(), |last| format!("{first} to {last}"))
+    };
+    let cap = span(|row| if row.budget.1 >= 100.0 { "none".into() } else { percent(row.budget.1) });
+    let seeds = span(|row| row.seeds.to_string());
     format!(
-        "{} frames at {}; 802.11{} at {}; latency {latency:?}, playout {:?}, {cap}; {seeds} seed{}",
-        video.film.frames.len(),
-        bit_rate(8.0 * bytes as f64 / seconds.max(1e-3)),
-        format!("{:?}", trial.cell.phy).to_lowercase(),
-        bit_rate(trial.cell.rate()),
-        trial.playout,
-        if *seeds == 1 { "" } else { "s" },
+        "{} frames at {}; {} at {}; latency {}, playout {}, {}; {seeds} seed{}",
+        span(|row| row.video.film.frames.len().to_string()),
+        span(|row| {
+            let bytes: usize = row.video.film.frames.iter().map(|frame| frame.bytes).sum();
+            bit_rate(8.0 * bytes as f64 / row.video.film.duration().as_secs_f64().max(1e-3))
+        }),
+        span(|row| format!("802.11{:?}", row.trial.cell.phy).to_lowercase()),
+        span(|row| bit_rate(row.trial.cell.rate())),
+        span(|row| format!("{:?}", row.budget.0)),
+        span(|row| format!("{:?}", row.trial.playout)),
+        if cap == "none" { "no overhead cap".into() } else { format!("overhead cap {cap}") },
+        if seeds == "1" { "" } else { "s" },
     )
 }
 
