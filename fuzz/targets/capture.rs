@@ -3,4 +3,6 @@
 
 use airmend_sim::input::survey;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = survey(bytes, &|_| Default::default(), true));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    _ = survey(std::io::Cursor::new(bytes), &|_| Default::default(), true);
+});

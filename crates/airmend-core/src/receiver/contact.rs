@@ -178,6 +178,11 @@ impl Contact {
         }
     }
 
+    /// Whether the sender has named our own session, which no recording can.
+    pub fn is_answered(&self) -> bool {
+        self.terms().is_some_and(|terms| terms.heard == self.session)
+    }
+
     pub fn hears_sender(&self) -> bool {
         self.terms().is_some()
     }

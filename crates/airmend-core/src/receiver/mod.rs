@@ -226,6 +226,11 @@ impl Receiver {
         self.contact.hears_sender() || self.parity.as_ref().is_some_and(|parity| parity.has_parity())
     }
 
+    /// Whether the sending agent has answered this very receiver. With a key, that shows it to be no recording.
+    pub fn is_answered(&self) -> bool {
+        self.contact.is_answered()
+    }
+
     /// The sender's budget, if that is longer than ours and the sender cannot be told so.
     pub fn unheeded_latency(&self) -> Option<Duration> {
         self.contact.unheeded_latency()

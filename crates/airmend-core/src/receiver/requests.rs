@@ -12,6 +12,9 @@ use crate::Time;
 use crate::time::{earliest, is_due, ms};
 use crate::wire::{Chunk, Request, StreamId, Terms};
 
+/// The most requests that one member of a group makes within a budget.
+const GROUP_REQUESTS: u32 = 5;
+
 /// One request names gaps within this many numbers. Later ones wait their turn.
 const SPAN: usize = 2048;
 
@@ -77,11 +80,13 @@ impl Asker {
     }
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
-        let Etiquette { may_ask_repair, may_ask_names, .. } = context.etiquette;
+        let Etiquette { may_ask_repair, may_ask_names, terms } = context.etiquette;
+        // A group's requests collide with its packets, which are never retried, and so would breed more requests.
+        let spacing = if terms.group { context.latency / GROUP_REQUESTS } else { Terms::MIN_SPACING };
         let timers = [self.due, self.names.map(|(due, _)| due), self.owes_answer.then_some(self.last_asked)];
         earliest(timers)
             .filter(|_| may_ask_repair || may_ask_names)
-            .map(|due| due.max(self.last_asked + Terms::MIN_SPACING))
+            .map(|due| due.max(self.last_asked + spacing))
     }
 }
 

@@ -42,9 +42,10 @@ fn a_recording_is_refused_by_the_agents_that_made_it() {
 
 #[test]
 fn a_recording_wins_no_trust_after_a_restart() {
-    let (_, [repair, feedback]) = recorded(&keyed());
+    let (pair, [repair, feedback]) = recorded(&keyed());
     let (mut sender, mut receiver) = (Sender::new(keyed(), 98).unwrap(), Receiver::new(keyed(), 99).unwrap());
-    assert!(repair.iter().all(|packet| !receiver.on_datagram(Time::ZERO, packet.datagram(), |_| ())));
+    repair.iter().for_each(|packet| _ = receiver.on_datagram(Time::ZERO, packet.datagram(), |_| ()));
+    assert!(!receiver.is_answered() && pair.rig.receiver(0).unwrap().is_answered());
     feedback.iter().for_each(|packet| _ = sender.on_feedback(Time::ZERO, &packet.bytes));
     sender.poll(Time::ZERO, |_| ());
     assert_eq!((sender.signals().receivers, sender.stats().requests), (0, 0));
@@ -55,7 +56,10 @@ fn without_a_key_forgeries_draw_no_more_feedback_than_their_own_size() {
     let (_, [repair, _]) = recorded(&Config::default());
     let (mut receiver, mut balance) = (Receiver::new(Config::default(), 99).unwrap(), 0);
     for (packet, turn) in repair.iter().cycle().zip(0..2000) {
-        balance += packet.ip_bytes() as i64;
+        // A tiny source opens a gap each time, for the receiver to ask about.
+        let source = rtp(7, 5 * turn as u16, &[]);
+        balance += (packet.ip_bytes() + source.len() + 28) as i64;
+        receiver.on_datagram(Time::ZERO + ms(50 * turn), source[..].into(), |_| ());
         receiver.on_datagram(Time::ZERO + ms(50 * turn), packet.datagram(), |_| ());
         for wait in 0..50 {
             receiver.poll(Time::ZERO + ms(50 * turn + wait), |output| {

@@ -10,14 +10,21 @@ use crate::harness::*;
 
 const GAP: Duration = ms(4);
 
+/// The clock starts shortly before its stamps of 32 bits wrap.
+const START: Duration = Duration::from_secs(4200);
+
 /// The camera starts a new flow this often on average: over 10,000 times a day, beside a few long ones.
 const SHORT_FLOW_PACKETS: u64 = 600;
+
+fn is_opaque(flow: u32) -> bool {
+    flow % 4 == 3
+}
 
 /// A source whose bytes all follow from its flow and its number, so that a player can check it with no record.
 fn source(flow: u32, number: u64) -> Vec<u8> {
     let body = [&flow.to_be_bytes()[..], &number.to_be_bytes(), &noise(number, 20 + (number % 300) as usize)]
         .concat();
-    if flow % 4 == 3 { [&[0][..], &[0; 11], &body].concat() } else { rtp(flow, number as u16, &body) }
+    if is_opaque(flow) { [&[0][..], &[0; 11], &body].concat() } else { rtp(flow, number as u16, &body) }
 }
 
 struct World {
@@ -27,6 +34,8 @@ struct World {
     sent: u64,
     loss: f64,
     dark_until: Time,
+    restarted: Time,
+
     /// The last number that the player got of each recent flow, in this run of the receiver.
     last: BTreeMap<u32, u64>,
     played: u64,
@@ -59,7 +68,12 @@ impl World {
         );
         assert!(bytes == source(flow, number), "wrong bytes at {now:?}");
         let before = self.last.insert(flow, number);
-        assert!(before < Some(number), "{number} of flow {flow} came after {before:?}, at {now:?}");
+        // Datagrams without numbers pass as they come until they are announced, which an outage or a restart puts off.
+        let is_unnumbered = is_opaque(flow) && now < self.dark_until.max(self.restarted) + ms(2000);
+        assert!(
+            before < Some(number) || is_unnumbered && before != Some(number),
+            "{number} of flow {flow} came after {before:?}, at {now:?}"
+        );
         self.last.retain(|&other, _| other + 20 > flow);
         self.played += 1;
     }
@@ -67,14 +81,22 @@ impl World {
 
 fn soak(config: &Config, span: Duration) {
     let (rng, air, last) = (Pcg64Mcg::seed_from_u64(1), BTreeMap::new(), BTreeMap::new());
-    let mut world = World { rng, air, sent: 0, loss: 0.0, dark_until: Time::ZERO, last, played: 0 };
+    let mut world = World {
+        rng,
+        air,
+        sent: 0,
+        loss: 0.0,
+        dark_until: Time::ZERO,
+        restarted: Time::ZERO + START,
+        last,
+        played: 0,
+    };
     let (mut sender, mut receiver) =
         (Sender::new(config.clone(), 0).unwrap(), Receiver::new(config.clone(), 1).unwrap());
     let (packets, mut flow, mut flow_ends) = ((span.as_millis() / GAP.as_millis()) as u64, 0, 0);
     let (mut now, mut most_memory) = (Time::ZERO, [0; 2]);
     for number in 0..packets {
-        // The clock starts shortly before its stamps of 32 bits wrap.
-        let due = Time::ZERO + Duration::from_secs(4200) + GAP * number as u32;
+        let due = Time::ZERO + START + GAP * number as u32;
         while let Some(next) =
             [sender.deadline(), receiver.deadline(), world.air.keys().next().map(|key| key.0)]
                 .into_iter()
@@ -95,7 +117,9 @@ fn soak(config: &Config, span: Duration) {
             }
         }
         now = due;
-        match world.rng.random_range(0..20_000) {
+        let event = world.rng.random_range(0..20_000);
+        world.restarted = if event < 2 { now } else { world.restarted };
+        match event {
             0 => sender = Sender::new(config.clone(), world.rng.random()).unwrap(),
             1 => {
                 (receiver, world.last) =

@@ -148,3 +148,19 @@ fn aggregates_keep_the_order_through_retries() {
     let score = outcome(lossy, None, Film::camera(8e6, 5, 1)).first;
     assert_eq!((score.residual_loss, score.reordered, score.duplicates), (0.0, 0, 0));
 }
+
+#[test]
+fn a_groups_requests_do_not_swamp_a_slow_multicast_rate() {
+    let mut trial = Trial::default();
+    trial.cell = cell(|cell| {
+        (cell.link.loss, cell.link.receivers, cell.link.queue) = (Loss::Independent(0.02), 20, 1000)
+    });
+    trial.agents = Some(Config::default());
+    let mended = trial.run(&Film::camera(2e6, 60, 1).into()).unwrap();
+    assert!(
+        mended.residual_loss < 0.01 && mended.decodable_frames > 0.75,
+        "{} {}",
+        mended.residual_loss,
+        mended.byte_overhead
+    );
+}

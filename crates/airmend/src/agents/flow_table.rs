@@ -229,7 +229,7 @@ impl FlowTable {
         };
         protector
             .notices
-            .say(format_args!("protecting this flow with policy {}", protector.sender.config().policy));
+            .say(format_args!("protecting this flow with {}", protector.status().policy.unwrap_or_default()));
         flow.state = State::Protected(protector);
         self.names.insert(name, ends);
         self.has_changed = true;

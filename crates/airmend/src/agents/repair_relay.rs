@@ -113,7 +113,10 @@ impl RepairRelay {
         }
         if self.receiver.on_datagram(now, datagram(received), |output| self.ports.send(output)) && shares_port
         {
-            self.trusted = Some((from, now));
+            // A recording must not shut the real agent out.
+            if !self.is_keyed || self.receiver.is_answered() {
+                self.trusted = Some((from, now));
+            }
             self.follow(from);
         }
     }

@@ -243,7 +243,7 @@ fn what_does_not_fit_is_named_once_and_the_streams_are_described() {
     let sources: Vec<_> = full.chain((0..30).map(|_| b"not RTP".to_vec())).collect();
     let (_, mut agent) =
         protect(&format!("--format ulpfec --write-sdp {}/s.sdp", folder.path().display()), &sources);
-    assert!(agent.has_said("at most 1454 bytes") && agent.has_said("forwarded unprotected"));
+    ["at most 1454 bytes", "forwarded unprotected"].into_iter().for_each(|words| _ = agent.wait_for(words));
     let sdp = fs::read_to_string(folder.path().join("s.sdp")).unwrap();
     assert!(
         sdp.contains("a=group:FEC-FR video parity2\r\n") && sdp.contains("a=rtpmap:127 ulpfec/90000\r\n"),

@@ -20,18 +20,23 @@ struct Answer {
     at: Time,
     numbers: Range<u64>,
     symbols: usize,
+    /// It was queued behind the sources before this number.
+    behind: u64,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct GroupAnswers {
-    /// Those that a request now arriving cannot have taken into account.
+    /// Those that a request now arriving may not have taken into account.
     in_flight: VecDeque<Answer>,
 }
 
 impl GroupAnswers {
     pub fn answer(&mut self, scene: &Scene<'_>, ask: &Ask<'_>, orders: &mut Vec<Order>) {
         let round_trip = Tactic::of(scene.signals).round_trip + ms(1);
-        self.in_flight.retain(|answer| scene.now - answer.at < round_trip);
+        self.in_flight.retain(|answer| scene.now - answer.at < scene.signals.latency);
+        // Multicast is slow, so an answer can wait behind a key frame for many round trips.
+        let is_unseen =
+            |answer: &&Answer| scene.now - answer.at < round_trip || ask.accounted < answer.behind;
         let mut wanted = screen(scene, ask, orders).peekable();
         while let Some(first) = wanted.next() {
             // The window reaches as far as this receiver has seen, so that it serves the others' losses too.
@@ -42,6 +47,7 @@ impl GroupAnswers {
             let covering = self
                 .in_flight
                 .iter()
+                .filter(is_unseen)
                 .filter(|answer| answer.numbers.contains(&first) && answer.numbers.contains(&last));
             let coming: usize = covering.map(|answer| answer.symbols).sum();
             if lacking <= coming {
@@ -54,7 +60,7 @@ impl GroupAnswers {
             orders.push(Order::Echo { numbers: numbers.clone(), symbols: symbols as u8 });
             orders.push(Order::Repair { window: Window::woven(first, numbers.end, 1), count: symbols });
             self.in_flight.truncate(MAX_REMEMBERED - 1);
-            self.in_flight.push_front(Answer { at: scene.now, numbers, symbols });
+            self.in_flight.push_front(Answer { at: scene.now, numbers, symbols, behind: scene.sent.end() });
         }
     }
 }

@@ -25,6 +25,9 @@ const CERTAINTY: f64 = 3.3;
 /// With less room than this, not even a key frame is repaired.
 const LEAST_HEADROOM: f64 = 0.05;
 
+/// A group of this size may always ask.
+const FEW: usize = 3;
+
 /// How the flow is best served at the moment.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::policy) struct Tactic {
@@ -42,7 +45,9 @@ impl Tactic {
         // A lone round needs so much margin that it saves nothing. A burst can take a whole round with it.
         let rounds_needed =
             if signals.group { 3.0 } else { (1.9 + 0.5 * (signals.burst - 1.5)).clamp(1.9, 2.6) };
-        let asks = signals.return_path && rounds >= rounds_needed;
+        // Where a key frame holds the air for long, a crowd's requests would collide with it, and their answers wait behind it.
+        let is_crowded = signals.group && signals.receivers > FEW && signals.peak_delay > signals.latency / 3;
+        let asks = signals.return_path && rounds >= rounds_needed && !is_crowded;
         let certainty = match (asks, signals.group) {
             _ if signals.loss < CLEAN => 0.0,
             (false, _) => CERTAINTY,
