@@ -1,0 +1,109 @@
+//! Once their buffers have grown, the agents do not allocate for each packet.
+
+use std::time::Duration;
+
+use airmend_core::{Config, Output, Receiver, Scheme, Sender, Time};
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg32;
+
+/// With packets of 1200 bytes, this is about 20 Mbit/s.
+const GAP: Duration = Duration::from_micros(500);
+const FRAME_PACKETS: u32 = 64;
+const WARM_UP: u32 = 100_000;
+const COUNTED: u32 = 100_000;
+
+/// One direction of a link that loses 5%, and allocates nothing itself.
+struct Way {
+    rng: Pcg32,
+    bytes: Vec<u8>,
+    lengths: Vec<usize>,
+}
+
+impl Way {
+    fn new(seed: u64) -> Self {
+        let (bytes, lengths) = (Vec::with_capacity(1 << 20), Vec::with_capacity(1 << 10));
+        Self { rng: Pcg32::seed_from_u64(seed), bytes, lengths }
+    }
+
+    fn send(&mut self, packet: &[u8]) {
+        if !self.rng.random_bool(0.05) {
+            self.bytes.extend(packet);
+            self.lengths.push(packet.len());
+        }
+    }
+
+    fn deliver(&mut self, mut take: impl FnMut(&[u8])) {
+        let mut rest = &self.bytes[..];
+        self.lengths.drain(..).for_each(|length| take(rest.split_off(..length).unwrap()));
+        self.bytes.clear();
+    }
+}
+
+/// Makes the first bytes of a packet from its number.
+type Stamp = fn(u32, &mut [u8]);
+
+fn rtp(number: u32, packet: &mut [u8]) {
+    let ends_frame = (number + 1).is_multiple_of(FRAME_PACKETS);
+    packet[..2].copy_from_slice(&[0x80, u8::from(ends_frame) << 7 | 96]);
+    packet[2..4].copy_from_slice(&(number as u16).to_be_bytes());
+    packet[4..8].copy_from_slice(&(number / FRAME_PACKETS * 3000).to_be_bytes());
+}
+
+fn opaque(number: u32, packet: &mut [u8]) {
+    packet[..4].copy_from_slice(&number.to_be_bytes());
+}
+
+fn check(policy: &str, stamp: Stamp) {
+    let mut config = Config::default();
+    config.policy = Scheme::from_name(policy).unwrap();
+    let mut sender = Sender::new(config.clone(), 1).unwrap();
+    let mut receiver = Receiver::new(config, 2).unwrap();
+    let (mut down, mut up, mut packet) = (Way::new(3), Way::new(4), [7; 1200]);
+    let mut play = |numbers: std::ops::Range<u32>| {
+        let mended = receiver.stats().mended;
+        let allocations = allocation_counter::measure(|| {
+            for number in numbers {
+                let now = Time::ZERO + GAP * number;
+                stamp(number, &mut packet);
+                down.send(&packet);
+                sender.on_source(now, packet[..].into());
+                up.deliver(|feedback| _ = sender.on_feedback(now, feedback));
+                sender.poll(now, |repair| down.send(repair.bytes));
+                let mut output = |output: Output<'_>| {
+                    if let Output::Feedback(feedback) = output {
+                        up.send(feedback.bytes);
+                    }
+                };
+                down.deliver(|datagram| _ = receiver.on_datagram(now, datagram.into(), &mut output));
+                receiver.poll(now, output);
+            }
+        });
+        (allocations.count_total, receiver.stats().mended - mended)
+    };
+
+    let (at_first, _) = play(0..WARM_UP);
+    let (allocations, mended) = play(WARM_UP..WARM_UP + COUNTED);
+    assert!(at_first > 0, "the counter does not count");
+    assert!(mended > u64::from(COUNTED) / 25, "only {mended} sources were mended");
+    assert_eq!(allocations, 0);
+}
+
+#[test]
+fn auto_with_rtp() {
+    check("auto", rtp);
+}
+
+#[test]
+fn auto_with_opaque_datagrams() {
+    check("auto", opaque);
+}
+
+#[test]
+fn ered_with_rtp() {
+    check("ered", rtp);
+}
+
+#[test]
+fn ered_with_opaque_datagrams() {
+    check("ered", opaque);
+}
