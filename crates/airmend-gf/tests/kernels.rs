@@ -74,3 +74,10 @@ fn a_shortened_symbol_is_zero_beyond_its_end() {
     symbol.resize(5);
     assert_eq!(symbol, Symbol::from(&[7, 7, 7, 0, 0][..]));
 }
+
+/// Without this, the tests above would pass on ARM with the portable kernel alone.
+#[test]
+#[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+fn neon_is_chosen_on_arm() {
+    assert_eq!(Kernel::best().name(), "neon");
+}
