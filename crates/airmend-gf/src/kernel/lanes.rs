@@ -113,6 +113,7 @@ unsafe fn rows<L: Lanes, const ROWS: usize, const WIDTH: usize>(
 
 /// Keeps `ROWS × WIDTH` sums in registers while all sources stream past, and returns `WIDTH`.
 #[inline(always)]
+#[allow(clippy::needless_range_loop)] // A loop whose bound is not a constant would move `sums` to the stack.
 unsafe fn tile<L: Lanes, const ROWS: usize, const WIDTH: usize>(
     outputs: &mut [Symbol],
     at: usize,
@@ -123,9 +124,12 @@ unsafe fn tile<L: Lanes, const ROWS: usize, const WIDTH: usize>(
     // SAFETY: by the contract of `Lanes`, any bytes are a valid vector.
     let mut sums: [[L::Vector; WIDTH]; ROWS] = unsafe { core::mem::zeroed() };
     if adds {
-        sums.iter_mut()
-            .zip(&*outputs)
-            .for_each(|(sums, output)| sums.copy_from_slice(&vectors::<L>(output.blocks())[at..at + WIDTH]));
+        for row in 0..ROWS {
+            let output = &vectors::<L>(outputs[row].blocks())[at..][..WIDTH];
+            for lane in 0..WIDTH {
+                sums[row][lane] = output[lane];
+            }
+        }
     }
     for (column, source) in sources.iter().enumerate() {
         let source = vectors::<L>(source.blocks());
@@ -143,8 +147,11 @@ unsafe fn tile<L: Lanes, const ROWS: usize, const WIDTH: usize>(
             }
         }
     }
-    for (output, sums) in outputs.iter_mut().zip(&sums) {
-        vectors_mut::<L>(output.blocks_mut())[at..at + WIDTH].copy_from_slice(sums);
+    for row in 0..ROWS {
+        let output = &mut vectors_mut::<L>(outputs[row].blocks_mut())[at..][..WIDTH];
+        for lane in 0..WIDTH {
+            output[lane] = sums[row][lane];
+        }
     }
     WIDTH
 }
