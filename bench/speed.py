@@ -85,6 +85,7 @@ class Load:
     sent: int
     delivered: int
     agents_ns: list[int]
+    extra_packets: float = 0  # as a share of the sources, where the agents were asked
 
     def cost_us(self, agents: slice = slice(None)) -> float:
         return sum(self.agents_ns[agents]) / 1e3 / self.delivered
@@ -217,6 +218,11 @@ def flows(options: Options) -> None:
             status: dict[str, Any] = json.loads(output(options.binary, "status", "--json", "--control", control))
             if (served := sum(flow["peers"] > 0 for flow in status["flows"])) != count:
                 sys.exit(f"{served} of {count} flows had both agents")
+            sources, added, feedback = (
+                sum(flow["counts"][key] for flow in status["flows"])
+                for key in ("sources", "added_packets", "feedback_packets")
+            )
+            result.extra_packets = (added + feedback) / sources
             return result
 
     runs = in_turns(options, (1, MANY_FLOWS), measure)
@@ -224,6 +230,8 @@ def flows(options: Options) -> None:
     for name, part in {"protect": slice(1), "repair": slice(1, 2), "both": slice(2)}.items():
         one, many = (min(run.cost_us(part) for run in results) for results in runs.values())
         rows.append([name, f"{one:.2f}", f"{many:.2f}", f"{many / one:.2f}"])
+    extra = (min(run.extra_packets for run in results) for results in runs.values())
+    rows.append(["Extra packets", *(f"{share:.1%}" for share in extra), ""])
     title = f"CPU µs for a packet on an interface, at {FLOWS_MBPS} Mbit/s in all"
     table(title, ["Agent", "1 flow", f"{MANY_FLOWS} flows", "Ratio"], rows)
 
