@@ -113,7 +113,7 @@ unsafe fn rows<L: Lanes, const ROWS: usize, const WIDTH: usize>(
 
 /// Keeps `ROWS × WIDTH` sums in registers while all sources stream past, and returns `WIDTH`.
 #[inline(always)]
-#[allow(clippy::needless_range_loop)] // A loop whose bound is not a constant would move `sums` to the stack.
+#[allow(clippy::needless_range_loop, clippy::manual_memcpy)] // Constant indices keep `sums` off the stack.
 unsafe fn tile<L: Lanes, const ROWS: usize, const WIDTH: usize>(
     outputs: &mut [Symbol],
     at: usize,
