@@ -5,6 +5,7 @@ mod agents;
 mod cli;
 mod commands;
 mod engine;
+mod html;
 mod options;
 mod output;
 mod status;

@@ -2,25 +2,22 @@
 
 use airmend_core::Scheme;
 use airmend_core::model::{FengGoal, LIN_BLOCK, LIN_TARGET, VideoShape, least_repair, residual_loss};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, value_parser};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::options::units;
+use crate::options::{SchemeParser, units};
 use crate::output::{percent, show, table};
 use crate::row;
 
-fn model_parser() -> impl TypedValueParser<Value = Scheme> {
-    let has_model = |scheme: &&Scheme| **scheme == Scheme::Ered || scheme.feng_goal().is_some();
-    let names = Scheme::ALL.iter().filter(has_model).map(|scheme| scheme.name());
-    PossibleValuesParser::new(names).try_map(|name| Scheme::from_name(&name).ok_or("no such policy"))
+fn has_model(scheme: Scheme) -> bool {
+    scheme == Scheme::Ered || scheme.feng_goal().is_some()
 }
 
 #[derive(Args, Debug)]
 pub struct PlanOptions {
     /// Whose model to use: Lin's repair for each block, or Feng's for each type of frame
-    #[arg(long, value_name = "NAME", default_value = "ered", value_parser = model_parser())]
+    #[arg(long, value_name = "NAME", default_value = "ered", value_parser = SchemeParser::only(has_model))]
     policy: Scheme,
 
     /// The share of attempts that fail. Without it, a table from 10% to 70%

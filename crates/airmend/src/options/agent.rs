@@ -14,7 +14,14 @@ pub struct SchemeParser;
 
 impl SchemeParser {
     pub fn all() -> impl TypedValueParser<Value = Scheme> {
-        let names = Scheme::ALL.iter().map(|scheme| PossibleValue::new(scheme.name()).help(scheme.summary()));
+        Self::only(|_| true)
+    }
+
+    pub fn only(is_offered: fn(Scheme) -> bool) -> impl TypedValueParser<Value = Scheme> {
+        let names = Scheme::ALL
+            .iter()
+            .filter(|&&scheme| is_offered(scheme))
+            .map(|scheme| PossibleValue::new(scheme.name()).help(scheme.summary()));
         PossibleValuesParser::new(names).try_map(|name| Scheme::from_name(&name).ok_or("no such policy"))
     }
 }

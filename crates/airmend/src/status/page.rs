@@ -2,9 +2,10 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use maud::{Markup, html};
 
 use super::{FlowStatus, Snapshot};
+use crate::html::document;
 use crate::output::percent;
 
 /// The seconds that a plot shows.
@@ -67,25 +68,13 @@ impl History {
             });
             self.0.insert(key, track);
         }
-        let page = html! {
-            (DOCTYPE)
-            html lang="en" {
-                head {
-                    meta charset="utf-8";
-                    meta name="viewport" content="width=device-width";
-                    meta http-equiv="refresh" content="1";
-                    title { "airmend" }
-                    style { (PreEscaped(include_str!("page.css"))) }
-                }
-                body {
-                    h1 { "airmend " small { (snapshot.version) } }
-                    @for interface in &snapshot.interfaces { pre { (interface) } }
-                    @if sections.is_empty() { p { "No flows yet." } }
-                    @for section in sections { (section) }
-                }
-            }
+        let body = html! {
+            h1 { "airmend " small { (snapshot.version) } }
+            @for interface in &snapshot.interfaces { pre { (interface) } }
+            @if sections.is_empty() { p { "No flows yet." } }
+            @for section in sections { (section) }
         };
-        page.into_string()
+        document("airmend", include_str!("page.css"), true, body)
     }
 }
 

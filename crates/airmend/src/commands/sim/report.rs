@@ -2,12 +2,13 @@
 
 use airmend_sim::Screening;
 use base64::prelude::{BASE64_STANDARD, Engine};
-use maud::{DOCTYPE, Markup, PreEscaped, html};
+use maud::{Markup, html};
 
 use super::plot::{chart, colour};
 use super::scenario::Scenario;
 use super::study::{Row, Section};
 use super::tables::{conditions, sheets};
+use crate::html::document;
 
 /// The frame at which the contestants, all together, have been broken for the longest.
 fn most_damaged_frame(point: &[Row]) -> usize {
@@ -48,46 +49,35 @@ fn stills(section: &Section) -> anyhow::Result<Markup> {
 
 pub fn page(scenario: &Scenario, sections: &[Section]) -> anyhow::Result<String> {
     let title = if scenario.title.is_empty() { "airmend sim" } else { &scenario.title };
-    let page = html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width";
-                title { (title) }
-                style { (PreEscaped(include_str!("report.css"))) }
+    let body = html! {
+        h1 { (title) }
+        p { (scenario.notes) }
+        @for section in sections {
+            @if !section.case.name.is_empty() { h2 { (section.case.name) } }
+            p { (conditions(section)) }
+            (stills(section)?)
+            div {
+                @for (series, row) in section.points().take(1).flatten().enumerate() {
+                    span.key { span style={ "color:" (colour(series)) } { "■ " } (row.contestant.name()) } " "
+                }
+                @if !section.case.published.is_empty() { span.key { "○ the paper's" } }
             }
-            body {
-                h1 { (title) }
-                p { (scenario.notes) }
-                @for section in sections {
-                    @if !section.case.name.is_empty() { h2 { (section.case.name) } }
-                    p { (conditions(section)) }
-                    (stills(section)?)
-                    div {
-                        @for (series, row) in section.points().take(1).flatten().enumerate() {
-                            span.key { span style={ "color:" (colour(series)) } { "■ " } (row.contestant.name()) } " "
-                        }
-                        @if !section.case.published.is_empty() { span.key { "○ the paper's" } }
-                    }
-                    .panels {
-                        @for metric in section.metrics() {
-                            figure { figcaption { (metric.heading) } (chart(section, metric)) }
-                        }
-                    }
-                    @for sheet in sheets(section) {
-                        .sheet {
-                            table {
-                                caption { (sheet.caption) }
-                                @for (line, row) in sheet.rows.iter().enumerate() {
-                                    tr { @for cell in row { @if line == 0 { th { (cell) } } @else { td { (cell) } } } }
-                                }
-                            }
+            .panels {
+                @for metric in section.metrics() {
+                    figure { figcaption { (metric.heading) } (chart(section, metric)) }
+                }
+            }
+            @for sheet in sheets(section) {
+                .sheet {
+                    table {
+                        caption { (sheet.caption) }
+                        @for (line, row) in sheet.rows.iter().enumerate() {
+                            tr { @for cell in row { @if line == 0 { th { (cell) } } @else { td { (cell) } } } }
                         }
                     }
                 }
             }
         }
     };
-    Ok(page.into_string())
+    Ok(document(title, include_str!("report.css"), false, body))
 }
