@@ -12,7 +12,8 @@ use arrayvec::ArrayVec;
 
 use super::packet::{self, Claim, Fields, MAX_MEMBERS, RTP_HEADER, fields_of, xor};
 use super::{Follower, Format, Kinship};
-use crate::{Config, Datagram, LARGEST_PROTECTED, ReceiverStats, Time};
+use crate::ring::{ORIGIN, widen16};
+use crate::{Config, Datagram, LARGEST_PROTECTED, Output, ReceiverStats, Time};
 
 /// The packets kept after they are handed on. A column's parity may follow a whole matrix after its own.
 const HISTORY: u64 = 256;
@@ -54,11 +55,12 @@ struct Equation {
     bytes: Vec<u8>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct ParityDecoder {
-    format: Format,
+    pub format: Format,
+    pub latency: Duration,
+    pub stats: ReceiverStats,
     payload_type: u8,
-    latency: Duration,
     header_bytes: usize,
     follower: Follower,
     /// Slot 0 has the number `first`, and `next` is the first not yet handed on.
@@ -68,32 +70,22 @@ pub struct ParityDecoder {
     equations: VecDeque<Equation>,
     spare: Vec<Vec<u8>>,
     class: u8,
-    has_parity: bool,
 }
 
 impl ParityDecoder {
     pub fn new(config: &Config) -> Self {
-        let (follower, slots, equations, spare) = Default::default();
-        let (format, latency) = (config.format, config.latency);
-        let (payload_type, header_bytes) = (config.parity_payload_type(), config.header_bytes());
         Self {
-            format,
-            payload_type,
-            latency,
-            header_bytes,
-            follower,
-            slots,
-            first: 0,
-            next: 0,
-            equations,
-            spare,
-            class: 0,
-            has_parity: false,
+            format: config.format,
+            latency: config.latency,
+            payload_type: config.parity_payload_type(),
+            header_bytes: config.header_bytes(),
+            ..Self::default()
         }
     }
 
-    pub fn has_parity(&self) -> bool {
-        self.has_parity
+    pub fn buffered_bytes(&self) -> usize {
+        let slots = self.slots.iter().map(|slot| &slot.bytes);
+        slots.chain(self.equations.iter().map(|equation| &equation.bytes)).map(Vec::len).sum()
     }
 
     fn end(&self) -> u64 {
@@ -101,7 +93,7 @@ impl ParityDecoder {
     }
 
     fn widen(&self, sequence: u16) -> u64 {
-        self.next.wrapping_add_signed((sequence.wrapping_sub(self.next as u16) as i16).into())
+        widen16(sequence, self.next)
     }
 
     fn buffer(&mut self) -> Vec<u8> {
@@ -126,38 +118,32 @@ impl ParityDecoder {
         waiting.rev().take_while(|slot| slot.since.is_none()).for_each(|slot| slot.since = Some(now));
     }
 
-    pub fn on_source(
-        &mut self,
-        now: Time,
-        source: Datagram<'_>,
-        stats: &mut ReceiverStats,
-        deliver: &mut impl FnMut(Datagram<'_>),
-    ) {
-        stats.received += 1;
-        stats.received_bytes += (source.bytes.len() + self.header_bytes) as u64;
+    pub fn on_source(&mut self, now: Time, source: Datagram<'_>, output: &mut impl FnMut(Output<'_>)) {
+        self.stats.received += 1;
+        self.stats.received_bytes += (source.bytes.len() + self.header_bytes) as u64;
         let rtp = Rtp::parse(source.bytes).filter(|_| source.bytes.len() <= LARGEST_PROTECTED);
         let followed = rtp.map(|rtp| (rtp, self.follower.follow(now, &rtp)));
         let Some((rtp, kinship)) = followed.filter(|(_, kinship)| *kinship != Kinship::Other) else {
-            stats.delivered += 1;
-            return deliver(source);
+            self.stats.delivered += 1;
+            return output(Output::Deliver(source));
         };
         let mut number = self.widen(rtp.sequence());
         if kinship == Kinship::New || number + HISTORY < self.next || number >= self.next + MAX_WAITING {
-            self.release(now, true, stats, deliver);
+            self.release(now, true, output);
             self.spare.extend(
                 self.slots
                     .drain(..)
                     .map(|slot| slot.bytes)
                     .chain(self.equations.drain(..).map(|equation| equation.bytes)),
             );
-            number = 1 << 32 | u64::from(rtp.sequence());
+            number = ORIGIN + u64::from(rtp.sequence());
             (self.first, self.next) = (number, number);
         }
         if number >= self.first && self.slot(number).is_whole() {
-            return stats.duplicates += 1;
+            return self.stats.duplicates += 1;
         }
         if number < self.next {
-            return stats.late += 1;
+            return self.stats.late += 1;
         }
         self.class = source.class;
         let slot = self.slot(number);
@@ -167,31 +153,25 @@ impl ParityDecoder {
         self.reveal(now, number);
         // Some senders number their parity among the media.
         if self.format == Format::Ulpfec && rtp.payload_type() == self.payload_type {
-            self.admit(source.bytes, stats);
+            self.admit(source.bytes);
         }
-        self.solve(now, stats);
-        self.release(now, false, stats, deliver);
+        self.solve(now);
+        self.release(now, false, output);
     }
 
-    pub fn on_parity(
-        &mut self,
-        now: Time,
-        parity: &[u8],
-        stats: &mut ReceiverStats,
-        deliver: &mut impl FnMut(Datagram<'_>),
-    ) {
-        stats.added_bytes += (parity.len() + self.header_bytes) as u64;
-        self.admit(parity, stats);
-        self.solve(now, stats);
-        self.release(now, false, stats, deliver);
+    pub fn on_parity(&mut self, now: Time, parity: &[u8], output: &mut impl FnMut(Output<'_>)) {
+        self.stats.added_bytes += (parity.len() + self.header_bytes) as u64;
+        self.admit(parity);
+        self.solve(now);
+        self.release(now, false, output);
     }
 
-    fn admit(&mut self, parity: &[u8], stats: &mut ReceiverStats) {
+    fn admit(&mut self, parity: &[u8]) {
         let parse = if self.format == Format::St2022 { packet::parse_st2022 } else { packet::parse_ulpfec };
         let Some(claims) = parse(parity).filter(|_| parity.len() <= LARGEST_PROTECTED + 64) else {
-            return stats.rejected.malformed += 1;
+            return self.stats.rejected.malformed += 1;
         };
-        (stats.repair_packets, self.has_parity) = (stats.repair_packets + 1, true);
+        self.stats.repair_packets += 1;
         for Claim { base, members, fields, offset, bytes } in claims {
             let members: ArrayVec<_, _> =
                 members.iter().map(|&step| self.widen(base.wrapping_add(step.into()))).collect();
@@ -218,7 +198,7 @@ impl ParityDecoder {
         [lacking.next(), lacking.next()]
     }
 
-    fn solve(&mut self, now: Time, stats: &mut ReceiverStats) {
+    fn solve(&mut self, now: Time) {
         let mut index = 0;
         while let Some(equation) = self.equations.get(index) {
             let is_stale = equation.members[0] < self.first;
@@ -239,7 +219,8 @@ impl ParityDecoder {
             };
             let Some(mut equation) = self.equations.remove(index) else { break };
             if let Some(number) = wanted {
-                stats.failed_checks += u64::from(self.rebuild(now, &mut equation, number).is_none());
+                let is_false = self.rebuild(now, &mut equation, number).is_none();
+                self.stats.failed_checks += u64::from(is_false);
                 index = 0;
             }
             self.spare.push(equation.bytes);
@@ -291,17 +272,12 @@ impl ParityDecoder {
     }
 
     /// Hands on all that is in order, and gives up the gaps whose time is over, or with `flushes` all of them.
-    pub fn release(
-        &mut self,
-        now: Time,
-        flushes: bool,
-        stats: &mut ReceiverStats,
-        deliver: &mut impl FnMut(Datagram<'_>),
-    ) {
+    pub fn release(&mut self, now: Time, flushes: bool, output: &mut impl FnMut(Output<'_>)) {
+        let stats = &mut self.stats;
         while let Some(slot) = self.slots.get((self.next - self.first) as usize) {
             let Some(waited) = slot.since.map(|since| now - since) else { break };
             if slot.is_whole() {
-                deliver(Datagram { bytes: &slot.bytes, class: slot.class });
+                output(Output::Deliver(Datagram { bytes: &slot.bytes, class: slot.class }));
                 (stats.delivered, stats.mended) =
                     (stats.delivered + 1, stats.mended + u64::from(slot.is_mended));
                 (stats.waited, stats.longest_wait) = (stats.waited + waited, stats.longest_wait.max(waited));

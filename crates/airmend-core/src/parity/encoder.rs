@@ -7,10 +7,10 @@ use airmend_media::{Importance, Rtp, is_rtcp};
 use libm::exp2;
 
 use super::packet::{Envelope, RTP_HEADER, Sum, write_st2022, write_ulpfec};
-use super::plan::{Outlook, UNKNOWN_LOSS};
+use super::plan::Outlook;
 use super::{COLUMN_PORT, Follower, Format, Kinship, Matrix, ROW_PORT, rtcp};
 use crate::time::ms;
-use crate::{Config, Datagram, LARGEST_PROTECTED, SenderStats, Signals, Time};
+use crate::{Config, Datagram, LARGEST_PROTECTED, Reason, SenderStats, Signals, Time};
 
 /// The packet rate is watched for this long before a matrix is chosen.
 const WARM_UP: Duration = ms(300);
@@ -61,6 +61,8 @@ pub struct ParityEncoder {
     class: u8,
     /// The worst loss that a player has reported of late, and when.
     reported: Option<(f64, Time)>,
+    /// The loss that the radio or the player showed when the latest source came.
+    measured_loss: Option<f64>,
     /// When the first source came, and how many have.
     seen: Option<(Time, u32)>,
     matrix: Option<Matrix>,
@@ -87,11 +89,15 @@ impl ParityEncoder {
         loss.is_some()
     }
 
-    fn outlook(&self, now: Time, config: &Config, signals: &Signals) -> Outlook {
-        let counted = signals.attempt_loss.map(|_| signals.loss);
-        let loss =
-            [counted, self.reported_loss(now), config.assume_loss].into_iter().flatten().reduce(f64::max);
-        Outlook { loss: loss.unwrap_or(UNKNOWN_LOSS), queue: signals.queue }
+    pub fn measured_loss(&self) -> Option<f64> {
+        self.measured_loss
+    }
+
+    pub fn reason(&self, config: &Config, signals: &Signals) -> Reason {
+        match self.follower.present {
+            Some(_) => Outlook::new(self.measured_loss, config, signals.queue).reason(config),
+            None => Reason::NoRtp,
+        }
     }
 
     pub fn on_source(
@@ -116,7 +122,9 @@ impl ParityEncoder {
         (self.next_sequence, self.class) =
             (rtp.sequence().wrapping_add(1), source.class & !crate::source::ECN_BITS);
         (self.ready.timestamp, self.ready.ssrc) = (rtp.timestamp(), rtp.ssrc());
-        let outlook = self.outlook(now, config, signals);
+        let counted = signals.attempt_loss.map(|_| signals.measured_loss);
+        self.measured_loss = counted.into_iter().chain(self.reported_loss(now)).reduce(f64::max);
+        let outlook = Outlook::new(self.measured_loss, config, signals.queue);
         if config.format == Format::St2022 {
             self.add_to_matrix(now, source.bytes, outlook, config, stats);
         } else {

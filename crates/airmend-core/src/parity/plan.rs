@@ -1,25 +1,48 @@
 //! How much standard parity a link calls for.
 
 use airmend_media::Importance;
-use libm::{pow, sqrt};
+use libm::{ceil, floor, pow, sqrt};
 
 use super::Matrix;
-use crate::Config;
+use crate::{Config, Reason};
 
 /// The loss that may be left.
 const TARGET: f64 = 2e-4;
 
 /// What is assumed until anything is known. Whoever asks for parity expects loss.
-pub const UNKNOWN_LOSS: f64 = 0.05;
+const UNKNOWN_LOSS: f64 = 0.05;
+
+/// A sum is as long as its longest packet and has a header, so it outweighs a mean packet by about this.
+const SUM_WEIGHT: f64 = 1.2;
 
 /// What parity is planned for.
 #[derive(Clone, Copy, Debug)]
 pub struct Outlook {
-    pub loss: f64,
-    pub queue: f64,
+    loss: f64,
+    /// Where that figure comes from.
+    basis: Reason,
+    queue: f64,
 }
 
 impl Outlook {
+    /// Plans for the higher of the loss that was measured and the loss that the user gave.
+    pub fn new(measured: Option<f64>, config: &Config, queue: f64) -> Self {
+        let (loss, basis) = match (measured, config.assume_loss) {
+            (measured, Some(assumed)) if measured < Some(assumed) => (assumed, Reason::AssumedLoss),
+            (Some(measured), _) => (measured, Reason::MeasuredLoss),
+            _ => (UNKNOWN_LOSS, Reason::UnknownLoss),
+        };
+        Self { loss, basis, queue }
+    }
+
+    pub fn reason(self, config: &Config) -> Reason {
+        match () {
+            () if self.loss <= TARGET => Reason::Clean,
+            () if self.is_crowded(config) => Reason::Congestion,
+            () => self.basis,
+        }
+    }
+
     fn wants_parity(self, config: &Config) -> bool {
         self.loss > TARGET && self.queue < config.queue_high as f64
     }
@@ -29,11 +52,13 @@ impl Outlook {
     }
 
     /// The matrix whose columns are done within the budget at this packet rate, and no larger than the loss allows.
+    /// Where those columns would pass the cap they grow longer, and so fewer.
     pub fn matrix(self, config: &Config, packet_rate: f64) -> Matrix {
         let packets = (0.8 * packet_rate * config.latency.as_secs_f64()).clamp(16.0, 100.0);
         let side = (0.25 / self.loss).clamp(4.0, sqrt(packets));
-        let columns = side.max(config.assume_burst).min(packets / 4.0).min(20.0) as u8;
-        Matrix { columns, rows: side.min(packets / f64::from(columns)) as u8 }
+        let columns = floor(side.max(config.assume_burst).min(packets / 4.0).min(20.0));
+        let rows = floor(side.min(packets / columns)).max(shortest_sum(config)).min(20.0);
+        Matrix { columns: columns.min(packets / rows).max(1.0) as u8, rows: rows as u8 }
     }
 
     /// Whether to send the columns, and the rows: the cheapest choice that is enough.
@@ -41,7 +66,7 @@ impl Outlook {
         let is_enough = |packets: u8| self.loss * (1.0 - pow(1.0 - self.loss, packets.into())) <= TARGET;
         // Rows do nothing against a burst.
         let rows_may_go_alone = matrix.has_rows() && config.assume_burst < 1.5;
-        let overhead = 1.0 / f64::from(matrix.rows) + 1.0 / f64::from(matrix.columns);
+        let overhead = SUM_WEIGHT / f64::from(matrix.rows) + SUM_WEIGHT / f64::from(matrix.columns);
         let must_save = self.is_crowded(config) || overhead > config.max_overhead;
         match () {
             () if !self.wants_parity(config) => [false, false],
@@ -66,7 +91,11 @@ impl Outlook {
             Importance::Disposable => 2.0,
         };
         let packets = usual * weight * if self.is_crowded(config) { 2.0 } else { 1.0 };
-        self.wants_parity(config)
-            .then(|| packets.max(weight * 1.2 / config.max_overhead).clamp(2.0, 16.0) as u8)
+        self.wants_parity(config).then(|| packets.max(weight * shortest_sum(config)).clamp(2.0, 16.0) as u8)
     }
+}
+
+/// The fewest packets under each sum that keep one direction within the overhead cap.
+fn shortest_sum(config: &Config) -> f64 {
+    ceil(SUM_WEIGHT / config.max_overhead)
 }

@@ -4,7 +4,7 @@ use core::fmt;
 
 use super::CLEAN;
 use super::auto::Tactic;
-use crate::{Config, Format, Scheme, Signals};
+use crate::{Config, Scheme, Signals};
 
 /// What chiefly decides a sender's repair at the moment. It displays as a phrase for the operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,17 +32,15 @@ pub enum Reason {
     NoReturnPath,
     /// Repair serves a group.
     Group,
-    /// Standard parity goes out.
-    Parity,
+    /// Standard parity goes out, and nothing shows how much is needed.
+    UnknownLoss,
+    /// Standard parity has no RTP stream to cover.
+    NoRtp,
 }
 
 impl Reason {
     pub(crate) fn of(config: &Config, signals: &Signals) -> Self {
         match config.policy {
-            _ if config.format != Format::Native && signals.queue > config.queue_low as f64 => {
-                Self::Congestion
-            }
-            _ if config.format != Format::Native => Self::Parity,
             _ if !signals.protecting => Self::NoReceiver,
             Scheme::None => Self::Off,
             Scheme::Red | Scheme::Ered | Scheme::Eafec | Scheme::Mend | Scheme::Enafec
@@ -69,9 +67,8 @@ impl fmt::Display for Reason {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Self::NoReceiver => "no repair agent has spoken, so nothing is added",
-            Self::Parity => {
-                "standard parity goes out, as much as the radio's counters and the player's reports call for"
-            }
+            Self::UnknownLoss => "neither the radio nor the player tells the loss, so parity is sized to 5%",
+            Self::NoRtp => "no RTP has been seen, and standard parity covers nothing else",
             Self::Off => "the policy sends no repair",
             Self::Fixed => "the policy sends the same repair whatever the loss",
             Self::Congestion => "a queue is standing, so repair is cut back: more would only add to it",

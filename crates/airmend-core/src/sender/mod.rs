@@ -297,7 +297,21 @@ impl Sender {
 
     /// Why it sends the repair that it does.
     pub fn reason(&self) -> Reason {
-        Reason::of(&self.config, self.monitor.signals())
+        match &self.parity {
+            Some(parity) => parity.reason(&self.config, self.signals()),
+            None => Reason::of(&self.config, self.signals()),
+        }
+    }
+
+    /// The share of packets that the link loses, if the radio or a receiver has shown it.
+    pub fn link_loss(&self) -> Option<f64> {
+        let signals = self.signals();
+        match &self.parity {
+            Some(parity) => parity.measured_loss(),
+            None => {
+                (signals.receivers > 0 || signals.attempt_loss.is_some()).then_some(signals.measured_loss)
+            }
+        }
     }
 
     /// The classifier of the flow's video, or of its first stream if none is known to be video.

@@ -15,27 +15,37 @@ use crate::{UdpPort, sockopt};
 const OFFLOAD_HEADER: usize = 10;
 const GSO_UDP_L4: u8 = 5;
 
-/// Passes outgoing UDP, so that the rest of the interface's traffic is never copied.
-fn filter() -> [SockFilter; 11] {
-    let load = |size: u32, offset: i32| {
-        SockFilter::new((libc::BPF_LD | size | libc::BPF_ABS) as u16, 0, 0, offset as u32)
-    };
+/// The packet types of RTCP's sender and receiver reports, which differ only in the last bit.
+const RTCP_REPORTS: i32 = 200;
+
+/// Passes outgoing UDP, and with `hears_rtcp` incoming reports, so that the rest of the traffic is never copied.
+fn filter(hears_rtcp: bool) -> [SockFilter; 18] {
+    let step = |code: u32, value: i32| SockFilter::new(code as u16, 0, 0, value as u32);
+    let load = |size: u32, offset: i32| step(libc::BPF_LD | size | libc::BPF_ABS, offset);
     let skip_if = |value: i32, then, otherwise| {
         SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, then, otherwise, value as u32)
     };
-    let keep = |bytes| SockFilter::new(libc::BPF_RET as u16, 0, 0, bytes);
     [
-        load(libc::BPF_W, SKF_AD_OFF + SKF_AD_PKTTYPE),
-        skip_if(libc::PACKET_OUTGOING.into(), 0, 8),
+        // Each family leaves the length of its IP header in X.
         load(libc::BPF_W, SKF_AD_OFF + SKF_AD_PROTOCOL),
-        skip_if(libc::ETH_P_IP, 0, 2),
+        skip_if(libc::ETH_P_IP, 0, 3),
+        step(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, SKF_NET_OFF),
         load(libc::BPF_B, SKF_NET_OFF + 9),
-        skip_if(libc::IPPROTO_UDP, 3, 4),
-        skip_if(libc::ETH_P_IPV6, 0, 3),
+        step(libc::BPF_JMP | libc::BPF_JA, 3),
+        skip_if(libc::ETH_P_IPV6, 0, 11),
+        step(libc::BPF_LDX | libc::BPF_IMM, 40),
         load(libc::BPF_B, SKF_NET_OFF + 6),
-        skip_if(libc::IPPROTO_UDP, 0, 1),
-        keep(u32::MAX),
-        keep(0),
+        skip_if(libc::IPPROTO_UDP, 0, 8),
+        load(libc::BPF_W, SKF_AD_OFF + SKF_AD_PKTTYPE),
+        skip_if(libc::PACKET_OUTGOING.into(), 5, 0),
+        step(libc::BPF_LD | libc::BPF_IMM, hears_rtcp.into()),
+        skip_if(0, 4, 0),
+        // The second byte past the UDP header.
+        step(libc::BPF_LD | libc::BPF_B | libc::BPF_IND, SKF_NET_OFF + 9),
+        step(libc::BPF_ALU | libc::BPF_AND, 0xfe),
+        skip_if(RTCP_REPORTS, 0, 1),
+        step(libc::BPF_RET, -1),
+        step(libc::BPF_RET, 0),
     ]
 }
 
@@ -48,11 +58,11 @@ pub struct Tap {
 }
 
 impl Tap {
-    /// Starts watching the interface with this index.
-    pub fn open(interface: u32) -> io::Result<Self> {
+    /// Starts watching the interface with this index. With `hears_rtcp` it also copies the RTCP reports that come in.
+    pub fn open(interface: u32, hears_rtcp: bool) -> io::Result<Self> {
         // With protocol zero it gets nothing until it is bound, by when the filter is on.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-        socket.attach_filter(&filter())?;
+        socket.attach_filter(&filter(hears_rtcp))?;
         sockopt::enable(&socket, SOL_PACKET, libc::PACKET_VNET_HDR)?;
         sockopt::enable(&socket, SOL_PACKET, libc::PACKET_AUXDATA)?;
         sockopt::grow_buffers(&socket, UdpPort::WANTED_BUFFER)?;

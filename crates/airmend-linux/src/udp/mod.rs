@@ -105,6 +105,14 @@ impl UdpPort {
         Self::bind(SocketAddr::new(any, 0))
     }
 
+    /// Lets [`Peer::local`] be another host's address. It needs `CAP_NET_RAW`.
+    pub fn allow_any_source(&self) -> io::Result<()> {
+        match self.address {
+            SocketAddr::V4(_) => sockopt::enable(&self.socket, IPPROTO_IP, libc::IP_TRANSPARENT),
+            SocketAddr::V6(_) => sockopt::enable(&self.socket, IPPROTO_IPV6, libc::IPV6_TRANSPARENT),
+        }
+    }
+
     /// The address that it is bound to.
     pub fn address(&self) -> SocketAddr {
         self.address

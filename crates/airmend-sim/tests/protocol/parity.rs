@@ -72,7 +72,8 @@ fn the_worked_examples_of_rfc_5109() {
             .concat();
     assert_eq!(all_parity(&levels(0), &media), [whole]);
 
-    // Two levels: 70 bytes of A and B; then 70 of C and D, and 90 more of all four.
+    // Two levels: 70 bytes of A and B; then 70 of C and D, and 90 more of all four. Figures 12 and 15 misprint the
+    // marker's recovery, 1 XOR 0, as 0, and figures 11 and 14 set the marker in the RTP header in its place.
     let first =
         [&[0, 0x80 | 25, 0, 8, 0, 0, 0, 6, 0, 68][..], &[0, 70, 0xc0, 0], &sum(&media[..2], 0..70)].concat();
     let second =
@@ -114,6 +115,26 @@ fn parity_follows_the_players_reports_and_the_queue() {
     assert_eq!(
         [(0, 0.0), (1, 0.0), (13, 0.0), (13, 30.0), (13, 45.0)].map(|(loss, queue)| ports(loss, queue)),
         [&[][..], &[2], &[2, 4], &[2], &[]]
+    );
+}
+
+#[test]
+fn the_matrix_follows_the_budget_the_loss_and_the_cap() {
+    let chosen = |latency, loss, cap| {
+        let config = config(|config| {
+            (config.format, config.latency) = (Format::St2022, ms(latency));
+            (config.assume_loss, config.max_overhead) = (Some(loss), cap);
+        });
+        let mut sender = Sender::new(config, 1).unwrap();
+        for number in 0..3000 {
+            parity(&mut sender, ms(2 * u64::from(number)), &rtp(7, number, &[0; 1316]));
+        }
+        assert_eq!(sender.stats().capped, 0);
+        sender.matrix().unwrap().to_string()
+    };
+    assert_eq!(
+        [chosen(500, 0.01, 1.0), chosen(100, 0.01, 1.0), chosen(500, 0.1, 1.0), chosen(100, 0.1, 0.1)],
+        ["10x10", "6x6", "4x4", "3x12"]
     );
 }
 

@@ -1,18 +1,20 @@
 //! The UDP flows that leave an interface, and which of them are protected.
 
 use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::mpsc;
 use std::time::Duration;
 
-use airmend_core::{Config, Path, Time, flow_name};
+use airmend_core::{Config, Format, Path, Time, flow_name};
 use airmend_linux::Interface;
 use airmend_linux::intercept::{Ends, owner_of};
 use airmend_media::Content;
 
 use super::protector::Protector;
 use super::rules::Rule;
-use super::{FLOW_IDLE, MAX_FLOWS};
+use super::{FLOW_IDLE, MAX_FLOWS, parity_addresses};
 use crate::options::Overrides;
+use crate::output::log;
 use crate::status::FlowStatus;
 use crate::wake::Booking;
 
@@ -26,6 +28,8 @@ const RETRIAL: Duration = Duration::from_secs(60);
 
 /// Smaller flows are left out of the status, unless they are protected.
 const WORTH_LISTING: u64 = 50;
+
+const PARITY_PORT_TAKEN: &str = "a port for its parity carries another flow, or lies past 65535";
 
 pub enum State {
     /// One packet is a lookup, not a stream.
@@ -47,6 +51,8 @@ pub struct Flow {
     pub hops: u8,
     /// Its sources come through the queue, so the tap's copies are ignored.
     pub is_diverted: bool,
+    /// It has been left alone for want of a port for parity, and the log has said so.
+    has_yielded: bool,
     packets: u64,
     trial_ends: u64,
     last_seen: Time,
@@ -114,6 +120,9 @@ impl FlowTable {
             self.apply_rules(now, ends, app.as_deref());
         }
         let Some(flow) = self.flows.get_mut(&ends) else {
+            if let Some(crowded) = self.with_parity_to(ends.destination) {
+                self.yield_parity_port(now, crowded);
+            }
             if self.flows.len() < MAX_KNOWN {
                 let (state, booking) = (State::Glimpsed, Booking::default());
                 self.flows.insert(
@@ -123,6 +132,7 @@ impl FlowTable {
                         booking,
                         hops,
                         is_diverted: false,
+                        has_yielded: false,
                         packets: 1,
                         trial_ends: 0,
                         last_seen: now,
@@ -149,6 +159,24 @@ impl FlowTable {
             _ => {}
         }
         self.flows.get_mut(&ends)
+    }
+
+    /// The protected flow whose standard parity goes to this address.
+    pub fn with_parity_to(&self, address: SocketAddr) -> Option<Ends> {
+        let format = Some(self.recipe.config.format).filter(|&format| format != Format::Native)?;
+        let goes_there =
+            |ends: &Ends| parity_addresses(ends.destination, format).any(|to| to == Some(address));
+        self.names.values().copied().find(goes_there)
+    }
+
+    /// Shows an RTCP packet to the flows that its sender may be playing. Each looks for its own SSRC.
+    pub fn hear_player(&mut self, now: Time, player: IpAddr, rtcp: &[u8]) {
+        let may_play = |ends: &&Ends| ends.destination.ip() == player || ends.destination.ip().is_multicast();
+        for ends in self.names.values().filter(may_play) {
+            if let Some(protector) = self.flows.get_mut(ends).and_then(Flow::protector) {
+                protector.on_feedback(now, rtcp);
+            }
+        }
     }
 
     /// Switches on or off the flows that `is_meant` picks by name, and returns how many there are.
@@ -219,6 +247,10 @@ impl FlowTable {
 
     /// Protects a flow with the sender that it has from its trial, or else with this one.
     fn protect(&mut self, now: Time, ends: Ends, fresh: Option<Box<Protector>>) {
+        let is_free = |to: SocketAddr| self.flows.keys().all(|other| other.destination != to);
+        if !parity_addresses(ends.destination, self.recipe.config.format).all(|to| to.is_some_and(is_free)) {
+            return self.yield_parity_port(now, ends);
+        }
         let tried = self.take_sender(ends);
         let name = flow_name(ends.source, ends.destination);
         let has_room = self.names.len() < MAX_FLOWS && !self.names.contains_key(&name);
@@ -233,6 +265,14 @@ impl FlowTable {
         flow.state = State::Protected(protector);
         self.names.insert(name, ends);
         self.has_changed = true;
+    }
+
+    /// Parity must not land in a flow that is there already, such as the sound, or the camera's own parity.
+    fn yield_parity_port(&mut self, now: Time, ends: Ends) {
+        if self.flows.get_mut(&ends).is_some_and(|flow| !std::mem::replace(&mut flow.has_yielded, true)) {
+            log(format_args!("{ends}: left alone, as {PARITY_PORT_TAKEN}"));
+        }
+        self.leave(ends, PARITY_PORT_TAKEN, now + RETRIAL);
     }
 
     fn leave(&mut self, ends: Ends, why: &'static str, until: Time) {

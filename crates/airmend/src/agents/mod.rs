@@ -27,6 +27,10 @@ pub use repair_relay::RepairRelay;
 
 pub use diverter::{BRIDGE_CURE, CAPABILITY_CURE};
 
+use std::net::SocketAddr;
+
+use airmend_core::Format;
+
 use self::protect_iface::ProtectIface;
 use self::repair_iface::RepairIface;
 use crate::engine::Service;
@@ -49,7 +53,7 @@ pub enum Role {
 /// Opens an agent, and returns it with a line that says what it does.
 pub fn open(role: Role, options: &ProtectOptions) -> anyhow::Result<(Box<dyn Service>, String)> {
     let airmend_core::Config { latency, format, .. } = options.agent.config(options.policy)?;
-    let is_standard = format != airmend_core::Format::Native;
+    let is_standard = format != Format::Native;
     let (service, place): (Box<dyn Service>, _) = match (role, &options.iface) {
         (Role::Protect, Some(name)) => (Box::new(ProtectIface::open(name, options)?), name.clone()),
         (Role::Repair, Some(_)) if is_standard => anyhow::bail!(crate::cli::Usage(
@@ -82,9 +86,14 @@ pub fn open(role: Role, options: &ProtectOptions) -> anyhow::Result<(Box<dyn Ser
 }
 
 /// Where standard parity goes, if the stream's port leaves room for it.
-fn parity_address(mut stream: std::net::SocketAddr, offset: u16) -> Option<std::net::SocketAddr> {
+fn parity_address(mut stream: SocketAddr, offset: u16) -> Option<SocketAddr> {
     stream.set_port(stream.port().checked_add(offset).filter(|_| stream.port() != 0)?);
     Some(stream)
+}
+
+/// The same for each of a format's ports.
+fn parity_addresses(stream: SocketAddr, format: Format) -> impl Iterator<Item = Option<SocketAddr>> {
+    format.port_offsets().iter().map(move |&offset| parity_address(stream, offset))
 }
 
 /// A seed that differs from one start to the next, so that a peer can tell a restart.

@@ -91,11 +91,11 @@ impl Notices {
     }
 
     pub fn watch_receiver(&mut self, now: Time, receiver: &Receiver) {
-        self.watch_peer(
-            now,
-            receiver.hears_sender(),
-            ["the protect agent has gone silent", "a protect agent has been heard"],
-        );
+        let heard = match receiver.format() {
+            Format::Native => "a protect agent has been heard",
+            _ => "parity has come",
+        };
+        self.watch_peer(now, receiver.hears_sender(), ["the protect agent has gone silent", heard]);
         self.watch_rejections(now, &receiver.stats().rejected);
         if let Some(theirs) = receiver.unheeded_latency() {
             self.watch(now, Topic::Latency, theirs.as_micros() as u64, || {

@@ -7,7 +7,7 @@ use airmend_core::{Config, Format, Path, Scheme};
 use clap::Args;
 
 use super::rules::Rule;
-use super::{REPAIR_PORT, parity_address};
+use super::{REPAIR_PORT, parity_addresses};
 use crate::cli::{Usage, bad_flag};
 use crate::options::{Address, AgentOptions, MediaOptions, MulticastOptions, SchemeParser, key};
 
@@ -41,7 +41,7 @@ pub struct ProtectOptions {
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
 
-    /// With a standard --format, hear the player's RTCP reports here. Replies to the stream are always heard
+    /// With a standard --format, a relay hears the player's RTCP reports here. Replies to the stream are always heard
     #[arg(long, value_name = "ADDR", requires = "format", conflicts_with = "iface")]
     pub rtcp_listen: Option<Address>,
 
@@ -99,7 +99,7 @@ impl ProtectOptions {
         let group = far.ip().is_multicast();
         let port =
             self.repair_port.or(group.then_some(REPAIR_PORT)).filter(|_| config.format == Format::Native);
-        if config.format.port_offsets().iter().any(|&offset| parity_address(far, offset).is_none()) {
+        if parity_addresses(far, config.format).any(|address| address.is_none()) {
             return Err(Usage(format!(
                 "--format {} needs a fixed port with room above it, not {}",
                 config.format.name(),

@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use airmend_core::{Datagram, Time, is_own_packet, named_flow};
-use airmend_linux::Inbox;
+use airmend_core::{Datagram, Format, Time, is_own_packet, named_flow};
 use airmend_linux::intercept::{Direction, Ends, Tap, UdpPacket};
+use airmend_linux::{Inbox, Peer, UdpPort};
+use airmend_media::is_rtcp;
 use anyhow::Context;
 
 use super::diverter::{Diverter, claim_interface};
@@ -50,13 +51,16 @@ impl ProtectIface {
         let diverter = alters_sources
             .then(|| Diverter::open(&claim_interface(name, true)?.0, Direction::Out, None))
             .transpose()?;
-        let interface = &recipe.interface;
+        let (interface, is_standard) = (&recipe.interface, recipe.config.format != Format::Native);
+        let side =
+            SidePorts::open(interface.bridge.unwrap_or(interface.index), options.multicast.ttl.unwrap_or(1))?;
+        if is_standard {
+            // A player that has joined a group for one source hears nothing from any other.
+            side.ports.iter().try_for_each(UdpPort::allow_any_source).context("cannot send as the camera")?;
+        }
         Ok(Self {
-            tap: Tap::open(interface.index).with_context(|| format!("cannot watch {name}"))?,
-            side: SidePorts::open(
-                interface.bridge.unwrap_or(interface.index),
-                options.multicast.ttl.unwrap_or(1),
-            )?,
+            tap: Tap::open(interface.index, is_standard).with_context(|| format!("cannot watch {name}"))?,
+            side,
             diverter,
             table: FlowTable::new(recipe),
             wake_ups: WakeUps::default(),
@@ -70,14 +74,15 @@ impl ProtectIface {
     }
 
     fn read_tap(&mut self, now: Time) {
+        let is_standard = self.table.recipe.config.format != Format::Native;
         let read = self.tap.receive(|packet| {
-            // Standard parity is RTP, and differs from a stream only by where it comes from.
+            let Ends { source, destination } = packet.ends;
+            if is_standard && is_rtcp(packet.payload) {
+                return self.table.hear_player(now, source.ip(), packet.payload);
+            }
+            // Standard parity is RTP, and differs from a stream only by its ports.
             let is_ours = is_own_packet(packet.payload)
-                || self.side.may_have_sent(packet.ends.source)
-                    && packet
-                        .payload
-                        .get(1)
-                        .is_some_and(|kind| kind & 0x7f == self.table.recipe.config.parity_payload_type());
+                || self.side.may_have_sent(source) && self.table.with_parity_to(destination).is_some();
             let flow = (!is_ours).then(|| self.table.note(now, packet.ends, packet.hops));
             let Some(flow) = flow.flatten().filter(|flow| !flow.is_diverted) else { return };
             let source = Datagram { bytes: packet.payload, class: packet.class };
@@ -142,7 +147,9 @@ impl ProtectIface {
             flow.booking.redeem(now);
             protector.read_radio(now);
             protector.poll(now, ends.destination, |packet, lane| match (lane, &mut self.diverter) {
-                (Lane::Parity(to), _) => self.side.queue(packet, to),
+                (Lane::Parity(address), _) => {
+                    self.side.queue(packet, Peer { address, local: Some(ends.source.ip()) })
+                }
                 (Lane::Stream, Some(diverter)) => {
                     let source = UdpPacket {
                         ends,

@@ -52,7 +52,8 @@ impl ProtectRelay {
             .as_ref()
             .map(|address| options.multicast.listen(address.resolve()?))
             .transpose()?;
-        let sdp = options.write_sdp.as_deref().map(|path| SdpFile::create(path, to, how.ttl)).transpose()?;
+        let create = |path| SdpFile::create(path, options.media.sdp.as_deref(), to, how.ttl);
+        let sdp = options.write_sdp.as_deref().map(create).transpose()?;
         Ok(Self {
             passage,
             protector,

@@ -9,7 +9,7 @@ use airmend_linux::{Inbox, Peer, Received, UdpPort};
 
 use super::notices::Notices;
 use super::passage::{FAR, NEAR, Passage, datagram};
-use super::{RepairOptions, fresh_seed, parity_address};
+use super::{RepairOptions, fresh_seed, parity_addresses};
 use crate::engine::Service;
 use crate::status::{FlowStatus, Snapshot};
 
@@ -56,7 +56,6 @@ pub struct RepairRelay {
     /// The ports of a standard format.
     parity: Vec<UdpPort>,
     receiver: Receiver,
-
     notices: Notices,
     is_keyed: bool,
     /// Where the sending agent's newest packet came from, and when anything last did.
@@ -70,11 +69,7 @@ impl RepairRelay {
         let passage = Passage::open(options.ends()?, &options.multicast)?;
         let (beside, is_keyed) = (options.place(&mut config, passage.near.address())?, config.key.is_some());
         let side = beside.map(|address| options.multicast.listen(address)).transpose()?;
-        let addresses = config
-            .format
-            .port_offsets()
-            .iter()
-            .filter_map(|&offset| parity_address(passage.near.address(), offset));
+        let addresses = parity_addresses(passage.near.address(), config.format).flatten();
         let parity = addresses.map(|address| options.multicast.listen(address)).collect::<Result<_, _>>()?;
         let (receiver, notices) = (Receiver::new(config, fresh_seed())?, Notices::new(passage.name()));
         Ok(Self {

@@ -12,6 +12,7 @@ use airmend_media::{Codec, Rtp};
 use anyhow::Context;
 
 use super::protector::Protector;
+use crate::options::read_text;
 
 /// RFC 3551's payload type for MPEG-TS.
 const MP2T: u8 = 33;
@@ -23,14 +24,19 @@ pub struct SdpFile {
     file: File,
     to: SocketAddr,
     ttl: u8,
+    /// The camera's own description, if the user gave it. Only that has the codec's parameter sets.
+    cameras: String,
 }
 
 impl SdpFile {
-    pub fn create(path: &Path, to: SocketAddr, ttl: u8) -> anyhow::Result<Self> {
+    pub fn create(path: &Path, cameras: Option<&Path>, to: SocketAddr, ttl: u8) -> anyhow::Result<Self> {
+        let cameras = cameras.map(read_text).transpose()?.unwrap_or_default();
+
         Ok(Self {
             file: File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
             to,
             ttl,
+            cameras,
         })
     }
 
@@ -56,19 +62,13 @@ impl SdpFile {
         let (config, ip, port) = (sender.config(), self.to.ip(), self.to.port());
         let (family, parity_type) = (if ip.is_ipv6() { "IP6" } else { "IP4" }, config.parity_payload_type());
         let scope = if ip.is_ipv4() && ip.is_multicast() { format!("/{}", self.ttl) } else { String::new() };
-        let encoding = match sender.video().codec() {
-            _ if payload_type == MP2T => Some("MP2T".into()),
-            Some(Codec::Mpeg4) => Some("MP4V-ES".into()),
-            Some(Codec::Mpeg2) => Some("MPV".into()),
-            codec => codec.map(|codec| codec.name().to_uppercase()),
-        };
         let offsets = config.format.port_offsets();
         let group: String = offsets.iter().map(|offset| format!(" parity{offset}")).collect();
         let mut text = format!(
             "v=0\no=- 0 0 IN {family} {ip}\ns=airmend\nc=IN {family} {ip}{scope}\nt=0 0\na=group:FEC-FR video{group}\n"
         );
         _ = writeln!(text, "m=video {port} RTP/AVP {payload_type}\na=mid:video");
-        encoding.iter().for_each(|name| _ = writeln!(text, "a=rtpmap:{payload_type} {name}/90000"));
+        text += &self.describe_payload(sender, payload_type);
         for (index, offset) in offsets.iter().enumerate() {
             _ = writeln!(text, "m=application {} RTP/AVP {parity_type}\na=mid:parity{offset}", port + offset);
             _ = match sender.matrix() {
@@ -85,5 +85,26 @@ impl SdpFile {
             };
         }
         text.replace('\n', "\r\n")
+    }
+
+    fn describe_payload(&self, sender: &Sender, payload_type: u8) -> String {
+        let starts = [format!("a=rtpmap:{payload_type} "), format!("a=fmtp:{payload_type} ")];
+        let theirs: String = (self.cameras.split("m=video").nth(1).unwrap_or_default().lines())
+            .map(str::trim)
+            .take_while(|line| !line.starts_with("m="))
+            .filter(|line| starts.iter().any(|start| line.starts_with(start)))
+            .flat_map(|line| [line, "\n"])
+            .collect();
+        let [map, parameters] = starts;
+        match sender.video().codec() {
+            _ if !theirs.is_empty() => theirs,
+            _ if payload_type == MP2T => format!("{map}MP2T/90000\n"),
+            // The default mode forbids the fragments that nearly every camera sends.
+            Some(Codec::H264) => format!("{map}H264/90000\n{parameters}packetization-mode=1\n"),
+            Some(Codec::Mpeg4) => format!("{map}MP4V-ES/90000\n"),
+            Some(Codec::Mpeg2) => format!("{map}MPV/90000\n"),
+            Some(codec) => format!("{map}{}/90000\n", codec.name().to_uppercase()),
+            None => String::new(),
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 
 use airmend_core::Datagram;
-use airmend_linux::{Multicast, UdpPort};
+use airmend_linux::{Multicast, Peer, UdpPort};
 use anyhow::Context;
 
 use crate::status::PortCounts;
@@ -35,14 +35,14 @@ impl SidePorts {
         self.ports.iter().map(AsFd::as_fd)
     }
 
-    pub fn queue(&mut self, packet: Datagram<'_>, mut to: SocketAddr) {
-        if let SocketAddr::V6(to) = &mut to {
-            to.set_scope_id(self.how.interface);
+    pub fn queue(&mut self, packet: Datagram<'_>, to: impl Into<Peer>) {
+        let mut to = to.into();
+        if let SocketAddr::V6(address) = &mut to.address {
+            address.set_scope_id(self.how.interface);
         }
-        self.ports
-            .get_mut(usize::from(to.is_ipv6()))
-            .into_iter()
-            .for_each(|port| port.queue(packet.bytes, packet.class, to.into()));
+        if let Some(port) = self.ports.get_mut(usize::from(to.address.is_ipv6())) {
+            port.queue(packet.bytes, packet.class, to);
+        }
     }
 
     pub fn may_have_sent(&self, source: SocketAddr) -> bool {

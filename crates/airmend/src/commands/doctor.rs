@@ -92,7 +92,7 @@ fn interception() -> Vec<Finding> {
     let works = |result: std::io::Result<String>| result.map_err(|error| error.to_string());
     findings.push(finding(
         "packet sockets",
-        works(Tap::open(loopback.index).map(|_| "available".into())),
+        works(Tap::open(loopback.index, false).map(|_| "available".into())),
         "run: modprobe af_packet",
     ));
     findings.push(finding(

@@ -84,7 +84,7 @@ impl FlowStatus {
             reason: sender.reason().to_string(),
             peers: signals.receivers,
             latency_ms: millis(signals.latency),
-            link_loss: (heard || signals.attempt_loss.is_some()).then_some(signals.measured_loss),
+            link_loss: sender.link_loss(),
             residual_loss: heard.then_some(signals.residual_loss),
             attempt_loss: signals.attempt_loss,
             overhead: (stats.added_bytes + stats.feedback_bytes) as f64 / stats.source_bytes.max(1) as f64,
@@ -105,10 +105,11 @@ impl FlowStatus {
             name: name.into(),
             role: "repair".into(),
             enabled: true,
-            reason: if heard {
-                "mending what the protect agent's repair allows"
-            } else {
-                "no protect agent is heard, so sources only pass through"
+            reason: match (receiver.format(), heard) {
+                (Format::Native, true) => "mending what the protect agent's repair allows",
+                (Format::Native, false) => "no protect agent is heard, so sources only pass through",
+                (_, true) => "mending what the sender's parity allows",
+                (_, false) => "no parity has come, so sources are only put in order",
             }
             .into(),
             peers: heard.into(),

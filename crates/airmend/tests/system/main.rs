@@ -12,3 +12,4 @@ mod relays;
 mod sim;
 mod site;
 mod standard;
+mod standard_feedback;

@@ -3,8 +3,6 @@
 use std::fs;
 use std::net::UdpSocket;
 
-use tempfile::TempDir;
-
 use crate::harness::*;
 
 /// Lost from each matrix of 5 by 5: a burst that needs the columns, and a packet that first needs its row.
@@ -204,23 +202,76 @@ fn we_mend_from_gstreamers_ulpfec_among_the_media() {
     repair_mends("--format ulpfec --parity-type 122", &recording, is_lost);
 }
 
+/// What GStreamer's decoder hands on, less the first four bytes of each packet, where it puts numbers of its own.
+fn through_gstreamers_ulpfec(packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let folder = TempDir::new().unwrap();
+    let framed =
+        packets.iter().flat_map(|packet| [&(packet.len() as u16).to_be_bytes()[..], packet].concat());
+    fs::write(folder.path().join("in"), framed.collect::<Vec<_>>()).unwrap();
+    let ssrc = u32::from_be_bytes(*b"ssrc");
+    run_in(
+        folder.path(),
+        &format!(
+            "gst-launch-1.0 filesrc location=in do-timestamp=true blocksize=1000000 ! \
+             application/x-rtp-stream,media=video,clock-rate=90000,payload=96,ssrc=(uint){ssrc} ! rtpstreamdepay ! \
+             rtpstorage size-time=60000000000 ! rtpjitterbuffer do-lost=true mode=none latency=3000 ! \
+             rtpulpfecdec pt=127 ! rtpstreampay ! filesink location=out"
+        ),
+    );
+    let output = fs::read(folder.path().join("out")).unwrap();
+    let (mut rest, mut played) = (&output[..], Vec::new());
+    while let Some((&len, after)) = rest.split_first_chunk() {
+        let (packet, after) = after.split_at(u16::from_be_bytes(len).into());
+        played.push(packet[4..].to_vec());
+        rest = after;
+    }
+    played
+}
+
+#[test]
+fn gstreamer_mends_from_our_ulpfec_only_once_it_is_numbered_among_the_media() {
+    if !have(&["gst-launch-1.0"]) {
+        return;
+    }
+    // The camera leaves every fifth number free, so that the test can give those to parity.
+    let sources: Vec<_> =
+        (100..150).filter(|number| number % 5 != 4).map(|number| rtp(number, number.into())).collect();
+    let ([_, parity, _], _) = protect("--format ulpfec --block 4 --ulp-start 0 --latency 5s", &sources);
+    let is_lost = |packet: &Vec<u8>| [111, 120, 133].contains(&sequence(packet));
+    for renumbers in [false, true] {
+        let mut arriving = Vec::new();
+        for (group, mut sum) in sources.chunks(4).zip(parity.clone()) {
+            if renumbers {
+                sum[2..4].copy_from_slice(&(sequence(&group[3]) + 1).to_be_bytes());
+            }
+            arriving.extend(group.iter().filter(|packet| !is_lost(packet)).cloned().chain([sum]));
+        }
+        let expected = sources.iter().filter(|packet| renumbers || !is_lost(packet));
+        assert!(through_gstreamers_ulpfec(&arriving).iter().eq(expected.map(|packet| &packet[4..])));
+    }
+}
+
 #[test]
 fn wireshark_reads_our_ulpfec_and_st2022() {
     if !have(&["tshark", "text2pcap"]) {
         return;
     }
-    let sources: Vec<_> = (8..28).map(|sequence| rtp(sequence, 200)).collect();
+    let sources: Vec<_> = (8..28).map(|sequence| rtp(sequence, 200 + usize::from(sequence))).collect();
+    let fields = |protocol: &str, names: &str| {
+        names.split(' ').map(|name| format!(" -e {protocol}.{name}")).collect::<String>()
+            + " -e _ws.malformed"
+    };
     let cases = [
-        // Wireshark 4.0 has no dissector for RFC 5109, so it reads only as far as the RTP header.
+        // Wireshark has no dissector for what follows the RTP header in RFC 5109.
         (
-            "--format ulpfec --block 4",
-            "-e rtp.version -e rtp.p_type -e rtp.seq -e _ws.malformed",
-            "2\t127\t1\t",
+            "--format ulpfec --block 4 --latency 5s",
+            fields("rtp", "version marker p_type seq ssrc"),
+            "2\t0\t127\t1\t0x73737263\t".to_owned(),
         ),
         (
             "--format st2022-1 --matrix 4x5",
-            "-o 2dparityfec.enable:true -e 2dparityfec.snbase_low -e 2dparityfec.offset -e 2dparityfec.na",
-            "8\t4\t5",
+            fields("2dparityfec", "snbase_low lr ptr d offset na") + " -o 2dparityfec.enable:true",
+            format!("8\t{:#06x}\t0x60\t0\t4\t5\t", 208 ^ 212 ^ 216 ^ 220 ^ 224),
         ),
     ];
     for (flags, fields, expected) in cases {
@@ -232,21 +283,55 @@ fn wireshark_reads_our_ulpfec_and_st2022() {
         run_in(folder.path(), "text2pcap -q -u 5000,5006 dump parity.pcap");
         let read =
             run_in(folder.path(), &format!("tshark -r parity.pcap -d udp.port==5006,rtp -T fields {fields}"));
-        assert_eq!(read.lines().next(), Some(expected), "{read}");
+        assert_eq!(read.lines().next(), Some(&*expected), "{read}");
     }
 }
 
 #[test]
-fn what_does_not_fit_is_named_once_and_the_streams_are_described() {
-    let folder = TempDir::new().unwrap();
-    let full = (0..420).map(|sequence| [rtp(sequence, 100), vec![1; 1472 - rtp(0, 100).len()]].concat());
+fn what_does_not_fit_is_named_once() {
+    let full = (0..40).map(|sequence| rtp(sequence, 1460));
     let sources: Vec<_> = full.chain((0..30).map(|_| b"not RTP".to_vec())).collect();
-    let (_, mut agent) =
-        protect(&format!("--format ulpfec --write-sdp {}/s.sdp", folder.path().display()), &sources);
-    ["at most 1454 bytes", "forwarded unprotected"].into_iter().for_each(|words| _ = agent.wait_for(words));
-    let sdp = fs::read_to_string(folder.path().join("s.sdp")).unwrap();
-    assert!(
-        sdp.contains("a=group:FEC-FR video parity2\r\n") && sdp.contains("a=rtpmap:127 ulpfec/90000\r\n"),
-        "{sdp}"
+    for (flags, fits) in [("ulpfec", "at most 1454 bytes"), ("st2022-1 --matrix 4x4", "at most 1456 bytes")] {
+        let (_, mut agent) = protect(&format!("--format {flags}"), &sources);
+        for words in [fits, "forwarded unprotected"] {
+            agent.wait_for(words);
+            assert_eq!(agent.log.iter().filter(|line| line.contains(words)).count(), 1);
+        }
+    }
+}
+
+#[test]
+fn ffmpeg_plays_from_our_session_description() {
+    if !have(&["ffmpeg"]) {
+        return;
+    }
+    let temporary = TempDir::new().unwrap();
+    let (folder, hashes) = (temporary.path(), "-frames:v 10 -fps_mode passthrough -f framemd5 -");
+    // From this container the parameter sets reach the player only through the description.
+    make_clip(folder, "clip.mp4", 90, "-c:v libx264 -bf 0");
+    let sources = record(
+        folder,
+        "ffmpeg -v error -i clip.mp4 -c copy -sdp_file camera.sdp -f rtp rtp://127.0.0.1:PORT",
     );
+    let sent = frame_hashes(&run_in(folder, &format!("ffmpeg -v error -i clip.mp4 {hashes}")));
+    for (format, parity) in [
+        ("ulpfec", "a=rtpmap:127 ulpfec/90000\r\n"),
+        ("st2022-1 --matrix 5x4", "a=fmtp:96 L=5; D=4; repair-window=100000\r\n"),
+    ] {
+        let (port, camera, files) = (free_ports(6), socket("127.0.0.1").0, folder.display());
+        let flags = format!("--format {format} --sdp {files}/camera.sdp --write-sdp {files}/ours.sdp");
+        let (mut agent, address) = relay("protect", "127.0.0.1", format!("127.0.0.1:{port}"), &flags);
+        let send = || sources.iter().for_each(|source| _ = camera.send_to(source, address).unwrap());
+        send();
+        agent.wait_for("description is written");
+        let text = fs::read_to_string(folder.join("ours.sdp")).unwrap();
+        assert!(text.contains("a=group:FEC-FR video parity2") && text.contains(parity), "{text}");
+
+        let mut player = Process::start(command(&format!(
+            "ffmpeg -v error -protocol_whitelist file,udp,rtp -analyzeduration 200k -i {files}/ours.sdp {hashes}"
+        )));
+        player.wait_for_port(port);
+        send();
+        assert_eq!(frame_hashes(&player.finish()), sent);
+    }
 }
