@@ -7,7 +7,7 @@ use airmend_media::{Importance, Rtp, is_rtcp};
 use libm::exp2;
 
 use super::packet::{Envelope, RTP_HEADER, Sum, write_st2022, write_ulpfec};
-use super::plan::Outlook;
+use super::plan::{Outlook, Sizes};
 use super::{COLUMN_PORT, Follower, Format, Kinship, Matrix, ROW_PORT, rtcp};
 use crate::time::ms;
 use crate::{Config, Datagram, LARGEST_PROTECTED, Reason, SenderStats, Signals, Time};
@@ -65,6 +65,7 @@ pub struct ParityEncoder {
     measured_loss: Option<f64>,
     /// When the first source came, and how many have.
     seen: Option<(Time, u32)>,
+    sizes: Sizes,
     matrix: Option<Matrix>,
     row: Sum,
     columns: Vec<Sum>,
@@ -122,6 +123,7 @@ impl ParityEncoder {
         (self.next_sequence, self.class) =
             (rtp.sequence().wrapping_add(1), source.class & !crate::source::ECN_BITS);
         (self.ready.timestamp, self.ready.ssrc) = (rtp.timestamp(), rtp.ssrc());
+        self.sizes.add(source.bytes.len() + config.header_bytes());
         let counted = signals.attempt_loss.map(|_| signals.measured_loss);
         self.measured_loss = counted.into_iter().chain(self.reported_loss(now)).reduce(f64::max);
         let outlook = Outlook::new(self.measured_loss, config, signals.queue);
@@ -131,7 +133,9 @@ impl ParityEncoder {
             if self.group.open.is_some_and(|(_, theirs, _)| theirs != importance) {
                 self.close_group(config, stats);
             }
-            let fresh = || Some((outlook.group(config, importance)?, importance, now + config.latency / 2));
+            let fresh = || {
+                Some((outlook.group(config, self.sizes, importance)?, importance, now + config.latency / 2))
+            };
             self.group.open = self.group.open.or_else(fresh);
             self.add_to_group(source.bytes, config, stats);
         }
@@ -149,13 +153,13 @@ impl ParityEncoder {
         *count = count.saturating_add(1);
         let fitted = || {
             (now - *since >= WARM_UP)
-                .then(|| outlook.matrix(config, f64::from(*count) / (now - *since).as_secs_f64()))
+                .then(|| outlook.matrix(config, self.sizes, f64::from(*count) / (now - *since).as_secs_f64()))
         };
         self.matrix = self.matrix.or(config.matrix).or_else(fitted);
         let Some(matrix) = self.matrix else { return };
         self.columns.resize_with(matrix.columns.into(), Sum::default);
 
-        let [sends_columns, sends_rows] = outlook.directions(config, matrix);
+        let [sends_columns, sends_rows] = outlook.directions(config, self.sizes, matrix);
         let column = &mut self.columns[usize::from(self.row.count)];
         let ways = [
             (&mut self.row, matrix.columns, sends_rows, ROW_PORT, None),

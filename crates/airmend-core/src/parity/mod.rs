@@ -42,6 +42,11 @@ impl Format {
     pub fn port_offsets(self) -> &'static [u16] {
         [&[][..], &[COLUMN_PORT, ROW_PORT], &[COLUMN_PORT]][self as usize]
     }
+
+    /// The most bytes by which standard parity is longer than its sources.
+    pub fn growth(self) -> usize {
+        [0, 16, 18][self as usize]
+    }
 }
 
 const COLUMN_PORT: u16 = 2;

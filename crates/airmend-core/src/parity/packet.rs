@@ -9,6 +9,10 @@ use super::Matrix;
 pub const RTP_HEADER: usize = 12;
 const ST2022_HEADER: usize = 16;
 const ULP_HEADER: usize = 10;
+const LEVEL_HEADER: usize = 4;
+
+/// All the headers of a packet of RFC 5109 with one level.
+pub const ULP_HEADERS: usize = RTP_HEADER + ULP_HEADER + LEVEL_HEADER;
 
 /// The most packets under one sum: RFC 5109's long mask.
 pub const MAX_MEMBERS: usize = 48;

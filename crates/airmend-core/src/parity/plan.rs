@@ -3,7 +3,8 @@
 use airmend_media::Importance;
 use libm::{ceil, floor, pow, sqrt};
 
-use super::Matrix;
+use super::packet::ULP_HEADERS;
+use super::{Format, Matrix};
 use crate::{Config, Reason};
 
 /// The loss that may be left.
@@ -12,8 +13,30 @@ const TARGET: f64 = 2e-4;
 /// What is assumed until anything is known. Whoever asks for parity expects loss.
 const UNKNOWN_LOSS: f64 = 0.05;
 
-/// A sum is as long as its longest packet and has a header, so it outweighs a mean packet by about this.
-const SUM_WEIGHT: f64 = 1.2;
+/// The sizes of the latest sources. A sum is as long as its longest packet, so it outweighs a mean one.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sizes {
+    mean: f64,
+    peak: f64,
+    count: u8,
+}
+
+impl Sizes {
+    pub fn add(&mut self, ip_bytes: usize) {
+        self.count = self.count.saturating_add(1);
+        self.mean += (ip_bytes as f64 - self.mean) / f64::from(self.count);
+        self.peak = (0.99 * self.peak).max(ip_bytes as f64);
+    }
+
+    /// The fewest packets under each sum that keep within the overhead cap.
+    fn shortest_sum(self, config: &Config) -> f64 {
+        let second_level = match config.format {
+            Format::Ulpfec if config.ulp_start > 0 => config.header_bytes() + ULP_HEADERS + config.ulp_start,
+            _ => 0,
+        };
+        (self.peak + (config.format.growth() + second_level) as f64) / self.mean / config.max_overhead
+    }
+}
 
 /// What parity is planned for.
 #[derive(Clone, Copy, Debug)]
@@ -53,21 +76,21 @@ impl Outlook {
 
     /// The matrix whose columns are done within the budget at this packet rate, and no larger than the loss allows.
     /// Where those columns would pass the cap they grow longer, and so fewer.
-    pub fn matrix(self, config: &Config, packet_rate: f64) -> Matrix {
+    pub fn matrix(self, config: &Config, sizes: Sizes, packet_rate: f64) -> Matrix {
         let packets = (0.8 * packet_rate * config.latency.as_secs_f64()).clamp(16.0, 100.0);
         let side = (0.25 / self.loss).clamp(4.0, sqrt(packets));
         let columns = floor(side.max(config.assume_burst).min(packets / 4.0).min(20.0));
-        let rows = floor(side.min(packets / columns)).max(shortest_sum(config)).min(20.0);
+        let rows = floor(side.min(packets / columns)).max(ceil(sizes.shortest_sum(config))).min(20.0);
         Matrix { columns: columns.min(packets / rows).max(1.0) as u8, rows: rows as u8 }
     }
 
     /// Whether to send the columns, and the rows: the cheapest choice that is enough.
-    pub fn directions(self, config: &Config, matrix: Matrix) -> [bool; 2] {
+    pub fn directions(self, config: &Config, sizes: Sizes, matrix: Matrix) -> [bool; 2] {
         let is_enough = |packets: u8| self.loss * (1.0 - pow(1.0 - self.loss, packets.into())) <= TARGET;
         // Rows do nothing against a burst.
         let rows_may_go_alone = matrix.has_rows() && config.assume_burst < 1.5;
-        let overhead = SUM_WEIGHT / f64::from(matrix.rows) + SUM_WEIGHT / f64::from(matrix.columns);
-        let must_save = self.is_crowded(config) || overhead > config.max_overhead;
+        let sums_per_packet = 1.0 / f64::from(matrix.rows) + 1.0 / f64::from(matrix.columns);
+        let must_save = self.is_crowded(config) || sums_per_packet * sizes.shortest_sum(config) > 1.0;
         match () {
             () if !self.wants_parity(config) => [false, false],
             () if rows_may_go_alone
@@ -83,7 +106,7 @@ impl Outlook {
     }
 
     /// The packets under one sum of RFC 5109, if any is to be sent.
-    pub fn group(self, config: &Config, importance: Importance) -> Option<u8> {
+    pub fn group(self, config: &Config, sizes: Sizes, importance: Importance) -> Option<u8> {
         let usual = config.block.map_or((0.25 / self.loss).min(16.0), |packets| packets as f64);
         let weight = match importance {
             Importance::Key => 0.5,
@@ -91,11 +114,7 @@ impl Outlook {
             Importance::Disposable => 2.0,
         };
         let packets = usual * weight * if self.is_crowded(config) { 2.0 } else { 1.0 };
-        self.wants_parity(config).then(|| packets.max(weight * shortest_sum(config)).clamp(2.0, 16.0) as u8)
+        self.wants_parity(config)
+            .then(|| packets.max(ceil(weight * sizes.shortest_sum(config))).clamp(2.0, 16.0) as u8)
     }
-}
-
-/// The fewest packets under each sum that keep one direction within the overhead cap.
-fn shortest_sum(config: &Config) -> f64 {
-    ceil(SUM_WEIGHT / config.max_overhead)
 }

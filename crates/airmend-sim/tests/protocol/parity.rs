@@ -134,7 +134,7 @@ fn the_matrix_follows_the_budget_the_loss_and_the_cap() {
     };
     assert_eq!(
         [chosen(500, 0.01, 1.0), chosen(100, 0.01, 1.0), chosen(500, 0.1, 1.0), chosen(100, 0.1, 0.1)],
-        ["10x10", "6x6", "4x4", "3x12"]
+        ["10x10", "6x6", "4x4", "3x11"]
     );
 }
 

@@ -77,8 +77,7 @@ impl Notices {
         });
         self.watch(now, Topic::Oversized, stats.oversized.min(1), || {
             let config = sender.config();
-            let headers =
-                if config.ipv6 { 48 } else { 28 } + if config.format == Format::St2022 { 16 } else { 18 };
+            let headers = if config.ipv6 { 48 } else { 28 } + config.format.growth();
             format!(
                 "parity exceeds the MTU of {} and is fragmented; have the camera send at most {} bytes",
                 config.mtu,
