@@ -16,6 +16,12 @@ pub(crate) struct Candidate {
     copies: u8,
 }
 
+impl Candidate {
+    pub fn new(rtp: &Rtp<'_>, fingerprint: Fingerprint) -> Self {
+        Self { ssrc: rtp.ssrc(), sequence: rtp.sequence(), fingerprint, copies: 0 }
+    }
+}
+
 pub(crate) enum Verdict {
     Unproven,
     /// The candidate again, for the first or second time. More copies than that are a stream's own filler.
@@ -32,7 +38,7 @@ pub(crate) struct Probation {
 
 impl Probation {
     pub fn judge(&mut self, rtp: &Rtp<'_>, fingerprint: Fingerprint) -> Verdict {
-        let newcomer = Candidate { ssrc: rtp.ssrc(), sequence: rtp.sequence(), fingerprint, copies: 0 };
+        let newcomer = Candidate::new(rtp, fingerprint);
         for place in &mut self.candidates {
             let Some(candidate) = place.as_mut().filter(|old| old.ssrc == newcomer.ssrc) else { continue };
             if candidate.fingerprint == fingerprint {

@@ -27,6 +27,8 @@ pub(super) struct Announced {
     sequence: Sequence,
     /// Whether announcements are coming. Otherwise datagrams pass as they arrive.
     in_step: bool,
+    /// When they last began to come.
+    in_step_since: Time,
     waiting: VecDeque<Arrival>,
     passed: VecDeque<Arrival>,
     /// The turn of the latest arrival.
@@ -41,9 +43,17 @@ pub(super) struct Announced {
 
 impl Announced {
     pub fn new() -> Self {
-        let sequence = Sequence::starting_at(StreamId::Announced, ORIGIN);
-        let (waiting, passed) = Default::default();
-        Self { sequence, in_step: false, waiting, passed, turn: 0, numbered: 0, heard: 0, chased: 0 }
+        Self {
+            sequence: Sequence::starting_at(StreamId::Announced, ORIGIN),
+            in_step: false,
+            in_step_since: Time::ZERO,
+            waiting: VecDeque::new(),
+            passed: VecDeque::new(),
+            turn: 0,
+            numbered: 0,
+            heard: 0,
+            chased: 0,
+        }
     }
 
     /// The sequence, while its numbers are in use.
@@ -110,18 +120,21 @@ impl Announced {
     }
 
     /// A copy of a recent datagram, and whether it is still held or has been delivered.
-    pub fn copy_of(&self, fingerprint: Fingerprint, store: &mut Store) -> Option<(Arrival, State)> {
-        let pools = [(&self.passed, State::Delivered), (&self.waiting, State::Held(Fate::Direct))];
-        let pooled = pools.into_iter().find_map(|(pool, state)| {
-            Some((pool.iter().rfind(|old| old.fingerprint == fingerprint)?, state))
-        });
-        let (symbol, at, class, state) =
-            pooled.map(|(old, state)| (&old.symbol, old.at, old.class, state)).or_else(|| {
-                let number = self.twin(fingerprint)?;
-                let slot = &self.sequence.slots[number];
-                let state = if let State::Held(_) = slot.state { slot.state } else { State::Delivered };
-                Some((self.sequence.shelf.get(number)?, slot.since, slot.class, state))
-            })?;
+    pub fn copy_of<'a>(&'a self, fingerprint: Fingerprint, store: &mut Store) -> Option<(Arrival, State)> {
+        let pooled = |pool: &'a VecDeque<Arrival>, state| {
+            let old = pool.iter().rfind(|old| old.fingerprint == fingerprint)?;
+            Some((&old.symbol, old.at, old.class, state))
+        };
+        let numbered = || {
+            let number = self.twin(fingerprint)?;
+            let slot = &self.sequence.slots[number];
+            let state = if let State::Held(_) = slot.state { slot.state } else { State::Delivered };
+            Some((self.sequence.shelf.get(number)?, slot.since, slot.class, state))
+        };
+        // One that waits may be the original of one that has been rebuilt and delivered, so those come last.
+        let (symbol, at, class, state) = pooled(&self.passed, State::Delivered)
+            .or_else(numbered)
+            .or_else(|| pooled(&self.waiting, State::Held(Fate::Direct)))?;
         Some((Arrival { symbol: store.copy(symbol), fingerprint, at, class, turn: 1 }, state))
     }
 
@@ -212,7 +225,7 @@ impl Announced {
             return;
         }
         self.sequence.reach(end, Duration::ZERO, context);
-        self.in_step = true;
+        (self.in_step, self.in_step_since) = (true, context.now);
 
         // From the newest back, as only the newest of several identical datagrams can be this one.
         let (mut resume, mut unmatched) = (None, self.passed.len());
@@ -323,6 +336,11 @@ impl Announced {
         }
         match self.waiting.pop_front() {
             Some(arrival) if is_copy => self.drop_copy(arrival, context),
+            // It set out before the numbers that we know, and later ones have gone ahead of it.
+            Some(arrival) if arrival.at < self.in_step_since + context.latency => {
+                context.ledger.stats.late += 1;
+                context.store.take_back(arrival.symbol);
+            }
             Some(arrival) => self.pass(arrival, context, deliver),
             None => {}
         }

@@ -13,7 +13,7 @@ use super::ledger::Ledger;
 use super::rtp::RtpStream;
 use super::sequence::Sequence;
 use super::{Context, Output, requests};
-use crate::probation::{MAX_RTP_STREAMS, Probation, Verdict};
+use crate::probation::{Candidate, MAX_RTP_STREAMS, Probation, Verdict};
 use crate::source::{self, Datagram};
 use crate::store::Store;
 use crate::time::{earliest, is_due};
@@ -147,7 +147,8 @@ impl Native {
             if !self.rtp.iter().any(|stream| stream.sequence.id == id) {
                 match self.probation.judge(&rtp, fingerprint) {
                     Verdict::Proven(first) if make_room(&mut self.rtp, context, output) => {
-                        self.rtp.push(RtpStream::new(id, &first, rtp.sequence(), &self.announced, context));
+                        let second = Candidate::new(&rtp, fingerprint);
+                        self.rtp.push(RtpStream::new(id, &first, &second, &self.announced, context));
                     }
                     Verdict::Copy if self.announced.sequence_mut().is_none() => {
                         return context.ledger.stats.duplicates += 1;

@@ -36,25 +36,31 @@ pub(super) struct RtpStream {
 }
 
 impl RtpStream {
-    /// A stream proven by a packet numbered `second`. Its first packet has been through `announced`.
+    /// A stream that `second` proves. Its first packet has been through `announced`, and so may a copy of the second.
     pub fn new(
         id: StreamId,
         first: &Candidate,
-        second: u16,
+        second: &Candidate,
         announced: &Announced,
         context: &mut Context,
     ) -> Self {
         let number = ORIGIN + u64::from(first.sequence);
-        let sequence = match announced.copy_of(first.fingerprint, &mut context.store) {
-            Some((arrival, state)) => {
-                let start =
-                    if state == State::Delivered { number } else { number.min(widen16(second, number)) };
-                let mut sequence = Sequence::starting_at(id, start);
-                sequence.place(number, arrival, state, context);
-                sequence
+        let known = [(number, first), (widen16(second.sequence, number), second)]
+            .map(|(number, packet)| (number, announced.copy_of(packet.fingerprint, &mut context.store)));
+        // Nothing may come before a packet that has been delivered.
+        let delivered = known.iter().filter(|(_, copy)| matches!(copy, Some((_, State::Delivered))));
+        let start = delivered.map(|(number, _)| *number).max().unwrap_or(match known[0].1 {
+            Some(_) => number.min(known[1].0),
+            None => number + 1,
+        });
+        let mut sequence = Sequence::starting_at(id, start);
+        for (number, copy) in known {
+            match copy {
+                Some((arrival, state)) if number >= start => sequence.place(number, arrival, state, context),
+                Some((arrival, _)) => context.store.take_back(arrival.symbol),
+                None => {}
             }
-            None => Sequence::starting_at(id, number + 1),
-        };
+        }
         Self { sequence, misfits: Vec::new(), live_at: context.now }
     }
 

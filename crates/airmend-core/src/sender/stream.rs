@@ -287,8 +287,10 @@ impl Stream {
     fn resend(&mut self, number: u64, setting: &Setting<'_>, sink: &mut Sink<'_>) {
         let Some(symbol) = self.history.shelf.get(number) else { return };
         let bytes = source::unwrap(symbol);
-        // A bare copy is the cheapest answer, but only on the shared port, and it must not be fragmented.
+        // A bare copy is the cheapest answer, but only on the shared port, and it must not be fragmented. It must also
+        // carry its own number, or a receiver that has lost step would take it for a new source.
         if setting.config.path == Path::Shared
+            && self.id != StreamId::Announced
             && bytes.len() + setting.config.header_bytes() <= setting.config.mtu
         {
             sink.resend(Datagram { bytes, class: self.history.sent[number].class });

@@ -13,8 +13,28 @@ const GAP: Duration = ms(4);
 /// The clock starts shortly before its stamps of 32 bits wrap.
 const START: Duration = Duration::from_secs(4200);
 
-/// The camera starts a new flow this often on average: over 10,000 times a day, beside a few long ones.
-const SHORT_FLOW_PACKETS: u64 = 600;
+/// How often things go wrong. Spans are in packets.
+struct Weather {
+    /// Each agent restarts, and the link goes dark, once in this long.
+    calm: u64,
+    /// The share of packets that the link holds back.
+    detours: f64,
+    short_flows: u64,
+    /// The length of one flow in 200.
+    long_flows: u64,
+}
+
+/// A day has over 10,000 short flows, and the long ones outlast their sequence numbers.
+const FAIR: Weather = Weather { calm: 20_000, detours: 0.005, short_flows: 1200, long_flows: 70_000 };
+
+/// Faults that overlap are rare in fair weather, so here they come every two seconds.
+const STORM: Weather = Weather { calm: 500, detours: 0.05, short_flows: 100, long_flows: 100 };
+
+/// How long a restart or an outage may put off the announcements.
+const SETTLING: Duration = ms(2000);
+
+/// The link holds a packet back for less than this.
+const LONGEST_DETOUR: u64 = 20;
 
 fn is_opaque(flow: u32) -> bool {
     flow % 4 == 3
@@ -24,7 +44,61 @@ fn is_opaque(flow: u32) -> bool {
 fn source(flow: u32, number: u64) -> Vec<u8> {
     let body = [&flow.to_be_bytes()[..], &number.to_be_bytes(), &noise(number, 20 + (number % 300) as usize)]
         .concat();
-    if is_opaque(flow) { [&[0][..], &[0; 11], &body].concat() } else { rtp(flow, number as u16, &body) }
+    if is_opaque(flow) { [&[0; 12][..], &body].concat() } else { rtp(flow, number as u16, &body) }
+}
+
+fn flow_and_number(source: &[u8]) -> (u32, u64) {
+    (
+        u32::from_be_bytes(source[12..16].try_into().unwrap()),
+        u64::from_be_bytes(source[16..24].try_into().unwrap()),
+    )
+}
+
+/// What a run of the receiver has done with one source.
+#[derive(Clone, Copy, Default)]
+struct Record {
+    arrived: Option<Time>,
+    is_played: bool,
+}
+
+/// Holds one run of the receiver to its promise: the exact bytes, in order, once, and within the budget.
+#[derive(Default)]
+struct Player {
+    records: BTreeMap<u64, Record>,
+    /// The highest number of each recent flow.
+    highest: BTreeMap<u32, u64>,
+}
+
+impl Player {
+    fn on_arrival(&mut self, now: Time, source: &[u8]) {
+        let number = flow_and_number(source).1;
+        self.records.entry(number).or_default().arrived.get_or_insert(now);
+        while self.records.len() > 2000 {
+            self.records.pop_first();
+        }
+    }
+
+    /// Returns whether it came out of order, which only `is_settling` excuses.
+    fn play(&mut self, now: Time, bytes: &[u8], is_settling: bool) -> bool {
+        let (flow, number) = flow_and_number(bytes);
+        assert!(bytes == source(flow, number), "wrong bytes at {now:?}");
+        let record = self.records.entry(number).or_default();
+        assert!(!std::mem::replace(&mut record.is_played, true), "{number} came twice, at {now:?}");
+        let arrived = record.arrived;
+        assert!(arrived.is_none_or(|at| now - at <= LATENCY), "{number} was held too long, at {now:?}");
+
+        let highest = *self.highest.entry(flow).and_modify(|old| *old = number.max(*old)).or_insert(number);
+        self.highest.retain(|&other, _| other + 20 > flow);
+        // Until they are announced, datagrams without numbers can only pass in the order that the link gives them.
+        let overtook = |other| {
+            self.records.get(other).and_then(|record| record.arrived).is_some_and(|at| Some(at) <= arrived)
+        };
+        assert!(
+            number == highest || is_opaque(flow) && is_settling && overtook(&highest),
+            "{number} of flow {flow} came after {highest}, at {now:?}"
+        );
+        number < highest
+    }
 }
 
 struct World {
@@ -33,12 +107,12 @@ struct World {
     air: BTreeMap<(Time, u64), (bool, Vec<u8>)>,
     sent: u64,
     loss: f64,
+    detours: f64,
     dark_until: Time,
     restarted: Time,
-
-    /// The last number that the player got of each recent flow, in this run of the receiver.
-    last: BTreeMap<u32, u64>,
+    player: Player,
     played: u64,
+    unordered: u64,
 }
 
 impl World {
@@ -49,91 +123,92 @@ impl World {
         let mut bytes = bytes.to_vec();
         if is_own_packet(&bytes) && self.rng.random_bool(0.01) {
             // Past the magic, since without it a packet is the camera's by definition.
-            let at = self.rng.random_range(8..bytes.len());
+            let at = self.rng.random_range(4..bytes.len());
             bytes[at] ^= 1 << self.rng.random_range(0..8);
         }
-        let delay = if self.rng.random_bool(0.005) { self.rng.random_range(2..20) } else { 2 };
+        let delay =
+            if self.rng.random_bool(self.detours) { self.rng.random_range(2..LONGEST_DETOUR) } else { 2 };
         self.sent += 1;
         self.air.insert((now + ms(delay), self.sent), (is_outward, bytes));
     }
 
     fn take(&mut self, now: Time, output: Output<'_>) {
-        let bytes = match output {
-            Output::Feedback(packet) => return self.carry(now, false, packet.bytes),
-            Output::Deliver(source) => source.bytes,
-        };
-        let (flow, number) = (
-            u32::from_be_bytes(bytes[12..16].try_into().unwrap()),
-            u64::from_be_bytes(bytes[16..24].try_into().unwrap()),
-        );
-        assert!(bytes == source(flow, number), "wrong bytes at {now:?}");
-        let before = self.last.insert(flow, number);
-        // Datagrams without numbers pass as they come until they are announced, which an outage or a restart puts off.
-        let is_unnumbered = is_opaque(flow) && now < self.dark_until.max(self.restarted) + ms(2000);
-        assert!(
-            before < Some(number) || is_unnumbered && before != Some(number),
-            "{number} of flow {flow} came after {before:?}, at {now:?}"
-        );
-        self.last.retain(|&other, _| other + 20 > flow);
-        self.played += 1;
+        match output {
+            Output::Feedback(packet) => self.carry(now, false, packet.bytes),
+            Output::Deliver(source) => {
+                let is_settling = now < self.dark_until.max(self.restarted) + SETTLING;
+                self.unordered += u64::from(self.player.play(now, source.bytes, is_settling));
+                self.played += 1;
+            }
+        }
+    }
+
+    /// Lets the agents work until `end`.
+    fn run(&mut self, mut now: Time, end: Time, sender: &mut Sender, receiver: &mut Receiver) {
+        while let Some(next) =
+            [sender.deadline(), receiver.deadline(), self.air.keys().next().map(|key| key.0)]
+                .into_iter()
+                .flatten()
+                .min()
+                .filter(|&next| next <= end)
+        {
+            now = now.max(next);
+            match self.air.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove()) {
+                Some((true, bytes)) => {
+                    if !is_own_packet(&bytes) {
+                        self.player.on_arrival(now, &bytes);
+                    }
+                    receiver.on_datagram(now, bytes[..].into(), |output| self.take(now, output));
+                }
+                Some((false, bytes)) => _ = sender.on_feedback(now, &bytes),
+                None => {
+                    sender.poll(now, |packet| self.carry(now, true, packet.bytes));
+                    receiver.poll(now, |output| self.take(now, output));
+                }
+            }
+        }
     }
 }
 
-fn soak(config: &Config, span: Duration) {
-    let (rng, air, last) = (Pcg64Mcg::seed_from_u64(1), BTreeMap::new(), BTreeMap::new());
+/// Returns the share that was played.
+fn soak(config: &Config, span: Duration, weather: &Weather) -> f64 {
+    let mut now = Time::ZERO + START;
     let mut world = World {
-        rng,
-        air,
+        rng: Pcg64Mcg::seed_from_u64(1),
+        air: BTreeMap::new(),
         sent: 0,
         loss: 0.0,
+        detours: weather.detours,
         dark_until: Time::ZERO,
-        restarted: Time::ZERO + START,
-        last,
+        restarted: now,
+        player: Player::default(),
         played: 0,
+        unordered: 0,
     };
     let (mut sender, mut receiver) =
         (Sender::new(config.clone(), 0).unwrap(), Receiver::new(config.clone(), 1).unwrap());
     let (packets, mut flow, mut flow_ends) = ((span.as_millis() / GAP.as_millis()) as u64, 0, 0);
-    let (mut now, mut most_memory) = (Time::ZERO, [0; 2]);
+    let mut most_memory = [0; 2];
     for number in 0..packets {
-        let due = Time::ZERO + START + GAP * number as u32;
-        while let Some(next) =
-            [sender.deadline(), receiver.deadline(), world.air.keys().next().map(|key| key.0)]
-                .into_iter()
-                .flatten()
-                .min()
-                .filter(|&next| next <= due)
-        {
-            now = now.max(next);
-            match world.air.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove()) {
-                Some((true, bytes)) => {
-                    _ = receiver.on_datagram(now, bytes[..].into(), |output| world.take(now, output))
-                }
-                Some((false, bytes)) => _ = sender.on_feedback(now, &bytes),
-                None => {
-                    sender.poll(now, |packet| world.carry(now, true, packet.bytes));
-                    receiver.poll(now, |output| world.take(now, output));
-                }
-            }
-        }
-        now = due;
-        let event = world.rng.random_range(0..20_000);
-        world.restarted = if event < 2 { now } else { world.restarted };
-        match event {
-            0 => sender = Sender::new(config.clone(), world.rng.random()).unwrap(),
+        world.run(now, now + GAP, &mut sender, &mut receiver);
+        now += GAP;
+        match world.rng.random_range(0..weather.calm) {
+            0 => (sender, world.restarted) = (Sender::new(config.clone(), world.rng.random()).unwrap(), now),
             1 => {
-                (receiver, world.last) =
-                    (Receiver::new(config.clone(), world.rng.random()).unwrap(), BTreeMap::new())
+                receiver = Receiver::new(config.clone(), world.rng.random()).unwrap();
+                (world.player, world.restarted) = (Player::default(), now);
             }
-            2 => world.dark_until = now + ms(world.rng.random_range(50..5000)),
+            2 => world.dark_until = now + ms(world.rng.random_range(50..weather.calm / 4)),
             3..10 => world.loss = [0.0, 0.01, 0.05, 0.2][world.rng.random_range(0..4)],
             _ => {}
         }
         if number == flow_ends {
-            // One flow in 200 outlasts its sequence numbers.
             flow += 1;
-            flow_ends +=
-                if flow % 200 == 1 { 70_000 } else { world.rng.random_range(2..2 * SHORT_FLOW_PACKETS) };
+            flow_ends += if flow % 200 == 1 {
+                weather.long_flows
+            } else {
+                world.rng.random_range(2..weather.short_flows)
+            };
         }
         let bytes = source(flow, number);
         world.carry(now, true, &bytes);
@@ -141,14 +216,29 @@ fn soak(config: &Config, span: Duration) {
         let most = &mut most_memory[usize::from(number > packets / 2)];
         *most = (sender.buffered_bytes() + receiver.buffered_bytes()).max(*most);
     }
-    println!("{flow} flows, {} of {packets} played, most memory in each half {most_memory:?}", world.played);
-    assert!(world.played > packets * 9 / 10 && most_memory[1] < 2 * most_memory[0]);
+    let World { played, unordered, .. } = world;
+    println!(
+        "{flow} flows; {played} of {packets} played, {unordered} in the link's order; most memory in each half {most_memory:?}"
+    );
+    assert!(most_memory[1] < 2 * most_memory[0]);
+    played as f64 / packets as f64
+}
+
+fn span() -> Duration {
+    let hours = std::env::var("AIRMEND_SOAK_HOURS").map_or(0.5, |hours| hours.parse().unwrap());
+    Duration::from_secs_f64(3600.0 * hours)
+}
+
+fn keys() -> [Config; 2] {
+    [None, Some(Key::from([7; 32]))].map(|key| config(|config| config.key = key))
 }
 
 #[test]
 fn the_stream_stays_exact_and_memory_flat_through_every_fault() {
-    let hours = std::env::var("AIRMEND_SOAK_HOURS").map_or(0.5, |hours| hours.parse().unwrap());
-    for key in [None, Some(Key::from([7; 32]))] {
-        soak(&config(|config| config.key = key), Duration::from_secs_f64(3600.0 * hours));
-    }
+    keys().iter().for_each(|config| assert!(soak(config, span(), &FAIR) > 0.95));
+}
+
+#[test]
+fn the_stream_stays_exact_when_faults_overlap() {
+    keys().iter().for_each(|config| assert!(soak(config, span(), &STORM) > 0.9));
 }
