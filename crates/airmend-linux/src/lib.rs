@@ -1,6 +1,8 @@
 //! A safe interface to the parts of Linux that airmend needs.
 #![allow(unsafe_code)]
 
+#[cfg(fuzzing)]
+pub mod fuzz;
 pub mod intercept;
 mod netlink;
 mod network;

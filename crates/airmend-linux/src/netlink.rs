@@ -124,16 +124,23 @@ impl Netlink {
         let mut buffer = Vec::new();
         loop {
             self.receive(&mut buffer, 0)?;
-            for (kind, _, payload) in messages(&buffer).filter(|&(_, sequence, _)| sequence == self.sequence)
-            {
-                match (kind, word(payload, 0).map(|code| code as i32)) {
-                    (ERROR | DONE, Some(code @ ..0)) => return Err(io::Error::from_raw_os_error(-code)),
-                    (ERROR | DONE, _) => return Ok(()),
-                    _ => take(payload),
-                }
+            if let Some(outcome) = answers(&buffer, self.sequence, &mut take) {
+                return outcome;
             }
         }
     }
+}
+
+/// Hands a datagram's answers to one request to `take`. Returns the request's outcome, if that has come.
+pub(crate) fn answers(datagram: &[u8], request: u32, mut take: impl FnMut(&[u8])) -> Option<io::Result<()>> {
+    for (kind, _, payload) in messages(datagram).filter(|&(_, sequence, _)| sequence == request) {
+        match (kind, word(payload, 0).map(|code| code as i32)) {
+            (ERROR | DONE, Some(code @ ..0)) => return Some(Err(io::Error::from_raw_os_error(-code))),
+            (ERROR | DONE, _) => return Some(Ok(())),
+            _ => take(payload),
+        }
+    }
+    None
 }
 
 impl AsFd for Netlink {

@@ -46,19 +46,8 @@ impl Network {
     /// All interfaces.
     pub fn interfaces(&mut self) -> io::Result<Vec<Interface>> {
         let mut all = Vec::new();
-        self.0.dump(Request { kind: libc::RTM_GETLINK, header: &[0; 16], attributes: &[] }, |link| {
-            let attributes = Attributes::after(16, link);
-            let master_kind =
-                attributes.nested(libc::IFLA_LINKINFO).and_then(|info| info.text(libc::IFLA_INFO_SLAVE_KIND));
-            all.push(Interface {
-                index: word(link, 4).unwrap_or(0),
-                name: attributes.text(libc::IFLA_IFNAME).unwrap_or_default(),
-                mtu: attributes.u32(libc::IFLA_MTU).unwrap_or(1500) as usize,
-                bridge: attributes
-                    .u32(libc::IFLA_MASTER)
-                    .filter(|_| master_kind.as_deref() == Some("bridge")),
-            });
-        })?;
+        let request = Request { kind: libc::RTM_GETLINK, header: &[0; 16], attributes: &[] };
+        self.0.dump(request, |link| all.push(read_link(link)))?;
         Ok(all)
     }
 
@@ -69,22 +58,13 @@ impl Network {
         (header[0], header[1]) = (family, 8 * hop.len() as u8);
         self.0.ask(
             Request { kind: libc::RTM_GETROUTE, header: &header, attributes: &[(libc::RTA_DST, &hop)] },
-            |route| {
-                let attributes = Attributes::after(12, route);
-                found = (
-                    attributes.u32(libc::RTA_OIF).unwrap_or(0),
-                    attributes.get(libc::RTA_GATEWAY).map(Vec::from),
-                );
-            },
+            |route| found = read_route(route),
         )?;
         let (interface, mut mac) = (found.0, None);
         hop = found.1.unwrap_or(hop);
         header[1] = 0;
         self.0.dump(Request { kind: libc::RTM_GETNEIGH, header: &header, attributes: &[] }, |neighbour| {
-            let attributes = Attributes::after(12, neighbour);
-            if word(neighbour, 4) == Some(interface) && attributes.get(libc::NDA_DST) == Some(&hop) {
-                mac = attributes.get(libc::NDA_LLADDR).and_then(|bytes| bytes.try_into().ok());
-            }
+            mac = read_neighbour(neighbour, interface, &hop).or(mac);
         })?;
         Ok((interface, mac))
     }
@@ -92,11 +72,39 @@ impl Network {
     /// The packets waiting in each interface's root queueing discipline, by the interface's index.
     pub fn backlogs(&mut self) -> io::Result<Vec<(u32, u32)>> {
         let mut all = Vec::new();
-        self.0.dump(Request { kind: libc::RTM_GETQDISC, header: &[0; 20], attributes: &[] }, |qdisc| {
-            let packets =
-                Attributes::after(20, qdisc).nested(TCA_STATS2).and_then(|stats| stats.u32(TCA_STATS_QUEUE));
-            all.extend(word(qdisc, 4).zip(packets).filter(|_| word(qdisc, 12) == Some(ROOT_QDISC)));
-        })?;
+        let request = Request { kind: libc::RTM_GETQDISC, header: &[0; 20], attributes: &[] };
+        self.0.dump(request, |qdisc| all.extend(read_backlog(qdisc)))?;
         Ok(all)
     }
+}
+
+pub(crate) fn read_link(link: &[u8]) -> Interface {
+    let attributes = Attributes::after(16, link);
+    let master_kind =
+        attributes.nested(libc::IFLA_LINKINFO).and_then(|info| info.text(libc::IFLA_INFO_SLAVE_KIND));
+    Interface {
+        index: word(link, 4).unwrap_or(0),
+        name: attributes.text(libc::IFLA_IFNAME).unwrap_or_default(),
+        mtu: attributes.u32(libc::IFLA_MTU).unwrap_or(1500) as usize,
+        bridge: attributes.u32(libc::IFLA_MASTER).filter(|_| master_kind.as_deref() == Some("bridge")),
+    }
+}
+
+/// A route's interface and gateway.
+pub(crate) fn read_route(route: &[u8]) -> (u32, Option<Vec<u8>>) {
+    let attributes = Attributes::after(12, route);
+    (attributes.u32(libc::RTA_OIF).unwrap_or(0), attributes.get(libc::RTA_GATEWAY).map(Vec::from))
+}
+
+/// A neighbour's link-layer address, if it is the one with this IP address on this interface.
+pub(crate) fn read_neighbour(neighbour: &[u8], interface: u32, ip: &[u8]) -> Option<Mac> {
+    let attributes = Attributes::after(12, neighbour);
+    let is_wanted = word(neighbour, 4) == Some(interface) && attributes.get(libc::NDA_DST) == Some(ip);
+    attributes.get(libc::NDA_LLADDR).filter(|_| is_wanted)?.try_into().ok()
+}
+
+/// The interface and the waiting packets of a root queueing discipline.
+pub(crate) fn read_backlog(qdisc: &[u8]) -> Option<(u32, u32)> {
+    let packets = Attributes::after(20, qdisc).nested(TCA_STATS2)?.u32(TCA_STATS_QUEUE);
+    word(qdisc, 4).zip(packets).filter(|_| word(qdisc, 12) == Some(ROOT_QDISC))
 }

@@ -4,6 +4,8 @@
 mod agenda;
 mod film;
 mod footage;
+#[cfg(fuzzing)]
+pub mod fuzz;
 pub mod input;
 mod link;
 mod loss;

@@ -24,6 +24,28 @@ pub struct Quality {
     pub ssim: f64,
 }
 
+impl Quality {
+    /// Reads the logs of ffmpeg's two filters.
+    pub(crate) fn read(psnr: &str, ssim: &str) -> Result<Self, InputError> {
+        let mean = |log: &str, key: &str, value: fn(f64) -> f64| {
+            let values: Vec<f64> = log
+                .split_whitespace()
+                .filter_map(|field| field.strip_prefix(key)?.parse().ok())
+                .map(value)
+                .collect();
+            if values.is_empty() {
+                Err(invalid("ffmpeg compared no frames"))
+            } else {
+                Ok(values.iter().sum::<f64>() / values.len() as f64)
+            }
+        };
+        Ok(Self {
+            psnr: mean(psnr, "psnr_y:", |psnr| psnr.min(PERFECT_PSNR))?,
+            ssim: mean(ssim, "Y:", |ssim| ssim)?,
+        })
+    }
+}
+
 /// What several players received of one video.
 #[derive(Debug)]
 pub struct Screening {
@@ -66,23 +88,8 @@ impl Screening {
             "[0:v]split[w1][w2];[v0][w1]psnr=f={player}.psnr[judged];[judged][w2]ssim=f={player}.ssim"
         );
         self.show(&[player], &compare, &["-f", "null", "-"])?;
-        let mean = |extension: &str, key: &str, value: fn(f64) -> f64| {
-            let text = fs::read_to_string(self.folder.path().join(format!("{player}.{extension}")))?;
-            let values: Vec<f64> = text
-                .split_whitespace()
-                .filter_map(|field| field.strip_prefix(key)?.parse().ok())
-                .map(value)
-                .collect();
-            if values.is_empty() {
-                Err(invalid("ffmpeg compared no frames"))
-            } else {
-                Ok(values.iter().sum::<f64>() / values.len() as f64)
-            }
-        };
-        Ok(Quality {
-            psnr: mean("psnr", "psnr_y:", |psnr| psnr.min(PERFECT_PSNR))?,
-            ssim: mean("ssim", "Y:", |ssim| ssim)?,
-        })
+        let log = |extension| fs::read_to_string(self.folder.path().join(format!("{player}.{extension}")));
+        Quality::read(&log("psnr")?, &log("ssim")?)
     }
 
     /// What one player showed at a frame, as a JPEG image.

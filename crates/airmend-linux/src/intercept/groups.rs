@@ -26,7 +26,7 @@ impl Groups {
 }
 
 /// Each interface has a line that starts with its index, and then an indented line for each group.
-fn ipv4_groups(list: &str) -> impl Iterator<Item = (u32, IpAddr)> {
+pub(crate) fn ipv4_groups(list: &str) -> impl Iterator<Item = (u32, IpAddr)> {
     let mut interface = None;
     list.lines().filter_map(move |line| {
         let word = line.split_whitespace().next()?;
@@ -39,7 +39,7 @@ fn ipv4_groups(list: &str) -> impl Iterator<Item = (u32, IpAddr)> {
 }
 
 /// Each line starts with an interface's index and name, and a group.
-fn ipv6_groups(list: &str) -> impl Iterator<Item = (u32, IpAddr)> {
+pub(crate) fn ipv6_groups(list: &str) -> impl Iterator<Item = (u32, IpAddr)> {
     list.lines().filter_map(|line| {
         let mut words = line.split_whitespace();
         let (interface, group) = (words.next()?.parse().ok()?, words.nth(1)?);

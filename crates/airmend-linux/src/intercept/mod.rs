@@ -1,12 +1,12 @@
 //! Watching, diverting and injecting the UDP packets of other programs and hosts.
 
 mod firewall;
-mod groups;
+pub(crate) mod groups;
 mod injector;
-mod owner;
+pub(crate) mod owner;
 mod packet;
-mod queue;
-mod tap;
+pub(crate) mod queue;
+pub(crate) mod tap;
 
 pub use firewall::{Direction, Firewall};
 pub use injector::Injector;

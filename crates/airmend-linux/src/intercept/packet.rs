@@ -37,7 +37,7 @@ pub struct UdpPacket<'a> {
 
 impl<'a> UdpPacket<'a> {
     /// Reads an IP packet, unless it is a fragment or not UDP. Offloads leave checksums unfinished on the way out.
-    pub(super) fn parse(packet: &'a [u8], verify_checksum: bool) -> Option<Self> {
+    pub(crate) fn parse(packet: &'a [u8], verify_checksum: bool) -> Option<Self> {
         let sliced = SlicedPacket::from_ip(packet).ok()?;
         let Some(TransportSlice::Udp(udp)) = sliced.transport else { return None };
         let verify = verify_checksum && udp.checksum() != 0;
@@ -70,7 +70,7 @@ impl<'a> UdpPacket<'a> {
     }
 
     /// Writes it as an IP packet with a good checksum.
-    pub(super) fn write(&self, packet: &mut Vec<u8>) -> Option<()> {
+    pub(crate) fn write(&self, packet: &mut Vec<u8>) -> Option<()> {
         let Ends { source, destination } = self.ends;
         let header = match (source.ip(), destination.ip()) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {

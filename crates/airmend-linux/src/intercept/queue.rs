@@ -111,11 +111,9 @@ impl Queue {
             if self.netlink.receive(&mut self.buffer, libc::MSG_DONTWAIT).is_err() {
                 return false;
             }
-            for (_, _, message) in netlink::messages(&self.buffer).filter(|&(kind, ..)| kind == PACKET) {
-                let attributes = Attributes::after(4, message);
-                let id = attributes.get(PACKET_HEADER).and_then(<[u8]>::first_chunk).copied();
+            for (id, packet) in packets(&self.buffer) {
                 let mut verdicts = Verdicts { netlink: &mut self.netlink, header: self.header, id };
-                match attributes.get(PAYLOAD).and_then(|packet| UdpPacket::parse(packet, true)) {
+                match packet {
                     Some(packet) => judge(packet, &mut verdicts),
                     None => _ = verdicts.accept(),
                 }
@@ -124,6 +122,15 @@ impl Queue {
         }
         true
     }
+}
+
+/// The number of each queued packet in a datagram, and the packet if it is sound UDP.
+pub(crate) fn packets(datagram: &[u8]) -> impl Iterator<Item = (Option<[u8; 4]>, Option<UdpPacket<'_>>)> {
+    netlink::messages(datagram).filter(|&(kind, ..)| kind == PACKET).map(|(_, _, message)| {
+        let attributes = Attributes::after(4, message);
+        let id = attributes.get(PACKET_HEADER).and_then(<[u8]>::first_chunk).copied();
+        (id, attributes.get(PAYLOAD).and_then(|packet| UdpPacket::parse(packet, true)))
+    })
 }
 
 impl AsFd for Queue {

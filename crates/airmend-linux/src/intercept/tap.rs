@@ -89,14 +89,7 @@ impl Tap {
     /// An error of the kind `NetworkDown` means that the interface has gone down, and perhaps away.
     pub fn receive(&mut self, mut take: impl FnMut(UdpPacket<'_>)) -> io::Result<()> {
         self.batch.receive(self.socket.as_fd(), 0, |frame, _, control, control_len| {
-            let Some((packet, segment)) = read(frame, control, control_len) else { return };
-            let starts = (0..packet.payload.len().max(1)).step_by(segment);
-            starts.for_each(|start| {
-                take(UdpPacket {
-                    payload: &packet.payload[start..packet.payload.len().min(start + segment)],
-                    ..packet
-                })
-            });
+            datagrams(frame, control, control_len).for_each(&mut take)
         })
     }
 
@@ -107,6 +100,21 @@ impl Tap {
         self.overruns.set(self.overruns.get() + u64::from(dropped));
         self.overruns.get()
     }
+}
+
+/// The datagrams that a frame will be on the wire.
+pub(crate) fn datagrams<'a>(
+    frame: &'a [u8],
+    control: &Control,
+    control_len: usize,
+) -> impl Iterator<Item = UdpPacket<'a>> {
+    read(frame, control, control_len).into_iter().flat_map(|(packet, segment)| {
+        let starts = (0..packet.payload.len().max(1)).step_by(segment);
+        starts.map(move |start| UdpPacket {
+            payload: &packet.payload[start..packet.payload.len().min(start + segment)],
+            ..packet
+        })
+    })
 }
 
 /// The packet in a frame, and the size of the datagrams that it stands for.

@@ -1,7 +1,7 @@
 //! What the radio knows about the way to each destination.
 
 mod counters;
-mod nl80211;
+pub(crate) mod nl80211;
 
 use std::collections::HashMap;
 use std::io;

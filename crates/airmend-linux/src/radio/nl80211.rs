@@ -68,49 +68,18 @@ impl Nl80211 {
             header: &header,
             attributes: &[(libc::CTRL_ATTR_FAMILY_NAME as u16, b"nl80211\0")],
         };
-        netlink.ask(request, |reply| {
-            family = Attributes::after(4, reply)
-                .get(libc::CTRL_ATTR_FAMILY_ID as u16)
-                .and_then(<[u8]>::first_chunk)
-                .copied();
-        })?;
-        Ok(Self { netlink, family: u16::from_ne_bytes(family.ok_or(io::ErrorKind::NotFound)?) })
+        netlink.ask(request, |reply| family = read_family(Attributes::after(4, reply)))?;
+        Ok(Self { netlink, family: family.ok_or(io::ErrorKind::NotFound)? })
     }
 
     /// All wireless interfaces.
     pub fn radios(&mut self) -> io::Result<Vec<Radio>> {
-        self.table(GET_INTERFACE, &[], |radio| {
-            Some(Radio {
-                index: radio.u32(IFINDEX)?,
-                name: radio.text(IFNAME)?,
-                is_client: radio.u32(IFTYPE) == Some(IFTYPE_STATION),
-                group_queue: radio.nested(TXQ_STATS).and_then(|queue| queue.u32(TXQ_BACKLOG_PACKETS)),
-            })
-        })
+        self.table(GET_INTERFACE, &[], read_radio)
     }
 
     /// The peers of the radio with this index.
     pub fn stations(&mut self, radio: u32) -> io::Result<Vec<Station>> {
-        self.table(GET_STATION, &[(IFINDEX, &radio.to_ne_bytes())], |station| {
-            let info = station.nested(STA_INFO)?;
-            let classes = info.nested(STA_TID_STATS).into_iter().flat_map(Attributes::iter);
-            let backlogs = classes
-                .filter_map(|(_, class)| Attributes(class).nested(TID_TXQ_STATS)?.u32(TXQ_BACKLOG_PACKETS));
-            let counters = Counters {
-                packets: info.u32(STA_TX_PACKETS),
-                retries: info.u32(STA_TX_RETRIES),
-                failed: info.u32(STA_TX_FAILED),
-                association: info
-                    .get(STA_ASSOC_AT_BOOTTIME)
-                    .and_then(|bytes| bytes.try_into().ok())
-                    .map(u64::from_ne_bytes),
-            };
-            Some(Station {
-                mac: station.get(MAC)?.try_into().ok()?,
-                counters,
-                queue: backlogs.reduce(u32::saturating_add),
-            })
-        })
+        self.table(GET_STATION, &[(IFINDEX, &radio.to_ne_bytes())], read_station)
     }
 
     fn table<T>(
@@ -124,4 +93,38 @@ impl Nl80211 {
         self.netlink.dump(request, |row| rows.extend(read(Attributes::after(4, row))))?;
         Ok(rows)
     }
+}
+
+pub(crate) fn read_family(family: Attributes<'_>) -> Option<u16> {
+    family.get(libc::CTRL_ATTR_FAMILY_ID as u16)?.first_chunk().copied().map(u16::from_ne_bytes)
+}
+
+pub(crate) fn read_radio(radio: Attributes<'_>) -> Option<Radio> {
+    Some(Radio {
+        index: radio.u32(IFINDEX)?,
+        name: radio.text(IFNAME)?,
+        is_client: radio.u32(IFTYPE) == Some(IFTYPE_STATION),
+        group_queue: radio.nested(TXQ_STATS).and_then(|queue| queue.u32(TXQ_BACKLOG_PACKETS)),
+    })
+}
+
+pub(crate) fn read_station(station: Attributes<'_>) -> Option<Station> {
+    let info = station.nested(STA_INFO)?;
+    let classes = info.nested(STA_TID_STATS).into_iter().flat_map(Attributes::iter);
+    let backlogs =
+        classes.filter_map(|(_, class)| Attributes(class).nested(TID_TXQ_STATS)?.u32(TXQ_BACKLOG_PACKETS));
+    let counters = Counters {
+        packets: info.u32(STA_TX_PACKETS),
+        retries: info.u32(STA_TX_RETRIES),
+        failed: info.u32(STA_TX_FAILED),
+        association: info
+            .get(STA_ASSOC_AT_BOOTTIME)
+            .and_then(|bytes| bytes.try_into().ok())
+            .map(u64::from_ne_bytes),
+    };
+    Some(Station {
+        mac: station.get(MAC)?.try_into().ok()?,
+        counters,
+        queue: backlogs.reduce(u32::saturating_add),
+    })
 }

@@ -85,7 +85,7 @@ impl Control {
 /// Holds either family: an IPv4 address has its port in the same place, and its four bytes where the flow label is.
 pub(crate) type RawAddress = libc::sockaddr_in6;
 
-pub(super) fn to_raw(address: SocketAddr) -> RawAddress {
+pub(crate) fn to_raw(address: SocketAddr) -> RawAddress {
     let mut raw = RawAddress::zeroed();
     raw.sin6_port = address.port().to_be();
     match address {
@@ -100,7 +100,7 @@ pub(super) fn to_raw(address: SocketAddr) -> RawAddress {
     raw
 }
 
-pub(super) fn from_raw(raw: &RawAddress) -> SocketAddr {
+pub(crate) fn from_raw(raw: &RawAddress) -> SocketAddr {
     let port = u16::from_be(raw.sin6_port);
     if c_int::from(raw.sin6_family) == libc::AF_INET {
         (Ipv4Addr::from_bits(u32::from_be(raw.sin6_flowinfo)), port).into()

@@ -34,6 +34,19 @@ struct Entry {
     from: Peer,
 }
 
+impl Entry {
+    fn new<'a>(
+        len: usize,
+        from: &RawAddress,
+        messages: impl Iterator<Item = (c_int, c_int, &'a [u8])>,
+        stats: &mut PortStats,
+    ) -> Self {
+        let mut entry = Self { len, segment: SLOT, class: 0, from: control::from_raw(from).into() };
+        messages.for_each(|(level, kind, body)| _ = note(&mut entry, stats, level, kind, body));
+        entry
+    }
+}
+
 /// The buffers for one `recvmmsg`, on any kind of socket.
 #[derive(Debug)]
 pub(crate) struct Batch {
@@ -101,6 +114,12 @@ impl Inbox {
         )
     }
 
+    /// Holds one entry, as if the kernel had given it.
+    #[cfg(fuzzing)]
+    pub(crate) fn plant(&mut self, len: usize, from: &RawAddress, control: &Control, control_len: usize) {
+        self.entries = vec![Entry::new(len, from, control.messages(control_len), &mut PortStats::default())];
+    }
+
     pub(super) fn clear(&mut self) {
         self.entries.clear();
     }
@@ -109,12 +128,7 @@ impl Inbox {
     pub(super) fn fill(&mut self, socket: BorrowedFd<'_>, flags: c_int, stats: &mut PortStats) -> usize {
         self.entries.clear();
         _ = self.batch.receive(socket, flags, |bytes, from, control, control_len| {
-            let mut entry =
-                Entry { len: bytes.len(), segment: SLOT, class: 0, from: control::from_raw(from).into() };
-            control
-                .messages(control_len)
-                .for_each(|(level, kind, body)| _ = note(&mut entry, stats, level, kind, body));
-            self.entries.push(entry);
+            self.entries.push(Entry::new(bytes.len(), from, control.messages(control_len), stats));
         });
         self.entries.len()
     }

@@ -52,11 +52,14 @@ impl Tool {
         let mut text = Vec::new();
         log.rewind()?;
         log.read_to_end(&mut text)?;
-        let text = String::from_utf8_lossy(&text);
-        let cause =
-            text.lines().rfind(|line| !line.trim().is_empty()).and_then(|line| line.rsplit(": ").next());
-        Err(invalid(format!("{} failed: {}", self.name, cause.unwrap_or("it gave no reason"))))
+        Err(invalid(format!("{} failed: {}", self.name, cause_in(&String::from_utf8_lossy(&text)))))
     }
+}
+
+/// The end of a log's last line.
+pub(crate) fn cause_in(log: &str) -> &str {
+    let last = log.lines().rfind(|line| !line.trim().is_empty());
+    last.and_then(|line| line.rsplit(": ").next()).unwrap_or("it gave no reason")
 }
 
 /// Names a user's file so that it is never taken for an option or a URL, and cannot refer to the network.
@@ -94,6 +97,10 @@ pub(crate) fn probe_stream(path: &Path) -> Result<(String, Duration), InputError
         InputError::Invalid(cause) => invalid(format!("not a capture, a trace or a video; {cause}")),
         other => other,
     })?;
+    read_stream(&text)
+}
+
+pub(crate) fn read_stream(text: &str) -> Result<(String, Duration), InputError> {
     let line = text
         .lines()
         .find(|line| field(line, "codec_name").is_some_and(|codec| !TEXT_ART.contains(&codec)))
@@ -122,37 +129,37 @@ pub struct VideoFile {
 /// Has ffprobe decode a file's first video stream.
 pub fn read_video(path: &Path) -> Result<VideoFile, InputError> {
     let (codec, interval) = probe_stream(path)?;
-    let (frames, refreshes) =
-        probe(path, "packet=size:frame=pict_type,pkt_size,key_frame").run(|output| {
-            let (mut frames, mut packets, mut refreshes) =
-                (Vec::new(), std::collections::VecDeque::new(), Vec::new());
-            for line in output.lines() {
-                let line = line?;
-                let number = |key| field(&line, key).and_then(|value| value.parse::<usize>().ok());
-                packets.extend(number("size"));
-                let Some(kind) = field(&line, "pict_type") else { continue };
-                let kind = match kind {
-                    "I" | "i" | "?" => FrameType::I,
-                    "B" | "b" => FrameType::B,
-                    _ => FrameType::P,
-                };
-                if frames.len() == MAX_FRAMES {
-                    return Err(invalid(format!(
-                        "past the limit of {MAX_FRAMES} frames; cut a part with ffmpeg -t"
-                    )));
-                }
-                // Intra refresh shows as a key frame that is not an I frame.
-                refreshes.push(kind != FrameType::I && number("key_frame") == Some(1));
-                // The AV1 decoders leave a frame's size at zero. They take one packet for each frame, in order.
-                let packet = packets.pop_front();
-                frames.push((kind, number("pkt_size").filter(|&size| size > 0).or(packet).unwrap_or(0)));
-            }
-            Ok((frames, refreshes))
-        })?;
-    if frames.is_empty() {
+    let film = probe(path, "packet=size:frame=pict_type,pkt_size,key_frame")
+        .run(|output| read_frames(output, interval))?;
+    if film.frames.is_empty() {
         return Err(invalid("ffprobe could decode no frame of its video"));
+    }
+    Ok(VideoFile { codec, film })
+}
+
+pub(crate) fn read_frames(output: &mut dyn BufRead, interval: Duration) -> Result<Film, InputError> {
+    let (mut frames, mut packets, mut refreshes) =
+        (Vec::new(), std::collections::VecDeque::new(), Vec::new());
+    for line in output.lines() {
+        let line = line?;
+        let number = |key| field(&line, key).and_then(|value| value.parse::<usize>().ok());
+        packets.extend(number("size"));
+        let Some(kind) = field(&line, "pict_type") else { continue };
+        let kind = match kind {
+            "I" | "i" | "?" => FrameType::I,
+            "B" | "b" => FrameType::B,
+            _ => FrameType::P,
+        };
+        if frames.len() == MAX_FRAMES {
+            return Err(invalid(format!("past the limit of {MAX_FRAMES} frames; cut a part with ffmpeg -t")));
+        }
+        // Intra refresh shows as a key frame that is not an I frame.
+        refreshes.push(kind != FrameType::I && number("key_frame") == Some(1));
+        // The AV1 decoders leave a frame's size at zero. They take one packet for each frame, in order.
+        let packet = packets.pop_front();
+        frames.push((kind, number("pkt_size").filter(|&size| size > 0).or(packet).unwrap_or(0)));
     }
     let mut film = Film::from_types(frames, interval, true);
     film.frames.iter_mut().zip(refreshes).for_each(|(frame, starts)| frame.starts_refresh = starts);
-    Ok(VideoFile { codec, film })
+    Ok(film)
 }

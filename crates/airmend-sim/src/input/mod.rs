@@ -3,7 +3,7 @@
 mod capture;
 mod cells;
 mod census;
-mod ffmpeg;
+pub(crate) mod ffmpeg;
 mod gaps;
 mod link_layer;
 mod measured;

@@ -38,12 +38,10 @@ struct Plan {
 }
 
 impl Blueprint {
-    fn read(role: Role, place: &Place, entries: &[Entry<'_>]) -> anyhow::Result<Self> {
-        anyhow::ensure!(!entries.is_empty(), place.error("an agent needs listen and to, or iface"));
-        let settings = Settings(entries.iter().map(Entry::setting).collect::<anyhow::Result<_>>()?);
+    /// Reads the files and looks up the hosts that the settings name.
+    fn read(role: Role, settings: &Settings) -> anyhow::Result<Self> {
         let options: ProtectOptions = settings.parse()?;
         let at = |key: &'static str| {
-            let settings = &settings;
             move |error: anyhow::Error| match error.downcast::<Usage>() {
                 Ok(usage) => settings.blame(usage),
                 Err(error) => settings.blame_key(key, &format!("{error:#}")),
@@ -74,7 +72,13 @@ impl Blueprint {
 
 impl Plan {
     fn read(path: &Path) -> anyhow::Result<Self> {
-        let document = Document::read(path)?;
+        Self::parse(&Document::read(path)?, Blueprint::read)
+    }
+
+    fn parse(
+        document: &Document,
+        draw: fn(Role, &Settings) -> anyhow::Result<Blueprint>,
+    ) -> anyhow::Result<Self> {
         let (table, mut daemon, mut agents) =
             (document.parse()?, Settings::default(), Vec::<(Blueprint, Place)>::new());
         for entry in document.entries(&table) {
@@ -92,7 +96,9 @@ impl Plan {
                 }
             };
             for (place, entries) in document.sections(&entry)? {
-                let blueprint = Blueprint::read(role, &place, &entries)?;
+                anyhow::ensure!(!entries.is_empty(), place.error("an agent needs listen and to, or iface"));
+                let settings = Settings(entries.iter().map(Entry::setting).collect::<anyhow::Result<_>>()?);
+                let blueprint = draw(role, &settings)?;
                 if let Some((_, other)) = agents.iter().find(|(other, _)| other.clashes_with(&blueprint)) {
                     return Err(place
                         .error(format!("the agent on line {} has the same port or interface", other.line)));
@@ -202,4 +208,15 @@ pub fn check(FileOptions { file }: FileOptions, json: bool) -> anyhow::Result<()
     show(json, &json!({"agents": agents.len()}), || {
         format!("{} is sound; agents: {}\n", file.display(), agents.len())
     })
+}
+
+/// As [`check`], but it opens no file that the document names, and looks up no host.
+#[cfg(fuzzing)]
+pub fn fuzz(document: &Document) -> anyhow::Result<()> {
+    let draw = |role, settings: &Settings| {
+        let options: ProtectOptions = settings.parse()?;
+        let config = crate::try_agent(&options).map_err(|usage| settings.blame(usage))?;
+        Ok(Blueprint { role, options, config, overrides: Overrides::default() })
+    };
+    Plan::parse(document, draw).map(|plan| assert!(plan.agents.len() <= MAX_AGENTS))
 }

@@ -27,6 +27,14 @@ pub struct Question {
     pub switch: Option<(String, bool)>,
 }
 
+impl Question {
+    pub fn read(client: impl Read) -> anyhow::Result<Self> {
+        let mut line = String::new();
+        BufReader::new(client.take(4096)).read_line(&mut line)?;
+        Ok(serde_json::from_str(&line)?)
+    }
+}
+
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Answer {
@@ -138,9 +146,7 @@ fn serve(mut stream: &UnixStream, remote: &Remote) -> anyhow::Result<()> {
     }
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;
-    let mut line = String::new();
-    BufReader::new(stream.take(4096)).read_line(&mut line)?;
-    let Question { switch } = serde_json::from_str(&line)?;
+    let Question { switch } = Question::read(stream)?;
     let answer = remote.call(move |engine| {
         let switched = switch.map_or(0, |(flow, on)| {
             engine.switch(&|name| name == flow || name.split(" -> ").any(|end| end == flow), on)

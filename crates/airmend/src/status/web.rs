@@ -73,33 +73,39 @@ pub fn open(address: SocketAddr, remote: Remote) -> anyhow::Result<SocketAddr> {
     Ok(bound)
 }
 
-fn serve(mut client: TcpStream, site: &Mutex<Site>) -> io::Result<()> {
-    let deadline = Instant::now() + PATIENCE;
-    // A timeout of zero is an error, which ends the exchange.
-    let time_left = || Some(deadline.saturating_duration_since(Instant::now()));
+/// The method and the path, unless the client sends something else, too much or too little.
+pub fn read_request(
+    mut read: impl FnMut(&mut [u8]) -> io::Result<usize>,
+) -> io::Result<Option<(String, String)>> {
     let (mut bytes, mut len) = ([0; MAX_REQUEST], 0);
-    let ((status, kind, body), has_body) = loop {
-        client.set_read_timeout(time_left())?;
-        let count = client.read(&mut bytes[len..])?;
+    loop {
+        let count = read(&mut bytes[len..])?;
         len += count;
         let mut headers = [httparse::EMPTY_HEADER; 64];
         let mut request = httparse::Request::new(&mut headers);
         match (request.parse(&bytes[..len]), request.method.zip(request.path)) {
             (Ok(httparse::Status::Complete(_)), Some((method, path))) => {
-                break (
-                    site.lock().unwrap_or_else(PoisonError::into_inner).answer(method, path),
-                    method != "HEAD",
-                );
+                return Ok(Some((method.into(), path.into())));
             }
             (Ok(_), _) if count > 0 => {}
-            _ => {
-                break (
-                    ("400 Bad Request", "text/plain", "this is no HTTP request of at most 8 KiB\n".into()),
-                    true,
-                );
-            }
+            _ => return Ok(None),
         }
+    }
+}
+
+fn serve(mut client: TcpStream, site: &Mutex<Site>) -> io::Result<()> {
+    let deadline = Instant::now() + PATIENCE;
+    // A timeout of zero is an error, which ends the exchange.
+    let time_left = || Some(deadline.saturating_duration_since(Instant::now()));
+    let request = read_request(|space| {
+        client.set_read_timeout(time_left())?;
+        client.read(space)
+    })?;
+    let (status, kind, body) = match &request {
+        Some((method, path)) => site.lock().unwrap_or_else(PoisonError::into_inner).answer(method, path),
+        None => ("400 Bad Request", "text/plain", "this is no HTTP request of at most 8 KiB\n".into()),
     };
+    let has_body = request.is_none_or(|(method, _)| method != "HEAD");
     let response = format!(
         "HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\nAllow: GET, HEAD\r\n\
          Cache-Control: no-store\r\nContent-Security-Policy: default-src 'none'; style-src 'unsafe-inline'\r\n\

@@ -119,6 +119,13 @@ impl SimOptions {
             .map(|(name, text)| Ok(Document { path: format!("{name}.toml").into(), text: (*text).into() }));
         built_in.or_else(|| self.scenario.as_deref().map(Document::read)).transpose()
     }
+
+    fn overlay(&self, scenario: &mut Scenario) {
+        for case in &mut scenario.cases {
+            case.overlay(&self.given.0, &[]);
+            self.sweep.chunks(1).for_each(|sweep| case.overlay(&[], sweep));
+        }
+    }
 }
 
 pub fn run(options: &SimOptions, json: bool) -> anyhow::Result<()> {
@@ -128,10 +135,7 @@ pub fn run(options: &SimOptions, json: bool) -> anyhow::Result<()> {
         Some(document) => Scenario::read(&document)?,
         None => Scenario::default(),
     };
-    for case in &mut scenario.cases {
-        case.overlay(&options.given.0, &[]);
-        options.sweep.chunks(1).for_each(|sweep| case.overlay(&[], sweep));
-    }
+    options.overlay(&mut scenario);
     let mut sections = study::prepare(&scenario)?;
     let cannot_write = |path: &PathBuf| format!("cannot write {}", path.display());
     if let Some(path) = &options.report {
@@ -150,4 +154,23 @@ pub fn run(options: &SimOptions, json: bool) -> anyhow::Result<()> {
     options.report.iter().try_for_each(|path| {
         fs::write(path, report::page(&scenario, &sections)?).with_context(|| cannot_write(path))
     })
+}
+
+/// Lays out the first runs of a scenario under these flags, but makes no video and opens no file.
+#[cfg(fuzzing)]
+pub fn fuzz(document: Option<&Document>, options: Option<&SimOptions>) -> anyhow::Result<()> {
+    let mut scenario = document.map_or_else(|| Ok(Scenario::default()), Scenario::read)?;
+    options.inspect(|options| options.overlay(&mut scenario));
+    for case in scenario.cases.iter().take(3) {
+        assert!(case.published.iter().all(|figures| figures.values.len() == case.size()));
+        for point in 0..case.size().min(2) {
+            let settings = case.settings.and(&case.swept_at(point));
+            let flags: RunFlags = settings.parse()?;
+            let receivers = flags.cell.receivers.unwrap_or(1);
+            for contestant in flags.contestants(receivers) {
+                flags.trial(contestant, receivers).map_err(|cause| settings.blame(cause))?;
+            }
+        }
+    }
+    Ok(())
 }

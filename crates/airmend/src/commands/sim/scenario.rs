@@ -58,6 +58,19 @@ impl Case {
         self.sweeps.0.iter().fold(1, |size, sweep| size.saturating_mul(sweep.values.len()))
     }
 
+    /// The value of each sweep at a point. The last sweep turns fastest.
+    pub fn swept_at(&self, point: usize) -> Vec<Setting> {
+        let mut stride = self.size();
+        let pick = |sweep: &Setting| {
+            stride /= sweep.values.len();
+            Setting {
+                values: vec![sweep.values[point / stride % sweep.values.len()].clone()],
+                ..sweep.clone()
+            }
+        };
+        self.sweeps.0.iter().map(pick).collect()
+    }
+
     /// Lays settings and sweeps over its own. A key is either set or swept, whichever came last.
     pub fn overlay(&mut self, settings: &[Setting], sweeps: &[Setting]) {
         let before = self.sweeps.clone();

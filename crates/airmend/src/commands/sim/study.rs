@@ -12,7 +12,6 @@ use super::metrics::{Estimate, METRICS, Metric, Sample};
 use super::scenario::{Case, Scenario};
 use crate::cli::Usage;
 use crate::commands::inspect::{about, load_video};
-use crate::options::settings::Setting;
 
 const MAX_RUNS: usize = 100_000;
 
@@ -114,13 +113,7 @@ impl Library {
 }
 
 fn rows_at(case: &Case, point: usize, library: &mut Library) -> anyhow::Result<Vec<Row>> {
-    // The last sweep turns fastest.
-    let mut stride = case.size();
-    let pick = |sweep: &Setting| {
-        stride /= sweep.values.len();
-        Setting { values: vec![sweep.values[point / stride % sweep.values.len()].clone()], ..sweep.clone() }
-    };
-    let picked: Vec<_> = case.sweeps.0.iter().map(pick).collect();
+    let picked = case.swept_at(point);
     let settings = case.settings.and(&picked);
     let flags: RunFlags = settings.parse()?;
     let losses = flags

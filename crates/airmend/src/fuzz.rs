@@ -1,0 +1,133 @@
+//! The command's parsers, and what must hold for each. This is a second root beside `main.rs`, so that `fuzz/` can
+//! link them. Nothing here may look up a host, open a socket, run a program or open a path that the input names.
+#![cfg(fuzzing)]
+#![forbid(unsafe_code)]
+#![allow(dead_code, unused_imports)]
+
+mod agents;
+mod cli;
+mod commands;
+mod engine;
+mod html;
+mod options;
+mod output;
+mod status;
+mod wake;
+
+use std::ffi::OsStr;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use airmend_core::{Config, Receiver, Sender};
+use airmend_linux::intercept::Ends;
+use clap::Parser;
+
+use crate::agents::ProtectOptions;
+use crate::cli::{Cli, Command, Usage};
+use crate::options::settings::Document;
+use crate::options::{Address, MediaOptions, dscp, key, read_text, units};
+use crate::status::control::{Answer, Question};
+use crate::status::web::read_request;
+
+/// One flag's value, as each kind of value.
+pub fn value(text: &str) {
+    if let Ok(address) = text.parse::<Address>() {
+        assert_eq!(address.to_string().parse(), Ok(address));
+    }
+    if let Ok(socket) = text.parse::<SocketAddr>() {
+        assert_eq!(Address::from(socket).to_string().parse(), Ok(Address::from(socket)));
+        assert!(text.parse::<Address>().is_ok());
+    }
+    let weights = units::by_frame_type(text).into_iter().flatten();
+    let numbers = [units::ratio, units::share, units::rate].into_iter().flat_map(|read| read(text));
+    assert!(numbers.chain(weights).all(|number| number.is_finite() && number >= 0.0));
+    assert!(units::share(text).into_iter().all(|share| share <= 1.0));
+    if let Ok(span) = units::duration(text) {
+        assert_eq!(units::duration(&format!("{}s {}ns", span.as_secs(), span.subsec_nanos())), Ok(span));
+    }
+    if let Ok(marks) = dscp::marks(text) {
+        assert!([marks.key, marks.reference, marks.disposable, marks.repair].iter().all(|&it| it < Some(64)));
+    }
+
+    let mut options = ProtectOptions::default();
+    if let Ok(rule) = text.parse() {
+        options.flow.push(rule);
+        // An address that reads as a rule must match itself, at either end.
+        if let Ok(end) = text.parse::<SocketAddr>() {
+            let other = ([192, 0, 2, 1], 9).into();
+            assert!(options.flow[0].matches(Ends { source: end, destination: other }, None));
+            assert!(options.flow[0].matches(Ends { source: other, destination: end }, None));
+        }
+    }
+}
+
+/// A command line, without the program's name.
+pub fn command_line<'a>(words: impl Iterator<Item = &'a [u8]>) {
+    let words = [OsStr::new("airmend")].into_iter().chain(words.map(OsStr::from_bytes));
+    match Cli::try_parse_from(words).map(|cli| cli.command) {
+        Err(error) => assert!(!cli::one_line(&error).contains('\n')),
+        Ok(Command::Protect(command) | Command::Repair(command)) => _ = try_agent(&command.agent),
+        Ok(Command::Link(options)) => _ = (options.channel.describe(), options.channel.settings()),
+        Ok(Command::Sim(options)) => _ = commands::sim::fuzz(None, Some(&options)),
+        Ok(_) => {}
+    }
+}
+
+/// Whatever passes the check of its limits must make both agents.
+fn try_agent(options: &ProtectOptions) -> Result<Config, Usage> {
+    let mut config = options.agent.config(options.policy)?;
+    options.place(&mut config, ([239, 0, 0, 1], 5004).into())?;
+    Sender::new(config.clone(), 1).unwrap();
+    Receiver::new(config.clone(), 2).unwrap();
+    let end = ([192, 0, 2, 1], 5004).into();
+    let rule = options
+        .rules()
+        .iter()
+        .position(|rule| rule.matches(Ends { source: end, destination: end }, Some("ffmpeg")));
+    std::hint::black_box((rule, options.idle_flags(true), options.idle_flags(false)));
+    Ok(config)
+}
+
+/// A file that a person wrote, as a key, a session description, a configuration and a scenario.
+pub fn file(path: &Path) {
+    let document = Document::read(path).unwrap();
+    let text = &document.text;
+    assert!(!text.contains(['\r', '\u{feff}']));
+
+    let is_key = text.trim().len() == 64 && text.trim().bytes().all(|byte| byte.is_ascii_hexdigit());
+    assert_eq!(key::read(path).is_ok(), is_key);
+
+    if let Ok(overrides) = (MediaOptions { codec: None, sdp: Some(path.into()) }).overrides() {
+        assert!(overrides.for_port(5004).payloads.len() <= text.matches("a=rtpmap:").count());
+    }
+
+    // A mistake is given with its line, which must be one that the file has.
+    for error in [commands::configured::fuzz(&document), commands::sim::fuzz(Some(&document), None)] {
+        let Some(error) = error.err().map(|error| error.to_string()) else { continue };
+        let place =
+            error.strip_prefix(&format!("{}: line ", path.display())).and_then(|rest| rest.split_once(':'));
+        let line: usize = place.expect(&error).0.parse().unwrap();
+        assert!((1..=text.split('\n').count()).contains(&line), "{error}");
+    }
+}
+
+/// What reaches the status server or either end of the control socket, in pieces of at most `piece` bytes.
+pub fn status(bytes: &[u8], piece: usize) {
+    let request = |piece: usize| {
+        let mut rest = bytes;
+        read_request(|space| (&mut rest).take(piece as u64).read(space)).unwrap()
+    };
+    assert_eq!(request(piece), request(usize::MAX));
+
+    if let Ok(question) = Question::read(bytes) {
+        let line = serde_json::to_vec(&question).unwrap();
+        assert_eq!(Question::read(&line[..]).unwrap().switch, question.switch);
+    }
+    if let Ok(Answer { snapshot, .. }) = serde_json::from_slice(bytes) {
+        // It goes to a terminal, and may come from any socket that the user names.
+        assert!(!snapshot.to_string().contains(|c: char| c.is_control() && c != '\n'));
+        serde_json::to_string(&snapshot).unwrap();
+    }
+}
