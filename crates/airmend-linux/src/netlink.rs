@@ -135,7 +135,9 @@ impl Netlink {
 pub(crate) fn answers(datagram: &[u8], request: u32, mut take: impl FnMut(&[u8])) -> Option<io::Result<()>> {
     for (kind, _, payload) in messages(datagram).filter(|&(_, sequence, _)| sequence == request) {
         match (kind, word(payload, 0).map(|code| code as i32)) {
-            (ERROR | DONE, Some(code @ ..0)) => return Some(Err(io::Error::from_raw_os_error(-code))),
+            (ERROR | DONE, Some(code @ ..0)) => {
+                return Some(Err(io::Error::from_raw_os_error(code.saturating_neg())));
+            }
             (ERROR | DONE, _) => return Some(Ok(())),
             _ => take(payload),
         }
@@ -158,4 +160,20 @@ pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = (u16, u32, &
         datagram = datagram.get(len.next_multiple_of(4)..).unwrap_or_default();
         Some(message)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_negative_code_is_an_error() {
+        for (code, errno) in [(0, None), (-libc::EPERM, Some(libc::EPERM)), (i32::MIN, Some(i32::MAX))] {
+            let kind = [ERROR, 0].map(u16::to_ne_bytes);
+            let rest = [7, 0, code].map(i32::to_ne_bytes);
+            let datagram = [&20u32.to_ne_bytes(), kind.as_flattened(), rest.as_flattened()].concat();
+            let outcome = answers(&datagram, 7, |_| ()).unwrap();
+            assert_eq!(outcome.err().and_then(|error| error.raw_os_error()), errno);
+        }
+    }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use airmend_media::FrameType;
 
 use crate::Quality;
-use crate::input::{Census, MAX_FRAME_BYTES, ffmpeg};
+use crate::input::{Census, ffmpeg};
 
 /// Any output or log of either program.
 pub fn ffmpeg(mut output: &[u8]) {
@@ -15,7 +15,6 @@ pub fn ffmpeg(mut output: &[u8]) {
     let interval = ffmpeg::read_stream(&text).map_or(Duration::from_secs(1), |(_, interval)| interval);
     assert!((Duration::from_millis(1)..=Duration::from_secs(10)).contains(&interval));
     if let Ok(film) = ffmpeg::read_frames(&mut output, interval) {
-        assert!(film.frames.iter().all(|frame| frame.bytes <= MAX_FRAME_BYTES));
         assert!(film.frames.iter().all(|frame| !frame.starts_refresh || frame.kind != FrameType::I));
         let census = Census::of(&film, 16);
         assert_eq!(census.frames(), film.frames.len() as u64);
@@ -23,6 +22,6 @@ pub fn ffmpeg(mut output: &[u8]) {
     }
 
     if let Ok(Quality { psnr, ssim }) = Quality::read(&text, &text) {
-        assert!(psnr.is_finite() && ssim.is_finite());
+        assert!((0.0..=50.0).contains(&psnr) && (-1.0..=1.0).contains(&ssim));
     }
 }

@@ -25,13 +25,14 @@ pub struct Quality {
 }
 
 impl Quality {
-    /// Reads the logs of ffmpeg's two filters.
+    /// Reads the logs of ffmpeg's two filters. A frame without a figure is left out.
     pub(crate) fn read(psnr: &str, ssim: &str) -> Result<Self, InputError> {
-        let mean = |log: &str, key: &str, value: fn(f64) -> f64| {
+        let mean = |log: &str, key: &str, least: f64, most: f64| {
             let values: Vec<f64> = log
                 .split_whitespace()
-                .filter_map(|field| field.strip_prefix(key)?.parse().ok())
-                .map(value)
+                .filter_map(|field| field.strip_prefix(key)?.parse::<f64>().ok())
+                .filter(|value| !value.is_nan())
+                .map(|value| value.clamp(least, most))
                 .collect();
             if values.is_empty() {
                 Err(invalid("ffmpeg compared no frames"))
@@ -39,10 +40,7 @@ impl Quality {
                 Ok(values.iter().sum::<f64>() / values.len() as f64)
             }
         };
-        Ok(Self {
-            psnr: mean(psnr, "psnr_y:", |psnr| psnr.min(PERFECT_PSNR))?,
-            ssim: mean(ssim, "Y:", |ssim| ssim)?,
-        })
+        Ok(Self { psnr: mean(psnr, "psnr_y:", 0.0, PERFECT_PSNR)?, ssim: mean(ssim, "Y:", -1.0, 1.0)? })
     }
 }
 
@@ -163,4 +161,16 @@ impl Screening {
 fn damaged_input(player: usize) -> Vec<String> {
     let options = "-threads 1 -flags +output_corrupt -analyzeduration 600M -probesize 200M -f mpegts -i";
     options.split(' ').map(String::from).chain([format!("{player}.ts")]).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_frame_makes_a_mean_infinite_or_undefined() {
+        let quality = Quality::read("psnr_y:inf psnr_y:nan psnr_y:-inf", "Y:-nan Y:0.5 Y:inf").unwrap();
+        assert_eq!(quality, Quality { psnr: 25.0, ssim: 0.75 });
+        assert!(Quality::read("psnr_y:30", "Y:nan").is_err());
+    }
 }

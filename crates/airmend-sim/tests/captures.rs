@@ -203,6 +203,17 @@ fn a_capture_that_is_cut_off_is_read_up_to_there() {
 }
 
 #[test]
+fn a_block_shorter_than_its_framing_is_damage() {
+    let frames = frames(&datagrams(1100, &[])[..3], 1, 0, false);
+    for (big_endian, kind) in [(false, 0x8000_0001), (true, 0x8000_0001), (false, 6), (true, 0x7777)] {
+        for len in 0..12 {
+            let file = [pcapng(1, &frames, big_endian), words(&[kind, len, 0, 0], big_endian)].concat();
+            assert!(read(&file).unwrap().warnings[0].contains("is damaged after packet 3"));
+        }
+    }
+}
+
+#[test]
 fn a_short_snap_length_and_an_unknown_link_type_are_named() {
     let sent = datagrams(1100, &[]);
     let snapped: Vec<_> =

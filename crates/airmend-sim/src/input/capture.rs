@@ -52,7 +52,11 @@ pub(super) fn read_capture(file: impl Read + Send, take: Take<'_>) -> Result<Vec
     let mut reader = pcap_parser::create_reader(BUFFER, file)
         .map_err(|_| invalid("the capture's header is damaged or cut off"))?;
     let (mut interfaces, mut dissector) = (Vec::new(), Dissector::default());
+    let mut has_blocks = false;
     let ending = loop {
+        if has_blocks && is_short_block(reader.data()) {
+            break Some("is damaged");
+        }
         let (len, block) = match reader.next() {
             Ok(found) => found,
             Err(PcapError::Eof) => break None,
@@ -78,7 +82,10 @@ pub(super) fn read_capture(file: impl Read + Send, take: Take<'_>) -> Result<Vec
                 };
                 dissector.dissect(interfaces.first(), interfaces.first().map(ticks), record.data, take)?;
             }
-            PcapBlockOwned::NG(Block::SectionHeader(_)) => interfaces.clear(),
+            PcapBlockOwned::NG(Block::SectionHeader(_)) => {
+                has_blocks = true;
+                interfaces.clear();
+            }
             PcapBlockOwned::NG(Block::InterfaceDescription(described))
                 if interfaces.len() < MAX_INTERFACES =>
             {
@@ -103,6 +110,13 @@ pub(super) fn read_capture(file: impl Read + Send, take: Take<'_>) -> Result<Vec
         reader.consume_noshift(len);
     };
     Ok(dissector.warnings(ending))
+}
+
+/// Whether a pcapng block claims less than its own framing, on which the library's arithmetic can overflow.
+/// The byte order does not matter, as such a length is zero or past the buffer in the other.
+fn is_short_block(block: &[u8]) -> bool {
+    let len = block.get(4..).and_then(<[u8]>::first_chunk);
+    len.is_some_and(|&len| u32::from_le_bytes(len).min(u32::from_be_bytes(len)) < 12)
 }
 
 impl Dissector {

@@ -1,5 +1,6 @@
 //! Runs ffmpeg and ffprobe on local files.
 
+use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::io::{BufRead, BufReader, ErrorKind, Read, Seek};
 use std::path::Path;
@@ -138,11 +139,13 @@ pub fn read_video(path: &Path) -> Result<VideoFile, InputError> {
 }
 
 pub(crate) fn read_frames(output: &mut dyn BufRead, interval: Duration) -> Result<Film, InputError> {
-    let (mut frames, mut packets, mut refreshes) =
-        (Vec::new(), std::collections::VecDeque::new(), Vec::new());
+    let (mut frames, mut packets) = (Vec::new(), VecDeque::new());
+    // By type, as only the frames of one type keep their order when display order becomes coding order.
+    let mut refreshes: [VecDeque<bool>; 3] = Default::default();
     for line in output.lines() {
         let line = line?;
-        let number = |key| field(&line, key).and_then(|value| value.parse::<usize>().ok());
+        // ffprobe's numbers have 32 bits. Larger ones would overflow the sums over a film.
+        let number = |key| Some(field(&line, key)?.parse::<u32>().ok()? as usize);
         packets.extend(number("size"));
         let Some(kind) = field(&line, "pict_type") else { continue };
         let kind = match kind {
@@ -154,12 +157,39 @@ pub(crate) fn read_frames(output: &mut dyn BufRead, interval: Duration) -> Resul
             return Err(invalid(format!("past the limit of {MAX_FRAMES} frames; cut a part with ffmpeg -t")));
         }
         // Intra refresh shows as a key frame that is not an I frame.
-        refreshes.push(kind != FrameType::I && number("key_frame") == Some(1));
+        refreshes[kind as usize].push_back(kind != FrameType::I && number("key_frame") == Some(1));
         // The AV1 decoders leave a frame's size at zero. They take one packet for each frame, in order.
         let packet = packets.pop_front();
         frames.push((kind, number("pkt_size").filter(|&size| size > 0).or(packet).unwrap_or(0)));
     }
     let mut film = Film::from_types(frames, interval, true);
-    film.frames.iter_mut().zip(refreshes).for_each(|(frame, starts)| frame.starts_refresh = starts);
+    for frame in &mut film.frames {
+        frame.starts_refresh = refreshes[frame.kind as usize].pop_front() == Some(true);
+    }
     Ok(film)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_start_of_a_refresh_stays_with_its_frame_when_b_frames_move() {
+        let shown = [("I", 1), ("B", 0), ("P", 1), ("B", 0), ("P", 0)];
+        let output = shown.map(|(kind, key)| format!("frame|key_frame={key}|pict_type={kind}\n")).concat();
+        let film = read_frames(&mut output.as_bytes(), Duration::from_secs(1)).unwrap();
+        let starts: Vec<_> = film.frames.iter().map(|frame| frame.starts_refresh).collect();
+        assert_eq!(
+            (film.frames[1].kind, &starts[..]),
+            (FrameType::P, &[false, true, false, false, false][..])
+        );
+    }
+
+    #[test]
+    fn a_size_that_ffprobe_cannot_mean_is_unknown() {
+        let output = format!("packet|size={0}\nframe|pkt_size={0}|pict_type=I\n", u64::MAX).repeat(2);
+        let film = read_frames(&mut output.as_bytes(), Duration::from_secs(1)).unwrap();
+        let census = crate::input::Census::of(&film, 1200);
+        assert_eq!((census.frames(), census.bytes()), (2, 0));
+    }
 }

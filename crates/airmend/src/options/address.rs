@@ -29,11 +29,13 @@ impl FromStr for Address {
         const FORM: &str = "write HOST:PORT, such as 192.0.2.7:5000, [2001:db8::7]:5000 or camera.lan:5000";
         let (host, port) = text.trim().rsplit_once(':').ok_or(FORM)?;
         let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
-        if bracketed.is_none() && host.contains([':', '/', '[', ']', ' ']) {
+        let name = bracketed.unwrap_or(host);
+        let is_foreign = |c: char| c.is_whitespace() || "/[]".contains(c) || c == ':' && bracketed.is_none();
+        if name.contains(is_foreign) {
             return Err(FORM);
         }
         let port = port.parse().map_err(|_| "the port must be a number from 0 to 65535")?;
-        Ok(Self { host: bracketed.unwrap_or(host).into(), port })
+        Ok(Self { host: name.into(), port })
     }
 }
 
@@ -197,6 +199,15 @@ pub fn small_buffer(granted: usize) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn brackets_let_a_host_hold_colons_and_nothing_else() {
+        for text in ["[fe80::1%wlan0]:1", "camera.lan:1", ":1"] {
+            assert_eq!(text.parse::<Address>().unwrap().to_string(), text);
+        }
+        let wrong = ["[a b]:1", "[\ta]:1", "[[::1]]:1", "[]]:1", "[10.0.0.0/8]:1", "::1:1"];
+        assert!(wrong.into_iter().all(|text| text.parse::<Address>().is_err()));
+    }
 
     #[test]
     fn a_small_buffer_is_named_with_its_cure() {

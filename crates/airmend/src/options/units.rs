@@ -24,8 +24,13 @@ pub fn share(text: &str) -> Result<f64, String> {
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text.trim())
-        .map_err(|_| "write a duration with its unit, such as 50ms or 2s".into())
+    // humantime panics on a sum that carries just past the largest duration, so it gets one term at a time.
+    let terms = text.trim().as_bytes().chunk_by(|a, b| !a.is_ascii_alphabetic() || b.is_ascii_alphabetic());
+    terms
+        .map(|term| humantime::parse_duration(str::from_utf8(term).ok()?).ok())
+        .reduce(|sum, term| sum?.checked_add(term?))
+        .flatten()
+        .ok_or_else(|| "write a duration with its unit, such as 50ms or 2s".into())
 }
 
 /// A number each for I, P and B frames.
@@ -59,6 +64,18 @@ mod tests {
         assert!(["5", "101%", "-1%", "nan", "inf%", "", "5,5%"].into_iter().all(|text| share(text).is_err()));
         assert_eq!(["1.5ms", "1500us"].map(duration), [(); 2].map(|()| Ok(Duration::from_micros(1500))));
         assert!(["100", "ms", "-1s"].into_iter().all(|text| duration(text).is_err()));
+    }
+
+    #[test]
+    fn the_terms_of_a_duration_add_up_or_are_refused() {
+        assert_eq!(
+            ["1s 500ms", "1 s500000µs"].map(duration),
+            [(); 2].map(|()| Ok(Duration::from_millis(1500)))
+        );
+        assert!(["", "1s 5", "1s ms"].into_iter().all(|text| duration(text).is_err()));
+        for rest in ["s 999ms 1000us", "s1000ms", ".5s 0.5s", "s 1s"] {
+            assert!(duration(&format!("{}{rest}", u64::MAX)).is_err());
+        }
     }
 
     #[test]

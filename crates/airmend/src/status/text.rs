@@ -26,12 +26,12 @@ impl fmt::Display for FlowStatus {
         writeln!(
             out,
             "{} {}{}",
-            self.role,
+            printable(&self.role),
             printable(&self.name),
-            self.codec.as_ref().map(|codec| format!(" ({codec})")).unwrap_or_default()
+            self.codec.as_ref().map(|codec| format!(" ({})", printable(codec))).unwrap_or_default()
         )?;
         if !self.enabled {
-            return writeln!(out, "  {:>9}: {}", "state", self.reason);
+            return writeln!(out, "  {:>9}: {}", "state", printable(&self.reason));
         }
         let mut line = |label: &str, parts: &[Option<String>]| {
             let parts: Vec<_> = parts.iter().flatten().map(String::as_str).collect();
@@ -59,7 +59,7 @@ impl fmt::Display for FlowStatus {
                 time(self.round_trip_ms, "round trip"),
             ],
         )?;
-        line(self.policy.as_deref().unwrap_or("state"), &[Some(self.reason.clone())])?;
+        line(&printable(self.policy.as_deref().unwrap_or("state")), &[Some(printable(&self.reason))])?;
         write_counts(out, &self.counts)
     }
 }
@@ -77,7 +77,7 @@ impl fmt::Display for InterfaceStatus {
         writeln!(
             out,
             "{} on {}, flows now: {}; the counts are its own and those of ended flows",
-            self.role,
+            printable(&self.role),
             printable(&self.name),
             self.flows
         )?;
@@ -95,7 +95,7 @@ impl fmt::Display for InterfaceStatus {
 
 impl fmt::Display for LinkStatus {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(out, "link {}", self.name)?;
+        writeln!(out, "link {}", printable(&self.name))?;
         for (label, way) in [("forward", &self.forward), ("back", &self.back)] {
             let lost = percent(way.lost as f64 / way.packets.max(1) as f64);
             writeln!(
@@ -105,5 +105,22 @@ impl fmt::Display for LinkStatus {
             )?;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_text_in_an_answer_can_steer_the_terminal() {
+        let text = "\x1b[2J";
+        let [on, off] = [true, false].map(|enabled| {
+            serde_json::json!({"name": text, "role": text, "policy": text, "codec": text, "reason": text, "enabled": enabled})
+        });
+        let answer = serde_json::json!({"flows": [on, off], "interfaces": [on]});
+        let mut snapshot: Snapshot = serde_json::from_value(answer).unwrap();
+        snapshot.links.push(LinkStatus { name: text.into(), ..LinkStatus::default() });
+        assert!(!snapshot.to_string().contains('\x1b'));
     }
 }

@@ -88,7 +88,10 @@ fn it_agrees_with_real_agents_through_link() {
 
 #[test]
 fn a_mistake_is_refused_with_its_line_and_cause() {
+    let more_points_than_a_word_holds: String =
+        (0..70).map(|key| format!("sweep.k{key} = [1, 2]\n")).collect();
     let cases = [
+        (&more_points_than_a_word_holds[..], "line 1: there is no setting 'k0'"),
         ("loss = 0.1\n\nlatncy = \"1s\"", "line 3: there is no setting 'latncy'; did you mean 'latency'?"),
         ("seeds = 2\nlatency = 100ms", "line 2: "),
         ("seeds = 2\nloss = \"150%\"", "line 2: invalid value '150%'"),

@@ -60,15 +60,11 @@ impl Case {
 
     /// The value of each sweep at a point. The last sweep turns fastest.
     pub fn swept_at(&self, point: usize) -> Vec<Setting> {
-        let mut stride = self.size();
-        let pick = |sweep: &Setting| {
-            stride /= sweep.values.len();
-            Setting {
-                values: vec![sweep.values[point / stride % sweep.values.len()].clone()],
-                ..sweep.clone()
-            }
-        };
-        self.sweeps.0.iter().map(pick).collect()
+        let (mut picked, mut rest) = (self.sweeps.0.clone(), point);
+        for Setting { values, .. } in picked.iter_mut().rev() {
+            (*values, rest) = (vec![values[rest % values.len()].clone()], rest / values.len());
+        }
+        picked
     }
 
     /// Lays settings and sweeps over its own. A key is either set or swept, whichever came last.
