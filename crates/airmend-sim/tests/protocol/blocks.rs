@@ -4,8 +4,8 @@ use crate::harness::*;
 
 #[test]
 fn the_last_packet_before_a_pause_is_repaired_in_time() {
-    for sent in both_runs(0..19) {
-        let mut pair = Pair::new(&fixed());
+    for (config, sent) in with_each_policy(both_runs(0..19)) {
+        let mut pair = Pair::new(&config);
         pair.lose([&sent[18]]);
         pair.play(&sent, ms(1));
         pair.expect(&sent);
@@ -25,6 +25,50 @@ fn a_few_packets_a_second_are_repaired_in_time() {
             pair.expect(&sent);
             assert!(pair.longest_delay() <= LATENCY, "{policy}");
         }
+    }
+}
+
+#[test]
+fn a_few_large_packets_a_second_are_repaired_within_the_cap() {
+    let one_way = config(|config| config.assume_loss = Some(0.3));
+    let greedy = config(|config| (config.policy, config.repair) = (Scheme::Sfec, 64));
+    for config in [Config::default(), one_way, greedy] {
+        let (mut pair, asks) = (Pair::new(&config), config.assume_loss.is_none());
+        let sent: Vec<_> = (0..200).map(|n| rtp(7, n, &noise(n.into(), 1200))).collect();
+        let mut victims: Vec<_> = sent.iter().skip(24).step_by(9).cloned().collect();
+        pair.rule(move |_, from, packet| {
+            let is_lost = victims.extract_if(.., |victim| victim[..] == packet.bytes[..]).count() > 0;
+            if is_lost || from != End::Sender && !asks { vec![] } else { once() }
+        });
+        pair.play(&sent, ms(250));
+        pair.expect(&sent);
+        assert!(pair.longest_delay() <= LATENCY);
+        // The stream is slower than the cap's floor of 8000 bytes a second, and the bucket starts full.
+        let allowed = 8 * (pair.rig.now() - Time::ZERO).as_millis() as usize + 8000;
+        assert!(pair.added().map(|(.., packet)| packet.ip_bytes()).sum::<usize>() <= allowed);
+    }
+}
+
+/// These choose their own windows, by the frame or by the budget.
+#[test]
+fn no_policy_leaves_part_of_a_huge_frame_unprotected() {
+    let film = Film::from_types([(airmend_media::FrameType::I, 700 * 286)].repeat(8), ms(200), false);
+    let sent: Vec<_> = film.shots(Packaging::Rtp, 300, 1).collect();
+    let victims = || sent.iter().filter(|shot| shot.frame == 6).skip(9).step_by(46).map(|shot| &shot.bytes);
+    for policy in [Scheme::Auto, Scheme::Pfr, Scheme::OnlyFec, Scheme::OnlyPfr] {
+        let mut pair =
+            Pair::strangers(&config(|config| (config.policy, config.assume_loss) = (policy, Some(0.1))));
+        let lost: Vec<_> = victims().cloned().collect();
+        pair.rule(move |_, from, packet| {
+            if from != End::Sender || lost.iter().any(|bytes| bytes[..] == packet.bytes[..]) {
+                vec![]
+            } else {
+                once()
+            }
+        });
+        pair.rig.play(sent.iter().cloned());
+        pair.rig.run_for(ms(400));
+        assert_eq!((pair.played().len(), pair.receiver().mended), (sent.len(), 16), "{policy}");
     }
 }
 

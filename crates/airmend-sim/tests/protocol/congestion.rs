@@ -1,5 +1,7 @@
 //! Repair must not make things worse.
 
+use airmend_core::Reason;
+
 use crate::harness::*;
 
 fn ered() -> Config {
@@ -79,6 +81,24 @@ fn local_drops_are_counted_apart_and_bring_no_more_repair() {
     }
     assert_eq!((pair.sender().local_drops, pair.sender().repair_symbols), (200, before));
     assert!(pair.rig.sender.as_ref().unwrap().signals().loss < 0.001);
+}
+
+#[test]
+fn local_drops_hold_the_default_policy_back_and_are_given_as_the_reason() {
+    let [radio, local] = [false, true].map(|is_local| {
+        let (mut pair, sent) = (Pair::new(&Config::default()), rtp_run(7, 0..3000));
+        pair.send(&sent[..1000], ms(2));
+        pair.lose(sent[1000..].iter().step_by(10));
+        for group in sent[1000..].chunks(10) {
+            let now = pair.rig.now();
+            pair.rig.sender.iter_mut().filter(|_| is_local).for_each(|sender| sender.on_local_drop(now));
+            pair.send(group, ms(2));
+        }
+        let sender = pair.rig.sender.as_ref().unwrap();
+        (sender.reason(), sender.stats().resent + sender.stats().repair_symbols, sender.signals().loss)
+    });
+    assert!(radio.0 == Reason::OnRequest && radio.1 >= 200 && radio.2 > 0.08, "{radio:?}");
+    assert!(local.0 == Reason::Congestion && local.1 == 0 && local.2 < 0.001, "{local:?}");
 }
 
 #[test]

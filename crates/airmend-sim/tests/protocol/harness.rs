@@ -36,6 +36,16 @@ pub fn fixed() -> Config {
     config(|config| config.policy = Scheme::Sfec)
 }
 
+/// The default policy mends by asking, which shares little code with blocks.
+pub fn fixed_and_default() -> [Config; 2] {
+    [fixed(), Config::default()]
+}
+
+/// Each run under each of those two.
+pub fn with_each_policy(runs: [Vec<Vec<u8>>; 2]) -> impl Iterator<Item = (Config, Vec<Vec<u8>>)> {
+    runs.into_iter().flat_map(|run| fixed_and_default().map(|config| (config, run.clone())))
+}
+
 pub fn link(change: impl FnOnce(&mut LinkSettings)) -> Link {
     let mut settings = LinkSettings::default();
     settings.delay = DELAY;

@@ -4,23 +4,47 @@ use crate::harness::*;
 
 #[test]
 fn the_sequence_number_wraps_inside_a_block() {
-    let mut pair = Pair::new(&fixed());
-    let sent = rtp_run(7, 65_516..65_556);
-    pair.lose([&sent[19], &sent[20], &sent[21]]);
-    pair.play(&sent, ms(1));
-    pair.expect(&sent);
-    assert_eq!((pair.receiver().mended, pair.receiver().lost), (3, 0));
+    for config in fixed_and_default() {
+        let mut pair = Pair::new(&config);
+        let sent = rtp_run(7, 65_516..65_556);
+        pair.lose([&sent[19], &sent[20], &sent[21]]);
+        pair.play(&sent, ms(1));
+        pair.expect(&sent);
+        assert_eq!((pair.receiver().mended, pair.receiver().lost), (3, 0));
+    }
 }
 
 #[test]
 fn a_camera_that_restarts_with_a_new_ssrc_is_followed_at_once() {
+    for config in fixed_and_default() {
+        let mut pair = Pair::new(&config);
+        let (old, new) = (rtp_run(1, 100..120), rtp_run(2, 110..140));
+        pair.lose([&new[5]]);
+        let sent = [old, new].concat();
+        pair.play(&sent, ms(1));
+        pair.expect(&sent);
+        // The lost packet's repair takes the rest of its block, or a round trip.
+        assert!(pair.longest_delay() < ms(7));
+    }
+}
+
+#[test]
+fn repair_for_an_old_ssrc_never_fills_a_gap_in_the_new_one() {
     let mut pair = Pair::new(&fixed());
-    let (old, new) = (rtp_run(1, 100..120), rtp_run(2, 110..140));
-    pair.lose([&new[5]]);
-    let sent = [old, new].concat();
-    pair.play(&sent, ms(1));
-    pair.expect(&sent);
-    assert!(pair.longest_delay() < ms(5));
+    let old = rtp_run(1, 100..124);
+    let new: Vec<_> = (100..124).map(|n| rtp(2, n, &noise(u64::from(n) + 1000, 300))).collect();
+    // The old stream's repair comes late, while the same number is missing from the new one, which gets none.
+    let (restart, lost) = (pair.rig.now() + ms(24), new[12].clone());
+    pair.rule(move |now, _, packet| match is_own_packet(&packet.bytes) && packet.bytes.len() > 300 {
+        true if now < restart => vec![ms(30)],
+        true => vec![],
+        false if packet.bytes[..] == lost[..] => vec![],
+        false => once(),
+    });
+    pair.play(&[old.clone(), new.clone()].concat(), ms(1));
+    pair.expect(&[old, without(&new, [12])].concat());
+    let stats = pair.receiver();
+    assert!(stats.repair_packets >= 9 && (stats.failed_checks, stats.lost) == (0, 1), "{stats:?}");
 }
 
 #[test]
@@ -42,10 +66,10 @@ fn a_camera_that_restarts_with_the_same_ssrc_is_followed() {
 
 #[test]
 fn a_receiver_that_starts_mid_stream_delivers_at_once_and_counts_no_loss() {
-    for sent in both_runs(0..400) {
-        let mut pair = Pair::new(&fixed());
+    for (config, sent) in with_each_policy(both_runs(0..400)) {
+        let mut pair = Pair::new(&config);
         pair.send(&sent[..203], ms(1));
-        pair.rig.start_receiver(0, &fixed()).unwrap();
+        pair.rig.start_receiver(0, &config).unwrap();
         let before = pair.played().len();
         pair.lose([&sent[300]]);
         pair.play(&sent[203..], ms(1));
@@ -57,11 +81,11 @@ fn a_receiver_that_starts_mid_stream_delivers_at_once_and_counts_no_loss() {
 
 #[test]
 fn a_sender_that_restarts_does_no_harm() {
-    for sent in both_runs(0..800) {
-        let mut pair = Pair::new(&fixed());
+    for (config, sent) in with_each_policy(both_runs(0..800)) {
+        let mut pair = Pair::new(&config);
         pair.lose([&sent[100], &sent[700]]);
         pair.send(&sent[..403], ms(1));
-        pair.rig.start_sender(&fixed()).unwrap();
+        pair.rig.start_sender(&config).unwrap();
         pair.play(&sent[403..], ms(1));
         pair.expect(&sent);
         assert!(pair.longest_delay() <= LATENCY);
@@ -83,8 +107,8 @@ fn when_the_sender_dies_datagrams_wait_one_budget_at_most_and_then_pass() {
 #[test]
 fn delivery_and_repair_resume_after_an_outage() {
     for lost in [500, 2500, 5000, 40_000, 70_000] {
-        for sent in both_runs(0..lost + 3000) {
-            let (mut pair, lost) = (Pair::new(&fixed()), lost as usize);
+        for (config, sent) in with_each_policy(both_runs(0..lost + 3000)) {
+            let (mut pair, lost) = (Pair::new(&config), lost as usize);
             pair.send(&sent[..200], Duration::from_micros(100));
             pair.rig.run_for(ms(10));
             pair.rule(|_, _, _| vec![]);
@@ -93,7 +117,17 @@ fn delivery_and_repair_resume_after_an_outage() {
             pair.play(&sent[200 + lost..], Duration::from_micros(100));
             let played = pair.played();
             assert!(played[..200] == sent[..200] && played.ends_with(&sent[200 + lost..]), "{lost} lost");
-            assert!(played.len() <= 3003 && pair.longest_delay() <= LATENCY);
+            // What the outage took within the last budget may yet be mended.
+            let mended = &played[200..played.len() - 2800];
+            assert!(
+                mended.len() <= 1000
+                    && mended
+                        .iter()
+                        .all(|bytes| sent[200..200 + lost].iter().rev().any(|source| source == bytes))
+            );
+            assert_eq!(pair.rig.score(0, &[], 0, LATENCY).duplicates, 0);
+            assert!(pair.receiver().longest_wait <= LATENCY);
+            assert!(config != fixed() || mended.len() <= 3 && pair.longest_delay() <= LATENCY);
         }
     }
 }
@@ -157,6 +191,26 @@ fn idle_agents_need_no_waking() {
             pair.rig.run_for(ms(1000));
             assert_eq!(pair.rig.next_event(), None, "{policy}");
         }
+    }
+}
+
+#[test]
+fn hours_without_a_peer_cost_few_packets_and_leave_no_timer() {
+    for has_sender in [true, false] {
+        let mut pair = Pair::new(&Config::default());
+        if has_sender {
+            pair.rig.stop_receiver(0)
+        } else {
+            pair.rig.sender = None
+        }
+        pair.send(&rtp_run(7, 0..60), ms(500));
+        pair.rig.medium.log.clear();
+        pair.play(&rtp_run(7, 60..14_460), ms(500));
+        let ours = pair.rig.medium.log.iter().filter(|(.., packet)| is_own_packet(&packet.bytes)).count();
+        // A lone receiver keeps saying hello, once a second at most.
+        assert!(ours <= if has_sender { 0 } else { 7200 }, "{ours}");
+        pair.rig.run_for(ms(2000));
+        assert_eq!(pair.rig.next_event(), None);
     }
 }
 

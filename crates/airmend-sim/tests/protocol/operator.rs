@@ -34,15 +34,18 @@ fn the_totals_add_up() {
 #[test]
 fn another_wire_version_is_named_and_ignored_while_sources_flow() {
     let mut pair = Pair::strangers(&config(|config| config.assume_loss = Some(0.05)));
-    pair.rule(|_, _, packet| {
+    let sent = opaque_run(0..100);
+    let lost = sent[50].clone();
+    pair.rule(move |_, _, packet| {
         if is_own_packet(&packet.bytes) {
             packet.bytes = [&packet.bytes[..4], &[9], &packet.bytes[5..]].concat().into();
         }
-        once()
+        if packet.bytes[..] == lost[..] { vec![] } else { once() }
     });
-    let sent = opaque_run(0..100);
     pair.play(&sent, ms(1));
-    pair.expect(&sent);
+    pair.expect(&without(&sent, [50]));
+    assert!(pair.sender().repair_symbols > 0);
+    assert_eq!(pair.receiver().rejected.wrong_version, pair.added().count() as u64);
     assert_eq!(
         (pair.sender().rejected.their_version, pair.receiver().rejected.their_version),
         (Some(9), Some(9))

@@ -31,12 +31,14 @@ fn a_source_that_is_both_rebuilt_and_late_comes_once() {
 
 #[test]
 fn a_link_that_doubles_everything_delivers_one_copy() {
-    for sent in both_runs(0..100) {
-        let mut pair = Pair::new(&fixed());
+    for (config, sent) in with_each_policy(both_runs(0..100)) {
+        let mut pair = Pair::new(&config);
         pair.rule(|_, _, _| vec![ms(0), ms(3)]);
         pair.play(&sent, ms(1));
         pair.expect(&sent);
         assert_eq!((pair.receiver().duplicates, pair.receiver().lost), (100, 0));
+        let estimate = pair.rig.sender.as_ref().unwrap().signals().loss;
+        assert!(pair.receiver().link_loss() == 0.0 && (0.0..0.02).contains(&estimate), "{estimate}");
     }
 }
 
