@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 pub use self::counters::{CounterFault, Counters, Meter, Progress};
 pub use self::nl80211::{Nl80211, Radio, Station};
-use crate::{Mac, Network};
+use crate::{Mac, Network, Route};
 
 /// Routes and neighbours change seldom, and cost more to look up than counters do.
 const ROUTE_LIFE: Duration = Duration::from_secs(2);
@@ -27,11 +27,14 @@ pub struct Reading {
     pub radio_queue: Option<u32>,
     /// The packets in the interface's queueing discipline.
     pub qdisc_queue: Option<u32>,
+    /// The route's MTU, which falls when a router names a smaller one or the interface is changed.
+    pub mtu: Option<usize>,
 }
 
 #[derive(Debug)]
 struct Way {
     hop: (u32, Option<Mac>),
+    mtu: Option<usize>,
     looked_up: Instant,
     meter: Meter,
 }
@@ -87,11 +90,12 @@ impl Gauge {
             let mut look_up = || self.network.next_hop(address).unwrap_or((0, None));
             let way = self.ways.entry(address).or_insert_with(|| Way {
                 hop: look_up(),
+                mtu: Route::mtu_to(address, self.interface),
                 looked_up: now,
                 meter: Meter::default(),
             });
             if now - way.looked_up > if way.hop.1.is_some() { ROUTE_LIFE } else { ROUTE_LIFE / 8 } {
-                (way.hop, way.looked_up) = (look_up(), now);
+                (way.hop, way.mtu, way.looked_up) = (look_up(), Route::mtu_to(address, self.interface), now);
             }
             let (interface, mac) = (self.interface.unwrap_or(way.hop.0), way.hop.1);
             // All that a client sends goes to its access point, multicast too.
@@ -115,6 +119,7 @@ impl Gauge {
                     .iter()
                     .find(|&&(index, _)| index == interface)
                     .map(|&(_, packets)| packets),
+                mtu: way.mtu,
             }
         };
         destinations.iter().map(read).collect()

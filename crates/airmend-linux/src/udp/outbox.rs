@@ -18,6 +18,11 @@ const MAX_RUN_BYTES: usize = 65_000;
 /// Larger datagrams may need fragmenting, which segmentation refuses.
 const MAX_SEGMENT: usize = 1452;
 
+/// The kernel sets IPv4's "don't fragment" only on a datagram that is sent alone. A router cuts up the others in
+/// silence, so one run in this many sends its first alone, to draw the router's word on the path's MTU. It is prime
+/// so as not to fall in step with the turns of sources and repair.
+const SCOUT_EVERY: u8 = 13;
+
 /// Datagrams of one size, but for a shorter last one, that lie together in the buffer.
 #[derive(Clone, Copy, Debug)]
 struct Run {
@@ -43,11 +48,13 @@ pub(super) struct Outbox {
     runs: Vec<Run>,
     envelopes: Vec<Envelope>,
     segments: bool,
+    /// Runs begun since the last that sent a scout.
+    since_scout: u8,
 }
 
 impl Outbox {
     pub fn new(segments: bool) -> Self {
-        Self { bytes: Vec::new(), runs: Vec::new(), envelopes: Vec::new(), segments }
+        Self { bytes: Vec::new(), runs: Vec::new(), envelopes: Vec::new(), segments, since_scout: 0 }
     }
 
     pub fn is_full(&self) -> bool {
@@ -66,7 +73,11 @@ impl Outbox {
                 && (1..=run.segment).contains(&len)
                 && run.segment <= MAX_SEGMENT
         };
-        match self.runs.last_mut().filter(|_| self.segments).filter(continues) {
+        let is_no_scout = |run: &&mut Run| {
+            self.since_scout = (self.since_scout + u8::from(run.count == 1)) % SCOUT_EVERY;
+            run.count > 1 || self.since_scout != 0
+        };
+        match self.runs.last_mut().filter(|_| self.segments).filter(continues).filter(is_no_scout) {
             Some(run) => (run.len, run.count) = (run.len + len, run.count + 1),
             None => self.runs.push(Run { start, len, segment: len, count: 1, class, to }),
         }

@@ -27,6 +27,12 @@ impl Route {
         let mtu = if address.is_ipv6() { ipv6_mtu(&socket) } else { ip_mtu(&socket) }?;
         Ok(Self { source, mtu: mtu as usize })
     }
+
+    /// The MTU of the route to a host, or to a group by way of `interface`, if there is such a route.
+    pub fn mtu_to(address: IpAddr, interface: Option<u32>) -> Option<usize> {
+        let how = Multicast { interface: interface.unwrap_or(0), ..Multicast::default() };
+        Self::to(SocketAddr::new(address, 0), &how).ok().map(|route| route.mtu)
+    }
 }
 
 /// The index of the interface with this name.

@@ -313,8 +313,43 @@ impl Recipe {
         let mut protector =
             Protector::new(ends.to_string(), config, Some(self.interface.index), destination.ip()).ok()?;
         if !self.has_own_mtu {
-            protector.sender.lower_mtu(self.interface.mtu);
+            protector.sender.lower_mtu(self.interface.mtu.min(protector.first_mtu.unwrap_or(usize::MAX)));
         }
         Some(Box::new(protector))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::agents::ProtectOptions;
+
+    #[test]
+    fn flows_that_come_and_go_stay_within_the_limits_and_are_forgotten() {
+        let interface = airmend_linux::Network::open().unwrap().interfaces().unwrap().remove(0);
+        let (rules, overrides) =
+            (vec![Rule::default()], ProtectOptions::default().media.overrides().unwrap());
+        let mut table = FlowTable::new(Recipe {
+            interface,
+            rules,
+            config: Config::default(),
+            overrides,
+            has_own_mtu: false,
+        });
+        let mut now = Time::ZERO;
+        for round in 0..2 {
+            for port in 0..MAX_KNOWN as u16 + 10 {
+                let ends = Ends {
+                    source: ([127, 0, 0, 1], round).into(),
+                    destination: ([127, 0, 0, 1], port).into(),
+                };
+                (0..2).for_each(|_| _ = table.note(now, ends, 64));
+            }
+            assert_eq!((table.flows.len(), table.names.len()), (MAX_KNOWN, MAX_FLOWS));
+            now += FLOW_IDLE;
+            assert_eq!((table.expire(now).len(), table.flows.len()), (0, MAX_FLOWS));
+            now += Duration::from_secs(1);
+            assert_eq!((table.expire(now).len(), table.flows.len(), table.names.len()), (MAX_FLOWS, 0, 0));
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use airmend_core::{Config, Datagram, RadioSample, Sender, Time, is_own_packet};
+use airmend_linux::Route;
 
 use super::notices::Notices;
 use super::radio_feed::RadioFeed;
@@ -22,6 +23,8 @@ pub struct Protector {
     pub notices: Notices,
     /// Switched off, the flow passes as if we were not there.
     pub is_on: bool,
+    /// The route's MTU at the start. The user may have set ours above it, so only a fall from it is followed.
+    pub first_mtu: Option<usize>,
     feed: Option<RadioFeed>,
 }
 
@@ -33,7 +36,8 @@ impl Protector {
         destination: IpAddr,
     ) -> anyhow::Result<Self> {
         let (sender, feed) = (Sender::new(config, fresh_seed())?, RadioFeed::open(interface, destination));
-        Ok(Self { sender, notices: Notices::new(name), is_on: true, feed })
+        let first_mtu = Route::mtu_to(destination, interface);
+        Ok(Self { sender, notices: Notices::new(name), is_on: true, first_mtu, feed })
     }
 
     /// Whether sources must go to [`Sender::take_source`] in place of straight out.
@@ -59,6 +63,20 @@ impl Protector {
                 .filter(|&packets| packets > 0)
                 .for_each(|packets| self.sender.on_backlog(now, packets.into()));
             self.notices.watch_counters(reading.fault);
+            if let Some(mtu) = reading.mtu.filter(|&mtu| self.first_mtu.is_none_or(|first| mtu < first)) {
+                self.narrow_path(mtu);
+            }
+        }
+    }
+
+    /// Fits repair to a path that has turned out to carry less, and says so.
+    pub fn narrow_path(&mut self, mtu: usize) {
+        let before = self.sender.config().mtu;
+        self.sender.lower_mtu(mtu);
+        if self.sender.config().mtu < before {
+            self.notices.say(format_args!(
+                "the path carries only {mtu} bytes; repair now fits that, and larger sources are fragmented"
+            ));
         }
     }
 
