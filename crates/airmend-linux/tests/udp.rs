@@ -79,6 +79,12 @@ fn a_refusal_is_counted_and_costs_no_later_datagram() {
 }
 
 #[test]
+fn a_port_gets_the_buffer_that_it_wants_or_all_that_the_kernel_allows() {
+    let limit = std::fs::read_to_string("/proc/sys/net/core/rmem_max").unwrap().trim().parse().unwrap();
+    assert!(port("127.0.0.1:0").buffer() >= UdpPort::WANTED_BUFFER.min(limit));
+}
+
+#[test]
 fn overruns_are_counted() {
     let (mut receiver, mut sender) = (port("127.0.0.1:0"), port("127.0.0.1:0"));
     let (to, flood) = (receiver.address().into(), 2 * receiver.buffer() / 60_000 + 10);

@@ -30,10 +30,12 @@ pub use diverter::{BRIDGE_CURE, CAPABILITY_CURE};
 use std::net::SocketAddr;
 
 use airmend_core::Format;
+use airmend_linux::UdpPort;
 
 use self::protect_iface::ProtectIface;
 use self::repair_iface::RepairIface;
 use crate::engine::Service;
+use crate::options::BUFFER_CURE;
 use crate::output::log;
 
 /// Where our packets go when they cannot share the sources' port. It is clear of the usual RTP and RTCP pairs.
@@ -69,6 +71,7 @@ pub fn open(role: Role, options: &ProtectOptions) -> anyhow::Result<(Box<dyn Ser
             (Box::new(relay) as _, name)
         })?,
     };
+    options.iface.iter().for_each(|name| warn_of_small_buffers(name));
     options
         .idle_flags(role == Role::Protect)
         .into_iter()
@@ -83,6 +86,17 @@ pub fn open(role: Role, options: &ProtectOptions) -> anyhow::Result<(Box<dyn Ser
             Role::Repair => format!("repairing {place}, within {latency:?}"),
         },
     ))
+}
+
+/// A tap or a queue is granted what any socket of this process is. A relay warns for each port as it opens it.
+fn warn_of_small_buffers(interface: &str) {
+    let granted = UdpPort::bind((std::net::Ipv4Addr::UNSPECIFIED, 0).into()).map(|port| port.buffer());
+    if let Ok(granted @ ..UdpPort::WANTED_BUFFER) = granted {
+        log(format_args!(
+            "{interface}: the kernel grants a socket buffer of only {} kB, which a key frame may overrun; {BUFFER_CURE}",
+            granted / 1024
+        ));
+    }
 }
 
 /// Where standard parity goes, if the stream's port leaves room for it.

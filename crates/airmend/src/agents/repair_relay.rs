@@ -11,7 +11,7 @@ use super::notices::Notices;
 use super::passage::{FAR, NEAR, Passage, datagram};
 use super::{RepairOptions, fresh_seed, parity_addresses};
 use crate::engine::Service;
-use crate::status::{FlowStatus, Snapshot};
+use crate::status::{FlowStatus, PortCounts, Snapshot};
 
 /// A source from another address draws the reports there, as after a NAT's change of port, but only once the
 /// agent's own address has been silent for this long.
@@ -89,6 +89,10 @@ impl RepairRelay {
 
     pub fn name(&self) -> &str {
         self.notices.name()
+    }
+
+    fn counts(&self) -> PortCounts {
+        self.ports.passage.counts().and(self.ports.side.iter().chain(&self.parity))
     }
 
     fn on_stream_port(&mut self, now: Time, received: &Received<'_>) {
@@ -197,7 +201,7 @@ impl Service for RepairRelay {
         self.receiver.poll(now, |output| self.ports.send(output));
         self.ports.flush();
         self.notices.watch_receiver(now, &self.receiver);
-        self.notices.watch_ports(now, &self.ports.passage.counts());
+        self.notices.watch_ports(now, &self.counts());
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -211,6 +215,6 @@ impl Service for RepairRelay {
 
     fn report(&self, snapshot: &mut Snapshot) {
         let status = FlowStatus::of_receiver(self.notices.name(), &self.receiver);
-        snapshot.flows.push(status.with_ports(&self.ports.passage.counts()));
+        snapshot.flows.push(status.with_ports(&self.counts()));
     }
 }

@@ -89,7 +89,12 @@ pub struct PortCounts {
 
 impl PortCounts {
     pub fn of<'a>(ports: impl IntoIterator<Item = &'a UdpPort>) -> Self {
-        ports.into_iter().map(UdpPort::stats).fold(Self::default(), |sum, port| Self {
+        Self::default().and(ports)
+    }
+
+    /// With the faults of further ports added.
+    pub fn and<'a>(self, ports: impl IntoIterator<Item = &'a UdpPort>) -> Self {
+        ports.into_iter().map(UdpPort::stats).fold(self, |sum, port| Self {
             overruns: sum.overruns + port.overruns,
             queue_drops: sum.queue_drops + port.queue_drops,
             refused: sum.refused + port.refused,
