@@ -155,3 +155,35 @@ impl Notices {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn an_hour_of_ticks() -> impl Iterator<Item = (u64, Time)> {
+        (0..36_000).map(|tick| (tick, Time::ZERO + Duration::from_millis(100 * tick)))
+    }
+
+    #[test]
+    fn a_fault_is_named_at_once_and_then_every_ten_minutes_while_it_lasts() {
+        let (mut notices, mut said) = (Notices::new("test".into()), Vec::new());
+        for (tick, now) in an_hour_of_ticks() {
+            notices.watch(now, Topic::Refused, 1 + tick.min(15_000), || {
+                said.push(tick / 600);
+                "a fault".into()
+            });
+        }
+        assert_eq!(said, [0, 10, 20, 30]);
+    }
+
+    #[test]
+    fn a_peer_that_comes_and_goes_is_mentioned_twice_in_ten_seconds_at_most() {
+        let (mut notices, mut mentions) = (Notices::new("test".into()), 0);
+        for (tick, now) in an_hour_of_ticks().take(200) {
+            let before = notices.peer.0;
+            notices.watch_peer(now, tick % 2 == 0, ["gone", "back"]);
+            mentions += usize::from(notices.peer.0 != before);
+        }
+        assert_eq!(mentions, 4);
+    }
+}

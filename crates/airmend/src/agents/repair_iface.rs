@@ -99,25 +99,7 @@ impl RepairIface {
     pub fn open(name: &str, options: &RepairOptions) -> anyhow::Result<Self> {
         let (config, repair_port) = (options.base_config()?, options.repair_port.unwrap_or(REPAIR_PORT));
         let (interface, all) = claim_interface(name, true)?;
-        let home = interface.bridge.unwrap_or(interface.index);
-        let is_sibling = |other: &&Interface| other.bridge == Some(home) && other.index != interface.index;
-        let flows = Flows {
-            by_name: HashMap::new(),
-            touched: Vec::new(),
-            has_changed: false,
-            refused: 0,
-            exits: Exits {
-                side: SidePorts::open(home, 1)?,
-                home,
-                onward: all.iter().filter(is_sibling).map(|port| port.index).collect(),
-                errors: 0,
-            },
-            doorman: (Receiver::new(config.clone(), fresh_seed())?, Notices::new(name.into()), Time::ZERO),
-            config,
-            rules: options.rules(),
-            repair_port,
-            mtu: interface.mtu,
-        };
+        let flows = Flows::open(&interface, &all, config, options.rules(), repair_port)?;
         let diverter = Diverter::open(&interface, Direction::In, Some(repair_port))?;
         Ok(Self {
             diverter,
@@ -159,6 +141,38 @@ impl Flow {
 }
 
 impl Flows {
+    fn open(
+        interface: &Interface,
+        all: &[Interface],
+        config: Config,
+        rules: Vec<Rule>,
+        repair_port: u16,
+    ) -> anyhow::Result<Self> {
+        let home = interface.bridge.unwrap_or(interface.index);
+        let is_sibling = |other: &&Interface| other.bridge == Some(home) && other.index != interface.index;
+        Ok(Self {
+            by_name: HashMap::new(),
+            touched: Vec::new(),
+            has_changed: false,
+            refused: 0,
+            exits: Exits {
+                side: SidePorts::open(home, 1)?,
+                home,
+                onward: all.iter().filter(is_sibling).map(|port| port.index).collect(),
+                errors: 0,
+            },
+            doorman: (
+                Receiver::new(config.clone(), fresh_seed())?,
+                Notices::new(interface.name.clone()),
+                Time::ZERO,
+            ),
+            config,
+            rules,
+            repair_port,
+            mtu: interface.mtu,
+        })
+    }
+
     fn judge(
         &mut self,
         now: Time,
@@ -234,6 +248,16 @@ impl Flows {
         self.has_changed = true;
     }
 
+    /// Forgets the flows that have ended, and adds their counts to the interface's.
+    fn expire(&mut self, now: Time, status: &mut InterfaceStatus) {
+        let has_ended =
+            |flow: &Flow| now - flow.last_seen > if flow.hops.is_some() { FLOW_IDLE } else { UNSEEN_IDLE };
+        for (_, flow) in self.by_name.extract_if(|_, flow| has_ended(flow)) {
+            status.add_ended(&flow.status());
+            self.has_changed = true;
+        }
+    }
+
     fn turn_away(&mut self, now: Time, packet: &UdpPacket<'_>) {
         let (doorman, notices, quiet_until) = &mut self.doorman;
         let mismatches =
@@ -273,13 +297,7 @@ impl Service for RepairIface {
     fn on_timeout(&mut self, now: Time) {
         if self.sweep_at.take_if(|due| *due <= now).is_some() {
             self.diverter.fit_queue(now);
-            let has_ended = |flow: &Flow| {
-                now - flow.last_seen > if flow.hops.is_some() { FLOW_IDLE } else { UNSEEN_IDLE }
-            };
-            for (_, flow) in self.flows.by_name.extract_if(|_, flow| has_ended(flow)) {
-                self.status.add_ended(&flow.status());
-                self.flows.has_changed = true;
-            }
+            self.flows.expire(now, &mut self.status);
         }
         self.wake_ups.take_due(now, &mut self.flows.touched);
         self.poll_touched(now);
@@ -306,5 +324,39 @@ impl Service for RepairIface {
             injection_errors: self.flows.exits.errors,
             ..status.with_rejections(&self.flows.doorman.0.stats().rejected)
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use airmend_core::Sender;
+
+    use super::*;
+
+    #[test]
+    fn flows_that_come_and_go_stay_within_the_limit_and_are_forgotten() {
+        let all = airmend_linux::Network::open().unwrap().interfaces().unwrap();
+        let mut flows =
+            Flows::open(&all[0], &all, Config::default(), vec![Rule::default()], REPAIR_PORT).unwrap();
+        for port in 0..MAX_FLOWS as u16 + 10 {
+            let ends =
+                Ends { source: ([127, 0, 0, 1], 1).into(), destination: ([127, 0, 0, 1], port).into() };
+            let mut config = Config::default();
+            (config.path, config.flow) = (Path::Beside, Some((ends.source, ends.destination)));
+            let mut sender = Sender::new(config, 1).unwrap();
+            sender.on_source(Time::ZERO, b"source"[..].into());
+            sender.poll(Time::ZERO, |hello| {
+                flows.greet(Time::ZERO, &UdpPacket { ends, class: 0, hops: 64, payload: hello.bytes })
+            });
+        }
+        assert_eq!((flows.by_name.len(), flows.refused), (MAX_FLOWS, 10));
+
+        // The sources of only some ever come.
+        flows.by_name.values_mut().take(3).for_each(|flow| flow.hops = Some(64));
+        let left = [UNSEEN_IDLE, UNSEEN_IDLE + SWEEP, FLOW_IDLE, FLOW_IDLE + SWEEP].map(|idle| {
+            flows.expire(Time::ZERO + idle, &mut InterfaceStatus::default());
+            flows.by_name.len()
+        });
+        assert_eq!(left, [MAX_FLOWS, 3, 3, 0]);
     }
 }
