@@ -3,6 +3,7 @@
 
 mod classifier;
 mod commands;
+mod faults;
 mod harness;
 mod interception;
 mod live_video;
