@@ -7,13 +7,16 @@ use crate::source::Fingerprint;
 /// The most RTP streams in a flow. Further ones are carried as announced datagrams.
 pub(crate) const MAX_RTP_STREAMS: usize = 8;
 
+/// The most copies of a source that one answer to a request holds.
+pub(crate) const MAX_COPIES: usize = 5;
+
 /// The one packet seen so far from an SSRC.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Candidate {
     ssrc: u32,
     pub sequence: u16,
     pub fingerprint: Fingerprint,
-    copies: u8,
+    copies: usize,
 }
 
 impl Candidate {
@@ -24,7 +27,7 @@ impl Candidate {
 
 pub(crate) enum Verdict {
     Unproven,
-    /// The candidate again, for the first or second time. More copies than that are a stream's own filler.
+    /// The candidate again. More copies than an answer holds are a stream's own filler.
     Copy,
     /// A second packet bears out this first one (RFC 3550, appendix A.1).
     Proven(Candidate),
@@ -43,7 +46,7 @@ impl Probation {
             let Some(candidate) = place.as_mut().filter(|old| old.ssrc == newcomer.ssrc) else { continue };
             if candidate.fingerprint == fingerprint {
                 candidate.copies = candidate.copies.saturating_add(1);
-                return if candidate.copies <= 2 { Verdict::Copy } else { Verdict::Unproven };
+                return if candidate.copies <= MAX_COPIES { Verdict::Copy } else { Verdict::Unproven };
             }
             let first = core::mem::replace(candidate, newcomer);
             let proven = Rtp::are_close(first.sequence, newcomer.sequence);

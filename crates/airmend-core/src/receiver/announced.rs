@@ -22,6 +22,9 @@ const NAME_WAIT: Duration = ms(6);
 /// A datagram that passed unnumbered is remembered at least this long, so that it is not rebuilt as well.
 const PASSED_MEMORY: Duration = ms(500);
 
+/// The most datagrams that are still watched for when the numbering starts afresh.
+const MAX_OUTSTANDING: usize = 64;
+
 #[derive(Debug)]
 pub(super) struct Announced {
     sequence: Sequence,
@@ -31,6 +34,8 @@ pub(super) struct Announced {
     in_step_since: Time,
     waiting: VecDeque<Arrival>,
     passed: VecDeque<Arrival>,
+    /// What had its turn under an earlier numbering without arriving, and until when it may still come.
+    outstanding: VecDeque<(Fingerprint, Time)>,
     /// The turn of the latest arrival.
     turn: u64,
     /// The latest turn that has been given a number.
@@ -49,6 +54,7 @@ impl Announced {
             in_step_since: Time::ZERO,
             waiting: VecDeque::new(),
             passed: VecDeque::new(),
+            outstanding: VecDeque::new(),
             turn: 0,
             numbered: 0,
             heard: 0,
@@ -61,6 +67,11 @@ impl Announced {
         self.in_step.then_some(&mut self.sequence)
     }
 
+    /// Whether what arrives at this time may have set out before the numbers that we know.
+    pub fn is_settling(&self, at: Time, context: &Context) -> bool {
+        !self.in_step || at < self.in_step_since + context.latency
+    }
+
     pub fn on_source(
         &mut self,
         source: Datagram<'_>,
@@ -68,6 +79,11 @@ impl Announced {
         context: &mut Context,
         deliver: Deliver<'_>,
     ) {
+        self.outstanding.retain(|&(_, until)| until > context.now);
+        if let Some(index) = self.outstanding.iter().position(|&(old, _)| old == fingerprint) {
+            self.outstanding.remove(index);
+            return context.ledger.stats.late += 1;
+        }
         self.turn += 1;
         let arrival = Arrival::new(source, fingerprint, self.turn, context);
         if !self.in_step {
@@ -116,7 +132,7 @@ impl Announced {
     /// A new sender numbers afresh.
     pub fn forget_numbers(&mut self, context: &mut Context, deliver: Deliver<'_>) {
         self.flush(context, deliver);
-        self.sequence.restart_at(ORIGIN, &mut context.store);
+        self.renumber(ORIGIN, context);
     }
 
     /// A copy of a recent datagram, and whether it is still held or has been delivered.
@@ -203,6 +219,17 @@ impl Announced {
         self.in_step = false;
     }
 
+    fn renumber(&mut self, first: u64, context: &mut Context) {
+        let never_came = self.sequence.slots.range(0..u64::MAX).rev().filter(|(_, slot)| slot.turn == 0);
+        for (_, slot) in never_came.take(MAX_OUTSTANDING) {
+            if let Some(fingerprint) = slot.fingerprint.filter(|&content| self.occurrences(content) == 1) {
+                self.outstanding.push_front((fingerprint, slot.since + 2 * context.latency));
+            }
+        }
+        self.outstanding.truncate(MAX_OUTSTANDING);
+        self.sequence.restart_at(first, &mut context.store);
+    }
+
     fn first_unchased(&self) -> Option<&Arrival> {
         let settled = self.chased.max(self.numbered);
         self.waiting.get(self.waiting.partition_point(|arrival| arrival.turn <= settled))
@@ -220,7 +247,7 @@ impl Announced {
         let settled = self.sequence.next;
         if first > settled || first < self.sequence.slots.first() && end > settled || end + MAX_JUMP < settled
         {
-            self.sequence.restart_at(first, &mut context.store);
+            self.renumber(first, context);
         } else if end <= settled {
             return;
         }
@@ -279,6 +306,12 @@ impl Announced {
     }
 
     fn take_rebuilt(&mut self, context: &mut Context) {
+        // What has only just passed may prove to lie beyond a rebuilt one, which then has missed its turn.
+        let is_unplaced =
+            |last: &Arrival| last.turn > self.numbered && context.now < last.at + context.latency / 2;
+        if self.passed.back().is_some_and(is_unplaced) {
+            return;
+        }
         while let Some((number, symbol, fingerprint)) = self.sequence.next_rebuilt(context, |_, _| true) {
             // Repair can outrun the announcement, and so rebuild a datagram that is already waiting.
             self.bind(number, fingerprint, context);
@@ -324,26 +357,26 @@ impl Announced {
 
     /// The oldest waiting datagram has had its whole budget, and no announcement has claimed it.
     fn give_up_on_oldest(&mut self, context: &mut Context, deliver: Deliver<'_>) {
-        let Some(&Arrival { turn, fingerprint, .. }) = self.waiting.front() else { return };
-        let occurrences = self.occurrences(fingerprint);
+        let Some(oldest) = self.waiting.front() else { return };
+        let occurrences = self.occurrences(oldest.fingerprint);
+        let is_copy = occurrences == 1 || occurrences == 2 && self.heard >= oldest.turn;
         let mut pending = self.sequence.slots.range(self.sequence.next..u64::MAX);
-        let is_copy = occurrences == 1 || occurrences == 2 && self.heard >= turn;
         // Announcements have gone on past it without a break, so it is not of this stream.
-        let is_stray = self.numbered > turn && pending.all(|(_, slot)| slot.fingerprint.is_some());
+        let is_stray = self.numbered > oldest.turn && pending.all(|(_, slot)| slot.fingerprint.is_some());
         drop(pending);
-        if !is_copy && !is_stray {
+        if !is_copy && !is_stray && !self.is_straggler(oldest, context) {
             return self.flush(context, deliver);
         }
         match self.waiting.pop_front() {
             Some(arrival) if is_copy => self.drop_copy(arrival, context),
-            // It set out before the numbers that we know, and later ones have gone ahead of it.
-            Some(arrival) if arrival.at < self.in_step_since + context.latency => {
-                context.ledger.stats.late += 1;
-                context.store.take_back(arrival.symbol);
-            }
             Some(arrival) => self.pass(arrival, context, deliver),
             None => {}
         }
+    }
+
+    /// Whether it is older than the numbers that we know, so that later ones have gone ahead of it.
+    fn is_straggler(&self, unclaimed: &Arrival, context: &Context) -> bool {
+        self.numbered > unclaimed.turn && self.is_settling(unclaimed.at, context)
     }
 
     /// Returns how many went.
@@ -367,6 +400,10 @@ impl Announced {
     }
 
     fn pass(&mut self, arrival: Arrival, context: &mut Context, deliver: Deliver<'_>) {
+        if self.is_straggler(&arrival, context) {
+            context.ledger.stats.late += 1;
+            return context.store.take_back(arrival.symbol);
+        }
         context.ledger.stats.delivered += u64::from(deliver(arrival.datagram()));
         self.passed.push_back(arrival);
     }

@@ -150,7 +150,7 @@ impl Native {
                         let second = Candidate::new(&rtp, fingerprint);
                         self.rtp.push(RtpStream::new(id, &first, &second, &self.announced, context));
                     }
-                    Verdict::Copy if self.announced.sequence_mut().is_none() => {
+                    Verdict::Copy if self.announced.is_settling(context.now, context) => {
                         return context.ledger.stats.duplicates += 1;
                     }
                     _ => {}

@@ -82,7 +82,7 @@ pub(super) struct Sequence {
     /// One past the newest source in hand. No gap is given up unless a source waits behind it, so word of
     /// numbers that never come does no harm.
     pub front: u64,
-    /// Gaps before this are given up at once.
+    /// Gaps before this are given up at once, since a later source has been delivered.
     pub hurry_to: u64,
     /// Whether its first slots have been forgotten.
     pub trimmed: bool,
@@ -169,7 +169,12 @@ impl Sequence {
         self.class = arrival.class;
         self.reach(number, Duration::ZERO, context);
         self.extend_to(number + 1, context.now, context.now);
-        let (slot, stats) = (&mut self.slots[number], &mut context.ledger.stats);
+        let slot = &mut self.slots[number];
+        if slot.is_open() && number < self.hurry_to && state != State::Delivered {
+            context.ledger.enter(Fate::Lost, &mut self.loss_run);
+            slot.state = State::Skipped;
+        }
+        let stats = &mut context.ledger.stats;
         let came_by_itself = arrival.turn != 0 && state != State::Delivered;
         if slot.is_open() {
             *slot = Slot { state, class: arrival.class, turn: arrival.turn, ..*slot };

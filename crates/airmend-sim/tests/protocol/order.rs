@@ -108,3 +108,39 @@ fn a_clean_link_adds_no_delay_to_rtp_and_little_to_the_rest() {
         assert!(score.longest_delay <= ms(most), "{packaging:?}: {:?}", score.longest_delay);
     }
 }
+
+#[test]
+fn a_new_receiver_delivers_one_of_the_copies_that_answer_the_old_one() {
+    let mut pair = Pair::strangers(&Config::default());
+    let sent = rtp_run(7, 0..1);
+    pair.rule(|_, _, packet| vec![ms(0); if is_own_packet(&packet.bytes) { 0 } else { 6 }]);
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+}
+
+/// Holds one source back for 60 ms, and restarts an agent meanwhile. Returns the numbers played.
+fn restart_around_a_straggler(sent: &[Vec<u8>], restart: usize, is_sender: bool) -> Vec<usize> {
+    let config = Config::default();
+    let (mut pair, slow) = (Pair::new(&config), sent[20].clone());
+    pair.rule(move |_, _, packet| vec![ms(if slow[..] == packet.bytes[..] { 60 } else { 0 })]);
+    pair.send(&sent[..restart], ms(2));
+    if is_sender {
+        pair.rig.start_sender(&config).unwrap();
+    } else {
+        pair.rig.start_receiver(0, &config).unwrap();
+        pair.played();
+    }
+    pair.play(&sent[restart..], ms(2));
+    pair.played().iter().map(|bytes| sent.iter().position(|source| source == bytes).unwrap()).collect()
+}
+
+#[test]
+fn a_source_that_straggles_across_a_restart_comes_once_and_in_its_place_or_not_at_all() {
+    for sent in both_runs(0..100) {
+        for (restart, is_sender) in (21..36).flat_map(|restart| [(restart, true), (restart, false)]) {
+            let played = restart_around_a_straggler(&sent, restart, is_sender);
+            assert!(played.is_sorted_by(|a, b| a < b), "restart {restart}, sender {is_sender}: {played:?}");
+            assert!(played.ends_with(&(40..100).collect::<Vec<_>>()));
+        }
+    }
+}

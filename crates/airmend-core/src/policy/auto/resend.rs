@@ -7,6 +7,7 @@ use arrayvec::ArrayVec;
 
 use super::super::{Ask, Order, Scene};
 use super::tactic::{Tactic, can_chat, deserves, margin, time_left};
+use crate::probation::MAX_COPIES;
 use crate::ring::is_newer;
 use crate::sender::Sent;
 use crate::time::ms;
@@ -87,7 +88,7 @@ fn send(scene: &Scene<'_>, numbers: &[u64], orders: &mut Vec<Order>) {
     let extra = certainty.map_or(0.0, |certainty| {
         margin(numbers.len() as f64, signals.loss.max(0.01), signals.burst, certainty)
     });
-    let count = (libm::round(extra) as usize).min(numbers.len() + 3);
+    let count = (libm::round(extra) as usize).min(numbers.len() + MAX_COPIES - 2);
     match Window::woven(first, last + 1, 1).retain(|number| numbers.binary_search(&number).is_ok()) {
         Some(_) if first == last => orders.extend((0..count).map(|_| Order::Resend(first))),
         Some(window) if count > 0 => orders.push(Order::Repair { window, count }),
