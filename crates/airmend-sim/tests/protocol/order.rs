@@ -120,7 +120,8 @@ fn a_new_receiver_delivers_one_of_the_copies_that_answer_the_old_one() {
 
 /// Holds one source back for 60 ms, and restarts an agent meanwhile. Returns the numbers played.
 fn restart_around_a_straggler(sent: &[Vec<u8>], restart: usize, is_sender: bool) -> Vec<usize> {
-    let config = Config::default();
+    // With an assumed loss a new sender speaks at once, so the straggler meets new numbers.
+    let config = config(|config| config.assume_loss = Some(0.05));
     let (mut pair, slow) = (Pair::new(&config), sent[20].clone());
     pair.rule(move |_, _, packet| vec![ms(if slow[..] == packet.bytes[..] { 60 } else { 0 })]);
     pair.send(&sent[..restart], ms(2));
