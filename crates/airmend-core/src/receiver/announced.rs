@@ -10,6 +10,7 @@ use super::ledger::Fate;
 use super::sequence::{Arrival, Sequence, State};
 use super::{Context, Deliver};
 use crate::Time;
+use crate::probation::MAX_RTP_STREAMS;
 use crate::ring::{MAX_JUMP, MAX_SLOTS, ORIGIN};
 use crate::source::{Datagram, Fingerprint};
 use crate::store::Store;
@@ -36,6 +37,8 @@ pub(super) struct Announced {
     passed: VecDeque<Arrival>,
     /// What had its turn under an earlier numbering without arriving, and until when it may still come.
     outstanding: VecDeque<(Fingerprint, Time)>,
+    /// The latest first packets of RTP streams. The sender may have taken one for a second, and never announce it.
+    adopted: VecDeque<Fingerprint>,
     /// The turn of the latest arrival.
     turn: u64,
     /// The latest turn that has been given a number.
@@ -55,6 +58,7 @@ impl Announced {
             waiting: VecDeque::new(),
             passed: VecDeque::new(),
             outstanding: VecDeque::new(),
+            adopted: VecDeque::new(),
             turn: 0,
             numbered: 0,
             heard: 0,
@@ -152,6 +156,12 @@ impl Announced {
             .or_else(numbered)
             .or_else(|| pooled(&self.waiting, State::Held(Fate::Direct)))?;
         Some((Arrival { symbol: store.copy(symbol), fingerprint, at, class, turn: 1 }, state))
+    }
+
+    /// Notes that an RTP stream has taken charge of a datagram that came here.
+    pub fn give_away(&mut self, fingerprint: Fingerprint) {
+        self.adopted.push_front(fingerprint);
+        self.adopted.truncate(MAX_RTP_STREAMS);
     }
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
@@ -361,8 +371,9 @@ impl Announced {
         let occurrences = self.occurrences(oldest.fingerprint);
         let is_copy = occurrences == 1 || occurrences == 2 && self.heard >= oldest.turn;
         let mut pending = self.sequence.slots.range(self.sequence.next..u64::MAX);
-        // Announcements have gone on past it without a break, so it is not of this stream.
-        let is_stray = self.numbered > oldest.turn && pending.all(|(_, slot)| slot.fingerprint.is_some());
+        // If announcements have gone on past it without a break, it is not of this stream.
+        let is_stray = self.adopted.contains(&oldest.fingerprint)
+            || self.numbered > oldest.turn && pending.all(|(_, slot)| slot.fingerprint.is_some());
         drop(pending);
         if !is_copy && !is_stray && !self.is_straggler(oldest, context) {
             return self.flush(context, deliver);
@@ -376,7 +387,9 @@ impl Announced {
 
     /// Whether it is older than the numbers that we know, so that later ones have gone ahead of it.
     fn is_straggler(&self, unclaimed: &Arrival, context: &Context) -> bool {
-        self.numbered > unclaimed.turn && self.is_settling(unclaimed.at, context)
+        self.numbered > unclaimed.turn
+            && self.is_settling(unclaimed.at, context)
+            && !self.adopted.contains(&unclaimed.fingerprint)
     }
 
     /// Returns how many went.

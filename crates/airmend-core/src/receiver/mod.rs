@@ -163,10 +163,13 @@ impl Receiver {
         matches!(&self.0, Mender::Native(native) if native.contact.is_answered())
     }
 
-    /// The sender's budget, if that is longer than ours and the sender cannot be told so.
+    /// The sender's budget, if that is longer than ours and the sender cannot be told so. With a standard format,
+    /// the longest wait that its parity has needed in vain.
     pub fn unheeded_latency(&self) -> Option<Duration> {
-        let Mender::Native(native) = &self.0 else { return None };
-        native.contact.unheeded_latency()
+        match &self.0 {
+            Mender::Native(native) => native.contact.unheeded_latency(),
+            Mender::Standard(decoder) => decoder.needed_latency,
+        }
     }
 
     /// The bytes that it holds in datagram buffers.

@@ -149,6 +149,7 @@ impl Native {
                     Verdict::Proven(first) if make_room(&mut self.rtp, context, output) => {
                         let second = Candidate::new(&rtp, fingerprint);
                         self.rtp.push(RtpStream::new(id, &first, &second, &self.announced, context));
+                        self.announced.give_away(first.fingerprint);
                     }
                     Verdict::Copy if self.announced.is_settling(context.now, context) => {
                         return context.ledger.stats.duplicates += 1;
