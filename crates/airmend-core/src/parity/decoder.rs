@@ -2,6 +2,9 @@
 //!
 //! Any sum that lacks just one packet gives that packet, which may free another sum. So rows, columns and
 //! levels all work together.
+//!
+//! Parity need not name its stream. So while a port has several, nothing is rebuilt until a sum that lacks no packet
+//! has come out right for the one that we follow.
 
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
@@ -10,8 +13,9 @@ use core::time::Duration;
 use airmend_media::Rtp;
 use arrayvec::ArrayVec;
 
-use super::packet::{self, Claim, Fields, MAX_MEMBERS, RTP_HEADER, fields_of, xor};
-use super::{Follower, Format, Kinship};
+use super::Format;
+use super::follower::{Follower, Kinship};
+use super::packet::{self, Claim, Fields, MAX_MEMBERS, RTP_HEADER, fields_of, sequence_of, xor};
 use crate::ring::{ORIGIN, widen16};
 use crate::{Config, Datagram, LARGEST_PROTECTED, Output, ReceiverStats, Time};
 
@@ -23,6 +27,9 @@ const MAX_WAITING: u64 = 2048;
 
 /// The most sums that wait for more of their packets.
 const MAX_EQUATIONS: usize = 128;
+
+/// After this many sums in a row that do not fit our stream, the port's next one is tried.
+const MAX_MISFITS: u8 = 6;
 
 #[derive(Debug, Default)]
 struct Slot {
@@ -63,6 +70,17 @@ pub struct ParityDecoder {
     payload_type: u8,
     header_bytes: usize,
     follower: Follower,
+    /// Whether the latest sum that could be checked was of our stream, and how many in a row were not.
+    is_matched: bool,
+    misfits: u8,
+    /// A packet that does not fit the numbers, its class, and when it came. A second one shows a restart.
+    stranger: Option<(Vec<u8>, u8, Time)>,
+    /// When a packet last fitted them.
+    fitted_at: Time,
+    /// Until then, parity that runs ahead of the packets is taken to be from before a restart.
+    wary_until: Time,
+    /// The longest wait that would have let parity mend a packet that was given up.
+    pub needed_latency: Option<Duration>,
     /// Slot 0 has the number `first`, and `next` is the first not yet handed on.
     slots: VecDeque<Slot>,
     first: u64,
@@ -122,62 +140,126 @@ impl ParityDecoder {
         self.stats.received += 1;
         self.stats.received_bytes += (source.bytes.len() + self.header_bytes) as u64;
         let rtp = Rtp::parse(source.bytes).filter(|_| source.bytes.len() <= LARGEST_PROTECTED);
-        let followed = rtp.map(|rtp| (rtp, self.follower.follow(now, &rtp)));
+        let followed = rtp.map(|rtp| (rtp, self.follower.follow(now, &rtp, source.bytes.len())));
         let Some((rtp, kinship)) = followed.filter(|(_, kinship)| *kinship != Kinship::Other) else {
             self.stats.delivered += 1;
             return output(Output::Deliver(source));
         };
-        let mut number = self.widen(rtp.sequence());
-        if kinship == Kinship::New || number + HISTORY < self.next || number >= self.next + MAX_WAITING {
-            self.release(now, true, output);
-            self.spare.extend(
-                self.slots
-                    .drain(..)
-                    .map(|slot| slot.bytes)
-                    .chain(self.equations.drain(..).map(|equation| equation.bytes)),
-            );
-            number = ORIGIN + u64::from(rtp.sequence());
-            (self.first, self.next) = (number, number);
+        if kinship == Kinship::New {
+            self.restart(now, output);
         }
+        let stranger = self.stranger.take();
+        if self.fits(now, source.bytes) {
+            self.stats.late += u64::from(stranger.is_some());
+        } else if let Some((bytes, class, at)) =
+            stranger.as_ref().filter(|(old, ..)| Rtp::are_close(sequence_of(old), rtp.sequence()))
+        {
+            self.restart(now, output);
+            match now - *at <= self.latency {
+                true => self.place(now, Datagram { bytes, class: *class }),
+                false => self.stats.late += 1,
+            }
+        } else {
+            self.stats.late += u64::from(stranger.is_some());
+            return self.stranger = Some((source.bytes.into(), source.class, now));
+        }
+        self.place(now, source);
+        // Some senders number their parity among the media.
+        if self.format == Format::Ulpfec && rtp.payload_type() == self.payload_type {
+            self.admit(now, source.bytes);
+        }
+        self.mend(now, output);
+    }
+
+    /// Whether a packet can be of the present run of numbers, be it early, late or a copy.
+    fn fits(&self, now: Time, rtp: &[u8]) -> bool {
+        let number = self.widen(sequence_of(rtp));
+        match number.checked_sub(self.first).and_then(|index| self.slots.get(index as usize)) {
+            _ if self.slots.is_empty() => true,
+            Some(slot) => !slot.is_whole() || slot.bytes == rtp,
+            None if number < self.first => {
+                number + HISTORY >= self.next && now - self.fitted_at <= self.latency
+            }
+            None => number < self.next + MAX_WAITING,
+        }
+    }
+
+    /// Hands on what is held, and forgets the numbers.
+    fn restart(&mut self, now: Time, output: &mut impl FnMut(Output<'_>)) {
+        self.release(now, true, output);
+        if !self.slots.is_empty() {
+            self.wary_until = now + self.latency;
+        }
+        self.spare.extend(self.slots.drain(..).map(|slot| slot.bytes));
+        self.spare.extend(self.equations.drain(..).map(|equation| equation.bytes));
+        (self.first, self.is_matched, self.misfits) = (self.next, false, 0);
+    }
+
+    fn place(&mut self, now: Time, source: Datagram<'_>) {
+        let sequence = sequence_of(source.bytes);
+        if self.slots.is_empty() {
+            self.first = ORIGIN + u64::from(sequence);
+            self.next = self.first;
+        }
+        let number = self.widen(sequence);
         if number >= self.first && self.slot(number).is_whole() {
             return self.stats.duplicates += 1;
         }
         if number < self.next {
             return self.stats.late += 1;
         }
-        self.class = source.class;
+        (self.class, self.fitted_at) = (source.class, now);
         let slot = self.slot(number);
         slot.bytes.clear();
         slot.bytes.extend_from_slice(source.bytes);
         (slot.len, slot.class) = (Some(source.bytes.len()), source.class);
         self.reveal(now, number);
-        // Some senders number their parity among the media.
-        if self.format == Format::Ulpfec && rtp.payload_type() == self.payload_type {
-            self.admit(source.bytes);
-        }
-        self.solve(now);
-        self.release(now, false, output);
     }
 
     pub fn on_parity(&mut self, now: Time, parity: &[u8], output: &mut impl FnMut(Output<'_>)) {
         self.stats.added_bytes += (parity.len() + self.header_bytes) as u64;
-        self.admit(parity);
+        self.admit(now, parity);
+        self.mend(now, output);
+    }
+
+    fn mend(&mut self, now: Time, output: &mut impl FnMut(Output<'_>)) {
         self.solve(now);
+        if self.misfits >= MAX_MISFITS && self.is_contested(now) {
+            self.restart(now, output);
+            self.follower.try_another(now);
+        }
         self.release(now, false, output);
     }
 
-    fn admit(&mut self, parity: &[u8]) {
+    fn is_contested(&self, now: Time) -> bool {
+        self.follower.rivals(now).next().is_some()
+    }
+
+    fn judge(&mut self, is_ours: bool) {
+        (self.is_matched, self.misfits) = (is_ours, if is_ours { 0 } else { self.misfits.saturating_add(1) });
+    }
+
+    fn admit(&mut self, now: Time, parity: &[u8]) {
         let parse = if self.format == Format::St2022 { packet::parse_st2022 } else { packet::parse_ulpfec };
         let Some(claims) = parse(parity).filter(|_| parity.len() <= LARGEST_PROTECTED + 64) else {
             return self.stats.rejected.malformed += 1;
         };
         self.stats.repair_packets += 1;
+        let named = Rtp::parse(parity).filter(|_| self.format == Format::Ulpfec).map(|rtp| rtp.ssrc());
+        if self.follower.rivals(now).any(|ssrc| Some(ssrc) == named) {
+            return self.judge(false);
+        }
         for Claim { base, members, fields, offset, bytes } in claims {
             let members: ArrayVec<_, _> =
                 members.iter().map(|&step| self.widen(base.wrapping_add(step.into()))).collect();
             // Parity follows its packets, so it cannot be far ahead of those that came.
-            let reach = self.first..(self.end() + HISTORY / 2).min(self.next + MAX_WAITING);
+            let lead = if now < self.wary_until { 0 } else { HISTORY / 2 };
+            let reach = self.first..(self.end() + lead).min(self.next + MAX_WAITING);
             if self.slots.is_empty() || !members.iter().all(|member| reach.contains(member)) {
+                // A sum may well reach back to before our start.
+                if !(self.first.saturating_sub(HISTORY)..self.first).contains(&members[0]) {
+                    self.judge(false);
+                }
                 continue;
             }
             if self.equations.len() == MAX_EQUATIONS {
@@ -199,7 +281,7 @@ impl ParityDecoder {
     }
 
     fn solve(&mut self, now: Time) {
-        let mut index = 0;
+        let (mut index, is_contested) = (0, self.is_contested(now));
         while let Some(equation) = self.equations.get(index) {
             let is_stale = equation.members[0] < self.first;
             let has_start = |number: u64| {
@@ -211,7 +293,9 @@ impl ParityDecoder {
             };
             let wanted = match if is_stale { [None; 2] } else { self.lacking(equation) } {
                 [None, _] => None,
-                [Some(number), None] if has_start(number) => Some(number),
+                [Some(number), None] if has_start(number) && (self.is_matched || !is_contested) => {
+                    Some(number)
+                }
                 _ => {
                     index += 1;
                     continue;
@@ -222,21 +306,33 @@ impl ParityDecoder {
                 let is_false = self.rebuild(now, &mut equation, number).is_none();
                 self.stats.failed_checks += u64::from(is_false);
                 index = 0;
+            } else if is_contested && !is_stale {
+                let was_matched = self.is_matched;
+                let is_ours = self.cancel(&mut equation, None).is_some()
+                    && equation.fields.iter().flatten().chain(&equation.bytes).all(|&byte| byte == 0);
+                self.judge(is_ours);
+                index = if is_ours && !was_matched { 0 } else { index };
             }
             self.spare.push(equation.bytes);
         }
     }
 
-    /// Extends the one member that an equation lacks. Nothing if the result cannot be right.
-    fn rebuild(&mut self, now: Time, equation: &mut Equation, number: u64) -> Option<()> {
-        for &other in equation.members.iter().filter(|&&other| other != number) {
+    /// Takes the members out of an equation, but for the one that it lacks.
+    fn cancel(&self, equation: &mut Equation, lacking: Option<u64>) -> Option<()> {
+        for &other in equation.members.iter().filter(|&&other| Some(other) != lacking) {
             let slot = &self.slots[(other - self.first) as usize];
             let mut fields = fields_of(&slot.bytes);
             fields[6..].copy_from_slice(&((slot.len? - RTP_HEADER) as u16).to_be_bytes());
             equation.fields.iter_mut().for_each(|sum| xor(sum, &fields));
             xor(&mut equation.bytes, slot.bytes.get(equation.start..).unwrap_or_default());
         }
-        let (ssrc, class) = (self.follower.present?.0, self.class);
+        Some(())
+    }
+
+    /// Extends the one member that an equation lacks. Nothing if the result cannot be right.
+    fn rebuild(&mut self, now: Time, equation: &mut Equation, number: u64) -> Option<()> {
+        self.cancel(equation, Some(number))?;
+        let (ssrc, class) = (self.follower.ssrc()?, self.class);
         let slot = self.slot(number);
         let len = slot.len.or(equation
             .fields
@@ -266,6 +362,8 @@ impl ParityDecoder {
                 return None;
             }
             slot.is_mended = true;
+            let waited = slot.since.map(|since| now - since).filter(|_| number < self.next);
+            self.needed_latency = self.needed_latency.max(waited);
             self.reveal(now, number);
         }
         Some(())

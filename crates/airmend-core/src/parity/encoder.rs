@@ -4,19 +4,18 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use airmend_media::{Importance, Rtp, is_rtcp};
-use libm::exp2;
 
+use super::follower::{Follower, Kinship};
+use super::grid::Grid;
 use super::packet::{Envelope, RTP_HEADER, Sum, write_st2022, write_ulpfec};
 use super::plan::{Outlook, Sizes};
-use super::{COLUMN_PORT, Follower, Format, Kinship, Matrix, ROW_PORT, rtcp};
+use super::rtcp::Reports;
+use super::{COLUMN_PORT, Format, Matrix, ROW_PORT};
 use crate::time::ms;
 use crate::{Config, Datagram, LARGEST_PROTECTED, Reason, SenderStats, Signals, Time};
 
 /// The packet rate is watched for this long before a matrix is chosen.
 const WARM_UP: Duration = ms(300);
-
-/// A player may report what is lost after parity, so a low figure proves little, and a high one is kept for long.
-const HALF_LIFE_SECONDS: f64 = 20.0;
 
 /// The most parity packets that wait for a poll.
 const MAX_READY: usize = 1024;
@@ -59,35 +58,24 @@ pub struct ParityEncoder {
     follower: Follower,
     next_sequence: u16,
     class: u8,
-    /// The worst loss that a player has reported of late, and when.
-    reported: Option<(f64, Time)>,
+    reports: Reports,
     /// The loss that the radio or the player showed when the latest source came.
     measured_loss: Option<f64>,
     /// When the first source came, and how many have.
     seen: Option<(Time, u32)>,
     sizes: Sizes,
-    matrix: Option<Matrix>,
-    row: Sum,
-    columns: Vec<Sum>,
+    grid: Option<Grid>,
     group: Group,
     ready: Ready,
 }
 
 impl ParityEncoder {
     pub fn matrix(&self) -> Option<Matrix> {
-        self.matrix
-    }
-
-    /// The loss by the player's reports, if there are any.
-    fn reported_loss(&self, now: Time) -> Option<f64> {
-        self.reported.map(|(loss, at)| loss * exp2(-(now - at).as_secs_f64() / HALF_LIFE_SECONDS))
+        self.grid.as_ref().map(|grid| grid.matrix)
     }
 
     pub fn on_rtcp(&mut self, now: Time, packet: &[u8]) -> bool {
-        let loss = self.follower.present.and_then(|(ssrc, _)| rtcp::reported_loss(packet, ssrc));
-        self.reported =
-            loss.map(|loss| (loss.max(self.reported_loss(now).unwrap_or(0.0)), now)).or(self.reported);
-        loss.is_some()
+        self.follower.ssrc().is_some_and(|ssrc| self.reports.hear(now, packet, ssrc))
     }
 
     pub fn measured_loss(&self) -> Option<f64> {
@@ -95,7 +83,7 @@ impl ParityEncoder {
     }
 
     pub fn reason(&self, config: &Config, signals: &Signals) -> Reason {
-        match self.follower.present {
+        match self.follower.ssrc() {
             Some(_) => Outlook::new(self.measured_loss, config, signals.queue).reason(config),
             None => Reason::NoRtp,
         }
@@ -111,21 +99,23 @@ impl ParityEncoder {
         stats: &mut SenderStats,
     ) {
         let rtp = Rtp::parse(source.bytes).filter(|_| source.bytes.len() <= LARGEST_PROTECTED);
-        let followed = rtp.map(|rtp| (rtp, self.follower.follow(now, &rtp)));
+        let followed = rtp.map(|rtp| (rtp, self.follower.follow(now, &rtp, source.bytes.len())));
         let Some((rtp, kinship)) = followed.filter(|(_, kinship)| *kinship != Kinship::Other) else {
             return stats.not_rtp += u64::from(!is_rtcp(source.bytes));
         };
+        if kinship == Kinship::New {
+            self.grid.iter_mut().for_each(Grid::restart);
+        }
         if kinship == Kinship::New || rtp.sequence() != self.next_sequence {
-            // A sum names its packets by a first number and a step, so it cannot span a break.
+            // A group's mask is written as one run, so it cannot span a break.
             self.close_group(config, stats);
-            self.columns.iter_mut().chain([&mut self.row]).for_each(|sum| sum.count = 0);
         }
         (self.next_sequence, self.class) =
             (rtp.sequence().wrapping_add(1), source.class & !crate::source::ECN_BITS);
         (self.ready.timestamp, self.ready.ssrc) = (rtp.timestamp(), rtp.ssrc());
         self.sizes.add(source.bytes.len() + config.header_bytes());
         let counted = signals.attempt_loss.map(|_| signals.measured_loss);
-        self.measured_loss = counted.into_iter().chain(self.reported_loss(now)).reduce(f64::max);
+        self.measured_loss = counted.into_iter().chain(self.reports.loss(now)).reduce(f64::max);
         let outlook = Outlook::new(self.measured_loss, config, signals.queue);
         if config.format == Format::St2022 {
             self.add_to_matrix(now, source.bytes, outlook, config, stats);
@@ -155,27 +145,27 @@ impl ParityEncoder {
             (now - *since >= WARM_UP)
                 .then(|| outlook.matrix(config, self.sizes, f64::from(*count) / (now - *since).as_secs_f64()))
         };
-        self.matrix = self.matrix.or(config.matrix).or_else(fitted);
-        let Some(matrix) = self.matrix else { return };
-        self.columns.resize_with(matrix.columns.into(), Sum::default);
-
-        let [sends_columns, sends_rows] = outlook.directions(config, self.sizes, matrix);
-        let column = &mut self.columns[usize::from(self.row.count)];
-        let ways = [
-            (&mut self.row, matrix.columns, sends_rows, ROW_PORT, None),
-            (column, matrix.rows, sends_columns, COLUMN_PORT, Some(matrix.columns)),
-        ];
-        for (sum, size, sends, port, step) in ways {
-            sum.add(rtp, &rtp[RTP_HEADER..]);
-            if sum.count == size {
-                if sends {
-                    self.ready
-                        .push(config, port, |packet, envelope| write_st2022(packet, envelope, sum, step));
-                }
-                sum.count = 0;
-            }
+        if self.grid.is_none() {
+            self.grid = config.matrix.or_else(fitted).map(Grid::new);
         }
-        stats.blocks += u64::from(self.row.count == 0 && self.columns[0].count == 0);
+        let Some(grid) = &mut self.grid else { return };
+        let [sends_columns, sends_rows] = outlook.directions(config, self.sizes, grid.matrix);
+        // The matrix is sized to leave this much of the budget.
+        let column_due = sends_columns.then(|| now + config.latency / 5);
+        if let Some(row) = grid.add(rtp, column_due).filter(|_| sends_rows) {
+            self.ready.push(config, ROW_PORT, |packet, envelope| write_st2022(packet, envelope, row, None));
+        }
+        stats.blocks += u64::from(grid.is_full());
+        self.send_columns(now, config);
+    }
+
+    fn send_columns(&mut self, now: Time, config: &Config) {
+        let Some(grid) = &mut self.grid else { return };
+        let step = Some(grid.matrix.columns);
+        for column in grid.take_columns(now) {
+            self.ready
+                .push(config, COLUMN_PORT, |packet, envelope| write_st2022(packet, envelope, column, step));
+        }
     }
 
     fn add_to_group(&mut self, rtp: &[u8], config: &Config, stats: &mut SenderStats) {
@@ -205,8 +195,13 @@ impl ParityEncoder {
         }
     }
 
+    /// Has the next poll send the columns that wait.
+    pub fn finish(&mut self) {
+        self.grid.iter_mut().for_each(Grid::hurry);
+    }
+
     pub fn deadline(&self) -> Option<Time> {
-        self.group.open.map(|(.., due)| due)
+        self.group.open.map(|(.., due)| due).or_else(|| self.grid.as_ref()?.deadline())
     }
 
     /// Hands to `send` each parity packet that is due, with its port's offset.
@@ -219,6 +214,7 @@ impl ParityEncoder {
     ) {
         if self.deadline().is_some_and(|due| due <= now) {
             self.close_group(config, stats);
+            self.send_columns(now, config);
         }
         let (class, mut start) = (config.marks.repair.map_or(self.class, |dscp| dscp << 2), 0);
         for (port, end) in self.ready.packets.drain(..) {

@@ -2,19 +2,16 @@
 
 mod decoder;
 mod encoder;
+mod follower;
+mod grid;
 mod packet;
 mod plan;
 mod rtcp;
 
 use core::fmt;
-use core::time::Duration;
-
-use airmend_media::Rtp;
 
 pub(crate) use self::decoder::ParityDecoder;
 pub(crate) use self::encoder::ParityEncoder;
-use crate::Time;
-use crate::time::ms;
 
 /// How repair is written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -66,8 +63,8 @@ impl Matrix {
         (1..=20).contains(&self.columns) && (4..=20).contains(&self.rows) && self.packets() <= 100
     }
 
-    /// The standard has row parity only for these.
-    fn has_rows(self) -> bool {
+    /// Whether the standard allows row parity with it.
+    pub fn has_rows(self) -> bool {
         self.columns >= 4
     }
 
@@ -79,40 +76,5 @@ impl Matrix {
 impl fmt::Display for Matrix {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}x{}", self.columns, self.rows)
-    }
-}
-
-/// Another stream takes over after this much silence of the present one, or this many packets in a row.
-const TAKEOVER: (Duration, u32) = (ms(200), 16);
-
-/// Picks the one RTP stream on a port that parity speaks of. Both ends go by the same rule.
-#[derive(Debug, Default)]
-struct Follower {
-    /// Its SSRC, and when it was last heard.
-    present: Option<(u32, Time)>,
-    /// The latest other SSRC, and its packets since.
-    rival: (u32, u32),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Kinship {
-    Same,
-    New,
-    Other,
-}
-
-impl Follower {
-    fn follow(&mut self, now: Time, rtp: &Rtp<'_>) -> Kinship {
-        let ssrc = rtp.ssrc();
-        self.rival = (ssrc, if self.rival.0 == ssrc { self.rival.1.saturating_add(1) } else { 1 });
-        let kinship = match self.present {
-            Some((present, _)) if present == ssrc => Kinship::Same,
-            Some((_, heard)) if now - heard < TAKEOVER.0 && self.rival.1 < TAKEOVER.1 => {
-                return Kinship::Other;
-            }
-            _ => Kinship::New,
-        };
-        self.present = Some((ssrc, now));
-        kinship
     }
 }

@@ -21,6 +21,10 @@ const MAX_LEVELS: usize = 4;
 /// The header fields that parity covers, in RFC 5109's order: P, X and CC; M and PT; the timestamp; the length.
 pub type Fields = [u8; 8];
 
+pub fn sequence_of(rtp: &[u8]) -> u16 {
+    u16::from_be_bytes([rtp[2], rtp[3]])
+}
+
 pub fn fields_of(rtp: &[u8]) -> Fields {
     let [high, low] = ((rtp.len() - RTP_HEADER) as u16).to_be_bytes();
     [rtp[0] & 0x3f, rtp[1], rtp[4], rtp[5], rtp[6], rtp[7], high, low]
@@ -43,7 +47,7 @@ impl Sum {
     /// Adds a packet, and of what follows its fixed header the part `body`.
     pub fn add(&mut self, rtp: &[u8], body: &[u8]) {
         if self.count == 0 {
-            (self.first, self.fields) = (u16::from_be_bytes([rtp[2], rtp[3]]), Fields::default());
+            (self.first, self.fields) = (sequence_of(rtp), Fields::default());
             self.bytes.clear();
         }
         self.count += 1;

@@ -10,7 +10,7 @@ use crate::{Config, Scheme, Signals};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reason {
-    /// No receiver has spoken.
+    /// No receiver is heard.
     NoReceiver,
     /// The policy is `none`.
     Off,
@@ -66,7 +66,7 @@ impl Reason {
 impl fmt::Display for Reason {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
-            Self::NoReceiver => "no repair agent has spoken, so nothing is added",
+            Self::NoReceiver => "no repair agent is heard, so nothing is added",
             Self::UnknownLoss => "neither the radio nor the player tells the loss, so parity is sized to 5%",
             Self::NoRtp => "no RTP has been seen, and standard parity covers nothing else",
             Self::Off => "the policy sends no repair",

@@ -134,6 +134,7 @@ impl Sender {
 
     /// Has the next [`poll`](Self::poll) send every source that it still holds, as before an exit.
     pub fn finish(&mut self) {
+        self.parity.iter_mut().for_each(|parity| parity.finish());
         self.gate.open();
     }
 

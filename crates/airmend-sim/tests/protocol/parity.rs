@@ -31,7 +31,13 @@ fn mend(config: &Config, sources: &[Vec<u8>], parity: &[Vec<u8>]) -> (Vec<Vec<u8
 
 fn all_parity(config: &Config, sources: &[Vec<u8>]) -> Vec<Vec<u8>> {
     let mut sender = Sender::new(config.clone(), 1).unwrap();
-    sources.iter().flat_map(|source| parity(&mut sender, ms(0), source)).map(|(_, packet)| packet).collect()
+    let mut sums: Vec<_> = sources
+        .iter()
+        .flat_map(|source| parity(&mut sender, ms(0), source))
+        .map(|(_, packet)| packet)
+        .collect();
+    sender.poll_parity(Time::ZERO + config.latency, |_, packet| sums.push(packet.bytes.to_vec()));
+    sums
 }
 
 #[test]
@@ -174,4 +180,133 @@ fn what_is_not_rtp_passes_unprotected() {
     let sources = opaque_run(0..200);
     assert!(all_parity(&st2022(), &sources).is_empty());
     assert_eq!(mend(&st2022(), &sources, &[]).0, sources);
+}
+
+fn ulpfec() -> Config {
+    config(|config| config.format = Format::Ulpfec)
+}
+
+/// Sends a packet each millisecond, and loses the sources and parity whose turns on the link `is_lost` picks.
+fn across(
+    config: &Config,
+    sources: &[Vec<u8>],
+    is_lost: impl Fn(usize, &[u8]) -> bool,
+) -> (Vec<Vec<u8>>, Receiver) {
+    let (mut sender, mut receiver) =
+        (Sender::new(config.clone(), 1).unwrap(), Receiver::new(config.clone(), 1).unwrap());
+    let (mut played, mut turns) = (Vec::new(), 0..);
+    let mut output = |output: Output<'_>| {
+        if let Output::Deliver(source) = output {
+            played.push(source.bytes.to_vec());
+        }
+    };
+    for (source, tick) in sources.iter().zip(0..) {
+        let now = Time::ZERO + ms(tick);
+        receiver.poll(now, &mut output);
+        if !is_lost(turns.next().unwrap(), source) {
+            receiver.on_datagram(now, source[..].into(), &mut output);
+        }
+        for (_, packet) in parity(&mut sender, ms(tick), source) {
+            if !is_lost(turns.next().unwrap(), &packet) {
+                receiver.on_parity(now, &packet, &mut output);
+            }
+        }
+    }
+    receiver.finish(Time::ZERO + ms(sources.len() as u64), &mut output);
+    (played, receiver)
+}
+
+fn stream(ssrc: u32, first: u16, len: usize) -> Vec<Vec<u8>> {
+    (0..400).map(|n| rtp(ssrc, first + n, &noise(u64::from(ssrc) << 16 | u64::from(n), len))).collect()
+}
+
+fn woven(first: &[Vec<u8>], second: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    first.iter().zip(second).flat_map(|(first, second)| [first.clone(), second.clone()]).collect()
+}
+
+fn of_ssrc(packets: &[Vec<u8>], ssrc: u32) -> Vec<Vec<u8>> {
+    packets.iter().filter(|packet| packet[8..12] == ssrc.to_be_bytes()).cloned().collect()
+}
+
+#[test]
+fn ends_that_start_on_different_streams_come_to_agree_and_invent_nothing() {
+    for (config, second_starts) in
+        [st2022(), ulpfec()].iter().flat_map(|config| [(config, 0), (config, 9000)])
+    {
+        let (first, second) = (stream(1, 0, 300), stream(2, second_starts, 300));
+        let lost = [&first[0], &second[5], &first[200], &first[300]];
+        let (played, _) =
+            across(config, &woven(&first, &second), |_, bytes| lost.iter().any(|lost| *lost == bytes));
+        assert!(of_ssrc(&played, 1) == first[1..] && of_ssrc(&played, 2) == without(&second, [5]));
+    }
+}
+
+#[test]
+fn parity_covers_the_video_and_not_the_sound_beside_it() {
+    for config in [st2022(), ulpfec()] {
+        let (sound, video) = (stream(1, 0, 160), stream(2, 0, 1200));
+        let (played, _) = across(&config, &woven(&sound, &video), |_, bytes| bytes == video[100]);
+        assert!(of_ssrc(&played, 1) == sound && of_ssrc(&played, 2) == video);
+    }
+}
+
+#[test]
+fn any_burst_as_long_as_a_row_is_mended() {
+    let sources = rtp_run(7, 0..100);
+    for start in 1..60 {
+        assert!(
+            across(&st2022(), &sources, |turn, _| (start..start + 4).contains(&turn)).0 == sources,
+            "{start}"
+        );
+    }
+}
+
+#[test]
+fn a_gap_before_the_sender_costs_one_row_and_one_column_and_a_swap_nothing() {
+    let sources = rtp_run(7, 0..200);
+    let mut swapped = sources.clone();
+    (5..200).step_by(20).for_each(|index| swapped.swap(index, index + 5));
+    let counts = [without(&sources, (5..200).step_by(20)), swapped, sources.clone()]
+        .map(|sent| all_parity(&st2022(), &sent).len());
+    assert_eq!(counts, [70, 90, 90]);
+}
+
+#[test]
+fn a_camera_that_restarts_under_the_same_ssrc_loses_nothing() {
+    for (config, restart) in
+        [st2022(), ulpfec()].iter().flat_map(|config| [0, 900, 1380, 1395, 30_000].map(|at| (config, at)))
+    {
+        let after: Vec<_> = (0..300).map(|n| rtp(7, restart + n, &noise(n.into(), 200))).collect();
+        let sources = [stream(7, 1000, 200), after].concat();
+        let (played, receiver) = across(config, &sources, |_, bytes| bytes == sources[500]);
+        assert!(played == sources && receiver.stats().lost == 0, "{restart}: {:?}", receiver.stats());
+    }
+}
+
+#[test]
+fn one_stale_copy_does_not_restart_the_stream() {
+    let sources = rtp_run(7, 0..600);
+    let arrivals = [&sources[..400], &sources[100..101], &sources[400..]].concat();
+    let (played, receiver) = mend(&st2022(), &arrivals, &[]);
+    assert!(played == sources && (receiver.stats().lost, receiver.stats().late) == (0, 1));
+}
+
+#[test]
+fn parity_that_comes_too_late_shows_the_budget_that_it_needs() {
+    let mut short = st2022();
+    short.latency = ms(10);
+    let sources = rtp_run(7, 0..100);
+    let (_, receiver) = across(&short, &sources, |_, bytes| bytes == sources[20] || bytes == sources[21]);
+    assert!(receiver.unheeded_latency().is_some_and(|needed| (ms(11)..ms(21)).contains(&needed)));
+}
+
+#[test]
+fn a_loss_too_small_for_a_reports_fraction_is_read_from_its_counts() {
+    let mut sender = Sender::new(st2022(), 1).unwrap();
+    for (source, round) in rtp_run(7, 0..4).iter().zip(0u32..) {
+        parity(&mut sender, ms(0), source);
+        let block = [7, 3 * round, 1000 * round, 0, 0, 0].map(u32::to_be_bytes).concat();
+        sender.on_feedback(Time::ZERO, &[&[0x81, 201, 0, 7, 0, 0, 0, 1][..], &block].concat());
+    }
+    assert_eq!(sender.link_loss(), Some(0.003));
 }

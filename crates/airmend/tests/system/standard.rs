@@ -271,7 +271,7 @@ fn wireshark_reads_our_ulpfec_and_st2022() {
         (
             "--format st2022-1 --matrix 4x5",
             fields("2dparityfec", "snbase_low lr ptr d offset na") + " -o 2dparityfec.enable:true",
-            format!("8\t{:#06x}\t0x60\t0\t4\t5\t", 208 ^ 212 ^ 216 ^ 220 ^ 224),
+            format!("8\t{:#06x}\t0x60\t0\t4\t5\t", (208..228).step_by(4).fold(0, |sum, len| sum ^ len)),
         ),
     ];
     for (flags, fields, expected) in cases {
@@ -298,6 +298,20 @@ fn what_does_not_fit_is_named_once() {
             assert_eq!(agent.log.iter().filter(|line| line.contains(words)).count(), 1);
         }
     }
+}
+
+#[test]
+fn parity_of_the_other_format_is_named() {
+    let sources: Vec<_> = (0..100).map(|sequence| rtp(sequence, 200)).collect();
+    let ([_, columns, _], _) = protect("--format st2022-1 --matrix 4x4", &sources);
+    let (port, sender) = (free_ports(4), socket("127.0.0.1").0);
+    let mut agent = Process::start(command(&format!(
+        "airmend repair --listen 127.0.0.1:{port} --to {} --format ulpfec",
+        sender.local_addr().unwrap()
+    )));
+    agent.wait_for("repairing");
+    columns.iter().for_each(|parity| _ = sender.send_to(parity, ("127.0.0.1", port + 2)).unwrap());
+    agent.wait_for("most of the parity is not ulpfec");
 }
 
 #[test]
