@@ -16,6 +16,7 @@ mod repair_relay;
 mod rules;
 mod sdp_file;
 mod side_ports;
+mod trust;
 
 #[cfg(feature = "sim")]
 pub use link::{LinkOptions, LinkRelay};

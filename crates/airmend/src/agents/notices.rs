@@ -39,6 +39,7 @@ enum Topic {
     Latency,
     NotRtp,
     Oversized,
+    Unreadable,
     Last,
 }
 
@@ -47,11 +48,12 @@ pub struct Notices {
     /// For each topic, the count when it was last mentioned, and when it may be again.
     topics: [(u64, Time); Topic::Last as usize],
     peer: (bool, Time),
+    sends_parity: bool,
 }
 
 impl Notices {
     pub fn new(name: String) -> Self {
-        Self { name, topics: Default::default(), peer: Default::default() }
+        Self { name, topics: Default::default(), peer: Default::default(), sends_parity: false }
     }
 
     pub fn name(&self) -> &str {
@@ -66,6 +68,7 @@ impl Notices {
 
     pub fn watch_sender(&mut self, now: Time, sender: &Sender) {
         let stats = sender.stats();
+        self.sends_parity = sender.config().format != Format::Native;
         let words = ["the repair agent has been silent for 10 s", "a repair agent has answered"];
         self.watch_peer(now, sender.signals().receivers > 0, words);
         self.watch_rejections(now, &stats.rejected);
@@ -73,7 +76,7 @@ impl Notices {
             format!("datagrams over {LARGEST_PROTECTED} bytes are forwarded without repair; have the camera send smaller ones")
         });
         self.watch(now, Topic::NotRtp, (stats.not_rtp >= 10).into(), || {
-            "standard parity covers one RTP stream, so other datagrams are forwarded unprotected; --format native covers all".into()
+            "standard parity covers only a port's largest RTP stream, so other datagrams are forwarded unprotected; --format native covers all".into()
         });
         self.watch(now, Topic::Oversized, stats.oversized.min(1), || {
             let config = sender.config();
@@ -95,12 +98,22 @@ impl Notices {
             _ => "parity has come",
         };
         self.watch_peer(now, receiver.hears_sender(), ["the protect agent has gone silent", heard]);
-        self.watch_rejections(now, &receiver.stats().rejected);
-        if let Some(theirs) = receiver.unheeded_latency() {
-            self.watch(now, Topic::Latency, theirs.as_micros() as u64, || {
-                let ours = receiver.latency();
-                format!("protect plans for {theirs:?} and cannot hear that we wait only {ours:?}; give both the same --latency")
+        let (stats, format, ours) = (receiver.stats(), receiver.format(), receiver.latency());
+        self.watch_rejections(now, &stats.rejected);
+        let is_unreadable = format != Format::Native && stats.rejected.malformed >= 10 + stats.repair_packets;
+        if is_unreadable {
+            self.watch(now, Topic::Unreadable, 1, || {
+                format!(
+                    "most of the parity is not {}; check the sender's format against --format",
+                    format.name()
+                )
             });
+        }
+        if let Some(theirs) = receiver.unheeded_latency() {
+            self.watch(now, Topic::Latency, theirs.as_millis() as u64, || match format {
+Format::Native => format!("protect plans for {theirs:?} and cannot hear that we wait only {ours:?}; give both the same --latency"),
+_ => format!("parity came too late to mend a packet, after {} ms; raise --latency from {ours:?}", theirs.as_millis()),
+});
         }
     }
 
@@ -121,8 +134,9 @@ impl Notices {
         self.watch(now, Topic::QueueDrops, ports.queue_drops, || {
             "this host's own queue is dropping packets: the link is full".into()
         });
+        let which = if self.sends_parity { " on the stream's port, or on one for parity" } else { "" };
         self.watch(now, Topic::Refused, ports.refused, || {
-            "the next hop is not listening; we keep sending".into()
+            format!("the next hop is not listening{which}; we keep sending")
         });
         self.watch(now, Topic::SendErrors, ports.send_errors, || {
             format!(

@@ -5,11 +5,12 @@ use std::path::PathBuf;
 
 use airmend_core::{Config, Format, Path, Scheme};
 use clap::Args;
+use clap::builder::NonEmptyStringValueParser;
 
 use super::rules::Rule;
-use super::{REPAIR_PORT, parity_addresses};
+use super::{REPAIR_PORT, Role, parity_addresses};
 use crate::cli::{Usage, bad_flag};
-use crate::options::{Address, AgentOptions, MediaOptions, MulticastOptions, SchemeParser, key};
+use crate::options::{Address, AgentOptions, MediaOptions, MulticastOptions, SchemeParser, key, leads_to};
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 pub struct ProtectOptions {
@@ -22,7 +23,7 @@ pub struct ProtectOptions {
     pub to: Option<Address>,
 
     /// Work on the flows that cross this interface, with no change of address at either end
-    #[arg(long, value_name = "IF", conflicts_with_all = ["listen", "to"])]
+    #[arg(long, value_name = "IF", value_parser = NonEmptyStringValueParser::new(), conflicts_with_all = ["listen", "to"])]
     pub iface: Option<String>,
 
     /// Take up these flows, such as dst=10.0.0.0/24,port=5004,policy=ered. The first rule that matches holds [default: video]
@@ -96,9 +97,7 @@ impl ProtectOptions {
 
     /// Fits the settings to a relay whose receiving end is `far`. Returns where our packets go, if not there.
     pub fn place(&self, config: &mut Config, far: SocketAddr) -> Result<Option<SocketAddr>, Usage> {
-        let group = far.ip().is_multicast();
-        let port =
-            self.repair_port.or(group.then_some(REPAIR_PORT)).filter(|_| config.format == Format::Native);
+        let (group, beside) = (far.ip().is_multicast(), self.repair_address(far));
         if parity_addresses(far, config.format).any(|address| address.is_none()) {
             return Err(Usage(format!(
                 "--format {} needs a fixed port with room above it, not {}",
@@ -106,23 +105,47 @@ impl ProtectOptions {
                 far.port()
             )));
         }
-        if port == Some(far.port()) {
+        if beside == Some(far) {
             return Err(Usage(format!(
                 "the repair port must differ from the stream's, {}; set --repair-port",
                 far.port()
             )));
         }
         config.ipv6 = far.is_ipv6();
-        config.path = match port {
+        config.path = match beside {
             Some(_) if group => Path::Group,
             Some(_) => Path::Beside,
             None => Path::Shared,
         };
-        Ok(port.map(|port| {
-            let mut beside = far;
-            beside.set_port(port);
-            beside
-        }))
+        Ok(beside)
+    }
+
+    fn repair_address(&self, mut far: SocketAddr) -> Option<SocketAddr> {
+        far.set_port(self.repair_port.or(far.ip().is_multicast().then_some(REPAIR_PORT))?);
+        (self.format() == Format::Native).then_some(far)
+    }
+
+    fn format(&self) -> Format {
+        self.agent.format.unwrap_or_default()
+    }
+
+    /// The ports for repair or parity that go with a stream to `far`.
+    pub fn second_ports(&self, far: SocketAddr) -> impl Iterator<Item = SocketAddr> {
+        parity_addresses(far, self.format()).flatten().chain(self.repair_address(far))
+    }
+
+    /// Refuses a relay that would feed on its own output through one of those.
+    pub fn check_loop(&self, role: Role, listen: SocketAddr, to: SocketAddr) -> Result<(), Usage> {
+        let looping = match role {
+            Role::Protect => self.second_ports(to).find(|&second| leads_to(second, listen)),
+            Role::Repair => self.second_ports(listen).find(|&second| leads_to(to, second)),
+        };
+        looping.map_or(Ok(()), |second| {
+            Err(Usage(format!(
+                "--to {to} would loop, as port {} also carries repair; choose ports further apart",
+                second.port()
+            )))
+        })
     }
 
     /// A word on flags that were given and will do nothing.
@@ -130,8 +153,13 @@ impl ProtectOptions {
         let AgentOptions { latency, mtu, format, parity_type, block, repair, interleave, unequal, .. } =
             self.agent;
         let shapes_blocks = block.is_some() || repair.is_some() || interleave.is_some() || unequal.is_some();
-        if !protects
+        let (is_native, is_relays_extra) =
+            (self.format() == Format::Native, self.write_sdp.is_some() || self.rtcp_listen.is_some());
+        if is_relays_extra && (is_native || !protects) {
+            Some("--write-sdp and --rtcp-listen are only for 'airmend protect' with a standard --format")
+        } else if !protects
             && (self.policy != Scheme::default()
+                || self.rules().iter().any(|rule| rule.policy.is_some())
                 || self.agent
                     != AgentOptions { latency, mtu, format, parity_type, ..AgentOptions::default() })
         {
@@ -140,8 +168,24 @@ impl ProtectOptions {
             Some(
                 "only the sending host knows a flow's program, so its name is ignored here; give it to 'airmend protect'",
             )
+        } else if is_native && parity_type.is_some() {
+            Some("--parity-type does nothing without a standard --format")
+        } else if self.format() != Format::Ulpfec && self.agent.ulp_start.is_some() {
+            Some("--ulp-start does nothing without --format ulpfec")
+        } else if self.format() == Format::St2022 && block.is_some() {
+            Some("st2022-1 has no blocks, so --block does nothing; set --matrix")
+        } else if !is_native
+            && (self.policy != Scheme::default()
+                || self.repair_port.is_some()
+                || repair.is_some()
+                || interleave.is_some()
+                || unequal.is_some())
+        {
+            Some(
+                "a standard --format sets its own amount and ports, so --policy, --repair, --interleave, --unequal and --repair-port do nothing",
+            )
         } else if shapes_blocks
-            && format.unwrap_or_default() == Format::Native
+            && is_native
             && self.policy == Scheme::Auto
             && self.rules().iter().all(|rule| rule.policy.is_none())
         {
@@ -150,6 +194,36 @@ impl ProtectOptions {
             )
         } else {
             None
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Command, FromArgMatches};
+
+    use super::*;
+
+    #[test]
+    fn flags_that_do_nothing_are_named() {
+        for (flags, protects, named) in [
+            ("--format ulpfec --write-sdp a --block 4 --ulp-start 0 --parity-type 99", true, None),
+            ("--format ulpfec --write-sdp a", false, Some("--write-sdp")),
+            ("--format native --rtcp-listen :3", true, Some("--rtcp-listen")),
+            ("--parity-type 99", true, Some("--parity-type")),
+            ("--format st2022-1 --ulp-start 0", true, Some("--ulp-start")),
+            ("--format st2022-1 --block 4", true, Some("--block")),
+            ("--format ulpfec --policy none", true, Some("--policy")),
+            ("--block 4", true, Some("--block")),
+        ] {
+            let line = format!("airmend --listen :1 --to a:2 {flags}");
+            let matches = ProtectOptions::augment_args(Command::new("")).get_matches_from(line.split(' '));
+            let warning = ProtectOptions::from_arg_matches(&matches).unwrap().idle_flags(protects);
+            assert_eq!(
+                warning.map(|words| named.filter(|flag| words.contains(flag))),
+                named.map(Some),
+                "{flags}"
+            );
         }
     }
 }

@@ -7,10 +7,10 @@ use std::time::Duration;
 use airmend_core::{Format, Path, Time, is_own_packet};
 use airmend_linux::{Inbox, Peer, Route, UdpPort};
 
-use super::ProtectOptions;
 use super::passage::{FAR, NEAR, Passage, datagram};
 use super::protector::{Lane, Protector};
 use super::sdp_file::SdpFile;
+use super::{ProtectOptions, Role};
 use crate::engine::Service;
 use crate::status::Snapshot;
 
@@ -32,6 +32,7 @@ impl ProtectRelay {
         let passage = Passage::open(options.ends()?, &options.multicast)?;
         let to = passage.to.address;
         let beside = options.place(&mut config, to)?;
+        options.check_loop(Role::Protect, passage.near.address(), to)?;
         config.hints = overrides.for_port(passage.near.address().port());
         // A link that is not up yet has no route. That is no reason to stop, unless a group needs our address.
         let route = Route::to(to, &how).ok();
@@ -53,7 +54,12 @@ impl ProtectRelay {
             .map(|address| options.multicast.listen(address.resolve()?))
             .transpose()?;
         let create = |path| SdpFile::create(path, options.media.sdp.as_deref(), to, how.ttl);
-        let sdp = options.write_sdp.as_deref().map(create).transpose()?;
+        let sdp = options
+            .write_sdp
+            .as_deref()
+            .filter(|_| protector.sender.config().format != Format::Native)
+            .map(create)
+            .transpose()?;
         Ok(Self {
             passage,
             protector,
@@ -147,6 +153,7 @@ impl Service for ProtectRelay {
 
     fn on_timeout(&mut self, now: Time) {
         let Passage { far, to, .. } = &mut self.passage;
+        let dropped = far.stats().queue_drops;
         self.protector.poll(now, to.address, |packet, lane| {
             let to = match lane {
                 Lane::Stream => *to,
@@ -156,6 +163,10 @@ impl Service for ProtectRelay {
             far.queue(packet.bytes, packet.class, to)
         });
         self.passage.flush();
+        if self.protector.holds_sources() {
+            (dropped..self.passage.far.stats().queue_drops)
+                .for_each(|_| self.protector.sender.on_local_drop(now));
+        }
         self.protector.notices.watch_ports(now, &self.passage.counts());
     }
 

@@ -2,27 +2,16 @@
 
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::time::Duration;
 
 use airmend_core::{Output, Receiver, Time, flow_name, is_own_packet, named_flow};
 use airmend_linux::{Inbox, Peer, Received, UdpPort};
 
 use super::notices::Notices;
 use super::passage::{FAR, NEAR, Passage, datagram};
-use super::{RepairOptions, fresh_seed, parity_addresses};
+use super::trust::Trust;
+use super::{RepairOptions, Role, fresh_seed, parity_addresses};
 use crate::engine::Service;
 use crate::status::{FlowStatus, PortCounts, Snapshot};
-
-/// A source from another address draws the reports there, as after a NAT's change of port, but only once the
-/// agent's own address has been silent for this long.
-const LOYALTY: Duration = Duration::from_millis(10);
-
-/// With a key, an address whose sources are refused is greeted after this much silence from the known one.
-/// It may be the sending agent, started again, which says nothing until it is spoken to.
-const GREETING_SILENCE: Duration = Duration::from_millis(200);
-
-/// A keyed hello is this long, and is sent only in answer to as many bytes.
-const HELLO_BYTES: usize = 73;
 
 /// All that a receiver's output can go to.
 struct Ports {
@@ -58,9 +47,7 @@ pub struct RepairRelay {
     receiver: Receiver,
     notices: Notices,
     is_keyed: bool,
-    /// Where the sending agent's newest packet came from, and when anything last did.
-    trusted: Option<(Peer, Time)>,
-    greet_at: Time,
+    trust: Trust,
 }
 
 impl RepairRelay {
@@ -68,6 +55,7 @@ impl RepairRelay {
         let mut config = options.base_config()?;
         let passage = Passage::open(options.ends()?, &options.multicast)?;
         let (beside, is_keyed) = (options.place(&mut config, passage.near.address())?, config.key.is_some());
+        options.check_loop(Role::Repair, passage.near.address(), passage.to.address)?;
         let side = beside.map(|address| options.multicast.listen(address)).transpose()?;
         let addresses = parity_addresses(passage.near.address(), config.format).flatten();
         let parity = addresses.map(|address| options.multicast.listen(address)).collect::<Result<_, _>>()?;
@@ -78,8 +66,7 @@ impl RepairRelay {
             receiver,
             notices,
             is_keyed,
-            trusted: None,
-            greet_at: Time::ZERO,
+            trust: Trust::default(),
         })
     }
 
@@ -96,38 +83,41 @@ impl RepairRelay {
     }
 
     fn on_stream_port(&mut self, now: Time, received: &Received<'_>) {
-        let (from, shares_port) = (received.from, self.ports.side.is_none());
-        let silence =
-            self.trusted.filter(|(agent, _)| agent.address != from.address).map(|(_, heard)| now - heard);
+        let from = received.from;
         if !is_own_packet(received.bytes) {
-            match silence {
-                Some(silence) if self.is_keyed => return self.refuse(now, received, silence),
-                Some(silence) if silence < LOYALTY => {}
-                Some(_) => self.follow(from),
-                None => {
-                    self.trusted.iter_mut().for_each(|(_, heard)| *heard = now);
-                    self.follow(from);
-                }
+            if self.trust.on_source(now, from.address) {
+                self.follow(from);
+            } else if self.is_keyed {
+                return self.refuse(now, received);
+            } else if self.trust.is_silent(now) {
+                self.follow(from);
             }
         }
-        if self.receiver.on_datagram(now, datagram(received), |output| self.ports.send(output)) && shares_port
-        {
+        if self.take(now, received) && self.ports.side.is_none() {
             // A recording must not shut the real agent out.
             if !self.is_keyed || self.receiver.is_answered() {
-                self.trusted = Some((from, now));
+                self.trust.give(now, Some(from.address));
             }
             self.follow(from);
         }
     }
 
-    fn refuse(&mut self, now: Time, source: &Received<'_>, silence: Duration) {
+    /// Returns whether it was the sending agent's newest packet.
+    fn take(&mut self, now: Time, received: &Received<'_>) -> bool {
+        let mismatches = self.receiver.stats().rejected.wrong_key;
+        let is_newest = self.receiver.on_datagram(now, datagram(received), |output| self.ports.send(output));
+        if self.receiver.stats().rejected.wrong_key > mismatches {
+            self.trust.on_wrong_key(now, received.from.address);
+        }
+        is_newest
+    }
+
+    fn refuse(&mut self, now: Time, source: &Received<'_>) {
         self.ports.passage.strays += 1;
-        if silence >= GREETING_SILENCE && now >= self.greet_at && source.bytes.len() >= HELLO_BYTES {
-            self.greet_at = now + LOYALTY;
-            self.receiver
-                .hello(now)
-                .into_iter()
-                .for_each(|hello| self.ports.passage.near.queue(hello, 0, source.from));
+        if self.trust.may_greet(now, source.from.address, source.bytes.len())
+            && let Some(hello) = self.receiver.hello(now)
+        {
+            self.ports.passage.near.queue(hello, 0, source.from);
         }
     }
 
@@ -139,7 +129,12 @@ impl RepairRelay {
         }
         if !is_own_packet(received.bytes) {
             self.ports.passage.strays += 1;
-        } else if self.receiver.on_datagram(now, datagram(received), |output| self.ports.send(output)) {
+        } else if self.take(now, received) {
+            if self.is_keyed && self.receiver.is_answered() {
+                // A NAT, or an agent on an interface, sends the two from different addresses. Then none can be told.
+                let sources = self.ports.passage.upstream.map(|upstream| upstream.address);
+                self.trust.give(now, sources.filter(|&sources| sources == received.from.address));
+            }
             self.report_to(received.from);
         }
     }

@@ -63,6 +63,8 @@ impl SdpFile {
         let (family, parity_type) = (if ip.is_ipv6() { "IP6" } else { "IP4" }, config.parity_payload_type());
         let scope = if ip.is_ipv4() && ip.is_multicast() { format!("/{}", self.ttl) } else { String::new() };
         let offsets = config.format.port_offsets();
+        let offsets =
+            if sender.matrix().is_none_or(|matrix| matrix.has_rows()) { offsets } else { &offsets[..1] };
         let group: String = offsets.iter().map(|offset| format!(" parity{offset}")).collect();
         let mut text = format!(
             "v=0\no=- 0 0 IN {family} {ip}\ns=airmend\nc=IN {family} {ip}{scope}\nt=0 0\na=group:FEC-FR video{group}\n"

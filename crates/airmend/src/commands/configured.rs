@@ -11,8 +11,8 @@ use super::serve::{self, DaemonOptions, Reload};
 use crate::agents::{self, ProtectOptions, Role};
 use crate::cli::Usage;
 use crate::engine::Remote;
-use crate::options::Overrides;
-use crate::options::settings::{Document, Entry, Place, Settings};
+use crate::options::settings::{Document, Entry, Place, Settings, is_setting};
+use crate::options::{Address, Overrides};
 use crate::output::{log, printable, show};
 
 const MAX_AGENTS: usize = 256;
@@ -30,10 +30,14 @@ struct Blueprint {
     options: ProtectOptions,
     config: Config,
     overrides: Overrides,
+    /// The ports that no other agent can have.
+    ports: Vec<Address>,
 }
 
 struct Plan {
     daemon: DaemonOptions,
+    /// The lines that it comes from.
+    top: Settings,
     agents: Vec<(Blueprint, Place)>,
 }
 
@@ -49,30 +53,40 @@ impl Blueprint {
         };
         let (config, overrides) =
             (options.base_config().map_err(at("key-file"))?, options.media.overrides().map_err(at("sdp"))?);
+        let mut ports: Vec<_> = options.listen.iter().chain(&options.rtcp_listen).cloned().collect();
+        options
+            .rtcp_listen
+            .iter()
+            .try_for_each(|address| address.resolve().map(drop))
+            .map_err(at("rtcp-listen"))?;
         if let Some((listen, to)) = options.listen.as_ref().zip(options.to.as_ref()) {
             let listen = listen.resolve().map_err(at("listen"))?;
             let to = to.destination(listen).map_err(at("to"))?;
             let far = if role == Role::Protect { to } else { listen };
             options.place(&mut config.clone(), far).map_err(|usage| settings.blame(usage))?;
+            options.check_loop(role, listen, to).map_err(|usage| settings.blame(usage))?;
+            if role == Role::Repair && !listen.ip().is_multicast() {
+                ports.extend(options.second_ports(listen).map(Address::from));
+            }
         }
-        Ok(Self { role, options, config, overrides })
+        Ok(Self { role, options, config, overrides, ports })
     }
 
     /// Whether both want the same interface or port.
     fn clashes_with(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.options, &other.options);
         ours.iface.is_some() && (self.role, &ours.iface) == (other.role, &theirs.iface)
-            || ours
-                .listen
-                .as_ref()
-                .zip(theirs.listen.as_ref())
-                .is_some_and(|(ours, theirs)| ours.overlaps(theirs))
+            || self.ports.iter().any(|ours| other.ports.iter().any(|theirs| ours.overlaps(theirs)))
     }
 }
 
 impl Plan {
     fn read(path: &Path) -> anyhow::Result<Self> {
-        Self::parse(&Document::read(path)?, Blueprint::read)
+        let plan = Self::parse(&Document::read(path)?, Blueprint::read)?;
+        if let Some(Err(error)) = plan.daemon.status.as_ref().map(Address::resolve) {
+            return Err(plan.top.blame_key("status", &format!("{error:#}")));
+        }
+        Ok(plan)
     }
 
     fn parse(
@@ -90,6 +104,11 @@ impl Plan {
                         "there is no section '{key}'; there are [[protect]] and [[repair]]"
                     )));
                 }
+                key if is_setting::<ProtectOptions>(key) => {
+                    return Err(entry
+                        .place
+                        .error(format!("'{key}' belongs under a [[protect]] or a [[repair]]")));
+                }
                 _ => {
                     daemon.0.push(entry.setting()?);
                     continue;
@@ -97,6 +116,11 @@ impl Plan {
             };
             for (place, entries) in document.sections(&entry)? {
                 anyhow::ensure!(!entries.is_empty(), place.error("an agent needs listen and to, or iface"));
+                if let Some(Entry { key, place, .. }) =
+                    entries.iter().find(|entry| is_setting::<DaemonOptions>(entry.key))
+                {
+                    return Err(place.error(format!("'{key}' belongs above the first section")));
+                }
                 let settings = Settings(entries.iter().map(Entry::setting).collect::<anyhow::Result<_>>()?);
                 let blueprint = draw(role, &settings)?;
                 if let Some((_, other)) = agents.iter().find(|(other, _)| other.clashes_with(&blueprint)) {
@@ -110,7 +134,7 @@ impl Plan {
                 agents.push((blueprint, place));
             }
         }
-        Ok(Self { daemon: daemon.parse()?, agents })
+        Ok(Self { daemon: daemon.parse()?, top: daemon, agents })
     }
 }
 
@@ -170,7 +194,7 @@ impl Running {
 }
 
 pub fn run(FileOptions { file }: FileOptions, json: bool) -> anyhow::Result<()> {
-    let Plan { daemon, agents } = Plan::read(&file)?;
+    let Plan { daemon, agents, .. } = Plan::read(&file)?;
     serve::run(Some(&daemon.clone()), json, |engine| {
         let (mut running, mut greetings) = (Running(Vec::new()), Vec::new());
         for (blueprint, place) in agents {
@@ -216,7 +240,8 @@ pub fn fuzz(document: &Document) -> anyhow::Result<()> {
     let draw = |role, settings: &Settings| {
         let options: ProtectOptions = settings.parse()?;
         let config = crate::try_agent(&options).map_err(|usage| settings.blame(usage))?;
-        Ok(Blueprint { role, options, config, overrides: Overrides::default() })
+        let ports = options.listen.iter().cloned().collect();
+        Ok(Blueprint { role, options, config, overrides: Overrides::default(), ports })
     };
     Plan::parse(document, draw).map(|plan| assert!(plan.agents.len() <= MAX_AGENTS))
 }

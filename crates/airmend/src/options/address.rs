@@ -59,7 +59,7 @@ impl From<SocketAddr> for Address {
 impl Address {
     /// Whether two relays could not both listen there.
     pub fn overlaps(&self, other: &Self) -> bool {
-        let is_any = |address: &Self| address.host.is_empty() || address.host == "::";
+        let is_any = |address: &Self| matches!(&address.host[..], "" | "::" | "0.0.0.0");
         self.port != 0
             && self.port == other.port
             && (self.host == other.host || is_any(self) || is_any(other))
@@ -92,12 +92,7 @@ impl Address {
                 Usage(format!("--to {self} is nowhere; give the next hop's own address and port")).into()
             );
         }
-        let covers = |ip: IpAddr| listen.ip().is_unspecified() && (listen.is_ipv6() || ip.is_ipv4());
-        let is_ours = |ip: IpAddr| {
-            ip == listen.ip()
-                || covers(ip) && !ip.is_multicast() && std::net::UdpSocket::bind((ip, 0)).is_ok()
-        };
-        if to.port() == listen.port() && is_ours(to.ip()) {
+        if leads_to(to, listen) {
             return Err(Usage(format!(
                 "--to {self} is the port that we listen on, which would loop; use two ports"
             ))
@@ -105,6 +100,13 @@ impl Address {
         }
         Ok(to)
     }
+}
+
+/// Whether what is sent to `to` comes in at a port of ours that is bound to `listen`.
+pub fn leads_to(to: SocketAddr, listen: SocketAddr) -> bool {
+    let ip = to.ip();
+    let covers = listen.ip().is_unspecified() && (listen.is_ipv6() || ip.is_ipv4()) && !ip.is_multicast();
+    to.port() == listen.port() && (ip == listen.ip() || covers && std::net::UdpSocket::bind((ip, 0)).is_ok())
 }
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]

@@ -11,7 +11,7 @@ pub mod settings;
 mod text_file;
 pub mod units;
 
-pub use address::{Address, BUFFER_CURE, MulticastOptions};
+pub use address::{Address, BUFFER_CURE, MulticastOptions, leads_to};
 pub use agent::{AgentOptions, SchemeParser};
 #[cfg(feature = "sim")]
 pub use channel::ChannelOptions;

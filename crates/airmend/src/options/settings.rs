@@ -51,16 +51,18 @@ impl Document {
     pub fn parse(&self) -> anyhow::Result<DeTable<'_>> {
         let explain = |error: toml::de::Error| {
             let place = self.place(error.span().unwrap_or_default());
-            let has_quotes = self
-                .text
-                .lines()
-                .nth(place.line - 1)
-                .is_some_and(|line| line.contains(['"', '\'']) || !line.contains('='));
-            place.error(format!(
-                "{}{}",
-                error.message(),
-                if has_quotes { "" } else { "; a value with a unit needs plain quotes, as in \"100ms\"" }
-            ))
+            let line = self.text.lines().nth(place.line - 1).unwrap_or_default();
+            let hint = match line.split_once('=').map(|(_, value)| value.trim()) {
+                Some(value) if value.starts_with('"') && value.contains('\\') => {
+                    "; a backslash needs single quotes around it"
+                }
+                Some("True" | "TRUE" | "False" | "FALSE") => "; true and false are in lower case",
+                Some(value) if !value.contains(['"', '\'']) => {
+                    "; a word, or a value with a unit, needs plain quotes, as in \"100ms\""
+                }
+                _ => "",
+            };
+            place.error(format!("{}{hint}", error.message()))
         };
         DeTable::parse(&self.text).map(Spanned::into_inner).map_err(explain)
     }
@@ -175,6 +177,11 @@ impl Setting {
         };
         Ok(self.values.iter().map(written).collect())
     }
+}
+
+/// Whether a key is one of these flags.
+pub fn is_setting<T: Args>(key: &str) -> bool {
+    T::augment_args(Command::new("airmend")).get_arguments().any(|argument| argument.get_long() == Some(key))
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -86,7 +86,12 @@ pub fn ask(path: &Path, question: &Question) -> anyhow::Result<Answer> {
         let mut stream = UnixStream::connect(path)?;
         stream.set_read_timeout(Some(2 * PATIENCE))?;
         writeln!(stream, "{}", serde_json::to_string(question)?)?;
-        anyhow::Ok(serde_json::from_reader(BufReader::new(stream))?)
+        serde_json::from_reader(BufReader::new(stream)).map_err(|error| match error.io_error_kind() {
+            Some(io::ErrorKind::WouldBlock) => {
+                anyhow::anyhow!("it was silent for {:?}, and may be stopped", 2 * PATIENCE)
+            }
+            _ => error.into(),
+        })
     };
     exchange().with_context(|| format!("no answer from the agent at {}", path.display()))
 }

@@ -12,8 +12,8 @@ type Gauge = (&'static str, &'static str, fn(&FlowStatus) -> Option<f64>);
 const GAUGES: [Gauge; 11] = [
     ("enabled", "whether the flow is taken up", |flow| Some(u8::from(flow.enabled).into())),
     ("peers", "agents heard at the other end", |flow| Some(flow.peers as f64)),
-    ("link_loss_ratio", "share of sources lost on the air", |flow| flow.link_loss),
-    ("residual_loss_ratio", "share of sources that stayed lost", |flow| flow.residual_loss),
+    ("link_loss_ratio", "share lost on the air: of late at protect, since the start at repair", |flow| flow.link_loss),
+    ("residual_loss_ratio", "share that stayed lost: of late at protect, since the start at repair", |flow| flow.residual_loss),
     ("attempt_loss_ratio", "share of the radio's attempts that fail", |flow| flow.attempt_loss),
     ("overhead_ratio", "added bytes over source bytes, since the start", |flow| Some(flow.overhead)),
     ("queue_packets", "packets waiting for the link", |flow| flow.queue),

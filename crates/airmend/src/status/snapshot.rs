@@ -68,6 +68,21 @@ fn millis(span: Duration) -> f64 {
     span.as_secs_f64() * 1e3
 }
 
+/// Why no peer is heard, if one has been refused.
+fn mismatch(heard: bool, rejected: &Rejections) -> Option<&'static str> {
+    let causes = [
+        (
+            rejected.wrong_key,
+            "no agent with our key is heard, but one with another key has been; sources pass unrepaired",
+        ),
+        (
+            rejected.wrong_version,
+            "no agent of our wire version is heard, but another has been; sources pass unrepaired",
+        ),
+    ];
+    causes.into_iter().find(|&(count, _)| count > 0 && !heard).map(|(_, cause)| cause)
+}
+
 impl FlowStatus {
     pub fn of_sender(name: &str, sender: &Sender) -> Self {
         let (stats, signals) = (sender.stats(), sender.signals());
@@ -81,7 +96,7 @@ impl FlowStatus {
                 Format::Native => sender.config().policy.name().into(),
                 format => format.name().into(),
             }),
-            reason: sender.reason().to_string(),
+            reason: mismatch(heard, &stats.rejected).map_or_else(|| sender.reason().to_string(), Into::into),
             peers: signals.receivers,
             latency_ms: millis(signals.latency),
             link_loss: sender.link_loss(),
@@ -105,13 +120,14 @@ impl FlowStatus {
             name: name.into(),
             role: "repair".into(),
             enabled: true,
-            reason: match (receiver.format(), heard) {
-                (Format::Native, true) => "mending what the protect agent's repair allows",
-                (Format::Native, false) => "no protect agent is heard, so sources only pass through",
-                (_, true) => "mending what the sender's parity allows",
-                (_, false) => "no parity has come, so sources are only put in order",
-            }
-            .into(),
+            reason: mismatch(heard, &stats.rejected)
+                .unwrap_or(match (receiver.format(), heard) {
+                    (Format::Native, true) => "mending what the protect agent's repair allows",
+                    (Format::Native, false) => "no protect agent is heard, so sources only pass through",
+                    (_, true) => "mending what the sender's parity allows",
+                    (_, false) => "no parity has come, so sources are only put in order",
+                })
+                .into(),
             peers: heard.into(),
             latency_ms: millis(receiver.latency()),
             link_loss: Some(stats.link_loss()),

@@ -45,7 +45,14 @@ impl fmt::Display for FlowStatus {
             &[
                 share(self.attempt_loss, "of attempts"),
                 share(self.link_loss, "on the air"),
-                share(self.residual_loss, "stayed lost"),
+                share(
+                    self.residual_loss,
+                    if self.role == "repair" {
+                        "stayed lost, since the start"
+                    } else {
+                        "stayed lost, of late"
+                    },
+                ),
             ],
         )?;
         line("overhead", &[Some(percent(self.overhead))])?;

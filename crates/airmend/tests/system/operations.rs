@@ -92,6 +92,21 @@ fn check_names_the_line_and_the_cause() {
         (format!("{relay}key-file = 'none'"), "line 4: cannot read"),
         (format!("{relay}{relay}"), "line 4: the agent on line 1 has the same port"),
         (format!("{relay}[[protcet]]\niface = 'a'"), "line 4: there is no section 'protcet'"),
+        (format!("{relay}status = 9460"), "line 4: 'status' belongs above the first section"),
+        (format!("latency = '1s'\n{relay}"), "line 1: 'latency' belongs under"),
+        (format!("\nstatus = 'a..b:80'\n{relay}"), "line 2: cannot find the host"),
+        (format!("{relay}pace = True"), "lower case"),
+        (format!("{relay}key-file = \"C:\\Users\""), "single quotes"),
+        (format!("{relay}repair-port = 5000"), "line 3: to 127.0.0.1:5002 would loop"),
+        (
+            format!("{relay}[[repair]]\nlisten = ':4998'\nto = '127.0.0.1:1'\nformat = 'ulpfec'"),
+            "line 4: the agent on line 1 has the same port",
+        ),
+        (
+            "[[repair]]\nlisten = ':5004'\nto = '127.0.0.1:5008'\nformat = 'st2022-1'".into(),
+            "line 3: to 127.0.0.1:5008 would loop",
+        ),
+        ("[[repair]]\niface = ''".into(), "line 2: "),
         ("[repair]\niface = 'a'".into(), "line 1: write [[repair]]"),
         ("\n[[repair]]\nlisten = ':1'".into(), "line 3: the following required"),
         ("\nstatsu = 1".into(), "line 2: there is no setting 'statsu'"),
@@ -223,6 +238,40 @@ fn a_key_mismatch_is_named_at_both_ends_while_sources_flow() {
         wait_until("both name it", || {
             chain.pass_one();
             chain.agents.iter_mut().all(|agent| agent.has_said("keys do not match"))
+        });
+        assert!(
+            [0, 1].iter().all(|&end| chain.flow(end)["reason"].as_str().unwrap().contains("another key"))
+        );
+    }
+}
+
+#[test]
+fn a_keyed_relay_refuses_strangers_and_follows_its_agent_through_a_restart_or_a_change_of_key() {
+    let folder = TempDir::new().unwrap();
+    let (one, other) = (key_flags(&folder, "one"), key_flags(&folder, "other"));
+    let beside = format!("--repair-port {}", free_ports(1));
+    for (later_key, port) in [(&one[..], ""), (&other, ""), ("", ""), (&one, &beside), (&other, &beside)] {
+        let mut chain = Chain::new([&format!("{one} {port}")[..]; 2]);
+        chain.meet();
+        chain.player.set_nonblocking(true).unwrap();
+        let (player, mut buffer) = (chain.player.try_clone().unwrap(), [0; 2000]);
+        let mut has_played = |wanted: &[u8]| {
+            std::iter::from_fn(|| player.recv(&mut buffer).ok().map(|len| buffer[..len].starts_with(wanted)))
+                .any(|is_it| is_it)
+        };
+        wait_until("a stranger is refused", || {
+            chain.camera.send_to(&rtp(chain.sent, 100), chain.addresses[0]).unwrap();
+            chain.camera.send_to(b"stranger", chain.addresses[1]).unwrap();
+            chain.sent += 1;
+            chain.flow(1)["counts"]["strays"] != 0
+        });
+        chain.agents[0].stop();
+        let (_successor, near) =
+            relay("protect", "127.0.0.1", chain.addresses[1], &format!("{later_key} {port}"));
+        let mut counts = 0..;
+        wait_until(&format!("small sources flow again, with '{later_key} {port}'"), || {
+            chain.camera.send_to(format!("again {}", counts.next().unwrap()).as_bytes(), near).unwrap();
+            has_played(b"again")
         });
     }
 }
