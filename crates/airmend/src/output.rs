@@ -8,8 +8,8 @@ use serde::Serialize;
 /// One line on standard error.
 pub fn log(message: fmt::Arguments<'_>) {
     let line = format!("airmend: {message}\n");
-// The test runner captures only what the macro prints.
-if cfg!(test) { eprint!("{line}") } else { _ = io::stderr().write_all(line.as_bytes()) }
+    // The test runner captures only what the macro prints.
+    if cfg!(test) { eprint!("{line}") } else { _ = io::stderr().write_all(line.as_bytes()) }
 }
 
 /// Writes a result to standard output, as JSON or as text.
