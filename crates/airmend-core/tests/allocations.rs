@@ -11,10 +11,15 @@ const GAP: Duration = Duration::from_micros(500);
 const FRAME_PACKETS: u32 = 64;
 const WARM_UP: u32 = 100_000;
 const COUNTED: u32 = 100_000;
+const LOSS: f64 = 0.05;
 
-/// One direction of a link that loses 5%, and allocates nothing itself.
+/// Buffers grow to the worst run of losses so far, so the warm-up must be the worse of the two.
+const WARM_UP_LOSS: f64 = 2.0 * LOSS;
+
+/// One direction of a lossy link that allocates nothing itself.
 struct Way {
     rng: Pcg32,
+    loss: f64,
     bytes: Vec<u8>,
     lengths: Vec<usize>,
 }
@@ -22,11 +27,11 @@ struct Way {
 impl Way {
     fn new(seed: u64) -> Self {
         let (bytes, lengths) = (Vec::with_capacity(1 << 20), Vec::with_capacity(1 << 10));
-        Self { rng: Pcg32::seed_from_u64(seed), bytes, lengths }
+        Self { rng: Pcg32::seed_from_u64(seed), loss: 0.0, bytes, lengths }
     }
 
     fn send(&mut self, packet: &[u8]) {
-        if !self.rng.random_bool(0.05) {
+        if !self.rng.random_bool(self.loss) {
             self.bytes.extend(packet);
             self.lengths.push(packet.len());
         }
@@ -59,7 +64,8 @@ fn check(policy: &str, stamp: Stamp) {
     let mut sender = Sender::new(config.clone(), 1).unwrap();
     let mut receiver = Receiver::new(config, 2).unwrap();
     let (mut down, mut up, mut packet) = (Way::new(3), Way::new(4), [7; 1200]);
-    let mut play = |numbers: std::ops::Range<u32>| {
+    let mut play = |numbers: std::ops::Range<u32>, loss| {
+        (down.loss, up.loss) = (loss, loss);
         let mended = receiver.stats().mended;
         let allocations = allocation_counter::measure(|| {
             for number in numbers {
@@ -81,8 +87,8 @@ fn check(policy: &str, stamp: Stamp) {
         (allocations.count_total, receiver.stats().mended - mended)
     };
 
-    let (at_first, _) = play(0..WARM_UP);
-    let (allocations, mended) = play(WARM_UP..WARM_UP + COUNTED);
+    let (at_first, _) = play(0..WARM_UP, WARM_UP_LOSS);
+    let (allocations, mended) = play(WARM_UP..WARM_UP + COUNTED, LOSS);
     assert!(at_first > 0, "the counter does not count");
     assert!(mended > u64::from(COUNTED) / 25, "only {mended} sources were mended");
     assert_eq!(allocations, 0);
