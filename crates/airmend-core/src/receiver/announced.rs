@@ -205,9 +205,12 @@ impl Announced {
 
     /// Hands on everything in the best order known, and lets datagrams pass until announcements resume.
     pub fn flush(&mut self, context: &mut Context, deliver: Deliver<'_>) {
+        let mut unfilled = 0;
         while let Some(slot) = self.sequence.slots.get(self.sequence.next) {
             if slot.fingerprint.is_some() {
+                let turn = slot.turn;
                 self.sequence.settle_next(context, deliver);
+                unfilled -= self.drop_overtaken(turn, unfilled, context);
                 continue;
             }
             // Numbers that were never announced stand for the datagrams that arrived before the next named one.
@@ -219,6 +222,7 @@ impl Announced {
                 .find(|(_, slot)| slot.state == State::Held(Fate::Direct));
             let (end, turn) = anchor.map_or((rest.end, u64::MAX), |(number, slot)| (number, slot.turn));
             let passed = self.pass_waiting_before(turn, context, deliver);
+            unfilled += ((end - rest.start) as usize).saturating_sub(passed);
             for (index, number) in (rest.start..end).enumerate() {
                 self.sequence.slots[number].state =
                     if index < passed { State::Skipped } else { State::Missing };
@@ -401,6 +405,16 @@ impl Announced {
             self.pass_unless_copy(arrival, context, deliver);
         }
         self.passed.len() - before
+    }
+
+    /// Drops at most `most` of those that came before this turn. Each probably belongs to a number that has just been
+    /// given up, and would fall further behind than the link left it. Returns how many went.
+    fn drop_overtaken(&mut self, turn: u64, most: usize, context: &mut Context) -> usize {
+        let is_overtaken = |old: &&Arrival| old.turn < turn && !self.adopted.contains(&old.fingerprint);
+        let count = self.waiting.iter().take(most).take_while(is_overtaken).count();
+        context.ledger.stats.late += count as u64;
+        self.waiting.drain(..count).for_each(|arrival| context.store.take_back(arrival.symbol));
+        count
     }
 
     /// Content that has been announced more than once is filler, and may well come again.

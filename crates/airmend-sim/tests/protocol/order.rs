@@ -145,3 +145,22 @@ fn a_source_that_straggles_across_a_restart_comes_once_and_in_its_place_or_not_a
         }
     }
 }
+
+#[test]
+fn a_straggler_that_was_never_announced_falls_no_further_behind_when_the_sender_restarts() {
+    let (config, sent) = (config(|config| config.assume_loss = Some(0.05)), opaque_run(0..60));
+    for (silence, restart) in (4..16).flat_map(|silence| (24..30).map(move |restart| (silence, restart))) {
+        let (mut pair, slow) = (Pair::new(&config), sent[20].clone());
+        let start = pair.rig.now() + ms(4 * 19);
+        pair.rule(move |now, _, packet| match is_own_packet(&packet.bytes) {
+            true if (start..start + ms(silence)).contains(&now) => vec![],
+            _ => vec![ms(if slow[..] == packet.bytes[..] { 10 } else { 0 })],
+        });
+        pair.send(&sent[..restart], ms(4));
+        pair.rig.start_sender(&config).unwrap();
+        pair.play(&sent[restart..], ms(4));
+        let played = pair.played();
+        let place = |number: usize| played.iter().position(|bytes| *bytes == sent[number]);
+        assert!(place(20) < place(23), "silence {silence}, restart {restart}");
+    }
+}
