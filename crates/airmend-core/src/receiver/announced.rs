@@ -205,12 +205,9 @@ impl Announced {
 
     /// Hands on everything in the best order known, and lets datagrams pass until announcements resume.
     pub fn flush(&mut self, context: &mut Context, deliver: Deliver<'_>) {
-        let mut unfilled = 0;
         while let Some(slot) = self.sequence.slots.get(self.sequence.next) {
             if slot.fingerprint.is_some() {
-                let turn = slot.turn;
                 self.sequence.settle_next(context, deliver);
-                unfilled -= self.drop_overtaken(turn, unfilled, context);
                 continue;
             }
             // Numbers that were never announced stand for the datagrams that arrived before the next named one.
@@ -222,7 +219,6 @@ impl Announced {
                 .find(|(_, slot)| slot.state == State::Held(Fate::Direct));
             let (end, turn) = anchor.map_or((rest.end, u64::MAX), |(number, slot)| (number, slot.turn));
             let passed = self.pass_waiting_before(turn, context, deliver);
-            unfilled += ((end - rest.start) as usize).saturating_sub(passed);
             for (index, number) in (rest.start..end).enumerate() {
                 self.sequence.slots[number].state =
                     if index < passed { State::Skipped } else { State::Missing };
@@ -389,11 +385,20 @@ impl Announced {
         }
     }
 
-    /// Whether it is older than the numbers that we know, so that later ones have gone ahead of it.
+    /// Whether later ones have gone ahead of it, and its number is one that we never learnt.
     fn is_straggler(&self, unclaimed: &Arrival, context: &Context) -> bool {
-        self.numbered > unclaimed.turn
-            && self.is_settling(unclaimed.at, context)
+        let is_before_our_numbers = self.numbered > unclaimed.turn && self.is_settling(unclaimed.at, context);
+        (is_before_our_numbers || self.fits_a_closed_gap(unclaimed, context))
             && !self.adopted.contains(&unclaimed.fingerprint)
+    }
+
+    /// Whether a number of its time was given up unannounced, and a later arrival has been delivered since.
+    fn fits_a_closed_gap(&self, unclaimed: &Arrival, context: &Context) -> bool {
+        let settled = self.sequence.slots.range(0..self.sequence.next).rev().map(|(_, slot)| slot);
+        settled
+            .take_while(|slot| slot.since + context.latency > unclaimed.at)
+            .skip_while(|slot| slot.turn <= unclaimed.turn)
+            .any(|slot| slot.fingerprint.is_none())
     }
 
     /// Returns how many went.
@@ -405,16 +410,6 @@ impl Announced {
             self.pass_unless_copy(arrival, context, deliver);
         }
         self.passed.len() - before
-    }
-
-    /// Drops at most `most` of those that came before this turn. Each probably belongs to a number that has just been
-    /// given up, and would fall further behind than the link left it. Returns how many went.
-    fn drop_overtaken(&mut self, turn: u64, most: usize, context: &mut Context) -> usize {
-        let is_overtaken = |old: &&Arrival| old.turn < turn && !self.adopted.contains(&old.fingerprint);
-        let count = self.waiting.iter().take(most).take_while(is_overtaken).count();
-        context.ledger.stats.late += count as u64;
-        self.waiting.drain(..count).for_each(|arrival| context.store.take_back(arrival.symbol));
-        count
     }
 
     /// Content that has been announced more than once is filler, and may well come again.

@@ -147,13 +147,16 @@ fn a_source_that_straggles_across_a_restart_comes_once_and_in_its_place_or_not_a
 }
 
 #[test]
-fn a_straggler_that_was_never_announced_falls_no_further_behind_when_the_sender_restarts() {
-    let (config, sent) = (config(|config| config.assume_loss = Some(0.05)), opaque_run(0..60));
-    for (silence, restart) in (4..16).flat_map(|silence| (24..30).map(move |restart| (silence, restart))) {
-        let (mut pair, slow) = (Pair::new(&config), sent[20].clone());
-        let start = pair.rig.now() + ms(4 * 19);
+fn a_straggler_that_is_never_announced_falls_no_further_behind() {
+    let (config, sent) = (config(|config| config.assume_loss = Some(0.05)), opaque_run(0..100));
+    let check = |silence: std::ops::Range<u64>, restart: usize, is_heard: bool| {
+        let (mut pair, slow) = (Pair::new(&config), sent[60].clone());
+        let [start, end, restarts_at] =
+            [silence.start, silence.end, 4 * restart as u64].map(|at| pair.rig.now() + ms(at));
         pair.rule(move |now, _, packet| match is_own_packet(&packet.bytes) {
-            true if (start..start + ms(silence)).contains(&now) => vec![],
+            true if (start..end).contains(&now) => vec![],
+            // Only the short announcements of the newest numbers get through, and none from the new sender.
+            true if !is_heard && (now >= restarts_at || now >= start && packet.bytes.len() > 48) => vec![],
             _ => vec![ms(if slow[..] == packet.bytes[..] { 10 } else { 0 })],
         });
         pair.send(&sent[..restart], ms(4));
@@ -161,6 +164,11 @@ fn a_straggler_that_was_never_announced_falls_no_further_behind_when_the_sender_
         pair.play(&sent[restart..], ms(4));
         let played = pair.played();
         let place = |number: usize| played.iter().position(|bytes| *bytes == sent[number]);
-        assert!(place(20) < place(23), "silence {silence}, restart {restart}");
+        assert!(place(60) < place(63), "silence {silence:?}, restart {restart}, heard {is_heard}");
+    };
+    for (start, length) in (236..244).flat_map(|start| (4..16).map(move |length| (start, length))) {
+        for restart in 64..70 {
+            [true, false].into_iter().for_each(|is_heard| check(start..start + length, restart, is_heard));
+        }
     }
 }
