@@ -28,6 +28,7 @@ pub enum Command {
     /// Add repair beside a stream. Run it near the sending radio
     Protect(AgentCommand),
     /// Rebuild what the link lost. Run it near the player
+    #[command(mut_args = ProtectOptions::hide_from_repair)]
     Repair(AgentCommand),
     /// Run the agents in a file. SIGHUP reads it again
     Run(commands::configured::FileOptions),

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use airmend_core::{Config, Format, Path, Scheme};
-use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
+use clap::{Arg, Args};
 
 use super::rules::Rule;
 use super::{REPAIR_PORT, Role, parity_addresses};
@@ -146,6 +146,17 @@ impl ProtectOptions {
                 second.port()
             )))
         })
+    }
+
+    /// Keeps a flag out of the help of `repair` if it does nothing there.
+    pub fn hide_from_repair(flag: Arg) -> Arg {
+        let name = flag.get_id().as_str();
+        let is_idle = match flag.get_help_heading() {
+            Some("Repair") => !matches!(name, "latency" | "mtu" | "format" | "parity_type"),
+            Some("Video") => true,
+            _ => matches!(name, "policy" | "app" | "rtcp_listen" | "write_sdp"),
+        };
+        flag.hide(is_idle)
     }
 
     /// A word on flags that were given and will do nothing.

@@ -103,3 +103,14 @@ fn wrong_input_gives_one_line_with_the_cause_and_the_cure() {
         assert!(message.contains(words), "{line}: {message}");
     }
 }
+
+#[test]
+fn the_help_of_repair_leaves_out_what_only_protect_uses() {
+    let (protect, repair) = (run("airmend protect --help"), run("airmend repair --help"));
+    for flag in ["--policy <", "--block <", "--codec <", "--write-sdp <"] {
+        assert!(protect.contains(flag) && !repair.contains(flag), "{flag}");
+    }
+    for flag in ["--latency <", "--format <", "--parity-type <", "--key-file <", "--flow <"] {
+        assert!(repair.contains(flag), "{flag}");
+    }
+}
