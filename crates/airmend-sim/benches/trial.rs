@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use airmend_core::{Config, Scheme};
 use airmend_media::FrameType::{B, I, P};
-use airmend_sim::{Film, Loss, Phy, Trial, TrialError};
+use airmend_sim::{FrameTrace, Loss, Phy, Trial, TrialError};
 
 fn main() -> Result<(), TrialError> {
     let (mut trial, mut config) = (Trial::default(), Config::default());
@@ -14,7 +14,7 @@ fn main() -> Result<(), TrialError> {
     (cell.phy, cell.edca, cell.link.attempts, cell.link.loss) = (Phy::B, false, 4, Loss::Independent(0.6));
     cell.background.rate = 2e6;
     for frames in [2000, 20_000, 200_000] {
-        let film = Film::patterned(
+        let trace = FrameTrace::patterned(
             &[I, B, B, P, B, B, P, B, B],
             [3.71, 1.15, 1.01],
             1014,
@@ -22,7 +22,7 @@ fn main() -> Result<(), TrialError> {
             frames,
             1,
         );
-        let (video, mut best) = (film.into(), Duration::MAX);
+        let (video, mut best) = (trace.into(), Duration::MAX);
         for _ in 0..3 {
             let start = Instant::now();
             trial.run(&video)?;

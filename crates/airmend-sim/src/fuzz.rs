@@ -14,11 +14,11 @@ pub fn ffmpeg(mut output: &[u8]) {
 
     let interval = ffmpeg::read_stream(&text).map_or(Duration::from_secs(1), |(_, interval)| interval);
     assert!((Duration::from_millis(1)..=Duration::from_secs(10)).contains(&interval));
-    if let Ok(film) = ffmpeg::read_frames(&mut output, interval) {
-        assert!(film.frames.iter().all(|frame| !frame.starts_refresh || frame.kind != FrameType::I));
-        let census = Census::of(&film, 16);
-        assert_eq!(census.frames(), film.frames.len() as u64);
-        std::hint::black_box((census.bytes(), census.shape(), film.duration()));
+    if let Ok(trace) = ffmpeg::read_frames(&mut output, interval) {
+        assert!(trace.frames.iter().all(|frame| !frame.starts_refresh || frame.kind != FrameType::I));
+        let census = Census::of(&trace, 16);
+        assert_eq!(census.frames(), trace.frames.len() as u64);
+        std::hint::black_box((census.bytes(), census.shape(), trace.duration()));
     }
 
     if let Ok(Quality { psnr, ssim }) = Quality::read(&text, &text) {

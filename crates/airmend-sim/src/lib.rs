@@ -2,29 +2,32 @@
 #![forbid(unsafe_code)]
 
 mod agenda;
-mod film;
-mod footage;
+mod compat;
+mod frame_trace;
 #[cfg(fuzzing)]
 pub mod fuzz;
 pub mod input;
 mod link;
 mod loss;
 mod medium;
+mod playback;
 mod rig;
 mod score;
-mod screening;
 mod trial;
 mod video;
+mod video_bytes;
 mod wlan;
 
-pub use film::{Film, Frame, Packaging, Shot};
-pub use footage::Footage;
+#[allow(deprecated)]
+pub use compat::{Film, Footage, Screening, Script, Shot};
+pub use frame_trace::{Frame, FrameTrace, Packaging, ScheduledPacket};
 pub use link::{Link, LinkError, LinkSettings, LinkStats};
 pub use loss::Loss;
 pub use medium::{End, Medium, Packet};
+pub use playback::{Playback, Quality};
 pub use rig::{Rig, Traffic};
-pub use score::{Player, Score, Script};
-pub use screening::{Quality, Screening};
+pub use score::{Player, Score, SendLog};
 pub use trial::{Outcome, Trial, TrialError};
 pub use video::Video;
+pub use video_bytes::VideoBytes;
 pub use wlan::{Background, Capacity, Phy, Wlan, WlanSettings, WlanStats};

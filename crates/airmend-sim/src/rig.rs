@@ -5,7 +5,7 @@ use std::time::Duration;
 use airmend_core::{Config, ConfigError, Datagram, Output, Receiver, Sender, Time};
 
 use crate::agenda::Agenda;
-use crate::{End, Frame, Medium, Packet, Player, Score, Script, Shot};
+use crate::{End, Frame, Medium, Packet, Player, ScheduledPacket, Score, SendLog};
 
 /// What was put on the medium, in both directions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,7 +70,7 @@ pub struct Rig<M> {
     now: Time,
     stations: Vec<Station>,
     wake_ups: Agenda<usize>,
-    script: Script,
+    send_log: SendLog,
     seed: u64,
 }
 
@@ -86,7 +86,7 @@ impl<M: Medium> Rig<M> {
             now: Time::ZERO,
             stations: (0..players).map(|_| Station::default()).collect(),
             wake_ups: Agenda::default(),
-            script: Script::default(),
+            send_log: SendLog::default(),
             seed: seed << 32,
         }
     }
@@ -129,7 +129,7 @@ impl<M: Medium> Rig<M> {
 
     /// Has the camera send a datagram of the frame with this index, now.
     pub fn send(&mut self, frame: usize, source: Datagram<'_>) {
-        self.script.note(self.now, frame, source.bytes);
+        self.send_log.note(self.now, frame, source.bytes);
         self.traffic.sources += 1;
         self.traffic.source_bytes += source.bytes.len() as u64 + 28;
         let Some(sender) = &mut self.sender else {
@@ -144,11 +144,11 @@ impl<M: Medium> Rig<M> {
         sender.on_source(self.now, source);
     }
 
-    /// Has the camera send each shot when it is due, counting from the clock's origin.
-    pub fn play(&mut self, shots: impl IntoIterator<Item = Shot>) {
-        for shot in shots {
-            self.run_until(Time::ZERO + shot.due);
-            self.send(shot.frame, shot.bytes[..].into());
+    /// Has the camera send each packet when it is due, counting from the clock's origin.
+    pub fn play(&mut self, packets: impl IntoIterator<Item = ScheduledPacket>) {
+        for packet in packets {
+            self.run_until(Time::ZERO + packet.due);
+            self.send(packet.frame, packet.bytes[..].into());
         }
     }
 
@@ -174,7 +174,7 @@ impl<M: Medium> Rig<M> {
 
     /// Scores a player on the frames from `first` on.
     pub fn score(&self, player: usize, frames: &[Frame], first: usize, budget: Duration) -> Score {
-        self.stations[player].player.score(&self.script, frames, first, self.medium.delay(), budget)
+        self.stations[player].player.score(&self.send_log, frames, first, self.medium.delay(), budget)
     }
 
     fn step(&mut self) {
@@ -211,7 +211,7 @@ impl<M: Medium> Rig<M> {
         let (now, Station { agent, player, wakes_at }) = (self.now, &mut self.stations[index]);
         let mut output = |output: Output<'_>| match output {
             Output::Deliver(source) => {
-                player.receive(&self.script, now, source.bytes);
+                player.receive(&self.send_log, now, source.bytes);
                 self.recording
                     .iter_mut()
                     .filter(|_| index == 0)

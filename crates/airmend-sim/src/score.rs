@@ -18,13 +18,13 @@ struct Line {
 
 /// What the camera sent.
 #[derive(Debug, Default)]
-pub struct Script {
+pub struct SendLog {
     lines: Vec<Line>,
     /// The latest line with each content.
     latest: HashMap<u64, usize>,
 }
 
-impl Script {
+impl SendLog {
     /// Notes a datagram of the frame with this index.
     pub fn note(&mut self, at: Time, frame: usize, bytes: &[u8]) {
         let hash = xxh3_64(bytes);
@@ -75,13 +75,13 @@ pub struct Score {
 
 impl Player {
     /// Notes an arrival. Of identical datagrams it counts as the first that keeps the order.
-    pub fn receive(&mut self, script: &Script, at: Time, bytes: &[u8]) {
+    pub fn receive(&mut self, send_log: &SendLog, at: Time, bytes: &[u8]) {
         let (hash, next) = (xxh3_64(bytes), self.transits.len());
-        let index = if script.lines.get(next).is_some_and(|line| line.hash == hash) {
+        let index = if send_log.lines.get(next).is_some_and(|line| line.hash == hash) {
             next
         } else {
-            let Some(&latest) = script.latest.get(&hash) else { return self.faults[CORRUPT] += 1 };
-            (next..latest).find(|&index| script.lines[index].hash == hash).unwrap_or(latest)
+            let Some(&latest) = send_log.latest.get(&hash) else { return self.faults[CORRUPT] += 1 };
+            (next..latest).find(|&index| send_log.lines[index].hash == hash).unwrap_or(latest)
         };
         if index >= next {
             self.transits.resize(index + 1, 0);
@@ -91,13 +91,13 @@ impl Player {
             return self.faults[DUPLICATE] += 1;
         }
         self.transits[index] =
-            u32::try_from((at - script.lines[index].at).as_micros() + 1).unwrap_or(u32::MAX);
+            u32::try_from((at - send_log.lines[index].at).as_micros() + 1).unwrap_or(u32::MAX);
     }
 
     /// Scores the frames from `first` on. A datagram is late if it took more than `budget` beyond `link_delay`.
     pub fn score(
         &self,
-        script: &Script,
+        send_log: &SendLog,
         frames: &[Frame],
         first: usize,
         link_delay: Duration,
@@ -107,7 +107,7 @@ impl Player {
         let (mut delays, mut scored, mut missed) = (Vec::new(), 0u64, 0u64);
         // When each frame began to leave, and when all of it had come.
         let mut spans = vec![None::<(Time, Option<Time>)>; frames.len()];
-        for (index, line) in script.lines.iter().enumerate() {
+        for (index, line) in send_log.lines.iter().enumerate() {
             let transit = self.transits.get(index).and_then(|micros| micros.checked_sub(1));
             let delay = transit.map(|micros| Duration::from_micros(micros.into()).saturating_sub(link_delay));
             let in_time = delay.is_some_and(|delay| delay <= budget);
@@ -192,11 +192,11 @@ mod tests {
 
     #[test]
     fn each_fault_is_told_apart() {
-        let (mut script, mut player) = (Script::default(), Player::default());
-        [b"a", b"b", b"c", b"c"].into_iter().for_each(|bytes| script.note(Time::ZERO, 0, bytes));
+        let (mut send_log, mut player) = (SendLog::default(), Player::default());
+        [b"a", b"b", b"c", b"c"].into_iter().for_each(|bytes| send_log.note(Time::ZERO, 0, bytes));
         [b"b", b"a", b"c", b"c", b"c", b"x"]
             .into_iter()
-            .for_each(|bytes| player.receive(&script, Time::ZERO, bytes));
+            .for_each(|bytes| player.receive(&send_log, Time::ZERO, bytes));
         assert_eq!(player.faults, [1, 1, 1]);
     }
 }

@@ -101,7 +101,7 @@ impl Trial {
             config.path = if link.receivers > 1 { Path::Group } else { Path::Shared };
             rig.start(&config)?;
         }
-        rig.play(video.shots(self.packaging, self.packet_size, link.seed));
+        rig.play(video.packetize(self.packaging, self.packet_size, link.seed));
         rig.run_for(link.delay + self.playout);
 
         let (frames, cell) = (&video.film.frames, rig.medium.stats());

@@ -7,22 +7,22 @@ use std::time::Duration;
 use airmend_media::Hints;
 
 use crate::input::{InputError, Kind, Lines, invalid, read_trace, survey};
-use crate::{Film, Footage, Packaging, Shot};
+use crate::{FrameTrace, Packaging, ScheduledPacket, VideoBytes};
 
 /// Frames to send and, for a video file, their real bytes.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Video {
     /// The frames.
-    pub film: Film,
+    pub film: FrameTrace,
     /// Their bytes. Without them, bodies are random and pictures cannot be judged.
-    pub footage: Option<Footage>,
+    pub footage: Option<VideoBytes>,
     /// What could not be read.
     pub warnings: Vec<String>,
 }
 
-impl From<Film> for Video {
-    fn from(film: Film) -> Self {
+impl From<FrameTrace> for Video {
+    fn from(film: FrameTrace) -> Self {
         Self { film, footage: None, warnings: Vec::new() }
     }
 }
@@ -37,7 +37,7 @@ impl Video {
         let mut video = match Kind::of(path)? {
             Kind::Text => read_trace(Lines::open(path)?)?.film.into(),
             Kind::Video => {
-                let (film, footage) = Footage::load(path, limit)?;
+                let (film, footage) = VideoBytes::load(path, limit)?;
                 return Ok(Self { film, footage: Some(footage), warnings: Vec::new() });
             }
             Kind::Capture => {
@@ -54,13 +54,18 @@ impl Video {
         Ok(video)
     }
 
-    /// Its datagrams: the real bytes as MPEG-TS if it has them, and otherwise as [`Film::shots`] makes them.
-    pub fn shots(&self, packaging: Packaging, size: usize, seed: u64) -> Box<dyn Iterator<Item = Shot> + '_> {
+    /// Its datagrams: the real bytes as MPEG-TS if it has them, and otherwise as [`FrameTrace::packetize`] makes them.
+    pub fn packetize(
+        &self,
+        packaging: Packaging,
+        size: usize,
+        seed: u64,
+    ) -> Box<dyn Iterator<Item = ScheduledPacket> + '_> {
         match &self.footage {
             Some(footage) => Box::new(
                 self.film.schedule(|index, _| footage.datagrams(index).map(<[u8]>::to_vec).collect()),
             ),
-            None => Box::new(self.film.shots(packaging, size, seed)),
+            None => Box::new(self.film.packetize(packaging, size, seed)),
         }
     }
 }

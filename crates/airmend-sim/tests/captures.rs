@@ -4,7 +4,7 @@ use std::io::Cursor;
 
 use airmend_media::{Codec, Content, Hints};
 use airmend_sim::input::{InputError, Survey, survey};
-use airmend_sim::{Film, Packaging};
+use airmend_sim::{FrameTrace, Packaging};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -13,11 +13,12 @@ const SNAP: [u8; 6] = [0xaa, 0xaa, 3, 0, 0, 0];
 
 /// Two seconds of H.264, less these packets.
 fn datagrams(size: usize, lost: &[usize]) -> Vec<Vec<u8>> {
-    let film = Film::camera(1e6, 2, 1);
-    film.shots(Packaging::Rtp, size, 1)
+    let trace = FrameTrace::camera(1e6, 2, 1);
+    trace
+        .packetize(Packaging::Rtp, size, 1)
         .enumerate()
         .filter(|(index, _)| !lost.contains(index))
-        .map(|(_, shot)| shot.bytes)
+        .map(|(_, packet)| packet.bytes)
         .collect()
 }
 

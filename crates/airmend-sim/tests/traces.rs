@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use airmend_media::FrameType::{B, I, P};
-use airmend_sim::Film;
+use airmend_sim::FrameTrace;
 use airmend_sim::input::{InputError, Lines, Trace, read_trace};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -56,7 +56,8 @@ fn saved_forms(clean: &str) -> Vec<Vec<u8>> {
 
 #[test]
 fn every_format_reads_alike_however_it_was_saved() {
-    let expected = Film::from_types(vec![(I, 12_038), (P, 895), (B, 77)], Duration::from_millis(40), false);
+    let expected =
+        FrameTrace::from_types(vec![(I, 12_038), (P, 895), (B, 77)], Duration::from_millis(40), false);
     for (format, clean) in CLEAN {
         for form in saved_forms(clean) {
             let shown = String::from_utf8_lossy(&form);
@@ -68,8 +69,8 @@ fn every_format_reads_alike_however_it_was_saved() {
 
 #[test]
 fn times_may_have_their_thousands_grouped() {
-    let film = read(b"1\tI\t920\t9\n2\tP\t960\t9\n3\tP\t1,000\t9\n4\tP\t1,040\t9\n").unwrap().film;
-    assert_eq!(film.frames[1].due, Duration::from_millis(40));
+    let trace = read(b"1\tI\t920\t9\n2\tP\t960\t9\n3\tP\t1,000\t9\n4\tP\t1,040\t9\n").unwrap().film;
+    assert_eq!(trace.frames[1].due, Duration::from_millis(40));
 }
 
 #[test]

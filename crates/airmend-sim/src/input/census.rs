@@ -5,7 +5,7 @@ use std::time::Duration;
 use airmend_core::model::VideoShape;
 use airmend_media::{FrameSummary, FrameType, Importance, Structure};
 
-use crate::Film;
+use crate::FrameTrace;
 
 /// The frames of one type.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,7 +39,7 @@ impl Default for Census {
 
 impl Census {
     /// Counts a film that is sent in datagrams with this much payload.
-    pub fn of(film: &Film, payload: usize) -> Self {
+    pub fn of(film: &FrameTrace, payload: usize) -> Self {
         let mut census = Self::default();
         for frame in &film.frames {
             let packets = frame.bytes.div_ceil(payload).max(1) as u32;

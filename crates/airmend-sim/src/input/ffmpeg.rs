@@ -10,7 +10,7 @@ use std::time::Duration;
 use airmend_media::FrameType;
 
 use super::{InputError, MAX_FRAMES, invalid};
-use crate::Film;
+use crate::FrameTrace;
 
 /// ffmpeg takes almost any file with a fitting name for one of these.
 const TEXT_ART: [&str; 4] = ["ansi", "bintext", "xbin", "idf"];
@@ -124,7 +124,7 @@ pub struct VideoFile {
     /// The codec, as ffmpeg names it.
     pub codec: String,
     /// The frames of its first video stream.
-    pub film: Film,
+    pub film: FrameTrace,
 }
 
 /// Has ffprobe decode a file's first video stream.
@@ -138,7 +138,7 @@ pub fn read_video(path: &Path) -> Result<VideoFile, InputError> {
     Ok(VideoFile { codec, film })
 }
 
-pub(crate) fn read_frames(output: &mut dyn BufRead, interval: Duration) -> Result<Film, InputError> {
+pub(crate) fn read_frames(output: &mut dyn BufRead, interval: Duration) -> Result<FrameTrace, InputError> {
     let (mut frames, mut packets) = (Vec::new(), VecDeque::new());
     // By type, as only the frames of one type keep their order when display order becomes coding order.
     let mut refreshes: [VecDeque<bool>; 3] = Default::default();
@@ -162,7 +162,7 @@ pub(crate) fn read_frames(output: &mut dyn BufRead, interval: Duration) -> Resul
         let packet = packets.pop_front();
         frames.push((kind, number("pkt_size").filter(|&size| size > 0).or(packet).unwrap_or(0)));
     }
-    let mut film = Film::from_types(frames, interval, true);
+    let mut film = FrameTrace::from_types(frames, interval, true);
     for frame in &mut film.frames {
         frame.starts_refresh = refreshes[frame.kind as usize].pop_front() == Some(true);
     }

@@ -19,7 +19,7 @@ use super::capture::{Captured, read_capture};
 use super::gaps::{GapFinder, LossPattern};
 use super::reorder::Reorderer;
 use super::{Census, InputError, MAX_FRAMES, invalid};
-use crate::{Film, Frame};
+use crate::{Frame, FrameTrace};
 
 /// The most streams in a capture. It keeps the memory under 100 MB.
 const MAX_STREAMS: usize = 20_000;
@@ -63,7 +63,7 @@ pub struct FlowSurvey {
     /// The breaks in its video's continuity counter, if it is a transport stream.
     pub breaks: Option<u64>,
     /// Its frames one by one, if they were asked for.
-    pub film: Option<Film>,
+    pub film: Option<FrameTrace>,
 }
 
 /// What a capture holds.
@@ -321,7 +321,7 @@ impl Stream {
 }
 
 /// Spreads the frames evenly, which leaves out the capture's own jitter.
-fn film(frames: &[FrameSummary], duration: Duration) -> Film {
+fn film(frames: &[FrameSummary], duration: Duration) -> FrameTrace {
     let interval = Some(duration / frames.len().saturating_sub(1).max(1) as u32)
         .filter(|interval| (1..=10_000).contains(&interval.as_millis()));
     let frame = |(summary, index): (&FrameSummary, u32)| {
@@ -336,5 +336,5 @@ fn film(frames: &[FrameSummary], duration: Duration) -> Film {
             bytes: summary.bytes,
         }
     };
-    Film { frames: frames.iter().zip(0..).map(frame).collect() }
+    FrameTrace { frames: frames.iter().zip(0..).map(frame).collect() }
 }

@@ -6,7 +6,7 @@ use airmend_media::FrameType;
 
 use super::cells::{Splitter, WholeNumbers, decimal, decimal_near};
 use super::{InputError, Lines, MAX_FRAME_BYTES, MAX_FRAMES, invalid};
-use crate::Film;
+use crate::FrameTrace;
 
 /// The most lines of titles and comments before the first frame.
 const MAX_PREAMBLE: usize = 200;
@@ -21,7 +21,7 @@ pub struct Trace {
     /// The name of its format.
     pub format: &'static str,
     /// Its frames, in coding order. Without times they come 30 to the second.
-    pub film: Film,
+    pub film: FrameTrace,
 }
 
 /// Where a row's values are.
@@ -213,7 +213,7 @@ impl Reader {
         let is_display_order = matches!(self.frames[..], [_, (FrameType::B, _), ..]);
         Ok(Trace {
             format: self.columns.format,
-            film: Film::from_types(self.frames, Duration::from_secs_f64(interval), is_display_order),
+            film: FrameTrace::from_types(self.frames, Duration::from_secs_f64(interval), is_display_order),
         })
     }
 }

@@ -10,8 +10,8 @@ const GOPS: usize = 500;
 const FIVE_PERCENT: Loss = Loss::Independent(0.05);
 const BURSTS: Loss = Loss::Bursts { rate: 0.15, length: 4.0 };
 
-fn film() -> Film {
-    Film::camera(4e6, GOPS + 2, 1)
+fn trace() -> FrameTrace {
+    FrameTrace::camera(4e6, GOPS + 2, 1)
 }
 
 struct Row {
@@ -43,7 +43,7 @@ impl Row {
     fn reaches(&self, decodable: f64, overhead: f64, median_ms: u64) -> Traffic {
         let results = PACKAGINGS.map(|packaging| {
             let mut rig = rig(Link::new(self.medium.clone()).unwrap(), &self.agents);
-            let score = screen(&mut rig, &film(), packaging, self.size, self.agents.latency);
+            let score = screen(&mut rig, &trace(), packaging, self.size, self.agents.latency);
             let is_rtp = packaging == Packaging::Rtp;
             let (bytes, delay) = (rig.traffic.byte_overhead(), score.median_delay);
             let figures = format!(
@@ -115,7 +115,8 @@ fn slow_and_fast_streams_over_short_and_long_round_trips() {
                 link(|link| (link.loss, link.delay) = (FIVE_PERCENT, ms(round_trip) / 2)),
                 &Config::default(),
             );
-            let score = screen(&mut rig, &Film::camera(rate, seconds, 1), Packaging::Rtp, 1200, LATENCY);
+            let score =
+                screen(&mut rig, &FrameTrace::camera(rate, seconds, 1), Packaging::Rtp, 1200, LATENCY);
             let figures = (rate, round_trip, score.decodable_frames, rig.traffic.byte_overhead());
             assert!(figures.2 >= 0.98 && figures.3 <= most, "{figures:?}");
         }
@@ -132,11 +133,11 @@ fn group(receivers: usize, first_loss: f64) -> (f64, Traffic) {
             (Path::Group, Some((([192, 0, 2, 1], 5000).into(), ([239, 0, 0, 1], 5000).into())))
     }))
     .unwrap();
-    let film = film();
-    screen(&mut rig, &film, Packaging::Rtp, 1200, LATENCY);
+    let trace = trace();
+    screen(&mut rig, &trace, Packaging::Rtp, 1200, LATENCY);
     let counted = usize::from(first_loss > 0.05)..receivers;
     let worst = counted
-        .map(|receiver| rig.score(receiver, &film.frames, 60, LATENCY).decodable_frames)
+        .map(|receiver| rig.score(receiver, &trace.frames, 60, LATENCY).decodable_frames)
         .fold(1.0, f64::min);
     println!(
         "worst of {receivers}: {worst:.4}, {:.4} extra bytes, {:?}",
@@ -167,14 +168,17 @@ fn a_group_of_two_hundred_reports_little() {
 /// nothing decodes either way, so two more cases have a flatter stream and a longer budget.
 #[test]
 fn a_bottleneck_never_does_worse_than_without_airmend() {
-    let mut flat = film();
+    let mut flat = trace();
     flat.frames
         .iter_mut()
         .for_each(|frame| frame.bytes = frame.bytes * 37 / if frame.kind == I { 124 } else { 31 });
-    for (film, latency, queue) in [(film(), LATENCY, 50), (flat, LATENCY, 50), (film(), ms(500), 300)] {
-        let stream_rate =
-            film.shots(Packaging::Rtp, 1200, 1).map(|shot| shot.bytes.len() as f64 + 28.0).sum::<f64>() * 8.0
-                / film.duration().as_secs_f64();
+    for (trace, latency, queue) in [(trace(), LATENCY, 50), (flat, LATENCY, 50), (trace(), ms(500), 300)] {
+        let stream_rate = trace
+            .packetize(Packaging::Rtp, 1200, 1)
+            .map(|packet| packet.bytes.len() as f64 + 28.0)
+            .sum::<f64>()
+            * 8.0
+            / trace.duration().as_secs_f64();
         for (share, loss) in [0.8, 0.95, 1.05, 1.2, 1.5]
             .into_iter()
             .flat_map(|share| [0.0, 0.002, 0.05].map(|loss| (share, loss)))
@@ -192,7 +196,7 @@ fn a_bottleneck_never_does_worse_than_without_airmend() {
                     rig.start(&config(|config| config.latency = latency)).unwrap();
                 }
                 (
-                    screen(&mut rig, &film, Packaging::Rtp, 1200, latency).decodable_frames,
+                    screen(&mut rig, &trace, Packaging::Rtp, 1200, latency).decodable_frames,
                     rig.traffic.byte_overhead(),
                 )
             });
@@ -212,7 +216,7 @@ fn a_key_frame_on_an_idle_link_keeps_its_repair() {
         link(|link| (link.loss, link.rate, link.queue) = (FIVE_PERCENT, Some(16e6), 200)),
         &Config::default(),
     );
-    let score = screen(&mut rig, &film(), Packaging::Rtp, 1200, LATENCY);
+    let score = screen(&mut rig, &trace(), Packaging::Rtp, 1200, LATENCY);
     let key_frames = score.frames.iter().step_by(30).filter(|&&good| good).count();
     assert!(
         key_frames >= GOPS - 2 && rig.traffic.byte_overhead() < 0.09,
@@ -221,34 +225,34 @@ fn a_key_frame_on_an_idle_link_keeps_its_repair() {
     );
 }
 
-/// Plays the film from where it stands up to a frame.
+/// Plays the trace from where it stands up to a frame.
 fn play_to(
     rig: &mut Rig<Link>,
-    shots: &mut std::iter::Peekable<impl Iterator<Item = airmend_sim::Shot>>,
+    packets: &mut std::iter::Peekable<impl Iterator<Item = airmend_sim::ScheduledPacket>>,
     frame: usize,
 ) {
-    rig.play(std::iter::from_fn(|| shots.next_if(|shot| shot.frame < frame)));
+    rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < frame)));
 }
 
 #[test]
 fn a_sudden_loss_damages_one_gop_at_most_and_its_end_is_seen_within_two_seconds() {
-    let (film, mut rig) = (film(), rig(lossy(0.0, 1), &Config::default()));
-    let mut shots = film.shots(Packaging::Rtp, 1200, 1).peekable();
+    let (trace, mut rig) = (trace(), rig(lossy(0.0, 1), &Config::default()));
+    let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     // Each change comes at another place in the GOP.
     let onsets = (0..GOPS / 20).map(|turn| 300 + 601 * turn);
     for onset in onsets.clone() {
-        play_to(&mut rig, &mut shots, onset);
+        play_to(&mut rig, &mut packets, onset);
         rig.medium.set_loss(0, Loss::Independent(0.2));
-        play_to(&mut rig, &mut shots, onset + 150);
+        play_to(&mut rig, &mut packets, onset + 150);
         rig.medium.set_loss(0, Loss::Independent(0.0));
-        play_to(&mut rig, &mut shots, onset + 195);
+        play_to(&mut rig, &mut packets, onset + 195);
         rig.traffic = Traffic::default();
-        play_to(&mut rig, &mut shots, onset + 210);
+        play_to(&mut rig, &mut packets, onset + 210);
         assert!(rig.traffic.byte_overhead() < 0.03, "{}", rig.traffic.byte_overhead());
     }
-    rig.play(shots);
+    rig.play(packets);
     rig.run_for(LATENCY);
-    let frames = rig.score(0, &film.frames, 0, LATENCY).frames;
+    let frames = rig.score(0, &trace.frames, 0, LATENCY).frames;
     assert!(
         onsets.into_iter().all(|onset| frames[onset / 30 * 30..][..210]
             .chunks(30)
@@ -260,19 +264,19 @@ fn a_sudden_loss_damages_one_gop_at_most_and_its_end_is_seen_within_two_seconds(
 
 #[test]
 fn when_the_return_path_dies_repair_goes_in_advance_for_ten_seconds() {
-    let (film, mut rig) = (film(), rig(lossy(0.05, 1), &Config::default()));
-    let mut shots = film.shots(Packaging::Rtp, 1200, 1).peekable();
+    let (trace, mut rig) = (trace(), rig(lossy(0.05, 1), &Config::default()));
+    let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     let cuts = (0..GOPS / 20).map(|turn| 150 + 600 * turn);
     for cut in cuts.clone() {
-        play_to(&mut rig, &mut shots, cut);
+        play_to(&mut rig, &mut packets, cut);
         rig.medium.set_one_way(true);
-        play_to(&mut rig, &mut shots, cut + 303);
+        play_to(&mut rig, &mut packets, cut + 303);
         rig.traffic = Traffic::default();
-        play_to(&mut rig, &mut shots, cut + 360);
+        play_to(&mut rig, &mut packets, cut + 360);
         assert_eq!(rig.traffic.packets, rig.traffic.sources + rig.traffic.feedback_bytes / 89);
         rig.medium.set_one_way(false);
     }
-    let frames = rig.score(0, &film.frames, 0, LATENCY).frames;
+    let frames = rig.score(0, &trace.frames, 0, LATENCY).frames;
     let good = cuts.flat_map(|cut| &frames[cut + 30..cut + 270]).filter(|&&good| good).count();
     assert!(good as f64 >= 0.98 * (GOPS / 20 * 240) as f64, "{good}");
 }
@@ -281,10 +285,10 @@ fn when_the_return_path_dies_repair_goes_in_advance_for_ten_seconds() {
 fn requests_never_take_the_sender_past_the_cap() {
     for cap in [0.02, 0.1, 0.3] {
         let mut rig = rig(lossy(0.4, 1), &config(|config| config.max_overhead = cap));
-        let film = film();
-        let mut shots = film.shots(Packaging::Rtp, 1200, 1).peekable();
+        let trace = trace();
+        let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
         for second in 1..=GOPS {
-            play_to(&mut rig, &mut shots, 30 * second);
+            play_to(&mut rig, &mut packets, 30 * second);
             let stats = rig.sender.as_ref().unwrap().stats();
             assert!(
                 stats.added_bytes as f64 <= cap * stats.source_bytes as f64 + 16_000.0,
@@ -298,13 +302,13 @@ fn requests_never_take_the_sender_past_the_cap() {
 #[test]
 fn short_of_budget_the_frames_that_others_depend_on_come_first() {
     let gop = [[(I, 40_000)].as_slice(), &[(P, 12_000), (B, 12_000), (B, 12_000)].repeat(5)].concat();
-    let film = Film::from_types(gop.repeat(GOPS), ms(33), false);
+    let trace = FrameTrace::from_types(gop.repeat(GOPS), ms(33), false);
     // The cap is enough for the losses in I and P frames, but not for all.
     let mut rig = rig(lossy(0.1, 1), &config(|config| config.max_overhead = 0.09));
-    let score = screen(&mut rig, &film, Packaging::Rtp, 1200, LATENCY);
+    let score = screen(&mut rig, &trace, Packaging::Rtp, 1200, LATENCY);
     let share = |kind| {
         let of_kind =
-            || film.frames[60..].iter().zip(&score.frames).filter(move |(frame, _)| frame.kind == kind);
+            || trace.frames[60..].iter().zip(&score.frames).filter(move |(frame, _)| frame.kind == kind);
         of_kind().filter(|(_, good)| **good).count() as f64 / of_kind().count() as f64
     };
     assert!(share(I) > 0.99 && share(P) > 0.95 && share(B) < 0.85, "{:?}", [I, P, B].map(share));

@@ -52,9 +52,10 @@ fn a_few_large_packets_a_second_are_repaired_within_the_cap() {
 /// These choose their own windows, by the frame or by the budget.
 #[test]
 fn no_policy_leaves_part_of_a_huge_frame_unprotected() {
-    let film = Film::from_types([(airmend_media::FrameType::I, 700 * 286)].repeat(8), ms(200), false);
-    let sent: Vec<_> = film.shots(Packaging::Rtp, 300, 1).collect();
-    let victims = || sent.iter().filter(|shot| shot.frame == 6).skip(9).step_by(46).map(|shot| &shot.bytes);
+    let trace = FrameTrace::from_types([(airmend_media::FrameType::I, 700 * 286)].repeat(8), ms(200), false);
+    let sent: Vec<_> = trace.packetize(Packaging::Rtp, 300, 1).collect();
+    let victims =
+        || sent.iter().filter(|packet| packet.frame == 6).skip(9).step_by(46).map(|packet| &packet.bytes);
     for policy in [Scheme::Auto, Scheme::Pfr, Scheme::OnlyFec, Scheme::OnlyPfr] {
         let mut pair =
             Pair::strangers(&config(|config| (config.policy, config.assume_loss) = (policy, Some(0.1))));

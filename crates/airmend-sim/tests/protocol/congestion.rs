@@ -14,10 +14,10 @@ fn overhead_stays_under_the_cap_in_every_second() {
         let greedy =
             config(|config| (config.policy, config.repair, config.max_overhead) = (Scheme::Sfec, 16, cap));
         let mut rig = rig(lossy(0.0, 1), &greedy);
-        let film = Film::camera(4e6, 10, 1);
-        let mut shots = film.shots(Packaging::Opaque, 1200, 1).peekable();
+        let trace = FrameTrace::camera(4e6, 10, 1);
+        let mut packets = trace.packetize(Packaging::Opaque, 1200, 1).peekable();
         for second in 1..=10 {
-            rig.play(std::iter::from_fn(|| shots.next_if(|shot| shot.frame < 30 * second)));
+            rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < 30 * second)));
             let stats = rig.sender.as_ref().unwrap().stats();
             let allowed = cap * stats.source_bytes as f64;
             assert!(
@@ -40,13 +40,13 @@ fn the_cap_has_a_floor_of_64_kbit() {
 
 #[test]
 fn ered_yields_to_a_standing_queue_and_sfec_does_not() {
-    let film = Film::camera(4e6, 30, 1);
+    let trace = FrameTrace::camera(4e6, 30, 1);
     let overhead = |config: &Config| {
         let mut rig = rig(
             link(|link| (link.rate, link.queue, link.loss) = (Some(3.5e6), 100, Loss::Independent(0.05))),
             config,
         );
-        screen(&mut rig, &film, Packaging::Rtp, 1200, LATENCY);
+        screen(&mut rig, &trace, Packaging::Rtp, 1200, LATENCY);
         rig.traffic.byte_overhead()
     };
     assert!(overhead(&ered()) < 0.02 && overhead(&fixed()) > 0.3);

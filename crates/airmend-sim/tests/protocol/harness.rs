@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 pub use std::time::Duration;
 
 pub use airmend_core::{Config, Datagram, ReceiverStats, Scheme, SenderStats, Time, is_own_packet};
-pub use airmend_sim::{End, Film, Link, LinkSettings, Loss, Medium, Packaging, Packet, Rig, Score};
+pub use airmend_sim::{End, FrameTrace, Link, LinkSettings, Loss, Medium, Packaging, Packet, Rig, Score};
 use rand::{RngCore, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
@@ -63,20 +63,20 @@ pub fn rig<M: Medium>(medium: M, config: &Config) -> Rig<M> {
     rig
 }
 
-/// Plays a film and scores all but its first two seconds, with no grace.
+/// Plays a trace and scores all but its first two seconds, with no grace.
 pub fn screen<M: Medium>(
     rig: &mut Rig<M>,
-    film: &Film,
+    trace: &FrameTrace,
     packaging: Packaging,
     size: usize,
     budget: Duration,
 ) -> Score {
-    let mut shots = film.shots(packaging, size, 1).peekable();
-    rig.play(std::iter::from_fn(|| shots.next_if(|shot| shot.frame < 60)));
+    let mut packets = trace.packetize(packaging, size, 1).peekable();
+    rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < 60)));
     rig.traffic = Default::default();
-    rig.play(shots);
+    rig.play(packets);
     rig.run_for(budget + ms(300));
-    let score = rig.score(0, &film.frames, 60, budget);
+    let score = rig.score(0, &trace.frames, 60, budget);
     assert_eq!((score.corrupt, score.duplicates, score.reordered), (0, 0, 0), "{packaging:?}");
     score
 }

@@ -4,19 +4,19 @@ use crate::harness::*;
 
 #[test]
 fn the_totals_add_up() {
-    let film = Film::camera(2e6, 20, 1);
+    let trace = FrameTrace::camera(2e6, 20, 1);
     for packaging in PACKAGINGS {
         let mut rig = rig(lossy(0.0, 1), &fixed());
-        let mut shots = film.shots(packaging, 1200, 1).peekable();
-        rig.play(std::iter::from_fn(|| shots.next_if(|shot| shot.frame < 30)));
+        let mut packets = trace.packetize(packaging, 1200, 1).peekable();
+        rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < 30)));
         rig.medium.set_loss(0, Loss::Independent(0.15));
-        rig.play(std::iter::from_fn(|| shots.next_if(|shot| shot.frame < 570)));
+        rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < 570)));
         rig.medium.set_loss(0, Loss::Independent(0.0));
-        rig.play(shots);
+        rig.play(packets);
         rig.run_for(ms(500));
 
         let (stats, sent) = (rig.receiver(0).unwrap().stats(), rig.traffic.sources);
-        let missed = rig.score(0, &film.frames, 0, ms(500)).residual_loss * sent as f64;
+        let missed = rig.score(0, &trace.frames, 0, ms(500)).residual_loss * sent as f64;
         assert!(stats.lost > 0 && stats.mended > stats.lost);
         assert_eq!(
             (stats.delivered + stats.lost, stats.lost),

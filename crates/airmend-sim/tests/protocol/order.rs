@@ -101,9 +101,9 @@ fn a_lost_announcement_costs_only_delay() {
 
 #[test]
 fn a_clean_link_adds_no_delay_to_rtp_and_little_to_the_rest() {
-    let film = Film::camera(4e6, 6, 1);
+    let trace = FrameTrace::camera(4e6, 6, 1);
     for (packaging, most) in PACKAGINGS.into_iter().zip([0, 4, 4]) {
-        let score = screen(&mut rig(lossy(0.0, 1), &Config::default()), &film, packaging, 1200, LATENCY);
+        let score = screen(&mut rig(lossy(0.0, 1), &Config::default()), &trace, packaging, 1200, LATENCY);
         assert_eq!(score.residual_loss, 0.0);
         assert!(score.longest_delay <= ms(most), "{packaging:?}: {:?}", score.longest_delay);
     }

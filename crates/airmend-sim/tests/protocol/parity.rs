@@ -166,7 +166,7 @@ fn bad_parity_is_counted_and_dropped() {
 fn both_formats_mend_a_real_stream_within_the_budget() {
     for (format, most_lost) in [(Format::St2022, 0.001), (Format::Ulpfec, 0.005)] {
         let mut rig = rig(lossy(0.02, 1), &config(|config| config.format = format));
-        let score = screen(&mut rig, &Film::camera(4e6, 30, 1), Packaging::Rtp, 1200, ms(100));
+        let score = screen(&mut rig, &FrameTrace::camera(4e6, 30, 1), Packaging::Rtp, 1200, ms(100));
         assert!(
             score.residual_loss < most_lost && rig.traffic.byte_overhead() < 0.6,
             "{format:?}: {}",

@@ -7,12 +7,12 @@ use crate::harness::*;
 
 #[test]
 fn ered_leaves_under_two_in_a_thousand_at_five_percent() {
-    let film = Film::camera(4e6, 60, 1);
+    let trace = FrameTrace::camera(4e6, 60, 1);
     for (packaging, size) in
         PACKAGINGS.into_iter().flat_map(|packaging| [(packaging, 1200), (packaging, 1472)])
     {
         let mut rig = rig(lossy(0.05, 2), &config(|config| config.policy = Scheme::Ered));
-        let score = screen(&mut rig, &film, packaging, size, LATENCY);
+        let score = screen(&mut rig, &trace, packaging, size, LATENCY);
         assert!(
             score.residual_loss < 0.002 && rig.traffic.largest <= 1472,
             "{packaging:?} {size}: {}",
@@ -27,11 +27,11 @@ fn reports_give_the_loss_the_bursts_and_the_round_trip() {
         link(|link| link.loss = Loss::Bursts { rate: 0.1, length: 3.0 }),
         &config(|config| config.policy = Scheme::None),
     );
-    let film = Film::camera(4e6, 60, 1);
+    let trace = FrameTrace::camera(4e6, 60, 1);
     let (mut loss, mut burst) = (0.0, 0.0);
-    let mut shots = film.shots(Packaging::Rtp, 1200, 1).peekable();
+    let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     for second in 11..=60 {
-        rig.play(std::iter::from_fn(|| shots.next_if(|shot| shot.frame < 30 * second)));
+        rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < 30 * second)));
         let signals = rig.sender.as_ref().unwrap().signals();
         assert!((0.04..0.18).contains(&signals.loss), "{signals:?}");
         assert!(signals.round_trip.unwrap().abs_diff(2 * DELAY) < ms(1) && signals.queue_delay < ms(1));
@@ -50,9 +50,9 @@ fn repair_per_block(policy: Scheme, loss: f64, queue: f64) -> u64 {
     let (retries, failed) = (1e6 * (loss + loss.powi(2) + loss.powi(3)), 1e6 * loss.powi(4));
     // Highway's GOP, with its frames rounded to whole packets.
     let gop = [(I, 3700), (P, 900), (B, 300), (B, 300), (P, 900), (B, 300), (B, 300), (B, 300), (B, 300)];
-    let sources: Vec<_> = Film::from_types(gop.repeat(20), ms(33), false)
-        .shots(Packaging::Rtp, 1014, 1)
-        .map(|shot| shot.bytes)
+    let sources: Vec<_> = FrameTrace::from_types(gop.repeat(20), ms(33), false)
+        .packetize(Packaging::Rtp, 1014, 1)
+        .map(|packet| packet.bytes)
         .collect();
     let mut before = 0;
     for block in sources.chunks(8) {
@@ -99,7 +99,7 @@ fn ered_gives_more_repair_the_longer_a_loss_would_last() {
         let frames = (0..900).map(|index| if index % gop == 0 { (I, 8000) } else { (P, 8000) }).collect();
         let settings = config(|config| (config.policy, config.assume_loss) = (Scheme::Ered, Some(0.03)));
         let mut rig = rig(lossy(0.0, 1), &settings);
-        screen(&mut rig, &Film::from_types(frames, ms(33), false), Packaging::Rtp, 1014, LATENCY);
+        screen(&mut rig, &FrameTrace::from_types(frames, ms(33), false), Packaging::Rtp, 1014, LATENCY);
         let stats = rig.sender.as_ref().unwrap().stats();
         (stats.repair_symbols as f64 / stats.blocks as f64).round()
     };

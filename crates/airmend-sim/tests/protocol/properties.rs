@@ -77,7 +77,7 @@ proptest! {
     ) {
         let medium = link(|link| (link.loss, link.seed, link.one_way) = (Loss::Bursts { rate: loss, length: burst }, seed, one_way));
         let mut rig = rig(medium, &config(|config| (config.policy, config.assume_loss) = (policy, one_way.then_some(0.2))));
-        let score = screen(&mut rig, &Film::camera(1e6, 8, seed), packaging, 600, LATENCY);
+        let score = screen(&mut rig, &FrameTrace::camera(1e6, 8, seed), packaging, 600, LATENCY);
         prop_assert!(score.residual_loss < 0.9);
     }
 

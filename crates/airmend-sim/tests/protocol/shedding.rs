@@ -6,15 +6,15 @@ use crate::harness::*;
 
 const SHEDDERS: [Scheme; 3] = [Scheme::Instant, Scheme::OptimalFrame, Scheme::Gop];
 
-fn film() -> Film {
-    Film::patterned(&[I, B, B, P, B, B, P, B, B], [12.0, 5.0, 2.0], 1014, ms(40), 1000, 1)
+fn trace() -> FrameTrace {
+    FrameTrace::patterned(&[I, B, B, P, B, B, P, B, B], [12.0, 5.0, 2.0], 1014, ms(40), 1000, 1)
 }
 
 fn run(policy: Scheme, pace: bool, loss: f64) -> (Rig<Link>, Score) {
     let far = link(|link| (link.loss, link.delay) = (Loss::Independent(loss), ms(40)));
     let mut rig =
         rig(far, &config(|config| (config.policy, config.pace, config.latency) = (policy, pace, ms(1000))));
-    let score = screen(&mut rig, &film(), Packaging::Rtp, 1014, ms(2500));
+    let score = screen(&mut rig, &trace(), Packaging::Rtp, 1014, ms(2500));
     (rig, score)
 }
 
@@ -33,14 +33,14 @@ fn what_is_shed_is_no_loss_and_key_frames_go_last() {
             link(|link| (link.rate, link.delay, link.queue) = (Some(500e3), ms(40), 20)),
             &config(|config| (config.policy, config.latency) = (policy, ms(1000))),
         );
-        let score = screen(&mut rig, &film(), Packaging::Rtp, 1014, ms(2500));
+        let score = screen(&mut rig, &trace(), Packaging::Rtp, 1014, ms(2500));
         let (sent, received) = (rig.sender.as_ref().unwrap().stats(), rig.receiver(0).unwrap().stats());
         assert!(
             sent.shed > 200 && received.lost <= rig.medium.stats()[0].overflowed,
             "{policy:?}: {sent:?} {received:?}"
         );
         let shown = |kind| {
-            let verdicts: Vec<_> = film().frames[60..]
+            let verdicts: Vec<_> = trace().frames[60..]
                 .iter()
                 .zip(&score.frames)
                 .filter(|(frame, _)| frame.kind == kind)

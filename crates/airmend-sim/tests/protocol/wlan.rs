@@ -13,14 +13,14 @@ fn cell(change: impl FnOnce(&mut WlanSettings)) -> WlanSettings {
 }
 
 /// Packets of 1000 bytes, 10 ms apart.
-fn steady(packets: usize) -> Film {
-    Film::patterned(&[FrameType::I], [1.0; 3], 1000, ms(10), packets, 1)
+fn steady(packets: usize) -> FrameTrace {
+    FrameTrace::patterned(&[FrameType::I], [1.0; 3], 1000, ms(10), packets, 1)
 }
 
-fn outcome(cell: WlanSettings, agents: Option<Config>, film: Film) -> Outcome {
+fn outcome(cell: WlanSettings, agents: Option<Config>, trace: FrameTrace) -> Outcome {
     let mut trial = Trial::default();
     (trial.cell, trial.agents, trial.playout) = (cell, agents, ms(2000));
-    trial.run(&film.into()).unwrap()
+    trial.run(&trace.into()).unwrap()
 }
 
 /// The background packets a second that get through.
@@ -77,8 +77,8 @@ fn the_estimate_follows_a_step_in_the_loss() {
         Wlan::new(cell(|cell| (cell.link.loss, cell.link.attempts) = (Loss::Schedule(steps), 4))).unwrap();
     let mut rig = rig(wlan, &config(|config| (config.policy, config.attempts) = (Scheme::Ered, Some(4))));
     let mut estimates = Vec::new();
-    for shot in steady(4000).shots(Packaging::Rtp, 1000, 1) {
-        rig.play([shot]);
+    for packet in steady(4000).packetize(Packaging::Rtp, 1000, 1) {
+        rig.play([packet]);
         estimates.push(rig.sender.as_ref().unwrap().signals().attempt_loss.unwrap_or(0.0));
     }
     for (span, loss, error) in [(200..2000, 0.3, 0.03), (2100..2300, 0.6, 0.08), (2100..4000, 0.6, 0.03)] {
@@ -145,7 +145,7 @@ fn aggregates_keep_the_order_through_retries() {
         (cell.phy, cell.link.loss, cell.link.attempts, cell.link.queue) =
             (Phy::N, Loss::Independent(0.3), 32, 1000)
     });
-    let score = outcome(lossy, None, Film::camera(8e6, 5, 1)).first;
+    let score = outcome(lossy, None, FrameTrace::camera(8e6, 5, 1)).first;
     assert_eq!((score.residual_loss, score.reordered, score.duplicates), (0.0, 0, 0));
 }
 
@@ -156,7 +156,7 @@ fn a_groups_requests_do_not_swamp_a_slow_multicast_rate() {
         (cell.link.loss, cell.link.receivers, cell.link.queue) = (Loss::Independent(0.02), 20, 1000)
     });
     trial.agents = Some(Config::default());
-    let mended = trial.run(&Film::camera(2e6, 60, 1).into()).unwrap();
+    let mended = trial.run(&FrameTrace::camera(2e6, 60, 1).into()).unwrap();
     assert!(
         mended.residual_loss < 0.01 && mended.decodable_frames > 0.75,
         "{} {}",

@@ -60,11 +60,11 @@ impl PlanOptions {
         use super::inspect::{about, load_video};
 
         let Some(path) = &self.video else { return Ok(None) };
-        let film = match about(path, Kind::of(path))? {
+        let trace = match about(path, Kind::of(path))? {
             Kind::Video => about(path, read_video(path))?.film,
             _ => load_video(path, &self.media, None)?.film,
         };
-        Ok(Some(Census::of(&film, self.packet_size.into()).shape()))
+        Ok(Some(Census::of(&trace, self.packet_size.into()).shape()))
     }
 
     #[cfg(not(feature = "sim"))]

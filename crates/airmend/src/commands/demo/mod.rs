@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use airmend_core::Scheme;
 use airmend_sim::input::Census;
-use airmend_sim::{Film, Footage, Packaging, Screening, Video};
+use airmend_sim::{FrameTrace, Packaging, Playback, Video, VideoBytes};
 use anyhow::{Context, bail};
 use clap::Args;
 
@@ -67,7 +67,7 @@ pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
         Some(path) => {
             load_video(path, &options.media, Some(Duration::from_secs(options.seconds.unwrap_or(30).into())))?
         }
-        None => Film::camera(BIT_RATE, options.seconds.unwrap_or(9).into(), seed).into(),
+        None => FrameTrace::camera(BIT_RATE, options.seconds.unwrap_or(9).into(), seed).into(),
     };
     let output = match (&video.footage, &options.output) {
         (Some(_), chosen) => Some(fresh_output(chosen.as_deref())?),
@@ -83,13 +83,13 @@ pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
         channel.describe()
     ));
     let start = stage.now();
-    for shot in video.shots(Packaging::Rtp, PACKET_SIZE, seed) {
-        stage.watch_until(start + shot.due)?;
-        stage.send(shot.frame, &shot.bytes);
+    for packet in video.packetize(Packaging::Rtp, PACKET_SIZE, seed) {
+        stage.watch_until(start + packet.due)?;
+        stage.send(packet.frame, &packet.bytes);
     }
     let mut outcomes = stage.strike(&video.film.frames)?;
     let screened =
-        video.footage.as_ref().zip(output).map(|(footage, output)| screen(footage, &mut outcomes, &output));
+        video.footage.as_ref().zip(output).map(|(bytes, output)| screen(bytes, &mut outcomes, &output));
     show(json, &outcomes, || display::results(&outcomes))?;
     screened.unwrap_or(Ok(()))
 }
@@ -117,13 +117,13 @@ fn fresh_output(chosen: Option<&Path>) -> anyhow::Result<PathBuf> {
     Ok(path)
 }
 
-fn screen(footage: &Footage, outcomes: &mut [Outcome; 2], output: &Path) -> anyhow::Result<()> {
+fn screen(bytes: &VideoBytes, outcomes: &mut [Outcome; 2], output: &Path) -> anyhow::Result<()> {
     log(format_args!("decoding what the two players received"));
-    let screening = Screening::new(footage, outcomes.iter().map(|outcome| &outcome.arrived[..]))?;
+    let playback = Playback::new(bytes, outcomes.iter().map(|outcome| &outcome.arrived[..]))?;
     for (player, outcome) in outcomes.iter_mut().enumerate() {
-        outcome.psnr_db = Some(screening.quality(player)?.psnr);
+        outcome.psnr_db = Some(playback.quality(player)?.psnr);
     }
-    screening
+    playback
         .side_by_side(&["no repair", "airmend"], output)
         .with_context(|| format!("cannot write {}", output.display()))?;
     log(format_args!("wrote the two side by side to {}", printable(&output.to_string_lossy())));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use airmend_core::{Scheme, Time};
 use airmend_linux::{Event, Inbox, Poller, UdpPort};
-use airmend_sim::{Frame, Player, Score, Script};
+use airmend_sim::{Frame, Player, Score, SendLog};
 use anyhow::anyhow;
 use serde::Serialize;
 
@@ -58,7 +58,7 @@ pub struct Stage {
     camera: UdpPort,
     /// Without agents, and with them.
     ways: [Way; 2],
-    script: Script,
+    send_log: SendLog,
     source_bytes: u64,
     /// The counts when the stream began.
     before: Snapshot,
@@ -116,7 +116,7 @@ impl Stage {
                 port,
                 player: Player::default(),
             }),
-            script: Script::default(),
+            send_log: SendLog::default(),
             source_bytes: 0,
             before: Snapshot::default(),
             engine: (engine.remote(), std::thread::spawn(|| engine.run())),
@@ -135,7 +135,7 @@ impl Stage {
 
     /// Sends one datagram of a frame down both ways.
     pub fn send(&mut self, frame: usize, bytes: &[u8]) {
-        self.script.note(self.now(), frame, bytes);
+        self.send_log.note(self.now(), frame, bytes);
         self.source_bytes += bytes.len() as u64 + 28;
         self.ways.iter().for_each(|way| self.camera.queue(bytes, 0, way.entrance.into()));
         self.camera.flush();
@@ -151,7 +151,7 @@ impl Stage {
                 let way = &mut self.ways[token as usize];
                 way.port.receive(&mut self.inbox);
                 for received in self.inbox.iter() {
-                    way.player.receive(&self.script, self.clock.now(), received.bytes);
+                    way.player.receive(&self.send_log, self.clock.now(), received.bytes);
                 }
             }
         }
@@ -169,7 +169,7 @@ impl Stage {
         let count = |key| (after.flows[0].count(key) - self.before.flows[0].count(key)) as f64;
         Ok([0, 1].map(|way| {
             let score =
-                self.ways[way].player.score(&self.script, frames, 0, self.link_delay, self.latency + GRACE);
+                self.ways[way].player.score(&self.send_log, frames, 0, self.link_delay, self.latency + GRACE);
             let Score { frames, arrived, decodable_frames, residual_loss, median_delay, .. } = score;
             Outcome {
                 policy: if way == 0 { Scheme::None } else { self.policy }.name(),

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use airmend_sim::Film;
+use airmend_sim::FrameTrace;
 use airmend_sim::input::Census;
 use serde_json::{Value, json};
 
@@ -12,8 +12,8 @@ use crate::row;
 
 const TYPES: [&str; 4] = ["I", "P", "B", "unknown"];
 
-pub fn show(format: &str, codec: Option<&str>, film: &Film, json: bool) -> anyhow::Result<()> {
-    let (census, seconds) = (Census::of(film, 1200), film.duration().as_secs_f64());
+pub fn show(format: &str, codec: Option<&str>, trace: &FrameTrace, json: bool) -> anyhow::Result<()> {
+    let (census, seconds) = (Census::of(trace, 1200), trace.duration().as_secs_f64());
     let rate = (seconds > 0.0).then(|| census.bytes() as f64 * 8.0 / seconds);
     let [i, p, b, _] = census.by_type.map(|of_type| of_type.frames);
     let value = json!({

@@ -7,7 +7,7 @@ use airmend_core::Scheme;
 use airmend_core::model::{ExtendedGilbert, GILBERT_STATES};
 use airmend_media::FrameType;
 use airmend_sim::input::MAX_FRAMES;
-use airmend_sim::{Film, Loss, Packaging, Phy, Trial};
+use airmend_sim::{FrameTrace, Loss, Packaging, Phy, Trial};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 
@@ -121,20 +121,20 @@ impl StreamFlags {
         self.seconds.map(|seconds| Duration::from_secs(seconds.into()))
     }
 
-    pub fn generate(&self) -> Result<Film, Usage> {
+    pub fn generate(&self) -> Result<FrameTrace, Usage> {
         let seconds = self.seconds.unwrap_or(30);
         match &self.gop {
             None if !(1e4..=1e9).contains(&self.bitrate) => {
                 Err(bad_flag("bitrate must be from 10kbit to 1Gbit"))
             }
-            None => Ok(Film::camera(self.bitrate, seconds as usize, 1)),
+            None => Ok(FrameTrace::camera(self.bitrate, seconds as usize, 1)),
             Some(_) if !self.frame_packets.iter().all(|packets| (1.0..=1e4).contains(packets)) => {
                 Err(bad_flag("frame-packets must each be from 1 to 10000"))
             }
             Some(group) => {
                 let count =
                     self.frames.filter(|_| self.seconds.is_none()).unwrap_or(seconds * self.fps) as usize;
-                Ok(Film::patterned(
+                Ok(FrameTrace::patterned(
                     group,
                     self.frame_packets,
                     self.packet_size.into(),

@@ -1,6 +1,6 @@
 //! The results as one HTML page that needs nothing else.
 
-use airmend_sim::Screening;
+use airmend_sim::Playback;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use maud::{Markup, html};
 
@@ -27,8 +27,8 @@ fn most_damaged_frame(point: &[Row]) -> usize {
 /// The same frame under each contestant, at the last point of the sweep.
 fn stills(section: &Section) -> anyhow::Result<Markup> {
     let point = section.points().last().unwrap_or_default();
-    let Some(footage) = point.first().and_then(|row| row.video.footage.as_ref()) else { return Ok(html! {}) };
-    let screening = Screening::new(footage, point.iter().map(|row| &row.first_score().arrived[..]))?;
+    let Some(bytes) = point.first().and_then(|row| row.video.footage.as_ref()) else { return Ok(html! {}) };
+    let playback = Playback::new(bytes, point.iter().map(|row| &row.first_score().arrived[..]))?;
     let frame = most_damaged_frame(point);
     Ok(html! {
         p {
@@ -40,7 +40,7 @@ fn stills(section: &Section) -> anyhow::Result<Markup> {
             @for (player, row) in point.iter().enumerate() {
                 figure {
                     figcaption { (row.contestant.name()) }
-                    img alt=(row.contestant.name()) src={ "data:image/jpeg;base64," (BASE64_STANDARD.encode(screening.still(player, frame)?)) };
+                    img alt=(row.contestant.name()) src={ "data:image/jpeg;base64," (BASE64_STANDARD.encode(playback.still(player, frame)?)) };
                 }
             }
         }

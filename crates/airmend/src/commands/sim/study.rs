@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use airmend_sim::input::{read_capacity, read_loss};
-use airmend_sim::{Score, Screening, Trial, Video};
+use airmend_sim::{Playback, Score, Trial, Video};
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
@@ -47,7 +47,7 @@ impl Row {
         let mut trial = self.trial.clone();
         trial.cell.link.seed = trial.cell.link.seed.wrapping_add(turn.into());
         let mut outcome = trial.run(&self.video)?;
-        let judge = |footage| Screening::new(footage, [&outcome.first.arrived[..]])?.quality(0);
+        let judge = |bytes| Playback::new(bytes, [&outcome.first.arrived[..]])?.quality(0);
         let quality = self.video.footage.as_ref().filter(|_| judges_pictures).map(judge).transpose()?;
         if turn > 0 || self.video.footage.is_none() {
             outcome.first = Score::default();

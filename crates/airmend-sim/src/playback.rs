@@ -8,7 +8,7 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
-use crate::Footage;
+use crate::VideoBytes;
 use crate::input::{InputError, Tool, invalid};
 
 /// A frame that is decoded exactly has no finite PSNR. It counts as this, about that of a very good encoding.
@@ -46,23 +46,23 @@ impl Quality {
 
 /// What several players received of one video.
 #[derive(Debug)]
-pub struct Screening {
+pub struct Playback {
     folder: TempDir,
     /// For each player, whether ffmpeg can make anything of what it got.
     playable: Vec<bool>,
 }
 
-impl Screening {
+impl Playback {
     /// Takes for each player which of the datagrams it got in time.
     pub fn new<'a>(
-        footage: &Footage,
+        bytes: &VideoBytes,
         players: impl IntoIterator<Item = &'a [bool]>,
     ) -> Result<Self, InputError> {
-        let mut screening = Self { folder: TempDir::new()?, playable: Vec::new() };
-        fs::write(screening.folder.path().join("whole.ts"), footage.whole())?;
+        let mut playback = Self { folder: TempDir::new()?, playable: Vec::new() };
+        fs::write(playback.folder.path().join("whole.ts"), bytes.whole())?;
         for (index, arrived) in players.into_iter().enumerate() {
-            fs::write(screening.folder.path().join(format!("{index}.ts")), footage.damaged(arrived))?;
-            let mut ffmpeg = screening.ffmpeg();
+            fs::write(playback.folder.path().join(format!("{index}.ts")), bytes.damaged(arrived))?;
+            let mut ffmpeg = playback.ffmpeg();
             ffmpeg.command.args(damaged_input(index)).args([
                 "-map",
                 "0:v",
@@ -73,11 +73,11 @@ impl Screening {
                 "-",
             ]);
             let first_frame = ffmpeg.run(|output| Ok(std::io::read_to_string(output)?));
-            screening
+            playback
                 .playable
                 .push(first_frame.is_ok_and(|text| text.lines().any(|line| !line.starts_with('#'))));
         }
-        Ok(screening)
+        Ok(playback)
     }
 
     /// Judges what one player showed.

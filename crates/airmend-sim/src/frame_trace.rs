@@ -43,9 +43,9 @@ pub enum Packaging {
     Opaque,
 }
 
-/// One datagram of a film.
+/// One datagram of a trace.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Shot {
+pub struct ScheduledPacket {
     /// When it is sent, from the start.
     pub due: Duration,
     /// The index of its frame.
@@ -56,12 +56,12 @@ pub struct Shot {
 
 /// The frames of a video.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Film {
+pub struct FrameTrace {
     /// In coding order.
     pub frames: Vec<Frame>,
 }
 
-impl Film {
+impl FrameTrace {
     /// A camera's stream: 30 frames a second, no B frames, and each second a key frame eight times the others.
     pub fn camera(bits_per_second: f64, seconds: usize, seed: u64) -> Self {
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
@@ -125,7 +125,12 @@ impl Film {
     }
 
     /// Its datagrams, in order, none larger than `size` unless they are MPEG-TS.
-    pub fn shots(&self, packaging: Packaging, size: usize, seed: u64) -> impl Iterator<Item = Shot> {
+    pub fn packetize(
+        &self,
+        packaging: Packaging,
+        size: usize,
+        seed: u64,
+    ) -> impl Iterator<Item = ScheduledPacket> {
         let mut rng = Pcg64Mcg::seed_from_u64(!seed);
         // The sequence number wraps early in the run.
         let mut packer = Packer {
@@ -151,7 +156,7 @@ impl Film {
     pub(crate) fn schedule(
         &self,
         mut pack: impl FnMut(usize, &Frame) -> Vec<Vec<u8>>,
-    ) -> impl Iterator<Item = Shot> {
+    ) -> impl Iterator<Item = ScheduledPacket> {
         let mut free_at = Duration::ZERO;
         self.frames.iter().enumerate().flat_map(move |(index, frame)| {
             let datagrams = pack(index, frame);
@@ -159,7 +164,7 @@ impl Film {
             let start = free_at.max(frame.due);
             let gap = if start > frame.due { PACKET_GAP / 10 } else { PACKET_GAP };
             free_at = start + gap * datagrams.len() as u32;
-            datagrams.into_iter().zip(0..).map(move |(bytes, turn)| Shot {
+            datagrams.into_iter().zip(0..).map(move |(bytes, turn)| ScheduledPacket {
                 due: start + gap * turn,
                 frame: index,
                 bytes,

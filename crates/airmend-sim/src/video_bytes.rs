@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use airmend_media::{Classifier, FrameType, Hints};
 
-use crate::film::{TS_DATAGRAM, TS_PACKET};
+use crate::frame_trace::{TS_DATAGRAM, TS_PACKET};
 use crate::input::{InputError, Tool, invalid, probe_stream, source_arguments};
-use crate::{Film, Frame};
+use crate::{Frame, FrameTrace};
 
 /// The stream is held in memory.
 const MAX_BYTES: u64 = 1 << 30;
@@ -35,17 +35,17 @@ fn repackage(path: &Path, options: &str, limit: Option<Duration>) -> Result<Vec<
     })
 }
 
-/// The bytes of a [`Film`].
+/// The bytes of a [`FrameTrace`].
 #[derive(Clone, Debug)]
-pub struct Footage {
+pub struct VideoBytes {
     stream: Arc<Vec<u8>>,
     /// Where each frame starts, and where the last one ends.
     cuts: Vec<usize>,
 }
 
-impl Footage {
+impl VideoBytes {
     /// Has ffmpeg repackage a file's first video stream. A codec that MPEG-TS cannot carry is encoded as H.264.
-    pub(crate) fn load(path: &Path, limit: Option<Duration>) -> Result<(Film, Self), InputError> {
+    pub(crate) fn load(path: &Path, limit: Option<Duration>) -> Result<(FrameTrace, Self), InputError> {
         let (codec, interval) = probe_stream(path)?;
         let copy = match codec.as_str() {
             "h264" | "hevc" | "mpeg2video" | "mpeg1video" => Some("-c copy"),
@@ -81,7 +81,7 @@ impl Footage {
             starts_refresh: frame.starts_refresh,
             bytes: frame.bytes,
         });
-        Ok((Film { frames: frames.collect() }, Self { stream: Arc::new(stream), cuts }))
+        Ok((FrameTrace { frames: frames.collect() }, Self { stream: Arc::new(stream), cuts }))
     }
 
     /// The datagrams of one frame.
