@@ -34,10 +34,6 @@ fn drain(port: &mut UdpPort) -> Vec<(Vec<u8>, u8, SocketAddr)> {
     }
 }
 
-fn sequence_of(packet: &[u8]) -> u16 {
-    u16::from_be_bytes([packet[2], packet[3]])
-}
-
 fn count(status: &Value, key: &str) -> u64 {
     status["flows"][0]["counts"][key].as_u64().unwrap_or(0)
 }

@@ -1,7 +1,7 @@
 //! Starts processes and waits for what they say and do.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::mpsc;
@@ -168,8 +168,19 @@ impl Drop for Process {
 
 /// Starts a relay on a free port of `host`, and returns it with its address.
 pub fn relay(role: &str, host: &str, to: impl std::fmt::Display, flags: &str) -> (Process, SocketAddr) {
+    relay_of(AIRMEND, role, host, to, flags)
+}
+
+/// As [`relay`], from another binary.
+pub fn relay_of(
+    program: &str,
+    role: &str,
+    host: &str,
+    to: impl std::fmt::Display,
+    flags: &str,
+) -> (Process, SocketAddr) {
     let mut process =
-        Process::start(command(&format!("airmend {role} --json --listen {host}:0 --to {to} {flags}")));
+        Process::start(command(&format!("{program} {role} --json --listen {host}:0 --to {to} {flags}")));
     let greeting = process.wait_for(" -> ");
     (process, greeting.split_whitespace().find_map(|word| word.parse().ok()).unwrap())
 }
@@ -186,6 +197,54 @@ pub fn receive(socket: &UdpSocket) -> (Vec<u8>, SocketAddr) {
     let mut buffer = vec![0; 65_536];
     let (len, from) = socket.recv_from(&mut buffer).unwrap();
     (buffer[..len].to_vec(), from)
+}
+
+/// All that has arrived by now, each with its sender.
+pub fn receive_pending(socket: &UdpSocket) -> Vec<(Vec<u8>, SocketAddr)> {
+    let mut buffer = vec![0; 65_536];
+    let mut datagrams = Vec::new();
+    socket.set_nonblocking(true).unwrap();
+    while let Ok((len, from)) = socket.recv_from(&mut buffer) {
+        datagrams.push((buffer[..len].to_vec(), from));
+    }
+    socket.set_nonblocking(false).unwrap();
+    datagrams
+}
+
+/// The address of the status server of an agent that was started with `--status`.
+pub fn status_server(agent: &mut Process) -> SocketAddr {
+    agent.wait_for("http://").rsplit("http://").next().unwrap().parse().unwrap()
+}
+
+/// The whole response to an HTTP request with this method and path.
+pub fn request(server: SocketAddr, line: &str) -> std::io::Result<String> {
+    let mut stream = TcpStream::connect(server)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(format!("{line} HTTP/1.0\r\n\r\n").as_bytes())?;
+    let mut response = String::new();
+    stream.read_to_string(&mut response)?;
+    Ok(response)
+}
+
+/// The body at this path, or nothing if the server does not answer.
+pub fn get(server: SocketAddr, path: &str) -> String {
+    let response = request(server, &format!("GET {path}")).unwrap_or_default();
+    let (_head, body) = response.split_once("\r\n\r\n").unwrap_or_default();
+    body.into()
+}
+
+pub fn get_status(server: SocketAddr) -> Value {
+    parse(&get(server, "/status.json"))
+}
+
+/// Whether the agents with these statuses have heard each other.
+pub fn have_met(protect: &Value, repair: &Value) -> bool {
+    protect["flows"][0]["round_trip_ms"].is_number() && repair["flows"][0]["peers"] == 1
+}
+
+/// Switches on the examples in a configuration file. Unlike its prose, they have no space after the `#`.
+pub fn uncomment_settings(text: &str) -> String {
+    text.replace("\n#", "\n").replace("\n ", "\n# ")
 }
 
 /// The first of `count` free ports in a row, for programs that cannot choose their own.
@@ -235,4 +294,20 @@ pub fn frame_hashes(output: &str) -> Vec<String> {
 
 pub fn rtp(sequence: u16, len: usize) -> Vec<u8> {
     [&[0x80, 96], &sequence.to_be_bytes()[..], &[0; 4], b"ssrc", &vec![sequence as u8; len]].concat()
+}
+
+/// The sequence number of an RTP packet.
+pub fn sequence_of(packet: &[u8]) -> u16 {
+    u16::from_be_bytes([packet[2], packet[3]])
+}
+
+/// The NAL header and the start of the slice header of each kind of H.264 frame.
+pub const H264_KEY_SLICE: [u8; 2] = [0x65, 0x88];
+pub const H264_REFERENCE_SLICE: [u8; 2] = [0x41, 0x9a];
+
+/// An RTP packet that holds a whole H.264 frame of a video at 30 frames a second.
+pub fn h264_frame(sequence: u16, slice: [u8; 2]) -> Vec<u8> {
+    let timestamp = 3000 * u32::from(sequence);
+    [&[0x80, 0xe0], &sequence.to_be_bytes()[..], &timestamp.to_be_bytes(), b"ssrc", &slice, &[7; 100]]
+        .concat()
 }

@@ -9,7 +9,7 @@ mod interception;
 mod live_video;
 mod operations;
 mod relays;
-#[cfg(feature = "sim")]
+mod release;
 mod sim;
 mod site;
 mod standard;

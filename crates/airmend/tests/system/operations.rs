@@ -1,7 +1,6 @@
 //! What an operator relies on: the configuration file, the status server, keys and floods.
 
 use std::fs;
-use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 
 use rustix::process::Signal;
@@ -9,25 +8,6 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::harness::*;
-
-fn request(server: SocketAddr, line: &str) -> std::io::Result<String> {
-    let (mut stream, mut response) = (TcpStream::connect(server)?, String::new());
-    stream.write_all(format!("{line} HTTP/1.0\r\n\r\n").as_bytes())?;
-    stream.read_to_string(&mut response).map(|_| response)
-}
-
-fn get(server: SocketAddr, path: &str) -> String {
-    request(server, &format!("GET {path}"))
-        .unwrap_or_default()
-        .split_once("\r\n\r\n")
-        .unwrap_or_default()
-        .1
-        .into()
-}
-
-fn server_of(agent: &mut Process) -> SocketAddr {
-    agent.wait_for("http://").rsplit("http://").next().unwrap().parse().unwrap()
-}
 
 /// A camera, two agents and a player.
 struct Chain {
@@ -47,7 +27,7 @@ impl Chain {
         let (protect, near) =
             relay("protect", "127.0.0.1", far, &format!("--status 0 --latency 2s {}", flags[0]));
         let mut agents = [protect, repair];
-        let servers = agents.each_mut().map(server_of);
+        let servers = agents.each_mut().map(status_server);
         Self { camera: socket("127.0.0.1").0, player, agents, addresses: [near, far], servers, sent: 0 }
     }
 
@@ -58,7 +38,7 @@ impl Chain {
     }
 
     fn flow(&self, end: usize) -> Value {
-        parse(&get(self.servers[end], "/status.json"))["flows"][0].take()
+        get_status(self.servers[end])["flows"][0].take()
     }
 
     fn meet(&mut self) {
@@ -79,13 +59,7 @@ fn check_names_the_line_and_the_cause() {
     let relay = "[[protect]]\r\nlisten = '127.0.0.1:5000'\r\nto = '127.0.0.1:5002'\r\n";
     let cases = [
         (format!("\u{feff}{relay}"), ""),
-        (
-            include_str!("../../../../packaging/airmend.toml")
-                .replace("\n#[", "\n[")
-                .replace("\n#", "\n")
-                .replace("\n ", "\n# "),
-            "",
-        ),
+        (uncomment_settings(include_str!("../../../../packaging/airmend.toml")), ""),
         (format!("{relay}latncy = '1s'"), "line 4: there is no setting 'latncy'; did you mean 'latency'?"),
         (format!("{relay}latency = '9s'"), "line 4: latency must be from 1ms to 5s"),
         (format!("{relay}latency = 100"), "line 4: invalid value '100'"),

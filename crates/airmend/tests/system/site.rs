@@ -70,8 +70,13 @@ impl Site {
 
     /// Starts an agent, and waits until it is ready. Its control socket is named after its host.
     pub fn agent(&self, host: &str, line: &str) -> Process {
+        self.agent_of(AIRMEND, host, line)
+    }
+
+    /// As [`Self::agent`], from another binary.
+    pub fn agent_of(&self, program: &str, host: &str, line: &str) -> Process {
         let mut agent =
-            Process::start(self.command(host, &format!("airmend {line} --json --control {host}.sock")));
+            Process::start(self.command(host, &format!("{program} {line} --json --control {host}.sock")));
         agent.wait_for(", within ");
         agent
     }
