@@ -1,12 +1,11 @@
-//! The command line, and its errors in one line each.
-
-use std::fmt;
+//! The command line.
 
 use clap::error::ErrorKind;
 use clap::{Args, Parser, Subcommand};
 
 use crate::agents::ProtectOptions;
 use crate::commands;
+use crate::usage::{Usage, one_line};
 
 /// Keeps live video whole over Wi-Fi, with no change to the camera or the player.
 #[derive(Debug, Parser)]
@@ -68,23 +67,6 @@ pub struct AgentCommand {
     pub daemon: commands::serve::DaemonOptions,
 }
 
-/// A mistake in how the command was called. The exit status is 2.
-#[derive(Debug)]
-pub struct Usage(pub String);
-
-impl fmt::Display for Usage {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Usage {}
-
-/// A limit that was broken. Its text starts with the name of the flag.
-pub fn bad_flag(error: impl fmt::Display) -> Usage {
-    Usage(format!("--{error}"))
-}
-
 pub fn parse() -> anyhow::Result<Cli> {
     Cli::try_parse().map_err(|error| match error.kind() {
         ErrorKind::DisplayHelp
@@ -92,14 +74,4 @@ pub fn parse() -> anyhow::Result<Cli> {
         | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
         _ => Usage(format!("{}; see --help", one_line(&error))).into(),
     })
-}
-
-/// The cause and any tip, without the summary of usage.
-pub fn one_line(error: &clap::Error) -> String {
-    let text = error.render().to_string();
-    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
-    let wanted = paragraphs.take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"));
-    let sentences: Vec<_> =
-        wanted.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
-    sentences.join("; ").replace("tip: ", "")
 }

@@ -12,6 +12,7 @@ mod html;
 mod options;
 mod output;
 mod status;
+mod usage;
 mod wake;
 
 use std::ffi::OsStr;
@@ -25,11 +26,12 @@ use airmend_linux::intercept::Ends;
 use clap::Parser;
 
 use crate::agents::ProtectOptions;
-use crate::cli::{Cli, Command, Usage};
+use crate::cli::{Cli, Command};
 use crate::options::settings::Document;
 use crate::options::{Address, MediaOptions, dscp, key, read_text, units};
 use crate::status::control::{Answer, Question};
 use crate::status::web::read_request;
+use crate::usage::Usage;
 
 /// One flag's value, as each kind of value.
 pub fn value(text: &str) {
@@ -67,7 +69,7 @@ pub fn value(text: &str) {
 pub fn command_line<'a>(words: impl Iterator<Item = &'a [u8]>) {
     let words = [OsStr::new("airmend")].into_iter().chain(words.map(OsStr::from_bytes));
     match Cli::try_parse_from(words).map(|cli| cli.command) {
-        Err(error) => assert!(!cli::one_line(&error).contains('\n')),
+        Err(error) => assert!(!usage::one_line(&error).contains('\n')),
         Ok(Command::Protect(command) | Command::Repair(command)) => _ = try_agent(&command.agent),
         Ok(Command::Link(options)) => _ = (options.channel.describe(), options.channel.settings()),
         Ok(Command::Sim(options)) => _ = commands::sim::fuzz(None, Some(&options)),

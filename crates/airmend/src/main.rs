@@ -9,11 +9,12 @@ mod html;
 mod options;
 mod output;
 mod status;
+mod usage;
 mod wake;
 
 use std::process::ExitCode;
 
-use crate::cli::Usage;
+use crate::usage::Usage;
 
 fn main() -> ExitCode {
     match cli::parse().and_then(commands::run) {

@@ -59,7 +59,7 @@ pub fn open(role: Role, options: &ProtectOptions) -> anyhow::Result<(Box<dyn Ser
     let is_standard = format != Format::Native;
     let (service, place): (Box<dyn Service>, _) = match (role, &options.iface) {
         (Role::Protect, Some(name)) => (Box::new(ProtectIface::open(name, options)?), name.clone()),
-        (Role::Repair, Some(_)) if is_standard => anyhow::bail!(crate::cli::Usage(
+        (Role::Repair, Some(_)) if is_standard => anyhow::bail!(crate::usage::Usage(
             "repair reads standard parity only as a relay; use --listen and --to".into()
         )),
         (Role::Repair, Some(name)) => (Box::new(RepairIface::open(name, options)?), name.clone()),

@@ -9,8 +9,8 @@ use clap::{Arg, Args};
 
 use super::rules::Rule;
 use super::{REPAIR_PORT, Role, parity_addresses};
-use crate::cli::{Usage, bad_flag};
 use crate::options::{Address, AgentOptions, MediaOptions, MulticastOptions, SchemeParser, key, leads_to};
+use crate::usage::{Usage, bad_flag};
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 pub struct ProtectOptions {

@@ -9,11 +9,11 @@ use serde_json::json;
 
 use super::serve::{self, DaemonOptions, Reload};
 use crate::agents::{self, ProtectOptions, Role};
-use crate::cli::Usage;
 use crate::engine::Remote;
 use crate::options::settings::{Document, Entry, Place, Settings, is_setting};
 use crate::options::{Address, Overrides};
 use crate::output::{log, printable, show};
+use crate::usage::Usage;
 
 const MAX_AGENTS: usize = 256;
 

@@ -9,8 +9,8 @@ use airmend_linux::{Multicast, UdpPort, interface_index};
 use anyhow::{Context, anyhow};
 use clap::Args;
 
-use crate::cli::Usage;
 use crate::output::log;
+use crate::usage::Usage;
 
 pub const BUFFER_CURE: &str = "run: sysctl -w net.core.rmem_max=4194304 net.core.wmem_max=4194304";
 

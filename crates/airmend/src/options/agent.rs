@@ -7,7 +7,7 @@ use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::{dscp, units};
-use crate::cli::{Usage, bad_flag};
+use crate::usage::{Usage, bad_flag};
 
 /// Takes a policy by name, and lists them all in the help.
 pub struct SchemeParser;

@@ -6,8 +6,8 @@ use airmend_sim::{LinkSettings, Loss};
 use clap::Args;
 
 use super::units;
-use crate::cli::{Usage, bad_flag};
 use crate::output::percent;
+use crate::usage::{Usage, bad_flag};
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Link")]

@@ -10,7 +10,7 @@ use clap::{Args, Command, ValueHint};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::cli::{Usage, one_line};
+use crate::usage::{Usage, one_line};
 
 /// The text of a TOML file.
 pub struct Document {

@@ -12,9 +12,9 @@ use anyhow::Context;
 use clap::Args;
 use serde_json::json;
 
-use crate::cli::Usage;
 use crate::output::{show, table};
 use crate::row;
+use crate::usage::Usage;
 
 const PACKET_BYTES: usize = 1200;
 

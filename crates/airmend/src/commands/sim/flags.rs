@@ -11,8 +11,8 @@ use airmend_sim::{FrameTrace, Loss, Packaging, Phy, Trial};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 
-use crate::cli::{Usage, bad_flag};
 use crate::options::{AgentOptions, ChannelOptions, MediaOptions, units};
+use crate::usage::{Usage, bad_flag};
 
 /// A policy, or a way to do without airmend.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -18,9 +18,9 @@ use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use self::flags::RunFlags;
 use self::scenario::Scenario;
-use crate::cli::Usage;
 use crate::options::settings::{Document, Setting};
 use crate::output::{print, show};
+use crate::usage::Usage;
 
 const EXPERIMENTS: [(&str, &str); 5] = [
     ("lin", include_str!("../../../experiments/lin.toml")),

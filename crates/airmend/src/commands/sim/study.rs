@@ -10,8 +10,8 @@ use rayon::prelude::*;
 use super::flags::{Contestant, RunFlags, StreamFlags};
 use super::metrics::{Estimate, METRICS, Metric, Sample};
 use super::scenario::{Case, Scenario};
-use crate::cli::Usage;
 use crate::commands::inspect::{about, load_video};
+use crate::usage::Usage;
 
 const MAX_RUNS: usize = 100_000;
 

@@ -1,0 +1,30 @@
+//! Mistakes in how the command was called, in one line each.
+
+use std::fmt;
+
+/// A mistake in how the command was called. The exit status is 2.
+#[derive(Debug)]
+pub struct Usage(pub String);
+
+impl fmt::Display for Usage {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+/// A limit that was broken. Its text starts with the name of the flag.
+pub fn bad_flag(error: impl fmt::Display) -> Usage {
+    Usage(format!("--{error}"))
+}
+
+/// The cause and any tip, without the summary of usage.
+pub fn one_line(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
+    let wanted = paragraphs.take_while(|part| !part.starts_with("Usage:") && !part.starts_with("For more"));
+    let sentences: Vec<_> =
+        wanted.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    sentences.join("; ").replace("tip: ", "")
+}
