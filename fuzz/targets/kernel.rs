@@ -3,7 +3,8 @@
 
 use std::cell::RefCell;
 
-use airmend_linux::{Inbox, fuzz};
+use airmend_linux::fuzz;
+use airmend_net::Inbox;
 
 thread_local!(static INBOX: RefCell<Inbox> = RefCell::default());
 
@@ -14,7 +15,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         [b'p', packet @ ..] => fuzz::packet(packet),
         [b'r', len, rest @ ..] => {
             let (control, bytes) = rest.split_at(rest.len().min(usize::from(*len) * 2));
-            INBOX.with_borrow_mut(|inbox| fuzz::received(inbox, control, bytes));
+            fuzz::tapped(control, bytes);
+            INBOX.with_borrow_mut(|inbox| airmend_net::fuzz::received(inbox, control, bytes));
         }
         [b't', table @ ..] => fuzz::table(&String::from_utf8_lossy(table)),
         _ => {}

@@ -2,11 +2,12 @@
 
 use std::net::Ipv6Addr;
 
+use airmend_net::sys::control::Control;
+
 use crate::intercept::{UdpPacket, groups, owner, queue, tap};
 use crate::netlink::{self, Attributes};
+use crate::network;
 use crate::radio::{Meter, nl80211};
-use crate::udp::control::{self, Control, Plain, RawAddress};
-use crate::{Inbox, network};
 
 /// A datagram from any netlink family, whose answers to request 1 go to every reader.
 pub fn netlink(datagram: &[u8]) {
@@ -28,14 +29,18 @@ pub fn netlink(datagram: &[u8]) {
     if let Some(Err(error)) = outcome {
         assert!(error.raw_os_error() > Some(0));
     }
-    queue::packets(datagram).filter_map(|(_, packet)| packet).for_each(survives_writing);
+    for packet in queue::packets(datagram).filter_map(|(_, packet)| packet) {
+        survives_writing(packet);
+    }
 }
 
 /// An IP packet.
 pub fn packet(bytes: &[u8]) {
     let [checked, unchecked] = [true, false].map(|verify| UdpPacket::parse(bytes, verify));
     assert!(checked.is_none() || checked == unchecked);
-    unchecked.into_iter().for_each(survives_writing);
+    if let Some(packet) = unchecked {
+        survives_writing(packet);
+    }
 }
 
 fn survives_writing(packet: UdpPacket<'_>) {
@@ -44,20 +49,12 @@ fn survives_writing(packet: UdpPacket<'_>) {
     assert_eq!(UdpPacket::parse(&bytes, true), Some(packet));
 }
 
-/// What `recvmmsg` gives, to a tap and to a port: control messages, and bytes that also serve as the address.
-pub fn received(inbox: &mut Inbox, messages: &[u8], bytes: &[u8]) {
-    let mut control = Control::EMPTY;
-    control.0.iter_mut().zip(messages).for_each(|(place, byte)| *place = *byte);
-
+/// What `recvmmsg` gives to a tap: control messages and a frame.
+pub fn tapped(messages: &[u8], bytes: &[u8]) {
+    let control = Control::holding(messages);
     let cut: Vec<_> = tap::datagrams(bytes, &control, messages.len()).map(|it| it.payload).collect();
     assert!(cut.len() == 1 || cut.iter().all(|payload| !payload.is_empty()));
     assert!(cut.windows(2).all(|pair| pair[0].as_ptr_range().end == pair[1].as_ptr()));
-
-    let from = RawAddress::read(bytes).unwrap_or_else(Plain::zeroed);
-    let address = control::from_raw(&from);
-    assert_eq!(control::from_raw(&control::to_raw(address)), address);
-    inbox.plant(bytes.len(), &from, &control, messages.len());
-    assert_eq!(inbox.iter().map(|received| received.bytes.len()).sum::<usize>(), bytes.len());
 }
 
 /// A table of `/proc/net`.

@@ -1,16 +1,16 @@
-//! A safe interface to the parts of Linux that airmend needs.
+//! A safe interface to the parts of Linux that airmend needs beyond UDP sockets: interception, netlink and radios.
 #![allow(unsafe_code)]
 
+mod compat;
 #[cfg(fuzzing)]
 pub mod fuzz;
 pub mod intercept;
 mod netlink;
 mod network;
-mod poller;
 pub mod radio;
-mod sockopt;
-mod udp;
 
+#[allow(deprecated)]
+pub use compat::{
+    Event, Inbox, Multicast, Peer, Poller, PortStats, Received, Route, UdpPort, Waker, interface_index,
+};
 pub use network::{Interface, Mac, Network};
-pub use poller::{Event, Poller, Waker};
-pub use udp::{Inbox, Multicast, Peer, PortStats, Received, Route, UdpPort, interface_index};

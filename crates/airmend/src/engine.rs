@@ -5,7 +5,7 @@ use std::sync::mpsc;
 use std::time::Instant;
 
 use airmend_core::Time;
-use airmend_linux::{Event, Inbox, Poller, Waker};
+use airmend_net::{Event, Inbox, Poller, Waker};
 use anyhow::Context;
 
 use crate::status::Snapshot;
@@ -120,7 +120,7 @@ impl Engine {
         let index = self.entries.iter().position(Option::is_none).unwrap_or(self.entries.len());
         for (descriptor, place) in service.descriptors().into_iter().zip(0..) {
             self.poller
-                .watch(descriptor, (index as u64) << PLACE_BITS | place)
+                .watch(&descriptor, (index as u64) << PLACE_BITS | place)
                 .context("cannot watch a socket")?;
         }
         self.entries.resize_with(self.entries.len().max(index + 1), || None);
@@ -133,7 +133,7 @@ impl Engine {
     pub fn remove(&mut self, index: usize) -> Option<Box<dyn Service>> {
         let mut service = self.entries.get_mut(index)?.take()?.service;
         service.finish(self.clock.now());
-        service.descriptors().into_iter().for_each(|descriptor| _ = self.poller.unwatch(descriptor));
+        service.descriptors().into_iter().for_each(|descriptor| _ = self.poller.unwatch(&descriptor));
         Some(service)
     }
 

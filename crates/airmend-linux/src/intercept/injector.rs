@@ -3,12 +3,12 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use airmend_net::sys::{multicast, sockopt};
+use airmend_net::{Multicast, UdpPort};
 use socket2::{Domain, Protocol, Socket, Type};
 
-use super::UdpPacket;
 use super::groups::Groups;
-use crate::udp::multicast;
-use crate::{Multicast, UdpPort, sockopt};
+use super::packet::UdpPacket;
 
 /// On all that is injected, so that our own rules do not divert it again.
 pub(super) const MARK: u32 = 0x4000_0000;
@@ -57,7 +57,7 @@ impl Injector {
             }
             let from =
                 if let IpAddr::V4(from) = packet.ends.source.ip() { from } else { Ipv4Addr::UNSPECIFIED };
-            multicast::aim(
+            multicast::send_to_groups_from(
                 socket,
                 to.is_ipv6(),
                 &Multicast { interface, source: None, ttl: packet.hops },

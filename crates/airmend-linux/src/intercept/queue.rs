@@ -3,11 +3,11 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use airmend_net::sys::sockopt;
 use socket2::SockRef;
 
-use super::UdpPacket;
+use super::packet::UdpPacket;
 use crate::netlink::{self, Attributes, Netlink, Request};
-use crate::sockopt;
 
 const PACKET: u16 = 0x300;
 const VERDICT: u16 = 0x301;
@@ -88,8 +88,9 @@ impl Queue {
             (FLAGS, &FAIL_OPEN),
             (MAX_LENGTH, &length.to_be_bytes()),
         ];
-        let (header, netlink) = (queue.header, &mut queue.netlink);
-        netlink.ask(Request { kind: CONFIG, header: &header, attributes: &attributes }, |_| ())?;
+        queue
+            .netlink
+            .ask(Request { kind: CONFIG, header: &queue.header, attributes: &attributes }, |_| ())?;
         Ok(queue)
     }
 

@@ -3,13 +3,14 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use airmend_net::UdpPort;
+use airmend_net::sys::batch::Batch;
+use airmend_net::sys::control::{Control, Plain};
+use airmend_net::sys::sockopt;
 use libc::{SKF_AD_OFF, SKF_AD_PKTTYPE, SKF_AD_PROTOCOL, SKF_NET_OFF, SOL_PACKET};
 use socket2::{Domain, SockFilter, Socket, Type};
 
-use super::UdpPacket;
-use crate::udp::control::{Control, Plain};
-use crate::udp::inbox::Batch;
-use crate::{UdpPort, sockopt};
+use super::packet::UdpPacket;
 
 /// `virtio_net_hdr`, in which the kernel tells of segmentation offload.
 const OFFLOAD_HEADER: usize = 10;
@@ -75,8 +76,9 @@ impl Tap {
     pub fn watch(&self, interface: u32) -> io::Result<()> {
         // Only a socket for all protocols sees what leaves.
         let mut address = libc::sockaddr_ll::zeroed();
-        (address.sll_family, address.sll_protocol, address.sll_ifindex) =
-            (libc::AF_PACKET as _, (libc::ETH_P_ALL as u16).to_be(), interface as _);
+        address.sll_family = libc::AF_PACKET as _;
+        address.sll_protocol = (libc::ETH_P_ALL as u16).to_be();
+        address.sll_ifindex = interface as _;
         // SAFETY: the kernel reads the stated size of `address`.
         sockopt::check(unsafe {
             libc::bind(self.socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as _)
@@ -89,7 +91,9 @@ impl Tap {
     /// An error of the kind `NetworkDown` means that the interface has gone down, and perhaps away.
     pub fn receive(&mut self, mut take: impl FnMut(UdpPacket<'_>)) -> io::Result<()> {
         self.batch.receive(self.socket.as_fd(), 0, |frame, _, control, control_len| {
-            datagrams(frame, control, control_len).for_each(&mut take)
+            for packet in datagrams(frame, control, control_len) {
+                take(packet);
+            }
         })
     }
 

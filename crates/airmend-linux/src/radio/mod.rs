@@ -8,9 +8,11 @@ use std::io;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use airmend_net::Route;
+
 pub use self::counters::{CounterFault, Counters, Meter, Progress};
 pub use self::nl80211::{Nl80211, Radio, Station};
-use crate::{Mac, Network, Route};
+use crate::network::{Mac, Network};
 
 /// Routes and neighbours change seldom, and cost more to look up than counters do.
 const ROUTE_LIFE: Duration = Duration::from_secs(2);

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 
 use airmend_core::Time;
-use airmend_linux::Inbox;
+use airmend_net::Inbox;
 use airmend_sim::{End, Link, LinkStats, Medium};
 use clap::Args;
 

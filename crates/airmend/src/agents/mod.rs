@@ -31,7 +31,7 @@ pub use diverter::{BRIDGE_CURE, CAPABILITY_CURE};
 use std::net::SocketAddr;
 
 use airmend_core::Format;
-use airmend_linux::UdpPort;
+use airmend_net::UdpPort;
 
 use self::protect_iface::ProtectIface;
 use self::repair_iface::RepairIface;

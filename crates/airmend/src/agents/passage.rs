@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use airmend_core::Datagram;
-use airmend_linux::{Peer, Received, UdpPort};
+use airmend_net::{Peer, Received, UdpPort};
 
 use crate::options::{Address, MulticastOptions};
 use crate::status::PortCounts;

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use airmend_core::{Datagram, Format, Time, is_own_packet, named_flow};
 use airmend_linux::intercept::{Direction, Ends, Tap, UdpPacket};
-use airmend_linux::{Inbox, Peer, UdpPort};
 use airmend_media::is_rtcp;
+use airmend_net::{Inbox, Peer, UdpPort};
 use anyhow::Context;
 
 use super::diverter::{Diverter, claim_interface};

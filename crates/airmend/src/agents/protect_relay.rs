@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use airmend_core::{Format, Path, Time, is_own_packet};
-use airmend_linux::{Inbox, Peer, Route, UdpPort};
+use airmend_net::{Inbox, Peer, Route, UdpPort};
 
 use super::passage::{FAR, NEAR, Passage, datagram};
 use super::protector::{Lane, Protector};
@@ -47,7 +47,8 @@ impl ProtectRelay {
         route
             .iter()
             .filter(|_| options.agent.mtu.is_none())
-            .for_each(|route| protector.sender.lower_mtu(route.mtu));
+            .filter_map(|route| route.mtu)
+            .for_each(|mtu| protector.sender.lower_mtu(mtu));
         let rtcp = options
             .rtcp_listen
             .as_ref()

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use airmend_core::{Config, Datagram, RadioSample, Sender, Time, is_own_packet};
-use airmend_linux::Route;
+use airmend_net::Route;
 
 use super::notices::Notices;
 use super::radio_feed::RadioFeed;

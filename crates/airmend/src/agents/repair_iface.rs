@@ -8,8 +8,9 @@ use std::time::Duration;
 use airmend_core::{
     Config, Datagram, Output, Path, Receiver, Time, flow_name, introduced_flow, is_own_packet, named_flow,
 };
+use airmend_linux::Interface;
 use airmend_linux::intercept::{Direction, Ends, Injector, UdpPacket, Verdicts};
-use airmend_linux::{Inbox, Interface};
+use airmend_net::Inbox;
 
 use super::diverter::{Diverter, claim_interface};
 use super::notices::Notices;

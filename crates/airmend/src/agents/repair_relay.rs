@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use airmend_core::{Output, Receiver, Time, flow_name, is_own_packet, named_flow};
-use airmend_linux::{Inbox, Peer, Received, UdpPort};
+use airmend_net::{Inbox, Peer, Received, UdpPort};
 
 use super::notices::Notices;
 use super::passage::{FAR, NEAR, Passage, datagram};

@@ -7,8 +7,8 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use airmend_core::{Format, Sender};
-use airmend_linux::Inbox;
 use airmend_media::{Codec, Rtp};
+use airmend_net::Inbox;
 use anyhow::Context;
 
 use super::protector::Protector;

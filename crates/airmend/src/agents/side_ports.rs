@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 
 use airmend_core::Datagram;
-use airmend_linux::{Multicast, Peer, UdpPort};
+use airmend_net::{Multicast, Peer, UdpPort};
 use anyhow::Context;
 
 use crate::status::PortCounts;

@@ -3,9 +3,10 @@
 use std::net::Ipv4Addr;
 
 use airmend_gf::Kernel;
+use airmend_linux::Network;
 use airmend_linux::intercept::{Direction, Firewall, Queue, Tap, capabilities};
 use airmend_linux::radio::{Nl80211, Station};
-use airmend_linux::{Network, UdpPort};
+use airmend_net::UdpPort;
 use serde::Serialize;
 
 use crate::agents::CAPABILITY_CURE;

@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
-use airmend_linux::{Multicast, UdpPort, interface_index};
+use airmend_net::{Multicast, UdpPort, interface_index};
 use anyhow::{Context, anyhow};
 use clap::Args;
 

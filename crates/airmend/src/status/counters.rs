@@ -1,7 +1,7 @@
 //! Every counter, once: its key, its meaning and where it comes from.
 
 use airmend_core::{ReceiverStats, Rejections, SenderStats};
-use airmend_linux::UdpPort;
+use airmend_net::UdpPort;
 
 pub struct Counter<T> {
     pub key: &'static str,

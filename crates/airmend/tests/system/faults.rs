@@ -4,7 +4,7 @@ use std::fs;
 use std::net::{SocketAddr, UdpSocket};
 
 use airmend_core::is_own_packet;
-use airmend_linux::{Inbox, UdpPort};
+use airmend_net::{Inbox, UdpPort};
 
 use crate::harness::*;
 use crate::site::Layout::Routed;

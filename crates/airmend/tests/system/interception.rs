@@ -2,7 +2,7 @@
 
 use std::net::UdpSocket;
 
-use airmend_linux::{Inbox, UdpPort};
+use airmend_net::{Inbox, UdpPort};
 
 use crate::harness::*;
 use crate::site::Layout::{Bridged, Routed};

@@ -1,6 +1,6 @@
 //! Addresses and sockets.
 
-use airmend_linux::{Event, Inbox, Poller, UdpPort};
+use airmend_net::{Event, Inbox, Poller, UdpPort};
 
 use crate::harness::*;
 

@@ -5,7 +5,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use airmend_core::{Scheme, Time};
-use airmend_linux::{Event, Inbox, Poller, UdpPort};
+use airmend_net::{Event, Inbox, Poller, UdpPort};
 use airmend_sim::{Frame, Player, Score, SendLog};
 use anyhow::anyhow;
 use serde::Serialize;

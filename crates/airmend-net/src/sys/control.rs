@@ -8,13 +8,13 @@ use libc::{c_int, cmsghdr};
 /// Room for every control message that one datagram can have here, aligned for their headers.
 #[derive(Clone, Copy, Debug)]
 #[repr(C, align(8))]
-pub(crate) struct Control(pub [u8; 256]);
+pub struct Control([u8; 256]);
 
 /// A C type of integers only, for which any bytes are valid.
 ///
 /// # Safety
 /// The type must have no invalid bit pattern.
-pub(crate) unsafe trait Plain: Copy {
+pub unsafe trait Plain: Copy {
     fn zeroed() -> Self {
         // SAFETY: any bytes are valid.
         unsafe { mem::zeroed() }
@@ -54,6 +54,15 @@ const HEADER: usize = aligned(size_of::<cmsghdr>());
 impl Control {
     pub const EMPTY: Self = Self([0; 256]);
 
+    /// As much of these bytes as fits, as if the kernel had written them.
+    #[cfg(fuzzing)]
+    pub fn holding(bytes: &[u8]) -> Self {
+        let mut control = Self::EMPTY;
+        let len = bytes.len().min(control.0.len());
+        control.0[..len].copy_from_slice(&bytes[..len]);
+        control
+    }
+
     /// The level, type and body of each message in the first `len` bytes.
     pub fn messages(&self, len: usize) -> impl Iterator<Item = (c_int, c_int, &[u8])> {
         let mut rest = &self.0[..len.min(self.0.len())];
@@ -70,8 +79,9 @@ impl Control {
     /// Writes a message at `len`, and moves that on.
     pub fn push<T: Plain>(&mut self, len: &mut usize, level: c_int, kind: c_int, body: T) {
         let mut header = cmsghdr::zeroed();
-        (header.cmsg_level, header.cmsg_type, header.cmsg_len) =
-            (level, kind, (HEADER + size_of::<T>()) as _);
+        header.cmsg_level = level;
+        header.cmsg_type = kind;
+        header.cmsg_len = (HEADER + size_of::<T>()) as _;
         let place = &mut self.0[*len..*len + HEADER + aligned(size_of::<T>())];
         // SAFETY: `place` has room for both, and the writes need no alignment.
         unsafe {
@@ -83,24 +93,26 @@ impl Control {
 }
 
 /// Holds either family: an IPv4 address has its port in the same place, and its four bytes where the flow label is.
-pub(crate) type RawAddress = libc::sockaddr_in6;
+pub type RawAddress = libc::sockaddr_in6;
 
-pub(crate) fn to_raw(address: SocketAddr) -> RawAddress {
+pub fn to_raw(address: SocketAddr) -> RawAddress {
     let mut raw = RawAddress::zeroed();
     raw.sin6_port = address.port().to_be();
     match address {
         SocketAddr::V4(v4) => {
-            (raw.sin6_family, raw.sin6_flowinfo) = (libc::AF_INET as _, v4.ip().to_bits().to_be())
+            raw.sin6_family = libc::AF_INET as _;
+            raw.sin6_flowinfo = v4.ip().to_bits().to_be();
         }
         SocketAddr::V6(v6) => {
-            (raw.sin6_family, raw.sin6_addr.s6_addr, raw.sin6_scope_id) =
-                (libc::AF_INET6 as _, v6.ip().octets(), v6.scope_id());
+            raw.sin6_family = libc::AF_INET6 as _;
+            raw.sin6_addr.s6_addr = v6.ip().octets();
+            raw.sin6_scope_id = v6.scope_id();
         }
     }
     raw
 }
 
-pub(crate) fn from_raw(raw: &RawAddress) -> SocketAddr {
+pub fn from_raw(raw: &RawAddress) -> SocketAddr {
     let port = u16::from_be(raw.sin6_port);
     if c_int::from(raw.sin6_family) == libc::AF_INET {
         (Ipv4Addr::from_bits(u32::from_be(raw.sin6_flowinfo)), port).into()
@@ -110,7 +122,7 @@ pub(crate) fn from_raw(raw: &RawAddress) -> SocketAddr {
 }
 
 /// A message header that points at its three parts.
-pub(crate) fn message<A>(
+pub fn message<A>(
     address: &mut A,
     data: &mut libc::iovec,
     control: &mut Control,
@@ -118,8 +130,11 @@ pub(crate) fn message<A>(
 ) -> libc::mmsghdr {
     let mut message = libc::mmsghdr::zeroed();
     let header = &mut message.msg_hdr;
-    (header.msg_name, header.msg_namelen) = ((&raw mut *address).cast(), size_of::<A>() as _);
-    (header.msg_iov, header.msg_iovlen) = (data, 1);
-    (header.msg_control, header.msg_controllen) = (control.0.as_mut_ptr().cast(), control_len as _);
+    header.msg_name = (&raw mut *address).cast();
+    header.msg_namelen = size_of::<A>() as _;
+    header.msg_iov = data;
+    header.msg_iovlen = 1;
+    header.msg_control = control.0.as_mut_ptr().cast();
+    header.msg_controllen = control_len as _;
     message
 }

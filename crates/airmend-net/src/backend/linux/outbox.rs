@@ -1,14 +1,16 @@
 //! Sends a batch of datagrams in one system call, and runs of one size as one packet for the kernel to cut.
 
 use std::io;
-use std::net::IpAddr;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::net::{IpAddr, UdpSocket};
+use std::os::fd::AsRawFd;
 
 use libc::{IPPROTO_IP, IPPROTO_IPV6, SOL_UDP, c_int};
 
-use super::control::{self, Control, Plain, RawAddress};
-use super::{Peer, PortStats};
+use crate::datagram::{Peer, PortStats};
+use crate::sys::control::{self, Control, Plain, RawAddress};
+use crate::sys::sockopt;
 
+/// The most runs sent in one call.
 const BATCH: usize = 16;
 
 /// The kernel's limits on one segmented send.
@@ -20,8 +22,8 @@ const MAX_SEGMENT: usize = 1452;
 
 /// The kernel sets IPv4's "don't fragment" only on a datagram that is sent alone. A router cuts up the others in
 /// silence, so one run in this many sends its first alone, to draw the router's word on the path's MTU. It is prime
-/// so as not to fall in step with the turns of sources and repair.
-const SCOUT_EVERY: u8 = 13;
+/// so as not to fall in step with the turns of media and repair.
+const MTU_PROBE_EVERY: u8 = 13;
 
 /// Datagrams of one size, but for a shorter last one, that lie together in the buffer.
 #[derive(Clone, Copy, Debug)]
@@ -34,57 +36,73 @@ struct Run {
     to: Peer,
 }
 
+impl Run {
+    /// Whether a datagram can go as this run's next segment.
+    fn takes(&self, len: usize, class: u8, to: Peer) -> bool {
+        let has_room = self.count < MAX_SEGMENTS && self.len + len <= MAX_RUN_BYTES;
+        let is_even = self.len == self.count * self.segment;
+        let fits = (1..=self.segment).contains(&len) && self.segment <= MAX_SEGMENT;
+        has_room && is_even && fits && self.class == class && self.to == to
+    }
+}
+
 /// What the kernel reads for one run.
 #[derive(Debug)]
-struct Envelope {
+struct Header {
     address: RawAddress,
     control: Control,
     control_len: usize,
 }
 
 #[derive(Debug)]
-pub(super) struct Outbox {
+pub(crate) struct Outbox {
     bytes: Vec<u8>,
     runs: Vec<Run>,
-    envelopes: Vec<Envelope>,
-    segments: bool,
-    /// Runs begun since the last that sent a scout.
-    since_scout: u8,
+    headers: Vec<Header>,
+    /// Whether the kernel segments for us.
+    has_gso: bool,
+    /// Runs begun since the last MTU probe.
+    since_probe: u8,
 }
 
 impl Outbox {
-    pub fn new(segments: bool) -> Self {
-        Self { bytes: Vec::new(), runs: Vec::new(), envelopes: Vec::new(), segments, since_scout: 0 }
+    pub fn new(socket: &UdpSocket) -> Self {
+        // GSO came with Linux 4.18. Without it datagrams go one by one.
+        let has_gso = sockopt::set::<c_int>(socket, SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
+        Self { bytes: Vec::new(), runs: Vec::new(), headers: Vec::new(), has_gso, since_probe: 0 }
     }
 
-    pub fn is_full(&self) -> bool {
-        self.runs.len() >= BATCH || self.bytes.len() >= MAX_RUN_BYTES
-    }
-
-    pub fn push(&mut self, bytes: &[u8], class: u8, to: Peer) {
-        let (start, len) = (self.bytes.len(), bytes.len());
+    pub fn push(&mut self, socket: &UdpSocket, bytes: &[u8], class: u8, to: Peer, stats: &mut PortStats) {
+        let start = self.bytes.len();
+        let len = bytes.len();
         self.bytes.extend_from_slice(bytes);
-        let continues = |run: &&mut Run| {
-            let has_room = run.count < MAX_SEGMENTS
-                && run.len + len <= MAX_RUN_BYTES
-                && run.len == run.count * run.segment;
-            has_room
-                && (run.class, run.to) == (class, to)
-                && (1..=run.segment).contains(&len)
-                && run.segment <= MAX_SEGMENT
-        };
-        let is_no_scout = |run: &&mut Run| {
-            self.since_scout = (self.since_scout + u8::from(run.count == 1)) % SCOUT_EVERY;
-            run.count > 1 || self.since_scout != 0
-        };
-        match self.runs.last_mut().filter(|_| self.segments).filter(continues).filter(is_no_scout) {
-            Some(run) => (run.len, run.count) = (run.len + len, run.count + 1),
-            None => self.runs.push(Run { start, len, segment: len, count: 1, class, to }),
+        if !self.extend_run(len, class, to) {
+            self.runs.push(Run { start, len, segment: len, count: 1, class, to });
+        }
+        if self.runs.len() >= BATCH || self.bytes.len() >= MAX_RUN_BYTES {
+            self.flush(socket, stats);
         }
     }
 
-    pub fn flush(&mut self, socket: BorrowedFd<'_>, stats: &mut PortStats) {
-        let (mut done, mut retried) = (0, false);
+    /// Adds a datagram to the last run, if it can go there.
+    fn extend_run(&mut self, len: usize, class: u8, to: Peer) -> bool {
+        let Some(run) = self.runs.last_mut().filter(|run| self.has_gso && run.takes(len, class, to)) else {
+            return false;
+        };
+        if run.count == 1 {
+            self.since_probe = (self.since_probe + 1) % MTU_PROBE_EVERY;
+            if self.since_probe == 0 {
+                return false;
+            }
+        }
+        run.len += len;
+        run.count += 1;
+        true
+    }
+
+    pub fn flush(&mut self, socket: &UdpSocket, stats: &mut PortStats) {
+        let mut done = 0;
+        let mut retried = false;
         while let Some(&run) = self.runs.get(done) {
             match self.send_from(socket, done).map_err(|error| error.raw_os_error().unwrap_or(0)) {
                 Ok(sent) => done += sent.max(1),
@@ -98,7 +116,7 @@ impl Outbox {
                     continue;
                 }
                 Err(libc::EIO | libc::EINVAL | libc::EMSGSIZE) if run.count > 1 => {
-                    self.segments = false;
+                    self.has_gso = false;
                     let single = |start: usize| Run {
                         start,
                         len: run.segment.min(run.start + run.len - start),
@@ -123,30 +141,31 @@ impl Outbox {
     }
 
     /// Sends runs from `first` on, and returns how many went.
-    fn send_from(&mut self, socket: BorrowedFd<'_>, first: usize) -> io::Result<usize> {
+    fn send_from(&mut self, socket: &UdpSocket, first: usize) -> io::Result<usize> {
         let runs = &self.runs[first..self.runs.len().min(first + BATCH)];
-        self.envelopes.clear();
-        self.envelopes.extend(runs.iter().map(Envelope::new));
-        let (mut data, mut messages) = ([libc::iovec::zeroed(); BATCH], [libc::mmsghdr::zeroed(); BATCH]);
-        for (((run, envelope), data), message) in
-            runs.iter().zip(&mut self.envelopes).zip(&mut data).zip(&mut messages)
+        self.headers.clear();
+        self.headers.extend(runs.iter().map(Header::new));
+        let mut data = [libc::iovec::zeroed(); BATCH];
+        let mut messages = [libc::mmsghdr::zeroed(); BATCH];
+        for (((run, header), data), message) in
+            runs.iter().zip(&mut self.headers).zip(&mut data).zip(&mut messages)
         {
             *data = libc::iovec {
                 iov_base: self.bytes[run.start..].as_ptr().cast_mut().cast(),
                 iov_len: run.len,
             };
-            *message =
-                control::message(&mut envelope.address, data, &mut envelope.control, envelope.control_len);
+            *message = control::message(&mut header.address, data, &mut header.control, header.control_len);
         }
         // SAFETY: each of the first `runs.len()` messages points at buffers that outlive the call, which only reads them.
         let sent = unsafe { libc::sendmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), runs.len() as _, 0) };
-        crate::sockopt::check(sent).map(|sent| sent as usize)
+        sockopt::check(sent).map(|sent| sent as usize)
     }
 }
 
-impl Envelope {
+impl Header {
     fn new(run: &Run) -> Self {
-        let (mut control, mut control_len) = (Control::EMPTY, 0);
+        let mut control = Control::EMPTY;
+        let mut control_len = 0;
         let len = &mut control_len;
         if run.class != 0 {
             let is_ipv4 = run.to.address.ip().to_canonical().is_ipv4();

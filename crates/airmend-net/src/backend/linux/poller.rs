@@ -1,4 +1,4 @@
-//! Waits for descriptors, a deadline, or another thread.
+//! epoll, with a timerfd for deadlines and an eventfd for other threads.
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -12,24 +12,15 @@ use rustix::time::{
     Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create, timerfd_settime,
 };
 
+use crate::event::{Event, Source};
+
 const TIMER: u64 = u64::MAX;
 const WAKER: u64 = u64::MAX - 1;
 
-/// Why a wait ended, other than by its deadline.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Event {
-    /// The descriptor with this token has something to read, or an error.
-    Ready(u64),
-    /// Another thread asked for attention.
-    Woken,
-}
-
-/// Ends a [`Poller`]'s wait from another thread.
 #[derive(Clone, Debug)]
-pub struct Waker(Arc<OwnedFd>);
+pub(crate) struct Waker(Arc<OwnedFd>);
 
 impl Waker {
-    /// Ends the current wait, or else the next one.
     pub fn wake(&self) {
         // It can fail only if the counter is full, and then a wake-up is already pending.
         _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
@@ -38,7 +29,7 @@ impl Waker {
 
 /// A level-triggered epoll with a timer finer than epoll's own milliseconds.
 #[derive(Debug)]
-pub struct Poller {
+pub(crate) struct Poller {
     epoll: OwnedFd,
     timer: OwnedFd,
     armed_for: Option<Instant>,
@@ -46,7 +37,6 @@ pub struct Poller {
 }
 
 impl Poller {
-    /// A poller that watches nothing.
     pub fn new() -> io::Result<Self> {
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         let timer =
@@ -64,22 +54,18 @@ impl Poller {
         Ok(Self { epoll, timer, armed_for: None, waker })
     }
 
-    /// Watches a descriptor until it is closed. The two highest tokens are taken.
-    pub fn watch(&self, descriptor: impl AsFd, token: u64) -> io::Result<()> {
-        Ok(epoll::add(&self.epoll, descriptor, epoll::EventData::new_u64(token), epoll::EventFlags::IN)?)
+    pub fn watch(&self, source: &dyn Source, token: u64) -> io::Result<()> {
+        Ok(epoll::add(&self.epoll, source, epoll::EventData::new_u64(token), epoll::EventFlags::IN)?)
     }
 
-    /// Stops watching a descriptor that stays open.
-    pub fn unwatch(&self, descriptor: impl AsFd) -> io::Result<()> {
-        Ok(epoll::delete(&self.epoll, descriptor)?)
+    pub fn unwatch(&self, source: &dyn Source) -> io::Result<()> {
+        Ok(epoll::delete(&self.epoll, source)?)
     }
 
-    /// A handle for other threads.
     pub fn waker(&self) -> Waker {
         self.waker.clone()
     }
 
-    /// Adds to `events` what happens next, waiting for that, but not past the deadline. It may return early with none.
     pub fn wait(&mut self, deadline: Option<Instant>, events: &mut Vec<Event>) -> io::Result<()> {
         // Setting a timer costs more than a packet does, so one that is merely early is left to fire.
         if let Some(deadline) =

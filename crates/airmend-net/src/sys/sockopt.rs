@@ -5,20 +5,22 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use libc::c_int;
 
-use crate::udp::control::Plain;
+use super::control::Plain;
 
-pub(crate) fn check(result: c_int) -> io::Result<c_int> {
+pub fn check(result: c_int) -> io::Result<c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
 
-pub(crate) fn set<T: Copy>(socket: impl AsFd, level: c_int, name: c_int, value: T) -> io::Result<()> {
-    let (descriptor, len) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
+pub fn set<T: Copy>(socket: impl AsFd, level: c_int, name: c_int, value: T) -> io::Result<()> {
+    let descriptor = socket.as_fd().as_raw_fd();
+    let len = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel reads `len` bytes, which is the size of `value`.
     check(unsafe { libc::setsockopt(descriptor, level, name, (&raw const value).cast(), len) }).map(drop)
 }
 
-pub(crate) fn get<T: Plain>(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<T> {
-    let (mut value, mut len) = (T::zeroed(), size_of::<T>() as libc::socklen_t);
+pub fn get<T: Plain>(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<T> {
+    let mut value = T::zeroed();
+    let mut len = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes, and any bytes are a valid `T`.
     check(unsafe {
         libc::getsockopt(socket.as_fd().as_raw_fd(), level, name, (&raw mut value).cast(), &raw mut len)
@@ -26,12 +28,12 @@ pub(crate) fn get<T: Plain>(socket: impl AsFd, level: c_int, name: c_int) -> io:
     Ok(value)
 }
 
-pub(crate) fn enable(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<()> {
+pub fn enable(socket: impl AsFd, level: c_int, name: c_int) -> io::Result<()> {
     set::<c_int>(socket, level, name, 1)
 }
 
 /// Asks for socket buffers of `bytes`, past the system's limit if privileged. Returns the receive buffer granted.
-pub(crate) fn grow_buffers(socket: &socket2::Socket, bytes: usize) -> io::Result<usize> {
+pub fn grow_buffers(socket: &socket2::Socket, bytes: usize) -> io::Result<usize> {
     for (forced, plain) in [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)]
     {
         let ask = |name| set(socket, libc::SOL_SOCKET, name, bytes as c_int);
@@ -42,7 +44,7 @@ pub(crate) fn grow_buffers(socket: &socket2::Socket, bytes: usize) -> io::Result
 }
 
 /// The memory charged to packets that the socket has sent and the device has not finished with.
-pub(crate) fn unsent_bytes(socket: impl AsFd) -> io::Result<usize> {
+pub fn unsent_bytes(socket: impl AsFd) -> io::Result<usize> {
     let mut bytes: c_int = 0;
     // SAFETY: this request, also called SIOCOUTQ, writes one int.
     check(unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) })?;

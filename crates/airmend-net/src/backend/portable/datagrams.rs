@@ -1,0 +1,110 @@
+//! Sends and receives datagrams, one system call for each.
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, UdpSocket};
+use std::ops::Range;
+
+use socket2::SockRef;
+
+use crate::datagram::{Peer, PortStats, Received};
+
+/// The most datagrams read in one go, so that other ports and timers get their turn.
+const BATCH: usize = 16;
+
+/// UDP's length field allows no more.
+const LARGEST_DATAGRAM: usize = 1 << 16;
+
+/// Whether an error is the network's answer to an earlier datagram. Windows reports that on the next receive.
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::ConnectionRefused)
+}
+
+#[derive(Debug)]
+struct Entry {
+    range: Range<usize>,
+    from: SocketAddr,
+}
+
+#[derive(Debug)]
+pub(crate) struct Inbox {
+    /// The datagrams, end to end.
+    bytes: Vec<u8>,
+    entries: Vec<Entry>,
+}
+
+impl Default for Inbox {
+    fn default() -> Self {
+        Self { bytes: vec![0; BATCH * LARGEST_DATAGRAM], entries: Vec::new() }
+    }
+}
+
+impl Inbox {
+    pub fn iter(&self) -> impl Iterator<Item = Received<'_>> {
+        self.entries.iter().map(|entry| Received {
+            bytes: &self.bytes[entry.range.clone()],
+            class: 0,
+            from: entry.from.into(),
+        })
+    }
+
+    pub fn fill(&mut self, socket: &UdpSocket, stats: &mut PortStats) {
+        self.entries.clear();
+        let mut start = 0;
+        for _ in 0..BATCH {
+            match socket.recv_from(&mut self.bytes[start..]) {
+                Ok((len, from)) => {
+                    self.entries.push(Entry { range: start..start + len, from });
+                    start += len;
+                }
+                Err(error) if is_refusal(&error) => stats.refused += 1,
+                Err(_) => break,
+            }
+        }
+    }
+}
+
+/// With no batches to fill, nothing waits here: each datagram goes as it is pushed.
+#[derive(Debug)]
+pub(crate) struct Outbox {
+    /// The traffic class that the socket is set to.
+    class: u8,
+}
+
+impl Outbox {
+    pub fn new(_: &UdpSocket) -> Self {
+        Self { class: 0 }
+    }
+
+    pub fn push(&mut self, socket: &UdpSocket, bytes: &[u8], class: u8, to: Peer, stats: &mut PortStats) {
+        if class != self.class {
+            set_class(socket, class);
+            self.class = class;
+        }
+        match socket.send_to(bytes, to.address) {
+            Ok(_) => {}
+            Err(error) if is_full(&error) => stats.queue_drops += 1,
+            Err(error) => {
+                stats.send_errors += 1;
+                stats.last_error = error.raw_os_error();
+            }
+        }
+    }
+
+    pub fn flush(&mut self, _: &UdpSocket, _: &mut PortStats) {}
+}
+
+fn is_full(error: &io::Error) -> bool {
+    #[cfg(unix)]
+    if error.raw_os_error() == Some(libc::ENOBUFS) {
+        return true;
+    }
+    error.kind() == ErrorKind::WouldBlock
+}
+
+/// A dual-stack socket needs both options, and any other refuses one. A datagram goes without its class if need be.
+fn set_class(socket: &UdpSocket, class: u8) {
+    let socket = SockRef::from(socket);
+    _ = socket.set_tos_v4(class.into());
+    #[cfg(any(target_os = "linux", target_os = "macos", target_os = "freebsd"))]
+    let _ = socket.set_tclass_v6(class.into());
+}
