@@ -7,7 +7,7 @@ use airmend_core::Time;
 
 use crate::agenda::Agenda;
 use crate::loss::{Loss, LossProcess};
-use crate::{End, Medium, Packet};
+use crate::medium::{End, Medium, Packet};
 
 /// The most bytes on their way at once. More are dropped, as by a full queue.
 const MAX_IN_FLIGHT: usize = 256 << 20;

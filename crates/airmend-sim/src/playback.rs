@@ -8,8 +8,9 @@ use std::path::Path;
 
 use tempfile::TempDir;
 
-use crate::VideoBytes;
-use crate::input::{InputError, Tool, invalid};
+use crate::input::error::{InputError, invalid};
+use crate::input::ffmpeg::Tool;
+use crate::video_bytes::VideoBytes;
 
 /// A frame that is decoded exactly has no finite PSNR. It counts as this, about that of a very good encoding.
 const PERFECT_PSNR: f64 = 50.0;

@@ -7,7 +7,7 @@ use airmend_core::Time;
 use airmend_media::{FrameType, Importance};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::Frame;
+use crate::frame_trace::Frame;
 
 #[derive(Clone, Copy, Debug)]
 struct Line {

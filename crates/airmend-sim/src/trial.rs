@@ -4,7 +4,13 @@ use std::time::Duration;
 
 use airmend_core::{Config, ConfigError, Path};
 
-use crate::{LinkError, Packaging, Rig, Score, Video, Wlan, WlanSettings};
+use crate::frame_trace::Packaging;
+use crate::link::LinkError;
+use crate::rig::Rig;
+use crate::score::Score;
+use crate::video::Video;
+use crate::wlan::Wlan;
+use crate::wlan::WlanSettings;
 
 /// Why a trial cannot run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use airmend_media::Hints;
 
-use crate::input::{InputError, Kind, Lines, invalid, read_trace, survey};
-use crate::{FrameTrace, Packaging, ScheduledPacket, VideoBytes};
+use crate::frame_trace::{FrameTrace, Packaging, ScheduledPacket};
+use crate::input::error::{InputError, invalid};
+use crate::input::{Kind, Lines, read_trace, survey};
+use crate::video_bytes::VideoBytes;
 
 /// Frames to send and, for a video file, their real bytes.
 #[derive(Clone, Debug)]

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use airmend_media::{Classifier, FrameType, Hints};
 
-use crate::frame_trace::{TS_DATAGRAM, TS_PACKET};
-use crate::input::{InputError, Tool, invalid, probe_stream, source_arguments};
-use crate::{Frame, FrameTrace};
+use crate::frame_trace::{Frame, FrameTrace, TS_DATAGRAM, TS_PACKET};
+use crate::input::error::{InputError, invalid};
+use crate::input::ffmpeg::{Tool, probe_stream, source_arguments};
 
 /// The stream is held in memory.
 const MAX_BYTES: u64 = 1 << 30;

@@ -9,8 +9,8 @@ use etherparse::defrag::IpDefragPool;
 use etherparse::{IpNumber, LaxNetSlice, LaxSlicedPacket, SlicedPacket};
 use pcap_parser::{Block, PcapBlockOwned, PcapError};
 
+use super::error::{InputError, invalid};
 use super::link_layer::{self, Unreadable};
-use super::{InputError, invalid};
 
 /// The largest record. tcpdump's are at most 256 KiB.
 const BUFFER: usize = 2 << 20;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use airmend_core::model::VideoShape;
 use airmend_media::{FrameSummary, FrameType, Importance, Structure};
 
-use crate::FrameTrace;
+use crate::frame_trace::FrameTrace;
 
 /// The frames of one type.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

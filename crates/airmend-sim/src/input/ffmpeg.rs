@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use airmend_media::FrameType;
 
-use super::{InputError, MAX_FRAMES, invalid};
-use crate::FrameTrace;
+use super::error::{InputError, invalid};
+use super::limits::MAX_FRAMES;
+use crate::frame_trace::FrameTrace;
 
 /// ffmpeg takes almost any file with a fitting name for one of these.
 const TEXT_ART: [&str; 4] = ["ansi", "bintext", "xbin", "idf"];

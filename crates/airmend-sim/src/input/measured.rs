@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use airmend_media::Hints;
 
-use super::{InputError, Kind, Lines, invalid, survey};
-use crate::{Capacity, Loss};
+use super::error::{InputError, at_line, invalid};
+use super::kind::Kind;
+use super::survey::survey;
+use super::text::Lines;
+use crate::loss::Loss;
+use crate::wlan::Capacity;
 
 /// The most packets or samples in one record.
 const MAX_RECORD: u64 = 10_000_000;
-
-fn at_line(line: usize, cause: impl Into<String>) -> InputError {
-    InputError::Line { line, cause: cause.into() }
-}
 
 /// Whether a header names sequence numbers, and only after its first column.
 fn puts_sequence_later(header: &str) -> bool {

@@ -16,10 +16,12 @@ use airmend_media::{
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::capture::{Captured, read_capture};
+use super::census::Census;
+use super::error::{InputError, invalid};
 use super::gaps::{GapFinder, LossPattern};
+use super::limits::MAX_FRAMES;
 use super::reorder::Reorderer;
-use super::{Census, InputError, MAX_FRAMES, invalid};
-use crate::{Frame, FrameTrace};
+use crate::frame_trace::{Frame, FrameTrace};
 
 /// The most streams in a capture. It keeps the memory under 100 MB.
 const MAX_STREAMS: usize = 20_000;

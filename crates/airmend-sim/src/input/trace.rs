@@ -5,8 +5,10 @@ use std::time::Duration;
 use airmend_media::FrameType;
 
 use super::cells::{Splitter, WholeNumbers, decimal, decimal_near};
-use super::{InputError, Lines, MAX_FRAME_BYTES, MAX_FRAMES, invalid};
-use crate::FrameTrace;
+use super::error::{InputError, invalid};
+use super::limits::{MAX_FRAME_BYTES, MAX_FRAMES};
+use super::text::Lines;
+use crate::frame_trace::FrameTrace;
 
 /// The most lines of titles and comments before the first frame.
 const MAX_PREAMBLE: usize = 200;

@@ -6,7 +6,7 @@ use airmend_core::Time;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use super::Phy;
+use super::phy::Phy;
 
 /// Each node has this many queues: background, best effort, video and voice.
 pub const CATEGORIES: usize = 4;

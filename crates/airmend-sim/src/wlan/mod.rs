@@ -18,8 +18,9 @@ pub use self::capacity::Capacity;
 pub use self::phy::Phy;
 pub use self::settings::WlanSettings;
 use crate::agenda::Agenda;
+use crate::link::LinkError;
 use crate::loss::LossProcess;
-use crate::{End, LinkError, Medium, Packet};
+use crate::medium::{End, Medium, Packet};
 
 /// The access point is node 0, and the receivers follow it.
 const ACCESS_POINT: usize = 0;

@@ -1,7 +1,10 @@
 //! The settings of a cell, and their limits.
 
-use super::{Background, Capacity, Phy};
-use crate::{LinkError, LinkSettings, Loss};
+use super::background::Background;
+use super::capacity::Capacity;
+use super::phy::Phy;
+use crate::link::{LinkError, LinkSettings};
+use crate::loss::Loss;
 
 const MAX_STATIONS: usize = 200;
 
