@@ -7,12 +7,21 @@ use airmend_media::FrameType::{B, I, P};
 use airmend_sim::{FrameTrace, Loss, Phy, Trial, TrialError};
 
 fn main() -> Result<(), TrialError> {
-    let (mut trial, mut config) = (Trial::default(), Config::default());
-    (config.policy, config.latency, config.max_overhead) = (Scheme::Ered, Duration::from_secs(2), 100.0);
-    (trial.playout, trial.agents, trial.packet_size) = (config.latency, Some(config), 1014);
-    let cell = &mut trial.cell;
-    (cell.phy, cell.edca, cell.link.attempts, cell.link.loss) = (Phy::B, false, 4, Loss::Independent(0.6));
-    cell.background.rate = 2e6;
+    let mut config = Config::default();
+    config.policy = Scheme::Ered;
+    config.latency = Duration::from_secs(2);
+    config.max_overhead = 100.0;
+
+    let mut trial = Trial::default();
+    trial.playout = config.latency;
+    trial.agents = Some(config);
+    trial.packet_size = 1014;
+    trial.cell.phy = Phy::B;
+    trial.cell.edca = false;
+    trial.cell.link.attempts = 4;
+    trial.cell.link.loss = Loss::Independent(0.6);
+    trial.cell.background.rate = 2e6;
+
     for frames in [2000, 20_000, 200_000] {
         let trace = FrameTrace::patterned(
             &[I, B, B, P, B, B, P, B, B],
@@ -22,7 +31,8 @@ fn main() -> Result<(), TrialError> {
             frames,
             1,
         );
-        let (video, mut best) = (trace.into(), Duration::MAX);
+        let video = trace.into();
+        let mut best = Duration::MAX;
         for _ in 0..3 {
             let start = Instant::now();
             trial.run(&video)?;

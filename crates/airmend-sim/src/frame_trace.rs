@@ -1,4 +1,4 @@
-//! Video as frames of known type and size, cut into datagrams with true headers and random bodies.
+//! Video as a list of frames, and its packetization into datagrams with true headers and random bodies.
 
 use std::time::Duration;
 
@@ -9,8 +9,26 @@ use rand_pcg::Pcg64Mcg;
 /// The time between the packets of one frame, as a camera on a wire sends them.
 const PACKET_GAP: Duration = Duration::from_micros(100);
 
+/// The packets of a frame that starts late go out this many times as fast, to catch up.
+const CATCH_UP: u32 = 10;
+
+/// The frame rate of [`FrameTrace::camera`], and of any input that gives no usable times.
+pub(crate) const USUAL_FPS: u32 = 30;
+
+/// A camera's key frame, in sizes of its other frames.
+const KEY_FRAME_RATIO: f64 = 8.0;
+
+/// An MPEG-TS packet (ISO/IEC 13818-1), and the seven of them that fit an Ethernet frame.
 pub(crate) const TS_PACKET: usize = 188;
 pub(crate) const TS_DATAGRAM: usize = 7 * TS_PACKET;
+
+/// The first dynamic payload type (RFC 3551).
+const PAYLOAD_TYPE: u8 = 96;
+
+/// H.264's NAL unit types (table 7-1), and RFC 6184's fragmentation unit.
+const NAL_SLICE: u8 = 1;
+const NAL_IDR_SLICE: u8 = 5;
+const NAL_FU_A: u8 = 28;
 
 /// The RTP header and the two bytes of an H.264 fragment.
 const RTP_OVERHEAD: usize = 14;
@@ -30,6 +48,13 @@ pub struct Frame {
     pub bytes: usize,
 }
 
+impl Frame {
+    /// A frame of a plain group of pictures, whose importance follows from its type.
+    pub(crate) fn plain(due: Duration, kind: FrameType, bytes: usize) -> Self {
+        Self { due, kind, importance: kind.usual_importance(), starts_refresh: false, bytes }
+    }
+}
+
 /// How frames become datagrams.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -43,7 +68,7 @@ pub enum Packaging {
     Opaque,
 }
 
-/// One datagram of a trace.
+/// One datagram of a video.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ScheduledPacket {
     /// When it is sent, from the start.
@@ -54,7 +79,7 @@ pub struct ScheduledPacket {
     pub bytes: Vec<u8>,
 }
 
-/// The frames of a video.
+/// The time, type and size of each frame of a video, without its bytes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FrameTrace {
     /// In coding order.
@@ -65,23 +90,18 @@ impl FrameTrace {
     /// A camera's stream: 30 frames a second, no B frames, and each second a key frame eight times the others.
     pub fn camera(bits_per_second: f64, seconds: usize, seed: u64) -> Self {
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
-        let ordinary = bits_per_second / 8.0 / (29.0 + 8.0);
+        let fps = USUAL_FPS as usize;
+        let ordinary_bytes = bits_per_second / 8.0 / (f64::from(USUAL_FPS - 1) + KEY_FRAME_RATIO);
         let frame = |index: usize| {
-            let (kind, size) = if index.is_multiple_of(30) {
-                (FrameType::I, 8.0)
+            let (kind, relative_size) = if index.is_multiple_of(fps) {
+                (FrameType::I, KEY_FRAME_RATIO)
             } else {
                 (FrameType::P, rng.random_range(0.6..1.4))
             };
-            let due = Duration::from_secs(index as u64) / 30;
-            Frame {
-                due,
-                kind,
-                importance: kind.usual_importance(),
-                starts_refresh: false,
-                bytes: (ordinary * size).round() as usize,
-            }
+            let due = Duration::from_secs(index as u64) / USUAL_FPS;
+            Frame::plain(due, kind, (ordinary_bytes * relative_size).round() as usize)
         };
-        Self { frames: (0..30 * seconds).map(frame).collect() }
+        Self { frames: (0..fps * seconds).map(frame).collect() }
     }
 
     /// Repeats a group of pictures, given in display order, with these mean numbers of RTP packets of `size`
@@ -96,6 +116,7 @@ impl FrameTrace {
     ) -> Self {
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
         let frame = |&kind: &FrameType| {
+            // Rounding up or down at random keeps the mean.
             let packets = (packets[kind as usize] + rng.random::<f64>()) as usize;
             (kind, packets.max(1) * size.saturating_sub(RTP_OVERHEAD).max(2))
         };
@@ -109,18 +130,14 @@ impl FrameTrace {
         is_display_order: bool,
     ) -> Self {
         if is_display_order {
-            frames
-                .split_inclusive_mut(|&(kind, _)| kind != FrameType::B)
-                .filter(|group| group.last().is_some_and(|&(kind, _)| kind != FrameType::B))
-                .for_each(|group| group.rotate_right(1));
+            // An I or P frame is sent ahead of the B frames that are shown before it.
+            for run in frames.split_inclusive_mut(|&(kind, _)| kind != FrameType::B) {
+                if run.last().is_some_and(|&(kind, _)| kind != FrameType::B) {
+                    run.rotate_right(1);
+                }
+            }
         }
-        let frame = |((kind, bytes), index): ((FrameType, usize), u32)| Frame {
-            due: interval * index,
-            kind,
-            importance: kind.usual_importance(),
-            starts_refresh: false,
-            bytes,
-        };
+        let frame = |((kind, bytes), index): (_, u32)| Frame::plain(interval * index, kind, bytes);
         Self { frames: frames.into_iter().zip(0..).map(frame).collect() }
     }
 
@@ -133,16 +150,16 @@ impl FrameTrace {
     ) -> impl Iterator<Item = ScheduledPacket> {
         let mut rng = Pcg64Mcg::seed_from_u64(!seed);
         // The sequence number wraps early in the run.
-        let mut packer = Packer {
+        let mut packetizer = Packetizer {
             size: size.max(RTP_OVERHEAD + 2),
             ssrc: rng.random(),
-            counter: 0u16.wrapping_sub(1500),
+            sequence: 0u16.wrapping_sub(1500),
             rng,
         };
         self.schedule(move |_, frame| match packaging {
-            Packaging::Rtp => packer.rtp(frame),
-            Packaging::Ts => packer.ts(frame),
-            Packaging::Opaque => packer.opaque(frame),
+            Packaging::Rtp => packetizer.rtp(frame),
+            Packaging::Ts => packetizer.ts(frame),
+            Packaging::Opaque => packetizer.opaque(frame),
         })
     }
 
@@ -162,10 +179,10 @@ impl FrameTrace {
             let datagrams = pack(index, frame);
             // A frame that is too large for its time spills into the next one's, which then goes out faster.
             let start = free_at.max(frame.due);
-            let gap = if start > frame.due { PACKET_GAP / 10 } else { PACKET_GAP };
+            let gap = if start > frame.due { PACKET_GAP / CATCH_UP } else { PACKET_GAP };
             free_at = start + gap * datagrams.len() as u32;
-            datagrams.into_iter().zip(0..).map(move |(bytes, turn)| ScheduledPacket {
-                due: start + gap * turn,
+            datagrams.into_iter().zip(0..).map(move |(bytes, position)| ScheduledPacket {
+                due: start + gap * position,
                 frame: index,
                 bytes,
             })
@@ -173,70 +190,88 @@ impl FrameTrace {
     }
 }
 
-struct Packer {
+struct Packetizer {
     rng: Pcg64Mcg,
+    /// The largest datagram.
     size: usize,
     ssrc: u32,
-    counter: u16,
+    /// The next RTP sequence number, or MPEG-TS continuity counter.
+    sequence: u16,
 }
 
-impl Packer {
+impl Packetizer {
     fn random(&mut self, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         self.rng.fill_bytes(&mut bytes);
         bytes
     }
 
-    fn count(&mut self) -> u16 {
-        self.counter = self.counter.wrapping_add(1);
-        self.counter.wrapping_sub(1)
+    fn next_sequence(&mut self) -> u16 {
+        let sequence = self.sequence;
+        self.sequence = sequence.wrapping_add(1);
+        sequence
     }
 
     fn rtp(&mut self, frame: &Frame) -> Vec<Vec<u8>> {
-        let (priority, nal) = match frame.importance {
-            Importance::Key => (0x60, 5),
-            Importance::Reference => (0x40, 1),
-            Importance::Disposable => (0x00, 1),
+        let (nal_ref_idc, nal_type) = match frame.importance {
+            Importance::Key => (0x60, NAL_IDR_SLICE),
+            Importance::Reference => (0x40, NAL_SLICE),
+            Importance::Disposable => (0x00, NAL_SLICE),
         };
-        // A first macroblock of 0, then slice type 7, 5 or 6.
-        let slice_start = [0x88, 0x9a, 0x9e][frame.kind as usize];
+        // A first macroblock of 0 and then the slice type, in Exp-Golomb codes.
+        let slice_header = match frame.kind {
+            FrameType::I => 0x88,
+            FrameType::P => 0x9a,
+            FrameType::B => 0x9e,
+        };
+        // The nearest tick of the 90 kHz clock.
         let timestamp = ((frame.due.as_nanos() * 9 + 50_000) / 100_000) as u32;
-        let (len, room) = (frame.bytes.max(1), self.size - RTP_OVERHEAD);
-        let packet = |start: usize| {
-            let (first, last) = (start == 0, start + room >= len);
-            let mut packet = vec![0x80, u8::from(last) << 7 | 96];
-            packet.extend(
-                self.count()
-                    .to_be_bytes()
-                    .into_iter()
-                    .chain(timestamp.to_be_bytes())
-                    .chain(self.ssrc.to_be_bytes()),
-            );
-            if first && last {
-                packet.push(priority | nal);
+        let len = frame.bytes.max(1);
+        let room = self.size - RTP_OVERHEAD;
+
+        let mut packets = Vec::new();
+        for start in (0..len).step_by(room) {
+            let is_first = start == 0;
+            let is_last = start + room >= len;
+            let mut packet = vec![0x80, u8::from(is_last) << 7 | PAYLOAD_TYPE];
+            packet.extend(self.next_sequence().to_be_bytes());
+            packet.extend(timestamp.to_be_bytes());
+            packet.extend(self.ssrc.to_be_bytes());
+            if is_first && is_last {
+                packet.push(nal_ref_idc | nal_type);
             } else {
-                packet.extend([priority | 28, u8::from(first) << 7 | u8::from(last) << 6 | nal]);
+                packet.push(nal_ref_idc | NAL_FU_A);
+                packet.push(u8::from(is_first) << 7 | u8::from(is_last) << 6 | nal_type);
             }
-            packet.extend(first.then_some(slice_start));
-            packet.extend(self.random(room.min(len - start) - usize::from(first)));
-            packet
-        };
-        (0..len).step_by(room).map(packet).collect()
+            let mut body_len = room.min(len - start);
+            if is_first {
+                packet.push(slice_header);
+                body_len -= 1;
+            }
+            packet.extend(self.random(body_len));
+            packets.push(packet);
+        }
+        packets
     }
 
     fn ts(&mut self, frame: &Frame) -> Vec<Vec<u8>> {
-        let datagram = |_| {
-            let mut bytes = self.random(TS_DATAGRAM);
-            for packet in bytes.chunks_mut(TS_PACKET) {
-                packet[..4].copy_from_slice(&[0x47, 1, 0, 0x10 | (self.count() % 16) as u8]);
+        let count = ((frame.bytes + TS_DATAGRAM / 2) / TS_DATAGRAM).max(1);
+        let mut datagrams = Vec::new();
+        for _ in 0..count {
+            let mut datagram = self.random(TS_DATAGRAM);
+            for packet in datagram.chunks_mut(TS_PACKET) {
+                // The sync byte, PID 0x100, and a payload with no adaptation field.
+                let continuity = (self.next_sequence() % 16) as u8;
+                packet[..4].copy_from_slice(&[0x47, 1, 0, 0x10 | continuity]);
             }
-            bytes
-        };
-        (0..((frame.bytes + TS_DATAGRAM / 2) / TS_DATAGRAM).max(1)).map(datagram).collect()
+            datagrams.push(datagram);
+        }
+        datagrams
     }
 
     fn opaque(&mut self, frame: &Frame) -> Vec<Vec<u8>> {
         let len = frame.bytes.max(1);
+        // Datagrams of a few bytes would repeat by chance, and the score tells them apart by content.
         (0..len).step_by(self.size).map(|start| self.random((len - start).clamp(16, self.size))).collect()
     }
 }

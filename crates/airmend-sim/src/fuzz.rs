@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use airmend_media::FrameType;
 
-use crate::Quality;
 use crate::input::{Census, ffmpeg};
+use crate::playback::Quality;
 
 /// Any output or log of either program.
 pub fn ffmpeg(mut output: &[u8]) {

@@ -6,10 +6,10 @@ use std::time::Duration;
 use airmend_core::Time;
 
 use crate::agenda::Agenda;
-use crate::loss::{Loss, LossProcess};
+use crate::loss::{DuplexLoss, Loss, LossProcess};
 use crate::medium::{End, Medium, Packet};
 
-/// The most bytes on their way at once. More are dropped, as by a full queue.
+/// The most bytes in flight at once. More are dropped, as by a full queue.
 const MAX_IN_FLIGHT: usize = 256 << 20;
 
 /// How a [`Link`] behaves, in each direction. Start from the default, which is perfect.
@@ -20,7 +20,7 @@ pub struct LinkSettings {
     pub loss: Loss,
     /// How often a packet is tried. Packets to several receivers go once.
     pub attempts: u32,
-    /// The time on the way.
+    /// The time in flight.
     pub delay: Duration,
     /// Bits a second, counting IP headers and every attempt. Without it nothing queues.
     pub rate: Option<f64>,
@@ -55,18 +55,19 @@ impl Default for LinkSettings {
 #[error("{0}")]
 pub struct LinkError(pub(crate) &'static str);
 
+pub(crate) fn require(holds: bool, rule: &'static str) -> Result<(), LinkError> {
+    if holds { Ok(()) } else { Err(LinkError(rule)) }
+}
+
 impl LinkSettings {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), LinkError> {
         self.loss.check().map_err(LinkError)?;
-        let rules = [
-            ((1..=64).contains(&self.attempts), "attempts must be from 1 to 64"),
-            (self.delay <= Duration::from_secs(10), "delay must be at most 10s"),
-            (self.rate.is_none_or(|rate| rate >= 1e3), "rate must be at least 1kbit"),
-            ((1..=100_000).contains(&self.queue), "queue must be from 1 to 100000 packets"),
-            ((1..=200).contains(&self.receivers), "receivers must be from 1 to 200"),
-        ];
-        rules.into_iter().find(|(kept, _)| !kept).map_or(Ok(()), |(_, rule)| Err(LinkError(rule)))
+        require((1..=64).contains(&self.attempts), "attempts must be from 1 to 64")?;
+        require(self.delay <= Duration::from_secs(10), "delay must be at most 10s")?;
+        require(self.rate.is_none_or(|rate| rate >= 1e3), "rate must be at least 1kbit")?;
+        require((1..=100_000).contains(&self.queue), "queue must be from 1 to 100000 packets")?;
+        require((1..=200).contains(&self.receivers), "receivers must be from 1 to 200")
     }
 }
 
@@ -92,8 +93,8 @@ impl LinkStats {
     }
 }
 
-#[derive(Debug)]
-struct Way {
+#[derive(Debug, Default)]
+struct Direction {
     /// One for each receiver.
     loss: Vec<LossProcess>,
     /// When each queued packet will have left.
@@ -105,8 +106,10 @@ struct Way {
 #[derive(Debug)]
 pub struct Link {
     settings: LinkSettings,
-    /// Away from the sender, and towards it.
-    ways: [Way; 2],
+    /// Away from the sender.
+    forward: Direction,
+    /// Towards it.
+    reverse: Direction,
     arrivals: Agenda<(End, Packet)>,
     in_flight: usize,
 }
@@ -115,70 +118,77 @@ impl Link {
     /// An idle link.
     pub fn new(settings: LinkSettings) -> Result<Self, LinkError> {
         settings.check()?;
-        let ways =
-            [(); 2].map(|()| Way { loss: Vec::new(), queue: VecDeque::new(), stats: LinkStats::default() });
-        let mut link = Self { ways, arrivals: Agenda::default(), in_flight: 0, settings };
-        (0..link.settings.receivers).for_each(|receiver| link.set_loss(receiver, link.settings.loss.clone()));
+        let mut link = Self {
+            settings,
+            forward: Direction::default(),
+            reverse: Direction::default(),
+            arrivals: Agenda::default(),
+            in_flight: 0,
+        };
+        for receiver in 0..link.settings.receivers {
+            link.set_loss(receiver, link.settings.loss.clone());
+        }
         Ok(link)
     }
 
     /// Changes one receiver's loss, in both directions, from now on.
     pub fn set_loss(&mut self, receiver: usize, loss: Loss) {
-        for (way, process) in
-            self.ways.iter_mut().zip(LossProcess::both_ways(&loss, self.settings.seed, receiver))
-        {
-            match way.loss.get_mut(receiver) {
-                Some(old) => *old = process,
-                None => way.loss.push(process),
-            }
+        let DuplexLoss { forward, reverse } = DuplexLoss::new(&loss, self.settings.seed, receiver);
+        if receiver < self.forward.loss.len() {
+            self.forward.loss[receiver] = forward;
+            self.reverse.loss[receiver] = reverse;
+        } else {
+            self.forward.loss.push(forward);
+            self.reverse.loss.push(reverse);
         }
     }
 
-    /// Cuts or restores the way back to the sender.
+    /// Cuts or restores the path back to the sender.
     pub fn set_one_way(&mut self, one_way: bool) {
         self.settings.one_way = one_way;
     }
 
     /// What happened away from the sender, and towards it.
     pub fn stats(&self) -> [LinkStats; 2] {
-        [self.ways[0].stats, self.ways[1].stats]
+        [self.forward.stats, self.reverse.stats]
     }
 }
 
 impl Medium for Link {
     fn send(&mut self, now: Time, from: End, packet: Packet) {
         let LinkSettings { attempts, delay, rate, queue, receivers, one_way, .. } = self.settings;
-        let (way, listeners) = match from {
-            End::Sender => (&mut self.ways[0], 0..receivers),
+        let (direction, listeners) = match from {
+            End::Sender => (&mut self.forward, 0..receivers),
             End::Receiver(_) if one_way => return,
-            End::Receiver(index) => (&mut self.ways[1], index..index + 1),
+            End::Receiver(index) => (&mut self.reverse, index..index + 1),
         };
-        way.queue.drain(..way.queue.partition_point(|&gone| gone <= now));
-        way.stats.packets += 1;
-        way.stats.bytes += packet.ip_bytes() as u64;
-        way.stats.queue_sum += way.queue.len() as u64;
-        if way.queue.len() >= queue || self.in_flight > MAX_IN_FLIGHT {
-            way.stats.overflowed += 1;
+        direction.queue.drain(..direction.queue.partition_point(|&gone| gone <= now));
+        direction.stats.packets += 1;
+        direction.stats.bytes += packet.ip_bytes() as u64;
+        direction.stats.queue_sum += direction.queue.len() as u64;
+        if direction.queue.len() >= queue || self.in_flight > MAX_IN_FLIGHT {
+            direction.stats.overflowed += 1;
             return;
         }
 
         let airtime = Duration::from_secs_f64(rate.map_or(0.0, |rate| packet.ip_bytes() as f64 * 8.0 / rate));
         let attempts = if listeners.len() == 1 { attempts } else { 1 };
-        let start = way.queue.back().map_or(now, |&busy_until| busy_until);
+        let start = direction.queue.back().copied().unwrap_or(now);
         let mut done = start;
         for listener in listeners {
-            let success = (0..attempts)
-                .find(|&attempt| !way.loss[listener].fails(start + airtime * attempt, packet.ip_bytes()));
+            let success = (0..attempts).find(|&attempt| {
+                !direction.loss[listener].fails(start + airtime * attempt, packet.ip_bytes())
+            });
             done = start + airtime * success.map_or(attempts, |attempt| attempt + 1);
             if success.is_some() {
                 let to = if from == End::Sender { End::Receiver(listener) } else { End::Sender };
                 self.in_flight += packet.ip_bytes();
                 self.arrivals.book(done + delay, (to, packet.clone()));
             } else {
-                way.stats.lost += 1;
+                direction.stats.lost += 1;
             }
         }
-        way.queue.push_back(done);
+        direction.queue.push_back(done);
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -186,7 +196,9 @@ impl Medium for Link {
     }
 
     fn poll(&mut self, now: Time) -> Option<(End, Packet)> {
-        self.arrivals.pop_due(now).inspect(|(_, packet)| self.in_flight -= packet.ip_bytes())
+        let (to, packet) = self.arrivals.pop_due(now)?;
+        self.in_flight -= packet.ip_bytes();
+        Some((to, packet))
     }
 
     fn delay(&self) -> Duration {

@@ -99,6 +99,29 @@ impl Loss {
     }
 }
 
+/// The loss between the sender and one receiver.
+#[derive(Debug)]
+pub(crate) struct DuplexLoss {
+    /// Towards the receiver.
+    pub forward: LossProcess,
+    /// Towards the sender.
+    pub reverse: LossProcess,
+}
+
+impl DuplexLoss {
+    pub fn new(loss: &Loss, seed: u64, receiver: usize) -> Self {
+        let forward_stream = 2 * receiver as u64;
+        let reverse_stream = if loss.is_reciprocal() { forward_stream } else { forward_stream + 1 };
+        Self {
+            forward: LossProcess::new(loss.clone(), seed, forward_stream),
+            reverse: LossProcess::new(loss.clone(), seed, reverse_stream),
+        }
+    }
+}
+
+/// 2⁶⁴ over the golden ratio, which spreads neighbouring stream numbers over all bits of a seed.
+const STREAM_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+
 /// One run of a [`Loss`].
 #[derive(Debug)]
 pub(crate) struct LossProcess {
@@ -106,19 +129,21 @@ pub(crate) struct LossProcess {
     /// The steps of a schedule that are still to come, the next one last.
     steps: Vec<(Duration, Loss)>,
     rng: Pcg64Mcg,
+    /// The state of a two-state model.
     is_bad: bool,
-    /// When the state next changes, for a process that runs on time.
+    /// For `Fades`: when the state next changes.
     until: Option<Time>,
-    /// The failures in a row, the bits left in the state, or the place in the record.
+    /// For `Runs`, the failures in a row. For `BitErrors`, the bits left in the state. For `Replay`, the
+    /// transmissions so far.
     count: u64,
-    /// Where a record starts. It is the same in every lane, so that receivers keep their common losses.
+    /// Where a record starts. It is the same in every stream, so that receivers keep their common losses.
     offset: u64,
 }
 
 impl LossProcess {
-    /// `lane` tells apart the processes that share a seed.
-    pub fn new(loss: Loss, seed: u64, lane: u64) -> Self {
-        let rng = Pcg64Mcg::seed_from_u64(seed ^ lane.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    /// Processes with one seed draw different numbers if their `stream` differs.
+    pub fn new(loss: Loss, seed: u64, stream: u64) -> Self {
+        let rng = Pcg64Mcg::seed_from_u64(seed ^ stream.wrapping_mul(STREAM_SPREAD));
         let offset = Pcg64Mcg::seed_from_u64(seed).random::<u32>().into();
         let (loss, steps) = match loss {
             Loss::Schedule(steps) => (Loss::Independent(0.0), steps.into_iter().rev().collect()),
@@ -129,70 +154,86 @@ impl LossProcess {
         Self { loss, steps, rng, is_bad, until: None, count: 0, offset }
     }
 
-    /// The processes towards a receiver, and from it.
-    pub fn both_ways(loss: &Loss, seed: u64, receiver: usize) -> [Self; 2] {
-        [0, u64::from(!loss.is_reciprocal())]
-            .map(|way| Self::new(loss.clone(), seed, 2 * receiver as u64 + way))
-    }
-
     /// Whether a transmission fails. Times must not fall from one call to the next.
     pub fn fails(&mut self, now: Time, bytes: usize) -> bool {
-        while let Some((from, loss)) = self.steps.pop_if(|(from, _)| Time::ZERO + *from <= now) {
-            // A process that runs on time or on bits starts by changing its state.
-            self.is_bad = matches!(loss, Loss::Fades { .. } | Loss::BitErrors { .. });
-            (self.loss, self.until, self.count) = (loss, Some(Time::ZERO + from), 0);
-        }
+        self.follow_schedule(now);
         match self.loss {
-            Loss::Independent(rate) => self.is_bad = self.rng.random::<f64>() < rate,
+            Loss::Independent(rate) => self.rng.random::<f64>() < rate,
             Loss::Bursts { rate, length } => {
                 let draw = self.rng.random::<f64>();
                 self.is_bad =
                     if self.is_bad { draw >= 1.0 / length } else { draw < rate / (1.0 - rate) / length };
+                self.is_bad
             }
-            Loss::Fades { rate, .. } if rate <= 0.0 || rate >= 1.0 => self.is_bad = rate >= 1.0,
-            Loss::Fades { rate, length } => {
-                while self.until.is_none_or(|until| until <= now) {
-                    self.is_bad = self.until.is_some() && !self.is_bad;
-                    let mean = length.as_secs_f64() * if self.is_bad { 1.0 } else { (1.0 - rate) / rate };
-                    self.until = Some(self.until.unwrap_or(Time::ZERO) + exponential(&mut self.rng, mean));
-                }
-            }
+            Loss::Fades { rate, length } => self.is_in_fade(now, rate, length),
             Loss::GilbertElliott { stay, loss } => {
-                self.is_bad ^= !self.rng.random_bool(stay[usize::from(self.is_bad)]);
-                return self.rng.random_bool(loss[usize::from(self.is_bad)]);
+                if !self.rng.random_bool(stay[usize::from(self.is_bad)]) {
+                    self.is_bad = !self.is_bad;
+                }
+                self.rng.random_bool(loss[usize::from(self.is_bad)])
             }
             Loss::Runs(model) => {
-                self.is_bad =
-                    self.rng.random_bool(model.loss_after[(self.count as usize).min(GILBERT_STATES - 1)]);
-                self.count = if self.is_bad { self.count + 1 } else { 0 };
+                let state = (self.count as usize).min(GILBERT_STATES - 1);
+                let fails = self.rng.random_bool(model.loss_after[state]);
+                self.count = if fails { self.count + 1 } else { 0 };
+                fails
             }
             Loss::BitErrors { rate, length } => {
-                return rate > 0.0 && self.spoils(8 * bytes as u64, rate, length);
+                rate > 0.0 && self.has_bit_error(8 * bytes as u64, rate, length)
             }
-            Loss::Schedule(_) => self.is_bad = false,
+            Loss::Schedule(_) => false,
             Loss::Replay(ref record) => {
                 self.count += 1;
-                return record[((self.offset + self.count) % record.len() as u64) as usize];
+                record[((self.offset + self.count) % record.len() as u64) as usize]
             }
+        }
+    }
+
+    fn follow_schedule(&mut self, now: Time) {
+        while let Some((from, loss)) = self.steps.pop_if(|(from, _)| Time::ZERO + *from <= now) {
+            // A process that runs on time or on bits starts by changing its state.
+            self.is_bad = matches!(loss, Loss::Fades { .. } | Loss::BitErrors { .. });
+            self.loss = loss;
+            self.until = Some(Time::ZERO + from);
+            self.count = 0;
+        }
+    }
+
+    /// Fades and the gaps between them take turns, each of exponential length.
+    fn is_in_fade(&mut self, now: Time, rate: f64, length: Duration) -> bool {
+        if rate <= 0.0 || rate >= 1.0 {
+            return rate >= 1.0;
+        }
+        while self.until.is_none_or(|until| until <= now) {
+            self.is_bad = self.until.is_some() && !self.is_bad;
+            let mean = length.as_secs_f64() * if self.is_bad { 1.0 } else { (1.0 - rate) / rate };
+            self.until = Some(self.until.unwrap_or(Time::ZERO) + exponential(&mut self.rng, mean));
         }
         self.is_bad
     }
 
     /// Runs the chain over a packet's bits, a whole stay in one state at a time.
-    fn spoils(&mut self, mut bits: u64, rate: f64, length: f64) -> bool {
-        let mut is_spoilt = false;
+    fn has_bit_error(&mut self, mut bits: u64, rate: f64, length: f64) -> bool {
+        let mut has_error = false;
         while bits > 0 {
             if self.count == 0 {
                 self.is_bad = !self.is_bad;
-                let leaves = if self.is_bad { 1.0 } else { rate / (1.0 - rate) } / length;
-                self.count =
-                    (((1.0 - self.rng.random::<f64>()).ln() / (-leaves).ln_1p()) as u64).saturating_add(1);
+                let chance_to_leave = if self.is_bad { 1.0 } else { rate / (1.0 - rate) } / length;
+                self.count = geometric(&mut self.rng, chance_to_leave);
             }
             let step = bits.min(self.count);
-            (bits, self.count, is_spoilt) = (bits - step, self.count - step, is_spoilt || self.is_bad);
+            bits -= step;
+            self.count -= step;
+            has_error |= self.is_bad;
         }
-        is_spoilt
+        has_error
     }
+}
+
+/// The trials up to and including the first success.
+fn geometric(rng: &mut impl Rng, chance: f64) -> u64 {
+    let failures = (1.0 - rng.random::<f64>()).ln() / (-chance).ln_1p();
+    (failures as u64).saturating_add(1)
 }
 
 pub(crate) fn exponential(rng: &mut impl Rng, mean_seconds: f64) -> Duration {

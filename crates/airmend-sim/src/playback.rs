@@ -1,4 +1,4 @@
-//! Really decodes what players received, to judge it and to show it.
+//! Decodes what players received with ffmpeg, to measure its quality and to show it.
 //!
 //! Each damaged stream is laid over a black copy of the whole one by timestamp. That aligns the frames,
 //! and a frame that is lost leaves the one before it on the screen.
@@ -14,6 +14,10 @@ use crate::video_bytes::VideoBytes;
 
 /// A frame that is decoded exactly has no finite PSNR. It counts as this, about that of a very good encoding.
 const PERFECT_PSNR: f64 = 50.0;
+
+/// `expansion=none` keeps a label plain text.
+const LABEL_STYLE: &str =
+    "expansion=none:x=12:y=12:fontsize=h/14:fontcolor=white:box=1:boxcolor=black@0.6:boxborderw=6";
 
 /// The means over all frames, against the undamaged stream's.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -64,29 +68,20 @@ impl Playback {
         for (index, arrived) in players.into_iter().enumerate() {
             fs::write(playback.folder.path().join(format!("{index}.ts")), bytes.damaged(arrived))?;
             let mut ffmpeg = playback.ffmpeg();
-            ffmpeg.command.args(damaged_input(index)).args([
-                "-map",
-                "0:v",
-                "-frames:v",
-                "1",
-                "-f",
-                "framecrc",
-                "-",
-            ]);
-            let first_frame = ffmpeg.run(|output| Ok(std::io::read_to_string(output)?));
-            playback
-                .playable
-                .push(first_frame.is_ok_and(|text| text.lines().any(|line| !line.starts_with('#'))));
+            ffmpeg.command.args(damaged_input(index)).args("-map 0:v -frames:v 1 -f framecrc -".split(' '));
+            let checksums = ffmpeg.run(|output| Ok(std::io::read_to_string(output)?));
+            let has_frame = checksums.is_ok_and(|text| text.lines().any(|line| !line.starts_with('#')));
+            playback.playable.push(has_frame);
         }
         Ok(playback)
     }
 
-    /// Judges what one player showed.
+    /// Measures what one player showed against the undamaged stream.
     pub fn quality(&self, player: usize) -> Result<Quality, InputError> {
         let compare = format!(
             "[0:v]split[w1][w2];[v0][w1]psnr=f={player}.psnr[judged];[judged][w2]ssim=f={player}.ssim"
         );
-        self.show(&[player], &compare, &["-f", "null", "-"])?;
+        self.render(&[player], &compare, &["-f", "null", "-"])?;
         let log = |extension| fs::read_to_string(self.folder.path().join(format!("{player}.{extension}")));
         Quality::read(&log("psnr")?, &log("ssim")?)
     }
@@ -94,7 +89,7 @@ impl Playback {
     /// What one player showed at a frame, as a JPEG image.
     pub fn still(&self, player: usize, frame: usize) -> Result<Vec<u8>, InputError> {
         let graph = format!("[v0]trim=start_frame={frame},scale=480:-2");
-        self.show(&[player], &graph, &["-frames:v", "1", "-q:v", "3", "still.jpg"])?;
+        self.render(&[player], &graph, &["-frames:v", "1", "-q:v", "3", "still.jpg"])?;
         Ok(fs::read(self.folder.path().join("still.jpg"))?)
     }
 
@@ -112,25 +107,23 @@ impl Playback {
         for (index, label) in labels.iter().enumerate() {
             fs::write(self.folder.path().join(format!("{index}.txt")), label)?;
         }
-        let render = |labelled: bool| {
-            let label = |index| {
-                format!(
-                    ",drawtext=textfile={index}.txt:expansion=none:x=12:y=12:fontsize=h/14:fontcolor=white:box=1:boxcolor=black@0.6:boxborderw=6"
-                )
-            };
-            let panel = |index| {
-                format!(
-                    "[v{index}]scale=640:-2,setsar=1{}[p{index}];",
-                    if labelled { label(index) } else { String::new() }
-                )
-            };
-            let panels: String =
-                players.iter().map(panel).chain(players.iter().map(|index| format!("[p{index}]"))).collect();
-            let graph = format!("{panels}hstack=inputs={},setpts=PTS-STARTPTS", players.len());
-            self.show(&players, &graph, &["-preset", "veryfast", "-pix_fmt", "yuv420p", &name])
+        let write = |has_labels: bool| {
+            let mut graph = String::new();
+            let mut panels = String::new();
+            for index in &players {
+                graph += &format!("[v{index}]scale=640:-2,setsar=1");
+                if has_labels {
+                    graph += &format!(",drawtext=textfile={index}.txt:{LABEL_STYLE}");
+                }
+                graph += &format!("[p{index}];");
+                panels += &format!("[p{index}]");
+            }
+            graph += &format!("{panels}hstack=inputs={},setpts=PTS-STARTPTS", players.len());
+            self.render(&players, &graph, &["-preset", "veryfast", "-pix_fmt", "yuv420p", &name])
         };
-        render(true).or_else(|_| render(false))?;
-        Ok(fs::copy(self.folder.path().join(name), output).map(drop)?)
+        write(true).or_else(|_| write(false))?;
+        fs::copy(self.folder.path().join(name), output)?;
+        Ok(())
     }
 
     fn ffmpeg(&self) -> Tool {
@@ -140,18 +133,19 @@ impl Playback {
     }
 
     /// Runs a filter graph in which `[v0]`, `[v1]` and so on are what these players showed.
-    fn show(&self, players: &[usize], graph: &str, output: &[&str]) -> Result<(), InputError> {
+    fn render(&self, players: &[usize], graph: &str, output: &[&str]) -> Result<(), InputError> {
         let mut ffmpeg = self.ffmpeg();
         ffmpeg.command.args(["-copyts", "-i", "whole.ts"]);
-        let (mut screens, mut inputs) = (String::new(), 0);
-        for (place, &player) in players.iter().enumerate() {
+        let mut screens = String::new();
+        let mut inputs = 0;
+        for (index, &player) in players.iter().enumerate() {
             screens += "[0:v]drawbox=color=black:thickness=fill";
             if self.playable[player] {
                 inputs += 1;
                 ffmpeg.command.args(damaged_input(player));
-                screens += &format!("[b{place}];[b{place}][{inputs}:v]overlay=format=auto");
+                screens += &format!("[b{index}];[b{index}][{inputs}:v]overlay=format=auto");
             }
-            screens += &format!("[v{place}];");
+            screens += &format!("[v{index}];");
         }
         ffmpeg.command.args(["-filter_complex", &(screens + graph), "-an"]).args(output);
         ffmpeg.run(|output| Ok(std::io::copy(output, &mut std::io::sink()).map(drop)?))

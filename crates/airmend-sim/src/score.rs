@@ -1,6 +1,7 @@
 //! Compares what a player received with what the camera sent.
 
 use std::collections::HashMap;
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use airmend_core::Time;
@@ -10,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::frame_trace::Frame;
 
 #[derive(Clone, Copy, Debug)]
-struct Line {
+struct SentPacket {
     at: Time,
     frame: usize,
     hash: u64,
@@ -19,8 +20,8 @@ struct Line {
 /// What the camera sent.
 #[derive(Debug, Default)]
 pub struct SendLog {
-    lines: Vec<Line>,
-    /// The latest line with each content.
+    packets: Vec<SentPacket>,
+    /// For each hash, the index of the latest packet that had it.
     latest: HashMap<u64, usize>,
 }
 
@@ -28,22 +29,53 @@ impl SendLog {
     /// Notes a datagram of the frame with this index.
     pub fn note(&mut self, at: Time, frame: usize, bytes: &[u8]) {
         let hash = xxh3_64(bytes);
-        self.latest.insert(hash, self.lines.len());
-        self.lines.push(Line { at, frame, hash });
+        self.latest.insert(hash, self.packets.len());
+        self.packets.push(SentPacket { at, frame, hash });
+    }
+
+    /// The index of the packet with these bytes: the first from `next` on, or else the latest before it.
+    fn find(&self, bytes: &[u8], next: usize) -> Option<usize> {
+        let hash = xxh3_64(bytes);
+        if self.packets.get(next).is_some_and(|sent| sent.hash == hash) {
+            return Some(next);
+        }
+        let latest = *self.latest.get(&hash)?;
+        Some((next..latest).find(|&index| self.packets[index].hash == hash).unwrap_or(latest))
     }
 }
 
 /// What a player received.
 #[derive(Clone, Debug, Default)]
 pub struct Player {
-    /// Each line's time on the way, in microseconds plus one, or zero if it has not come.
-    transits: Vec<u32>,
-    faults: [u64; 3],
+    /// The transit time of each packet in the send log, up to the newest that has arrived.
+    transits: Vec<Option<Transit>>,
+    corrupt: u64,
+    duplicates: u64,
+    reordered: u64,
 }
 
-const CORRUPT: usize = 0;
-const DUPLICATE: usize = 1;
-const REORDERED: usize = 2;
+/// A time on the way, in microseconds plus one. So an absent one takes no room: a long run keeps millions of
+/// them for each of up to 200 players.
+#[derive(Clone, Copy, Debug)]
+struct Transit(NonZeroU32);
+
+impl Transit {
+    fn new(time: Duration) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(time.as_micros().try_into().unwrap_or(u32::MAX)))
+    }
+
+    fn get(self) -> Duration {
+        Duration::from_micros(u64::from(self.0.get() - 1))
+    }
+}
+
+/// How one frame came through.
+#[derive(Clone, Copy, Debug)]
+struct FrameArrival {
+    first_sent: Time,
+    /// When the last of its packets arrived, less the link's delay. `None` if one never did.
+    completed: Option<Time>,
+}
 
 /// How well a stream came through.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -75,57 +107,66 @@ pub struct Score {
 
 impl Player {
     /// Notes an arrival. Of identical datagrams it counts as the first that keeps the order.
-    pub fn receive(&mut self, send_log: &SendLog, at: Time, bytes: &[u8]) {
-        let (hash, next) = (xxh3_64(bytes), self.transits.len());
-        let index = if send_log.lines.get(next).is_some_and(|line| line.hash == hash) {
-            next
-        } else {
-            let Some(&latest) = send_log.latest.get(&hash) else { return self.faults[CORRUPT] += 1 };
-            (next..latest).find(|&index| send_log.lines[index].hash == hash).unwrap_or(latest)
+    pub fn receive(&mut self, log: &SendLog, at: Time, bytes: &[u8]) {
+        let next = self.transits.len();
+        let Some(index) = log.find(bytes, next) else {
+            self.corrupt += 1;
+            return;
         };
         if index >= next {
-            self.transits.resize(index + 1, 0);
-        } else if self.transits[index] == 0 {
-            self.faults[REORDERED] += 1;
+            self.transits.resize(index + 1, None);
+        } else if self.transits[index].is_none() {
+            self.reordered += 1;
         } else {
-            return self.faults[DUPLICATE] += 1;
+            self.duplicates += 1;
+            return;
         }
-        self.transits[index] =
-            u32::try_from((at - send_log.lines[index].at).as_micros() + 1).unwrap_or(u32::MAX);
+        self.transits[index] = Some(Transit::new(at - log.packets[index].at));
     }
 
     /// Scores the frames from `first` on. A datagram is late if it took more than `budget` beyond `link_delay`.
     pub fn score(
         &self,
-        send_log: &SendLog,
+        log: &SendLog,
         frames: &[Frame],
         first: usize,
         link_delay: Duration,
         budget: Duration,
     ) -> Score {
-        let (mut whole, mut arrived) = (vec![true; frames.len()], Vec::new());
-        let (mut delays, mut scored, mut missed) = (Vec::new(), 0u64, 0u64);
-        // When each frame began to leave, and when all of it had come.
-        let mut spans = vec![None::<(Time, Option<Time>)>; frames.len()];
-        for (index, line) in send_log.lines.iter().enumerate() {
-            let transit = self.transits.get(index).and_then(|micros| micros.checked_sub(1));
-            let delay = transit.map(|micros| Duration::from_micros(micros.into()).saturating_sub(link_delay));
+        let mut arrived = Vec::new();
+        let mut whole = vec![true; frames.len()];
+        let mut frame_arrivals = vec![None; frames.len()];
+        let mut delays = Vec::new();
+        let mut scored = 0u64;
+        let mut missed = 0u64;
+        for (index, sent) in log.packets.iter().enumerate() {
+            let transit = self.transits.get(index).copied().flatten();
+            let delay = transit.map(|transit| transit.get().saturating_sub(link_delay));
             let in_time = delay.is_some_and(|delay| delay <= budget);
-            whole.get_mut(line.frame).into_iter().for_each(|whole| *whole &= in_time);
             arrived.push(in_time);
-            if let Some(span) = spans.get_mut(line.frame) {
-                let (_, end) = span.get_or_insert((line.at, Some(line.at)));
-                *end = end.zip(delay).map(|(end, delay)| end.max(line.at + delay));
+            if sent.frame < frames.len() {
+                whole[sent.frame] &= in_time;
+                let frame = frame_arrivals[sent.frame]
+                    .get_or_insert(FrameArrival { first_sent: sent.at, completed: Some(sent.at) });
+                frame.completed =
+                    frame.completed.zip(delay).map(|(so_far, delay)| so_far.max(sent.at + delay));
             }
-            if line.frame >= first {
+            if sent.frame >= first {
                 delays.extend(delay);
                 scored += 1;
-                missed += u64::from(!in_time);
+                if !in_time {
+                    missed += 1;
+                }
             }
         }
+
         delays.sort_unstable();
-        let frame_delays =
-            || spans.iter().skip(first).flatten().filter_map(|&(start, end)| Some(end? - start));
+        let frame_delays: Vec<Duration> = frame_arrivals
+            .iter()
+            .skip(first)
+            .flatten()
+            .filter_map(|frame| Some(frame.completed? - frame.first_sent))
+            .collect();
         let frames = decodable(frames, &whole).split_off(first.min(frames.len()));
         Score {
             decodable_frames: frames.iter().filter(|&&good| good).count() as f64 / frames.len().max(1) as f64,
@@ -134,33 +175,44 @@ impl Player {
             residual_loss: missed as f64 / scored.max(1) as f64,
             median_delay: delays.get(delays.len() / 2).copied().unwrap_or_default(),
             longest_delay: delays.last().copied().unwrap_or_default(),
-            frame_delay: frame_delays().sum::<Duration>() / frame_delays().count().max(1) as u32,
-            longest_frame_delay: frame_delays().max().unwrap_or_default(),
-            corrupt: self.faults[CORRUPT],
-            duplicates: self.faults[DUPLICATE],
-            reordered: self.faults[REORDERED],
+            frame_delay: frame_delays.iter().sum::<Duration>() / frame_delays.len().max(1) as u32,
+            longest_frame_delay: frame_delays.iter().max().copied().unwrap_or_default(),
+            corrupt: self.corrupt,
+            duplicates: self.duplicates,
+            reordered: self.reordered,
         }
     }
 }
 
 /// Follows the damage through the frames that depend on it.
 fn decodable(frames: &[Frame], whole: &[bool]) -> Vec<bool> {
-    // B frames that directly follow a key frame in coding order also lean on the group before it.
-    let (mut chain, mut chain_before_key) = (true, true);
-    let judge = |(frame, &whole): (&Frame, &bool)| {
-        if frame.kind == FrameType::I {
-            (chain_before_key, chain) = (chain, whole);
-            return whole;
-        }
-        if frame.kind != FrameType::B {
-            chain_before_key = true;
-            chain &= whole || frame.importance == Importance::Disposable;
-        } else if frame.importance == Importance::Reference {
-            chain_before_key &= whole;
-        }
-        whole && chain && chain_before_key
-    };
-    frames.iter().zip(whole).map(judge).collect()
+    // Whether the I and P frames since the latest I frame are intact.
+    let mut anchors_intact = true;
+    // B frames also lean on the reference B frames beside them. Those that directly follow an I frame in
+    // coding order lean on the group before it, too.
+    let mut b_references_intact = true;
+    let mut verdicts = Vec::with_capacity(frames.len());
+    for (frame, &is_whole) in frames.iter().zip(whole) {
+        verdicts.push(match frame.kind {
+            FrameType::I => {
+                b_references_intact = anchors_intact;
+                anchors_intact = is_whole;
+                is_whole
+            }
+            FrameType::P => {
+                b_references_intact = true;
+                anchors_intact &= is_whole || frame.importance == Importance::Disposable;
+                is_whole && anchors_intact
+            }
+            FrameType::B => {
+                if frame.importance == Importance::Reference {
+                    b_references_intact &= is_whole;
+                }
+                is_whole && anchors_intact && b_references_intact
+            }
+        });
+    }
+    verdicts
 }
 
 #[cfg(test)]
@@ -170,13 +222,7 @@ mod tests {
     fn verdicts(kinds: &str, lost: usize) -> String {
         let frame = |letter| {
             let kind = [FrameType::I, FrameType::P, FrameType::B]["IPB".find(letter).unwrap()];
-            Frame {
-                due: Duration::ZERO,
-                kind,
-                importance: kind.usual_importance(),
-                starts_refresh: false,
-                bytes: 1,
-            }
+            Frame::plain(Duration::ZERO, kind, 1)
         };
         let frames: Vec<_> = kinds.chars().map(frame).collect();
         let whole: Vec<_> = (0..frames.len()).map(|index| index != lost).collect();
@@ -192,11 +238,14 @@ mod tests {
 
     #[test]
     fn each_fault_is_told_apart() {
-        let (mut send_log, mut player) = (SendLog::default(), Player::default());
-        [b"a", b"b", b"c", b"c"].into_iter().for_each(|bytes| send_log.note(Time::ZERO, 0, bytes));
-        [b"b", b"a", b"c", b"c", b"c", b"x"]
-            .into_iter()
-            .for_each(|bytes| player.receive(&send_log, Time::ZERO, bytes));
-        assert_eq!(player.faults, [1, 1, 1]);
+        let mut log = SendLog::default();
+        for bytes in [b"a", b"b", b"c", b"c"] {
+            log.note(Time::ZERO, 0, bytes);
+        }
+        let mut player = Player::default();
+        for bytes in [b"b", b"a", b"c", b"c", b"c", b"x"] {
+            player.receive(&log, Time::ZERO, bytes);
+        }
+        assert_eq!((player.corrupt, player.duplicates, player.reordered), (1, 1, 1));
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use airmend_core::{Config, ConfigError, Path};
 
-use crate::frame_trace::Packaging;
+use crate::frame_trace::{FrameTrace, Packaging};
 use crate::link::LinkError;
 use crate::rig::Rig;
 use crate::score::Score;
@@ -19,7 +19,7 @@ pub enum TrialError {
     /// The cell is impossible.
     #[error(transparent)]
     Cell(#[from] LinkError),
-    /// The agents' settings are.
+    /// The agents' settings are out of range.
     #[error(transparent)]
     Agents(#[from] ConfigError),
 }
@@ -79,13 +79,13 @@ pub struct Outcome {
     pub airtime: f64,
     /// The mean length of the access point's queue.
     pub mean_queue: f64,
-    /// The repair packets sent, and the sources sent again.
+    /// The repair packets sent, and the retransmissions.
     pub repair_packets: f64,
     /// Repair packets for each block, for a policy that has blocks.
     pub repair_per_block: Option<f64>,
-    /// Packets mended for each repair packet.
+    /// Packets recovered for each repair packet.
     pub recovery_efficiency: Option<f64>,
-    /// Sources and mended packets, over sources and repair packets.
+    /// Media and recovered packets, over media and repair packets.
     pub fec_efficiency: f64,
     /// What the first receiver got.
     pub first: Score,
@@ -95,7 +95,10 @@ impl Trial {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), TrialError> {
         self.cell.check()?;
-        Ok(self.agents.iter().try_for_each(Config::check)?)
+        if let Some(config) = &self.agents {
+            config.check()?;
+        }
+        Ok(())
     }
 
     /// Sends the video.
@@ -110,41 +113,52 @@ impl Trial {
         rig.play(video.packetize(self.packaging, self.packet_size, link.seed));
         rig.run_for(link.delay + self.playout);
 
-        let (frames, cell) = (&video.film.frames, rig.medium.stats());
-        let (seconds, share) = (video.film.duration().as_secs_f64(), 1.0 / link.receivers as f64);
-        let (mut outcome, mut mended) = (Outcome { worst_decodable_frames: 1.0, ..Outcome::default() }, 0.0);
-        for player in (0..link.receivers).rev() {
-            let score = rig.score(player, frames, 0, self.playout);
+        Ok(self.measure(&rig, &video.film))
+    }
+
+    fn measure(&self, rig: &Rig<Wlan>, trace: &FrameTrace) -> Outcome {
+        let receivers = self.cell.link.receivers;
+        let weight = 1.0 / receivers as f64;
+        let seconds = trace.duration().as_secs_f64();
+        let mut outcome = Outcome { worst_decodable_frames: 1.0, ..Outcome::default() };
+        let mut recovered = 0.0;
+        // Backwards, so that the score which stays in `first` is the first receiver's.
+        for player in (0..receivers).rev() {
+            let score = rig.score(player, &trace.frames, 0, self.playout);
             let freezes = || score.frames.split(|&good| good).map(<[bool]>::len).filter(|&run| run > 0);
+            let longest_freeze = freezes().max().unwrap_or(0) as f64;
             outcome.decodable_frames += score.decodable_frames;
             outcome.worst_decodable_frames = outcome.worst_decodable_frames.min(score.decodable_frames);
-            outcome.residual_loss += share * score.residual_loss;
-            outcome.frame_delay += share * score.frame_delay.as_secs_f64();
-            outcome.longest_frame_delay += share * score.longest_frame_delay.as_secs_f64();
-            outcome.freezes += share * freezes().count() as f64;
-            outcome.longest_freeze +=
-                share * freezes().max().unwrap_or(0) as f64 * seconds / frames.len().max(1) as f64;
-            mended += share * rig.receiver(player).map_or(0, |receiver| receiver.stats().mended) as f64;
+            outcome.residual_loss += weight * score.residual_loss;
+            outcome.frame_delay += weight * score.frame_delay.as_secs_f64();
+            outcome.longest_frame_delay += weight * score.longest_frame_delay.as_secs_f64();
+            outcome.freezes += weight * freezes().count() as f64;
+            outcome.longest_freeze += weight * longest_freeze * seconds / trace.frames.len().max(1) as f64;
             outcome.first = score;
+            if let Some(receiver) = rig.receiver(player) {
+                recovered += weight * receiver.stats().mended as f64;
+            }
         }
+
         let sent = rig.sender.as_ref().map(|sender| *sender.stats()).unwrap_or_default();
-        let (sources, repair) =
-            (rig.traffic.sources.max(1) as f64, (sent.repair_symbols + sent.resent) as f64);
-        let per = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
-        let [source_airtime, added_airtime] =
-            [cell.source_airtime, cell.added_airtime].map(|time| time.as_secs_f64());
-        Ok(Outcome {
-            decodable_frames: outcome.decodable_frames / link.receivers as f64,
-            byte_overhead: (sent.added_bytes + rig.traffic.feedback_bytes) as f64
-                / rig.traffic.source_bytes.max(1) as f64,
-            airtime_overhead: per(added_airtime, source_airtime).unwrap_or(0.0),
-            airtime: per(source_airtime + added_airtime, seconds).unwrap_or(0.0).min(1.0),
+        let media_packets = rig.traffic.sources.max(1) as f64;
+        let repair_packets = (sent.repair_symbols + sent.resent) as f64;
+        let added_bytes = sent.added_bytes + rig.traffic.feedback_bytes;
+        let cell = rig.medium.stats();
+        let media_airtime = cell.source_airtime.as_secs_f64();
+        let added_airtime = cell.added_airtime.as_secs_f64();
+        let ratio = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
+        Outcome {
+            decodable_frames: outcome.decodable_frames / receivers as f64,
+            byte_overhead: added_bytes as f64 / rig.traffic.source_bytes.max(1) as f64,
+            airtime_overhead: ratio(added_airtime, media_airtime).unwrap_or(0.0),
+            airtime: ratio(media_airtime + added_airtime, seconds).unwrap_or(0.0).min(1.0),
             mean_queue: cell.mean_queue(),
-            repair_packets: repair,
-            repair_per_block: per(sent.repair_symbols as f64, sent.blocks as f64),
-            recovery_efficiency: per(mended, repair),
-            fec_efficiency: (sources + mended) / (sources + repair),
+            repair_packets,
+            repair_per_block: ratio(sent.repair_symbols as f64, sent.blocks as f64),
+            recovery_efficiency: ratio(recovered, repair_packets),
+            fec_efficiency: (media_packets + recovered) / (media_packets + repair_packets),
             ..outcome
-        })
+        }
     }
 }

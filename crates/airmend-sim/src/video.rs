@@ -17,15 +17,15 @@ use crate::video_bytes::VideoBytes;
 pub struct Video {
     /// The frames.
     pub film: FrameTrace,
-    /// Their bytes. Without them, bodies are random and pictures cannot be judged.
+    /// Their bytes. Without them, bodies are random and there is no PSNR.
     pub footage: Option<VideoBytes>,
     /// What could not be read.
     pub warnings: Vec<String>,
 }
 
 impl From<FrameTrace> for Video {
-    fn from(film: FrameTrace) -> Self {
-        Self { film, footage: None, warnings: Vec::new() }
+    fn from(trace: FrameTrace) -> Self {
+        Self { film: trace, footage: None, warnings: Vec::new() }
     }
 }
 
@@ -39,17 +39,18 @@ impl Video {
         let mut video = match Kind::of(path)? {
             Kind::Text => read_trace(Lines::open(path)?)?.film.into(),
             Kind::Video => {
-                let (film, footage) = VideoBytes::load(path, limit)?;
-                return Ok(Self { film, footage: Some(footage), warnings: Vec::new() });
+                let (trace, bytes) = VideoBytes::load(path, limit)?;
+                return Ok(Self { film: trace, footage: Some(bytes), warnings: Vec::new() });
             }
             Kind::Capture => {
                 let found = survey(File::open(path)?, hints, true)?;
-                let film =
-                    found.flows.into_iter().filter_map(|flow| flow.film).find(|film| film.frames.len() > 1);
-                let film = film.ok_or_else(|| {
-                    invalid("the capture has no stream with frames; 'airmend inspect' shows what it has")
-                })?;
-                Self { film, footage: None, warnings: found.warnings }
+                let mut traces = found.flows.into_iter().filter_map(|flow| flow.film);
+                let Some(trace) = traces.find(|trace| trace.frames.len() > 1) else {
+                    return Err(invalid(
+                        "the capture has no stream with frames; 'airmend inspect' shows what it has",
+                    ));
+                };
+                Self { film: trace, footage: None, warnings: found.warnings }
             }
         };
         video.film.frames.retain(|frame| limit.is_none_or(|limit| frame.due < limit));
@@ -64,9 +65,9 @@ impl Video {
         seed: u64,
     ) -> Box<dyn Iterator<Item = ScheduledPacket> + '_> {
         match &self.footage {
-            Some(footage) => Box::new(
-                self.film.schedule(|index, _| footage.datagrams(index).map(<[u8]>::to_vec).collect()),
-            ),
+            Some(bytes) => {
+                Box::new(self.film.schedule(|index, _| bytes.datagrams(index).map(<[u8]>::to_vec).collect()))
+            }
             None => Box::new(self.film.packetize(packaging, size, seed)),
         }
     }

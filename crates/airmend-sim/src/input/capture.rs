@@ -16,9 +16,12 @@ use super::link_layer::{self, Unreadable};
 const BUFFER: usize = 2 << 20;
 
 /// A datagram is given up if this many later fragments go by before it is whole.
-const FRAGMENT_PATIENCE: u64 = 256;
+const REASSEMBLY_WINDOW: u64 = 256;
 
+/// It bounds the memory for a pcapng file that describes interfaces without end.
 const MAX_INTERFACES: usize = 4096;
+
+const UDP_HEADER: usize = 8;
 
 pub(super) struct Captured<'a> {
     pub at: Duration,
@@ -39,7 +42,7 @@ struct Interface {
 struct Dissector {
     fragments: IpDefragPool<u64>,
     fragment_count: u64,
-    filled: Vec<u8>,
+    padded: Vec<u8>,
     at: Duration,
     packets: u64,
     cut_short: u64,
@@ -51,10 +54,11 @@ struct Dissector {
 pub(super) fn read_capture(file: impl Read + Send, take: Take<'_>) -> Result<Vec<String>, InputError> {
     let mut reader = pcap_parser::create_reader(BUFFER, file)
         .map_err(|_| invalid("the capture's header is damaged or cut off"))?;
-    let (mut interfaces, mut dissector) = (Vec::new(), Dissector::default());
-    let mut has_blocks = false;
+    let mut interfaces = Vec::new();
+    let mut dissector = Dissector::default();
+    let mut is_pcapng = false;
     let ending = loop {
-        if has_blocks && is_short_block(reader.data()) {
+        if is_pcapng && is_short_block(reader.data()) {
             break Some("is damaged");
         }
         let (len, block) = match reader.next() {
@@ -83,15 +87,15 @@ pub(super) fn read_capture(file: impl Read + Send, take: Take<'_>) -> Result<Vec
                 dissector.dissect(interfaces.first(), interfaces.first().map(ticks), record.data, take)?;
             }
             PcapBlockOwned::NG(Block::SectionHeader(_)) => {
-                has_blocks = true;
+                is_pcapng = true;
                 interfaces.clear();
             }
             PcapBlockOwned::NG(Block::InterfaceDescription(described))
                 if interfaces.len() < MAX_INTERFACES =>
             {
                 // The high bit chooses powers of two over powers of ten.
-                let (base, power) =
-                    (if described.if_tsresol < 0x80 { 10u64 } else { 2 }, described.if_tsresol & 0x7f);
+                let base: u64 = if described.if_tsresol < 0x80 { 10 } else { 2 };
+                let power = described.if_tsresol & 0x7f;
                 interfaces.push(Interface {
                     link_type: described.linktype.0,
                     ticks_per_second: base.saturating_pow(power.into()),
@@ -142,11 +146,14 @@ impl Dissector {
         match unwrapped {
             Ok(()) => {}
             Err(Unreadable::Encrypted) => self.encrypted += 1,
-            Err(Unreadable::LinkType) => _ = self.unknown_links.insert(link_type & 0xffff),
+            Err(Unreadable::LinkType) => {
+                self.unknown_links.insert(link_type & 0xffff);
+            }
         }
         result
     }
 
+    /// Returns what `take` did, or `None` if the packet completes no UDP datagram.
     fn on_ip(&mut self, packet: &[u8], take: Take<'_>) -> Option<Result<(), InputError>> {
         let sliced = LaxSlicedPacket::from_ip(packet).ok()?;
         let ends: [IpAddr; 2] = match sliced.net.as_ref()? {
@@ -160,8 +167,8 @@ impl Dissector {
         }
         self.fragment_count += 1;
         let count = self.fragment_count;
-        if count.is_multiple_of(FRAGMENT_PATIENCE / 4) {
-            self.fragments.retain(|&latest| latest + FRAGMENT_PATIENCE > count);
+        if count.is_multiple_of(REASSEMBLY_WINDOW / 4) {
+            self.fragments.retain(|&latest| latest + REASSEMBLY_WINDOW > count);
         }
         let whole =
             self.fragments.process_sliced_packet(&SlicedPacket::from_ip(packet).ok()?, count, ()).ok()??;
@@ -176,36 +183,46 @@ impl Dissector {
         datagram: &[u8],
         take: Take<'_>,
     ) -> Option<Result<(), InputError>> {
-        let (header, captured) = datagram.split_first_chunk::<8>()?;
-        let [from_port, to_port, len, _] =
-            std::array::from_fn(|word| u16::from_be_bytes(header.as_chunks().0[word]));
-        let len = usize::from(len).checked_sub(8).unwrap_or(captured.len());
-        // Zeros stand in for what the snap length cut off, which keeps sizes and rates right.
-        let payload = captured.get(..len).unwrap_or_else(|| {
+        let (header, captured) = datagram.split_first_chunk::<UDP_HEADER>()?;
+        let field = |at: usize| u16::from_be_bytes([header[at], header[at + 1]]);
+        let len = usize::from(field(4)).checked_sub(UDP_HEADER).unwrap_or(captured.len());
+        let payload = if len <= captured.len() {
+            &captured[..len]
+        } else {
+            // Zeros stand in for what the snap length cut off, which keeps sizes and rates right.
             self.cut_short += 1;
-            self.filled.clear();
-            self.filled.extend(captured.iter().copied().chain(std::iter::repeat(0)).take(len));
-            &self.filled
-        });
+            self.padded.clear();
+            self.padded.extend_from_slice(captured);
+            self.padded.resize(len, 0);
+            &self.padded
+        };
         Some(take(Captured {
             at: self.at,
-            source: (from, from_port).into(),
-            destination: (to, to_port).into(),
+            source: (from, field(0)).into(),
+            destination: (to, field(2)).into(),
             payload,
         }))
     }
 
     fn warnings(self, ending: Option<&str>) -> Vec<String> {
         let Self { packets, cut_short, encrypted, unknown_links, .. } = self;
-        let links = unknown_links
-            .iter()
-            .take(8)
-            .map(|link| format!("packets of link type {link} were skipped, as it is not supported"));
-        let warnings = [
-            ending.map(|fault| format!("the capture {fault} after packet {packets}; it was read up to there")),
-            (cut_short > 0).then(|| format!("{cut_short} datagrams were cut by the snap length, so codecs and frame types may be missed")),
-            (encrypted > 0).then(|| format!("{encrypted} Wi-Fi frames are encrypted and were skipped; capture on a managed interface")),
-        ];
-        warnings.into_iter().flatten().chain(links).collect()
+        let mut warnings = Vec::new();
+        if let Some(fault) = ending {
+            warnings.push(format!("the capture {fault} after packet {packets}; it was read up to there"));
+        }
+        if cut_short > 0 {
+            warnings.push(format!(
+                "{cut_short} datagrams were cut by the snap length, so codecs and frame types may be missed"
+            ));
+        }
+        if encrypted > 0 {
+            warnings.push(format!(
+                "{encrypted} Wi-Fi frames are encrypted and were skipped; capture on a managed interface"
+            ));
+        }
+        for link in unknown_links.iter().take(8) {
+            warnings.push(format!("packets of link type {link} were skipped, as it is not supported"));
+        }
+        warnings
     }
 }

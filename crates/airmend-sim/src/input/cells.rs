@@ -22,20 +22,27 @@ impl Splitter {
         };
         let Some(reader) = &mut self.0 else { return line.split_whitespace().map(tidy).collect() };
         reader.reset();
-        let (mut input, mut cells) = (line.as_bytes(), Vec::new());
-        let (mut output, mut len) = (vec![0; line.len() + 1], 0);
+        let mut input = line.as_bytes();
+        let mut cells = Vec::new();
+        let mut field = vec![0; line.len() + 1];
+        let mut len = 0;
         loop {
-            let (result, read, written) = reader.read_field(input, &mut output[len..]);
-            (input, len) = (&input[read..], len + written);
+            let (result, read, written) = reader.read_field(input, &mut field[len..]);
+            input = &input[read..];
+            len += written;
             match result {
+                // The next call, with no input, ends the last field.
                 ReadFieldResult::InputEmpty => {}
                 ReadFieldResult::Field { .. } => {
-                    cells.push(tidy(&String::from_utf8_lossy(&output[..std::mem::take(&mut len)])))
+                    cells.push(tidy(&String::from_utf8_lossy(&field[..len])));
+                    len = 0;
                 }
                 ReadFieldResult::OutputFull | ReadFieldResult::End => break,
             }
         }
-        cells.truncate(cells.iter().rposition(|cell| !cell.is_empty()).map_or(0, |last| last + 1));
+        while cells.last().is_some_and(String::is_empty) {
+            cells.pop();
+        }
         cells
     }
 }
@@ -73,8 +80,10 @@ pub(super) struct WholeNumbers {
 impl WholeNumbers {
     pub fn read(&mut self, cell: &str) -> Result<u64, String> {
         let text = without_spacing(cell);
-        if let Some(value) =
-            decimal(cell).filter(|value| text.contains(['e', 'E']) && *value >= 0.0 && value.fract() == 0.0)
+        if text.contains(['e', 'E'])
+            && let Some(value) = decimal(cell)
+            && value >= 0.0
+            && value.fract() == 0.0
         {
             return Ok(value as u64);
         }
@@ -88,9 +97,12 @@ impl WholeNumbers {
                     "the size '{cell}' may be {whole} or {whole}000; save it without separators"
                 ));
             }
-            [whole, "000"] if whole.len() > 3 => _ = groups.pop(),
+            // Zeros that cannot be a group of thousands are a fraction: 1200.000, or 1,200.00.
+            [whole, "000"] if whole.len() > 3 => {
+                groups.pop();
+            }
             [.., _, fraction] if fraction.len() != 3 && fraction.bytes().all(|digit| digit == b'0') => {
-                _ = groups.pop()
+                groups.pop();
             }
             _ => self.is_unpadded = true,
         }

@@ -38,10 +38,10 @@ impl Default for Census {
 }
 
 impl Census {
-    /// Counts a film that is sent in datagrams with this much payload.
-    pub fn of(film: &FrameTrace, payload: usize) -> Self {
+    /// Counts a trace that is sent in datagrams with this much payload.
+    pub fn of(trace: &FrameTrace, payload: usize) -> Self {
         let mut census = Self::default();
-        for frame in &film.frames {
+        for frame in &trace.frames {
             let packets = frame.bytes.div_ceil(payload).max(1) as u32;
             let mut summary =
                 FrameSummary::new(Duration::ZERO, frame.kind, frame.importance, packets, frame.bytes);
@@ -56,7 +56,9 @@ impl Census {
         of_type.frames += 1;
         of_type.bytes += frame.bytes as u64;
         of_type.largest = of_type.largest.max(frame.bytes);
-        self.key_frames += u64::from(frame.importance == Importance::Key && frame.kind.is_some());
+        if frame.importance == Importance::Key && frame.kind.is_some() {
+            self.key_frames += 1;
+        }
         self.structure.learn(frame);
     }
 

@@ -11,7 +11,7 @@ use airmend_media::FrameType;
 
 use super::error::{InputError, invalid};
 use super::limits::MAX_FRAMES;
-use crate::frame_trace::FrameTrace;
+use crate::frame_trace::{FrameTrace, USUAL_FPS};
 
 /// ffmpeg takes almost any file with a fitting name for one of these.
 const TEXT_ART: [&str; 4] = ["ansi", "bintext", "xbin", "idf"];
@@ -77,16 +77,7 @@ fn field<'a>(line: &'a str, key: &str) -> Option<&'a str> {
 
 fn probe(path: &Path, entries: &str) -> Tool {
     let mut tool = Tool::new("ffprobe");
-    tool.command.args([
-        "-threads",
-        "0",
-        "-skip_loop_filter",
-        "all",
-        "-select_streams",
-        "V:0",
-        "-of",
-        "compact",
-    ]);
+    tool.command.args("-threads 0 -skip_loop_filter all -select_streams V:0 -of compact".split(' '));
     tool.command.args(["-show_entries", entries]).args(source_arguments(path));
     tool
 }
@@ -114,7 +105,7 @@ pub(crate) fn read_stream(text: &str) -> Result<(String, Duration), InputError> 
     });
     Ok((
         field(line, "codec_name").unwrap_or_default().into(),
-        Duration::from_secs_f64(interval.unwrap_or(1.0 / 30.0)),
+        Duration::from_secs_f64(interval.unwrap_or(1.0 / f64::from(USUAL_FPS))),
     ))
 }
 
@@ -131,23 +122,24 @@ pub struct VideoFile {
 /// Has ffprobe decode a file's first video stream.
 pub fn read_video(path: &Path) -> Result<VideoFile, InputError> {
     let (codec, interval) = probe_stream(path)?;
-    let film = probe(path, "packet=size:frame=pict_type,pkt_size,key_frame")
+    let trace = probe(path, "packet=size:frame=pict_type,pkt_size,key_frame")
         .run(|output| read_frames(output, interval))?;
-    if film.frames.is_empty() {
+    if trace.frames.is_empty() {
         return Err(invalid("ffprobe could decode no frame of its video"));
     }
-    Ok(VideoFile { codec, film })
+    Ok(VideoFile { codec, film: trace })
 }
 
 pub(crate) fn read_frames(output: &mut dyn BufRead, interval: Duration) -> Result<FrameTrace, InputError> {
-    let (mut frames, mut packets) = (Vec::new(), VecDeque::new());
+    let mut frames = Vec::new();
+    let mut packet_sizes = VecDeque::new();
     // By type, as only the frames of one type keep their order when display order becomes coding order.
     let mut refreshes: [VecDeque<bool>; 3] = Default::default();
     for line in output.lines() {
         let line = line?;
-        // ffprobe's numbers have 32 bits. Larger ones would overflow the sums over a film.
+        // ffprobe's numbers have 32 bits. Larger ones would overflow the sums over a trace.
         let number = |key| Some(field(&line, key)?.parse::<u32>().ok()? as usize);
-        packets.extend(number("size"));
+        packet_sizes.extend(number("size"));
         let Some(kind) = field(&line, "pict_type") else { continue };
         let kind = match kind {
             "I" | "i" | "?" => FrameType::I,
@@ -160,14 +152,14 @@ pub(crate) fn read_frames(output: &mut dyn BufRead, interval: Duration) -> Resul
         // Intra refresh shows as a key frame that is not an I frame.
         refreshes[kind as usize].push_back(kind != FrameType::I && number("key_frame") == Some(1));
         // The AV1 decoders leave a frame's size at zero. They take one packet for each frame, in order.
-        let packet = packets.pop_front();
+        let packet = packet_sizes.pop_front();
         frames.push((kind, number("pkt_size").filter(|&size| size > 0).or(packet).unwrap_or(0)));
     }
-    let mut film = FrameTrace::from_types(frames, interval, true);
-    for frame in &mut film.frames {
+    let mut trace = FrameTrace::from_types(frames, interval, true);
+    for frame in &mut trace.frames {
         frame.starts_refresh = refreshes[frame.kind as usize].pop_front() == Some(true);
     }
-    Ok(film)
+    Ok(trace)
 }
 
 #[cfg(test)]
@@ -178,10 +170,10 @@ mod tests {
     fn the_start_of_a_refresh_stays_with_its_frame_when_b_frames_move() {
         let shown = [("I", 1), ("B", 0), ("P", 1), ("B", 0), ("P", 0)];
         let output = shown.map(|(kind, key)| format!("frame|key_frame={key}|pict_type={kind}\n")).concat();
-        let film = read_frames(&mut output.as_bytes(), Duration::from_secs(1)).unwrap();
-        let starts: Vec<_> = film.frames.iter().map(|frame| frame.starts_refresh).collect();
+        let trace = read_frames(&mut output.as_bytes(), Duration::from_secs(1)).unwrap();
+        let starts: Vec<_> = trace.frames.iter().map(|frame| frame.starts_refresh).collect();
         assert_eq!(
-            (film.frames[1].kind, &starts[..]),
+            (trace.frames[1].kind, &starts[..]),
             (FrameType::P, &[false, true, false, false, false][..])
         );
     }
@@ -189,8 +181,8 @@ mod tests {
     #[test]
     fn a_size_that_ffprobe_cannot_mean_is_unknown() {
         let output = format!("packet|size={0}\nframe|pkt_size={0}|pict_type=I\n", u64::MAX).repeat(2);
-        let film = read_frames(&mut output.as_bytes(), Duration::from_secs(1)).unwrap();
-        let census = crate::input::Census::of(&film, 1200);
+        let trace = read_frames(&mut output.as_bytes(), Duration::from_secs(1)).unwrap();
+        let census = crate::input::Census::of(&trace, 1200);
         assert_eq!((census.frames(), census.bytes()), (2, 0));
     }
 }

@@ -2,7 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-/// A packet this far out of order still fills its gap, and a number this far ahead starts a new run.
+/// A packet this far out of order still fills its gap, and a number this far ahead is a restart. It is RFC 3550's
+/// `MAX_DROPOUT`.
 const WINDOW: i64 = 3000;
 
 /// The losses of one stream.
@@ -38,6 +39,13 @@ impl LossPattern {
     }
 }
 
+/// Consecutive sequence numbers that were all lost, or all received.
+#[derive(Clone, Copy, Debug, Default)]
+struct Run {
+    is_lost: bool,
+    len: u64,
+}
+
 /// Finds the gaps in 16-bit sequence numbers.
 #[derive(Debug, Default)]
 pub(super) struct GapFinder {
@@ -47,8 +55,8 @@ pub(super) struct GapFinder {
     settled: i64,
     /// Numbers after that which have not come, in order.
     open: VecDeque<i64>,
-    /// Whether the settled numbers end in a loss, and the length of that run.
-    run: (bool, u64),
+    /// The run in which the settled numbers end.
+    run: Run,
     pattern: LossPattern,
 }
 
@@ -69,15 +77,16 @@ impl GapFinder {
         let newest = self.newest.unwrap_or(-1);
         if advance.abs() >= WINDOW {
             self.settle_before(newest + 1);
-            (self.newest, self.settled) = (Some(sequence.into()), sequence.into());
+            self.newest = Some(sequence.into());
+            self.settled = sequence.into();
         } else if advance > 0 {
             self.open.extend(newest + 1..newest + advance);
             self.newest = Some(newest + advance);
             self.settle_before(newest + advance - WINDOW);
         } else if let Ok(index) = self.open.binary_search(&(newest + advance)) {
             self.open.remove(index);
-        } else {
-            self.pattern.duplicates += u64::from(newest + advance >= self.settled);
+        } else if newest + advance >= self.settled {
+            self.pattern.duplicates += 1;
         }
     }
 
@@ -89,25 +98,35 @@ impl GapFinder {
     fn settle_before(&mut self, end: i64) {
         while self.settled < end {
             let is_lost = self.open.front() == Some(&self.settled);
-            self.open.drain(..usize::from(is_lost));
-            self.settled += 1;
-            let pattern = &mut self.pattern;
-            match self.run {
-                (true, len) if !is_lost => *pattern.bursts.entry(len).or_default() += 1,
-                (false, len @ 1..) if is_lost && pattern.missing > 0 => {
-                    *pattern.distances.entry(1 << len.ilog2()).or_default() += 1;
-                    pattern.distance_sum += len;
-                }
-                _ => {}
+            if is_lost {
+                self.open.pop_front();
             }
-            self.run = (is_lost, if self.run.0 == is_lost { self.run.1 + 1 } else { 1 });
-            pattern.expected += 1;
-            pattern.missing += u64::from(is_lost);
-            pattern
-                .record
-                .iter_mut()
-                .filter(|record| record.len() < Self::MAX_RECORD)
-                .for_each(|record| record.push(is_lost));
+            self.settled += 1;
+            if is_lost != self.run.is_lost {
+                self.end_run();
+                self.run = Run { is_lost, len: 0 };
+            }
+            self.run.len += 1;
+            self.pattern.expected += 1;
+            if is_lost {
+                self.pattern.missing += 1;
+            }
+            if let Some(record) = &mut self.pattern.record
+                && record.len() < Self::MAX_RECORD
+            {
+                record.push(is_lost);
+            }
+        }
+    }
+
+    fn end_run(&mut self) {
+        let Run { is_lost, len } = self.run;
+        if is_lost {
+            *self.pattern.bursts.entry(len).or_default() += 1;
+        } else if self.pattern.missing > 0 {
+            // The packets before the first loss are not between two bursts.
+            *self.pattern.distances.entry(1 << len.ilog2()).or_default() += 1;
+            self.pattern.distance_sum += len;
         }
     }
 }
@@ -119,9 +138,9 @@ mod tests {
     #[test]
     fn bursts_and_distances_survive_a_wrap_reordering_copies_and_a_restart() {
         let mut finder = GapFinder::new(false);
-        [65_533, 65_534, 1, 3, 2, 3, 4, 5, 6, 8, 30_000, 30_001]
-            .into_iter()
-            .for_each(|sequence| finder.add(sequence));
+        for sequence in [65_533, 65_534, 1, 3, 2, 3, 4, 5, 6, 8, 30_000, 30_001] {
+            finder.add(sequence);
+        }
         let pattern = finder.finish();
         assert_eq!((pattern.expected, pattern.missing, pattern.duplicates), (14, 3, 1));
         assert_eq!((pattern.mean_burst(), pattern.mean_distance()), (Some(1.5), Some(6.0)));

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use airmend_media::Hints;
@@ -12,7 +12,7 @@ use super::kind::Kind;
 use super::survey::survey;
 use super::text::Lines;
 use crate::loss::Loss;
-use crate::wlan::Capacity;
+use crate::wlan::{Capacity, Sample};
 
 /// The most packets or samples in one record.
 const MAX_RECORD: u64 = 10_000_000;
@@ -27,7 +27,9 @@ fn puts_sequence_later(header: &str) -> bool {
 
 /// Calls `take` with the cells of each line. Comments, and one header without a number in it, are left out.
 fn rows(path: &Path, mut take: impl FnMut(Vec<String>) -> Result<(), String>) -> Result<(), InputError> {
-    let (mut count, mut has_margin) = (0, None);
+    let mut count = 0;
+    // Whether the rows start with an empty column. The first row decides.
+    let mut has_margin = None;
     for line in Lines::open(path)? {
         let (number, text) = line?;
         let text = text.split('#').next().unwrap_or_default().replace('"', "");
@@ -37,11 +39,11 @@ fn rows(path: &Path, mut take: impl FnMut(Vec<String>) -> Result<(), String>) ->
             continue;
         }
         // An empty column may stand before all rows. Before only some, it is a missing value.
-        if starts_empty && !*has_margin.get_or_insert(true) {
+        let has_margin = *has_margin.get_or_insert(starts_empty);
+        if starts_empty && !has_margin {
             return Err(at_line(number, "its first cell is empty"));
         }
-        has_margin.get_or_insert(false);
-        // Where something else parts the cells, a comma is a decimal sign.
+        // Where something else separates the cells, a comma is a decimal sign.
         let spaced = line.contains([';', '\t']) || line.contains(' ') && !line.contains(", ");
         let text = line.replace(',', if spaced { "." } else { " " }).replace(';', " ");
         count += 1;
@@ -63,7 +65,9 @@ fn rows(path: &Path, mut take: impl FnMut(Vec<String>) -> Result<(), String>) ->
 
 /// The sequence numbers in a log, with those of 16 bits unwrapped.
 fn received_numbers(path: &Path) -> Result<Vec<u64>, InputError> {
-    let (mut numbers, mut wraps) = (Vec::<u64>::new(), 0);
+    const CYCLE: u64 = 1 << 16;
+    let mut numbers: Vec<u64> = Vec::new();
+    let mut wraps = 0;
     rows(path, |cells| {
         let cell = cells.first().map_or("", String::as_str);
         // A spreadsheet may write 12 as 12.0 or 1.2E+01.
@@ -72,9 +76,12 @@ fn received_numbers(path: &Path) -> Result<Vec<u64>, InputError> {
             cell.parse().ok().filter(is_whole).ok_or_else(|| format!("'{cell}' is no sequence number"))?
                 as u64;
         let previous = numbers.last().copied().unwrap_or(0);
-        wraps += u64::from(number < 1 << 16 && number + (wraps << 16) + (1 << 15) < previous);
-        let is_from_before_the_wrap = wraps > 0 && number + (wraps << 16) > previous + (1 << 15);
-        numbers.push(number + ((wraps - u64::from(is_from_before_the_wrap)) << 16));
+        if number < CYCLE && number + wraps * CYCLE + CYCLE / 2 < previous {
+            wraps += 1;
+        }
+        let extended = number + wraps * CYCLE;
+        let is_from_before_the_wrap = wraps > 0 && extended > previous + CYCLE / 2;
+        numbers.push(if is_from_before_the_wrap { extended - CYCLE } else { extended });
         Ok(())
     })?;
     if numbers.len() > 4 && numbers.iter().all(|&number| number <= 1) {
@@ -85,11 +92,40 @@ fn received_numbers(path: &Path) -> Result<Vec<u64>, InputError> {
 
 fn record(numbers: &[u64], span: &RangeInclusive<u64>) -> Loss {
     let mut lost = vec![true; (span.end() - span.start() + 1) as usize];
-    numbers
-        .iter()
-        .filter(|number| span.contains(number))
-        .for_each(|number| lost[(number - span.start()) as usize] = false);
+    for number in numbers.iter().filter(|number| span.contains(number)) {
+        lost[(number - span.start()) as usize] = false;
+    }
     Loss::Replay(lost.into())
+}
+
+/// The log in each file of a folder that is not hidden, in the order of their names.
+fn logs_in(folder: &Path) -> Result<Vec<Vec<u64>>, InputError> {
+    let mut names = Vec::new();
+    for entry in folder.read_dir()? {
+        let entry = entry?;
+        if entry.path().is_file() && !entry.file_name().to_string_lossy().starts_with('.') {
+            names.push(entry.file_name());
+        }
+    }
+    if names.is_empty() {
+        return Err(invalid("the folder has no files"));
+    }
+    names.sort();
+    names
+        .iter()
+        .map(|name| {
+            received_numbers(&folder.join(name))
+                .map_err(|error| invalid(format!("{}: {error}", name.display())))
+        })
+        .collect()
+}
+
+fn loss_in_capture(path: &Path) -> Result<Loss, InputError> {
+    let flows = survey(File::open(path)?, &|_| Hints::default(), true)?.flows;
+    match flows.into_iter().find_map(|flow| flow.loss?.record) {
+        Some(lost) if !lost.is_empty() => Ok(Loss::Replay(lost.into())),
+        _ => Err(invalid("the capture has no RTP stream, so its gaps cannot be counted")),
+    }
 }
 
 /// The loss at each receiver: the gaps in a capture's largest RTP stream, in a log of the sequence numbers
@@ -98,37 +134,18 @@ fn record(numbers: &[u64], span: &RangeInclusive<u64>) -> Loss {
 /// A log covers `sent` packets, numbered from 0. Without that, it runs from the lowest number to the highest.
 pub fn read_loss(path: &Path, sent: Option<u32>) -> Result<Vec<Loss>, InputError> {
     let logs = if path.is_dir() {
-        let mut files =
-            path.read_dir()?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<PathBuf>, InputError>>()?;
-        files.retain(|file| {
-            file.is_file() && !file.file_name().unwrap_or_default().to_string_lossy().starts_with('.')
-        });
-        files.sort();
-        let named = |file: &PathBuf| {
-            received_numbers(file).map_err(|error| {
-                invalid(format!("{}: {error}", file.file_name().unwrap_or_default().display()))
-            })
-        };
-        files.iter().map(named).collect::<Result<Vec<_>, _>>()?
+        logs_in(path)?
     } else if path.metadata()?.len() == 0 {
         vec![Vec::new()]
     } else {
         match Kind::of(path)? {
             Kind::Text => vec![received_numbers(path)?],
             Kind::Video => return Err(invalid("this is neither a capture nor a list of sequence numbers")),
-            Kind::Capture => {
-                let flows = survey(File::open(path)?, &|_| Hints::default(), true)?.flows;
-                let lost =
-                    flows.into_iter().find_map(|flow| flow.loss?.record).filter(|lost| !lost.is_empty());
-                let lost = lost
-                    .ok_or_else(|| invalid("the capture has no RTP stream, so its gaps cannot be counted"))?;
-                return Ok(vec![Loss::Replay(lost.into())]);
-            }
+            Kind::Capture => return Ok(vec![loss_in_capture(path)?]),
         }
     };
     let all = || logs.iter().flatten().copied();
     let span = match (sent, all().min().zip(all().max())) {
-        _ if logs.is_empty() => return Err(invalid("the folder has no files")),
         (Some(sent), _) => 0..=u64::from(sent.max(1)) - 1,
         (None, Some((first, last))) => first..=last,
         (None, None) => {
@@ -163,16 +180,17 @@ pub fn read_capacity(path: &Path) -> Result<Capacity, InputError> {
     let [(first, _), .., (last, _)] = points[..] else {
         return Err(invalid("it needs at least two samples"));
     };
-    let end = last + (last - first) / (points.len() - 1) as f64;
-    let ends = || points[1..].iter().map(|&(time, _)| time).chain([end]);
-    if ends().zip(&points).map(|(end, (start, rate))| rate * (end - start)).sum::<f64>() < 1e3 * (end - first)
-    {
+    // The last rate holds for the mean interval.
+    let last_end = last + (last - first) / (points.len() - 1) as f64;
+    let mut samples = Vec::new();
+    let mut bits = 0.0;
+    for (index, &(start, bits_per_second)) in points.iter().enumerate() {
+        let end = points.get(index + 1).map_or(last_end, |&(next_start, _)| next_start);
+        bits += bits_per_second * (end - start);
+        samples.push(Sample { end: Duration::from_secs_f64(end - first), bits_per_second });
+    }
+    if bits < 1e3 * (last_end - first) {
         return Err(invalid("its mean rate is under 1 kbit/s"));
     }
-    Ok(Capacity {
-        samples: ends()
-            .zip(&points)
-            .map(|(end, &(_, rate))| (Duration::from_secs_f64(end - first), rate))
-            .collect(),
-    })
+    Ok(Capacity { samples: samples.into() })
 }

@@ -3,9 +3,11 @@
 //! It reads the file twice. The first pass finds the SSRCs and codecs, so that the second can count from
 //! each stream's very first packet.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::io::{Read, Seek};
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use airmend_core::is_own_packet;
@@ -20,14 +22,17 @@ use super::census::Census;
 use super::error::{InputError, invalid};
 use super::gaps::{GapFinder, LossPattern};
 use super::limits::MAX_FRAMES;
-use super::reorder::Reorderer;
-use crate::frame_trace::{Frame, FrameTrace};
+use super::reorder::ReorderBuffer;
+use crate::frame_trace::{Frame, FrameTrace, USUAL_FPS};
 
 /// The most streams in a capture. It keeps the memory under 100 MB.
 const MAX_STREAMS: usize = 20_000;
 
 /// The most SSRCs between two ports. Further ones count as plain UDP.
 const MAX_SSRCS: usize = 64;
+
+/// The recent datagrams between two ports among which two of one SSRC must turn up, to show an RTP stream.
+const MAX_CANDIDATES: usize = 32;
 
 /// The RTP clock of all video formats.
 const VIDEO_CLOCK: f64 = 90_000.0;
@@ -86,19 +91,49 @@ enum Key {
     Plain,
 }
 
+/// How much time an RTP stream's own timestamps cover, in their ticks.
+#[derive(Clone, Copy)]
+struct MediaClock {
+    previous: u32,
+    elapsed: i64,
+    /// The greatest `elapsed`. B frames make it step back.
+    span: i64,
+}
+
+impl MediaClock {
+    fn new(timestamp: u32) -> Self {
+        Self { previous: timestamp, elapsed: 0, span: 0 }
+    }
+
+    fn advance(&mut self, timestamp: u32) {
+        let step = i64::from(timestamp.wrapping_sub(self.previous) as i32);
+        // A leap of over a minute is a restart, not time that has passed.
+        if step.abs() < 60 * VIDEO_CLOCK as i64 {
+            self.elapsed += step;
+        }
+        self.previous = timestamp;
+        self.span = self.span.max(self.elapsed);
+    }
+}
+
+/// The header of a datagram that may be RTP.
+struct Candidate {
+    ssrc: u32,
+    sequence: u16,
+}
+
 #[derive(Default)]
 struct Totals {
     packets: u64,
     repeats: u64,
     /// The hash of the latest datagram.
     latest: Option<u64>,
-    order: Reorderer,
+    order: ReorderBuffer,
     bytes: u64,
     largest: usize,
-    /// The earliest and latest time in the capture.
-    times: Option<(Duration, Duration)>,
-    /// The latest RTP timestamp, that one widened, and the greatest such.
-    clock: Option<(u32, i64, i64)>,
+    /// From the earliest to the latest time in the capture.
+    times: Option<Range<Duration>>,
+    clock: Option<MediaClock>,
     census: Census,
     gaps: GapFinder,
     frames: Option<Vec<FrameSummary>>,
@@ -113,8 +148,16 @@ struct Stream {
 #[derive(Default)]
 struct Ports {
     streams: Vec<Stream>,
-    /// The SSRC and sequence number of recent datagrams that may be RTP.
-    candidates: Vec<(u32, u16)>,
+    /// The newest first.
+    candidates: Vec<Candidate>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pass {
+    /// Finds the SSRCs and codecs.
+    Detect,
+    /// Counts packets and frames.
+    Count,
 }
 
 struct Surveyor<'a> {
@@ -122,7 +165,7 @@ struct Surveyor<'a> {
     hints: &'a dyn Fn(u16) -> Hints,
     streams: usize,
     held_bytes: usize,
-    is_first_pass: bool,
+    pass: Pass,
 }
 
 /// Describes a capture. `hints` gives the overrides for a destination port.
@@ -134,7 +177,7 @@ pub fn survey(
     in_detail: bool,
 ) -> Result<Survey, InputError> {
     let mut surveyor =
-        Surveyor { ports: HashMap::new(), hints, streams: 0, held_bytes: 0, is_first_pass: true };
+        Surveyor { ports: HashMap::new(), hints, streams: 0, held_bytes: 0, pass: Pass::Detect };
     read_capture(&mut file, &mut |datagram| surveyor.take(&datagram))?;
     for stream in surveyor.ports.values_mut().flat_map(|ports| &mut ports.streams) {
         let in_detail = in_detail
@@ -144,20 +187,18 @@ pub fn survey(
         stream.totals =
             Totals { gaps: GapFinder::new(in_detail), frames: in_detail.then(Vec::new), ..Totals::default() };
     }
-    (surveyor.is_first_pass, surveyor.held_bytes) = (false, 0);
+    surveyor.pass = Pass::Count;
+    surveyor.held_bytes = 0;
     file.rewind()?;
     let warnings = read_capture(&mut file, &mut |datagram| surveyor.take(&datagram))?;
 
-    let streams = surveyor
-        .ports
-        .into_iter()
-        .flat_map(|(ends, ports)| ports.streams.into_iter().map(move |stream| (ends, stream)));
-    let mut flows: Vec<_> = streams
-        .filter(|(_, stream)| stream.totals.packets > 0)
-        .map(|(ends, stream)| stream.describe(ends))
-        .collect();
+    let mut flows = Vec::new();
+    for (ends, ports) in surveyor.ports {
+        let seen = ports.streams.into_iter().filter(|stream| stream.totals.packets > 0);
+        flows.extend(seen.map(|stream| stream.describe(ends)));
+    }
     flows.sort_by_key(|flow| {
-        (flow.content != Content::Video, u64::MAX - flow.bytes, flow.source, flow.destination, flow.rtp)
+        (flow.content != Content::Video, Reverse(flow.bytes), flow.source, flow.destination, flow.rtp)
     });
     Ok(Survey { flows, warnings })
 }
@@ -166,7 +207,7 @@ impl Surveyor<'_> {
     fn take(&mut self, datagram: &Captured<'_>) -> Result<(), InputError> {
         let ports = self.ports.entry((datagram.source, datagram.destination)).or_default();
         let rtp = Rtp::parse(datagram.payload)
-            .filter(|rtp| ports.is_known(rtp) || self.is_first_pass && ports.proves(rtp));
+            .filter(|rtp| ports.is_known(rtp) || self.pass == Pass::Detect && ports.proves(rtp));
         let key = match rtp {
             Some(rtp) => Key::Rtp(rtp.ssrc()),
             None if is_own_packet(datagram.payload) => Key::Airmend,
@@ -188,10 +229,10 @@ impl Surveyor<'_> {
                 ports.streams.len() - 1
             }
         };
-        let is_repeat = rtp.is_some_and(|rtp| {
+        let is_retransmission = rtp.is_some_and(|rtp| {
             ports.streams.iter().any(|other| other.key != key && other.classifier.is_repeated_by(&rtp))
         });
-        ports.streams[index].take(datagram, rtp, is_repeat, &mut self.held_bytes);
+        ports.streams[index].take(datagram, rtp, is_retransmission, &mut self.held_bytes);
         Ok(())
     }
 }
@@ -203,35 +244,36 @@ impl Ports {
 
     /// Whether these ports carry much that is not RTP, some of which will look like RTCP by chance.
     fn is_opaque(&self) -> bool {
-        let mut keys = self.streams.iter().map(|stream| (stream.key, stream.totals.packets));
-        keys.clone().all(|(key, _)| !matches!(key, Key::Rtp(_)))
-            && keys.any(|(key, packets)| key == Key::Plain && packets > 0)
+        let has_rtp = self.streams.iter().any(|stream| matches!(stream.key, Key::Rtp(_)));
+        !has_rtp && self.streams.iter().any(|stream| stream.key == Key::Plain && stream.totals.packets > 0)
     }
 
+    /// Whether this packet and a recent one show an RTP stream. It is remembered for those that follow.
     fn proves(&mut self, rtp: &Rtp<'_>) -> bool {
         let is_proven = self
             .candidates
             .iter()
-            .any(|&(ssrc, sequence)| ssrc == rtp.ssrc() && Rtp::are_close(rtp.sequence(), sequence));
-        self.candidates.truncate(31);
-        self.candidates.insert(0, (rtp.ssrc(), rtp.sequence()));
+            .any(|earlier| earlier.ssrc == rtp.ssrc() && Rtp::are_close(rtp.sequence(), earlier.sequence));
+        self.candidates.truncate(MAX_CANDIDATES - 1);
+        self.candidates.insert(0, Candidate { ssrc: rtp.ssrc(), sequence: rtp.sequence() });
         is_proven && self.streams.len() < MAX_SSRCS
     }
 }
 
 impl Totals {
     fn classify(&mut self, classifier: &mut Classifier, at: Duration, packet: &[u8]) {
-        Rtp::parse(packet)
-            .into_iter()
-            .for_each(|rtp| _ = classifier.on_rtp(at, &rtp, |frame| self.add_frame(frame)));
+        if let Some(rtp) = Rtp::parse(packet) {
+            classifier.on_rtp(at, &rtp, |frame| self.add_frame(frame));
+        }
     }
 
     fn add_frame(&mut self, frame: FrameSummary) {
         self.census.add(&frame);
-        self.frames
-            .iter_mut()
-            .filter(|frames| frames.len() < MAX_FRAMES)
-            .for_each(|frames| frames.push(frame));
+        if let Some(frames) = &mut self.frames
+            && frames.len() < MAX_FRAMES
+        {
+            frames.push(frame);
+        }
     }
 }
 
@@ -240,41 +282,39 @@ impl Stream {
         &mut self,
         datagram: &Captured<'_>,
         rtp: Option<Rtp<'_>>,
-        is_repeat: bool,
+        is_retransmission: bool,
         held_bytes: &mut usize,
     ) {
-        let (Self { key, classifier, totals }, &Captured { at, payload, .. }) = (self, datagram);
+        let Self { key, classifier, totals } = self;
+        let &Captured { at, payload, .. } = datagram;
         totals.packets += 1;
-        // Padding in a transport stream repeats by right, and it starts no frames.
-        let (hash, is_padding) = (xxh3_64(payload), matches!(payload, [0x47, 0x1f, 0xff, ..]));
-        if totals.latest.replace(hash) == Some(hash)
-            && !is_padding
-            && classifier.transport() != Transport::Udp
-        {
-            return totals.repeats += 1;
+        let hash = xxh3_64(payload);
+        let is_copy = totals.latest.replace(hash) == Some(hash);
+        // A transport stream's null packets repeat by right, and they start no frames.
+        let is_padding = matches!(payload, [0x47, 0x1f, 0xff, ..]);
+        if is_copy && !is_padding && classifier.transport() != Transport::Udp {
+            totals.repeats += 1;
+            return;
         }
         totals.bytes += payload.len() as u64;
         totals.largest = totals.largest.max(payload.len());
-        totals.times = Some(totals.times.map_or((at, at), |(first, last)| (first.min(at), last.max(at))));
+        let times = totals.times.get_or_insert(at..at);
+        times.start = times.start.min(at);
+        times.end = times.end.max(at);
         if let Some(rtp) = rtp {
             totals.gaps.add(rtp.sequence());
-            let (previous, elapsed, greatest) = totals.clock.unwrap_or((rtp.timestamp(), 0, 0));
-            // A leap of over a minute is a restart, not time that has passed.
-            let step = Some(i64::from(rtp.timestamp().wrapping_sub(previous) as i32))
-                .filter(|step| step.abs() < 60 * VIDEO_CLOCK as i64);
-            let elapsed = elapsed + step.unwrap_or(0);
-            totals.clock = Some((rtp.timestamp(), elapsed, greatest.max(elapsed)));
+            totals.clock.get_or_insert(MediaClock::new(rtp.timestamp())).advance(rtp.timestamp());
             let mut order = std::mem::take(&mut totals.order);
             order.add(rtp.sequence(), at, payload, held_bytes, &mut |at, packet| {
                 totals.classify(classifier, at, packet)
             });
             totals.order = order;
-            if is_repeat {
+            if is_retransmission {
                 classifier.note_repeat();
             }
         } else if *key == Key::Plain {
             classifier.on_datagram(at, payload, |frame| totals.add_frame(frame));
-            // SRT numbers its data packets. One that is sent again was lost the first time.
+            // SRT numbers its data packets. One with the retransmission flag was lost the first time.
             if let (Transport::Srt, [0..0x80, _, high, low, flags, ..]) = (classifier.transport(), payload)
                 && flags & 0x04 == 0
             {
@@ -285,14 +325,22 @@ impl Stream {
 
     fn describe(self, (source, destination): (SocketAddr, SocketAddr)) -> FlowSurvey {
         let Self { key, mut classifier, mut totals } = self;
-        std::mem::take(&mut totals.order)
-            .release(0, &mut { usize::MAX }, &mut |at, packet| totals.classify(&mut classifier, at, packet));
+        // Nothing follows, so the count of held bytes no longer matters.
+        let mut held_bytes = usize::MAX;
+        let mut order = std::mem::take(&mut totals.order);
+        order.release(0, &mut held_bytes, &mut |at, packet| totals.classify(&mut classifier, at, packet));
         classifier.finish(|frame| totals.add_frame(frame));
-        let (start, end) = totals.times.unwrap_or_default();
-        let own_time = totals.clock.map(|(_, _, ticks)| Duration::from_secs_f64(ticks as f64 / VIDEO_CLOCK));
-        let own_time =
-            own_time.filter(|&own| classifier.content() == Content::Video && (end - start) < own / 4);
-        let duration = own_time.unwrap_or(end - start);
+        let captured = totals.times.map_or(Duration::ZERO, |times| times.end - times.start);
+        // A capture that was written from a file may have all its packets at nearly one time.
+        let duration = match totals
+            .clock
+            .map(|clock| Duration::from_secs_f64(clock.span as f64 / VIDEO_CLOCK))
+        {
+            Some(by_timestamps) if classifier.content() == Content::Video && captured < by_timestamps / 4 => {
+                by_timestamps
+            }
+            _ => captured,
+        };
         let loss = totals.gaps.finish();
         FlowSurvey {
             source,
@@ -317,19 +365,19 @@ impl Stream {
             census: classifier.has_frames().then_some(totals.census),
             loss: (loss.expected > 0).then_some(loss),
             breaks: classifier.continuity_breaks(),
-            film: totals.frames.map(|frames| film(&frames, duration)),
+            film: totals.frames.map(|frames| frame_trace(&frames, duration)),
         }
     }
 }
 
 /// Spreads the frames evenly, which leaves out the capture's own jitter.
-fn film(frames: &[FrameSummary], duration: Duration) -> FrameTrace {
+fn frame_trace(frames: &[FrameSummary], duration: Duration) -> FrameTrace {
     let interval = Some(duration / frames.len().saturating_sub(1).max(1) as u32)
         .filter(|interval| (1..=10_000).contains(&interval.as_millis()));
     let frame = |(summary, index): (&FrameSummary, u32)| {
         let guess =
             if summary.importance == Importance::Key || index == 0 { FrameType::I } else { FrameType::P };
-        let due = interval.unwrap_or(Duration::from_secs(1) / 30) * index;
+        let due = interval.unwrap_or(Duration::from_secs(1) / USUAL_FPS) * index;
         Frame {
             due,
             kind: summary.kind.unwrap_or(guess),

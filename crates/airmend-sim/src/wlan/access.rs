@@ -10,29 +10,46 @@ use super::phy::Phy;
 
 /// Each node has this many queues: background, best effort, video and voice.
 pub const CATEGORIES: usize = 4;
+const BACKGROUND: usize = 0;
 pub const BEST_EFFORT: usize = 1;
+const VIDEO: usize = 2;
+const VOICE: usize = 3;
 
+/// 802.11's aCWmax, plus one.
 const LARGEST_WINDOW: u32 = 1024;
+
+/// The DSCP of expedited forwarding (RFC 3246).
+const EXPEDITED: u8 = 46;
 
 /// The category of a traffic class, by its three top bits. Expedited forwarding is voice, as in RFC 8325.
 pub fn category(class: u8) -> usize {
-    if class >> 2 == 46 { 3 } else { [1, 0, 0, 1, 2, 2, 3, 3][usize::from(class >> 5)] }
+    match class >> 5 {
+        _ if class >> 2 == EXPEDITED => VOICE,
+        1 | 2 => BACKGROUND,
+        0 | 3 => BEST_EFFORT,
+        4 | 5 => VIDEO,
+        _ => VOICE,
+    }
 }
 
 #[derive(Debug)]
 struct Contender {
     /// The idle slots after SIFS before its back-off counts.
-    deferral: u64,
-    windows: [u32; 2],
+    aifsn: u64,
+    min_window: u32,
+    max_window: u32,
+    /// The contention window, in slots.
     window: u32,
+    /// The slots of back-off that are left.
     backoff: u64,
-    /// The slot of this idle spell at which it got something to send.
+    /// The slot of this idle period at which it got something to send.
     first_slot: u64,
 }
 
 impl Contender {
+    /// The slot of this idle period in which it transmits, unless another is first.
     fn turn(&self) -> u64 {
-        self.first_slot.max(self.deferral + self.backoff)
+        self.first_slot.max(self.aifsn + self.backoff)
     }
 }
 
@@ -43,24 +60,26 @@ pub struct Access {
     contenders: Vec<Contender>,
     /// Those with something to send.
     waiting: Vec<usize>,
-    /// When the slots of this idle spell began, or nothing while the channel is busy.
+    /// When the slots of this idle period began, or nothing while the channel is busy.
     idle_from: Option<Time>,
     rng: Pcg64Mcg,
 }
 
 impl Access {
     pub fn new(phy: Phy, has_categories: bool, nodes: usize, seed: u64) -> Self {
-        let (mut rng, least) = (Pcg64Mcg::seed_from_u64(seed), phy.window());
+        let mut rng = Pcg64Mcg::seed_from_u64(seed);
+        let base = phy.min_window();
         let contender = |queue: usize| {
-            let (deferral, windows) = match queue % CATEGORIES {
-                _ if !has_categories => (2, [least, LARGEST_WINDOW]),
-                0 => (7, [least, LARGEST_WINDOW]),
-                1 => (3, [least, LARGEST_WINDOW]),
-                2 => (2, [least / 2, least]),
-                _ => (2, [least / 4, least / 2]),
+            // DCF's DIFS, and then the default EDCA parameter set of 802.11.
+            let (aifsn, min_window, max_window) = match queue % CATEGORIES {
+                _ if !has_categories => (2, base, LARGEST_WINDOW),
+                BACKGROUND => (7, base, LARGEST_WINDOW),
+                BEST_EFFORT => (3, base, LARGEST_WINDOW),
+                VIDEO => (2, base / 2, base),
+                _ => (2, base / 4, base / 2),
             };
-            let backoff = rng.random_range(0..windows[0]).into();
-            Contender { deferral, windows, window: windows[0], backoff, first_slot: 0 }
+            let backoff = rng.random_range(0..min_window).into();
+            Contender { aifsn, min_window, max_window, window: min_window, backoff, first_slot: 0 }
         };
         let contenders = (0..nodes * CATEGORIES).map(contender).collect();
         Self { phy, contenders, waiting: Vec::new(), idle_from: Some(Time::ZERO), rng }
@@ -89,31 +108,36 @@ impl Access {
 
     /// Makes the channel busy, and returns the queues that transmit. More than one is a collision.
     pub fn seize(&mut self) -> Vec<usize> {
-        let (turn, mut ready) = (self.next_turn().unwrap_or(0), Vec::new());
+        let turn = self.next_turn().unwrap_or(0);
+        let mut ready = Vec::new();
         for &queue in &self.waiting {
             let contender = &mut self.contenders[queue];
-            ready.extend((contender.turn() == turn).then_some(queue));
-            contender.backoff = contender.backoff.saturating_sub(turn.saturating_sub(contender.deferral));
+            if contender.turn() == turn {
+                ready.push(queue);
+            }
+            contender.backoff = contender.backoff.saturating_sub(turn.saturating_sub(contender.aifsn));
             contender.first_slot = 0;
         }
         self.idle_from = None;
         // Within one node the highest category goes, and the others back off as after a collision.
         ready.sort_unstable_by(|a, b| b.cmp(a));
-        ready.dedup_by(|lower, higher| {
-            let yields = *lower / CATEGORIES == *higher / CATEGORIES;
-            if yields {
-                self.back_off(*lower, true);
+        let mut senders: Vec<usize> = Vec::new();
+        for queue in ready {
+            if senders.last().is_some_and(|higher| higher / CATEGORIES == queue / CATEGORIES) {
+                self.back_off(queue, true);
+            } else {
+                senders.push(queue);
             }
-            yields
-        });
-        ready
+        }
+        senders
     }
 
     /// Draws a queue's next back-off, from a doubled window if it must try again.
     pub fn back_off(&mut self, queue: usize, tries_again: bool) {
-        let Contender { windows: [least, most], window, backoff, .. } = &mut self.contenders[queue];
-        *window = if tries_again { (*window * 2).min(*most) } else { *least };
-        *backoff = self.rng.random_range(0..*window).into();
+        let contender = &mut self.contenders[queue];
+        contender.window =
+            if tries_again { (contender.window * 2).min(contender.max_window) } else { contender.min_window };
+        contender.backoff = self.rng.random_range(0..contender.window).into();
     }
 
     /// The channel is idle again.

@@ -13,19 +13,28 @@ use airmend_core::{RadioSample, Time, is_own_packet};
 
 use self::access::{Access, BEST_EFFORT, CATEGORIES, category};
 pub use self::background::Background;
-use self::background::{BACKGROUND_BYTES, Cargo, Generator};
+use self::background::{BACKGROUND_BYTES, BackgroundPacket, Generator};
 pub use self::capacity::Capacity;
+pub(crate) use self::capacity::Sample;
 pub use self::phy::Phy;
 pub use self::settings::WlanSettings;
 use crate::agenda::Agenda;
 use crate::link::LinkError;
-use crate::loss::LossProcess;
+use crate::loss::{DuplexLoss, LossProcess};
 use crate::medium::{End, Medium, Packet};
 
 /// The access point is node 0, and the receivers follow it.
 const ACCESS_POINT: usize = 0;
+
+/// The destination of a multicast packet, in place of a node.
 const GROUP: usize = usize::MAX;
+
+/// IPv4 and TCP headers, with the timestamp option.
 const TCP_ACK_BYTES: usize = 52;
+
+/// These make the back-off and the background draw other numbers than the loss does from the same seed.
+const ACCESS_SALT: u64 = 0xacce55 << 32;
+const BACKGROUND_SALT: u64 = 0xbac4 << 32;
 
 /// The limits of an aggregate: the block acknowledgement's window, its length field, and its time on the air.
 const AGGREGATE_FRAMES: usize = 64;
@@ -33,20 +42,36 @@ const AGGREGATE_BYTES: f64 = 65535.0;
 const AGGREGATE_SECONDS: f64 = 0.004;
 
 #[derive(Debug)]
-enum Load {
+enum Payload {
     Flow(Packet),
-    Other(Cargo),
+    Background(BackgroundPacket),
 }
 
 /// A packet in a radio's queue.
 #[derive(Debug)]
 struct Entry {
-    load: Load,
+    payload: Payload,
     ip_bytes: usize,
     to: usize,
     attempts: u32,
-    /// Whether it got through, once that is settled.
-    fate: Option<bool>,
+    state: State,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    /// It has yet to be sent, or to be retried.
+    Pending,
+    Delivered,
+    /// It has used up its attempts.
+    Failed,
+}
+
+/// What occupies the channel.
+#[derive(Debug)]
+struct Transmission {
+    ends_at: Time,
+    /// The queues that are sending. More than one is a collision.
+    queues: Vec<usize>,
 }
 
 /// What a cell has done.
@@ -78,14 +103,14 @@ pub struct Wlan {
     settings: WlanSettings,
     access: Access,
     queues: Vec<VecDeque<Entry>>,
-    /// When the transmission on the air ends, and the queues that make it.
-    on_air: Option<(Time, Vec<usize>)>,
-    /// For each receiver: towards it, and from it.
-    losses: Vec<[LossProcess; 2]>,
+    on_air: Option<Transmission>,
+    /// One for each receiver.
+    losses: Vec<DuplexLoss>,
     wired_loss: LossProcess,
     background: Generator,
     arrivals: Agenda<(End, Packet)>,
-    counted: RadioSample,
+    /// What the access point's radio has done since the sender last read it.
+    radio_counters: RadioSample,
     stats: WlanStats,
 }
 
@@ -96,21 +121,17 @@ impl Wlan {
         let WlanSettings { link, background, .. } = &settings;
         let nodes = 1 + link.receivers + background.downloads + background.stations;
         let loss = |receiver| {
-            LossProcess::both_ways(
-                settings.own_losses.get(receiver).unwrap_or(&link.loss),
-                link.seed,
-                receiver,
-            )
+            DuplexLoss::new(settings.own_losses.get(receiver).unwrap_or(&link.loss), link.seed, receiver)
         };
         Ok(Self {
-            access: Access::new(settings.phy, settings.edca, nodes, link.seed ^ 0xacce55 << 32),
+            access: Access::new(settings.phy, settings.edca, nodes, link.seed ^ ACCESS_SALT),
             queues: (0..nodes * CATEGORIES).map(|_| VecDeque::new()).collect(),
             on_air: None,
             losses: (0..link.receivers).map(loss).collect(),
             wired_loss: LossProcess::new(settings.wired_loss.clone(), link.seed, u64::MAX),
-            background: Generator::new(*background, link.seed ^ 0xbac4 << 32),
+            background: Generator::new(*background, link.seed ^ BACKGROUND_SALT),
             arrivals: Agenda::default(),
-            counted: RadioSample::default(),
+            radio_counters: RadioSample::default(),
             stats: WlanStats::default(),
             settings,
         })
@@ -125,134 +146,134 @@ impl Wlan {
         self.queues[..CATEGORIES].iter().map(VecDeque::len).sum()
     }
 
-    fn enqueue(&mut self, now: Time, from: usize, to: usize, load: Load) {
-        let (ip_bytes, category) = match &load {
-            Load::Flow(packet) => {
+    fn enqueue(&mut self, now: Time, from: usize, to: usize, payload: Payload) {
+        let (ip_bytes, category) = match &payload {
+            Payload::Flow(packet) => {
                 (packet.ip_bytes(), if self.settings.edca { category(packet.class) } else { BEST_EFFORT })
             }
-            Load::Other(Cargo::Ack(_)) => (TCP_ACK_BYTES, BEST_EFFORT),
-            Load::Other(_) => (BACKGROUND_BYTES, BEST_EFFORT),
+            Payload::Background(BackgroundPacket::Ack(_)) => (TCP_ACK_BYTES, BEST_EFFORT),
+            Payload::Background(_) => (BACKGROUND_BYTES, BEST_EFFORT),
         };
         let queue = from * CATEGORIES + category;
         if self.queues[queue].len() >= self.settings.link.queue {
-            if let Load::Other(cargo) = load {
-                self.background.settle(now, cargo, false);
+            if let Payload::Background(packet) = payload {
+                self.background.on_outcome(now, packet, false);
             }
             return;
         }
         if self.queues[queue].is_empty() {
             self.access.join(now, queue);
         }
-        self.queues[queue].push_back(Entry { load, ip_bytes, to, attempts: 0, fate: None });
+        self.queues[queue].push_back(Entry { payload, ip_bytes, to, attempts: 0, state: State::Pending });
     }
 
-    fn enqueue_background(&mut self, now: Time, cargo: Cargo) {
+    fn enqueue_background(&mut self, now: Time, packet: BackgroundPacket) {
         let Background { stations, downloads, .. } = self.settings.background;
         let first = 1 + self.settings.link.receivers;
-        let (from, to) = match cargo {
-            Cargo::Segment(download) => (ACCESS_POINT, first + download),
-            Cargo::Ack(download) => (first + download, ACCESS_POINT),
+        let (from, to) = match packet {
+            BackgroundPacket::Segment(download) => (ACCESS_POINT, first + download),
+            BackgroundPacket::Ack(download) => (first + download, ACCESS_POINT),
             // To a station that never sends, and so needs no queues.
-            Cargo::Datagram(_) if stations == 0 => (ACCESS_POINT, first + downloads),
-            Cargo::Datagram(source) => (first + downloads + source, ACCESS_POINT),
+            BackgroundPacket::Datagram(_) if stations == 0 => (ACCESS_POINT, first + downloads),
+            BackgroundPacket::Datagram(source) => (first + downloads + source, ACCESS_POINT),
         };
-        self.enqueue(now, from, to, Load::Other(cargo));
+        self.enqueue(now, from, to, Payload::Background(packet));
     }
 
-    /// The places in a queue of the packets that go in its next transmission.
+    /// The indices in a queue of the packets that go in its next transmission.
     fn batch(&self, queue: usize) -> Vec<usize> {
-        let (entries, phy) = (&self.queues[queue], self.settings.phy);
-        if phy != Phy::N || entries[0].to == GROUP {
+        let entries = &self.queues[queue];
+        let to = entries[0].to;
+        let phy = self.settings.phy;
+        if phy != Phy::N || to == GROUP {
             return vec![0];
         }
         let mut room = AGGREGATE_BYTES.min(AGGREGATE_SECONDS * self.settings.rate() / 8.0);
-        let fits = |&place: &usize| {
-            room -= phy.framed(entries[place].ip_bytes) as f64;
-            place == 0 || room >= 0.0
-        };
-        (0..entries.len().min(AGGREGATE_FRAMES))
-            .filter(|&place| entries[place].to == entries[0].to && entries[place].fate.is_none())
-            .take_while(fits)
-            .collect()
+        let mut batch = Vec::new();
+        for (index, entry) in entries.iter().enumerate().take(AGGREGATE_FRAMES) {
+            if entry.to != to || entry.state != State::Pending {
+                continue;
+            }
+            room -= phy.framed(entry.ip_bytes) as f64;
+            if room < 0.0 && index > 0 {
+                break;
+            }
+            batch.push(index);
+        }
+        batch
     }
 
-    /// Makes one attempt at the head of a queue, settles what it can, and returns how long that takes.
+    /// Makes one attempt at the head of a queue, and returns how long that takes.
     fn transmit(&mut self, now: Time, queue: usize, collides: bool) -> Duration {
-        let (batch, to, phy) = (self.batch(queue), self.queues[queue][0].to, self.settings.phy);
-        let ip_bytes: usize = batch.iter().map(|&place| self.queues[queue][place].ip_bytes).sum();
-        let framed = batch.iter().map(|&place| phy.framed(self.queues[queue][place].ip_bytes)).sum();
+        let batch = self.batch(queue);
+        let from = queue / CATEGORIES;
+        let to = self.queues[queue][0].to;
+        let phy = self.settings.phy;
+
+        let sizes = || batch.iter().map(|&index| self.queues[queue][index].ip_bytes);
+        let ip_bytes: usize = sizes().sum();
+        let framed = sizes().map(|size| phy.framed(size)).sum();
         let airtime = if to == GROUP {
             phy.airtime(framed, self.settings.group_rate())
         } else {
             phy.airtime(framed, self.settings.rate()) + phy.acknowledgement(self.settings.rate())
         };
-        let capped =
-            self.settings.capacity.as_ref().map(|capacity| capacity.time_for(now - Time::ZERO, ip_bytes));
-        let busy = airtime.max(capped.unwrap_or_default());
+        let busy = match &self.settings.capacity {
+            Some(capacity) => airtime.max(capacity.time_for(now - Time::ZERO, ip_bytes)),
+            None => airtime,
+        };
 
-        let (from, mut is_answered) = (queue / CATEGORIES, false);
-        for place in batch {
-            let entry = &mut self.queues[queue][place];
+        let mut is_acknowledged = false;
+        for index in batch {
+            let entry = &mut self.queues[queue][index];
             let mut arrives = !collides;
-            if let Load::Flow(packet) = &entry.load {
-                let account = if packet.is_parity || is_own_packet(&packet.bytes) {
-                    &mut self.stats.added_airtime
+            if let Payload::Flow(packet) = &entry.payload {
+                let share = airtime.mul_f64(entry.ip_bytes as f64 / ip_bytes as f64);
+                if packet.is_parity || is_own_packet(&packet.bytes) {
+                    self.stats.added_airtime += share;
                 } else {
-                    &mut self.stats.source_airtime
-                };
-                *account += airtime.mul_f64(entry.ip_bytes as f64 / ip_bytes as f64);
+                    self.stats.source_airtime += share;
+                }
+                // The loss processes advance in a collision too.
                 if to == GROUP {
-                    for (receiver, [loss, _]) in self.losses.iter_mut().enumerate() {
-                        if !loss.fails(now, entry.ip_bytes) && !collides {
-                            self.arrivals.book(
-                                now + busy + self.settings.link.delay,
-                                (End::Receiver(receiver), packet.clone()),
-                            );
+                    let arrival = now + busy + self.settings.link.delay;
+                    for (receiver, loss) in self.losses.iter_mut().enumerate() {
+                        if !loss.forward.fails(now, entry.ip_bytes) && !collides {
+                            self.arrivals.book(arrival, (End::Receiver(receiver), packet.clone()));
                         }
                     }
+                } else if to == ACCESS_POINT {
+                    arrives &= !self.losses[from - 1].reverse.fails(now, entry.ip_bytes);
                 } else {
-                    arrives &= !self.losses[from.max(to) - 1][usize::from(to == ACCESS_POINT)]
-                        .fails(now, entry.ip_bytes);
+                    arrives &= !self.losses[to - 1].forward.fails(now, entry.ip_bytes);
                 }
             }
             entry.attempts += 1;
-            entry.fate =
-                (arrives || to == GROUP || entry.attempts >= self.settings.link.attempts).then_some(arrives);
-            is_answered |= arrives;
+            if arrives {
+                entry.state = State::Delivered;
+                is_acknowledged = true;
+            } else if to == GROUP || entry.attempts >= self.settings.link.attempts {
+                entry.state = State::Failed;
+            }
         }
-        self.access.back_off(queue, !is_answered && self.queues[queue][0].fate.is_none());
+        let tries_again = !is_acknowledged && self.queues[queue][0].state == State::Pending;
+        self.access.back_off(queue, tries_again);
         busy
     }
 
-    /// Hands on what is settled. As with block acknowledgements, a packet waits for those before it.
-    fn clear(&mut self, now: Time, queue: usize) {
-        let (from, to, mut place) = (queue / CATEGORIES, self.queues[queue][0].to, 0);
-        while let Some(entry) = self.queues[queue].get(place).filter(|_| place < AGGREGATE_FRAMES) {
+    /// Takes out what is delivered or failed. As with block acknowledgements, a packet waits for those before it.
+    fn finish_transmission(&mut self, now: Time, queue: usize) {
+        let to = self.queues[queue][0].to;
+        let mut index = 0;
+        while index < AGGREGATE_FRAMES
+            && let Some(entry) = self.queues[queue].get(index)
+        {
             if entry.to != to {
-                place += 1;
-                continue;
-            }
-            let Some(arrived) = entry.fate else { break };
-            let Some(Entry { load, attempts, .. }) = self.queues[queue].remove(place) else { break };
-            match load {
-                Load::Flow(_) if to == GROUP => {}
-                Load::Flow(packet) => {
-                    if from == ACCESS_POINT && self.settings.link.receivers == 1 {
-                        self.counted.packets += 1;
-                        self.counted.retries += attempts - 1;
-                        self.counted.failed += u32::from(!arrived);
-                    }
-                    if arrived {
-                        let end = to.checked_sub(1).map_or(End::Sender, End::Receiver);
-                        self.arrivals.book(now + self.settings.link.delay, (end, packet));
-                    }
-                }
-                Load::Other(cargo) => {
-                    self.stats.background_packets += u64::from(arrived);
-                    if let Some(answer) = self.background.settle(now, cargo, arrived) {
-                        self.enqueue_background(now, answer);
-                    }
-                }
+                index += 1;
+            } else if entry.state == State::Pending {
+                break;
+            } else if let Some(entry) = self.queues[queue].remove(index) {
+                self.complete(now, queue / CATEGORIES, entry);
             }
         }
         if self.queues[queue].is_empty() {
@@ -260,26 +281,75 @@ impl Wlan {
         }
     }
 
+    /// Counts a packet that has left its queue, and hands it on if it was delivered.
+    fn complete(&mut self, now: Time, from: usize, entry: Entry) {
+        let is_delivered = entry.state == State::Delivered;
+        match entry.payload {
+            // Each receiver's copy was scheduled when it was sent.
+            Payload::Flow(_) if entry.to == GROUP => {}
+            Payload::Flow(packet) => {
+                if from == ACCESS_POINT && self.settings.link.receivers == 1 {
+                    self.radio_counters.packets += 1;
+                    self.radio_counters.retries += entry.attempts - 1;
+                    if !is_delivered {
+                        self.radio_counters.failed += 1;
+                    }
+                }
+                if is_delivered {
+                    let end =
+                        if entry.to == ACCESS_POINT { End::Sender } else { End::Receiver(entry.to - 1) };
+                    self.arrivals.book(now + self.settings.link.delay, (end, packet));
+                }
+            }
+            Payload::Background(packet) => {
+                if is_delivered {
+                    self.stats.background_packets += 1;
+                }
+                if let Some(answer) = self.background.on_outcome(now, packet, is_delivered) {
+                    self.enqueue_background(now, answer);
+                }
+            }
+        }
+    }
+
     fn next_step(&self) -> Option<Time> {
-        let air = self.on_air.as_ref().map(|(end, _)| *end).or_else(|| self.access.next_start());
-        air.into_iter().chain(self.background.deadline()).min()
+        let channel = match &self.on_air {
+            Some(transmission) => Some(transmission.ends_at),
+            None => self.access.next_start(),
+        };
+        channel.into_iter().chain(self.background.deadline()).min()
     }
 
     fn advance(&mut self, until: Time) {
-        while let Some(now) = self.next_step().filter(|&next| next <= until) {
-            if let Some((cargo, count)) = self.background.step(now) {
-                (0..count).for_each(|_| self.enqueue_background(now, cargo));
-            } else if let Some((_, queues)) = self.on_air.take() {
-                queues.into_iter().for_each(|queue| self.clear(now, queue));
+        while let Some(now) = self.next_step()
+            && now <= until
+        {
+            if let Some((packet, count)) = self.background.step(now) {
+                for _ in 0..count {
+                    self.enqueue_background(now, packet);
+                }
+            } else if let Some(transmission) = self.on_air.take() {
+                for queue in transmission.queues {
+                    self.finish_transmission(now, queue);
+                }
                 self.access.release(now);
             } else {
-                let queues = self.access.seize();
-                let collides = queues.len() > 1;
-                let busy = queues.iter().map(|&queue| self.transmit(now, queue, collides)).max();
-                self.stats.collisions += u64::from(collides);
-                self.on_air = Some((now + busy.unwrap_or_default(), queues));
+                self.start_transmission(now);
             }
         }
+    }
+
+    fn start_transmission(&mut self, now: Time) {
+        let queues = self.access.seize();
+        let collides = queues.len() > 1;
+        if collides {
+            self.stats.collisions += 1;
+        }
+        let mut busy = Duration::ZERO;
+        for &queue in &queues {
+            busy = busy.max(self.transmit(now, queue, collides));
+        }
+        self.on_air = Some(Transmission { ends_at: now + busy, queues });
     }
 }
 
@@ -289,18 +359,19 @@ impl Medium for Wlan {
         let receivers = self.settings.link.receivers;
         match from {
             End::Receiver(_) if self.settings.link.one_way => {}
-            End::Receiver(index) => self.enqueue(now, 1 + index, ACCESS_POINT, Load::Flow(packet)),
+            End::Receiver(index) => self.enqueue(now, 1 + index, ACCESS_POINT, Payload::Flow(packet)),
             End::Sender if self.wired_loss.fails(now, packet.ip_bytes()) => {}
             End::Sender => {
                 self.stats.offered += 1;
                 self.stats.queue_sum += self.backlog() as u64;
                 if receivers > 1 && !self.settings.unicast_copies {
-                    return self.enqueue(now, ACCESS_POINT, GROUP, Load::Flow(packet));
+                    self.enqueue(now, ACCESS_POINT, GROUP, Payload::Flow(packet));
+                    return;
                 }
                 // The copies take turns to be first, so that a full queue does not always cut the same ones.
                 for turn in 0..receivers {
                     let to = 1 + (self.stats.offered as usize + turn) % receivers;
-                    self.enqueue(now, ACCESS_POINT, to, Load::Flow(packet.clone()));
+                    self.enqueue(now, ACCESS_POINT, to, Payload::Flow(packet.clone()));
                 }
             }
         }
@@ -320,7 +391,8 @@ impl Medium for Wlan {
     }
 
     fn radio(&mut self, _: Time) -> Option<RadioSample> {
-        self.counted.queue = Some(self.backlog() as f64);
-        Some(std::mem::take(&mut self.counted)).filter(|_| self.settings.counters)
+        self.radio_counters.queue = Some(self.backlog() as f64);
+        let sample = std::mem::take(&mut self.radio_counters);
+        self.settings.counters.then_some(sample)
     }
 }

@@ -22,29 +22,49 @@ pub enum Phy {
 impl Phy {
     /// Its usual rate for data, in bits a second.
     pub fn usual_rate(self) -> f64 {
-        [11e6, 54e6, 144.4e6][self as usize]
+        match self {
+            Self::B => 11e6,
+            Self::G => 54e6,
+            // Two spatial streams in 20 MHz, with the short guard interval.
+            Self::N => 144.4e6,
+        }
     }
 
     /// Its usual rate for multicast.
     pub fn basic_rate(self) -> f64 {
-        [2e6, 6e6, 6e6][self as usize]
+        match self {
+            Self::B => 2e6,
+            Self::G | Self::N => 6e6,
+        }
     }
 
     pub(super) fn fastest_rate(self) -> f64 {
-        [11e6, 54e6, 600e6][self as usize]
+        match self {
+            Self::B | Self::G => self.usual_rate(),
+            Self::N => 600e6,
+        }
     }
 
     pub(super) fn slot(self) -> Duration {
-        Duration::from_micros([20, 9, 9][self as usize])
+        match self {
+            Self::B => Duration::from_micros(20),
+            Self::G | Self::N => Duration::from_micros(9),
+        }
     }
 
     pub(super) fn sifs(self) -> Duration {
-        Duration::from_micros([10, 10, 16][self as usize])
+        match self {
+            Self::B | Self::G => Duration::from_micros(10),
+            Self::N => Duration::from_micros(16),
+        }
     }
 
     /// The smallest contention window, in slots.
-    pub(super) fn window(self) -> u32 {
-        [32, 16, 16][self as usize]
+    pub(super) fn min_window(self) -> u32 {
+        match self {
+            Self::B => 32,
+            Self::G | Self::N => 16,
+        }
     }
 
     /// The bytes that an IP packet takes in a frame. In an aggregate it has a delimiter, and padding.
@@ -57,11 +77,13 @@ impl Phy {
         let bits = 8.0 * bytes as f64;
         // An OFDM symbol lasts 4 µs, and a frame has 22 bits of service and tail.
         let symbols = || 4.0 * ((bits + 22.0) / (rate * 4e-6)).ceil();
-        Duration::from_micros(match self {
+        let micros = match self {
             Self::B => 192.0 + (bits * 1e6 / rate).ceil(),
+            // 20 µs of preamble, and 6 µs of signal extension.
             Self::G => 26.0 + symbols(),
             Self::N => 36.0 + symbols(),
-        } as u64)
+        };
+        Duration::from_micros(micros as u64)
     }
 
     /// From the end of a unicast frame to the end of its acknowledgement.

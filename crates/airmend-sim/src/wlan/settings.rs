@@ -3,7 +3,7 @@
 use super::background::Background;
 use super::capacity::Capacity;
 use super::phy::Phy;
-use crate::link::{LinkError, LinkSettings};
+use crate::link::{LinkError, LinkSettings, require};
 use crate::loss::Loss;
 
 const MAX_STATIONS: usize = 200;
@@ -55,25 +55,24 @@ impl WlanSettings {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), LinkError> {
         self.link.check()?;
-        self.own_losses.iter().try_for_each(Loss::check).map_err(LinkError)?;
+        for loss in &self.own_losses {
+            loss.check().map_err(LinkError)?;
+        }
+        require(self.wired_loss.check().is_ok(), "wired-loss cannot come in runs of that length")?;
+        require(
+            self.rate() <= self.phy.fastest_rate(),
+            "rate must be at most 11Mbit for b, 54Mbit for g and 600Mbit for n",
+        )?;
+        require(
+            (1e3..=self.rate()).contains(&self.group_rate()),
+            "basic-rate must be from 1kbit to the radio's rate",
+        )?;
         let Background { rate, stations, downloads, .. } = self.background;
-        let rules = [
-            (self.wired_loss.check().is_ok(), "wired-loss cannot come in runs of that length"),
-            (
-                self.rate() <= self.phy.fastest_rate(),
-                "rate must be at most 11Mbit for b, 54Mbit for g and 600Mbit for n",
-            ),
-            (
-                (1e3..=self.rate()).contains(&self.group_rate()),
-                "basic-rate must be from 1kbit to the radio's rate",
-            ),
-            (rate == 0.0 || (1e3..=1e9).contains(&rate), "background must be from 1kbit to 1Gbit"),
-            (
-                self.link.receivers.saturating_add(stations).saturating_add(downloads) <= MAX_STATIONS,
-                "stations, receivers and tcp downloads must together be at most 200",
-            ),
-        ];
-        rules.into_iter().find(|(kept, _)| !kept).map_or(Ok(()), |(_, rule)| Err(LinkError(rule)))
+        require(rate == 0.0 || (1e3..=1e9).contains(&rate), "background must be from 1kbit to 1Gbit")?;
+        require(
+            self.link.receivers.saturating_add(stations).saturating_add(downloads) <= MAX_STATIONS,
+            "stations, receivers and tcp downloads must together be at most 200",
+        )
     }
 
     /// The rate for unicast, in bits a second.
