@@ -2,9 +2,11 @@
 
 use arrayvec::ArrayVec;
 
-use crate::{Kernel, Symbol, field};
+use crate::field;
+use crate::kernel::Kernel;
+use crate::symbol::Symbol;
 
-/// The most sources that one repair symbol combines.
+/// The most source symbols that one repair symbol combines.
 pub const MAX_WINDOW: usize = 128;
 
 /// The number of distinct repair symbols over one window.
@@ -12,25 +14,26 @@ pub const ROWS: usize = 256 - MAX_WINDOW;
 
 /// An entry of the 128 × 128 Cauchy matrix. Both indices wrap.
 ///
-/// Every square part of that matrix can be inverted, so any `h` distinct rows rebuild any `h` sources
+/// Every square part of that matrix can be inverted, so any `h` distinct rows recover any `h` source symbols
 /// that they all cover.
 #[inline]
 pub fn coefficient(row: u8, column: u8) -> u8 {
     field::inverse((row | 0x80) ^ (column & 0x7f))
 }
 
-/// Fills `repairs` with consecutive rows, from `first_row` on, over sources given with their columns.
+/// Fills `repairs` with consecutive rows, from `first_row` on, over source symbols given with their columns.
 ///
-/// Each repair symbol is as long as the longest source.
+/// Each repair symbol is as long as the longest source symbol.
 ///
 /// # Panics
-/// If there are more than [`MAX_WINDOW`] sources.
+/// If there are more than [`MAX_WINDOW`] source symbols.
 pub fn encode<'a>(
     kernel: Kernel,
     first_row: u8,
     sources: impl IntoIterator<Item = (u8, &'a Symbol)>,
     repairs: &mut [Symbol],
 ) {
+    // As many as a kernel computes in one pass over the source symbols.
     const ROWS_AT_ONCE: usize = 4;
     let mut columns = ArrayVec::<u8, MAX_WINDOW>::new();
     let mut symbols = ArrayVec::<&Symbol, MAX_WINDOW>::new();
@@ -38,11 +41,14 @@ pub fn encode<'a>(
         columns.push(column);
         symbols.push(symbol);
     }
-    let (mut row, mut matrix) = (first_row, [0; ROWS_AT_ONCE * MAX_WINDOW]);
+    let mut row = first_row;
+    let mut matrix = [0; ROWS_AT_ONCE * MAX_WINDOW];
     for group in repairs.chunks_mut(ROWS_AT_ONCE) {
         let matrix = &mut matrix[..group.len() * columns.len()];
         for entries in matrix.chunks_mut(columns.len().max(1)) {
-            entries.iter_mut().zip(&columns).for_each(|(entry, &column)| *entry = coefficient(row, column));
+            for (entry, &column) in entries.iter_mut().zip(&columns) {
+                *entry = coefficient(row, column);
+            }
             row = row.wrapping_add(1);
         }
         kernel.multiply(group, matrix, &symbols);

@@ -1,22 +1,25 @@
 //! Gauss-Jordan elimination, one equation at a time.
 //!
-//! Only missing sources have a column, so the work follows the loss and not the size of the windows.
-//! The rows stay in reduced echelon form, which shows each source as soon as the equations determine it.
+//! Only missing source symbols have a column, so the work follows the loss and not the size of the windows.
+//! The rows stay in reduced echelon form, which shows each symbol as soon as the equations determine it.
 //!
-//! Work on whole packets is put off while nothing can be rebuilt. The elimination then runs on short recipes
-//! that say how to mix the packets, and one matrix product follows them all at the end.
+//! Work on whole packets is deferred while nothing can be recovered. The elimination then runs on short vectors
+//! of weights that say how to combine the packets, and one matrix product applies them all at the end.
 
 use alloc::vec::Vec;
 use core::{mem, slice};
 
 use arrayvec::ArrayVec;
 
-use crate::{Kernel, MAX_WINDOW, Symbol, field};
+use crate::cauchy::MAX_WINDOW;
+use crate::field;
+use crate::kernel::Kernel;
+use crate::symbol::Symbol;
 
-/// The most missing sources that a decoder tracks at once.
+/// The most missing source symbols that a decoder tracks at once.
 pub const MAX_UNKNOWNS: usize = 512;
 
-/// One source's part in a repair symbol.
+/// One source symbol's part in a repair symbol.
 #[derive(Clone, Copy, Debug)]
 pub struct Term<'a> {
     /// Names the source. Any numbering will do, if each source appears once in a repair symbol.
@@ -38,17 +41,17 @@ pub enum Outcome {
     Full,
 }
 
-/// The most packets whose mixing is put off. A recipe for them is one vector long.
+/// The most packets whose combining is deferred. Their weights fill one block of a symbol.
 const MAX_DEFERRED: usize = 64;
 
 /// A list of symbols that keeps the memory of those that it loses.
 #[derive(Debug, Default)]
-struct Stack {
+struct SymbolPool {
     symbols: Vec<Symbol>,
     len: usize,
 }
 
-impl Stack {
+impl SymbolPool {
     /// The symbols, and the place for the next one, which holds old bytes.
     #[inline]
     fn split(&mut self) -> (&mut [Symbol], &mut Symbol) {
@@ -78,7 +81,7 @@ struct Pivot {
     scale: u8,
 }
 
-/// Rebuilds sources from repair symbols over any windows, overlapping or not, in any order.
+/// Recovers source symbols from repair symbols over any windows, overlapping or not, in any order.
 ///
 /// It reuses its buffers, so it allocates only when more is missing than ever before.
 #[derive(Debug)]
@@ -88,18 +91,26 @@ pub struct Decoder {
     columns: Vec<Option<u64>>,
     /// Row `i` says that `Σ coefficients[i][column] × unknown[column] = values[i]`. The row after the last is a draft.
     pivots: Vec<Pivot>,
-    coefficients: Stack,
-    values: Stack,
-    /// While there are any, each value is a recipe: the weights of these packets.
-    deferred: Stack,
+    coefficients: SymbolPool,
+    values: SymbolPool,
+    /// While there are any, each value holds only the weights of these packets.
+    deferred: SymbolPool,
+    /// Scratch space for the factors of one step.
     matrix: Vec<u8>,
 }
 
 impl Decoder {
     /// A decoder with no equations.
     pub fn new(kernel: Kernel) -> Self {
-        let (columns, pivots, coefficients, values, deferred, matrix) = Default::default();
-        Self { kernel, columns, pivots, coefficients, values, deferred, matrix }
+        Self {
+            kernel,
+            columns: Vec::new(),
+            pivots: Vec::new(),
+            coefficients: SymbolPool::default(),
+            values: SymbolPool::default(),
+            deferred: SymbolPool::default(),
+            matrix: Vec::new(),
+        }
     }
 
     /// Adds the equation `Σ terms = repair`.
@@ -111,7 +122,7 @@ impl Decoder {
     /// If there are more than [`MAX_WINDOW`] terms.
     pub fn add_repair<'a>(&mut self, terms: impl IntoIterator<Item = Term<'a>>, repair: &[u8]) -> Outcome {
         if self.pivots.is_empty() || self.deferred.len == MAX_DEFERRED {
-            self.settle();
+            self.apply_deferred();
         }
         let mut factors = ArrayVec::<u8, MAX_WINDOW>::new();
         let mut known = ArrayVec::<&Symbol, MAX_WINDOW>::new();
@@ -133,7 +144,9 @@ impl Decoder {
         }
         let (rows, draft) = self.coefficients.split();
         draft.zero(self.columns.len());
-        missing.iter().for_each(|&(column, factor)| draft.as_bytes_mut()[usize::from(column)] = factor);
+        for &(column, factor) in &missing {
+            draft.as_bytes_mut()[usize::from(column)] = factor;
+        }
 
         // Reduce the coefficients first: a redundant symbol then costs no work on its bytes.
         self.matrix.clear();
@@ -163,7 +176,7 @@ impl Decoder {
     /// Takes in a source that arrived after equations that lacked it.
     pub fn add_source(&mut self, number: u64, source: &Symbol) {
         let Some(column) = self.column(number) else { return };
-        self.settle();
+        self.apply_deferred();
         for (coefficients, value) in self.coefficients.live().iter_mut().zip(self.values.live()) {
             let factor = coefficients.at(column);
             if factor != 0 {
@@ -174,17 +187,18 @@ impl Decoder {
         if let Some(row) = self.pivots.iter().position(|pivot| pivot.column == column) {
             // The row lost its pivot, but may still say something about other sources.
             self.retire(row);
-            oldest_column(&self.columns, self.coefficients.split().1)
-                .into_iter()
-                .for_each(|pivot| self.adopt_draft(pivot));
+            let (_, draft) = self.coefficients.split();
+            if let Some(pivot) = oldest_column(&self.columns, draft) {
+                self.adopt_draft(pivot);
+            }
         }
         self.close_column(column);
     }
 
-    /// Moves a rebuilt source into `source` and returns its number. It may have grown by trailing zeros.
+    /// Moves a recovered symbol into `source` and returns its number. It may have grown by trailing zeros.
     pub fn pop_solved(&mut self, source: &mut Symbol) -> Option<u64> {
         let row = self.coefficients.live().iter().rposition(is_solved)?;
-        self.settle();
+        self.apply_deferred();
         let Pivot { column, scale } = self.pivots[row];
         if scale == 1 {
             mem::swap(source, &mut self.values.symbols[row]);
@@ -217,28 +231,30 @@ impl Decoder {
     pub fn clear(&mut self) {
         self.columns.clear();
         self.pivots.clear();
-        (self.coefficients.len, self.values.len, self.deferred.len) = (0, 0, 0);
+        self.coefficients.len = 0;
+        self.values.len = 0;
+        self.deferred.len = 0;
     }
 
-    /// Follows the recipes, so that each value is real bytes. Rows that are solved are scaled on the way.
-    fn settle(&mut self) {
+    /// Applies the weights to the deferred packets, so that each value is real bytes. Rows that are solved are scaled on the way.
+    fn apply_deferred(&mut self) {
         if self.deferred.len == 0 {
             return;
         }
         let count = mem::take(&mut self.deferred.len);
         self.matrix.clear();
         let rows = self.coefficients.live().iter_mut().zip(self.values.live());
-        for (pivot, (coefficients, recipe)) in self.pivots.iter_mut().zip(rows) {
+        for (pivot, (coefficients, weights)) in self.pivots.iter_mut().zip(rows) {
             let scale = if is_solved(coefficients) { mem::replace(&mut pivot.scale, 1) } else { 1 };
             coefficients.as_bytes_mut()[pivot.column] = field::inverse(pivot.scale);
-            recipe.resize(count);
-            self.matrix.extend(recipe.as_bytes().iter().map(|&weight| field::mul(weight, scale)));
+            weights.resize(count);
+            self.matrix.extend(weights.as_bytes().iter().map(|&weight| field::mul(weight, scale)));
         }
         let packets: ArrayVec<_, MAX_DEFERRED> = self.deferred.symbols[..count].iter().collect();
         self.kernel.multiply(self.values.live(), &self.matrix, &packets);
     }
 
-    /// Makes the draft of a row.
+    /// Takes a row out of the system, and makes it the draft.
     fn retire(&mut self, row: usize) {
         self.pivots.swap_remove(row);
         self.coefficients.retire(row);
@@ -259,7 +275,7 @@ impl Decoder {
         scale
     }
 
-    /// Makes a row of the draft, which is zero in every pivot column.
+    /// Adds the draft to the system as a row. It must be zero in every pivot column.
     fn adopt_draft(&mut self, column: usize) {
         let scale = self.eliminate(column);
         self.pivots.push(Pivot { column, scale });
@@ -293,10 +309,12 @@ impl Decoder {
 #[inline]
 fn is_solved(row: &Symbol) -> bool {
     let mut used = bytemuck::cast_slice::<_, u64>(row.blocks()).iter().filter(|&&word| word != 0);
-    used.next().is_some_and(|word| word >> (word.trailing_zeros() & !7) <= 0xff) && used.next().is_none()
+    let Some(word) = used.next() else { return false };
+    let from_lowest_used_byte = word >> (word.trailing_zeros() & !7);
+    from_lowest_used_byte <= 0xff && used.next().is_none()
 }
 
-/// The column of the oldest source that a row speaks of.
+/// The column of the oldest source symbol that has a coefficient in a row.
 fn oldest_column(columns: &[Option<u64>], row: &Symbol) -> Option<usize> {
     let used = row.as_bytes().iter().zip(columns).enumerate().filter(|(_, (factor, _))| **factor != 0);
     used.min_by_key(|(_, (_, number))| **number).map(|(column, _)| column)

@@ -1,5 +1,6 @@
 //! Scalar arithmetic in GF(256), modulo x⁸ + x⁴ + x³ + x² + 1.
 
+/// The terms below x⁸. It is the field of RFC 5510, RFC 8681 and ISA-L.
 const POLYNOMIAL: u8 = 0x1d;
 
 /// Multiplies by shift and exclusive or. It builds the tables at compile time.
@@ -42,7 +43,8 @@ pub(crate) static NIBBLE_PRODUCTS: [[u8; 32]; 256] = {
     let mut table = [[0; 32]; 256];
     let mut index = 0;
     while index < 256 * 16 {
-        let (coefficient, nibble) = (index / 16, index % 16);
+        let coefficient = index / 16;
+        let nibble = index % 16;
         table[coefficient][nibble] = slow_mul(coefficient as u8, nibble as u8);
         table[coefficient][16 + nibble] = slow_mul(coefficient as u8, (nibble as u8) << 4);
         index += 1;
@@ -82,7 +84,9 @@ mod tests {
     #[test]
     fn tables_agree_with_long_multiplication() {
         for a in 0..=255 {
-            (0..=255).for_each(|b| assert_eq!(mul(a, b), slow_mul(a, b)));
+            for b in 0..=255 {
+                assert_eq!(mul(a, b), slow_mul(a, b));
+            }
             assert!(a == 0 || mul(a, inverse(a)) == 1);
         }
     }

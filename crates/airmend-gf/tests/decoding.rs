@@ -18,13 +18,13 @@ enum Packet {
     Repair(Range<u64>, u8),
 }
 
-struct Bench {
+struct Fixture {
     sources: Vec<Symbol>,
     have: BTreeMap<u64, Symbol>,
     decoder: Decoder,
 }
 
-impl Bench {
+impl Fixture {
     fn new(rng: &mut Pcg64Mcg, count: u64) -> Self {
         let mut source = |_| {
             let bytes: Vec<u8> = (0..rng.random_range(0..300)).map(|_| rng.random()).collect();
@@ -53,7 +53,7 @@ impl Bench {
         self.decoder.add_repair(window.map(term), repair[0].as_bytes())
     }
 
-    /// Hands over one packet, and checks everything that it rebuilds.
+    /// Hands over one packet, and checks everything that it recovers.
     fn receive(&mut self, packet: &Packet) {
         match packet {
             Packet::Repair(window, row) => _ = self.repair(window.clone(), *row),
@@ -62,12 +62,12 @@ impl Bench {
                 self.have.insert(number, self.sources[number as usize].clone());
             }
         }
-        let mut rebuilt = Symbol::new();
-        while let Some(number) = self.decoder.pop_solved(&mut rebuilt) {
+        let mut recovered = Symbol::new();
+        while let Some(number) = self.decoder.pop_solved(&mut recovered) {
             let mut expected = self.sources[number as usize].clone();
-            assert!(rebuilt.as_bytes().len() >= expected.as_bytes().len());
-            expected.resize(rebuilt.as_bytes().len());
-            assert_eq!(rebuilt, expected, "source {number}");
+            assert!(recovered.as_bytes().len() >= expected.as_bytes().len());
+            expected.resize(recovered.as_bytes().len());
+            assert_eq!(recovered, expected, "source {number}");
             assert!(self.have.insert(number, expected).is_none(), "source {number} came twice");
         }
     }
@@ -77,24 +77,24 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn any_k_of_n_rebuild_a_block(seed: u64, first in 0..300u64, k in 1..=MAX_WINDOW as u64, h in 0..=ROWS, first_row: u8) {
+    fn any_k_of_n_recover_a_block(seed: u64, first in 0..300u64, k in 1..=MAX_WINDOW as u64, h in 0..=ROWS, first_row: u8) {
         let rng = &mut Pcg64Mcg::seed_from_u64(seed);
-        let mut bench = Bench::new(rng, first + k);
+        let mut fixture = Fixture::new(rng, first + k);
         let block = first..first + k;
         let repairs = (0..h).map(|row| Packet::Repair(block.clone(), first_row.wrapping_add(row as u8)));
         let mut packets: Vec<_> = block.clone().map(Packet::Source).chain(repairs).collect();
         packets.shuffle(rng);
         for packet in &packets[..k as usize] {
-            prop_assert!(bench.have.len() < k as usize, "whole before k packets");
-            bench.receive(packet);
+            prop_assert!(fixture.have.len() < k as usize, "whole before k packets");
+            fixture.receive(packet);
         }
-        prop_assert_eq!(bench.have.len(), k as usize);
+        prop_assert_eq!(fixture.have.len(), k as usize);
     }
 
     #[test]
     fn overlapping_windows_never_give_a_wrong_source(seed: u64, loss in 0.0..0.7f64) {
         let rng = &mut Pcg64Mcg::seed_from_u64(seed);
-        let mut bench = Bench::new(rng, 200);
+        let mut fixture = Fixture::new(rng, 200);
         let mut packets: Vec<_> = (0..200).map(Packet::Source).collect();
         for _ in 0..150 {
             let first = rng.random_range(0..199);
@@ -103,9 +103,9 @@ proptest! {
         packets.retain(|_| !rng.random_bool(loss));
         packets.shuffle(rng);
         for packet in &packets {
-            bench.receive(packet);
+            fixture.receive(packet);
             if rng.random_bool(0.02) {
-                bench.decoder.forget_before(rng.random_range(0..100));
+                fixture.decoder.forget_before(rng.random_range(0..100));
             }
         }
     }
@@ -113,33 +113,35 @@ proptest! {
 
 #[test]
 fn a_later_window_frees_an_earlier_one() {
-    let mut bench = Bench::new(&mut Pcg64Mcg::seed_from_u64(1), 6);
-    [0, 3, 4, 5].into_iter().for_each(|number| bench.receive(&Packet::Source(number)));
-    bench.receive(&Packet::Repair(0..4, 0));
-    assert_eq!((bench.have.len(), bench.decoder.covers(1), bench.decoder.covers(2)), (4, true, false));
-    bench.receive(&Packet::Repair(2..6, 1));
-    assert_eq!(bench.have.len(), 6);
+    let mut fixture = Fixture::new(&mut Pcg64Mcg::seed_from_u64(1), 6);
+    for number in [0, 3, 4, 5] {
+        fixture.receive(&Packet::Source(number));
+    }
+    fixture.receive(&Packet::Repair(0..4, 0));
+    assert_eq!((fixture.have.len(), fixture.decoder.covers(1), fixture.decoder.covers(2)), (4, true, false));
+    fixture.receive(&Packet::Repair(2..6, 1));
+    assert_eq!(fixture.have.len(), 6);
 }
 
 #[test]
 fn forgetting_a_source_costs_one_equation_and_no_more() {
-    let mut bench = Bench::new(&mut Pcg64Mcg::seed_from_u64(1), 3);
-    bench.receive(&Packet::Repair(0..3, 0));
-    bench.receive(&Packet::Repair(0..3, 1));
-    bench.decoder.forget_before(1);
-    bench.receive(&Packet::Repair(1..3, 2));
-    assert_eq!(bench.have.keys().collect::<Vec<_>>(), [&1, &2]);
+    let mut fixture = Fixture::new(&mut Pcg64Mcg::seed_from_u64(1), 3);
+    fixture.receive(&Packet::Repair(0..3, 0));
+    fixture.receive(&Packet::Repair(0..3, 1));
+    fixture.decoder.forget_before(1);
+    fixture.receive(&Packet::Repair(1..3, 2));
+    assert_eq!(fixture.have.keys().collect::<Vec<_>>(), [&1, &2]);
 }
 
 #[test]
 fn a_repeated_equation_is_redundant_and_a_full_decoder_says_so() {
     let limit = MAX_UNKNOWNS as u64;
-    let mut bench = Bench::new(&mut Pcg64Mcg::seed_from_u64(1), limit + 2);
+    let mut fixture = Fixture::new(&mut Pcg64Mcg::seed_from_u64(1), limit + 2);
     for first in (0..limit).step_by(MAX_WINDOW) {
-        assert_eq!(bench.repair(first..first + MAX_WINDOW as u64, 0), Outcome::Useful);
+        assert_eq!(fixture.repair(first..first + MAX_WINDOW as u64, 0), Outcome::Useful);
     }
-    assert_eq!(bench.repair(0..MAX_WINDOW as u64, 0), Outcome::Redundant);
-    assert_eq!(bench.repair(limit..limit + 2, 0), Outcome::Full);
-    bench.decoder.forget_before(2);
-    assert_eq!(bench.repair(limit..limit + 2, 0), Outcome::Useful);
+    assert_eq!(fixture.repair(0..MAX_WINDOW as u64, 0), Outcome::Redundant);
+    assert_eq!(fixture.repair(limit..limit + 2, 0), Outcome::Full);
+    fixture.decoder.forget_before(2);
+    assert_eq!(fixture.repair(limit..limit + 2, 0), Outcome::Useful);
 }

@@ -6,11 +6,18 @@ use rand_pcg::Pcg64Mcg;
 
 /// Multiplies as polynomials, then reduces.
 fn reference_mul(a: u8, b: u8) -> u8 {
-    let product = (0..8).filter(|bit| b >> bit & 1 == 1).fold(0u16, |sum, bit| sum ^ u16::from(a) << bit);
-    (8..15)
-        .rev()
-        .fold(product, |rest, bit| if rest >> bit & 1 == 1 { rest ^ 0x11d << (bit - 8) } else { rest })
-        as u8
+    let mut product = 0u16;
+    for bit in 0..8 {
+        if b >> bit & 1 == 1 {
+            product ^= u16::from(a) << bit;
+        }
+    }
+    for bit in (8..15).rev() {
+        if product >> bit & 1 == 1 {
+            product ^= 0x11d << (bit - 8);
+        }
+    }
+    product as u8
 }
 
 fn check(kernel: Kernel, before: &[Vec<u8>], matrix: &[u8], sources: &[Vec<u8>]) {
@@ -23,7 +30,9 @@ fn check(kernel: Kernel, before: &[Vec<u8>], matrix: &[u8], sources: &[Vec<u8>])
         let mut expected = before[row].clone();
         expected.resize(longest, 0);
         for (source, &coefficient) in sources.iter().zip(&matrix[row * sources.len()..]) {
-            expected.iter_mut().zip(source).for_each(|(sum, &byte)| *sum ^= reference_mul(byte, coefficient));
+            for (sum, &byte) in expected.iter_mut().zip(source) {
+                *sum ^= reference_mul(byte, coefficient);
+            }
         }
         assert_eq!(output, &Symbol::from(&expected[..]), "{kernel:?}, row {row}");
     }
@@ -36,7 +45,9 @@ fn bytes(rng: &mut Pcg64Mcg, len: usize) -> Vec<u8> {
 #[test]
 fn every_coefficient_times_every_byte() {
     for kernel in Kernel::available() {
-        (0..=255).for_each(|coefficient| check(kernel, &[vec![]], &[coefficient], &[(0..=255).collect()]));
+        for coefficient in 0..=255 {
+            check(kernel, &[vec![]], &[coefficient], &[(0..=255).collect()]);
+        }
     }
 }
 
@@ -44,7 +55,9 @@ fn every_coefficient_times_every_byte() {
 fn every_length_to_past_one_mtu() {
     let rng = &mut Pcg64Mcg::seed_from_u64(1);
     for kernel in Kernel::available() {
-        (0..1600).for_each(|len| check(kernel, &[bytes(rng, len)], &bytes(rng, 1), &[bytes(rng, len)]));
+        for len in 0..1600 {
+            check(kernel, &[bytes(rng, len)], &bytes(rng, 1), &[bytes(rng, len)]);
+        }
     }
 }
 
@@ -61,7 +74,8 @@ fn every_shape_with_mixed_lengths() {
                     })
                     .collect()
             };
-            let (before, sources) = (some(rows), some(columns));
+            let before = some(rows);
+            let sources = some(columns);
             check(kernel, &before, &bytes(rng, rows * columns), &sources);
         }
     }

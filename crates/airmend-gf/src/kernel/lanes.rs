@@ -2,8 +2,7 @@
 
 use core::{array, slice};
 
-use crate::Symbol;
-use crate::symbol::Block;
+use crate::symbol::{Block, Symbol};
 
 /// A way to multiply a vector of field elements by one constant.
 ///

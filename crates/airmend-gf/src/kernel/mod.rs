@@ -1,5 +1,6 @@
 //! The one hot loop, `outputs += matrix × sources`, for each instruction set.
 
+mod backend;
 mod lanes;
 #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
 mod neon;
@@ -9,21 +10,8 @@ mod x86;
 
 use core::fmt;
 
-use crate::Symbol;
-use crate::symbol::BLOCK;
-
-/// Needs its instruction set. All outputs have one length, which no source exceeds.
-///
-/// The last argument says whether what the outputs hold is added to, or else replaced.
-type MulAdd = unsafe fn(&mut [Symbol], &[u8], &[&Symbol], bool);
-
-struct Backend {
-    name: &'static str,
-    supported: fn() -> bool,
-    mul_add: MulAdd,
-    /// Adds, for outputs of exactly one block.
-    mul_add_short: unsafe fn(&mut [Symbol], &[u8], &[&Symbol]),
-}
+use self::backend::Backend;
+use crate::symbol::{BLOCK, Symbol};
 
 /// An implementation of the arithmetic. Holding one proves that this processor can run it.
 #[derive(Clone, Copy)]
@@ -70,7 +58,9 @@ impl Kernel {
         assert_eq!(matrix.len(), outputs.len() * sources.len(), "the matrix does not fit");
         let kept = if adds { outputs.iter().map(Symbol::len).max().unwrap_or(0) } else { 0 };
         let longest = sources.iter().map(|source| source.len()).fold(kept, usize::max);
-        outputs.iter_mut().for_each(|output| output.resize(longest));
+        for output in outputs.iter_mut() {
+            output.resize(longest);
+        }
         // SAFETY: a `Kernel` is only made from a backend whose processor check passed.
         unsafe {
             match longest {

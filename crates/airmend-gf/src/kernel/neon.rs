@@ -2,10 +2,10 @@
 
 use core::arch::aarch64::*;
 
-use super::Backend;
+use super::backend::Backend;
 use super::lanes::{self, Lanes};
-use crate::Symbol;
 use crate::field::NIBBLE_PRODUCTS;
+use crate::symbol::Symbol;
 
 pub(super) static BACKEND: Backend =
     Backend { name: "neon", supported: || true, mul_add, mul_add_short: lanes::mul_add_short::<Neon> };

@@ -2,10 +2,10 @@
 
 use core::array;
 
-use super::Backend;
+use super::backend::Backend;
 use super::lanes::{self, Lanes};
-use crate::Symbol;
 use crate::field::slow_mul;
+use crate::symbol::Symbol;
 
 pub(super) static BACKEND: Backend =
     Backend { name: "portable", supported: || true, mul_add, mul_add_short: lanes::mul_add_short::<Words> };

@@ -2,17 +2,19 @@
 
 use core::arch::x86_64::*;
 
-use super::Backend;
+use super::backend::Backend;
 use super::lanes::{self, Lanes};
-use crate::Symbol;
 use crate::field::{NIBBLE_PRODUCTS, slow_mul};
+use crate::symbol::Symbol;
 
 /// Multiplication by each coefficient as a bit matrix. `gf2p8affine` takes result bit `i` from byte `7 - i`.
 static BIT_MATRICES: [u64; 256] = {
     let mut table = [0; 256];
     let mut index = 0;
     while index < 256 * 64 {
-        let (coefficient, input, output) = (index / 64, index / 8 % 8, index % 8);
+        let coefficient = index / 64;
+        let input = index / 8 % 8;
+        let output = index % 8;
         let bit = (slow_mul(coefficient as u8, 1 << input) >> output) & 1;
         table[coefficient] |= (bit as u64) << (8 * (7 - output) + input);
         index += 1;
