@@ -42,7 +42,8 @@ fn header(name: &str) -> (Header, Option<Codec>) {
 /// Two seconds of video at 30 frames a second, twelve packets to a frame.
 fn stream(header: Header) -> Vec<Vec<u8>> {
     let packet = |sequence: u16| {
-        let (frame, part) = (u32::from(sequence / 12), sequence % 12);
+        let frame = u32::from(sequence / 12);
+        let part = sequence % 12;
         let mut packet = vec![0x80, u8::from(part == 11) << 7 | 96];
         packet.extend(sequence.to_be_bytes().into_iter().chain((3000 * frame).to_be_bytes()).chain([7; 4]));
         packet.extend(header(frame % 30 == 0, part == 0, part == 11));
@@ -57,7 +58,8 @@ fn stream(header: Header) -> Vec<Vec<u8>> {
 #[divan::bench(args = ["h264", "h265", "vp8", "vp9", "encrypted"], sample_count = 2000)]
 fn rtp(bencher: Bencher<'_, '_>, name: &str) {
     let (header, codec) = header(name);
-    let (packets, mut classifier) = (stream(header), Classifier::new(Hints::default()));
+    let packets = stream(header);
+    let mut classifier = Classifier::new(Hints::default());
     bencher.counter(ItemsCount::new(packets.len())).bench_local(|| {
         for packet in &packets {
             black_box(

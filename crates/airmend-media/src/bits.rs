@@ -33,7 +33,10 @@ impl Bits {
     /// An unsigned Exp-Golomb code (H.264, section 9.1).
     #[inline]
     pub fn golomb(&mut self) -> Option<u32> {
-        let zeros = Some(self.word.leading_zeros()).filter(|&zeros| zeros < 32)?;
+        let zeros = self.word.leading_zeros();
+        if zeros >= 32 {
+            return None;
+        }
         self.take(zeros)?;
         Some(self.take(zeros + 1)? - 1)
     }

@@ -2,56 +2,16 @@
 
 use core::time::Duration;
 
+use crate::codec::Codec;
+use crate::content::{Content, Transport};
+use crate::frame::{FrameSummary, Label};
 use crate::framer::Framer;
+use crate::hints::Hints;
 use crate::plain::PlainStream;
+use crate::rtp::Rtp;
 use crate::rtp_stream::RtpStream;
-use crate::{Codec, FrameSummary, Hints, Label, Rtp, Structure};
-
-/// What carries a stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Transport {
-    /// RTP in the clear.
-    Rtp,
-    /// RTP whose payloads are ciphertext.
-    Srtp,
-    /// MPEG-TS straight in UDP.
-    Ts,
-    /// MPEG-TS in RTP.
-    RtpTs,
-    /// SRT.
-    Srt,
-    /// Anything else.
-    Udp,
-}
-
-impl Transport {
-    /// Its name in JSON.
-    pub fn name(self) -> &'static str {
-        ["rtp", "srtp", "ts", "rtp-ts", "srt", "udp"][self as usize]
-    }
-}
-
-/// What a stream carries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Content {
-    /// Video, perhaps with audio in the same transport stream.
-    Video,
-    /// Audio alone.
-    Audio,
-    /// Copies of another stream's packets, or padding.
-    Retransmission,
-    /// It cannot be told, or not yet.
-    Unknown,
-}
-
-impl Content {
-    /// Its name in JSON.
-    pub fn name(self) -> &'static str {
-        ["video", "audio", "retransmission", "unknown"][self as usize]
-    }
-}
+use crate::structure::Structure;
+use crate::ts::Demuxer;
 
 /// Follows one stream: the packets of one SSRC, or all the datagrams of a flow that are not RTP.
 ///
@@ -75,8 +35,10 @@ impl Classifier {
     pub fn on_rtp(&mut self, now: Duration, rtp: &Rtp<'_>, mut on_frame: impl FnMut(FrameSummary)) -> Label {
         let payload_type = rtp.payload_type();
         // Parity or telephone events may share the SSRC. A change of codec changes the payload type for good.
-        if let Some(stream) = self.rtp.as_mut().filter(|stream| stream.payload_type != payload_type) {
-            if !stream.meet_stranger() {
+        if let Some(stream) = &mut self.rtp
+            && stream.payload_type != payload_type
+        {
+            if !stream.on_other_payload_type() {
                 return Label::UNKNOWN;
             }
             self.rtp = None;
@@ -104,10 +66,9 @@ impl Classifier {
 
     /// Takes note that the latest packet was a retransmission of another stream's.
     pub fn note_repeat(&mut self) {
-        self.rtp
-            .iter_mut()
-            .filter(|stream| stream.traits.is_sampling())
-            .for_each(|stream| stream.traits.echoes += 1);
+        if let Some(stream) = &mut self.rtp {
+            stream.heuristics.note_retransmission();
+        }
     }
 
     /// Ends the open frame, as at the end of a file.
@@ -118,7 +79,9 @@ impl Classifier {
     /// Forgets the frames and keeps what it has detected, so that a second pass reads a file from its first frame.
     pub fn rewind(&mut self) {
         self.framer = Framer::default();
-        self.rtp.iter_mut().for_each(RtpStream::rewind);
+        if let Some(stream) = &mut self.rtp {
+            stream.rewind();
+        }
         self.plain.rewind();
     }
 
@@ -144,7 +107,8 @@ impl Classifier {
 
     /// How often the continuity counter of a transport stream's video has shown a loss.
     pub fn continuity_breaks(&self) -> Option<u64> {
-        self.rtp.as_ref().map_or(&self.plain.ts, |stream| &stream.ts).as_ref().map(|ts| ts.breaks())
+        let demuxer = self.rtp.as_ref().map_or(&self.plain.ts, |stream| &stream.ts);
+        demuxer.as_deref().map(Demuxer::continuity_breaks)
     }
 
     /// Whether frame boundaries come from headers. Otherwise they are only guessed from timing.

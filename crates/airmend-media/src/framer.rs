@@ -2,18 +2,21 @@
 
 use core::time::Duration;
 
-use crate::codec::Reading;
-use crate::frame::{FrameSummary, Picture};
-use crate::{Importance, Label, Structure};
+use crate::codec::HeaderInfo;
+use crate::frame::{FrameSummary, Importance, Label, Picture};
+use crate::structure::Structure;
 
 /// A frame that cannot be read counts as a key frame from this many times the usual size.
 const KEY_SIZE: f32 = 3.0;
+
+/// The weight of a frame in the mean size, which so follows about the last five.
+const SIZE_GAIN: f32 = 0.2;
 
 /// Takes each frame as it ends.
 pub(crate) type OnFrame<'a> = &'a mut dyn FnMut(FrameSummary);
 
 #[derive(Clone, Copy, Debug, Default)]
-struct Open {
+struct OpenFrame {
     at: Duration,
     picture: Option<Picture>,
     has_parameters: bool,
@@ -24,7 +27,7 @@ struct Open {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Framer {
-    open: Option<Open>,
+    open: Option<OpenFrame>,
     /// The mean size of recent frames.
     usual_bytes: f32,
     pub structure: Structure,
@@ -33,26 +36,28 @@ pub(crate) struct Framer {
 impl Framer {
     pub fn start(&mut self, now: Duration, on_frame: OnFrame<'_>) {
         self.end(on_frame);
-        self.open = Some(Open { at: now, ..Open::default() });
+        self.open = Some(OpenFrame { at: now, ..OpenFrame::default() });
     }
 
     /// Moves the open frame's last bytes to a new frame, which shares its packet.
     pub fn split_off(&mut self, now: Duration, bytes: usize, on_frame: OnFrame<'_>) {
-        self.open.iter_mut().for_each(|open| open.bytes = open.bytes.saturating_sub(bytes));
+        if let Some(open) = &mut self.open {
+            open.bytes = open.bytes.saturating_sub(bytes);
+        }
         self.start(now, on_frame);
         self.add(1, bytes);
     }
 
     pub fn end(&mut self, on_frame: OnFrame<'_>) {
         let Label { kind, importance, .. } = self.label();
-        let Some(Open { at, starts_refresh, packets, bytes, .. }) = self.open.take() else { return };
-        // A key frame pulls the mean up no further than a large ordinary one would.
-        let sample = if self.usual_bytes == 0.0 {
-            bytes as f32
+        let Some(OpenFrame { at, starts_refresh, packets, bytes, .. }) = self.open.take() else { return };
+        if self.usual_bytes == 0.0 {
+            self.usual_bytes = bytes as f32;
         } else {
-            (bytes as f32).min(KEY_SIZE * self.usual_bytes)
-        };
-        self.usual_bytes += (sample - self.usual_bytes) * if self.usual_bytes == 0.0 { 1.0 } else { 0.2 };
+            // A key frame pulls the mean up no further than a large ordinary one would.
+            let sample = (bytes as f32).min(KEY_SIZE * self.usual_bytes);
+            self.usual_bytes += (sample - self.usual_bytes) * SIZE_GAIN;
+        }
         let frame = FrameSummary { at, kind, importance, starts_refresh, packets, bytes };
         self.structure.learn(&frame);
         on_frame(frame);
@@ -67,11 +72,13 @@ impl Framer {
     }
 
     #[inline]
-    pub fn note(&mut self, reading: Reading) {
+    pub fn note(&mut self, info: HeaderInfo) {
         if let Some(open) = &mut self.open {
-            open.picture = reading.picture.map(|picture| picture.merge(open.picture)).or(open.picture);
-            open.has_parameters |= reading.has_parameters;
-            open.starts_refresh |= reading.starts_refresh;
+            if let Some(picture) = info.picture {
+                open.picture = Some(picture.merge(open.picture));
+            }
+            open.has_parameters |= info.has_parameters;
+            open.starts_refresh |= info.starts_refresh;
         }
     }
 

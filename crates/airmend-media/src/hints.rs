@@ -2,7 +2,7 @@
 
 use alloc::vec::Vec;
 
-use crate::Codec;
+use crate::codec::Codec;
 
 /// What an RTP payload type carries, as a session description declares it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

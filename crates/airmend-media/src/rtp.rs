@@ -2,6 +2,9 @@
 
 const FIXED_HEADER: usize = 12;
 
+/// The ticks in a second of video's clock, in RTP (RFC 3551, section 5) and in MPEG-TS alike.
+pub(crate) const VIDEO_CLOCK: u32 = 90_000;
+
 /// Whether a datagram starts with an RTCP packet (RFC 3550, section 6.4; RFC 4585; RFC 3611).
 pub fn is_rtcp(datagram: &[u8]) -> bool {
     let [first, 200..=207, high, low, ..] = *datagram else { return false };
@@ -93,7 +96,9 @@ mod tests {
         let rtp = Rtp::parse(packet).unwrap();
         assert_eq!((rtp.marker(), rtp.payload_type(), rtp.sequence()), (true, 96, 0x1234));
         assert_eq!((rtp.timestamp(), rtp.ssrc(), rtp.payload()), (9, 7, &b"video"[..]));
-        (0..24).for_each(|cut| assert!(Rtp::parse(&packet[..cut]).is_none(), "{cut} bytes"));
+        for cut in 0..24 {
+            assert!(Rtp::parse(&packet[..cut]).is_none(), "{cut} bytes");
+        }
     }
 
     #[test]

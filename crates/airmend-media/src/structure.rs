@@ -1,6 +1,10 @@
 //! Learns a stream's group of pictures and frame sizes as its frames go by.
 
-use crate::{FrameSummary, FrameType, Importance};
+use crate::frame::{FrameSummary, FrameType, Importance};
+
+/// A live stream's means cover about this many I frames or refresh sweeps, and this many other frames.
+const GOP_MEMORY: u32 = 8;
+const FRAME_MEMORY: u32 = 64;
 
 /// A mean of all samples at first, and of about the last `memory` later on.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,16 +34,23 @@ struct Period {
 
 impl Period {
     fn count(&mut self, is_hit: bool, memory: u32) {
-        if let Some(since) = self.since.filter(|_| is_hit) {
-            self.mean.add(since as f32, memory);
+        if is_hit {
+            if let Some(since) = self.since {
+                self.mean.add(since as f32, memory);
+            }
+            self.since = Some(1);
+        } else if let Some(since) = &mut self.since {
+            *since = since.saturating_add(1);
         }
-        self.since = if is_hit { Some(1) } else { self.since.map(|since| since.saturating_add(1)) };
     }
 
     /// The mean, unless the present wait is already much longer.
     fn get(self) -> Option<u32> {
         let mean = (self.mean.get()? + 0.5) as u32;
-        self.since.filter(|&since| since / 2 > mean).or(Some(mean))
+        match self.since {
+            Some(since) if since / 2 > mean => Some(since),
+            _ => Some(mean),
+        }
     }
 }
 
@@ -73,7 +84,7 @@ impl Structure {
             _ => FrameType::P,
         };
         self.frames = self.frames.saturating_add(1);
-        let [short, long] = if self.never_forgets { [u32::MAX; 2] } else { [8, 64] };
+        let [short, long] = if self.never_forgets { [u32::MAX; 2] } else { [GOP_MEMORY, FRAME_MEMORY] };
         self.intra.count(role == FrameType::I, short);
         self.refresh.count(frame.starts_refresh, short);
         self.anchors.count(role != FrameType::B, long);

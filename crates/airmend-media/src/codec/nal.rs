@@ -1,6 +1,6 @@
 //! What the RTP formats of H.264, H.265 and H.266 share: aggregates, fragments and SEI.
 
-use super::{Place, Reading, agrees};
+use super::header::{HeaderInfo, Position, agrees};
 use crate::bits::Bits;
 
 /// Reads units that each follow a 16-bit length and `extra` further bytes.
@@ -9,18 +9,19 @@ use crate::bits::Bits;
 pub(super) fn aggregate(
     mut rest: &[u8],
     extra: usize,
-    mut read: impl FnMut(&[u8]) -> Option<Reading>,
-) -> Option<Reading> {
-    let mut all = Reading::default();
+    mut read: impl FnMut(&[u8]) -> Option<HeaderInfo>,
+) -> Option<HeaderInfo> {
+    let mut all = HeaderInfo::default();
     loop {
         let (&len, tail) = rest.split_first_chunk()?;
         let tail = tail.get(extra..)?;
         let Some((unit, tail)) = tail.split_at_checked(u16::from_be_bytes(len).into()) else {
-            return Some(Reading { evidence: all.evidence, ..all.and(read(tail)?) });
+            return Some(HeaderInfo { evidence: all.evidence, ..all.and(read(tail)?) });
         };
-        (all, rest) = (all.and(read(unit)?), tail);
+        all = all.and(read(unit)?);
+        rest = tail;
         if rest.is_empty() {
-            return Some(all.and(Reading::fits(12)));
+            return Some(all.and(HeaderInfo::fits(12)));
         }
     }
 }
@@ -28,33 +29,38 @@ pub(super) fn aggregate(
 /// Reads a fragment by its start and end bits. Only a first fragment has the unit's own header.
 pub(super) fn fragment(
     flags: u8,
-    place: Place,
+    position: Position,
     evidence: u8,
-    read_start: impl FnOnce() -> Option<Reading>,
-) -> Option<Reading> {
-    let (starts, ends) = (flags & 0x80 != 0, flags & 0x40 != 0);
-    agrees(!starts, place.continues)?;
-    let reading = if starts { read_start()? } else { Reading::default() };
-    Some(reading.and(Reading { is_unfinished: !ends, ..Reading::fits(evidence) }))
+    read_start: impl FnOnce() -> Option<HeaderInfo>,
+) -> Option<HeaderInfo> {
+    let starts = flags & 0x80 != 0;
+    let ends = flags & 0x40 != 0;
+    agrees(!starts, position.continues)?;
+    let info = if starts { read_start()? } else { HeaderInfo::default() };
+    Some(info.and(HeaderInfo { is_unfinished: !ends, ..HeaderInfo::fits(evidence) }))
 }
 
 /// Reads a payload that holds whole units, and so cannot follow an unfinished one.
-pub(super) fn whole(place: Place, read: impl FnOnce() -> Option<Reading>) -> Option<Reading> {
-    agrees(false, place.continues)?;
+pub(super) fn whole(position: Position, read: impl FnOnce() -> Option<HeaderInfo>) -> Option<HeaderInfo> {
+    agrees(false, position.continues)?;
     read()
 }
 
 /// Looks for a recovery point some frames ahead, which is how intra refresh shows (H.264 and H.265, annex D).
-pub(super) fn sei(mut messages: &[u8]) -> Reading {
+pub(super) fn sei(mut messages: &[u8]) -> HeaderInfo {
     const RECOVERY_POINT: u8 = 6;
     while let [kind, len, rest @ ..] = messages {
         if *kind == RECOVERY_POINT {
-            return Reading {
+            return HeaderInfo {
                 starts_refresh: Bits::new(rest).golomb().is_some_and(|frames| frames > 0),
-                ..Reading::fits(4)
+                ..HeaderInfo::fits(4)
             };
         }
-        messages = rest.get(usize::from(*len)..).filter(|_| *len != 0xff).unwrap_or_default();
+        // A length of 255 goes on in further bytes. What follows so long a message is not looked at.
+        if *len == 0xff {
+            break;
+        }
+        messages = rest.get(usize::from(*len)..).unwrap_or_default();
     }
-    Reading::default()
+    HeaderInfo::default()
 }

@@ -2,37 +2,36 @@
 //!
 //! The descriptor has a bit for inter frames, but some senders never set it, so the bitstream decides.
 
-use super::{Place, Reading, require};
-use crate::FrameType::{I, P};
+use super::header::{HeaderInfo, Position, require};
 use crate::bits::Bits;
+use crate::frame::FrameType::{I, P};
 use crate::frame::Picture;
 
 const SYNC_CODE: u32 = 0x49_8342;
 
 #[inline]
-pub(super) fn read_payload(payload: &[u8], place: Place) -> Option<Reading> {
+pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderInfo> {
     let (&descriptor, mut rest) = payload.split_first()?;
     let [has_id, is_inter, has_layers, is_flexible, begins, ends, has_structure] =
         core::array::from_fn(|bit| descriptor << bit & 0x80 != 0);
     // Each spatial layer begins and ends by itself, within one timestamp.
-    require(
-        (begins || place.is_first != Some(true))
-            && (ends || !place.is_last)
-            && place.continues != Some(begins),
-    )?;
+    require(begins || position.is_first != Some(true))?;
+    require(ends || !position.is_last)?;
+    require(position.continues != Some(begins))?;
     let is_unfinished = !ends;
     if !begins {
-        return Some(Reading { is_unfinished, ..Reading::fits(1) });
+        return Some(HeaderInfo { is_unfinished, ..HeaderInfo::fits(1) });
     }
-    let picture_id = if has_id { 1 + usize::from(rest.first()? >> 7) } else { 0 };
-    rest = rest.get(picture_id + if has_layers { 2 - usize::from(is_flexible) } else { 0 }..)?;
+    let picture_id_len = if has_id { 1 + usize::from(rest.first()? >> 7) } else { 0 };
+    let layers_len = if has_layers { 2 - usize::from(is_flexible) } else { 0 };
+    rest = rest.get(picture_id_len + layers_len..)?;
     if is_flexible && is_inter {
         rest = rest.get(1 + rest.iter().take(3).position(|reference| reference & 1 == 0)?..)?;
     }
     if has_structure {
         skip_scalability_structure(&mut rest)?;
     }
-    Some(Reading { is_unfinished, ..frame_header(&mut Bits::new(rest))? })
+    Some(HeaderInfo { is_unfinished, ..frame_header(&mut Bits::new(rest))? })
 }
 
 fn skip_scalability_structure(rest: &mut &[u8]) -> Option<()> {
@@ -49,24 +48,29 @@ fn skip_scalability_structure(rest: &mut &[u8]) -> Option<()> {
     Some(())
 }
 
-fn frame_header(bits: &mut Bits) -> Option<Reading> {
-    require(bits.take(2)? == 2)?;
-    if bits.take(2)? == 3 {
+fn frame_header(bits: &mut Bits) -> Option<HeaderInfo> {
+    let frame_marker = bits.take(2)?;
+    require(frame_marker == 2)?;
+    let profile = bits.take(2)?;
+    if profile == 3 {
+        // A reserved bit.
         require(!bits.flag()?)?;
     }
     let shows_existing_frame = bits.flag()?;
     if shows_existing_frame {
-        return Some(Reading::picture(2, Picture::new(P, false)));
+        return Some(HeaderInfo::picture(2, Picture::new(P, false)));
     }
-    let (is_inter, is_shown, is_resilient) = (bits.flag()?, bits.flag()?, bits.flag()?);
+    let is_inter = bits.flag()?;
+    let is_shown = bits.flag()?;
+    let is_resilient = bits.flag()?;
     if !is_inter {
-        return (bits.take(24)? == SYNC_CODE).then_some(Reading::picture(40, Picture::KEY));
+        return (bits.take(24)? == SYNC_CODE).then_some(HeaderInfo::picture(40, Picture::KEY));
     }
     let is_intra_only = !is_shown && bits.flag()?;
     bits.take(if is_resilient { 0 } else { 2 })?;
     if is_intra_only {
-        return (bits.take(24)? == SYNC_CODE).then_some(Reading::picture(24, Picture::new(I, true)));
+        return (bits.take(24)? == SYNC_CODE).then_some(HeaderInfo::picture(24, Picture::new(I, true)));
     }
     let refreshed_references = bits.take(8)?;
-    Some(Reading::picture(6, Picture::new(P, refreshed_references != 0)))
+    Some(HeaderInfo::picture(6, Picture::new(P, refreshed_references != 0)))
 }

@@ -9,9 +9,11 @@ use core::time::Duration;
 use self::scanner::Scanner;
 use self::sync::{PACKET, Synchroniser};
 use self::tables::Tables;
-use crate::codec::{Memory, Place};
+use crate::codec::{Codec, ParameterSets, Position};
+use crate::content::Content;
+use crate::frame::Label;
 use crate::framer::{Framer, OnFrame};
-use crate::{Codec, Content, Label};
+use crate::rtp::VIDEO_CLOCK;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Demuxer {
@@ -19,7 +21,7 @@ pub(crate) struct Demuxer {
     video: Video,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 struct Video {
     tables: Tables,
     /// The user's codec, for a stream whose tables are missing or name none that we know.
@@ -27,27 +29,18 @@ struct Video {
     /// A PID that has started a video PES, which serves until the tables come.
     guessed_pid: Option<u16>,
     scanner: Scanner,
-    memory: Memory,
-    /// The latest presentation time so far, and whether the open frame's is earlier.
-    shown: (Option<u32>, bool),
-    counter: Option<u8>,
-    breaks: u64,
+    parameter_sets: ParameterSets,
+    /// The latest presentation time so far.
+    max_pts: Option<u32>,
+    /// Whether the open frame's is earlier than that.
+    is_reordered: bool,
+    continuity_counter: Option<u8>,
+    continuity_breaks: u64,
 }
 
 impl Demuxer {
     pub fn new(forced: Option<Codec>) -> Self {
-        let (tables, scanner, memory) = Default::default();
-        let video = Video {
-            tables,
-            forced,
-            guessed_pid: None,
-            scanner,
-            memory,
-            shown: (None, false),
-            counter: None,
-            breaks: 0,
-        };
-        Self { synchroniser: Synchroniser::default(), video }
+        Self { synchroniser: Synchroniser::default(), video: Video { forced, ..Video::default() } }
     }
 
     /// Whether a payload is transport packets from end to end.
@@ -62,11 +55,14 @@ impl Demuxer {
 
     pub fn rewind(&mut self) {
         self.synchroniser = Synchroniser::default();
-        (self.video.shown, self.video.counter, self.video.breaks) = ((None, false), None, 0);
+        self.video.max_pts = None;
+        self.video.is_reordered = false;
+        self.video.continuity_counter = None;
+        self.video.continuity_breaks = 0;
     }
 
-    pub fn breaks(&self) -> u64 {
-        self.video.breaks
+    pub fn continuity_breaks(&self) -> u64 {
+        self.video.continuity_breaks
     }
 
     pub fn codec(&self) -> Option<Codec> {
@@ -90,9 +86,15 @@ impl Demuxer {
         framer: &mut Framer,
         on_frame: OnFrame<'_>,
     ) -> Label {
-        let (mut best, mut starts_frame, mut counted) = (None::<Label>, false, false);
-        let mut weigh =
-            |label: Label| best = best.filter(|best| best.importance > label.importance).or(Some(label));
+        let mut best: Option<Label> = None;
+        let mut weigh = |label: Label| {
+            if best.is_none_or(|best| label.importance >= best.importance) {
+                best = Some(label);
+            }
+        };
+        let mut starts_frame = false;
+        // Whether the open frame has counted this datagram.
+        let mut counted = false;
         self.synchroniser.split(datagram, &mut |packet| {
             let Some((starts, payload)) = self.video.accept(packet) else { return };
             if starts {
@@ -100,9 +102,10 @@ impl Demuxer {
                     weigh(framer.label());
                 }
                 framer.start(now, on_frame);
-                (starts_frame, counted) = (true, false);
+                starts_frame = true;
+                counted = false;
             }
-            framer.add((!counted).into(), payload.len());
+            framer.add(if counted { 0 } else { 1 }, payload.len());
             counted = true;
             if !framer.has_picture() {
                 self.video.scan(payload, framer);
@@ -117,17 +120,21 @@ impl Demuxer {
 
 impl Video {
     fn pid(&self) -> Option<u16> {
-        self.tables.video().map(|(pid, _)| pid).or(self.guessed_pid)
+        self.tables.video().map(|video| video.pid).or(self.guessed_pid)
     }
 
     fn codec(&self) -> Option<Codec> {
-        self.forced.or(self.tables.video().and_then(|(_, codec)| codec))
+        self.forced.or(self.tables.video().and_then(|video| video.codec))
     }
 
     /// The video in a packet, and whether it starts a frame. Scrambled video counts, and is not read.
     fn accept<'a>(&mut self, packet: &'a [u8; PACKET]) -> Option<(bool, &'a [u8])> {
-        let (pid, starts) = (u16::from_be_bytes([packet[1] & 0x1f, packet[2]]), packet[1] & 0x40 != 0);
-        let (is_damaged, is_scrambled) = (packet[1] & 0x80 != 0, packet[3] & 0xc0 != 0);
+        let pid = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
+        let is_damaged = packet[1] & 0x80 != 0;
+        let starts = packet[1] & 0x40 != 0;
+        let is_scrambled = packet[3] & 0xc0 != 0;
+        let counter = packet[3] & 0x0f;
+        // The adaptation field control: a payload alone, or behind an adaptation field.
         let payload = match packet[3] >> 4 & 3 {
             1 if !is_damaged => &packet[4..],
             3 if !is_damaged => packet.get(5 + usize::from(packet[4])..)?,
@@ -141,20 +148,24 @@ impl Video {
             return None;
         }
         // A packet may be sent twice. After a lost one, the bytes that follow are not the header that was sought.
-        let advance = self.counter.replace(packet[3] & 15).map_or(1, |old| packet[3].wrapping_sub(old) & 15);
-        self.breaks += u64::from(advance > 1);
+        let advance =
+            self.continuity_counter.replace(counter).map_or(1, |old| counter.wrapping_sub(old) & 0x0f);
+        if advance > 1 {
+            self.continuity_breaks += 1;
+        }
         if starts || advance != 1 {
             self.scanner = Scanner::new(!is_scrambled && (starts || advance == 0));
         }
         if !starts || is_scrambled {
             return Some((starts, payload));
         }
-        if let [_, _, _, _, _, _, _, 0x80..=0xff, _, high, a, b, c, d, ..] = *payload {
-            let time = u32::from(high >> 1) << 30
-                | u32::from(u16::from_be_bytes([a, b]) >> 1) << 15
-                | u32::from(u16::from_be_bytes([c, d]) >> 1);
-            let later = self.shown.0.filter(|shown| (1..90_000).contains(&shown.wrapping_sub(time)));
-            self.shown = (later.or(Some(time)), later.is_some());
+        if let Some(pts) = presentation_time(payload) {
+            // A step back of a second or more is a restart.
+            self.is_reordered =
+                self.max_pts.is_some_and(|max| (1..VIDEO_CLOCK).contains(&max.wrapping_sub(pts)));
+            if !self.is_reordered {
+                self.max_pts = Some(pts);
+            }
         }
         let after_header = payload.get(8).and_then(|&len| payload.get(9 + usize::from(len)..));
         Some((true, after_header.unwrap_or_default()))
@@ -162,13 +173,20 @@ impl Video {
 
     fn scan(&mut self, bytes: &[u8], framer: &mut Framer) {
         let Some(codec) = self.codec() else { return };
-        let place = Place { is_reordered: self.shown.1, ..Place::default() };
+        let position = Position { is_reordered: self.is_reordered, ..Position::default() };
         self.scanner.scan(bytes, &mut |unit| {
-            codec
-                .read_unit(unit, place, &mut self.memory)
-                .into_iter()
-                .for_each(|reading| framer.note(reading));
+            if let Some(info) = codec.read_unit(unit, position, &mut self.parameter_sets) {
+                framer.note(info);
+            }
             !framer.has_picture()
         });
     }
+}
+
+/// The low 32 bits of a PES header's PTS, if it has one (section 2.4.3.6). Marker bits cut it in three.
+fn presentation_time(pes: &[u8]) -> Option<u32> {
+    let [_, _, _, _, _, _, _, 0x80..=0xff, _, high, a, b, c, d, ..] = *pes else { return None };
+    let middle = u16::from_be_bytes([a, b]) >> 1;
+    let low = u16::from_be_bytes([c, d]) >> 1;
+    Some(u32::from(high >> 1) << 30 | u32::from(middle) << 15 | u32::from(low))
 }

@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 const PEEK: usize = 10;
 
 /// A frame's first slice comes after its parameter sets and SEI. Past this many bytes it is not coming.
-const PATIENCE: usize = 16 << 10;
+const SEARCH_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Scanner {
@@ -17,7 +17,7 @@ pub(super) struct Scanner {
 
 impl Scanner {
     pub fn new(is_active: bool) -> Self {
-        Self { budget: if is_active { PATIENCE } else { 0 }, ..Self::default() }
+        Self { budget: if is_active { SEARCH_BYTES } else { 0 }, ..Self::default() }
     }
 
     /// `take` returns whether to go on.
@@ -27,12 +27,18 @@ impl Scanner {
         for &byte in bytes {
             let is_start = byte == 1 && self.zeros >= 2;
             self.zeros = if byte == 0 { self.zeros.saturating_add(1) } else { 0 };
-            if let Some(unit) = self.unit.as_mut().filter(|_| !is_start) {
-                unit.push(byte);
-            }
-            if self.unit.take_if(|unit| is_start || unit.is_full()).is_some_and(|unit| !take(&unit)) {
-                self.budget = 0;
-                return;
+            if let Some(unit) = &mut self.unit {
+                if !is_start {
+                    unit.push(byte);
+                }
+                if is_start || unit.is_full() {
+                    let goes_on = take(unit);
+                    self.unit = None;
+                    if !goes_on {
+                        self.budget = 0;
+                        return;
+                    }
+                }
             }
             if is_start {
                 self.unit = Some(ArrayVec::new());

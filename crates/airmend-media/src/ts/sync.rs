@@ -7,8 +7,11 @@ use arrayvec::ArrayVec;
 pub(super) const PACKET: usize = 188;
 const SYNC_BYTE: u8 = 0x47;
 
-/// Plain, with Reed-Solomon parity behind, and with a time code in front.
-const STRIDES: [usize; 3] = [PACKET, 204, 192];
+/// A packet with DVB's Reed-Solomon parity behind it.
+const MAX_STRIDE: usize = PACKET + 16;
+
+/// Plain, with parity, and with the time code of M2TS in front.
+const STRIDES: [usize; 3] = [PACKET, MAX_STRIDE, PACKET + 4];
 
 fn repeats(datagram: &[u8], offset: usize, stride: usize) -> bool {
     datagram.iter().skip(offset).step_by(stride).all(|&byte| byte == SYNC_BYTE)
@@ -27,29 +30,25 @@ pub(super) fn shows_in(datagram: &[u8]) -> bool {
 
 /// The offset and stride of the packets. With only one sync byte to go by, the datagram must start with it.
 fn find(datagram: &[u8]) -> Option<(usize, usize)> {
-    let offsets = || {
-        datagram
-            .iter()
-            .take(204)
-            .enumerate()
-            .filter(|(_, byte)| **byte == SYNC_BYTE)
-            .map(|(offset, _)| offset)
-    };
-    let fits = |offset, stride| {
-        offset < stride
-            && (offset == 0 || offset + stride < datagram.len())
-            && repeats(datagram, offset, stride)
-    };
-    offsets().find_map(|offset| {
-        STRIDES.into_iter().find(|&stride| fits(offset, stride)).map(|stride| (offset, stride))
-    })
+    for (offset, &byte) in datagram.iter().take(MAX_STRIDE).enumerate() {
+        if byte != SYNC_BYTE {
+            continue;
+        }
+        for stride in STRIDES {
+            let is_telling = offset == 0 || offset + stride < datagram.len();
+            if offset < stride && is_telling && repeats(datagram, offset, stride) {
+                return Some((offset, stride));
+            }
+        }
+    }
+    None
 }
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Synchroniser {
     stride: Option<usize>,
     /// The start of a packet that the previous datagram left unfinished.
-    carried: ArrayVec<u8, 204>,
+    carried: ArrayVec<u8, MAX_STRIDE>,
 }
 
 impl Synchroniser {
@@ -68,11 +67,15 @@ impl Synchroniser {
             if self.carried.len() < stride {
                 return;
             }
-            self.carried.first_chunk().into_iter().for_each(&mut *take);
+            if let Some(packet) = self.carried.first_chunk() {
+                take(packet);
+            }
             self.carried.clear();
         }
         let packets = rest.chunks_exact(stride);
         self.carried.extend(packets.remainder().iter().copied());
-        packets.filter_map(<[u8]>::first_chunk).for_each(take);
+        for packet in packets.filter_map(<[u8]>::first_chunk) {
+            take(packet);
+        }
     }
 }

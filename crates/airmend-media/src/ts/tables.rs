@@ -3,23 +3,42 @@
 use arrayvec::ArrayVec;
 use crc::{CRC_32_MPEG_2, Crc, NoTable};
 
-use crate::Codec;
+use crate::codec::Codec;
 
+/// The longest section of either table.
 const MAX_SECTION: usize = 1024;
+
+const PAT_PID: u16 = 0;
+const PAT_TABLE_ID: u8 = 0;
+const PMT_TABLE_ID: u8 = 2;
 
 /// Of a multiplex with more programmes, only these are looked at.
 const MAX_PROGRAMMES: usize = 32;
 
-const CHECK: Crc<u32, NoTable> = Crc::<u32, NoTable>::new(&CRC_32_MPEG_2);
+const CRC: Crc<u32, NoTable> = Crc::<u32, NoTable>::new(&CRC_32_MPEG_2);
+
+#[derive(Clone, Copy, Debug)]
+struct Programme {
+    pmt_pid: u16,
+    has_seen_pmt: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct VideoStream {
+    programme_number: u16,
+    pub pid: u16,
+    /// `None` for a codec whose headers cannot be read.
+    pub codec: Option<Codec>,
+}
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Tables {
-    /// Each programme's PMT PID, and whether that table has been seen.
-    programmes: ArrayVec<(u16, bool), MAX_PROGRAMMES>,
-    /// The programme number, PID and codec of the first video found.
-    video: Option<(u16, u16, Option<Codec>)>,
-    /// The section being gathered, and its PID.
-    section: (Option<u16>, ArrayVec<u8, MAX_SECTION>),
+    programmes: ArrayVec<Programme, MAX_PROGRAMMES>,
+    /// The first video found.
+    video: Option<VideoStream>,
+    /// The section being gathered.
+    section: ArrayVec<u8, MAX_SECTION>,
+    section_pid: Option<u16>,
 }
 
 fn thirteen_bits(high: u8, low: u8) -> u16 {
@@ -31,51 +50,55 @@ fn twelve_bits(high: u8, low: u8) -> usize {
 }
 
 impl Tables {
-    pub fn video(&self) -> Option<(u16, Option<Codec>)> {
-        self.video.map(|(_, pid, codec)| (pid, codec))
+    pub fn video(&self) -> Option<VideoStream> {
+        self.video
     }
 
     pub fn are_complete(&self) -> bool {
-        !self.programmes.is_empty() && self.programmes.iter().all(|&(_, seen)| seen)
+        !self.programmes.is_empty() && self.programmes.iter().all(|programme| programme.has_seen_pmt)
     }
 
     pub fn offer(&mut self, pid: u16, starts: bool, payload: &[u8]) {
-        if pid != 0 && self.programmes.iter().all(|&(map, _)| map != pid) {
+        if pid != PAT_PID && self.programmes.iter().all(|programme| programme.pmt_pid != pid) {
             return;
         }
         if !starts {
-            return self.gather(pid, payload);
+            self.gather(pid, payload);
+            return;
         }
+        // The pointer field says where the previous section ends and the new one starts.
         let Some((tail, head)) =
             payload.split_first().and_then(|(&pointer, rest)| rest.split_at_checked(pointer.into()))
         else {
             return;
         };
         self.gather(pid, tail);
-        self.section = (Some(pid), ArrayVec::new());
+        self.section.clear();
+        self.section_pid = Some(pid);
         self.gather(pid, head);
     }
 
     fn gather(&mut self, pid: u16, bytes: &[u8]) {
-        let (owner, section) = &mut self.section;
-        if *owner != Some(pid) {
+        if self.section_pid != Some(pid) {
             return;
         }
+        let section = &mut self.section;
         section.extend(bytes.iter().copied().take(section.remaining_capacity()));
         let [_, high, low, ..] = section[..] else { return };
         let len = 3 + twelve_bits(high, low);
         if section.len() < len {
             return;
         }
-        let (_, section) = core::mem::take(&mut self.section);
+        let section = core::mem::take(section);
+        self.section_pid = None;
         // The CRC of a section that ends in its own CRC is zero. A table that is not yet in force is skipped.
         if let [table, _, _, high, low, version, _, _, ref body @ .., _, _, _, _] = section[..len]
             && version & 1 == 1
-            && CHECK.checksum(&section[..len]) == 0
+            && CRC.checksum(&section[..len]) == 0
         {
             match table {
-                0 if pid == 0 => self.read_association(body),
-                2 => self.read_map(pid, u16::from_be_bytes([high, low]), body),
+                PAT_TABLE_ID if pid == PAT_PID => self.read_association(body),
+                PMT_TABLE_ID => self.read_map(pid, u16::from_be_bytes([high, low]), body),
                 _ => {}
             }
         }
@@ -85,22 +108,30 @@ impl Tables {
         // Programme 0 names the network table and is no programme.
         let entries =
             || body.as_chunks().0.iter().filter(|entry| !matches!(entry, [0, 0, _, _])).take(MAX_PROGRAMMES);
-        let maps = || entries().map(|&[_, _, high, low]| thirteen_bits(high, low));
-        if !maps().eq(self.programmes.iter().map(|&(map, _)| map)) {
-            self.programmes = maps().map(|map| (map, false)).collect();
+        let pmt_pids = || entries().map(|&[_, _, high, low]| thirteen_bits(high, low));
+        if !pmt_pids().eq(self.programmes.iter().map(|programme| programme.pmt_pid)) {
+            self.programmes = pmt_pids().map(|pmt_pid| Programme { pmt_pid, has_seen_pmt: false }).collect();
         }
-        self.video.take_if(|(programme, ..)| entries().all(|entry| entry[..2] != programme.to_be_bytes()));
+        if let Some(video) = self.video
+            && entries().all(|entry| entry[..2] != video.programme_number.to_be_bytes())
+        {
+            self.video = None;
+        }
     }
 
-    fn read_map(&mut self, pid: u16, programme: u16, body: &[u8]) {
-        self.programmes.iter_mut().filter(|(map, _)| *map == pid).for_each(|(_, seen)| *seen = true);
+    fn read_map(&mut self, pid: u16, programme_number: u16, body: &[u8]) {
+        for programme in &mut self.programmes {
+            if programme.pmt_pid == pid {
+                programme.has_seen_pmt = true;
+            }
+        }
         let [_, _, high, low, ref rest @ ..] = *body else { return };
-        if self.video.is_some_and(|(followed, ..)| followed != programme) {
+        if self.video.is_some_and(|video| video.programme_number != programme_number) {
             return;
         }
         let mut streams = rest.get(twelve_bits(high, low)..).unwrap_or_default();
-        while let [kind, pid_high, pid_low, high, low, ref rest @ ..] = *streams {
-            let video = match kind {
+        while let [stream_type, pid_high, pid_low, high, low, ref rest @ ..] = *streams {
+            let video = match stream_type {
                 0x01 | 0x02 => Some(Some(Codec::Mpeg2)),
                 0x10 => Some(Some(Codec::Mpeg4)),
                 0x1b => Some(Some(Codec::H264)),
@@ -111,7 +142,8 @@ impl Tables {
                 _ => None,
             };
             if let Some(codec) = video {
-                self.video = Some((programme, thirteen_bits(pid_high, pid_low), codec));
+                self.video =
+                    Some(VideoStream { programme_number, pid: thirteen_bits(pid_high, pid_low), codec });
                 return;
             }
             streams = rest.get(twelve_bits(high, low)..).unwrap_or_default();
