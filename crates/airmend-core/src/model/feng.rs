@@ -5,7 +5,8 @@ use alloc::vec::Vec;
 
 use airmend_gf::MAX_WINDOW;
 
-use super::{VideoShape, frame_success};
+use super::lin::VideoShape;
+use super::math::frame_success;
 
 /// From this loss on, the picture is beyond saving and no repair is sent (section 3.1.3).
 const HOPELESS_LOSS: f64 = 0.5;
@@ -13,8 +14,53 @@ const HOPELESS_LOSS: f64 = 0.5;
 /// `pfr` chooses among the plans within this share of the best frame rate. The paper does not give it.
 const NEAR_BEST: f64 = 0.99;
 
-/// The bytes of a source and of a repair packet (Table 1).
-const PACKET_BYTES: [f64; 2] = [1024.0, 1052.0];
+/// Below this loss no repair is sent.
+const NEGLIGIBLE_LOSS: f64 = 1e-4;
+
+/// The search leaves out amounts of repair with which a frame is less likely to arrive than the first of these,
+/// and those beyond the second. That keeps it small for large frames.
+const HOPELESS_CHANCE: f64 = 0.01;
+const CERTAIN_CHANCE: f64 = 1.0 - 1e-7;
+
+/// The sizes of packets (Table 1).
+const MEDIA_BYTES: f64 = 1024.0;
+const REPAIR_BYTES: f64 = 1052.0;
+
+/// The choices of repair for one type of frame.
+struct Choices {
+    /// The media packets in the frame.
+    k: usize,
+    /// The chance that the frame arrives, for each number of repair packets.
+    success: Vec<f64>,
+}
+
+impl Choices {
+    fn new(k: usize, loss: f64) -> Self {
+        let mut success: Vec<_> = (0..=k).map(|h| frame_success(k, h, loss)).collect();
+        if let Some(certain) = success.iter().position(|&chance| chance > CERTAIN_CHANCE) {
+            // Three choices stay, so that an I frame can get more than a P frame, and that more than a B frame.
+            success.truncate((certain + 1).max(3));
+        }
+        Self { k, success }
+    }
+
+    fn most(&self) -> usize {
+        self.success.len() - 1
+    }
+
+    fn worthwhile(&self) -> impl Iterator<Item = usize> {
+        (0..=self.most()).filter(|&h| self.success[h] > HOPELESS_CHANCE || h == self.most())
+    }
+
+    /// Whether `h` is more than a less important frame gets, or else all that this frame can take.
+    fn outranks(&self, h: usize, lesser: usize) -> bool {
+        h > lesser || h == self.most()
+    }
+
+    fn utilisation(&self, h: usize) -> f64 {
+        self.k as f64 / (self.k + h) as f64 * self.success[h]
+    }
+}
 
 /// What a plan for each frame's repair aims at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,73 +90,52 @@ impl VideoShape {
     /// The frames a second that play if `bytes_per_second` can be sent (eq. 6 and 11).
     pub fn playable_frame_rate(&self, repair: [usize; 3], loss: f64, bytes_per_second: f64) -> f64 {
         let sizes = self.frame_packets();
-        bytes_per_second
-            * self
-                .frames_per_byte(repair, [0, 1, 2].map(|kind| frame_success(sizes[kind], repair[kind], loss)))
+        let successes = [0, 1, 2].map(|kind| frame_success(sizes[kind], repair[kind], loss));
+        bytes_per_second * self.frames_per_byte(repair, successes)
     }
 
     /// The repair packets for an I, a P and a B frame.
     pub fn feng_repair(&self, goal: FengGoal, loss: f64) -> [usize; 3] {
-        let sizes = self.frame_packets();
-        if !(1e-4..HOPELESS_LOSS).contains(&loss) {
+        if !(NEGLIGIBLE_LOSS..HOPELESS_LOSS).contains(&loss) {
             return [0; 3];
         }
-        // Past near certainty more repair only costs, which keeps the search small for large frames.
-        let successes = sizes.map(|k| {
-            let mut chances: Vec<_> = (0..=k).map(|h| frame_success(k, h, loss)).collect();
-            chances.truncate(
-                chances
-                    .iter()
-                    .position(|&chance| chance > 1.0 - 1e-7)
-                    .map_or(k + 1, |sure| (sure + 1).max(3)),
-            );
-            chances
-        });
-        let used = |kind: usize, h: usize| sizes[kind] as f64 / (sizes[kind] + h) as f64 * successes[kind][h];
+        let choices = self.frame_packets().map(|k| Choices::new(k, loss));
         if goal == FengGoal::Utilisation {
-            return [0, 1, 2].map(|kind| best(0..successes[kind].len(), |h| used(kind, h)).unwrap_or(0));
+            return choices.map(|frame| best(0..=frame.most(), |h| frame.utilisation(h)).unwrap_or(0));
         }
 
-        // More for I than for P than for B, wherever the frames' sizes leave room for that.
-        let options = |kind: usize| {
-            (0..successes[kind].len()).filter({
-                let successes = &successes[kind];
-                move |&h| successes[h] > 0.01 || h + 1 == successes.len()
-            })
+        let rate = |plan: [usize; 3]| {
+            self.frames_per_byte(plan, [0, 1, 2].map(|kind| choices[kind].success[plan[kind]]))
         };
-        let outranks = |kind: usize, h: usize, next: usize| h > next || h + 1 == successes[kind].len();
-        let has_b_frames = self.spacing > 1;
-        let plans = || {
-            let pairs =
-                options(0).flat_map(|i| options(1).map(move |p| (i, p))).filter(|&(i, p)| outranks(0, i, p));
-            pairs
-                .flat_map(|(i, p)| {
-                    options(2).take(if has_b_frames { usize::MAX } else { 1 }).map(move |b| [i, p, b])
-                })
-                .filter(|&[_, p, b]| !has_b_frames || outranks(1, p, b))
-        };
-        let rate =
-            |plan: [usize; 3]| self.frames_per_byte(plan, [0, 1, 2].map(|kind| successes[kind][plan[kind]]));
-        let fastest = best(plans(), rate).unwrap_or_default();
+        let fastest = best(self.plans(&choices), rate).unwrap_or_default();
         if goal == FengGoal::FrameRate {
             return fastest;
         }
         let enough = NEAR_BEST * rate(fastest);
-        best(plans().filter(|&plan| rate(plan) >= enough), |plan| {
-            (0..3).map(|kind| used(kind, plan[kind])).sum()
-        })
-        .unwrap_or(fastest)
+        let nearly_fastest = self.plans(&choices).filter(|&plan| rate(plan) >= enough);
+        let utilisation = |plan: [usize; 3]| (0..3).map(|kind| choices[kind].utilisation(plan[kind])).sum();
+        best(nearly_fastest, utilisation).unwrap_or(fastest)
+    }
+
+    /// Every plan that gives more to I than to P than to B, wherever the frames' sizes leave room for that.
+    fn plans(&self, [i_frame, p_frame, b_frame]: &[Choices; 3]) -> impl Iterator<Item = [usize; 3]> {
+        let has_b_frames = self.spacing > 1;
+        let b_choices = if has_b_frames { usize::MAX } else { 1 };
+        i_frame
+            .worthwhile()
+            .flat_map(|i| p_frame.worthwhile().map(move |p| (i, p)))
+            .filter(|&(i, p)| i_frame.outranks(i, p))
+            .flat_map(move |(i, p)| b_frame.worthwhile().take(b_choices).map(move |b| [i, p, b]))
+            .filter(move |&[_, p, b]| !has_b_frames || p_frame.outranks(p, b))
     }
 
     fn frames_per_byte(&self, repair: [usize; 3], successes: [f64; 3]) -> f64 {
-        let (sizes, anchors) = (self.frame_packets(), f64::from(self.gop.div_ceil(self.spacing)));
+        let sizes = self.frame_packets();
+        let anchors = f64::from(self.gop.div_ceil(self.spacing));
         let counts = [1.0, anchors - 1.0, anchors * f64::from(self.spacing - 1)];
-        let bytes: f64 = (0..3)
-            .map(|kind| {
-                counts[kind] * (sizes[kind] as f64 * PACKET_BYTES[0] + repair[kind] as f64 * PACKET_BYTES[1])
-            })
-            .sum();
-        self.decodable_share(successes) * anchors * f64::from(self.spacing) / bytes
+        let frame_bytes = |kind: usize| sizes[kind] as f64 * MEDIA_BYTES + repair[kind] as f64 * REPAIR_BYTES;
+        let gop_bytes: f64 = (0..3).map(|kind| counts[kind] * frame_bytes(kind)).sum();
+        self.decodable_share(successes) * anchors * f64::from(self.spacing) / gop_bytes
     }
 }
 

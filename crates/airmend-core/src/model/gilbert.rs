@@ -15,10 +15,14 @@ impl ExtendedGilbert {
     /// Fits the model to a stretch of `packets`, of which `lost` were lost in `runs[i]` runs longer than `i`.
     pub fn fit(packets: f64, lost: f64, runs: [f64; GILBERT_STATES]) -> Self {
         let share = |part: f64, whole: f64| if whole > 0.0 { (part / whole).clamp(0.0, 1.0) } else { 0.0 };
-        let (last, mut loss_after) = (GILBERT_STATES - 1, [0.0; GILBERT_STATES]);
+        let last = GILBERT_STATES - 1;
+        let mut loss_after = [0.0; GILBERT_STATES];
         loss_after[0] = share(runs[0], packets - lost);
-        (1..last).for_each(|run| loss_after[run] = share(runs[run], runs[run - 1]));
+        for run in 1..last {
+            loss_after[run] = share(runs[run], runs[run - 1]);
+        }
         let in_last_state = lost - runs[..last - 1].iter().sum::<f64>();
+        // Under 1, so that a run ends and its mean length is finite.
         loss_after[last] = share(in_last_state - runs[last - 1], in_last_state).min(0.999);
         Self { loss_after }
     }

@@ -4,17 +4,17 @@
 use airmend_media::{FrameType, Structure};
 use libm::pow;
 
-use super::{binomial, least};
+use super::math::{binomial, least};
 
-/// The paper's number of sources in a block.
+/// The paper's number of media packets in a block.
 pub const LIN_BLOCK: usize = 8;
 
 /// The share of decodable frames to aim for. The paper does not state it; this value gives its Table IV.
 pub const LIN_TARGET: f64 = 0.999;
 
-/// The share of sources that stay lost when each block of `k` gets `h` repair packets (eq. 6 and 9).
+/// The share of media packets that stay lost when each block of `k` gets `h` repair packets (eq. 6 and 9).
 pub fn residual_loss(k: usize, h: usize, loss: f64) -> f64 {
-    // Eq. 9 with its two sums merged: a failed block loses its sources in proportion to its packets.
+    // Eq. 9 with its two sums merged: a failed block loses the same share of its media as of all its packets.
     let n = k + h;
     let lost_in_failed_blocks =
         binomial(n, loss).enumerate().skip(h + 1).map(|(lost, chance)| lost as f64 * chance);
@@ -50,8 +50,8 @@ impl VideoShape {
 
     /// The shape of a stream as it has shown itself so far.
     ///
-    /// Intra refresh heals a loss with the next whole sweep, after one and a half periods on average. That is
-    /// the damage in a group of three periods. Until a second I frame comes, the group is the stream's age,
+    /// Intra refresh repairs the picture with the next whole sweep, after one and a half periods on average. That
+    /// is the damage in a GOP of three periods. Until a second I frame comes, the GOP is the stream's age,
     /// from 30 to 300 frames.
     pub fn learnt(structure: &Structure) -> Self {
         let [i, p, b] =

@@ -6,15 +6,18 @@ use core::time::Duration;
 use airmend_gf::{MAX_WINDOW, ROWS};
 use libm::sqrt;
 
-use super::{binomial, least};
+use super::math::{binomial, least};
 
 /// The paper's bound on the chance that a frame is lost.
 pub const SHIH_TARGET: f64 = 1e-6;
 
 /// The bytes a second that TCP would send at this loss to congestion (eq. 1, with a timeout of four round trips).
 pub fn tcp_friendly_rate(packet_bytes: f64, round_trip: Duration, loss: f64) -> f64 {
-    let (r, p) = (round_trip.as_secs_f64(), loss);
-    packet_bytes / (r * sqrt(2.0 * p / 3.0) + 4.0 * r * 3.0 * sqrt(3.0 * p / 8.0) * p * (1.0 + 32.0 * p * p))
+    let rtt = round_trip.as_secs_f64();
+    let timeout = 4.0 * rtt;
+    packet_bytes
+        / (rtt * sqrt(2.0 * loss / 3.0)
+            + timeout * 3.0 * sqrt(3.0 * loss / 8.0) * loss * (1.0 + 32.0 * loss * loss))
 }
 
 /// The least repair with which `k` packets fail with a chance of at most `target` (eq. 4).
