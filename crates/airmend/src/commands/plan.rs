@@ -28,7 +28,7 @@ pub struct PlanOptions {
     #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=64))]
     attempts: Option<u8>,
 
-    /// Sources in a block
+    /// Media packets in a block
     #[arg(long, value_name = "K", default_value_t = LIN_BLOCK as u8, value_parser = value_parser!(u8).range(1..=128))]
     block: u8,
 
@@ -87,7 +87,8 @@ struct Plan {
 fn by_frame_type(options: &PlanOptions, goal: FengGoal, json: bool) -> anyhow::Result<()> {
     let video = options.shape()?.unwrap_or(VideoShape::FENG);
     let losses = options.attempt_loss.map_or(vec![0.05, 0.1, 0.2, 0.3, 0.4, 0.5], |loss| vec![loss]);
-    let (mut plans, mut rows) = (Vec::new(), vec![row!["packet loss", "I", "P", "B"]]);
+    let mut plans = Vec::new();
+    let mut rows = vec![row!["packet loss", "I", "P", "B"]];
     for attempt_loss in losses {
         let packet_loss = attempt_loss.powi(options.attempts.unwrap_or(1).into());
         let [i, p, b] = video.feng_repair(goal, packet_loss);
@@ -106,21 +107,21 @@ pub fn run(options: &PlanOptions, json: bool) -> anyhow::Result<()> {
         return by_frame_type(options, goal, json);
     }
     let video = options.shape()?.unwrap_or(VideoShape::HIGHWAY);
+    // The table is Lin's Table IV, which has four attempts.
     let attempts = options.attempts.unwrap_or(if options.attempt_loss.is_some() { 1 } else { 4 });
     let plan = |attempt_loss: f64| {
-        let (k, packet_loss) = (options.block.into(), attempt_loss.powi(attempts.into()));
+        let k = options.block.into();
+        let packet_loss = attempt_loss.powi(attempts.into());
         let h = least_repair(&video, k, k, packet_loss, options.target);
         let residual_loss = residual_loss(k, h, packet_loss);
-        let [decodable_frames, decodable_frames_without_repair] =
-            [residual_loss, packet_loss].map(|loss| video.decodable_frames(loss));
         Plan {
             attempt_loss,
             k,
             h,
             packet_loss,
             residual_loss,
-            decodable_frames,
-            decodable_frames_without_repair,
+            decodable_frames: video.decodable_frames(residual_loss),
+            decodable_frames_without_repair: video.decodable_frames(packet_loss),
         }
     };
     let text = |plans: &[Plan]| describe(plans, &video, attempts, options.target);
@@ -144,22 +145,18 @@ fn describe(plans: &[Plan], video: &VideoShape, attempts: u8, target: f64) -> St
         "decodable",
         "without repair"
     ]];
-    rows.extend(plans.iter().map(|plan| {
-        let [with, without] =
-            [plan.decodable_frames, plan.decodable_frames_without_repair].map(|share| format!("{share:.5}"));
-        let (overhead, residual) =
-            (percent(plan.h as f64 / plan.k as f64), format!("{:.3e}", plan.residual_loss));
-        row![
+    for plan in plans {
+        rows.push(row![
             percent(plan.attempt_loss),
             percent(plan.packet_loss),
             plan.k,
             plan.h,
-            overhead,
-            residual,
-            with,
-            without
-        ]
-    }));
+            percent(plan.h as f64 / plan.k as f64),
+            format!("{:.3e}", plan.residual_loss),
+            format!("{:.5}", plan.decodable_frames),
+            format!("{:.5}", plan.decodable_frames_without_repair)
+        ]);
+    }
     let [i, p, b] = video.packets;
     let mut text = format!(
         "The least repair h for each block of k, for {target} of the frames to be decodable.\n\

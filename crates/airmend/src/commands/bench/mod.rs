@@ -1,10 +1,11 @@
 //! `bench`: how fast this host codes, and the bit rate that it could protect.
 
 mod codec;
+mod timing;
 
 use std::hint::black_box;
 use std::net::UdpSocket;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use airmend_core::{Config, Sender, Time};
 use airmend_gf::Kernel;
@@ -12,11 +13,10 @@ use anyhow::Context;
 use clap::Args;
 use serde_json::json;
 
+use self::timing::{PACKET_BYTES, least_seconds};
 use crate::output::{show, table};
 use crate::row;
 use crate::usage::Usage;
-
-const PACKET_BYTES: usize = 1200;
 
 #[derive(Args, Debug)]
 pub struct BenchOptions {
@@ -25,33 +25,27 @@ pub struct BenchOptions {
     kernel: Option<String>,
 }
 
-/// The time for one call, in the best of many short batches, since other work can only slow a batch down.
-fn least_seconds(mut work: impl FnMut()) -> f64 {
-    let mut batch = |calls: u32| {
-        let start = Instant::now();
-        (0..calls).for_each(|_| work());
-        start.elapsed()
-    };
-    let calls =
-        (0..24).map(|power| 1 << power).find(|&calls| batch(calls) > Duration::from_millis(1)).unwrap_or(1);
-    (0..60).map(|_| batch(calls)).min().unwrap_or_default().as_secs_f64() / f64::from(calls)
-}
-
-/// A relay's work for one source: reading it, sending it on, and making and sending the repair for 5% loss.
+/// A relay's work for one media packet: reading it, sending it on, and making and sending the repair for 5% loss.
 fn seconds_to_protect() -> anyhow::Result<f64> {
     let socket = UdpSocket::bind("127.0.0.1:0")?;
     socket.connect(socket.local_addr()?)?;
     socket.set_nonblocking(true)?;
     let mut config = Config::default();
     config.assume_loss = Some(0.05);
-    let (mut sender, mut now, mut sequence) = (Sender::new(config, 1)?, Time::ZERO, 0u16);
-    let (mut source, mut buffer) = ([0x80; PACKET_BYTES], [0; 2048]);
+    let mut sender = Sender::new(config, 1)?;
+    let mut now = Time::ZERO;
+    let mut sequence = 0u16;
+    // RTP version 2, with payload type 96.
+    let mut media = [0x80; PACKET_BYTES];
+    media[1] = 96;
+    let mut buffer = [0; 2048];
     let mut pass = |bytes: &[u8]| _ = black_box(socket.send(bytes).and_then(|_| socket.recv(&mut buffer)));
     Ok(least_seconds(|| {
-        (now, sequence) = (now + Duration::from_micros(100), sequence.wrapping_add(1));
-        source[1..4].copy_from_slice(&[96, (sequence >> 8) as u8, sequence as u8]);
-        pass(&source);
-        sender.on_source(now, source[..].into());
+        now += Duration::from_micros(100);
+        sequence = sequence.wrapping_add(1);
+        media[2..4].copy_from_slice(&sequence.to_be_bytes());
+        pass(&media);
+        sender.on_source(now, media[..].into());
         sender.poll(now, |packet| pass(packet.bytes));
     }))
 }
@@ -77,7 +71,7 @@ pub fn run(options: &BenchOptions, json: bool) -> anyhow::Result<()> {
     }
     show(json, &json!({"kernel": kernel.name(), "codec": timings, "protect_mbps": megabits}), || {
         format!(
-            "The {kernel:?} kernel, on blocks of k packets of {PACKET_BYTES} bytes. Decoding rebuilds h of them.\n\n{}\n\
+            "The {kernel:?} kernel, on blocks of k packets of {PACKET_BYTES} bytes. Decoding recovers h of them.\n\n{}\n\
              One core could protect about {megabits:.0} Mbit/s against 5% loss, counting system calls on loopback.\n",
             table(&rows)
         )

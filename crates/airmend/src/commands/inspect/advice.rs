@@ -8,7 +8,8 @@ use airmend_sim::input::FlowSurvey;
 pub const GENERAL_COMMAND: &str = "airmend protect --listen :5000 --to PLAYER:5002";
 
 pub fn command(flow: &FlowSurvey) -> String {
-    let (port, to) = (flow.destination.port(), flow.destination);
+    let to = flow.destination;
+    let port = to.port();
     // On one host the two ports must differ. A step of two leaves RTCP its own.
     let listen = if to.ip().is_loopback() || to.ip().is_multicast() {
         port.checked_add(2).unwrap_or(port.wrapping_sub(2))
@@ -24,6 +25,7 @@ pub fn command(flow: &FlowSurvey) -> String {
         flow.loss.as_ref().and_then(|loss| loss.bursts.keys().next_back().copied()).unwrap_or(0);
     let outage_ms =
         1e3 * flow.duration.as_secs_f64() * longest_burst.saturating_sub(1) as f64 / flow.packets as f64;
+    // The default budget of 100 ms covers 50. A longer one is rounded up to a multiple of 50 ms.
     if outage_ms > 50.0 {
         command += &format!(" --latency {}ms", ((2.0 * outage_ms / 50.0).ceil() * 50.0).min(1000.0));
     }
@@ -39,7 +41,7 @@ pub fn describe(flow: &FlowSurvey) -> String {
     let mut notes = Vec::new();
     if flow.transport == "srt" {
         notes.push(
-            "SRT already resends what is lost. airmend is meant to carry the stream in its place."
+            "SRT already retransmits what is lost. airmend is meant to carry the stream in its place."
                 .to_string(),
         );
     }
@@ -48,14 +50,13 @@ pub fn describe(flow: &FlowSurvey) -> String {
             "Datagrams over {LARGEST_PROTECTED} bytes get no repair. Have the camera send smaller ones."
         ));
     }
-    if let Some((loss, burst)) = flow
-        .loss
-        .as_ref()
-        .and_then(|loss| Some((loss.missing as f64 / loss.expected as f64, loss.mean_burst()?)))
+    if let Some(loss) = &flow.loss
+        && let Some(burst) = loss.mean_burst()
     {
+        let share = loss.missing as f64 / loss.expected as f64;
         notes.push(format!(
             "If nothing can come back over the link, add: --assume-loss {:.0}% --assume-burst {:.0}",
-            (100.0 * loss).ceil().min(90.0),
+            (100.0 * share).ceil().min(90.0),
             burst.min(1000.0)
         ));
     }

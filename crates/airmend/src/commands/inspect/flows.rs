@@ -16,6 +16,9 @@ const LEAST_STREAM: u64 = 16;
 /// The most flows that are not video to name one by one.
 const MOST_OTHERS: usize = 12;
 
+/// The most buckets of a histogram that are printed.
+const MOST_BUCKETS: usize = 10;
+
 fn may_be_video(flow: &FlowSurvey) -> bool {
     let is_stream = flow.packets >= LEAST_STREAM && !["rtcp", "airmend"].contains(&flow.transport);
     flow.content == Content::Video || flow.content == Content::Unknown && is_stream
@@ -47,13 +50,11 @@ pub fn show(survey: &Survey, json: bool) -> anyhow::Result<()> {
         }
         text += "\n";
     }
-    _ = output::print(
-        &(text
-            + &videos.first().map_or_else(
-                || "No video was found in this capture.\n".into(),
-                |flow| advice::describe(flow),
-            )),
-    )?;
+    match videos.first() {
+        Some(flow) => text += &advice::describe(flow),
+        None => text += "No video was found in this capture.\n",
+    }
+    output::print(&text)?;
     Ok(())
 }
 
@@ -76,7 +77,8 @@ fn identity(flow: &FlowSurvey) -> Value {
 }
 
 fn value(flow: &FlowSurvey) -> Value {
-    let (census, loss) = (flow.census.as_ref(), flow.loss.as_ref());
+    let census = flow.census.as_ref();
+    let loss = flow.loss.as_ref();
     let detail = json!({
         "codec": flow.codec.map_or("unknown", Codec::name),
         "frames": census.map(|census| census.frames()),
@@ -110,7 +112,10 @@ fn describe(flow: &FlowSurvey) -> String {
         flow.largest,
         flow.duration.as_secs_f64()
     );
-    _ = writeln!(text, "{}", rate(flow).map(|rate| format!(", {}", bit_rate(rate))).unwrap_or_default());
+    if let Some(rate) = rate(flow) {
+        _ = write!(text, ", {}", bit_rate(rate));
+    }
+    text += "\n";
     if flow.repeats > 0 {
         _ = writeln!(
             text,
@@ -141,19 +146,22 @@ fn describe_loss(loss: &LossPattern) -> String {
         loss.expected,
         percent(loss.missing as f64 / loss.expected as f64)
     );
-    let mut histogram =
-        |name: &str, mean: Option<f64>, counts: &BTreeMap<u64, u64>, bucket: fn(u64) -> String| {
-            let mut parts: Vec<_> =
-                counts.iter().take(10).map(|(&len, count)| format!("{count} of {}", bucket(len))).collect();
-            parts.extend(
-                counts.keys().skip(10).next_back().map(|&longest| format!("more up to {}", bucket(longest))),
-            );
-            mean.into_iter()
-                .for_each(|mean| _ = writeln!(text, "  {name}: mean {mean:.1}; {}", parts.join(", ")));
-        };
-    histogram("burst lengths", loss.mean_burst(), &loss.bursts, |len| len.to_string());
-    histogram("loss distances", loss.mean_distance(), &loss.distances, |len| {
-        if len == 1 { "1".into() } else { format!("{len}-{}", 2 * len - 1) }
-    });
+    if let Some(mean) = loss.mean_burst() {
+        let lengths = histogram(&loss.bursts, |len| len.to_string());
+        _ = writeln!(text, "  burst lengths: mean {mean:.1}; {lengths}");
+    }
+    if let Some(mean) = loss.mean_distance() {
+        let power_of_two = |len| if len == 1 { "1".into() } else { format!("{len}-{}", 2 * len - 1) };
+        _ = writeln!(text, "  loss distances: mean {mean:.1}; {}", histogram(&loss.distances, power_of_two));
+    }
     text
+}
+
+fn histogram(counts: &BTreeMap<u64, u64>, bucket: fn(u64) -> String) -> String {
+    let mut parts: Vec<_> =
+        counts.iter().take(MOST_BUCKETS).map(|(&len, count)| format!("{count} of {}", bucket(len))).collect();
+    if let Some(&longest) = counts.keys().skip(MOST_BUCKETS).next_back() {
+        parts.push(format!("more up to {}", bucket(longest)));
+    }
+    parts.join(", ")
 }

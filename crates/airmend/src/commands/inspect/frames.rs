@@ -3,17 +3,22 @@
 use std::fmt::Write;
 
 use airmend_sim::FrameTrace;
-use airmend_sim::input::Census;
+use airmend_sim::input::{Census, TypeCensus};
 use serde_json::{Value, json};
 
 use super::advice;
 use crate::output::{self, bit_rate, printable, table};
 use crate::row;
 
+/// In the order of `Census::by_type`.
 const TYPES: [&str; 4] = ["I", "P", "B", "unknown"];
 
+/// The census needs a packet size, though nothing that is printed here depends on it.
+const PACKET_BYTES: usize = 1200;
+
 pub fn show(format: &str, codec: Option<&str>, trace: &FrameTrace, json: bool) -> anyhow::Result<()> {
-    let (census, seconds) = (Census::of(trace, 1200), trace.duration().as_secs_f64());
+    let census = Census::of(trace, PACKET_BYTES);
+    let seconds = trace.duration().as_secs_f64();
     let rate = (seconds > 0.0).then(|| census.bytes() as f64 * 8.0 / seconds);
     let [i, p, b, _] = census.by_type.map(|of_type| of_type.frames);
     let value = json!({
@@ -22,32 +27,32 @@ pub fn show(format: &str, codec: Option<&str>, trace: &FrameTrace, json: bool) -
         "gop": census.structure.gop(), "frame_sizes": sizes(&census), "command": advice::GENERAL_COMMAND,
     });
     output::show(json, &value, || {
-        let mut text =
-            format!("{format}{}\n", codec.map(|codec| format!(", {}", printable(codec))).unwrap_or_default());
-        _ = writeln!(
-            text,
-            "  {} frames, {} bytes, {seconds:.1} s{}",
-            census.frames(),
-            census.bytes(),
-            rate.map(|rate| format!(", {}", bit_rate(rate))).unwrap_or_default()
-        );
-        text + &describe(&census)
-            + "\nTo protect it, with PLAYER the host that runs 'airmend repair':\n  "
-            + advice::GENERAL_COMMAND
-            + "\n"
+        let mut text = format.to_string();
+        if let Some(codec) = codec {
+            _ = write!(text, ", {}", printable(codec));
+        }
+        _ = write!(text, "\n  {} frames, {} bytes, {seconds:.1} s", census.frames(), census.bytes());
+        if let Some(rate) = rate {
+            _ = write!(text, ", {}", bit_rate(rate));
+        }
+        _ = writeln!(text, "\n{}", describe(&census));
+        _ = writeln!(text, "To protect it, with PLAYER the host that runs 'airmend repair':");
+        _ = writeln!(text, "  {}", advice::GENERAL_COMMAND);
+        text
     })
 }
 
+/// The types of frame that the video has, with their names.
+fn types_present(census: &Census) -> impl Iterator<Item = (&'static str, TypeCensus)> {
+    TYPES.into_iter().zip(census.by_type).filter(|(_, of_type)| of_type.frames > 0)
+}
+
 pub fn sizes(census: &Census) -> Value {
-    let present = TYPES.iter().zip(&census.by_type).filter(|(_, of_type)| of_type.frames > 0);
-    present
-        .map(|(name, of)| {
-            (
-                *name,
-                json!({"frames": of.frames, "mean_bytes": of.bytes / of.frames, "largest_bytes": of.largest}),
-            )
-        })
-        .collect()
+    let mut sizes = json!({});
+    for (name, TypeCensus { frames, bytes, largest, .. }) in types_present(census) {
+        sizes[name] = json!({"frames": frames, "mean_bytes": bytes / frames, "largest_bytes": largest});
+    }
+    sizes
 }
 
 /// The group of pictures and a table of sizes, indented.
@@ -64,9 +69,8 @@ pub fn describe(census: &Census) -> String {
         _ = write!(text, ", with an I or P frame every {}", structure.spacing());
     }
     let mut rows = vec![row!["  type", "frames", "mean bytes", "largest"]];
-    let present = TYPES.iter().zip(&census.by_type).filter(|(_, of_type)| of_type.frames > 0);
-    rows.extend(
-        present.map(|(name, of)| row![format!("  {name}"), of.frames, of.bytes / of.frames, of.largest]),
-    );
+    for (name, TypeCensus { frames, bytes, largest, .. }) in types_present(census) {
+        rows.push(row![format!("  {name}"), frames, bytes / frames, largest]);
+    }
     text + "\n" + &table(&rows)
 }

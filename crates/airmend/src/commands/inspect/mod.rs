@@ -25,7 +25,8 @@ pub struct InspectOptions {
 }
 
 pub fn run(options: &InspectOptions, json: bool) -> anyhow::Result<()> {
-    let (path, overrides) = (&options.file, options.media.overrides()?);
+    let path = &options.file;
+    let overrides = options.media.overrides()?;
     match about(path, Kind::of(path))? {
         Kind::Capture => {
             let read = File::open(path)
@@ -60,7 +61,7 @@ pub fn load_video(path: &Path, media: &MediaOptions, limit: Option<Duration>) ->
 }
 
 fn warn(path: &Path, warnings: &[String]) {
-    warnings
-        .iter()
-        .for_each(|warning| log(format_args!("warning: {}: {warning}", printable(&path.to_string_lossy()))));
+    for warning in warnings {
+        log(format_args!("warning: {}: {warning}", printable(&path.to_string_lossy())));
+    }
 }

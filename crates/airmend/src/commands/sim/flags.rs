@@ -7,14 +7,14 @@ use airmend_core::Scheme;
 use airmend_core::model::{ExtendedGilbert, GILBERT_STATES};
 use airmend_media::FrameType;
 use airmend_sim::input::MAX_FRAMES;
-use airmend_sim::{FrameTrace, Loss, Packaging, Phy, Trial};
+use airmend_sim::{FrameTrace, Loss, Packaging, Phy, Trial, WlanSettings};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 
 use crate::options::{AgentOptions, ChannelOptions, MediaOptions, units};
 use crate::usage::{Usage, bad_flag};
 
-/// A policy, or a way to do without airmend.
+/// What a run tries: a policy, or a baseline without airmend.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Contestant {
     Policy(Scheme),
@@ -53,14 +53,14 @@ impl Contestant {
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Generation {
+enum PhyFlag {
     B,
     G,
     N,
 }
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Wrapping {
+enum PackagingFlag {
     Rtp,
     Ts,
     Opaque,
@@ -193,28 +193,35 @@ pub struct LossFlags {
 
 impl LossFlags {
     fn loss(&self, channel: &ChannelOptions) -> Result<Loss, Usage> {
-        Ok(match (&self.gilbert_elliott[..], &self.loss_runs[..], self.bit_errors) {
-            (&[good, bad, loss], ..) => {
-                Loss::GilbertElliott { stay: [good, bad], loss: [loss, channel.loss.unwrap_or(1.0)] }
-            }
-            ([_, ..], ..) => {
+        if !self.gilbert_elliott.is_empty() {
+            let [stay_good, stay_bad, loss_when_good] = self.gilbert_elliott[..] else {
                 return Err(bad_flag("gilbert-elliott takes three shares, such as 0.96,0.94,0.001"));
-            }
-            (_, runs, _) if runs.len() > GILBERT_STATES => {
+            };
+            return Ok(Loss::GilbertElliott {
+                stay: [stay_good, stay_bad],
+                loss: [loss_when_good, channel.loss.unwrap_or(1.0)],
+            });
+        }
+        if let Some(&last) = self.loss_runs.last() {
+            if self.loss_runs.len() > GILBERT_STATES {
                 return Err(bad_flag("loss-runs takes at most 8 shares"));
             }
-            (_, runs @ [.., last], _) => Loss::Runs(ExtendedGilbert {
-                loss_after: std::array::from_fn(|run| *runs.get(run).unwrap_or(last)),
-            }),
-            (_, _, Some(rate)) => Loss::BitErrors { rate, length: self.bit_burst },
-            _ if self.schedule.is_empty() => channel.loss(),
-            _ => {
-                let first = (!self.schedule[0].0.is_zero()).then(|| (Duration::ZERO, channel.loss()));
-                let later =
-                    |&(from, loss)| (from, ChannelOptions { loss: Some(loss), ..channel.clone() }.loss());
-                Loss::Schedule(first.into_iter().chain(self.schedule.iter().map(later)).collect())
-            }
-        })
+            let mut loss_after = [last; GILBERT_STATES];
+            loss_after[..self.loss_runs.len()].copy_from_slice(&self.loss_runs);
+            return Ok(Loss::Runs(ExtendedGilbert { loss_after }));
+        }
+        if let Some(rate) = self.bit_errors {
+            return Ok(Loss::BitErrors { rate, length: self.bit_burst });
+        }
+        let Some(&(first_change, _)) = self.schedule.first() else { return Ok(channel.loss()) };
+        let mut steps = Vec::new();
+        if !first_change.is_zero() {
+            steps.push((Duration::ZERO, channel.loss()));
+        }
+        for &(from, loss) in &self.schedule {
+            steps.push((from, ChannelOptions { loss: Some(loss), ..channel.clone() }.loss()));
+        }
+        Ok(Loss::Schedule(steps))
     }
 }
 
@@ -223,7 +230,7 @@ impl LossFlags {
 pub struct CellFlags {
     /// The generation of 802.11. --rate is the radio's rate [default: n at 144.4Mbit, or g for a --rate up to 54Mbit]
     #[arg(long)]
-    phy: Option<Generation>,
+    phy: Option<PhyFlag>,
 
     /// The rate of multicast [default: 2Mbit for b, else 6Mbit]
     #[arg(long, value_name = "RATE", value_parser = units::rate)]
@@ -291,7 +298,7 @@ pub struct RunFlags {
 
     /// How a generated stream, a trace or a capture is sent
     #[arg(long, value_name = "KIND", default_value = "rtp")]
-    packaging: Wrapping,
+    packaging: PackagingFlag,
 
     #[command(flatten)]
     pub stream: StreamFlags,
@@ -318,51 +325,72 @@ impl RunFlags {
 
     /// The trial for one contestant, without what is replayed from files.
     pub fn trial(&self, contestant: Contestant, receivers: usize) -> Result<Trial, Usage> {
-        let (mut trial, flags) = (Trial::default(), &self.cell);
-        let mut config = self.agent.config(if let Contestant::Policy(scheme) = contestant {
-            scheme
-        } else {
-            Scheme::None
-        })?;
+        let scheme = match contestant {
+            Contestant::Policy(scheme) => scheme,
+            Contestant::MoreRetries | Contestant::Unicast => Scheme::None,
+        };
+        let mut config = self.agent.config(scheme)?;
+        let mut trial = Trial::default();
         trial.playout = self.playout.unwrap_or(config.latency + PLAYOUT_MARGIN);
         if trial.playout > Duration::from_secs(60) {
             return Err(bad_flag("playout must be at most 60s"));
         }
         // Standard parity has no policies, so it stands in for any but none.
         if config.policy == Scheme::None {
-            (config.format, config.matrix) = Default::default();
+            config.format = Default::default();
+            config.matrix = None;
         }
         trial.agents = (config.policy != Scheme::None || config.alters_sources()).then_some(config);
-        trial.packaging = [Packaging::Rtp, Packaging::Ts, Packaging::Opaque][self.packaging as usize];
+        trial.packaging = match self.packaging {
+            PackagingFlag::Rtp => Packaging::Rtp,
+            PackagingFlag::Ts => Packaging::Ts,
+            PackagingFlag::Opaque => Packaging::Opaque,
+        };
         trial.packet_size = self.stream.packet_size.into();
 
-        let cell = &mut trial.cell;
+        trial.cell = self.wlan(contestant, receivers)?;
+        trial.check().map_err(bad_flag)?;
+        Ok(trial)
+    }
+
+    fn wlan(&self, contestant: Contestant, receivers: usize) -> Result<WlanSettings, Usage> {
+        let flags = &self.cell;
+        let mut cell = WlanSettings::default();
         cell.link = self.channel.settings()?;
-        (cell.link.loss, cell.link.receivers, cell.link.one_way) =
-            (self.loss.loss(&self.channel)?, receivers, flags.one_way);
+        cell.link.loss = self.loss.loss(&self.channel)?;
+        cell.link.receivers = receivers;
+        cell.link.one_way = flags.one_way;
         cell.wired_loss = Loss::Bursts { rate: self.loss.wired_loss, length: self.loss.wired_burst };
-        let fitting =
-            if cell.link.rate.is_some_and(|rate| rate <= Phy::G.usual_rate()) { Phy::G } else { Phy::N };
-        cell.phy = flags.phy.map_or(fitting, |generation| [Phy::B, Phy::G, Phy::N][generation as usize]);
-        (cell.basic_rate, cell.edca, cell.counters) =
-            (flags.basic_rate, !flags.dcf && cell.phy != Phy::B, !flags.no_counters);
+
+        cell.phy = match flags.phy {
+            Some(PhyFlag::B) => Phy::B,
+            Some(PhyFlag::G) => Phy::G,
+            Some(PhyFlag::N) => Phy::N,
+            None if cell.link.rate.is_some_and(|rate| rate <= Phy::G.usual_rate()) => Phy::G,
+            None => Phy::N,
+        };
+        cell.basic_rate = flags.basic_rate;
+        cell.edca = !flags.dcf && cell.phy != Phy::B;
+        cell.counters = !flags.no_counters;
         if self.channel.queue.is_none() && cell.link.rate.is_none() && cell.phy != Phy::B {
             cell.link.queue = MODERN_QUEUE;
         }
-        let background = &mut cell.background;
-        (background.rate, background.on_off) = (flags.background.unwrap_or(0.0), flags.on_off);
-        (background.stations, background.downloads) = (flags.stations, flags.tcp);
+
+        cell.background.rate = flags.background.unwrap_or(0.0);
+        cell.background.on_off = flags.on_off;
+        cell.background.stations = flags.stations;
+        cell.background.downloads = flags.tcp;
+
         match contestant {
             Contestant::Policy(_) => {}
             Contestant::MoreRetries => cell.link.attempts = flags.more_attempts,
             Contestant::Unicast => {
+                cell.unicast_copies = true;
                 cell.link.attempts = self.channel.attempts.unwrap_or(USUAL_ATTEMPTS);
                 // An access point keeps a queue for each station.
-                (cell.unicast_copies, cell.link.queue) =
-                    (true, cell.link.queue.saturating_mul(receivers).clamp(1, 100_000));
+                cell.link.queue = cell.link.queue.saturating_mul(receivers).clamp(1, 100_000);
             }
         }
-        trial.check().map_err(bad_flag)?;
-        Ok(trial)
+        Ok(cell)
     }
 }

@@ -76,8 +76,13 @@ impl Metric {
     }
 
     pub fn format_estimate(&self, estimate: Option<Estimate>) -> String {
-        let Some(Estimate { mean, margin }) = estimate else { return "-".into() };
-        self.format(mean) + &margin.map_or(String::new(), |margin| format!(" ±{}", self.format(margin)))
+        match estimate {
+            Some(Estimate { mean, margin: Some(margin) }) => {
+                format!("{} ±{}", self.format(mean), self.format(margin))
+            }
+            Some(Estimate { mean, margin: None }) => self.format(mean),
+            None => "-".into(),
+        }
     }
 }
 
@@ -90,7 +95,8 @@ pub struct Estimate {
 
 impl Estimate {
     pub fn of(values: &[f64]) -> Option<Self> {
-        let (count, freedom) = (values.len() as f64, values.len().checked_sub(1)?);
+        let freedom = values.len().checked_sub(1)?;
+        let count = values.len() as f64;
         let mean = values.iter().sum::<f64>() / count;
         let variance = values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / (count - 1.0);
         Some(Self { mean, margin: (freedom > 0).then(|| student(freedom) * (variance / count).sqrt()) })
@@ -110,11 +116,9 @@ mod tests {
 
     #[test]
     fn intervals_follow_students_t() {
-        assert!(
-            [(5, 2.571), (10, 2.228), (30, 2.042)]
-                .iter()
-                .all(|&(freedom, t)| (student(freedom) - t).abs() < 0.004)
-        );
+        for (freedom, t) in [(5, 2.571), (10, 2.228), (30, 2.042)] {
+            assert!((student(freedom) - t).abs() < 0.004, "{freedom} degrees of freedom");
+        }
         assert_eq!(Estimate::of(&[1.0, 3.0]), Some(Estimate { mean: 2.0, margin: Some(12.706) }));
         assert_eq!(
             [Estimate::of(&[]), Estimate::of(&[1.0])],

@@ -32,9 +32,9 @@ const EXPERIMENTS: [(&str, &str); 5] = [
 
 /// The flags of a run that were given, kept as data so that they can be laid over a scenario's.
 #[derive(Debug)]
-struct Given(Vec<Setting>);
+struct GivenFlags(Vec<Setting>);
 
-impl Args for Given {
+impl Args for GivenFlags {
     fn augment_args(command: Command) -> Command {
         // What a flag requires may come from the scenario, so that is checked once the two are joined.
         let flags = RunFlags::augment_args(Command::new("sim"));
@@ -47,7 +47,7 @@ impl Args for Given {
     }
 }
 
-impl FromArgMatches for Given {
+impl FromArgMatches for GivenFlags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
         let setting = |flag: &clap::Arg| {
             let id = flag.get_id().as_str();
@@ -63,7 +63,8 @@ impl FromArgMatches for Given {
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|given| *self = given)
+        *self = Self::from_arg_matches(matches)?;
+        Ok(())
     }
 }
 
@@ -88,7 +89,7 @@ pub struct SimOptions {
     #[arg(long, value_name = "FILE", conflicts_with = "experiment")]
     scenario: Option<PathBuf>,
 
-    /// Run with each value of a flag, such as loss=1%,5%,10%. Repeat it for a grid. Part values with ; if they hold commas
+    /// Run with each value of a flag, such as loss=1%,5%,10%. Repeat it for a grid. Separate values with ; if they hold commas
     #[arg(long, value_name = "FLAG=VALUES", value_parser = sweep)]
     sweep: Vec<Setting>,
 
@@ -109,21 +110,25 @@ pub struct SimOptions {
     threads: Option<u16>,
 
     #[command(flatten)]
-    given: Given,
+    given: GivenFlags,
 }
 
 impl SimOptions {
     fn document(&self) -> anyhow::Result<Option<Document>> {
-        let built_in = EXPERIMENTS.iter().find(|(name, _)| Some(*name) == self.experiment.as_deref());
-        let built_in = built_in
-            .map(|(name, text)| Ok(Document { path: format!("{name}.toml").into(), text: (*text).into() }));
-        built_in.or_else(|| self.scenario.as_deref().map(Document::read)).transpose()
+        match EXPERIMENTS.into_iter().find(|(name, _)| Some(*name) == self.experiment.as_deref()) {
+            Some((name, text)) => {
+                Ok(Some(Document { path: format!("{name}.toml").into(), text: text.into() }))
+            }
+            None => self.scenario.as_deref().map(Document::read).transpose(),
+        }
     }
 
     fn overlay(&self, scenario: &mut Scenario) {
         for case in &mut scenario.cases {
             case.overlay(&self.given.0, &[]);
-            self.sweep.chunks(1).for_each(|sweep| case.overlay(&[], sweep));
+            for sweep in &self.sweep {
+                case.overlay(&[], std::slice::from_ref(sweep));
+            }
         }
     }
 }
@@ -143,6 +148,7 @@ pub fn run(options: &SimOptions, json: bool) -> anyhow::Result<()> {
             extension.eq_ignore_ascii_case("html") || extension.eq_ignore_ascii_case("htm")
         });
         anyhow::ensure!(is_page, Usage("--report takes a name that ends in .html".into()));
+        // Fail now, and not after the runs.
         File::options().create(true).append(true).open(path).with_context(|| cannot_write(path))?;
     }
     study::run(&mut sections, options.threads.unwrap_or(0).into(), !options.no_psnr)?;
@@ -151,16 +157,19 @@ pub fn run(options: &SimOptions, json: bool) -> anyhow::Result<()> {
     } else {
         show(json, &tables::json(&sections), || tables::text(&scenario, &sections))?;
     }
-    options.report.iter().try_for_each(|path| {
-        fs::write(path, report::page(&scenario, &sections)?).with_context(|| cannot_write(path))
-    })
+    if let Some(path) = &options.report {
+        fs::write(path, report::page(&scenario, &sections)?).with_context(|| cannot_write(path))?;
+    }
+    Ok(())
 }
 
 /// Lays out the first runs of a scenario under these flags, but makes no video and opens no file.
 #[cfg(fuzzing)]
 pub fn fuzz(document: Option<&Document>, options: Option<&SimOptions>) -> anyhow::Result<()> {
     let mut scenario = document.map_or_else(|| Ok(Scenario::default()), Scenario::read)?;
-    options.inspect(|options| options.overlay(&mut scenario));
+    if let Some(options) = options {
+        options.overlay(&mut scenario);
+    }
     for case in scenario.cases.iter().take(3) {
         assert!(case.published.iter().all(|figures| figures.values.len() == case.size()));
         for point in 0..case.size().min(2) {

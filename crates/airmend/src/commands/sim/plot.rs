@@ -10,6 +10,7 @@ const COLOURS: [&str; 8] =
     ["#777777", "#e69f00", "#0072b2", "#009e73", "#d55e00", "#56b4e9", "#cc79a7", "#b8a800"];
 const DASHES: [&str; 3] = ["none", "6 3", "2 3"];
 
+/// The plot's area within the view box of 360 by 220.
 const LEFT: f64 = 58.0;
 const WIDTH: f64 = 292.0;
 const TOP: f64 = 10.0;

@@ -7,7 +7,7 @@ use maud::{Markup, html};
 use super::plot::{chart, colour};
 use super::scenario::Scenario;
 use super::study::{Row, Section};
-use super::tables::{conditions, sheets};
+use super::tables::{conditions, tables};
 use crate::html::document;
 
 /// The frame at which the contestants, all together, have been broken for the longest.
@@ -67,11 +67,11 @@ pub fn page(scenario: &Scenario, sections: &[Section]) -> anyhow::Result<String>
                     figure { figcaption { (metric.heading) } (chart(section, metric)) }
                 }
             }
-            @for sheet in sheets(section) {
+            @for table in tables(section) {
                 .sheet {
                     table {
-                        caption { (sheet.caption) }
-                        @for (line, row) in sheet.rows.iter().enumerate() {
+                        caption { (table.caption) }
+                        @for (line, row) in table.rows.iter().enumerate() {
                             tr { @for cell in row { @if line == 0 { th { (cell) } } @else { td { (cell) } } } }
                         }
                     }

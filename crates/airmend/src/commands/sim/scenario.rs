@@ -36,7 +36,7 @@ impl Default for Scenario {
     }
 }
 
-fn inner<'a>(document: &Document, entry: &Entry<'a>) -> anyhow::Result<Vec<Entry<'a>>> {
+fn table_entries<'a>(document: &Document, entry: &Entry<'a>) -> anyhow::Result<Vec<Entry<'a>>> {
     let table = entry
         .value
         .as_table()
@@ -58,11 +58,14 @@ impl Case {
         self.sweeps.0.iter().fold(1, |size, sweep| size.saturating_mul(sweep.values.len()))
     }
 
-    /// The value of each sweep at a point. The last sweep turns fastest.
+    /// The value of each sweep at a point. The last sweep changes fastest.
     pub fn swept_at(&self, point: usize) -> Vec<Setting> {
-        let (mut picked, mut rest) = (self.sweeps.0.clone(), point);
+        let mut picked = self.sweeps.0.clone();
+        let mut rest = point;
         for Setting { values, .. } in picked.iter_mut().rev() {
-            (*values, rest) = (vec![values[rest % values.len()].clone()], rest / values.len());
+            let count = values.len();
+            *values = vec![values[rest % count].clone()];
+            rest /= count;
         }
         picked
     }
@@ -71,14 +74,16 @@ impl Case {
     pub fn overlay(&mut self, settings: &[Setting], sweeps: &[Setting]) {
         let before = self.sweeps.clone();
         self.sweeps.0.retain(|sweep| settings.iter().all(|setting| setting.key != sweep.key));
-        (self.settings, self.sweeps) = (self.settings.and(settings), self.sweeps.and(sweeps));
+        self.settings = self.settings.and(settings);
+        self.sweeps = self.sweeps.and(sweeps);
         if self.sweeps != before {
             self.published.clear();
         }
     }
 
     fn read(&mut self, document: &Document, entries: &[Entry<'_>]) -> anyhow::Result<()> {
-        let (mut settings, mut sweeps) = (Vec::new(), Vec::new());
+        let mut settings = Vec::new();
+        let mut sweeps = Vec::new();
         for entry in entries {
             match entry.key {
                 "paper" => {}
@@ -88,7 +93,7 @@ impl Case {
                         entry.values()?.iter().map(|key| metric(entry, key)).collect::<Result<_, _>>()?
                 }
                 "sweep" => {
-                    for swept in inner(document, entry)? {
+                    for swept in table_entries(document, entry)? {
                         anyhow::ensure!(
                             !swept.values()?.is_empty(),
                             swept.place.error("a sweep needs at least one value")
@@ -100,30 +105,26 @@ impl Case {
             }
         }
         self.overlay(&settings, &sweeps);
+        // The figures must match the sweep, so they are read once that is known.
         for paper in entries.iter().filter(|entry| entry.key == "paper") {
-            for policy in inner(document, paper)? {
-                let contestant = Contestant::named(policy.key)
-                    .ok_or_else(|| policy.place.error(format!("there is no policy '{}'", policy.key)))?;
-                for figures in inner(document, &policy)? {
-                    let values = figures
-                        .values()?
-                        .iter()
-                        .map(|value| value.parse().ok())
-                        .collect::<Option<Vec<f64>>>();
-                    let wrong = || {
-                        figures.place.error(format!(
-                            "write {} numbers, one for each point of the sweep; nan is none",
-                            self.size()
-                        ))
-                    };
-                    let values = values.filter(|values| values.len() == self.size()).ok_or_else(wrong)?;
-                    self.published.push(Published {
-                        contestant,
-                        metric: metric(&figures, figures.key)?,
-                        values,
-                    });
-                }
+            for policy in table_entries(document, paper)? {
+                self.read_published(document, &policy)?;
             }
+        }
+        Ok(())
+    }
+
+    fn read_published(&mut self, document: &Document, policy: &Entry<'_>) -> anyhow::Result<()> {
+        let contestant = Contestant::named(policy.key)
+            .ok_or_else(|| policy.place.error(format!("there is no policy '{}'", policy.key)))?;
+        let points = self.size();
+        for figures in table_entries(document, policy)? {
+            let values: Option<Vec<f64>> = figures.values()?.iter().map(|value| value.parse().ok()).collect();
+            let Some(values) = values.filter(|values| values.len() == points) else {
+                let advice = format!("write {points} numbers, one for each point of the sweep; nan is none");
+                return Err(figures.place.error(advice));
+            };
+            self.published.push(Published { contestant, metric: metric(&figures, figures.key)?, values });
         }
         Ok(())
     }
@@ -131,8 +132,10 @@ impl Case {
 
 impl Scenario {
     pub fn read(document: &Document) -> anyhow::Result<Self> {
-        let (table, mut scenario) = (document.parse()?, Self::default());
-        let (mut common, mut sections) = (Vec::new(), Vec::new());
+        let table = document.parse()?;
+        let mut scenario = Self::default();
+        let mut common = Vec::new();
+        let mut sections = Vec::new();
         for entry in document.entries(&table) {
             match entry.key {
                 "title" => scenario.title = entry.values()?.concat(),
@@ -143,11 +146,9 @@ impl Scenario {
         }
         scenario.cases[0].read(document, &common)?;
         scenario.cases.resize(sections.len().max(1), scenario.cases[0].clone());
-        scenario
-            .cases
-            .iter_mut()
-            .zip(sections)
-            .try_for_each(|(case, (_, entries))| case.read(document, &entries))?;
+        for (case, (_, entries)) in scenario.cases.iter_mut().zip(sections) {
+            case.read(document, &entries)?;
+        }
         Ok(scenario)
     }
 }

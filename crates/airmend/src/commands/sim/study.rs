@@ -1,6 +1,7 @@
 //! Turns a scenario into runs, checks them all, and then runs them on every core.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use airmend_sim::input::{read_capacity, read_loss};
 use airmend_sim::{Playback, Score, Trial, Video};
@@ -25,7 +26,8 @@ pub struct Row {
     pub trial: Trial,
     pub video: Arc<Video>,
     pub seeds: u32,
-    pub budget: (std::time::Duration, f64),
+    pub latency: Duration,
+    pub max_overhead: f64,
     samples: Vec<Sample>,
 }
 
@@ -43,13 +45,18 @@ impl Row {
         self.swept.iter().map(|(_, value)| value.as_str()).collect::<Vec<_>>().join(", ")
     }
 
-    fn sample(&self, turn: u32, judges_pictures: bool) -> anyhow::Result<Sample> {
+    fn sample(&self, repetition: u32, measures_quality: bool) -> anyhow::Result<Sample> {
         let mut trial = self.trial.clone();
-        trial.cell.link.seed = trial.cell.link.seed.wrapping_add(turn.into());
+        trial.cell.link.seed = trial.cell.link.seed.wrapping_add(repetition.into());
         let mut outcome = trial.run(&self.video)?;
-        let judge = |bytes| Playback::new(bytes, [&outcome.first.arrived[..]])?.quality(0);
-        let quality = self.video.footage.as_ref().filter(|_| judges_pictures).map(judge).transpose()?;
-        if turn > 0 || self.video.footage.is_none() {
+        let quality = match &self.video.footage {
+            Some(bytes) if measures_quality => {
+                Some(Playback::new(bytes, [&outcome.first.arrived[..]])?.quality(0)?)
+            }
+            _ => None,
+        };
+        // A score is large, and only the report's stills need one.
+        if repetition > 0 || self.video.footage.is_none() {
             outcome.first = Score::default();
         }
         Ok(Sample { outcome, quality })
@@ -92,9 +99,9 @@ impl Section {
 
 /// The videos that have been read or generated, so that the points of a sweep share them.
 #[derive(Default)]
-struct Library(Vec<(StreamFlags, Arc<Video>)>);
+struct VideoCache(Vec<(StreamFlags, Arc<Video>)>);
 
-impl Library {
+impl VideoCache {
     fn get(
         &mut self,
         flags: &StreamFlags,
@@ -112,17 +119,14 @@ impl Library {
     }
 }
 
-fn rows_at(case: &Case, point: usize, library: &mut Library) -> anyhow::Result<Vec<Row>> {
+fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result<Vec<Row>> {
     let picked = case.swept_at(point);
     let settings = case.settings.and(&picked);
     let flags: RunFlags = settings.parse()?;
-    let losses = flags
-        .loss
-        .replay
-        .as_ref()
-        .map(|path| about(path, read_loss(path, flags.loss.replay_sent)))
-        .transpose()?
-        .unwrap_or_default();
+    let losses = match &flags.loss.replay {
+        Some(path) => about(path, read_loss(path, flags.loss.replay_sent))?,
+        None => Vec::new(),
+    };
     let capacity = flags.loss.capacity.as_ref().map(|path| about(path, read_capacity(path))).transpose()?;
     let receivers = flags.cell.receivers.unwrap_or(losses.len().max(1));
     let row = |contestant| {
@@ -138,9 +142,10 @@ fn rows_at(case: &Case, point: usize, library: &mut Library) -> anyhow::Result<V
                 .map(|setting| (setting.key.clone(), setting.values[0].to_string_lossy().into()))
                 .collect(),
             trial,
-            video: library.get(&flags.stream, |cause| settings.blame(cause))?,
+            video: videos.get(&flags.stream, |cause| settings.blame(cause))?,
             seeds: flags.seeds,
-            budget: (config.latency, config.max_overhead),
+            latency: config.latency,
+            max_overhead: config.max_overhead,
             samples: Vec::new(),
         })
     };
@@ -149,11 +154,13 @@ fn rows_at(case: &Case, point: usize, library: &mut Library) -> anyhow::Result<V
 
 /// Lays out every run, so that a mistake shows before any time is spent.
 pub fn prepare(scenario: &Scenario) -> anyhow::Result<Vec<Section>> {
-    let (mut library, mut runs, mut sections) = (Library::default(), 0, Vec::new());
+    let mut videos = VideoCache::default();
+    let mut runs = 0;
+    let mut sections = Vec::new();
     for case in &scenario.cases {
         let mut rows = Vec::new();
         for point in 0..case.size() {
-            let more = rows_at(case, point, &mut library)?;
+            let more = rows_at(case, point, &mut videos)?;
             runs += more.iter().map(|row| row.seeds as usize).sum::<usize>();
             anyhow::ensure!(
                 runs.max(case.size()) <= MAX_RUNS,
@@ -166,11 +173,11 @@ pub fn prepare(scenario: &Scenario) -> anyhow::Result<Vec<Section>> {
     Ok(sections)
 }
 
-pub fn run(sections: &mut [Section], threads: usize, judges_pictures: bool) -> anyhow::Result<()> {
+pub fn run(sections: &mut [Section], threads: usize, measures_quality: bool) -> anyhow::Result<()> {
     let mut rows: Vec<_> = sections.iter_mut().flat_map(|section| &mut section.rows).collect();
     let progress = ProgressBar::new(rows.iter().map(|row| u64::from(row.seeds)).sum());
     let fill = |row: &mut &mut Row| {
-        let sample = |turn| row.sample(turn, judges_pictures).inspect(|_| progress.inc(1));
+        let sample = |repetition| row.sample(repetition, measures_quality).inspect(|_| progress.inc(1));
         row.samples = (0..row.seeds).into_par_iter().map(sample).collect::<anyhow::Result<_>>()?;
         Ok(())
     };

@@ -1,5 +1,7 @@
 //! The results as tables, JSON and CSV.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Map, Value, json};
 
 use super::metrics::{METRICS, Metric};
@@ -8,7 +10,7 @@ use super::study::{Row, Section};
 use crate::output::{bit_rate, percent, printable, table};
 
 /// A table, with what it shows.
-pub struct Sheet {
+pub struct Table {
     pub caption: String,
     pub rows: Vec<Vec<String>>,
 }
@@ -20,7 +22,7 @@ pub fn conditions(section: &Section) -> String {
         let last = section.rows.iter().map(of).rfind(|other| *other != first);
         last.map_or_else(|| first.clone(), |last| format!("{first} to {last}"))
     };
-    let cap = span(|row| if row.budget.1 >= 100.0 { "none".into() } else { percent(row.budget.1) });
+    let cap = span(|row| if row.max_overhead >= 100.0 { "none".into() } else { percent(row.max_overhead) });
     let seeds = span(|row| row.seeds.to_string());
     format!(
         "{} frames at {}; {} at {}; latency {}, playout {}, {}; {seeds} seed{}",
@@ -31,7 +33,7 @@ pub fn conditions(section: &Section) -> String {
         }),
         span(|row| format!("802.11{:?}", row.trial.cell.phy).to_lowercase()),
         span(|row| bit_rate(row.trial.cell.rate())),
-        span(|row| format!("{:?}", row.budget.0)),
+        span(|row| format!("{:?}", row.latency)),
         span(|row| format!("{:?}", row.trial.playout)),
         if cap == "none" { "no overhead cap".into() } else { format!("overhead cap {cap}") },
         if seeds == "1" { "" } else { "s" },
@@ -39,52 +41,62 @@ pub fn conditions(section: &Section) -> String {
 }
 
 fn cell(section: &Section, row: &Row, metric: &Metric) -> String {
-    metric.format_estimate(row.estimate(metric))
-        + &section
-            .published(row, metric)
-            .map_or(String::new(), |value| format!(" [{}]", metric.format(value)))
+    let ours = metric.format_estimate(row.estimate(metric));
+    match section.published(row, metric) {
+        Some(published) => format!("{ours} [{}]", metric.format(published)),
+        None => ours,
+    }
 }
 
-pub fn sheets(section: &Section) -> Vec<Sheet> {
-    let (metrics, keys) = (section.metrics(), section.swept_keys());
-    let caption = |heading: &str, has_paper: bool| {
-        format!("{heading}{}", if has_paper { " [the paper's]" } else { "" })
-    };
+fn caption(heading: &str, has_published: bool) -> String {
+    if has_published { format!("{heading} [the paper's]") } else { heading.into() }
+}
+
+/// A table for each metric that the case asks for, or else one with the usual metrics.
+pub fn tables(section: &Section) -> Vec<Table> {
     if section.case.show.is_empty() {
-        let line = |row: &Row| {
-            let names = [row.contestant.name().into()]
-                .into_iter()
-                .chain((!keys.is_empty()).then(|| row.point_name()));
-            names.chain(metrics.iter().map(|metric| cell(section, row, metric))).collect()
-        };
-        let header = ["policy", &keys]
-            .into_iter()
-            .filter(|name| !name.is_empty())
-            .chain(metrics.iter().map(|metric| metric.heading));
-        let rows =
-            [header.map(String::from).collect()].into_iter().chain(section.rows.iter().map(line)).collect();
-        return vec![Sheet { caption: caption("", !section.case.published.is_empty()), rows }];
+        vec![summary_table(section)]
+    } else {
+        section.metrics().into_iter().map(|metric| metric_table(section, metric)).collect()
     }
-    let sheet = |metric: &&Metric| {
-        let names = section.points().take(1).flatten().map(|row| row.contestant.name().into());
-        let line = |point: &[Row]| {
-            [point[0].point_name()]
-                .into_iter()
-                .chain(point.iter().map(|row| cell(section, row, metric)))
-                .collect()
-        };
-        Sheet {
-            caption: caption(
-                metric.heading,
-                section.rows.iter().any(|row| section.published(row, metric).is_some()),
-            ),
-            rows: [[keys.clone()].into_iter().chain(names).collect()]
-                .into_iter()
-                .chain(section.points().map(line))
-                .collect(),
+}
+
+/// A line for each contestant at each point, and a column for each metric.
+fn summary_table(section: &Section) -> Table {
+    let metrics = section.metrics();
+    let keys = section.swept_keys();
+    let has_sweep = !keys.is_empty();
+
+    let mut header = vec!["policy".to_string()];
+    if has_sweep {
+        header.push(keys);
+    }
+    header.extend(metrics.iter().map(|metric| metric.heading.to_string()));
+    let mut rows = vec![header];
+    for row in &section.rows {
+        let mut line = vec![row.contestant.name().to_string()];
+        if has_sweep {
+            line.push(row.point_name());
         }
-    };
-    metrics.iter().map(sheet).collect()
+        line.extend(metrics.iter().map(|metric| cell(section, row, metric)));
+        rows.push(line);
+    }
+    Table { caption: caption("", !section.case.published.is_empty()), rows }
+}
+
+/// A line for each point, and a column for each contestant.
+fn metric_table(section: &Section, metric: &Metric) -> Table {
+    let first_point = section.points().next().unwrap_or_default();
+    let mut header = vec![section.swept_keys()];
+    header.extend(first_point.iter().map(|row| row.contestant.name().to_string()));
+    let mut rows = vec![header];
+    for point in section.points() {
+        let mut line = vec![point[0].point_name()];
+        line.extend(point.iter().map(|row| cell(section, row, metric)));
+        rows.push(line);
+    }
+    let has_published = section.rows.iter().any(|row| section.published(row, metric).is_some());
+    Table { caption: caption(metric.heading, has_published), rows }
 }
 
 pub fn text(scenario: &Scenario, sections: &[Section]) -> String {
@@ -92,7 +104,7 @@ pub fn text(scenario: &Scenario, sections: &[Section]) -> String {
     let mut parts = vec![lines(&scenario.title) + &lines(&scenario.notes)];
     for section in sections {
         parts.push(lines(&section.case.name) + &conditions(section) + "\n");
-        for Sheet { caption, rows } in sheets(section) {
+        for Table { caption, rows } in tables(section) {
             let rows: Vec<Vec<_>> =
                 rows.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
             parts.push(lines(&caption) + &table(&rows));
@@ -102,67 +114,67 @@ pub fn text(scenario: &Scenario, sections: &[Section]) -> String {
     parts.join("\n")
 }
 
-fn by_metric(value: impl Fn(&Metric) -> Option<f64>) -> impl Iterator<Item = (String, Value)> {
-    METRICS.iter().map(move |metric| (metric.key.into(), json!(value(metric))))
+/// The metrics for which there is a value, by their keys.
+fn by_metric(value: impl Fn(&Metric) -> Option<f64>) -> Map<String, Value> {
+    let entries = METRICS.iter().map(|metric| (metric.key.into(), json!(value(metric))));
+    entries.filter(|(_, value)| !value.is_null()).collect()
 }
 
 pub fn json(sections: &[Section]) -> Vec<Value> {
     let object = |section: &Section, row: &Row| {
-        let known = |(_, value): &(String, Value)| !value.is_null();
         let mut object = json!({
             "policy": row.contestant.name(),
             "case": Some(&section.case.name).filter(|name| !name.is_empty()),
             "sweep": row.swept.iter().map(|(key, value)| (key.clone(), json!(value))).collect::<Map<_, _>>(),
             "seeds": row.seeds,
-            "latency_ms": 1e3 * row.budget.0.as_secs_f64(),
-            "max_overhead": row.budget.1,
-            "ci95": by_metric(|metric| row.estimate(metric)?.margin).filter(known).collect::<Map<_, _>>(),
-            "paper": by_metric(|metric| section.published(row, metric)).filter(known).collect::<Map<_, _>>(),
+            "latency_ms": 1e3 * row.latency.as_secs_f64(),
+            "max_overhead": row.max_overhead,
+            "ci95": by_metric(|metric| row.estimate(metric)?.margin),
+            "paper": by_metric(|metric| section.published(row, metric)),
         });
-        by_metric(|metric| Some(row.estimate(metric)?.mean)).for_each(|(key, mean)| object[key] = mean);
+        for metric in &METRICS {
+            object[metric.key] = json!(row.estimate(metric).map(|estimate| estimate.mean));
+        }
         object
     };
     sections.iter().flat_map(|section| section.rows.iter().map(move |row| object(section, row))).collect()
 }
 
 /// A spreadsheet runs a cell that starts like a formula, unless a quote comes first.
-fn inert(text: &str) -> String {
-    format!(
-        "{}{text}",
-        if text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']) {
-            "'"
-        } else {
-            ""
-        }
-    )
+fn as_text(text: &str) -> String {
+    let is_formula = text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r']);
+    if is_formula { format!("'{text}") } else { text.into() }
 }
 
 pub fn csv(sections: &[Section]) -> anyhow::Result<String> {
-    let mut keys: Vec<_> =
+    let keys: BTreeSet<&String> =
         sections.iter().flat_map(|section| &section.case.sweeps.0).map(|sweep| &sweep.key).collect();
-    keys.sort();
-    keys.dedup();
     let mut writer = csv::Writer::from_writer(Vec::new());
-    let columns = METRICS
-        .iter()
-        .flat_map(|metric| ["", "_ci95", "_paper"].map(|suffix| format!("{}{suffix}", metric.key)));
-    writer.write_record(
-        ["policy".into(), "case".into()].into_iter().chain(keys.iter().map(|key| inert(key))).chain(columns),
-    )?;
-    for (section, row) in
-        sections.iter().flat_map(|section| section.rows.iter().map(move |row| (section, row)))
-    {
-        let swept = keys.iter().map(|&key| {
-            row.swept.iter().find(|(other, _)| other == key).map_or(String::new(), |(_, value)| inert(value))
-        });
-        let figures = METRICS.iter().flat_map(|metric| {
-            let estimate = row.estimate(metric);
-            [estimate.map(|it| it.mean), estimate.and_then(|it| it.margin), section.published(row, metric)]
-        });
-        let figures = figures.map(|figure| figure.map_or(String::new(), |figure| figure.to_string()));
-        writer.write_record(
-            [row.contestant.name().into(), inert(&section.case.name)].into_iter().chain(swept).chain(figures),
-        )?;
+
+    let mut header = vec!["policy".to_string(), "case".to_string()];
+    header.extend(keys.iter().map(|key| as_text(key)));
+    for metric in &METRICS {
+        header.extend(["", "_ci95", "_paper"].map(|suffix| format!("{}{suffix}", metric.key)));
+    }
+    writer.write_record(header)?;
+
+    for section in sections {
+        for row in &section.rows {
+            let mut record = vec![row.contestant.name().to_string(), as_text(&section.case.name)];
+            for &key in &keys {
+                let swept = row.swept.iter().find(|(other, _)| other == key);
+                record.push(swept.map_or(String::new(), |(_, value)| as_text(value)));
+            }
+            for metric in &METRICS {
+                let estimate = row.estimate(metric);
+                let mean = estimate.map(|estimate| estimate.mean);
+                let margin = estimate.and_then(|estimate| estimate.margin);
+                for figure in [mean, margin, section.published(row, metric)] {
+                    record.push(figure.map_or(String::new(), |figure| figure.to_string()));
+                }
+            }
+            writer.write_record(record)?;
+        }
     }
     Ok(String::from_utf8(writer.into_inner()?)?)
 }
