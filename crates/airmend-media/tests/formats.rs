@@ -92,7 +92,8 @@ fn every_packetisation_is_detected_and_read() {
 
 #[test]
 fn a_change_of_codec_is_followed() {
-    let (all, mut classifier) = (samples(), Classifier::new(Hints::default()));
+    let all = samples();
+    let mut classifier = Classifier::new(Hints::default());
     let stream = frames(&[[&all[0].1[..]; 10].join("/"), [&all[3].1[..]; 20].join("/")].join("/"));
     classify(&mut classifier, &packets(&stream, 96, 3000));
     assert_eq!(classifier.codec(), Some(Codec::H265));
@@ -123,7 +124,8 @@ fn ciphertext_is_unknown_and_its_large_frames_count_as_key_frames() {
 
 #[test]
 fn opaque_datagrams_are_framed_by_their_timing() {
-    let (mut classifier, mut sizes) = (Classifier::new(Hints::default()), Vec::new());
+    let mut classifier = Classifier::new(Hints::default());
+    let mut sizes = Vec::new();
     for (frame, part) in
         (0..100).flat_map(|frame| (0..if frame % 25 == 0 { 20 } else { 3 }).map(move |part| (frame, part)))
     {
@@ -147,7 +149,8 @@ fn audio_and_retransmissions_are_not_video() {
         assert_eq!((classifier.content(), classifier.codec()), (Content::Audio, None));
     }
 
-    let (mut video, mut copies) = (Classifier::new(Hints::default()), Classifier::new(Hints::default()));
+    let mut video = Classifier::new(Hints::default());
+    let mut copies = Classifier::new(Hints::default());
     let stream = frames(&[&samples()[0].1[..]; 5].join("/"));
     let repeats: Frames = stream
         .iter()
@@ -155,7 +158,8 @@ fn audio_and_retransmissions_are_not_video() {
         .map(|(frame, sequence)| vec![[&sequence.to_be_bytes()[..], &frame[0]].concat()])
         .collect();
     for (original, repeat) in packets(&stream, 96, 3000).iter().zip(&packets(&repeats, 97, 3000)) {
-        let (original, repeat) = (Rtp::parse(original).unwrap(), Rtp::parse(repeat).unwrap());
+        let original = Rtp::parse(original).unwrap();
+        let repeat = Rtp::parse(repeat).unwrap();
         video.on_rtp(Duration::ZERO, &original, |_| ());
         copies.on_rtp(Duration::ZERO, &repeat, |_| ());
         if video.is_repeated_by(&repeat) {
@@ -171,7 +175,8 @@ fn hints_override_detection() {
     let stream = packets(&frames("419a24"), 96, 3000);
     let with = |codec, payloads| {
         let mut hints = Hints::default();
-        (hints.codec, hints.payloads) = (codec, payloads);
+        hints.codec = codec;
+        hints.payloads = payloads;
         let mut classifier = Classifier::new(hints);
         (classify(&mut classifier, &stream)[0].kind, classifier.codec(), classifier.content())
     };
@@ -185,7 +190,7 @@ fn hints_override_detection() {
 }
 
 #[test]
-fn a_straggler_is_no_new_frame() {
+fn a_late_packet_is_no_new_frame() {
     let mut stream = packets(&frames(&[&samples()[1].1[..]; 5].join("/")), 96, 3000);
     stream.swap(14, 15);
     stream.insert(20, stream[10].clone());
@@ -208,10 +213,11 @@ fn transport_packets_need_not_line_up_with_datagrams() {
     let stream = transport_stream().repeat(20);
     let with_parity: Vec<u8> = stream.chunks(188).flat_map(|packet| [packet, &[0; 16]].concat()).collect();
     for (stream, size) in [(&stream, 1316), (&stream, 1472), (&stream, 1000), (&with_parity, 1428)] {
-        let (mut classifier, mut kinds) = (Classifier::new(Hints::default()), Vec::new());
-        stream.chunks(size).for_each(|datagram| {
-            _ = classifier.on_datagram(Duration::ZERO, datagram, |frame| kinds.extend(frame.kind))
-        });
+        let mut classifier = Classifier::new(Hints::default());
+        let mut kinds = Vec::new();
+        for datagram in stream.chunks(size) {
+            classifier.on_datagram(Duration::ZERO, datagram, |frame| kinds.extend(frame.kind));
+        }
         classifier.finish(|frame| kinds.extend(frame.kind));
         assert_eq!(
             (classifier.transport(), classifier.codec(), kinds),
@@ -223,7 +229,11 @@ fn transport_packets_need_not_line_up_with_datagrams() {
 
 fn mutate(bytes: &mut Vec<u8>, (place, value, cuts): (prop::sample::Index, u8, bool)) {
     let at = place.index(bytes.len().max(1));
-    if cuts { bytes.truncate(at) } else { bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte = value) }
+    if cuts {
+        bytes.truncate(at);
+    } else if let Some(byte) = bytes.get_mut(at) {
+        *byte = value;
+    }
 }
 
 proptest! {
@@ -236,7 +246,9 @@ proptest! {
         damage in prop::collection::vec(any::<(prop::sample::Index, (prop::sample::Index, u8, bool))>(), 1..40),
     ) {
         let mut stream = packets(&frames(&[&sample.1[..]; 4].join("/")), 96, 3000);
-        damage.into_iter().for_each(|(packet, change)| mutate(packet.get_mut(&mut stream), change));
+        for (packet, change) in damage {
+            mutate(packet.get_mut(&mut stream), change);
+        }
         let mut hints = Hints::default();
         hints.codec = forced;
         prop_assert!(classify(&mut Classifier::new(hints), &stream).len() <= stream.len());
@@ -250,11 +262,16 @@ proptest! {
     ) {
         let stream = transport_stream().repeat(4);
         let mut datagrams: Vec<_> = stream.chunks(size).map(<[u8]>::to_vec).collect();
-        damage.into_iter().for_each(|(datagram, change)| mutate(datagram.get_mut(&mut datagrams), change));
+        for (datagram, change) in damage {
+            mutate(datagram.get_mut(&mut datagrams), change);
+        }
         let mut hints = Hints::default();
         hints.codec = forced;
-        let (mut classifier, mut frames) = (Classifier::new(hints), 0);
-        std::iter::once(&stream).chain(&datagrams).for_each(|datagram| _ = classifier.on_datagram(Duration::ZERO, datagram, |_| frames += 1));
+        let mut classifier = Classifier::new(hints);
+        let mut frames = 0;
+        for datagram in std::iter::once(&stream).chain(&datagrams) {
+            classifier.on_datagram(Duration::ZERO, datagram, |_| frames += 1);
+        }
         prop_assert!((7..=32).contains(&frames));
     }
 }

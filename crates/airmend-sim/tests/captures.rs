@@ -27,8 +27,9 @@ fn ip_packets(payload: &[u8], id: u16, ipv6: bool) -> Vec<Vec<u8>> {
     let udp =
         [&[0x13, 0x88, 0x13, 0x8c], &(payload.len() as u16 + 8).to_be_bytes()[..], &[0, 0], payload].concat();
     let packet = |(index, part): (usize, &[u8])| {
-        let (offset, more, len) =
-            (index as u16 * 150, u16::from((index + 1) * 1200 < udp.len()), part.len() as u16);
+        let offset = index as u16 * 150;
+        let more = u16::from((index + 1) * 1200 < udp.len());
+        let len = part.len() as u16;
         if ipv6 {
             let fragment =
                 [&[17, 0], &(offset << 3 | more).to_be_bytes()[..], &[0, 0], &id.to_be_bytes()].concat();
@@ -151,9 +152,8 @@ fn every_container_link_type_and_family_gives_the_same_stream() {
             let frames = frames(&sent, link_type, variant, ipv6);
             for file in [pcap(link_type, &frames, big_endian), pcapng(link_type, &frames, big_endian)] {
                 let Survey { flows, warnings, .. } = read(&file).unwrap();
-                let ([flow], case) = (&flows[..], (link_type, variant, size, ipv6)) else {
-                    panic!("{flows:?} {link_type} {variant}")
-                };
+                let case = (link_type, variant, size, ipv6);
+                let [flow] = &flows[..] else { panic!("{case:?}: {flows:?}") };
                 let census = flow.census.as_ref().unwrap();
                 assert_eq!(
                     (flow.codec, flow.packets, flow.destination.is_ipv6()),
@@ -186,7 +186,9 @@ fn reordering_and_copies_change_no_frame() {
     };
     let sent = datagrams(1100, &[]);
     let mut disturbed = sent.clone();
-    disturbed[3..].chunks_exact_mut(7).for_each(|group| group.swap(0, 2));
+    for group in disturbed[3..].chunks_exact_mut(7) {
+        group.swap(0, 2);
+    }
     let doubled: Vec<_> = disturbed.into_iter().flat_map(|datagram| [datagram.clone(), datagram]).collect();
     assert_eq!(describe(&doubled), describe(&sent));
 }
@@ -231,10 +233,9 @@ fn a_short_snap_length_and_an_unknown_link_type_are_named() {
 #[test]
 fn too_many_streams_are_refused() {
     let mut frames = frames(&vec![vec![0; 4]; 20_001], 101, 0, false);
-    frames
-        .iter_mut()
-        .zip(0u16..)
-        .for_each(|(frame, port)| frame[20..22].copy_from_slice(&port.to_be_bytes()));
+    for (frame, port) in frames.iter_mut().zip(0u16..) {
+        frame[20..22].copy_from_slice(&port.to_be_bytes());
+    }
     assert!(read(&pcap(101, &frames, false)).unwrap_err().to_string().contains("limit of 20000 UDP streams"));
 }
 
@@ -248,7 +249,9 @@ proptest! {
     ) {
         let frames = frames(&datagrams(size, &[])[..12], link.0, link.1, ipv6);
         let mut file = if ng { pcapng(link.0, &frames, ipv6) } else { pcap(link.0, &frames, ipv6) };
-        damage.into_iter().for_each(|(place, value)| *place.get_mut(&mut file) = value);
+        for (position, value) in damage {
+            *position.get_mut(&mut file) = value;
+        }
         for file in [&file[..], &file[..cut.index(file.len())]] {
             prop_assert!(read(file).map_or(0, |found| found.flows.iter().map(|flow| flow.packets).sum()) <= frames.len() as u64);
         }

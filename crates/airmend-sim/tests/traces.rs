@@ -106,7 +106,9 @@ proptest! {
         damage in prop::collection::vec((any::<prop::sample::Index>(), prop::sample::select(&b"\0\t\n\r \",.;#-+e09IPB\xff"[..])), 0..6),
     ) {
         let mut file = form.get(&saved_forms(clean.1)).clone();
-        damage.into_iter().for_each(|(place, value)| *place.get_mut(&mut file) = value);
+        for (position, value) in damage {
+            *position.get_mut(&mut file) = value;
+        }
         for file in [&file[..], &file[..cut.index(file.len())]] {
             prop_assert!(read(file).map_or(0, |trace| trace.film.frames.len()) <= 4);
         }

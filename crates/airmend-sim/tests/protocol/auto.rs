@@ -14,27 +14,30 @@ fn trace() -> FrameTrace {
     FrameTrace::camera(4e6, GOPS + 2, 1)
 }
 
-struct Row {
+struct Case {
     medium: LinkSettings,
     agents: Config,
     size: usize,
 }
 
-fn row(loss: Loss) -> Row {
+fn case(loss: Loss) -> Case {
     let mut medium = LinkSettings::default();
-    (medium.loss, medium.delay) = (loss, DELAY);
-    Row { medium, agents: Config::default(), size: 1200 }
+    medium.loss = loss;
+    medium.delay = DELAY;
+    Case { medium, agents: Config::default(), size: 1200 }
 }
 
-impl Row {
+impl Case {
     fn with(mut self, change: impl FnOnce(&mut Self)) -> Self {
         change(&mut self);
         self
     }
 
     fn one_way(self, burst: f64) -> Self {
-        self.with(|row| {
-            (row.medium.one_way, row.agents.assume_loss, row.agents.assume_burst) = (true, Some(0.05), burst)
+        self.with(|case| {
+            case.medium.one_way = true;
+            case.agents.assume_loss = Some(0.05);
+            case.agents.assume_burst = burst;
         })
     }
 
@@ -45,7 +48,8 @@ impl Row {
             let mut rig = rig(Link::new(self.medium.clone()).unwrap(), &self.agents);
             let score = screen(&mut rig, &trace(), packaging, self.size, self.agents.latency);
             let is_rtp = packaging == Packaging::Rtp;
-            let (bytes, delay) = (rig.traffic.byte_overhead(), score.median_delay);
+            let bytes = rig.traffic.byte_overhead();
+            let delay = score.median_delay;
             let figures = format!(
                 "{packaging:?}: {:.4} decodable, {bytes:.4} extra bytes, {delay:?}",
                 score.decodable_frames
@@ -63,48 +67,48 @@ impl Row {
 
 #[test]
 fn clean() {
-    assert!(row(Loss::Independent(0.0)).reaches(1.0, 0.02, 1).packet_overhead() <= 0.15);
+    assert!(case(Loss::Independent(0.0)).reaches(1.0, 0.02, 1).packet_overhead() <= 0.15);
 }
 
 #[test]
 fn five_percent() {
-    row(FIVE_PERCENT).reaches(1.0, 0.09, 2);
+    case(FIVE_PERCENT).reaches(1.0, 0.09, 2);
 }
 
 #[test]
 fn bursts() {
-    row(BURSTS).reaches(0.995, 0.25, 2);
+    case(BURSTS).reaches(0.995, 0.25, 2);
 }
 
 #[test]
 fn bursts_within_30_ms() {
-    row(BURSTS).with(|row| row.agents.latency = ms(30)).reaches(0.98, 0.30, 2);
+    case(BURSTS).with(|case| case.agents.latency = ms(30)).reaches(0.98, 0.30, 2);
 }
 
 #[test]
 fn fades() {
-    row(Loss::Fades { rate: 0.1, length: ms(15) }).reaches(0.99, 0.18, 2);
+    case(Loss::Fades { rate: 0.1, length: ms(15) }).reaches(0.99, 0.18, 2);
 }
 
 #[test]
 fn one_way() {
-    row(FIVE_PERCENT).one_way(1.0).reaches(0.99, 0.28, 100);
+    case(FIVE_PERCENT).one_way(1.0).reaches(0.99, 0.28, 100);
 }
 
 #[test]
 fn one_way_in_bursts() {
-    row(Loss::Bursts { rate: 0.05, length: 4.0 }).one_way(4.0).reaches(0.95, 0.60, 100);
+    case(Loss::Bursts { rate: 0.05, length: 4.0 }).one_way(4.0).reaches(0.95, 0.60, 100);
 }
 
 #[test]
 fn long_round_trip() {
-    row(FIVE_PERCENT).with(|row| row.medium.delay = ms(60)).reaches(0.98, 0.35, 100);
+    case(FIVE_PERCENT).with(|case| case.medium.delay = ms(60)).reaches(0.98, 0.35, 100);
 }
 
 #[test]
-fn full_size_sources() {
-    row(FIVE_PERCENT).with(|row| row.size = 1472).reaches(1.0, 0.12, 2);
-    row(FIVE_PERCENT).with(|row| row.size = 1472).one_way(1.0).reaches(0.99, 0.31, 100);
+fn full_size_media_packets() {
+    case(FIVE_PERCENT).with(|case| case.size = 1472).reaches(1.0, 0.12, 2);
+    case(FIVE_PERCENT).with(|case| case.size = 1472).one_way(1.0).reaches(0.99, 0.31, 100);
 }
 
 #[test]
@@ -112,25 +116,38 @@ fn slow_and_fast_streams_over_short_and_long_round_trips() {
     for (rate, seconds, most) in [(0.2e6, 200, 1.1), (1e6, 200, 0.6), (50e6, 20, 0.25)] {
         for round_trip in [1, 20, 45, 70, 200] {
             let mut rig = rig(
-                link(|link| (link.loss, link.delay) = (FIVE_PERCENT, ms(round_trip) / 2)),
+                link(|link| {
+                    link.loss = FIVE_PERCENT;
+                    link.delay = ms(round_trip) / 2;
+                }),
                 &Config::default(),
             );
             let score =
                 screen(&mut rig, &FrameTrace::camera(rate, seconds, 1), Packaging::Rtp, 1200, LATENCY);
-            let figures = (rate, round_trip, score.decodable_frames, rig.traffic.byte_overhead());
-            assert!(figures.2 >= 0.98 && figures.3 <= most, "{figures:?}");
+            let overhead = rig.traffic.byte_overhead();
+            let decodable = score.decodable_frames;
+            assert!(
+                decodable >= 0.98 && overhead <= most,
+                "{rate} bit/s, {round_trip} ms: {decodable} for {overhead}"
+            );
         }
     }
 }
 
 /// The worst score of all receivers but the first, which has its own loss, and the traffic.
 fn group(receivers: usize, first_loss: f64) -> (f64, Traffic) {
-    let mut rig =
-        Rig::new(link(|link| (link.loss, link.receivers) = (FIVE_PERCENT, receivers)), receivers, 1);
+    let mut rig = Rig::new(
+        link(|link| {
+            link.loss = FIVE_PERCENT;
+            link.receivers = receivers;
+        }),
+        receivers,
+        1,
+    );
     rig.medium.set_loss(0, Loss::Independent(first_loss));
     rig.start(&config(|config| {
-        (config.path, config.flow) =
-            (Path::Group, Some((([192, 0, 2, 1], 5000).into(), ([239, 0, 0, 1], 5000).into())))
+        config.path = Path::Group;
+        config.flow = Some((([192, 0, 2, 1], 5000).into(), ([239, 0, 0, 1], 5000).into()));
     }))
     .unwrap();
     let trace = trace();
@@ -169,9 +186,9 @@ fn a_group_of_two_hundred_reports_little() {
 #[test]
 fn a_bottleneck_never_does_worse_than_without_airmend() {
     let mut flat = trace();
-    flat.frames
-        .iter_mut()
-        .for_each(|frame| frame.bytes = frame.bytes * 37 / if frame.kind == I { 124 } else { 31 });
+    for frame in &mut flat.frames {
+        frame.bytes = frame.bytes * 37 / if frame.kind == I { 124 } else { 31 };
+    }
     for (trace, latency, queue) in [(trace(), LATENCY, 50), (flat, LATENCY, 50), (trace(), ms(500), 300)] {
         let stream_rate = trace
             .packetize(Packaging::Rtp, 1200, 1)
@@ -186,8 +203,9 @@ fn a_bottleneck_never_does_worse_than_without_airmend() {
             let [(bare, _), (auto, overhead)] = [false, true].map(|has_agents| {
                 let mut rig = Rig::new(
                     link(|link| {
-                        (link.loss, link.rate, link.queue) =
-                            (Loss::Independent(loss), Some(share * stream_rate), queue)
+                        link.loss = Loss::Independent(loss);
+                        link.rate = Some(share * stream_rate);
+                        link.queue = queue;
                     }),
                     1,
                     1,
@@ -213,7 +231,11 @@ fn a_bottleneck_never_does_worse_than_without_airmend() {
 fn a_key_frame_on_an_idle_link_keeps_its_repair() {
     // The key frame takes 54 ms to cross, and stands 70 packets deep in the queue.
     let mut rig = rig(
-        link(|link| (link.loss, link.rate, link.queue) = (FIVE_PERCENT, Some(16e6), 200)),
+        link(|link| {
+            link.loss = FIVE_PERCENT;
+            link.rate = Some(16e6);
+            link.queue = 200;
+        }),
         &Config::default(),
     );
     let score = screen(&mut rig, &trace(), Packaging::Rtp, 1200, LATENCY);
@@ -236,7 +258,8 @@ fn play_to(
 
 #[test]
 fn a_sudden_loss_damages_one_gop_at_most_and_its_end_is_seen_within_two_seconds() {
-    let (trace, mut rig) = (trace(), rig(lossy(0.0, 1), &Config::default()));
+    let trace = trace();
+    let mut rig = rig(lossy(0.0, 1), &Config::default());
     let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     // Each change comes at another place in the GOP.
     let onsets = (0..GOPS / 20).map(|turn| 300 + 601 * turn);
@@ -253,18 +276,16 @@ fn a_sudden_loss_damages_one_gop_at_most_and_its_end_is_seen_within_two_seconds(
     rig.play(packets);
     rig.run_for(LATENCY);
     let frames = rig.score(0, &trace.frames, 0, LATENCY).frames;
-    assert!(
-        onsets.into_iter().all(|onset| frames[onset / 30 * 30..][..210]
-            .chunks(30)
-            .filter(|gop| gop.contains(&false))
-            .count()
-            <= 1)
-    );
+    for onset in onsets {
+        let gops = frames[onset / 30 * 30..][..210].chunks(30);
+        assert!(gops.filter(|gop| gop.contains(&false)).count() <= 1, "loss from frame {onset}");
+    }
 }
 
 #[test]
 fn when_the_return_path_dies_repair_goes_in_advance_for_ten_seconds() {
-    let (trace, mut rig) = (trace(), rig(lossy(0.05, 1), &Config::default()));
+    let trace = trace();
+    let mut rig = rig(lossy(0.05, 1), &Config::default());
     let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     let cuts = (0..GOPS / 20).map(|turn| 150 + 600 * turn);
     for cut in cuts.clone() {
@@ -282,7 +303,7 @@ fn when_the_return_path_dies_repair_goes_in_advance_for_ten_seconds() {
 }
 
 #[test]
-fn requests_never_take_the_sender_past_the_cap() {
+fn nacks_never_take_the_sender_past_the_cap() {
     for cap in [0.02, 0.1, 0.3] {
         let mut rig = rig(lossy(0.4, 1), &config(|config| config.max_overhead = cap));
         let trace = trace();

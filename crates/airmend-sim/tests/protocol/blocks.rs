@@ -15,9 +15,7 @@ fn the_last_packet_before_a_pause_is_repaired_in_time() {
 
 #[test]
 fn a_few_packets_a_second_are_repaired_in_time() {
-    for &policy in
-        Scheme::ALL.iter().filter(|policy| [Scheme::default(), Scheme::Sfec, Scheme::Ered].contains(policy))
-    {
+    for policy in [Scheme::default(), Scheme::Sfec, Scheme::Ered] {
         for sent in both_runs(0..60) {
             let mut pair = Pair::new(&config(|config| config.policy = policy));
             pair.lose(sent.iter().skip(4).step_by(9));
@@ -31,14 +29,18 @@ fn a_few_packets_a_second_are_repaired_in_time() {
 #[test]
 fn a_few_large_packets_a_second_are_repaired_within_the_cap() {
     let one_way = config(|config| config.assume_loss = Some(0.3));
-    let greedy = config(|config| (config.policy, config.repair) = (Scheme::Sfec, 64));
+    let greedy = config(|config| {
+        config.policy = Scheme::Sfec;
+        config.repair = 64;
+    });
     for config in [Config::default(), one_way, greedy] {
-        let (mut pair, asks) = (Pair::new(&config), config.assume_loss.is_none());
+        let mut pair = Pair::new(&config);
+        let has_return_path = config.assume_loss.is_none();
         let sent: Vec<_> = (0..200).map(|n| rtp(7, n, &noise(n.into(), 1200))).collect();
         let mut victims: Vec<_> = sent.iter().skip(24).step_by(9).cloned().collect();
         pair.rule(move |_, from, packet| {
             let is_lost = victims.extract_if(.., |victim| victim[..] == packet.bytes[..]).count() > 0;
-            if is_lost || from != End::Sender && !asks { vec![] } else { once() }
+            if is_lost || from != End::Sender && !has_return_path { vec![] } else { once() }
         });
         pair.play(&sent, ms(250));
         pair.expect(&sent);
@@ -57,8 +59,10 @@ fn no_policy_leaves_part_of_a_huge_frame_unprotected() {
     let victims =
         || sent.iter().filter(|packet| packet.frame == 6).skip(9).step_by(46).map(|packet| &packet.bytes);
     for policy in [Scheme::Auto, Scheme::Pfr, Scheme::OnlyFec, Scheme::OnlyPfr] {
-        let mut pair =
-            Pair::strangers(&config(|config| (config.policy, config.assume_loss) = (policy, Some(0.1))));
+        let mut pair = Pair::strangers(&config(|config| {
+            config.policy = policy;
+            config.assume_loss = Some(0.1);
+        }));
         let lost: Vec<_> = victims().cloned().collect();
         pair.rule(move |_, from, packet| {
             if from != End::Sender || lost.iter().any(|bytes| bytes[..] == packet.bytes[..]) {
@@ -76,7 +80,10 @@ fn no_policy_leaves_part_of_a_huge_frame_unprotected() {
 #[test]
 fn a_frame_of_a_thousand_packets_is_protected_throughout() {
     for sent in both_runs(0..1000) {
-        let mut pair = Pair::new(&config(|config| (config.policy, config.block) = (Scheme::Sfec, Some(128))));
+        let mut pair = Pair::new(&config(|config| {
+            config.policy = Scheme::Sfec;
+            config.block = Some(128);
+        }));
         pair.lose(sent.iter().skip(9).step_by(66));
         pair.play(&sent, Duration::from_micros(10));
         pair.expect(&sent);
@@ -98,7 +105,10 @@ fn a_block_beyond_repair_is_delivered_as_it_arrived_by_the_deadline() {
 #[test]
 fn interleaving_spreads_a_burst_over_blocks() {
     for sent in both_runs(0..64) {
-        let mut pair = Pair::new(&config(|config| (config.policy, config.interleave) = (Scheme::Sfec, 4)));
+        let mut pair = Pair::new(&config(|config| {
+            config.policy = Scheme::Sfec;
+            config.interleave = 4;
+        }));
         pair.lose(&sent[40..52]);
         pair.play(&sent, ms(1));
         pair.expect(&sent);
@@ -107,11 +117,17 @@ fn interleaving_spreads_a_burst_over_blocks() {
 
 #[test]
 fn the_shorter_budget_holds_whichever_agent_has_it() {
-    let short = config(|config| (config.policy, config.latency) = (Scheme::Sfec, ms(30)));
+    let short = config(|config| {
+        config.policy = Scheme::Sfec;
+        config.latency = ms(30);
+    });
     for short_at_sender in [true, false] {
         let mut pair = Pair::strangers(&fixed());
-        if short_at_sender { pair.rig.start_sender(&short) } else { pair.rig.start_receiver(0, &short) }
-            .unwrap();
+        if short_at_sender {
+            pair.rig.start_sender(&short).unwrap();
+        } else {
+            pair.rig.start_receiver(0, &short).unwrap();
+        }
         let sent = rtp_run(7, 0..83);
         pair.lose(sent[41..45].iter().chain([&sent[82]]));
         pair.play(&sent, ms(1));

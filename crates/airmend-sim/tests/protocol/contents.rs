@@ -5,11 +5,14 @@ use airmend_core::LARGEST_PROTECTED;
 use crate::harness::*;
 
 #[test]
-fn sources_that_fill_the_mtu_are_repaired_without_a_larger_packet() {
+fn media_packets_that_fill_the_mtu_are_repaired_without_a_larger_packet() {
     for (mtu, ipv6, size) in [(1500, false, 1472), (1500, true, 1452), (1280, true, 1232), (576, false, 548)]
     {
-        let mut pair =
-            Pair::new(&config(|config| (config.policy, config.mtu, config.ipv6) = (Scheme::Sfec, mtu, ipv6)));
+        let mut pair = Pair::new(&config(|config| {
+            config.policy = Scheme::Sfec;
+            config.mtu = mtu;
+            config.ipv6 = ipv6;
+        }));
         let sent: Vec<_> = (0..64).map(|n| rtp(7, n, &noise(n.into(), size - 12))).collect();
         pair.lose([&sent[9], &sent[10], &sent[11], &sent[63]]);
         pair.play(&sent, ms(1));
@@ -19,11 +22,12 @@ fn sources_that_fill_the_mtu_are_repaired_without_a_larger_packet() {
 }
 
 #[test]
-fn a_source_beyond_the_limit_is_carried_in_order_and_counted() {
+fn a_media_packet_beyond_the_limit_is_carried_in_order_and_counted() {
     let mut pair = Pair::new(&fixed());
     let mut sent = opaque_run(0..40);
-    (sent[20], sent[21], sent[30]) =
-        (noise(1, 65_507), noise(2, LARGEST_PROTECTED + 1), noise(3, LARGEST_PROTECTED));
+    sent[20] = noise(1, 65_507);
+    sent[21] = noise(2, LARGEST_PROTECTED + 1);
+    sent[30] = noise(3, LARGEST_PROTECTED);
     pair.lose([&sent[19], &sent[30]]);
     pair.play(&sent, ms(1));
     pair.expect(&sent);
@@ -32,7 +36,7 @@ fn a_source_beyond_the_limit_is_carried_in_order_and_counted() {
 }
 
 #[test]
-fn a_rebuilt_datagram_has_its_exact_length() {
+fn a_recovered_datagram_has_its_exact_length() {
     let mut pair = Pair::new(&fixed());
     let lengths = [1400, 0, 700, 1, 63, 64, 65, 1399].into_iter().cycle();
     let sent: Vec<_> =
@@ -46,7 +50,9 @@ fn a_rebuilt_datagram_has_its_exact_length() {
 fn extensions_csrcs_and_padding_are_restored() {
     let mut pair = Pair::new(&fixed());
     let mut sent: Vec<_> = (0..24).map(|n| rtp(7, n, b"csrc\xbe\xde\0\x01ext.video\0\0\x03")).collect();
-    sent.iter_mut().for_each(|packet| packet[0] = 0xb1);
+    for packet in &mut sent {
+        packet[0] = 0xb1;
+    }
     pair.lose([&sent[9], &sent[17]]);
     pair.play(&sent, ms(1));
     pair.expect(&sent);
@@ -59,10 +65,13 @@ fn identical_datagrams_are_ordinary() {
         let mut pair = Pair::new(&fixed());
         let sent: Vec<_> =
             (0..400).map(|n| if n % 5 == 2 { noise(n, 1316) } else { filler.clone() }).collect();
-        let mut turn = 0;
+        let mut media_packets = 0;
         pair.rule(move |_, _, packet| {
-            turn += usize::from(!is_own_packet(&packet.bytes));
-            if turn % 7 == 1 && !is_own_packet(&packet.bytes) { vec![] } else { once() }
+            if is_own_packet(&packet.bytes) {
+                return once();
+            }
+            media_packets += 1;
+            if media_packets % 7 == 1 { vec![] } else { once() }
         });
         pair.play(&sent, ms(1));
         pair.expect(&sent);
@@ -78,7 +87,7 @@ fn a_protocol_that_only_looks_like_rtp_loses_nothing() {
 }
 
 #[test]
-fn a_source_that_starts_with_our_magic_is_dropped_counted_and_rebuilt() {
+fn a_media_packet_that_starts_with_our_magic_is_dropped_counted_and_recovered() {
     let mut pair = Pair::new(&fixed());
     let mut sent = opaque_run(0..16);
     sent[5] = b"\x0aair\x01 and then anything".to_vec();
@@ -88,10 +97,11 @@ fn a_source_that_starts_with_our_magic_is_dropped_counted_and_rebuilt() {
 }
 
 #[test]
-fn a_datagram_rebuilt_from_a_corrupt_neighbour_is_dropped() {
+fn a_datagram_recovered_from_a_corrupt_neighbour_is_dropped() {
     let mut pair = Pair::new(&fixed());
     let sent = rtp_run(7, 0..24);
-    let (lost, damaged) = (sent[10].clone(), sent[11].clone());
+    let lost = sent[10].clone();
+    let damaged = sent[11].clone();
     let mut expected = without(&sent, [10]);
     expected[10][50] ^= 1;
     let corrupt = expected[10].clone();
@@ -109,7 +119,8 @@ fn a_datagram_rebuilt_from_a_corrupt_neighbour_is_dropped() {
 #[test]
 fn several_ssrcs_and_rtcp_share_a_port_and_a_gap_stalls_only_its_own() {
     let mut pair = Pair::new(&config(|config| config.policy = Scheme::None));
-    let (video, audio) = (rtp_run(1, 0..40), rtp_run(2, 500..540));
+    let video = rtp_run(1, 0..40);
+    let audio = rtp_run(2, 500..540);
     let rtcp = |n| [&b"\x80\xc8\0\x06"[..], &noise(n, 24)].concat();
     let sent: Vec<_> = (0..40).flat_map(|n| [video[n].clone(), audio[n].clone(), rtcp(n as u64)]).collect();
     pair.lose([&video[20]]);
@@ -135,7 +146,7 @@ fn more_ssrcs_than_the_limit_are_still_repaired() {
 }
 
 #[test]
-fn the_traffic_class_is_kept_by_sources_repair_and_rebuilt_datagrams() {
+fn the_traffic_class_is_kept_by_media_packets_repair_and_recovered_datagrams() {
     for sent in both_runs(0..24) {
         let mut pair = Pair::new(&fixed());
         pair.lose([&sent[10]]);

@@ -18,7 +18,8 @@ fn the_sequence_number_wraps_inside_a_block() {
 fn a_camera_that_restarts_with_a_new_ssrc_is_followed_at_once() {
     for config in fixed_and_default() {
         let mut pair = Pair::new(&config);
-        let (old, new) = (rtp_run(1, 100..120), rtp_run(2, 110..140));
+        let old = rtp_run(1, 100..120);
+        let new = rtp_run(2, 110..140);
         pair.lose([&new[5]]);
         let sent = [old, new].concat();
         pair.play(&sent, ms(1));
@@ -34,12 +35,17 @@ fn repair_for_an_old_ssrc_never_fills_a_gap_in_the_new_one() {
     let old = rtp_run(1, 100..124);
     let new: Vec<_> = (100..124).map(|n| rtp(2, n, &noise(u64::from(n) + 1000, 300))).collect();
     // The old stream's repair comes late, while the same number is missing from the new one, which gets none.
-    let (restart, lost) = (pair.rig.now() + ms(24), new[12].clone());
-    pair.rule(move |now, _, packet| match is_own_packet(&packet.bytes) && packet.bytes.len() > 300 {
-        true if now < restart => vec![ms(30)],
-        true => vec![],
-        false if packet.bytes[..] == lost[..] => vec![],
-        false => once(),
+    let restart = pair.rig.now() + ms(24);
+    let lost = new[12].clone();
+    pair.rule(move |now, _, packet| {
+        let is_repair = is_own_packet(&packet.bytes) && packet.bytes.len() > 300;
+        if is_repair && now < restart {
+            vec![ms(30)]
+        } else if is_repair || packet.bytes[..] == lost[..] {
+            vec![]
+        } else {
+            once()
+        }
     });
     pair.play(&[old.clone(), new.clone()].concat(), ms(1));
     pair.expect(&[old, without(&new, [12])].concat());
@@ -108,7 +114,8 @@ fn when_the_sender_dies_datagrams_wait_one_budget_at_most_and_then_pass() {
 fn delivery_and_repair_resume_after_an_outage() {
     for lost in [500, 2500, 5000, 40_000, 70_000] {
         for (config, sent) in with_each_policy(both_runs(0..lost + 3000)) {
-            let (mut pair, lost) = (Pair::new(&config), lost as usize);
+            let mut pair = Pair::new(&config);
+            let lost = lost as usize;
             pair.send(&sent[..200], Duration::from_micros(100));
             pair.rig.run_for(ms(10));
             pair.rule(|_, _, _| vec![]);
@@ -117,17 +124,17 @@ fn delivery_and_repair_resume_after_an_outage() {
             pair.play(&sent[200 + lost..], Duration::from_micros(100));
             let played = pair.played();
             assert!(played[..200] == sent[..200] && played.ends_with(&sent[200 + lost..]), "{lost} lost");
-            // What the outage took within the last budget may yet be mended.
-            let mended = &played[200..played.len() - 2800];
+            // What the outage took within the last budget may yet be recovered.
+            let recovered = &played[200..played.len() - 2800];
             assert!(
-                mended.len() <= 1000
-                    && mended
+                recovered.len() <= 1000
+                    && recovered
                         .iter()
-                        .all(|bytes| sent[200..200 + lost].iter().rev().any(|source| source == bytes))
+                        .all(|bytes| sent[200..200 + lost].iter().rev().any(|original| original == bytes))
             );
             assert_eq!(pair.rig.score(0, &[], 0, LATENCY).duplicates, 0);
             assert!(pair.receiver().longest_wait <= LATENCY);
-            assert!(config != fixed() || mended.len() <= 3 && pair.longest_delay() <= LATENCY);
+            assert!(config != fixed() || recovered.len() <= 3 && pair.longest_delay() <= LATENCY);
         }
     }
 }
@@ -218,7 +225,9 @@ fn hours_without_a_peer_cost_few_packets_and_leave_no_timer() {
 fn memory_stays_flat_as_streams_come_and_go() {
     let mut pair = Pair::new(&fixed());
     let mut buffered = |ssrcs: std::ops::Range<u32>| {
-        ssrcs.for_each(|ssrc| pair.send(&rtp_run(ssrc, 0..10), ms(5)));
+        for ssrc in ssrcs {
+            pair.send(&rtp_run(ssrc, 0..10), ms(5));
+        }
         pair.rig.sender.as_ref().unwrap().buffered_bytes() + pair.rig.receiver(0).unwrap().buffered_bytes()
     };
     let early = buffered(0..100);
@@ -228,7 +237,10 @@ fn memory_stays_flat_as_streams_come_and_go() {
 
 #[test]
 fn a_flood_behind_a_gap_cannot_pass_the_memory_ceiling() {
-    let mut pair = Pair::new(&config(|config| (config.policy, config.latency) = (Scheme::None, ms(5000))));
+    let mut pair = Pair::new(&config(|config| {
+        config.policy = Scheme::None;
+        config.latency = ms(5000);
+    }));
     let sent: Vec<_> = (0..1200).map(|n| rtp(7, n, &[n as u8; 60_000])).collect();
     pair.lose([&sent[5]]);
     pair.send(&sent, Duration::from_micros(10));

@@ -15,7 +15,8 @@ fn the_totals_add_up() {
         rig.play(packets);
         rig.run_for(ms(500));
 
-        let (stats, sent) = (rig.receiver(0).unwrap().stats(), rig.traffic.sources);
+        let stats = rig.receiver(0).unwrap().stats();
+        let sent = rig.traffic.sources;
         let missed = rig.score(0, &trace.frames, 0, ms(500)).residual_loss * sent as f64;
         assert!(stats.lost > 0 && stats.mended > stats.lost);
         assert_eq!(
@@ -32,7 +33,7 @@ fn the_totals_add_up() {
 }
 
 #[test]
-fn another_wire_version_is_named_and_ignored_while_sources_flow() {
+fn another_wire_version_is_named_and_ignored_while_media_packets_flow() {
     let mut pair = Pair::strangers(&config(|config| config.assume_loss = Some(0.05)));
     let sent = opaque_run(0..100);
     let lost = sent[50].clone();

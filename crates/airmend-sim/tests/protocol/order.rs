@@ -3,7 +3,7 @@
 use crate::harness::*;
 
 #[test]
-fn overtaken_sources_are_delivered_in_order_and_are_no_loss() {
+fn overtaken_media_packets_are_delivered_in_order_and_are_no_loss() {
     for sent in both_runs(0..100) {
         let mut pair = Pair::new(&config(|config| config.policy = Scheme::None));
         let slow = [sent[20].clone(), sent[21].clone(), sent[60].clone()];
@@ -17,7 +17,7 @@ fn overtaken_sources_are_delivered_in_order_and_are_no_loss() {
 }
 
 #[test]
-fn a_source_that_is_both_rebuilt_and_late_comes_once() {
+fn a_media_packet_that_is_both_recovered_and_late_comes_once() {
     for sent in both_runs(0..40) {
         let mut pair = Pair::new(&fixed());
         let slow = sent[20].clone();
@@ -43,7 +43,7 @@ fn a_link_that_doubles_everything_delivers_one_copy() {
 }
 
 #[test]
-fn a_source_that_misses_its_turn_is_dropped_as_late() {
+fn a_media_packet_that_misses_its_turn_is_dropped_as_late() {
     for (sent, delay) in both_runs(0..3000).into_iter().zip([2500, 1000]) {
         let mut pair = Pair::new(&config(|config| config.policy = Scheme::None));
         let slow = [sent[20].clone(), sent[21].clone()];
@@ -68,7 +68,7 @@ fn nobody_waits_for_a_gap_from_before_the_sender() {
 }
 
 #[test]
-fn sources_that_reach_the_sender_out_of_order_are_put_right() {
+fn media_packets_that_reach_the_sender_out_of_order_are_put_right() {
     let mut pair = Pair::new(&fixed());
     let ordered = rtp_run(7, 0..40);
     let mut sent = ordered.clone();
@@ -118,11 +118,12 @@ fn a_new_receiver_delivers_one_of_the_copies_that_answer_the_old_one() {
     pair.expect(&sent);
 }
 
-/// Holds one source back for 60 ms, and restarts an agent meanwhile. Returns the numbers played.
-fn restart_around_a_straggler(sent: &[Vec<u8>], restart: usize, is_sender: bool) -> Vec<usize> {
-    // With an assumed loss a new sender speaks at once, so the straggler meets new numbers.
+/// Holds one media packet back for 60 ms, and restarts an agent meanwhile. Returns the numbers played.
+fn restart_around_a_late_packet(sent: &[Vec<u8>], restart: usize, is_sender: bool) -> Vec<usize> {
+    // With an assumed loss a new sender speaks at once, so the late packet meets new numbers.
     let config = config(|config| config.assume_loss = Some(0.05));
-    let (mut pair, slow) = (Pair::new(&config), sent[20].clone());
+    let mut pair = Pair::new(&config);
+    let slow = sent[20].clone();
     pair.rule(move |_, _, packet| vec![ms(if slow[..] == packet.bytes[..] { 60 } else { 0 })]);
     pair.send(&sent[..restart], ms(2));
     if is_sender {
@@ -132,14 +133,14 @@ fn restart_around_a_straggler(sent: &[Vec<u8>], restart: usize, is_sender: bool)
         pair.played();
     }
     pair.play(&sent[restart..], ms(2));
-    pair.played().iter().map(|bytes| sent.iter().position(|source| source == bytes).unwrap()).collect()
+    pair.played().iter().map(|bytes| sent.iter().position(|original| original == bytes).unwrap()).collect()
 }
 
 #[test]
-fn a_source_that_straggles_across_a_restart_comes_once_and_in_its_place_or_not_at_all() {
+fn a_media_packet_that_is_delayed_across_a_restart_comes_once_and_in_its_place_or_not_at_all() {
     for sent in both_runs(0..100) {
         for (restart, is_sender) in (21..36).flat_map(|restart| [(restart, true), (restart, false)]) {
-            let played = restart_around_a_straggler(&sent, restart, is_sender);
+            let played = restart_around_a_late_packet(&sent, restart, is_sender);
             assert!(played.is_sorted_by(|a, b| a < b), "restart {restart}, sender {is_sender}: {played:?}");
             assert!(played.ends_with(&(40..100).collect::<Vec<_>>()));
         }
@@ -147,17 +148,22 @@ fn a_source_that_straggles_across_a_restart_comes_once_and_in_its_place_or_not_a
 }
 
 #[test]
-fn a_straggler_that_is_never_announced_falls_no_further_behind() {
-    let (config, sent) = (config(|config| config.assume_loss = Some(0.05)), opaque_run(0..100));
+fn a_late_packet_that_is_never_announced_falls_no_further_behind() {
+    let config = config(|config| config.assume_loss = Some(0.05));
+    let sent = opaque_run(0..100);
     let check = |silence: std::ops::Range<u64>, restart: usize, is_heard: bool| {
-        let (mut pair, slow) = (Pair::new(&config), sent[60].clone());
+        let mut pair = Pair::new(&config);
+        let slow = sent[60].clone();
         let [start, end, restarts_at] =
             [silence.start, silence.end, 4 * restart as u64].map(|at| pair.rig.now() + ms(at));
-        pair.rule(move |now, _, packet| match is_own_packet(&packet.bytes) {
-            true if (start..end).contains(&now) => vec![],
+        pair.rule(move |now, _, packet| {
+            let is_silenced = (start..end).contains(&now);
             // Only the short announcements of the newest numbers get through, and none from the new sender.
-            true if !is_heard && (now >= restarts_at || now >= start && packet.bytes.len() > 48) => vec![],
-            _ => vec![ms(if slow[..] == packet.bytes[..] { 10 } else { 0 })],
+            let is_unheard = !is_heard && (now >= restarts_at || now >= start && packet.bytes.len() > 48);
+            if is_own_packet(&packet.bytes) && (is_silenced || is_unheard) {
+                return vec![];
+            }
+            vec![ms(if slow[..] == packet.bytes[..] { 10 } else { 0 })]
         });
         pair.send(&sent[..restart], ms(4));
         pair.rig.start_sender(&config).unwrap();
@@ -168,7 +174,9 @@ fn a_straggler_that_is_never_announced_falls_no_further_behind() {
     };
     for (start, length) in (236..244).flat_map(|start| (4..16).map(move |length| (start, length))) {
         for restart in 64..70 {
-            [true, false].into_iter().for_each(|is_heard| check(start..start + length, restart, is_heard));
+            for is_heard in [true, false] {
+                check(start..start + length, restart, is_heard);
+            }
         }
     }
 }

@@ -5,35 +5,44 @@ use airmend_core::{Format, Matrix, Output, RadioSample, Receiver, Sender};
 use crate::harness::*;
 
 fn st2022() -> Config {
-    config(|config| (config.format, config.matrix) = (Format::St2022, Some(Matrix { columns: 4, rows: 5 })))
+    config(|config| {
+        config.format = Format::St2022;
+        config.matrix = Some(Matrix { columns: 4, rows: 5 });
+    })
 }
 
-/// The parity after each source, with its port's offset.
-fn parity(sender: &mut Sender, at: Duration, source: &[u8]) -> Vec<(u16, Vec<u8>)> {
-    let (now, mut sent) = (Time::ZERO + at, Vec::new());
-    sender.on_source(now, source.into());
+/// The parity after a media packet, with its port's offset.
+fn parity(sender: &mut Sender, at: Duration, datagram: &[u8]) -> Vec<(u16, Vec<u8>)> {
+    let now = Time::ZERO + at;
+    let mut sent = Vec::new();
+    sender.on_source(now, datagram.into());
     sender.poll(now, |_| panic!("no packet of our own format is sent"));
     sender.poll_parity(now, |port, packet| sent.push((port, packet.bytes.to_vec())));
     sent
 }
 
-fn mend(config: &Config, sources: &[Vec<u8>], parity: &[Vec<u8>]) -> (Vec<Vec<u8>>, Receiver) {
-    let (mut receiver, mut played) = (Receiver::new(config.clone(), 1).unwrap(), Vec::new());
+fn recover(config: &Config, media: &[Vec<u8>], parity: &[Vec<u8>]) -> (Vec<Vec<u8>>, Receiver) {
+    let mut receiver = Receiver::new(config.clone(), 1).unwrap();
+    let mut played = Vec::new();
     let mut output = |output: Output<'_>| match output {
-        Output::Deliver(source) => played.push(source.bytes.to_vec()),
+        Output::Deliver(datagram) => played.push(datagram.bytes.to_vec()),
         Output::Feedback(_) => panic!("a standard sender expects no feedback"),
     };
-    sources.iter().for_each(|source| _ = receiver.on_datagram(Time::ZERO, source[..].into(), &mut output));
-    parity.iter().for_each(|packet| receiver.on_parity(Time::ZERO, packet, &mut output));
+    for datagram in media {
+        receiver.on_datagram(Time::ZERO, datagram[..].into(), &mut output);
+    }
+    for packet in parity {
+        receiver.on_parity(Time::ZERO, packet, &mut output);
+    }
     receiver.poll(Time::ZERO + config.latency, &mut output);
     (played, receiver)
 }
 
-fn all_parity(config: &Config, sources: &[Vec<u8>]) -> Vec<Vec<u8>> {
+fn all_parity(config: &Config, media: &[Vec<u8>]) -> Vec<Vec<u8>> {
     let mut sender = Sender::new(config.clone(), 1).unwrap();
-    let mut sums: Vec<_> = sources
+    let mut sums: Vec<_> = media
         .iter()
-        .flat_map(|source| parity(&mut sender, ms(0), source))
+        .flat_map(|datagram| parity(&mut sender, ms(0), datagram))
         .map(|(_, packet)| packet)
         .collect();
     sender.poll_parity(Time::ZERO + config.latency, |_, packet| sums.push(packet.bytes.to_vec()));
@@ -42,13 +51,13 @@ fn all_parity(config: &Config, sources: &[Vec<u8>]) -> Vec<Vec<u8>> {
 
 #[test]
 fn rows_and_columns_free_each_other_across_a_wrap() {
-    let sources = rtp_run(7, 65_530..65_550);
-    let sums = all_parity(&st2022(), &sources);
+    let media = rtp_run(7, 65_530..65_550);
+    let sums = all_parity(&st2022(), &media);
     assert_eq!(sums.len(), 9);
-    assert_eq!(mend(&st2022(), &without(&sources, [1, 2, 6, 7, 11, 19]), &sums).0, sources);
+    assert_eq!(recover(&st2022(), &without(&media, [1, 2, 6, 7, 11, 19]), &sums).0, media);
     // A rectangle leaves two unknowns in every sum that touches it.
-    let (played, receiver) = mend(&st2022(), &without(&sources, [1, 2, 5, 6]), &sums);
-    assert_eq!((played, receiver.stats().lost), (without(&sources, [1, 2, 5, 6]), 4));
+    let (played, receiver) = recover(&st2022(), &without(&media, [1, 2, 5, 6]), &sums);
+    assert_eq!((played, receiver.stats().lost), (without(&media, [1, 2, 5, 6]), 4));
 }
 
 /// Packets A to D of RFC 5109, section 10.
@@ -68,7 +77,11 @@ fn sum(packets: &[Vec<u8>], bytes: std::ops::Range<usize>) -> Vec<u8> {
 fn the_worked_examples_of_rfc_5109() {
     let media = examples_media();
     let levels = |start| {
-        config(|config| (config.format, config.block, config.ulp_start) = (Format::Ulpfec, Some(4), start))
+        config(|config| {
+            config.format = Format::Ulpfec;
+            config.block = Some(4);
+            config.ulp_start = start;
+        })
     };
     let envelope = |sequence, timestamp| [0x80, 127, 0, sequence, 0, 0, 0, timestamp, 0, 0, 0, 2];
 
@@ -92,24 +105,25 @@ fn the_worked_examples_of_rfc_5109() {
         [&envelope(2, 9)[..], &second, &[0, 90, 0xf0, 0], &sum(&media, 70..160)].concat(),
     ];
     // D is longer than the levels, and part of a packet is never handed on.
-    for (lost, is_mended) in [(1, true), (2, true), (3, false)] {
+    for (lost, is_recovered) in [(1, true), (2, true), (3, false)] {
         assert_eq!(
-            mend(&levels(70), &without(&media, [lost]), &theirs).0,
-            without(&media, (!is_mended).then_some(lost))
+            recover(&levels(70), &without(&media, [lost]), &theirs).0,
+            without(&media, (!is_recovered).then_some(lost))
         );
-        assert_eq!(mend(&levels(70), &without(&media, [lost]), &ours).0, media);
+        assert_eq!(recover(&levels(70), &without(&media, [lost]), &ours).0, media);
     }
 }
 
 #[test]
 fn parity_follows_the_players_reports_and_the_queue() {
     let ports = |fraction_lost: u8, queue: f64| {
-        let (mut sender, mut ports) = (Sender::new(st2022(), 1).unwrap(), std::collections::BTreeSet::new());
+        let mut sender = Sender::new(st2022(), 1).unwrap();
+        let mut ports = std::collections::BTreeSet::new();
         let report = [&[0x81, 201, 0, 7, 0, 0, 0, 1, 0, 0, 0, 7, fraction_lost][..], &[0; 19]].concat();
-        for (source, turn) in rtp_run(7, 0..300).iter().zip(0..) {
+        for (datagram, turn) in rtp_run(7, 0..300).iter().zip(0..) {
             sender.on_radio(Time::ZERO + ms(10 * turn), RadioSample::new(0, 0, 0, Some(queue)));
             ports.extend(
-                parity(&mut sender, ms(10 * turn), source)
+                parity(&mut sender, ms(10 * turn), datagram)
                     .iter()
                     .map(|(port, _)| *port)
                     .filter(|_| turn > 100),
@@ -128,8 +142,10 @@ fn parity_follows_the_players_reports_and_the_queue() {
 fn the_matrix_follows_the_budget_the_loss_and_the_cap() {
     let chosen = |latency, loss, cap| {
         let config = config(|config| {
-            (config.format, config.latency) = (Format::St2022, ms(latency));
-            (config.assume_loss, config.max_overhead) = (Some(loss), cap);
+            config.format = Format::St2022;
+            config.latency = ms(latency);
+            config.assume_loss = Some(loss);
+            config.max_overhead = cap;
         });
         let mut sender = Sender::new(config, 1).unwrap();
         for number in 0..3000 {
@@ -146,8 +162,8 @@ fn the_matrix_follows_the_budget_the_loss_and_the_cap() {
 
 #[test]
 fn bad_parity_is_counted_and_dropped() {
-    let sources = rtp_run(7, 0..20);
-    let column = all_parity(&st2022(), &sources).into_iter().find(|packet| packet[24] == 0).unwrap();
+    let media = rtp_run(7, 0..20);
+    let column = all_parity(&st2022(), &media).into_iter().find(|packet| packet[24] == 0).unwrap();
     let with = |at: usize, bytes: &[u8]| [&column[..at], bytes, &column[at + bytes.len()..]].concat();
     let bad = [
         column[..27].to_vec(),
@@ -158,12 +174,12 @@ fn bad_parity_is_counted_and_dropped() {
         with(24, &[8]),
         with(16, &[0]),
     ];
-    let (played, receiver) = mend(&st2022(), &without(&sources, [4]), &bad);
-    assert_eq!((played, receiver.stats().rejected.malformed), (without(&sources, [4]), 7));
+    let (played, receiver) = recover(&st2022(), &without(&media, [4]), &bad);
+    assert_eq!((played, receiver.stats().rejected.malformed), (without(&media, [4]), 7));
 }
 
 #[test]
-fn both_formats_mend_a_real_stream_within_the_budget() {
+fn both_formats_repair_a_real_stream_within_the_budget() {
     for (format, most_lost) in [(Format::St2022, 0.001), (Format::Ulpfec, 0.005)] {
         let mut rig = rig(lossy(0.02, 1), &config(|config| config.format = format));
         let score = screen(&mut rig, &FrameTrace::camera(4e6, 30, 1), Packaging::Rtp, 1200, ms(100));
@@ -177,42 +193,43 @@ fn both_formats_mend_a_real_stream_within_the_budget() {
 
 #[test]
 fn what_is_not_rtp_passes_unprotected() {
-    let sources = opaque_run(0..200);
-    assert!(all_parity(&st2022(), &sources).is_empty());
-    assert_eq!(mend(&st2022(), &sources, &[]).0, sources);
+    let media = opaque_run(0..200);
+    assert!(all_parity(&st2022(), &media).is_empty());
+    assert_eq!(recover(&st2022(), &media, &[]).0, media);
 }
 
 fn ulpfec() -> Config {
     config(|config| config.format = Format::Ulpfec)
 }
 
-/// Sends a packet each millisecond, and loses the sources and parity whose turns on the link `is_lost` picks.
+/// Sends a packet each millisecond, and loses the media and parity that `is_lost` picks by their order on the link.
 fn across(
     config: &Config,
-    sources: &[Vec<u8>],
+    media: &[Vec<u8>],
     is_lost: impl Fn(usize, &[u8]) -> bool,
 ) -> (Vec<Vec<u8>>, Receiver) {
-    let (mut sender, mut receiver) =
-        (Sender::new(config.clone(), 1).unwrap(), Receiver::new(config.clone(), 1).unwrap());
-    let (mut played, mut turns) = (Vec::new(), 0..);
+    let mut sender = Sender::new(config.clone(), 1).unwrap();
+    let mut receiver = Receiver::new(config.clone(), 1).unwrap();
+    let mut played = Vec::new();
+    let mut turns = 0..;
     let mut output = |output: Output<'_>| {
-        if let Output::Deliver(source) = output {
-            played.push(source.bytes.to_vec());
+        if let Output::Deliver(datagram) = output {
+            played.push(datagram.bytes.to_vec());
         }
     };
-    for (source, tick) in sources.iter().zip(0..) {
+    for (datagram, tick) in media.iter().zip(0..) {
         let now = Time::ZERO + ms(tick);
         receiver.poll(now, &mut output);
-        if !is_lost(turns.next().unwrap(), source) {
-            receiver.on_datagram(now, source[..].into(), &mut output);
+        if !is_lost(turns.next().unwrap(), datagram) {
+            receiver.on_datagram(now, datagram[..].into(), &mut output);
         }
-        for (_, packet) in parity(&mut sender, ms(tick), source) {
+        for (_, packet) in parity(&mut sender, ms(tick), datagram) {
             if !is_lost(turns.next().unwrap(), &packet) {
                 receiver.on_parity(now, &packet, &mut output);
             }
         }
     }
-    receiver.finish(Time::ZERO + ms(sources.len() as u64), &mut output);
+    receiver.finish(Time::ZERO + ms(media.len() as u64), &mut output);
     (played, receiver)
 }
 
@@ -220,7 +237,7 @@ fn stream(ssrc: u32, first: u16, len: usize) -> Vec<Vec<u8>> {
     (0..400).map(|n| rtp(ssrc, first + n, &noise(u64::from(ssrc) << 16 | u64::from(n), len))).collect()
 }
 
-fn woven(first: &[Vec<u8>], second: &[Vec<u8>]) -> Vec<Vec<u8>> {
+fn interleaved(first: &[Vec<u8>], second: &[Vec<u8>]) -> Vec<Vec<u8>> {
     first.iter().zip(second).flat_map(|(first, second)| [first.clone(), second.clone()]).collect()
 }
 
@@ -233,29 +250,31 @@ fn ends_that_start_on_different_streams_come_to_agree_and_invent_nothing() {
     for (config, second_starts) in
         [st2022(), ulpfec()].iter().flat_map(|config| [(config, 0), (config, 9000)])
     {
-        let (first, second) = (stream(1, 0, 300), stream(2, second_starts, 300));
+        let first = stream(1, 0, 300);
+        let second = stream(2, second_starts, 300);
         let lost = [&first[0], &second[5], &first[200], &first[300]];
         let (played, _) =
-            across(config, &woven(&first, &second), |_, bytes| lost.iter().any(|lost| *lost == bytes));
+            across(config, &interleaved(&first, &second), |_, bytes| lost.iter().any(|lost| *lost == bytes));
         assert!(of_ssrc(&played, 1) == first[1..] && of_ssrc(&played, 2) == without(&second, [5]));
     }
 }
 
 #[test]
-fn parity_covers_the_video_and_not_the_sound_beside_it() {
+fn parity_covers_the_video_and_not_the_audio_beside_it() {
     for config in [st2022(), ulpfec()] {
-        let (sound, video) = (stream(1, 0, 160), stream(2, 0, 1200));
-        let (played, _) = across(&config, &woven(&sound, &video), |_, bytes| bytes == video[100]);
-        assert!(of_ssrc(&played, 1) == sound && of_ssrc(&played, 2) == video);
+        let audio = stream(1, 0, 160);
+        let video = stream(2, 0, 1200);
+        let (played, _) = across(&config, &interleaved(&audio, &video), |_, bytes| bytes == video[100]);
+        assert!(of_ssrc(&played, 1) == audio && of_ssrc(&played, 2) == video);
     }
 }
 
 #[test]
-fn any_burst_as_long_as_a_row_is_mended() {
-    let sources = rtp_run(7, 0..100);
+fn any_burst_as_long_as_a_row_is_recovered() {
+    let media = rtp_run(7, 0..100);
     for start in 1..60 {
         assert!(
-            across(&st2022(), &sources, |turn, _| (start..start + 4).contains(&turn)).0 == sources,
+            across(&st2022(), &media, |turn, _| (start..start + 4).contains(&turn)).0 == media,
             "{start}"
         );
     }
@@ -263,10 +282,12 @@ fn any_burst_as_long_as_a_row_is_mended() {
 
 #[test]
 fn a_gap_before_the_sender_costs_one_row_and_one_column_and_a_swap_nothing() {
-    let sources = rtp_run(7, 0..200);
-    let mut swapped = sources.clone();
-    (5..200).step_by(20).for_each(|index| swapped.swap(index, index + 5));
-    let counts = [without(&sources, (5..200).step_by(20)), swapped, sources.clone()]
+    let media = rtp_run(7, 0..200);
+    let mut swapped = media.clone();
+    for index in (5..200).step_by(20) {
+        swapped.swap(index, index + 5);
+    }
+    let counts = [without(&media, (5..200).step_by(20)), swapped, media.clone()]
         .map(|sent| all_parity(&st2022(), &sent).len());
     assert_eq!(counts, [70, 90, 90]);
 }
@@ -277,34 +298,34 @@ fn a_camera_that_restarts_under_the_same_ssrc_loses_nothing() {
         [st2022(), ulpfec()].iter().flat_map(|config| [0, 900, 1380, 1395, 30_000].map(|at| (config, at)))
     {
         let after: Vec<_> = (0..300).map(|n| rtp(7, restart + n, &noise(n.into(), 200))).collect();
-        let sources = [stream(7, 1000, 200), after].concat();
-        let (played, receiver) = across(config, &sources, |_, bytes| bytes == sources[500]);
-        assert!(played == sources && receiver.stats().lost == 0, "{restart}: {:?}", receiver.stats());
+        let media = [stream(7, 1000, 200), after].concat();
+        let (played, receiver) = across(config, &media, |_, bytes| bytes == media[500]);
+        assert!(played == media && receiver.stats().lost == 0, "{restart}: {:?}", receiver.stats());
     }
 }
 
 #[test]
 fn one_stale_copy_does_not_restart_the_stream() {
-    let sources = rtp_run(7, 0..600);
-    let arrivals = [&sources[..400], &sources[100..101], &sources[400..]].concat();
-    let (played, receiver) = mend(&st2022(), &arrivals, &[]);
-    assert!(played == sources && (receiver.stats().lost, receiver.stats().late) == (0, 1));
+    let media = rtp_run(7, 0..600);
+    let arrivals = [&media[..400], &media[100..101], &media[400..]].concat();
+    let (played, receiver) = recover(&st2022(), &arrivals, &[]);
+    assert!(played == media && (receiver.stats().lost, receiver.stats().late) == (0, 1));
 }
 
 #[test]
 fn parity_that_comes_too_late_shows_the_budget_that_it_needs() {
     let mut short = st2022();
     short.latency = ms(10);
-    let sources = rtp_run(7, 0..100);
-    let (_, receiver) = across(&short, &sources, |_, bytes| bytes == sources[20] || bytes == sources[21]);
+    let media = rtp_run(7, 0..100);
+    let (_, receiver) = across(&short, &media, |_, bytes| bytes == media[20] || bytes == media[21]);
     assert!(receiver.unheeded_latency().is_some_and(|needed| (ms(11)..ms(21)).contains(&needed)));
 }
 
 #[test]
 fn a_loss_too_small_for_a_reports_fraction_is_read_from_its_counts() {
     let mut sender = Sender::new(st2022(), 1).unwrap();
-    for (source, round) in rtp_run(7, 0..4).iter().zip(0u32..) {
-        parity(&mut sender, ms(0), source);
+    for (datagram, round) in rtp_run(7, 0..4).iter().zip(0u32..) {
+        parity(&mut sender, ms(0), datagram);
         let block = [7, 3 * round, 1000 * round, 0, 0, 0].map(u32::to_be_bytes).concat();
         sender.on_feedback(Time::ZERO, &[&[0x81, 201, 0, 7, 0, 0, 0, 1][..], &block].concat());
     }

@@ -28,14 +28,16 @@ fn reports_give_the_loss_the_bursts_and_the_round_trip() {
         &config(|config| config.policy = Scheme::None),
     );
     let trace = FrameTrace::camera(4e6, 60, 1);
-    let (mut loss, mut burst) = (0.0, 0.0);
+    let mut loss = 0.0;
+    let mut burst = 0.0;
     let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     for second in 11..=60 {
         rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < 30 * second)));
         let signals = rig.sender.as_ref().unwrap().signals();
         assert!((0.04..0.18).contains(&signals.loss), "{signals:?}");
         assert!(signals.round_trip.unwrap().abs_diff(2 * DELAY) < ms(1) && signals.queue_delay < ms(1));
-        (loss, burst) = (loss + signals.loss / 50.0, burst + signals.burst / 50.0);
+        loss += signals.loss / 50.0;
+        burst += signals.burst / 50.0;
     }
     assert!((0.09..0.11).contains(&loss) && (2.6..3.4).contains(&burst), "{loss} in bursts of {burst}");
 }
@@ -43,29 +45,34 @@ fn reports_give_the_loss_the_bursts_and_the_round_trip() {
 /// The repair for each block of 8 once the radio has reported its counters for this loss per attempt.
 fn repair_per_block(policy: Scheme, loss: f64, queue: f64) -> u64 {
     let settings = config(|config| {
-        (config.policy, config.attempts, config.assume_loss, config.max_overhead) =
-            (policy, Some(4), Some(0.0), 9.0)
+        config.policy = policy;
+        config.attempts = Some(4);
+        config.assume_loss = Some(0.0);
+        config.max_overhead = 9.0;
     });
     let mut sender = Sender::new(settings, 1).unwrap();
-    let (retries, failed) = (1e6 * (loss + loss.powi(2) + loss.powi(3)), 1e6 * loss.powi(4));
+    let retries = 1e6 * (loss + loss.powi(2) + loss.powi(3));
+    let failed = 1e6 * loss.powi(4);
     // Highway's GOP, with its frames rounded to whole packets.
     let gop = [(I, 3700), (P, 900), (B, 300), (B, 300), (P, 900), (B, 300), (B, 300), (B, 300), (B, 300)];
-    let sources: Vec<_> = FrameTrace::from_types(gop.repeat(20), ms(33), false)
+    let media: Vec<_> = FrameTrace::from_types(gop.repeat(20), ms(33), false)
         .packetize(Packaging::Rtp, 1014, 1)
         .map(|packet| packet.bytes)
         .collect();
     let mut before = 0;
-    for block in sources.chunks(8) {
+    for block in media.chunks(8) {
         before = sender.stats().repair_symbols;
         sender.on_radio(Time::ZERO, RadioSample::new(1_000_000, retries as u32, failed as u32, Some(queue)));
-        block.iter().for_each(|source| sender.on_source(Time::ZERO, source[..].into()));
+        for datagram in block {
+            sender.on_source(Time::ZERO, datagram[..].into());
+        }
         sender.poll(Time::ZERO, |_| ());
     }
     sender.stats().repair_symbols - before
 }
 
 #[test]
-fn each_policy_heeds_the_signals_of_lins_table_vi() {
+fn each_policy_responds_to_loss_and_queue_as_in_lins_table_vi() {
     let losses = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7];
     let row = |policy, queue| losses.map(|loss| repair_per_block(policy, loss, queue));
     assert_eq!(row(Scheme::None, 0.0), [0; 7]);
@@ -97,7 +104,10 @@ fn the_estimate_from_retries_puts_nine_tenths_on_the_new_sample() {
 fn ered_gives_more_repair_the_longer_a_loss_would_last() {
     let repair_for = |gop: usize| {
         let frames = (0..900).map(|index| if index % gop == 0 { (I, 8000) } else { (P, 8000) }).collect();
-        let settings = config(|config| (config.policy, config.assume_loss) = (Scheme::Ered, Some(0.03)));
+        let settings = config(|config| {
+            config.policy = Scheme::Ered;
+            config.assume_loss = Some(0.03);
+        });
         let mut rig = rig(lossy(0.0, 1), &settings);
         screen(&mut rig, &FrameTrace::from_types(frames, ms(33), false), Packaging::Rtp, 1014, LATENCY);
         let stats = rig.sender.as_ref().unwrap().stats();

@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::harness::*;
 
 /// Loses, delays and doubles packets in both directions.
-fn havoc(pair: &mut Pair, seed: u64, loss: f64, doubling: f64, jitter: u64) {
+fn impair(pair: &mut Pair, seed: u64, loss: f64, doubling: f64, jitter: u64) {
     let mut rng = Pcg64Mcg::seed_from_u64(seed);
     pair.rule(move |_, _, _| {
         let copies = usize::from(!rng.random_bool(loss)) + usize::from(rng.random_bool(doubling));
@@ -29,8 +29,8 @@ fn havoc(pair: &mut Pair, seed: u64, loss: f64, doubling: f64, jitter: u64) {
     });
 }
 
-/// The places in `sent` of what was played. A datagram that was never sent fails the test.
-fn places(sent: &[Vec<u8>], played: &[Vec<u8>]) -> Vec<usize> {
+/// The positions in `sent` of what was played. A datagram that was never sent fails the test.
+fn positions(sent: &[Vec<u8>], played: &[Vec<u8>]) -> Vec<usize> {
     let index: HashMap<_, _> = sent.iter().zip(0..).collect();
     played.iter().map(|bytes| index[bytes]).collect()
 }
@@ -45,13 +45,13 @@ proptest! {
         let mut pair = Pair::strangers(&config(|config| config.policy = policy));
         let sent = rtp_run(7, 65_000..66_000);
         pair.send(&sent[..2], ms(1));
-        havoc(&mut pair, seed, loss, doubling, jitter);
+        impair(&mut pair, seed, loss, doubling, jitter);
         pair.play(&sent[2..], Duration::from_micros(gap));
-        let places = places(&sent, &pair.played());
-        prop_assert!(places.len() > 150 && places.is_sorted_by(|a, b| a < b));
+        let positions = positions(&sent, &pair.played());
+        prop_assert!(positions.len() > 150 && positions.is_sorted_by(|a, b| a < b));
     }
 
-    /// Sources suffer anything. Announcements get through, if out of order, so that all count as announced.
+    /// Media packets suffer anything. Announcements get through, if out of order, so that all count as announced.
     #[test]
     fn announced_datagrams_are_never_wrong_repeated_or_out_of_order(
         seed: u64, policy in select(plain_policies()), loss in 0.0..0.7, doubling in 0.0..0.3, jitter in 0..400u64, gap in 100..5000u64,
@@ -65,8 +65,8 @@ proptest! {
         });
         let sent = opaque_run(0..1000);
         pair.play(&sent, Duration::from_micros(gap));
-        let places = places(&sent, &pair.played());
-        prop_assert!(places.len() > 150 && places.is_sorted_by(|a, b| a < b));
+        let positions = positions(&sent, &pair.played());
+        prop_assert!(positions.len() > 150 && positions.is_sorted_by(|a, b| a < b));
     }
 
     /// A link that keeps the order must not lose it through us, even when announcements are lost too.
@@ -75,23 +75,31 @@ proptest! {
         seed: u64, policy in select(plain_policies()), packaging in select(&PACKAGINGS[..]),
         loss in 0.0..0.5, burst in 1.0..30.0, one_way: bool,
     ) {
-        let medium = link(|link| (link.loss, link.seed, link.one_way) = (Loss::Bursts { rate: loss, length: burst }, seed, one_way));
-        let mut rig = rig(medium, &config(|config| (config.policy, config.assume_loss) = (policy, one_way.then_some(0.2))));
+        let medium = link(|link| {
+            link.loss = Loss::Bursts { rate: loss, length: burst };
+            link.seed = seed;
+            link.one_way = one_way;
+        });
+        let agents = config(|config| {
+            config.policy = policy;
+            config.assume_loss = one_way.then_some(0.2);
+        });
+        let mut rig = rig(medium, &agents);
         let score = screen(&mut rig, &FrameTrace::camera(1e6, 8, seed), packaging, 600, LATENCY);
         prop_assert!(score.residual_loss < 0.9);
     }
 
     #[test]
-    fn under_any_havoc_nothing_is_invented(seed: u64, policy in select(plain_policies()), loss in 0.0..0.7, jitter in 0..400u64) {
+    fn under_any_impairment_nothing_is_invented(seed: u64, policy in select(plain_policies()), loss in 0.0..0.7, jitter in 0..400u64) {
         let mut pair = Pair::new(&config(|config| config.policy = policy));
-        havoc(&mut pair, seed, loss, 0.2, jitter);
+        impair(&mut pair, seed, loss, 0.2, jitter);
         let sent = opaque_run(0..1000);
         pair.play(&sent, ms(1));
-        prop_assert!(places(&sent, &pair.played()).len() > 150);
+        prop_assert!(positions(&sent, &pair.played()).len() > 150);
     }
 
     #[test]
-    fn with_no_receiving_agent_the_player_gets_exactly_the_sources(policy in select(plain_policies()), seed: u64, len in 0..2000usize) {
+    fn with_no_receiving_agent_the_player_gets_exactly_the_media(policy in select(plain_policies()), seed: u64, len in 0..2000usize) {
         let mut pair = Pair::strangers(&config(|config| config.policy = policy));
         pair.rig.stop_receiver(0);
         let sent = [rtp_run(7, 0..50), (0..50).map(|n| noise(seed ^ n, len)).collect()].concat();
@@ -99,7 +107,7 @@ proptest! {
         pair.expect(&sent);
     }
 
-    /// Packets of ours are changed at random and given a good checksum, so that they reach the code behind it.
+    /// Agent packets are changed at random and given a good checksum, so that they reach the code behind it.
     #[test]
     fn forged_packets_cause_no_panic_and_no_busy_loop(seed: u64, policy in select(plain_policies())) {
         let mut pair = Pair::new(&config(|config| config.policy = policy));
@@ -116,13 +124,14 @@ proptest! {
         });
         let sent: Vec<_> = rtp_run(7, 0..500).into_iter().zip(opaque_run(0..500)).flat_map(<[_; 2]>::from).collect();
         pair.play(&sent, ms(1));
-        prop_assert!(places(&sent, &pair.played()).len() > 500);
+        prop_assert!(positions(&sent, &pair.played()).len() > 500);
     }
 }
 
 #[test]
 fn every_datagram_of_any_size_is_carried_or_counted() {
-    let (mut sender, mut receiver) = (Sender::new(fixed(), 1).unwrap(), Receiver::new(fixed(), 2).unwrap());
+    let mut sender = Sender::new(fixed(), 1).unwrap();
+    let mut receiver = Receiver::new(fixed(), 2).unwrap();
     let mut offered = 0;
     for len in (0..200).chain([1472, 9001, 65_507]) {
         for bytes in [noise(len as u64, len), [&b"\x0aair\x01"[..], &noise(1, len.min(65_502))].concat()] {

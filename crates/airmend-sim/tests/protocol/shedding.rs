@@ -11,9 +11,18 @@ fn trace() -> FrameTrace {
 }
 
 fn run(policy: Scheme, pace: bool, loss: f64) -> (Rig<Link>, Score) {
-    let far = link(|link| (link.loss, link.delay) = (Loss::Independent(loss), ms(40)));
-    let mut rig =
-        rig(far, &config(|config| (config.policy, config.pace, config.latency) = (policy, pace, ms(1000))));
+    let far = link(|link| {
+        link.loss = Loss::Independent(loss);
+        link.delay = ms(40);
+    });
+    let mut rig = rig(
+        far,
+        &config(|config| {
+            config.policy = policy;
+            config.pace = pace;
+            config.latency = ms(1000);
+        }),
+    );
     let score = screen(&mut rig, &trace(), Packaging::Rtp, 1014, ms(2500));
     (rig, score)
 }
@@ -30,11 +39,19 @@ fn nothing_is_shed_on_a_clean_link() {
 fn what_is_shed_is_no_loss_and_key_frames_go_last() {
     for policy in SHEDDERS {
         let mut rig = rig(
-            link(|link| (link.rate, link.delay, link.queue) = (Some(500e3), ms(40), 20)),
-            &config(|config| (config.policy, config.latency) = (policy, ms(1000))),
+            link(|link| {
+                link.rate = Some(500e3);
+                link.delay = ms(40);
+                link.queue = 20;
+            }),
+            &config(|config| {
+                config.policy = policy;
+                config.latency = ms(1000);
+            }),
         );
         let score = screen(&mut rig, &trace(), Packaging::Rtp, 1014, ms(2500));
-        let (sent, received) = (rig.sender.as_ref().unwrap().stats(), rig.receiver(0).unwrap().stats());
+        let sent = rig.sender.as_ref().unwrap().stats();
+        let received = rig.receiver(0).unwrap().stats();
         assert!(
             sent.shed > 200 && received.lost <= rig.medium.stats()[0].overflowed,
             "{policy:?}: {sent:?} {received:?}"
@@ -53,7 +70,7 @@ fn what_is_shed_is_no_loss_and_key_frames_go_last() {
 }
 
 #[test]
-fn each_end_holds_a_source_for_no_longer_than_the_budget() {
+fn each_end_holds_a_media_packet_for_no_longer_than_the_budget() {
     for (policy, pace) in SHEDDERS.into_iter().flat_map(|policy| [(policy, false), (policy, true)]) {
         let delay = run(policy, pace, 0.5).1.longest_delay;
         assert!(delay <= ms(2001), "{policy:?}, pace {pace}: {delay:?}");

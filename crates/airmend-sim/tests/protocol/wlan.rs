@@ -19,7 +19,9 @@ fn steady(packets: usize) -> FrameTrace {
 
 fn outcome(cell: WlanSettings, agents: Option<Config>, trace: FrameTrace) -> Outcome {
     let mut trial = Trial::default();
-    (trial.cell, trial.agents, trial.playout) = (cell, agents, ms(2000));
+    trial.cell = cell;
+    trial.agents = agents;
+    trial.playout = ms(2000);
     trial.run(&trace.into()).unwrap()
 }
 
@@ -34,8 +36,11 @@ fn throughput(settings: WlanSettings) -> f64 {
 fn saturation_throughput_is_within_five_percent_of_bianchis() {
     for stations in [1, 2, 4, 8, 16, 32] {
         let measured = throughput(cell(|cell| {
-            (cell.phy, cell.edca, cell.link.attempts) = (Phy::B, false, 64);
-            (cell.background.stations, cell.background.rate) = (stations, 30e6);
+            cell.phy = Phy::B;
+            cell.edca = false;
+            cell.link.attempts = 64;
+            cell.background.stations = stations;
+            cell.background.rate = 30e6;
         }));
         let ratio = measured / Contention::dsss(1028).packet_rate(stations as u32);
         assert!((0.95..1.05).contains(&ratio), "{stations} stations: {ratio}");
@@ -47,7 +52,9 @@ fn aggregation_lifts_the_throughput_at_the_same_rate() {
     let [single, aggregated] = [Phy::G, Phy::N].map(|phy| {
         8.0 * 1028.0
             * throughput(cell(|cell| {
-                (cell.phy, cell.link.rate, cell.background.rate) = (phy, Some(54e6), 80e6)
+                cell.phy = phy;
+                cell.link.rate = Some(54e6);
+                cell.background.rate = 80e6;
             }))
     });
     // One exchange of g: 186 µs of data, 44 to acknowledge, 37 of deferral and 67.5 of mean back-off.
@@ -57,13 +64,18 @@ fn aggregation_lifts_the_throughput_at_the_same_rate() {
 
 #[test]
 fn residual_loss_is_that_of_lins_eq_9() {
-    let lossy = cell(|cell| (cell.link.loss, cell.link.attempts) = (Loss::Independent(0.6), 4));
-    let agents = config(|config| {
-        (config.policy, config.latency, config.assume_loss) = (Scheme::Sfec, ms(1000), Some(0.0))
+    let lossy = cell(|cell| {
+        cell.link.loss = Loss::Independent(0.6);
+        cell.link.attempts = 4;
     });
-    let (measured, expected) =
-        (outcome(lossy, Some(agents), steady(80_000)).residual_loss, residual_loss(8, 3, 0.6f64.powi(4)));
-    // A failed block loses about three sources, which widens the error by the root of that.
+    let agents = config(|config| {
+        config.policy = Scheme::Sfec;
+        config.latency = ms(1000);
+        config.assume_loss = Some(0.0);
+    });
+    let measured = outcome(lossy, Some(agents), steady(80_000)).residual_loss;
+    let expected = residual_loss(8, 3, 0.6f64.powi(4));
+    // A failed block loses about three media packets, which widens the error by the root of that.
     assert!(
         (measured - expected).abs() < 3.0 * (3.3 * expected / 80_000.0).sqrt(),
         "{measured} against {expected}"
@@ -73,9 +85,18 @@ fn residual_loss_is_that_of_lins_eq_9() {
 #[test]
 fn the_estimate_follows_a_step_in_the_loss() {
     let steps = vec![(ms(0), Loss::Independent(0.3)), (ms(20_000), Loss::Independent(0.6))];
-    let wlan =
-        Wlan::new(cell(|cell| (cell.link.loss, cell.link.attempts) = (Loss::Schedule(steps), 4))).unwrap();
-    let mut rig = rig(wlan, &config(|config| (config.policy, config.attempts) = (Scheme::Ered, Some(4))));
+    let wlan = Wlan::new(cell(|cell| {
+        cell.link.loss = Loss::Schedule(steps);
+        cell.link.attempts = 4;
+    }))
+    .unwrap();
+    let mut rig = rig(
+        wlan,
+        &config(|config| {
+            config.policy = Scheme::Ered;
+            config.attempts = Some(4);
+        }),
+    );
     let mut estimates = Vec::new();
     for packet in steady(4000).packetize(Packaging::Rtp, 1000, 1) {
         rig.play([packet]);
@@ -108,7 +129,9 @@ fn each_kind_of_loss_has_its_rate() {
 fn multicast_goes_once_and_slowly_and_copies_are_retried() {
     let [group, copies] = [false, true].map(|unicast_copies| {
         let room = cell(|cell| {
-            (cell.link.loss, cell.link.attempts, cell.link.receivers) = (Loss::Independent(0.1), 7, 4);
+            cell.link.loss = Loss::Independent(0.1);
+            cell.link.attempts = 7;
+            cell.link.receivers = 4;
             cell.unicast_copies = unicast_copies;
         });
         outcome(room, None, steady(5000))
@@ -124,10 +147,15 @@ fn multicast_goes_once_and_slowly_and_copies_are_retried() {
 
 #[test]
 fn the_video_category_passes_a_queue_that_tcp_fills() {
-    let busy = cell(|cell| (cell.link.attempts, cell.background.downloads) = (7, 2));
+    let busy = cell(|cell| {
+        cell.link.attempts = 7;
+        cell.background.downloads = 2;
+    });
     let [plain, marked] = [None, Some(34)].map(|class| {
         let agents = config(|config| {
-            (config.policy, config.marks.key, config.marks.reference) = (Scheme::None, class, class)
+            config.policy = Scheme::None;
+            config.marks.key = class;
+            config.marks.reference = class;
         });
         outcome(busy.clone(), Some(agents), steady(2000))
     });
@@ -142,25 +170,29 @@ fn the_video_category_passes_a_queue_that_tcp_fills() {
 #[test]
 fn aggregates_keep_the_order_through_retries() {
     let lossy = cell(|cell| {
-        (cell.phy, cell.link.loss, cell.link.attempts, cell.link.queue) =
-            (Phy::N, Loss::Independent(0.3), 32, 1000)
+        cell.phy = Phy::N;
+        cell.link.loss = Loss::Independent(0.3);
+        cell.link.attempts = 32;
+        cell.link.queue = 1000;
     });
     let score = outcome(lossy, None, FrameTrace::camera(8e6, 5, 1)).first;
     assert_eq!((score.residual_loss, score.reordered, score.duplicates), (0.0, 0, 0));
 }
 
 #[test]
-fn a_groups_requests_do_not_swamp_a_slow_multicast_rate() {
+fn a_groups_nacks_do_not_swamp_a_slow_multicast_rate() {
     let mut trial = Trial::default();
     trial.cell = cell(|cell| {
-        (cell.link.loss, cell.link.receivers, cell.link.queue) = (Loss::Independent(0.02), 20, 1000)
+        cell.link.loss = Loss::Independent(0.02);
+        cell.link.receivers = 20;
+        cell.link.queue = 1000;
     });
     trial.agents = Some(Config::default());
-    let mended = trial.run(&FrameTrace::camera(2e6, 60, 1).into()).unwrap();
+    let result = trial.run(&FrameTrace::camera(2e6, 60, 1).into()).unwrap();
     assert!(
-        mended.residual_loss < 0.01 && mended.decodable_frames > 0.75,
+        result.residual_loss < 0.01 && result.decodable_frames > 0.75,
         "{} {}",
-        mended.residual_loss,
-        mended.byte_overhead
+        result.residual_loss,
+        result.byte_overhead
     );
 }
