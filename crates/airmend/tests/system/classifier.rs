@@ -26,7 +26,8 @@ fn probed_types(folder: &Path, clip: &str) -> String {
 
 /// Classifies in one pass, as a live agent does.
 fn classify(datagrams: &[Vec<u8>], is_rtp: bool) -> (Classifier, String) {
-    let (mut classifier, mut types) = (Classifier::new(Hints::default()), String::new());
+    let mut classifier = Classifier::new(Hints::default());
+    let mut types = String::new();
     let mut note = |frame: airmend_media::FrameSummary| {
         types += &frame.kind.map_or("?".into(), |kind| format!("{kind:?}"))
     };
@@ -158,17 +159,20 @@ fn av1() {
         45,
         "-c:v libaom-av1 -g 15 -usage realtime -cpu-used 8 -lag-in-frames 0",
     );
-    let (file, mut packets) = (std::fs::read(folder.path().join("clip.ivf")).unwrap(), Vec::new());
-    let (mut rest, mut timestamp) = (&file[32..], 0u32);
+    let file = std::fs::read(folder.path().join("clip.ivf")).unwrap();
+    let mut packets = Vec::new();
+    let mut rest = &file[32..];
+    let mut timestamp = 0u32;
     while let Some((header, tail)) = rest.split_first_chunk::<12>() {
-        let mut unit;
-        (unit, rest) = tail.split_at(u32::from_le_bytes(*header.first_chunk().unwrap()) as usize);
+        let unit_len = u32::from_le_bytes(*header.first_chunk().unwrap()) as usize;
+        let mut unit = &tail[..unit_len];
+        rest = &tail[unit_len..];
         while let [kind, tail @ ..] = unit {
+            // The size is in LEB128.
             let size_len = 1 + tail.iter().position(|byte| byte & 0x80 == 0).unwrap();
-            let body;
-            (body, unit) = tail[size_len..].split_at(
-                tail[..size_len].iter().rfold(0, |size, byte| size << 7 | usize::from(byte & 0x7f)),
-            );
+            let size = tail[..size_len].iter().rfold(0, |size, byte| size << 7 | usize::from(byte & 0x7f));
+            let body = &tail[size_len..size_len + size];
+            unit = &tail[size_len + size..];
             let element = [&[kind & !2], body].concat();
             let parts = element.chunks(900).filter(|_| kind >> 3 != 2).collect::<Vec<_>>();
             for (index, part) in parts.iter().enumerate() {

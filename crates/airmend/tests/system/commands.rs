@@ -23,14 +23,11 @@ fn plan_gives_lins_table_iv() {
 #[test]
 fn the_demo_shows_a_difference() {
     let rows = parse(&run("airmend demo --json --seconds 3 --loss 5% --latency 1s"));
-    assert_eq!(
-        (&rows[0]["policy"], &rows[0]["byte_overhead"], &rows[1]["psnr_db"]),
-        (&json!("none"), &json!(0.0), &Value::Null)
-    );
-    assert!(
-        rows[0]["decodable_frames"].as_f64() < Some(0.3) && rows[1]["decodable_frames"].as_f64() > Some(0.6),
-        "{rows}"
-    );
+    assert_eq!(rows[0]["policy"], "none");
+    assert_eq!(rows[0]["byte_overhead"], 0.0);
+    assert_eq!(rows[1].get("psnr_db"), Some(&Value::Null));
+    assert!(number(&rows[0]["decodable_frames"]) < 0.3, "{rows}");
+    assert!(number(&rows[1]["decodable_frames"]) > 0.6, "{rows}");
     assert!(run("airmend demo --seconds 1").contains("decodable frames"));
 }
 
@@ -67,7 +64,8 @@ fn every_command_takes_a_video_whatever_its_name() {
 
 #[test]
 fn wrong_input_gives_one_line_with_the_cause_and_the_cure() {
-    let (folder, (_holder, taken)) = (TempDir::new().unwrap(), socket("127.0.0.1"));
+    let folder = TempDir::new().unwrap();
+    let (_holder, taken) = socket("127.0.0.1");
     std::fs::write(folder.path().join("trace"), "type,size\nI,5\nQ,5\n").unwrap();
     std::fs::write(folder.path().join("movie"), [0, 0, 0, 1, 2, 3]).unwrap();
     let ends = "--listen 127.0.0.1:0 --to 127.0.0.1:9";
@@ -106,7 +104,8 @@ fn wrong_input_gives_one_line_with_the_cause_and_the_cure() {
 
 #[test]
 fn the_help_of_repair_leaves_out_what_only_protect_uses() {
-    let (protect, repair) = (run("airmend protect --help"), run("airmend repair --help"));
+    let protect = run("airmend protect --help");
+    let repair = run("airmend repair --help");
     for flag in ["--policy <", "--block <", "--codec <", "--write-sdp <"] {
         assert!(protect.contains(flag) && !repair.contains(flag), "{flag}");
     }

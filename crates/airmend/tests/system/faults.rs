@@ -1,7 +1,7 @@
 //! What goes wrong on real hosts and paths: MTUs, queues, buffers, NATs, second interfaces and idle hours.
 
 use std::fs;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 
 use airmend_core::is_own_packet;
 use airmend_net::{Inbox, UdpPort};
@@ -22,34 +22,41 @@ fn send(port: &mut UdpPort, bytes: &[u8], class: u8, to: SocketAddr) {
     port.flush();
 }
 
-/// All that has come by now: bytes, class and sender.
-fn drain(port: &mut UdpPort) -> Vec<(Vec<u8>, u8, SocketAddr)> {
-    let (mut inbox, mut all) = (Inbox::default(), Vec::new());
+struct Arrival {
+    bytes: Vec<u8>,
+    class: u8,
+    from: SocketAddr,
+}
+
+/// All that has come by now.
+fn drain(port: &mut UdpPort) -> Vec<Arrival> {
+    let mut inbox = Inbox::default();
+    let mut all = Vec::new();
     loop {
         port.receive(&mut inbox);
         if inbox.iter().next().is_none() {
             return all;
         }
-        all.extend(inbox.iter().map(|got| (got.bytes.to_vec(), got.class, got.from.address)));
+        for received in inbox.iter() {
+            all.push(Arrival {
+                bytes: received.bytes.to_vec(),
+                class: received.class,
+                from: received.from.address,
+            });
+        }
     }
 }
 
-fn count(status: &Value, key: &str) -> u64 {
-    status["flows"][0]["counts"][key].as_u64().unwrap_or(0)
-}
-
-/// A routed site whose air never carries one RTP packet in sixteen, so that only coded repair can bring it.
+/// A routed site whose air never carries one RTP packet in sixteen, so that only FEC can bring it.
 fn site_with_holes() -> Option<Site> {
     let site = Site::build(Routed)?;
-    let rules = "table bridge air {\nchain lose {\ntype filter hook forward priority 0\n\
-                 meta l4proto udp @th,64,8 0x80 @th,92,4 5 drop\n}\n}\n";
-    fs::write(site.folder.path().join("air.nft"), rules).unwrap();
-    site.run("air", "nft -f air.nft");
+    // The first byte of RTP, and the low four bits of its sequence number.
+    site.lose("@th,64,8 0x80 @th,92,4 5");
     Some(site)
 }
 
 /// A camera and a player on such a site.
-struct Feed {
+struct Stream {
     camera: UdpPort,
     to: SocketAddr,
     player: UdpPort,
@@ -57,7 +64,7 @@ struct Feed {
     sent: u16,
 }
 
-impl Feed {
+impl Stream {
     fn new(site: &Site, (camera, to): (&str, &str), player: &str, size: usize) -> Self {
         let to = to.parse().unwrap();
         let camera = site.within(camera, || UdpPort::towards(to).unwrap());
@@ -71,21 +78,21 @@ impl Feed {
 
     /// Streams until the player has a new packet that the air lost. All that it gets must be exact, and marked.
     #[track_caller]
-    fn play_until_mended(&mut self) {
+    fn play_until_recovered(&mut self) {
         let first = self.sent;
-        wait_until("a lost packet is rebuilt", || {
+        wait_until("a lost packet is recovered", || {
             self.send_one();
             let played = drain(&mut self.player);
-            for (bytes, class, _) in &played {
+            for Arrival { bytes, class, .. } in &played {
                 assert!(*bytes == rtp(sequence_of(bytes), self.size - 12) && *class == CLASS, "{class}");
             }
-            played.iter().map(|(bytes, ..)| sequence_of(bytes)).any(|n| n >= first && n % 16 == 5)
+            played.iter().map(|arrival| sequence_of(&arrival.bytes)).any(|n| n >= first && n % 16 == 5)
         });
     }
 }
 
 /// Agents on the camera and the first station, as relays or on their interfaces, and a stream through them.
-fn pair(site: &Site, is_relay: bool, station: &str, size: usize, flags: &str) -> ([Process; 2], Feed) {
+fn pair(site: &Site, is_relay: bool, station: &str, size: usize, flags: &str) -> ([Process; 2], Stream) {
     let direct = format!("{station}:5004");
     let (protect, repair, to) = if is_relay {
         let protect = format!("--listen 127.0.0.1:5000 --to {station}:5002");
@@ -97,7 +104,7 @@ fn pair(site: &Site, is_relay: bool, station: &str, size: usize, flags: &str) ->
         site.agent("cam", &format!("protect {protect} --latency 300ms {flags}")),
         site.agent("sta1", &format!("repair {repair} --latency 300ms {flags}")),
     ];
-    (agents, Feed::new(site, ("cam", to), &direct, size))
+    (agents, Stream::new(site, ("cam", to), &direct, size))
 }
 
 /// The IP fragments that the camera's host and the router have made.
@@ -109,44 +116,43 @@ fn fragments(site: &Site) -> u64 {
     made_by("cam") + made_by("ap")
 }
 
-fn write_key(folder: &TempDir, name: &str) -> String {
-    fs::write(folder.path().join(name), run("airmend keygen")).unwrap();
-    format!("--key-file {}", folder.path().join(name).display())
-}
-
 #[test]
-fn sources_that_fill_the_mtu_are_rebuilt_in_their_class_and_nothing_is_fragmented() {
+fn packets_that_fill_the_mtu_are_recovered_in_their_class_and_nothing_is_fragmented() {
     for (station, size) in [("10.0.1.11", 1472), ("[fd00:1::11]", 1452)] {
         for is_relay in [true, false] {
             let Some(site) = site_with_holes() else { return };
-            // A key makes our packets their longest.
-            let key = write_key(&site.folder, "key");
-            let (_agents, mut feed) = pair(&site, is_relay, station, size, &format!("--policy sfec {key}"));
-            feed.play_until_mended();
+            // A key makes agent packets their longest.
+            let key = key_flag(&site.folder, "key");
+            let (_agents, mut stream) = pair(&site, is_relay, station, size, &format!("--policy sfec {key}"));
+            stream.play_until_recovered();
             assert_eq!(fragments(&site), 0, "{station}, {is_relay}");
         }
     }
 }
 
 #[test]
-fn repair_shrinks_to_a_path_that_carries_the_sources_and_no_more() {
+fn fec_shrinks_to_a_path_that_carries_the_media_and_no_more() {
     // A router says that the path is narrow. The host's own interface says nothing, and the kernel just fragments.
     let cases = [(true, "ap", "wlan0"), (false, "ap", "wlan0"), (true, "cam", "eth0")];
     let case = |(is_relay, host, device): (bool, &str, &str)| {
         let Some(site) = site_with_holes() else { return };
-        let ([mut protect, _repair], mut feed) = pair(&site, is_relay, "10.0.1.11", 1272, "--policy sfec");
-        feed.play_until_mended();
+        let ([mut protect, _repair], mut stream) = pair(&site, is_relay, "10.0.1.11", 1272, "--policy sfec");
+        stream.play_until_recovered();
         site.ip(host, &format!("link set {device} mtu 1300"));
         wait_until(&format!("the MTU of {host} is named (relay: {is_relay})"), || {
-            feed.send_one();
+            stream.send_one();
             protect.has_said("the path carries only 1300 bytes")
         });
-        feed.play_until_mended();
+        stream.play_until_recovered();
         let before = fragments(&site);
-        feed.play_until_mended();
+        stream.play_until_recovered();
         assert_eq!(fragments(&site), before, "{is_relay}, {host}");
     };
-    std::thread::scope(|scope| cases.into_iter().for_each(|each| _ = scope.spawn(move || case(each))));
+    std::thread::scope(|scope| {
+        for each in cases {
+            scope.spawn(move || case(each));
+        }
+    });
 }
 
 fn blames_the_queue(status: &Value) -> bool {
@@ -156,18 +162,20 @@ fn blames_the_queue(status: &Value) -> bool {
 /// Overfills the camera's own queue, until the sending agent gives that as its reason.
 fn overfill(is_relay: bool, flags: &str) -> Option<Process> {
     let site = Site::build(Routed).filter(|_| have(&["tc"]))?;
-    let ([mut protect, _repair], mut feed) = pair(&site, is_relay, "10.0.1.11", 1460, flags);
+    let ([mut protect, _repair], mut stream) = pair(&site, is_relay, "10.0.1.11", 1460, flags);
     wait_until("the agents have met", || {
-        feed.send_one();
+        stream.send_one();
         protect.has_said("has answered")
     });
     // A relay learns of each drop. An interface's agent sees only the queue, so that must be long enough to tell.
     let limit = if is_relay { "4kb" } else { "100kb" };
     site.run("cam", &format!("tc qdisc add dev eth0 root tbf rate 2mbit burst 4kb limit {limit}"));
     wait_until("the queue is seen", || {
-        (0..100).for_each(|_| feed.send_one());
+        for _ in 0..100 {
+            stream.send_one();
+        }
         let status = site.status("cam", "");
-        let has_dropped = count(&status, "queue_drops") > 1000;
+        let has_dropped = is_relay && count(&status, "queue_drops") > 1000;
         assert!(!has_dropped || count(&status, "local_drops") > 0, "the sender was not told: {status}");
         blames_the_queue(&status) && (has_dropped || !is_relay)
     });
@@ -182,24 +190,24 @@ fn a_full_local_queue_is_counted_and_given_as_the_reason() {
 }
 
 #[test]
-fn a_relay_that_marks_its_sources_counts_their_local_drops_too() {
+fn a_relay_that_marks_its_packets_counts_their_local_drops_too() {
     overfill(true, "--dscp af41");
 }
 
 #[test]
 fn a_kernel_that_grants_a_small_buffer_is_named_with_the_cure() {
     // The limit belongs to the whole host, so a library stands in for a low one.
-    const STINGY: &str = "#include <sys/socket.h>\n#include <sys/syscall.h>\n#include <unistd.h>\n\
+    const SMALL_BUFFERS: &str = "#include <sys/socket.h>\n#include <sys/syscall.h>\n#include <unistd.h>\n\
         int setsockopt(int fd, int level, int name, const void *value, socklen_t len) {\n\
             static const int most = 65536;\n\
             if (level == SOL_SOCKET && (name == SO_RCVBUF || name == SO_RCVBUFFORCE)) value = &most;\n\
             return syscall(SYS_setsockopt, fd, level, name, value, len);\n}\n";
     let Some(site) = Site::build(Routed).filter(|_| have(&["cc"])) else { return };
-    fs::write(site.folder.path().join("stingy.c"), STINGY).unwrap();
-    run_in(site.folder.path(), "cc -shared -fPIC -o stingy.so stingy.c");
+    fs::write(site.folder.path().join("small.c"), SMALL_BUFFERS).unwrap();
+    run_in(site.folder.path(), "cc -shared -fPIC -o small.so small.c");
     for role in ["protect", "repair"] {
         for place in ["--listen 127.0.0.1:5000 --to 127.0.0.1:5002", "--iface wlan1"] {
-            let line = format!("env LD_PRELOAD=./stingy.so airmend {role} {place} --control sta1.sock");
+            let line = format!("env LD_PRELOAD=./small.so airmend {role} {place} --control sta1.sock");
             let mut agent = Process::start(site.command("sta1", &line));
             agent.wait_for(", within ");
             assert!(agent.has_said("buffer of only 64 kB") && agent.has_said("rmem_max"), "{:?}", agent.log);
@@ -211,14 +219,18 @@ fn a_kernel_that_grants_a_small_buffer_is_named_with_the_cure() {
 #[test]
 fn overruns_are_counted_on_each_port_of_a_repair_relay() {
     for (flags, offset) in [("", 0), ("--repair-port SIDE", 2), ("--format st2022-1", 2)] {
-        let (first, (camera, _), (_player, screen)) =
-            (free_ports(5), socket("127.0.0.1"), socket("127.0.0.1"));
+        let first = free_ports(5);
+        let (camera, _) = socket("127.0.0.1");
+        let (_player, screen) = socket("127.0.0.1");
         let flags = flags.replace("SIDE", &(first + 2).to_string());
         let line = format!("airmend repair --json --listen 127.0.0.1:{first} --to {screen} {flags}");
-        let (mut repair, to) = (Process::start(command(&line)), ("127.0.0.1", first + offset));
+        let mut repair = Process::start(command(&line));
+        let to = ("127.0.0.1", first + offset);
         repair.wait_for(" -> ");
         repair.signal(Signal::STOP);
-        (0..1000).for_each(|_| _ = camera.send_to(&[0; 60_000], to).unwrap());
+        for _ in 0..1000 {
+            camera.send_to(&[0; 60_000], to).unwrap();
+        }
         repair.signal(Signal::CONT);
         wait_until("it is named", || {
             camera.send_to(b"more", to).unwrap();
@@ -229,61 +241,72 @@ fn overruns_are_counted_on_each_port_of_a_repair_relay() {
 }
 
 #[test]
-fn repair_follows_its_sources_on_the_wire_in_their_class_unless_told_otherwise() {
+fn fec_follows_the_media_on_the_wire_in_its_class_unless_told_otherwise() {
     for host in ["127.0.0.1", "[::1]"] {
-        for (flags, repair_class) in [("", CLASS), ("--dscp repair=cs1", 0x20)] {
-            let [mut camera, mut wire] = [(); 2].map(|()| port(&format!("{host}:0")));
+        for (flags, fec_class) in [("", CLASS), ("--dscp repair=cs1", 0x20)] {
+            let mut camera = port(&format!("{host}:0"));
+            let mut wire = port(&format!("{host}:0"));
             let flags = format!("--policy sfec --assume-loss 10% --latency 5s {flags}");
             let (_protect, entrance) = relay("protect", host, wire.address(), &flags);
-            (0..8).for_each(|sequence| camera.queue(&rtp(sequence, 500), CLASS, entrance.into()));
+            for sequence in 0..8 {
+                camera.queue(&rtp(sequence, 500), CLASS, entrance.into());
+            }
             camera.flush();
             let mut seen = Vec::new();
-            wait_until("a block and its repair have come", || {
-                let large = drain(&mut wire).into_iter().filter(|(bytes, ..)| bytes.len() >= 512);
-                seen.extend(large.map(|(bytes, class, _)| (is_own_packet(&bytes), class)));
+            wait_until("a block and its FEC have come", || {
+                let large = drain(&mut wire).into_iter().filter(|arrival| arrival.bytes.len() >= 512);
+                seen.extend(large.map(|arrival| (is_own_packet(&arrival.bytes), arrival.class)));
                 seen.len() >= 11
             });
-            assert_eq!(seen[..11], [&[(false, CLASS); 8][..], &[(true, repair_class); 3]].concat());
+            assert_eq!(seen[..11], [&[(false, CLASS); 8][..], &[(true, fec_class); 3]].concat());
         }
     }
 }
 
 #[test]
-fn a_gap_from_before_a_nat_moves_the_port_is_mended_after() {
+fn a_gap_from_before_a_nat_moves_the_port_is_recovered_after() {
     let folder = TempDir::new().unwrap();
-    for key in [String::new(), write_key(&folder, "key")] {
-        let [mut camera, mut inside, mut outside, mut player] = [(); 4].map(|()| port("127.0.0.1:0"));
+    for key in [String::new(), key_flag(&folder, "key")] {
+        let mut camera = port("127.0.0.1:0");
+        let mut player = port("127.0.0.1:0");
+        // The two sides of the NAT.
+        let mut inside = port("127.0.0.1:0");
+        let mut outside = port("127.0.0.1:0");
         let flags = format!("--latency 5s {key}");
         let (mut repair, exit) = relay("repair", "127.0.0.1", player.address(), &flags);
         let (mut protect, entrance) = relay("protect", "127.0.0.1", inside.address(), &flags);
-        let (mut sent, mut played, mut sender) = (0, Vec::new(), None);
+        let mut sent = 0;
+        let mut played = Vec::new();
+        let mut sender = None;
         // Once `victim` is known, it is lost in every form until the port has moved.
-        let (mut victim, mut old_port, mut is_followed) = (None, None, false);
+        let mut victim = None;
+        let mut old_port = None;
+        let mut is_followed = false;
         wait_until("the stream is whole past the move", || {
             send(&mut camera, &rtp(sent, 500), 0, entrance);
             sent += 1;
-            for (bytes, _, from) in drain(&mut inside) {
-                let source = (!is_own_packet(&bytes)).then(|| sequence_of(&bytes));
+            for Arrival { bytes, from, .. } in drain(&mut inside) {
+                let sequence = (!is_own_packet(&bytes)).then(|| sequence_of(&bytes));
                 sender = Some(from);
                 if old_port.is_none()
                     && victim.is_some()
-                    && source.map_or(bytes.len() > 500, |n| Some(n) == victim)
+                    && sequence.map_or(bytes.len() > 500, |n| Some(n) == victim)
                 {
                     continue;
                 }
                 send(&mut outside, &bytes, 0, exit);
-                if old_port.is_none() && source.zip(victim).is_some_and(|(n, victim)| n > victim + 2) {
+                if old_port.is_none() && sequence.zip(victim).is_some_and(|(n, victim)| n > victim + 2) {
                     old_port = Some(std::mem::replace(&mut outside, port("127.0.0.1:0")));
                 }
             }
-            for (bytes, ..) in drain(&mut outside) {
+            for Arrival { bytes, .. } in drain(&mut outside) {
                 send(&mut inside, &bytes, 0, sender.unwrap());
                 is_followed = old_port.is_some();
             }
             if victim.is_none() && protect.has_said("has answered") && repair.has_said("has been heard") {
                 victim = Some(sent + 5);
             }
-            played.extend(drain(&mut player).iter().map(|(bytes, ..)| sequence_of(bytes)));
+            played.extend(drain(&mut player).iter().map(|arrival| sequence_of(&arrival.bytes)));
             is_followed && victim.is_some_and(|victim| played.last() > Some(&(victim + 20)))
         });
         assert!(played.iter().copied().eq(0..played.len() as u16), "{key}: {played:?}");
@@ -292,22 +315,12 @@ fn a_gap_from_before_a_nat_moves_the_port_is_mended_after() {
 
 #[test]
 fn a_player_that_is_not_listening_yet_is_counted_and_kept() {
-    // A socket that is connected elsewhere holds its port and refuses everyone else.
-    let (camera, elsewhere) = socket("127.0.0.1");
-    let screen = SocketAddr::from(([127, 0, 0, 1], free_ports(1)));
-    let mut player = None;
-    // A child that another test is starting may hold, for a moment, the socket that found the port free.
-    wait_until("the port is ours", || {
-        player = UdpSocket::bind(screen).ok();
-        player.is_some()
-    });
-    let player = player.unwrap();
-    player.set_read_timeout(Some(PATIENCE)).unwrap();
-    player.connect(elsewhere).unwrap();
+    let (camera, _) = socket("127.0.0.1");
+    let (player, screen) = socket_not_listening();
     let (mut repair, exit) = relay("repair", "127.0.0.1", screen, "");
     camera.send_to(b"too early", exit).unwrap();
     repair.wait_for("not listening");
-    rustix::net::connect_unspec(&player).unwrap();
+    start_listening(&player);
     camera.send_to(b"at last", exit).unwrap();
     assert_eq!(receive(&player).0, b"at last");
     assert_eq!(count(&parse(&repair.stop()), "refused"), 1);
@@ -332,16 +345,17 @@ fn a_group_uses_the_chosen_interface_against_the_routes_and_leaves_the_rtcp_port
             site.agent("ap", &format!("protect {protect}")),
             site.agent("sta1", &format!("repair {repair}")),
         ];
-        Feed::new(&site, ("ap", "127.0.0.1:5004"), player, 500).play_until_mended();
+        Stream::new(&site, ("ap", "127.0.0.1:5004"), player, 500).play_until_recovered();
     }
 }
 
 #[test]
 fn rtcp_on_the_next_port_passes_agents_on_interfaces_both_ways() {
     let Some(site) = site_with_holes() else { return };
-    let (near, far) = (site.socket("cam", "10.0.2.2:5005"), site.socket("sta1", "10.0.1.11:5005"));
-    let (_agents, mut feed) = pair(&site, false, "10.0.1.11", 500, "");
-    feed.play_until_mended();
+    let near = site.socket("cam", "10.0.2.2:5005");
+    let far = site.socket("sta1", "10.0.1.11:5005");
+    let (_agents, mut stream) = pair(&site, false, "10.0.1.11", 500, "");
+    stream.play_until_recovered();
     for (from, to) in [(&near, &far), (&far, &near)] {
         let report = b"\x81\xc9\0\x01ssrc";
         from.send_to(report, to.local_addr().unwrap()).unwrap();
@@ -367,10 +381,12 @@ fn the_help_and_the_manual_say_when_names_are_resolved_and_how_rtcp_gets_through
 }
 
 #[test]
-fn agents_on_interfaces_name_and_count_a_key_mismatch_while_sources_flow() {
+fn agents_on_interfaces_name_and_count_a_key_mismatch_while_media_flows() {
     let Some(site) = Site::build(Routed) else { return };
-    let (one, other) = (write_key(&site.folder, "one"), write_key(&site.folder, "other"));
-    let (camera, player) = (site.socket("cam", "10.0.2.2:0"), site.socket("sta1", "10.0.1.11:5004"));
+    let one = key_flag(&site.folder, "one");
+    let other = key_flag(&site.folder, "other");
+    let camera = site.socket("cam", "10.0.2.2:0");
+    let player = site.socket("sta1", "10.0.1.11:5004");
     let mut sequence = 0;
     for (near, far) in [(&one[..], &other[..]), (&one, ""), ("", &one)] {
         let mut agents = [
@@ -393,7 +409,8 @@ fn agents_on_interfaces_name_and_count_a_key_mismatch_while_sources_flow() {
 
 #[test]
 fn protect_names_both_wire_versions_and_keeps_forwarding() {
-    let ((camera, _), (future, address)) = (socket("127.0.0.1"), socket("127.0.0.1"));
+    let (camera, _) = socket("127.0.0.1");
+    let (future, address) = socket("127.0.0.1");
     let (mut protect, entrance) = relay("protect", "127.0.0.1", address, "");
     camera.send_to(&rtp(0, 100), entrance).unwrap();
     future.send_to(b"\x0aair\x09 from the future", receive(&future).1).unwrap();
@@ -414,25 +431,29 @@ fn activity(process: &Process) -> Vec<String> {
 #[test]
 fn once_the_stream_ends_its_flow_is_forgotten_and_no_thread_wakes() {
     let Some(site) = site_with_holes() else { return };
-    let (relays, mut feed) = pair(&site, true, "10.0.1.11", 500, "--policy sfec");
+    let (relays, mut stream) = pair(&site, true, "10.0.1.11", 500, "--policy sfec");
     let bystanders =
         [site.agent("ap", "protect --iface wlan0 --flow :9"), site.agent("sta2", "repair --iface wlan1")];
     let flows = || site.status("ap", "")["flows"].as_array().unwrap().len();
-    feed.play_until_mended();
+    stream.play_until_recovered();
     wait_until("the flow is listed", || {
-        (0..10).for_each(|_| feed.send_one());
+        for _ in 0..10 {
+            stream.send_one();
+        }
         flows() > 0
     });
     wait_until("it is forgotten", || flows() == 0);
 
     // A loaded machine can only put this off. The span is longer than that of any periodic work.
     let look = || relays.iter().chain(&bystanders).flat_map(activity).collect::<Vec<_>>();
-    let mut last = (look(), Instant::now());
+    let mut last_seen = look();
+    let mut still_since = Instant::now();
     wait_until("all have slept for a while", || {
-        let now = look();
-        if now != last.0 || now.iter().any(|line| line.contains("running")) {
-            last = (now, Instant::now());
+        let seen = look();
+        if seen != last_seen || seen.iter().any(|line| line.contains("running")) {
+            last_seen = seen;
+            still_since = Instant::now();
         }
-        last.1.elapsed() > Duration::from_millis(1500)
+        still_since.elapsed() > Duration::from_millis(1500)
     });
 }

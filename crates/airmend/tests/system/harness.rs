@@ -1,7 +1,7 @@
 //! Starts processes and waits for what they say and do.
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::mpsc;
@@ -64,6 +64,18 @@ pub fn parse(text: &str) -> Value {
     serde_json::from_str(text).unwrap_or_else(|error| panic!("{error} in {text}"))
 }
 
+/// A value that must be a number. Compared as an `Option`, a missing key would pass for less than anything.
+#[track_caller]
+pub fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
+}
+
+/// One of the counts of the first flow in an agent's status.
+#[track_caller]
+pub fn count(status: &Value, key: &str) -> u64 {
+    status["flows"][0]["counts"][key].as_u64().unwrap_or_else(|| panic!("no count of {key} in {status}"))
+}
+
 /// Waits for a state that sends no event of its own.
 #[track_caller]
 pub fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
@@ -86,13 +98,13 @@ pub struct Process {
 impl Process {
     pub fn start(mut command: Command) -> Self {
         let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let ((sender, lines), errors, mut output) =
-            (mpsc::channel(), child.stderr.take().unwrap(), child.stdout.take().unwrap());
+        let errors = BufReader::new(child.stderr.take().unwrap());
+        let mut output = child.stdout.take().unwrap();
+        let (sender, lines) = mpsc::channel();
         std::thread::spawn(move || {
-            BufReader::new(errors)
-                .split(b'\n')
-                .map_while(Result::ok)
-                .for_each(|line| _ = sender.send(String::from_utf8_lossy(&line).into_owned()))
+            for line in errors.split(b'\n').map_while(Result::ok) {
+                _ = sender.send(String::from_utf8_lossy(&line).into_owned());
+            }
         });
         let output = std::thread::spawn(move || {
             let mut bytes = Vec::new();
@@ -110,6 +122,17 @@ impl Process {
     pub fn has_said(&mut self, words: &str) -> bool {
         self.log.extend(self.lines.try_iter());
         self.log.iter().any(|line| line.contains(words))
+    }
+
+    /// How many lines with these words it has logged. Only once it has finished is that all of them.
+    pub fn times_said(&self, words: &str) -> usize {
+        self.log.iter().filter(|line| line.contains(words)).count()
+    }
+
+    /// The address that a relay listens on, once it has started.
+    #[track_caller]
+    pub fn relay_address(&mut self) -> SocketAddr {
+        self.wait_for(" -> ").split_whitespace().find_map(|word| word.parse().ok()).unwrap()
     }
 
     /// The first line with these words, once it comes.
@@ -134,6 +157,7 @@ impl Process {
     #[track_caller]
     pub fn finish(&mut self) -> String {
         wait_until("a process ends", || self.has_ended());
+        self.log.extend(self.lines.iter());
         String::from_utf8_lossy(&self.output.take().unwrap().join().unwrap()).into_owned()
     }
 
@@ -142,21 +166,23 @@ impl Process {
     pub fn stop(&mut self) -> String {
         self.signal(Signal::TERM);
         let output = self.finish();
-        assert!(self.child.wait().unwrap().success(), "{:#?}", self.lines.iter().collect::<Vec<_>>());
+        assert!(self.child.wait().unwrap().success(), "{:#?}", self.log);
         output
     }
 
     /// Waits until it, or anything in its network namespace, has bound this UDP port.
     pub fn wait_for_port(&self, port: u16) {
-        let is_bound = |table| {
-            let text =
-                std::fs::read_to_string(format!("/proc/{}/net/{table}", self.id())).unwrap_or_default();
-            text.lines().any(|line| {
-                line.split_whitespace().nth(1).is_some_and(|local| local.ends_with(&format!(":{port:04X}")))
-            })
-        };
-        wait_until("a port is bound", || is_bound("udp") || is_bound("udp6"));
+        wait_until("a port is bound", || is_bound(self.id(), port));
     }
+}
+
+/// Whether this UDP port is bound in the network namespace of a process.
+fn is_bound(process: u32, port: u16) -> bool {
+    let suffix = format!(":{port:04X}");
+    ["udp", "udp6"].iter().any(|table| {
+        let text = std::fs::read_to_string(format!("/proc/{process}/net/{table}")).unwrap_or_default();
+        text.lines().filter_map(|line| line.split_whitespace().nth(1)).any(|local| local.ends_with(&suffix))
+    })
 }
 
 impl Drop for Process {
@@ -181,8 +207,8 @@ pub fn relay_of(
 ) -> (Process, SocketAddr) {
     let mut process =
         Process::start(command(&format!("{program} {role} --json --listen {host}:0 --to {to} {flags}")));
-    let greeting = process.wait_for(" -> ");
-    (process, greeting.split_whitespace().find_map(|word| word.parse().ok()).unwrap())
+    let address = process.relay_address();
+    (process, address)
 }
 
 pub fn socket(host: &str) -> (UdpSocket, SocketAddr) {
@@ -247,19 +273,44 @@ pub fn uncomment_settings(text: &str) -> String {
     text.replace("\n#", "\n").replace("\n ", "\n# ")
 }
 
-/// The first of `count` free ports in a row, for programs that cannot choose their own.
+/// The first of `count` free UDP ports in a row, for programs that cannot choose their own.
 ///
-/// They lie below the range that the kernel hands out, and no two tests of a run get the same.
+/// They lie below the range that the kernel hands out. A TCP socket on the first reserves them until this process
+/// ends, so that no two tests get the same, even in different runs. They are never bound on trial: a child that
+/// another test is starting would hold such a socket for a moment after it was closed.
 pub fn free_ports(count: u16) -> u16 {
-    static TURN: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
-    let candidate = || {
-        10_000
-            + 8 * ((std::process::id() * 97 + TURN.fetch_add(1, std::sync::atomic::Ordering::Relaxed)) % 2500)
-                as u16
-    };
-    std::iter::repeat_with(candidate)
-        .find(|&first| (first..first + count).all(|port| UdpSocket::bind(("0.0.0.0", port)).is_ok()))
-        .unwrap()
+    const BLOCK: u16 = 8;
+    assert!(count <= BLOCK);
+    for first in (10_000..30_000).step_by(BLOCK.into()) {
+        if let Ok(reservation) = TcpListener::bind(("127.0.0.1", first))
+            && !(first..first + count).any(|port| is_bound(std::process::id(), port))
+        {
+            std::mem::forget(reservation);
+            return first;
+        }
+    }
+    panic!("no ports are free");
+}
+
+/// A socket that refuses every datagram, as a closed port does, until [`start_listening`].
+pub fn socket_not_listening() -> (UdpSocket, SocketAddr) {
+    // A socket that is connected elsewhere refuses everyone else. It keeps its port later only if that was named.
+    let address = SocketAddr::from(([127, 0, 0, 1], free_ports(2)));
+    let socket = UdpSocket::bind(address).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.connect((address.ip(), address.port() + 1)).unwrap();
+    (socket, address)
+}
+
+pub fn start_listening(socket: &UdpSocket) {
+    rustix::net::connect_unspec(socket).unwrap();
+}
+
+/// Makes a key in this folder, and returns the flag that names it.
+pub fn key_flag(folder: &TempDir, name: &str) -> String {
+    let file = folder.path().join(name);
+    std::fs::write(&file, run("airmend keygen")).unwrap();
+    format!("--key-file {}", file.display())
 }
 
 /// All that a sender sends to a socket of ours, whose port stands for `PORT` in its command line.
@@ -304,6 +355,7 @@ pub fn sequence_of(packet: &[u8]) -> u16 {
 /// The NAL header and the start of the slice header of each kind of H.264 frame.
 pub const H264_KEY_SLICE: [u8; 2] = [0x65, 0x88];
 pub const H264_REFERENCE_SLICE: [u8; 2] = [0x41, 0x9a];
+pub const H264_DISPOSABLE_SLICE: [u8; 2] = [0x01, 0x9e];
 
 /// An RTP packet that holds a whole H.264 frame of a video at 30 frames a second.
 pub fn h264_frame(sequence: u16, slice: [u8; 2]) -> Vec<u8> {

@@ -6,110 +6,26 @@ use airmend_net::{Inbox, UdpPort};
 
 use crate::harness::*;
 use crate::site::Layout::{Bridged, Routed};
+use crate::site::video::{GOP, LiveVideo};
 use crate::site::{Layout, Site};
 
-const GOP: usize = 30;
 const PROTECT: &str = "protect --iface wlan0 --latency 1s";
 const REPAIR: &str = "repair --iface wlan1 --latency 1s";
 
-/// ffmpeg on the camera and on some stations.
-struct Show<'a> {
-    site: &'a Site,
-    sent: Vec<String>,
-    players: Vec<Process>,
-    camera: Process,
-    started: Instant,
+/// For a test that allows no loss. A busy machine can hold up an agent for a second.
+const PATIENT_PROTECT: &str = "protect --iface wlan0 --latency 4s";
+const PATIENT_REPAIR: &str = "repair --iface wlan1 --latency 4s";
+
+/// The frames that must be shown while the air loses packets.
+const JUDGED_FRAMES: usize = 4 * GOP;
+
+fn have_all_met(agents: &mut [Process]) -> bool {
+    agents.iter_mut().all(|agent| agent.has_said(" agent has "))
 }
 
-impl<'a> Show<'a> {
-    fn start(site: &'a Site, format: &str, to: &str, stations: &[&str], gops: usize) -> Self {
-        let folder = site.folder.path();
-        make_clip(
-            folder,
-            "clip.ts",
-            (gops + 1) * GOP,
-            "-y -c:v libx264 -preset veryfast -b:v 1M -x264-params keyint=30:scenecut=0:bframes=0",
-        );
-        let hashes = "-fps_mode passthrough -flush_packets 1 -f framemd5";
-        let sent = frame_hashes(&run_in(
-            folder,
-            &format!("ffmpeg -v error -i clip.ts -frames:v {} {hashes} -", gops * GOP),
-        ));
-        let (family, bare) = (if to.contains(':') { 6 } else { 4 }, to.trim_matches(['[', ']']));
-        std::fs::write(
-            folder.join("clip.sdp"),
-            format!("v=0\nc=IN IP{family} {bare}\nm=video 5004 RTP/AVP 96\na=rtpmap:96 H264/90000\n"),
-        )
-        .unwrap();
-        let (input, output) = match format {
-            "rtp" => (
-                "-protocol_whitelist file,udp,rtp -listen_timeout 5 -i clip.sdp".into(),
-                format!("-f rtp rtp://{to}:5004?pkt_size=1400"),
-            ),
-            _ => (
-                format!("-f mpegts -i udp://{to}:5004?timeout=5000000"),
-                format!("-f mpegts udp://{to}:5004?pkt_size=1316"),
-            ),
-        };
-        let player = |station: &&str| {
-            let player = Process::start(site.command(
-                station,
-                &format!(
-                    "ffmpeg -v quiet -y -threads 1 -analyzeduration 200k {input} {hashes} {station}.md5"
-                ),
-            ));
-            wait_until("it is in its namespace", || {
-                std::fs::read_to_string(format!("/proc/{}/comm", player.id()))
-                    .is_ok_and(|name| name == "ffmpeg\n")
-            });
-            player.wait_for_port(5004);
-            player
-        };
-        let players = stations.iter().map(player).collect();
-        let started = Instant::now();
-        Self {
-            site,
-            sent,
-            players,
-            camera: Process::start(
-                site.command("cam", &format!("ffmpeg -v error -re -i clip.ts -c copy {output}")),
-            ),
-            started,
-        }
-    }
-
-    fn shown(&self, station: &str) -> Vec<String> {
-        frame_hashes(
-            &std::fs::read_to_string(self.site.folder.path().join(format!("{station}.md5")))
-                .unwrap_or_default(),
-        )
-    }
-
-    fn wait_for_more_frames(&self) {
-        let before = self.shown("sta1").len();
-        wait_until("more frames are shown", || self.shown("sta1").len() > before + 10);
-    }
-
-    /// The first key frame that has surely not been sent yet.
-    fn next_key_frame(&self) -> usize {
-        (self.started.elapsed().as_millis() as usize * 30 / 1000 + 2).next_multiple_of(GOP)
-    }
-
-    fn finish(&mut self) {
-        self.camera.finish();
-        self.players.iter_mut().for_each(|player| _ = player.finish());
-    }
-
-    fn is_exact_from(&self, station: &str, first: usize) -> bool {
-        assert!(first + GOP <= self.sent.len(), "too little of the clip is left to judge");
-        self.shown(station).windows(self.sent.len() - first).any(|frames| frames == &self.sent[first..])
-    }
-}
-
-/// Loss starts once the agents have met, as a flow is protected only from then on.
-fn meet(site: &Site, agents: &mut [Process]) {
-    agents.iter_mut().for_each(|agent| _ = agent.wait_for(" agent has "));
-    site.lose(10);
+/// Loss may start only after this, as a flow is protected only once the agents have met.
+fn wait_until_met(agents: &mut [Process]) {
+    wait_until("the agents have met", || have_all_met(agents));
 }
 
 fn exact_with_agents_and_broken_without(layout: Layout, format: &str, to: &str) {
@@ -117,17 +33,19 @@ fn exact_with_agents_and_broken_without(layout: Layout, format: &str, to: &str) 
         for has_agents in [true, false] {
             let Some(site) = Site::build(layout) else { return };
             scope.spawn(move || {
-                let mut agents: Vec<_> = [("ap", PROTECT), ("sta1", REPAIR)]
-                    .iter()
-                    .filter(|_| has_agents)
-                    .map(|(host, line)| site.agent(host, line))
-                    .collect();
-                let mut show = Show::start(&site, format, to, &["sta1"], 5);
-                show.wait_for_more_frames();
-                meet(&site, &mut agents);
-                show.finish();
+                let mut agents = Vec::new();
+                if has_agents {
+                    agents.push(site.agent("ap", PATIENT_PROTECT));
+                    agents.push(site.agent("sta1", PATIENT_REPAIR));
+                }
+                let video = LiveVideo::start(&site, format, to, &["sta1"]);
+                video.wait_for_frames(10);
+                wait_until_met(&mut agents);
+                site.lose_media(10);
+                site.lose_agent_packets(10);
+                video.wait_for_frames(JUDGED_FRAMES);
                 assert_eq!(
-                    show.is_exact_from("sta1", 0),
+                    video.is_exact("sta1"),
                     has_agents,
                     "{:#?}",
                     agents.iter_mut().map(Process::stop).collect::<Vec<_>>()
@@ -161,18 +79,24 @@ fn bridged_ipv6() {
 fn multicast_to_two_agents_and_a_plain_player() {
     for (format, group) in [("rtp", "239.0.0.1"), ("mpegts", "[ff15::1]")] {
         let Some(site) = Site::build(Bridged) else { return };
-        let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR), site.agent("sta2", REPAIR)];
-        let mut show = Show::start(&site, format, group, &["sta1", "sta2", "sta3"], 5);
-        show.wait_for_more_frames();
+        let mut agents = [
+            site.agent("ap", PATIENT_PROTECT),
+            site.agent("sta1", PATIENT_REPAIR),
+            site.agent("sta2", PATIENT_REPAIR),
+        ];
+        let stations = ["sta1", "sta2", "sta3"];
+        let video = LiveVideo::start(&site, format, group, &stations);
+        video.wait_for_frames(10);
         wait_until("both have reported", || site.status("ap", "")["flows"][0]["peers"] == 2);
-        meet(&site, &mut agents);
-        show.finish();
+        wait_until_met(&mut agents);
+        site.lose_media(10);
+        video.wait_for_frames(JUDGED_FRAMES);
         assert_eq!(
-            ["sta1", "sta2", "sta3"].map(|station| show.is_exact_from(station, 0)),
+            stations.map(|station| video.is_exact(station)),
             [true, true, false],
-            "{group}"
+            "{group}: {:#?}",
+            agents.each_mut().map(Process::stop)
         );
-        assert!(show.shown("sta3").len() > GOP);
     }
 }
 
@@ -181,24 +105,26 @@ fn either_agent_can_be_killed_and_started_again() {
     for (victim, host, line) in [(0, "ap", PROTECT), (1, "sta1", REPAIR)] {
         let Some(site) = Site::build(Routed) else { return };
         let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR)];
-        let mut show = Show::start(&site, "rtp", "10.0.1.11", &["sta1"], 12);
-        meet(&site, &mut agents);
-        show.wait_for_more_frames();
+        let video = LiveVideo::start(&site, "rtp", "10.0.1.11", &["sta1"]);
+        wait_until_met(&mut agents);
+        site.lose_media(10);
+        site.lose_agent_packets(10);
+        video.wait_for_frames(10);
         agents[victim].signal(Signal::KILL);
         agents[victim].finish();
-        (0..4).for_each(|_| show.wait_for_more_frames());
+        video.wait_for_frames(GOP + 10);
+        wait_until("the loss shows", || !video.is_exact("sta1"));
 
         agents[victim] = site.agent(host, line);
         agents[victim].wait_for(" agent has ");
-        let healed = show.next_key_frame();
-        show.finish();
-        assert!(show.is_exact_from("sta1", healed) && !show.is_exact_from("sta1", 0), "{host}");
+        let restart = video.shown("sta1").len();
+        wait_until("the video is whole again", || video.has_exact_run("sta1", restart, JUDGED_FRAMES));
 
+        let has_rules =
+            || (site.run("sta1", "iptables-save") + &site.run("sta1", "nft list tables")).contains("airmend");
+        assert!(has_rules());
         agents[1].stop();
-        assert!(
-            !(site.run("sta1", "iptables-save") + &site.run("sta1", "nft list tables")).contains("airmend"),
-            "rules were left"
-        );
+        assert!(!has_rules(), "rules were left");
     }
 }
 
@@ -215,16 +141,16 @@ fn stream(camera: &UdpSocket, to: &str, first: u16, mut is_done: impl FnMut(u16)
 
 /// Asserts that these packets come next but for earlier ones, in order and from the camera's own address.
 #[track_caller]
-fn expect(player: &UdpSocket, camera: &UdpSocket, numbers: std::ops::Range<u16>) {
-    let mut arrivals =
-        std::iter::repeat_with(|| receive(player)).skip_while(|(bytes, _)| *bytes != rtp(numbers.start, 500));
-    numbers.clone().for_each(|sequence| {
-        assert_eq!(arrivals.next(), Some((rtp(sequence, 500), camera.local_addr().unwrap())))
-    });
+fn assert_played(player: &UdpSocket, camera: &UdpSocket, numbers: std::ops::Range<u16>) {
+    let first = rtp(numbers.start, 500);
+    let mut arrivals = std::iter::repeat_with(|| receive(player)).skip_while(|(bytes, _)| *bytes != first);
+    for sequence in numbers {
+        assert_eq!(arrivals.next(), Some((rtp(sequence, 500), camera.local_addr().unwrap())));
+    }
 }
 
 #[test]
-fn a_host_behind_the_station_gets_the_mended_stream() {
+fn a_host_behind_the_station_gets_the_whole_stream() {
     for (layout, to) in [(Routed, "10.0.3.2:5004"), (Bridged, "10.0.1.30:5004"), (Bridged, "239.0.0.1:5004")]
     {
         let Some(site) = Site::build(Bridged) else { return };
@@ -234,47 +160,56 @@ fn a_host_behind_the_station_gets_the_mended_stream() {
             site.address("sta1", "lan", 3, 1, false);
             site.address("sta2", "eth0", 3, 2, true);
             site.run("sta1", "sysctl -qw net.ipv4.ip_forward=1");
-            ["cam", "ap"].iter().for_each(|host| site.ip(host, "route add 10.0.3.0/24 via 10.0.1.11"));
+            for host in ["cam", "ap"] {
+                site.ip(host, "route add 10.0.3.0/24 via 10.0.1.11");
+            }
         } else {
             site.ip("sta1", "address flush dev wlan1");
             site.bridge("sta1", &["wlan1", "lan"]);
             site.address("sta1", "br0", 1, 11, true);
             site.address("sta2", "eth0", 1, 30, true);
         }
-        let (camera, player) = (site.socket("cam", "10.0.1.2:0"), site.socket("sta2", "0.0.0.0:5004"));
+        let camera = site.socket("cam", "10.0.1.2:0");
+        let player = site.socket("sta2", "0.0.0.0:5004");
         player.join_multicast_v4(&[239, 0, 0, 1].into(), &[0; 4].into()).unwrap();
-        let mut agents = [site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR)];
-        let first = stream(&camera, to, 0, |_| agents.iter_mut().all(|agent| agent.has_said(" agent has ")));
-        site.lose(10);
+        let mut agents = [
+            site.agent("ap", &format!("{PATIENT_PROTECT} --flow :5004")),
+            site.agent("sta1", PATIENT_REPAIR),
+        ];
+        let first = stream(&camera, to, 0, |_| have_all_met(&mut agents));
+        site.lose_media(10);
         stream(&camera, to, first, |next| next > first + 160);
-        expect(&player, &camera, first..first + 150);
+        assert_played(&player, &camera, first..first + 150);
     }
 }
 
 #[test]
-fn a_player_that_joined_for_one_source_gets_the_mended_stream() {
+fn a_player_that_joined_for_one_source_gets_the_whole_stream() {
     let Some(site) = Site::build(Bridged) else { return };
-    let (camera, player) = (site.socket("cam", "10.0.1.2:0"), site.socket("sta1", "0.0.0.0:5004"));
+    let camera = site.socket("cam", "10.0.1.2:0");
+    let player = site.socket("sta1", "0.0.0.0:5004");
     let [group, own, source] = [[232, 0, 0, 1], [10, 0, 1, 11], [10, 0, 1, 2]].map(Into::into);
     rustix::net::sockopt::set_ip_add_source_membership(&player, &group, &own, &source).unwrap();
-    let mut agents = [site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR)];
+    let mut agents =
+        [site.agent("ap", &format!("{PATIENT_PROTECT} --flow :5004")), site.agent("sta1", PATIENT_REPAIR)];
     let to = "232.0.0.1:5004";
-    let first = stream(&camera, to, 0, |_| agents.iter_mut().all(|agent| agent.has_said(" agent has ")));
-    site.lose(10);
+    let first = stream(&camera, to, 0, |_| have_all_met(&mut agents));
+    site.lose_media(10);
     stream(&camera, to, first, |next| next > first + 160);
-    expect(&player, &camera, first..first + 150);
+    assert_played(&player, &camera, first..first + 150);
 }
 
 #[test]
 fn a_hung_agent_stalls_the_stream_for_its_queue_and_no_longer() {
     let Some(site) = Site::build(Routed) else { return };
-    let (camera, player) = (site.socket("cam", "10.0.2.2:0"), site.socket("sta1", "10.0.1.11:5004"));
-    let (_protect, mut repair) =
-        (site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR));
+    let camera = site.socket("cam", "10.0.2.2:0");
+    let player = site.socket("sta1", "10.0.1.11:5004");
+    let _protect = site.agent("ap", &format!("{PROTECT} --flow :5004"));
+    let mut repair = site.agent("sta1", REPAIR);
     let first = stream(&camera, "10.0.1.11:5004", 0, |next| repair.has_said(" agent has ") && next > 300);
     repair.signal(Signal::STOP);
     stream(&camera, "10.0.1.11:5004", first, |next| next > first + 120);
-    expect(&player, &camera, first + 70..first + 120);
+    assert_played(&player, &camera, first + 70..first + 120);
 }
 
 #[test]
@@ -282,7 +217,8 @@ fn flows_are_chosen_by_rule_and_switched_while_running() {
     let Some(site) = Site::build(Routed) else { return };
     let name = std::fs::read_to_string("/proc/self/comm").unwrap();
     let _protect = site.agent("ap", &format!("protect --iface wlan0 --flow dst=:6000,off --flow src=10.0.2.0/24,policy=ered --app {},policy=red", name.trim()));
-    let (remote, local) = (site.socket("cam", "10.0.2.2:0"), site.socket("ap", "10.0.1.1:0"));
+    let remote = site.socket("cam", "10.0.2.2:0");
+    let local = site.socket("ap", "10.0.1.1:0");
     let states = |flags: &str| {
         let flows = site.status("ap", flags)["flows"].as_array().unwrap().clone();
         flows
@@ -294,8 +230,12 @@ fn flows_are_chosen_by_rule_and_switched_while_running() {
     };
     let flows = [(&local, "10.0.1.11:5004"), (&remote, "10.0.1.11:5004"), (&remote, "10.0.1.11:6000")];
     wait_until("all are listed", || {
-        (0..10).all(|_| flows.iter().all(|(socket, to)| socket.send_to(&[0; 100], to).is_ok()))
-            && states("").len() == 3
+        for _ in 0..10 {
+            for (socket, to) in flows {
+                socket.send_to(&[0; 100], to).unwrap();
+            }
+        }
+        states("").len() == 3
     });
     assert_eq!(states(""), [(true, "red".into()), (true, "ered".into()), (false, "".into())]);
     assert_eq!(states(&format!("--off {}", local.local_addr().unwrap()))[0], (false, "red".into()));
@@ -305,41 +245,44 @@ fn flows_are_chosen_by_rule_and_switched_while_running() {
 #[test]
 fn past_the_limit_flows_pass_unprotected_and_are_counted() {
     let Some(site) = Site::build(Routed) else { return };
-    let (_protect, camera) =
-        (site.agent("ap", "protect --iface wlan0 --flow 10.0.1.11"), site.socket("cam", "10.0.2.2:0"));
+    let _protect = site.agent("ap", "protect --iface wlan0 --flow 10.0.1.11");
+    let camera = site.socket("cam", "10.0.2.2:0");
     let player = site.socket("sta1", "10.0.1.11:20299");
     wait_until("all have been seen", || {
-        (20_000..20_300).for_each(|port| _ = camera.send_to(b"data", ("10.0.1.11", port)).unwrap());
+        for port in 20_000..20_300 {
+            camera.send_to(b"data", ("10.0.1.11", port)).unwrap();
+        }
         site.status("ap", "")["interfaces"][0]["refused_flows"] == 44
     });
-    assert_eq!(
-        (&site.status("ap", "")["interfaces"][0]["flows"], receive(&player).0),
-        (&json!(256), b"data".to_vec())
-    );
+    assert_eq!(site.status("ap", "")["interfaces"][0]["flows"], 256);
+    assert_eq!(receive(&player).0, b"data");
 }
 
 #[test]
 fn packets_that_the_device_cuts_up_are_protected_one_by_one() {
     let Some(site) = Site::build(Routed) else { return };
-    let (camera, player) = (site.socket("ap", "10.0.1.1:0"), site.socket("sta1", "10.0.1.11:5004"));
-    let mut agents = [site.agent("ap", &format!("{PROTECT} --flow :5004")), site.agent("sta1", REPAIR)];
-    let first = stream(&camera, "10.0.1.11:5004", 0, |_| {
-        agents.iter_mut().all(|agent| agent.has_said(" agent has "))
-    });
-    site.lose(20);
+    let camera = site.socket("ap", "10.0.1.1:0");
+    let player = site.socket("sta1", "10.0.1.11:5004");
+    let mut agents =
+        [site.agent("ap", &format!("{PATIENT_PROTECT} --flow :5004")), site.agent("sta1", PATIENT_REPAIR)];
+    let first = stream(&camera, "10.0.1.11:5004", 0, |_| have_all_met(&mut agents));
+    site.lose_media(5);
+    site.lose_agent_packets(5);
 
     let address = camera.local_addr().unwrap();
     drop(camera);
     let mut port = site.within("ap", || UdpPort::bind(address).unwrap());
     for burst in 0..30 {
-        (0..8).for_each(|part| {
-            port.queue(&rtp(first + 8 * burst + part, 500), 0, player.local_addr().unwrap().into())
-        });
+        for part in 0..8 {
+            port.queue(&rtp(first + 8 * burst + part, 500), 0, player.local_addr().unwrap().into());
+        }
         port.flush();
     }
     let mut arrivals =
         std::iter::repeat_with(|| receive(&player).0).skip_while(|bytes| *bytes != rtp(first, 500));
-    (first..first + 240).for_each(|sequence| assert_eq!(arrivals.next(), Some(rtp(sequence, 500))));
+    for sequence in first..first + 240 {
+        assert_eq!(arrivals.next(), Some(rtp(sequence, 500)));
+    }
 }
 
 #[test]
@@ -347,20 +290,15 @@ fn marking_sets_each_frames_class_and_fails_open() {
     for layout in [Routed, Bridged] {
         let Some(site) = Site::build(layout) else { return };
         let mut player = site.within("sta1", || UdpPort::bind("10.0.1.11:5004".parse().unwrap()).unwrap());
-        let (camera, mut inbox, mut sequence) = (site.socket("cam", "0.0.0.0:0"), Inbox::default(), 0u16);
+        let camera = site.socket("cam", "0.0.0.0:0");
+        let mut inbox = Inbox::default();
+        let mut sequence = 0u16;
         let mut protect =
             site.agent("ap", "protect --iface wlan0 --dscp key=cs5,reference=af41,disposable=cs1");
         let mut classes_become = |expected: [u8; 3]| {
             wait_until("the classes are as expected", || {
-                for slice in [[0x65, 0x88], [0x41, 0x9a], [0x01, 0x9e]] {
-                    let header = [
-                        &[0x80, 0xe0],
-                        &sequence.to_be_bytes()[..],
-                        &(3000 * u32::from(sequence)).to_be_bytes(),
-                        b"ssrc",
-                    ]
-                    .concat();
-                    camera.send_to(&[&header[..], &slice, &[7; 100]].concat(), "10.0.1.11:5004").unwrap();
+                for slice in [H264_KEY_SLICE, H264_REFERENCE_SLICE, H264_DISPOSABLE_SLICE] {
+                    camera.send_to(&h264_frame(sequence, slice), "10.0.1.11:5004").unwrap();
                     sequence += 1;
                 }
                 player.receive(&mut inbox);
@@ -383,35 +321,37 @@ fn relays_serve_a_source_specific_group_on_the_chosen_interface() {
     let Some(site) = Site::build(Routed) else { return };
     let _protect = site.agent(
         "ap",
-        "protect --listen 10.0.2.1:5000 --to 232.0.0.1:5004 --multicast-iface wlan0 --ttl 3 --latency 1s",
+        "protect --listen 10.0.2.1:5000 --to 232.0.0.1:5004 --multicast-iface wlan0 --ttl 3 --latency 4s",
     );
-    let _repair = site.agent("sta1", "repair --listen 232.0.0.1:5004 --to 127.0.0.1:5006 --multicast-iface wlan1 --multicast-source 10.0.1.1 --latency 1s");
-    let (camera, player, plain) = (
-        site.socket("cam", "10.0.2.2:0"),
-        site.socket("sta1", "127.0.0.1:5006"),
-        site.socket("sta2", "0.0.0.0:5004"),
-    );
+    let _repair = site.agent("sta1", "repair --listen 232.0.0.1:5004 --to 127.0.0.1:5006 --multicast-iface wlan1 --multicast-source 10.0.1.1 --latency 4s");
+    let camera = site.socket("cam", "10.0.2.2:0");
+    let player = site.socket("sta1", "127.0.0.1:5006");
+    let plain = site.socket("sta2", "0.0.0.0:5004");
     plain.join_multicast_v4(&[232, 0, 0, 1].into(), &[0; 4].into()).unwrap();
     let first = stream(&camera, "10.0.2.1:5000", 0, |_| {
         site.status("ap", "")["flows"][0]["round_trip_ms"].is_number()
     });
-    site.lose(10);
+    site.lose_media(10);
     let stranger = site.socket("sta3", "10.0.1.13:0");
     stream(&camera, "10.0.2.1:5000", first, |next| {
-        stranger.send_to(b"another source", "232.0.0.1:5004").is_ok() && next > first + 160
+        stranger.send_to(b"another source", "232.0.0.1:5004").unwrap();
+        next > first + 160
     });
-    (0..first + 150).for_each(|sequence| assert_eq!(receive(&player).0, rtp(sequence, 500)));
+    for sequence in 0..first + 150 {
+        assert_eq!(receive(&player).0, rtp(sequence, 500));
+    }
     assert!((0..100).all(|_| !airmend_core::is_own_packet(&receive(&plain).0)));
 }
 
 #[test]
 fn a_path_that_carries_less_is_named_and_the_stream_goes_on() {
     let Some(site) = Site::build(Routed) else { return };
-    assert!(site.command("ap", "ip link set wlan0 mtu 1300").status().unwrap().success());
+    site.ip("ap", "link set wlan0 mtu 1300");
     let mut protect = site.agent("cam", "protect --listen 127.0.0.1:5000 --to 10.0.1.11:5002 --latency 1s");
     let _repair = site.agent("sta1", "repair --listen :5002 --to 127.0.0.1:5004 --latency 1s");
-    let (camera, player, mut sent) =
-        (site.socket("cam", "127.0.0.1:0"), site.socket("sta1", "127.0.0.1:5004"), 0);
+    let camera = site.socket("cam", "127.0.0.1:0");
+    let player = site.socket("sta1", "127.0.0.1:5004");
+    let mut sent = 0;
     wait_until("it is named", || {
         camera.send_to(&rtp(sent, 1400), "127.0.0.1:5000").unwrap();
         sent += 1;

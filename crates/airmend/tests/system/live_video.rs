@@ -4,8 +4,13 @@ use crate::harness::*;
 
 const FRAMES: usize = 120;
 
-/// The frames that the sender's clip decodes to, and those that the player decoded.
-fn watch(format: &str, policy: &str) -> [Vec<String>; 2] {
+/// The hashes of the frames that the sender's clip decodes to, and of those that the player decoded.
+struct Playback {
+    sent: Vec<String>,
+    shown: Vec<String>,
+}
+
+fn watch(format: &str, policy: &str) -> Playback {
     let folder = TempDir::new().unwrap();
     // Some frames more than are compared, which flush the player's own buffers.
     make_clip(folder.path(), "clip.ts", FRAMES + 30, "-c:v libx264 -preset veryfast -g 30 -bf 2 -b:v 1M");
@@ -28,7 +33,11 @@ fn watch(format: &str, policy: &str) -> [Vec<String>; 2] {
     player.wait_for_port(port);
 
     if format == "mpegts" {
-        open(&mut protect, entrance, &[&[0x47, 0x1f, 0xff, 0x10][..], &[0xff; 184]].concat());
+        send_filler_until_met(
+            &mut protect,
+            entrance,
+            &[&[0x47, 0x1f, 0xff, 0x10][..], &[0xff; 184]].concat(),
+        );
     }
     let output = if format == "rtp" {
         format!("-rtpflags skip_rtcp rtp://{entrance}")
@@ -36,7 +45,7 @@ fn watch(format: &str, policy: &str) -> [Vec<String>; 2] {
         format!("udp://{entrance}")
     };
     run_in(folder.path(), &format!("ffmpeg -v error -re -i clip.ts -c copy -f {format} {output}"));
-    [sent, frame_hashes(&player.finish())]
+    Playback { sent, shown: frame_hashes(&player.finish()) }
 }
 
 fn check(format: &str) {
@@ -47,11 +56,11 @@ fn check(format: &str) {
     let [fixed, default, none] = std::thread::scope(|scope| {
         policies.map(|policy| scope.spawn(move || watch(format, policy))).map(|run| run.join().unwrap())
     });
-    assert_eq!(fixed[0].len(), FRAMES);
-    assert_eq!(fixed[1], fixed[0]);
-    assert_eq!(default[1], default[0]);
-    let intact = none[1].iter().filter(|hash| none[0].contains(hash)).count();
-    assert!(none[1].len() > FRAMES / 4 && intact < FRAMES / 2, "{intact} of {}", none[1].len());
+    assert_eq!(fixed.sent.len(), FRAMES);
+    assert_eq!(fixed.shown, fixed.sent);
+    assert_eq!(default.shown, default.sent);
+    let intact = none.shown.iter().filter(|hash| none.sent.contains(hash)).count();
+    assert!(none.shown.len() > FRAMES / 4 && intact < FRAMES / 2, "{intact} of {}", none.shown.len());
 }
 
 #[test]
@@ -80,32 +89,37 @@ fn padded_mpeg_ts_arrives_byte_for_byte_through_bursts() {
         "most should be padding"
     );
 
-    let ((camera, _), (player, screen)) = (socket("127.0.0.1"), socket("127.0.0.1"));
+    let (camera, _) = socket("127.0.0.1");
+    let (player, screen) = socket("127.0.0.1");
     let (mut repair, exit) = relay("repair", "127.0.0.1", screen, "--latency 1s");
     let (_link, link) = relay("link", "127.0.0.1", exit, "--loss 15% --burst 4 --delay 2ms");
     let (mut protect, entrance) = relay("protect", "127.0.0.1", link, "--latency 1s");
-    open(&mut protect, entrance, b"opening");
-    let count = sent.len();
+    send_filler_until_met(&mut protect, entrance, b"filler");
+    let total = sent.len();
     let watcher = std::thread::spawn(move || {
         std::iter::repeat_with(|| receive(&player).0)
-            .filter(|bytes| bytes != b"opening")
-            .take(count)
+            .filter(|bytes| bytes != b"filler")
+            .take(total)
             .collect::<Vec<_>>()
     });
     for frame in sent.chunks(13) {
-        frame.iter().for_each(|datagram| _ = camera.send_to(datagram, entrance).unwrap());
+        for datagram in frame {
+            camera.send_to(datagram, entrance).unwrap();
+        }
         // The stream's own pace, not a wait for anything.
         std::thread::sleep(Duration::from_millis(33));
     }
     assert!(watcher.join().unwrap() == sent);
-    let counts = &parse(&repair.stop())["flows"][0]["counts"];
-    assert!(counts["mended"].as_u64() > Some(50), "{counts}");
+    let summary = parse(&repair.stop());
+    assert!(count(&summary, "mended") > 50, "{summary}");
 }
 
 /// Datagrams without numbers are protected from when the agents have met, so send filler until then.
-fn open(protect: &mut Process, entrance: std::net::SocketAddr, filler: &[u8]) {
-    let (camera, mut more) = (socket("127.0.0.1").0, 0..30);
+fn send_filler_until_met(protect: &mut Process, entrance: std::net::SocketAddr, filler: &[u8]) {
+    let camera = socket("127.0.0.1").0;
+    let mut more = 0..30;
     wait_until("the agents meet", || {
-        camera.send_to(filler, entrance).is_ok() && protect.has_said("answered") && more.next().is_none()
+        camera.send_to(filler, entrance).unwrap();
+        protect.has_said("answered") && more.next().is_none()
     });
 }

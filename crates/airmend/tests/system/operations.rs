@@ -1,57 +1,65 @@
 //! What an operator relies on: the configuration file, the status server, keys and floods.
 
 use std::fs;
+use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream, UdpSocket};
 
-use rustix::process::Signal;
-use serde_json::Value;
-use tempfile::TempDir;
-
 use crate::harness::*;
+
+/// A relay with its status server.
+struct Agent {
+    process: Process,
+    address: SocketAddr,
+    server: SocketAddr,
+}
+
+impl Agent {
+    fn start(role: &str, to: SocketAddr, flags: &str) -> Self {
+        let (mut process, address) =
+            relay(role, "127.0.0.1", to, &format!("--status 0 --latency 2s {flags}"));
+        let server = status_server(&mut process);
+        Self { process, address, server }
+    }
+
+    fn status(&self) -> Value {
+        get_status(self.server)
+    }
+
+    fn count(&self, key: &str) -> u64 {
+        count(&self.status(), key)
+    }
+}
 
 /// A camera, two agents and a player.
 struct Chain {
     camera: UdpSocket,
+    protect: Agent,
+    repair: Agent,
     player: UdpSocket,
-    agents: [Process; 2],
-    addresses: [SocketAddr; 2],
-    servers: [SocketAddr; 2],
     sent: u16,
 }
 
 impl Chain {
-    fn new(flags: [&str; 2]) -> Self {
-        let (player, to) = socket("127.0.0.1");
-        let (repair, far) =
-            relay("repair", "127.0.0.1", to, &format!("--status 0 --latency 2s {}", flags[1]));
-        let (protect, near) =
-            relay("protect", "127.0.0.1", far, &format!("--status 0 --latency 2s {}", flags[0]));
-        let mut agents = [protect, repair];
-        let servers = agents.each_mut().map(status_server);
-        Self { camera: socket("127.0.0.1").0, player, agents, addresses: [near, far], servers, sent: 0 }
+    fn new(protect_flags: &str, repair_flags: &str) -> Self {
+        let (camera, _) = socket("127.0.0.1");
+        let (player, screen) = socket("127.0.0.1");
+        let repair = Agent::start("repair", screen, repair_flags);
+        let protect = Agent::start("protect", repair.address, protect_flags);
+        Self { camera, protect, repair, player, sent: 0 }
     }
 
     fn pass_one(&mut self) {
-        self.camera.send_to(&rtp(self.sent, 1000), self.addresses[0]).unwrap();
+        self.camera.send_to(&rtp(self.sent, 1000), self.protect.address).unwrap();
         assert!(receive(&self.player).0 == rtp(self.sent, 1000), "at {}", self.sent);
         self.sent = self.sent.wrapping_add(1);
-    }
-
-    fn flow(&self, end: usize) -> Value {
-        get_status(self.servers[end])["flows"][0].take()
     }
 
     fn meet(&mut self) {
         wait_until("the agents have met", || {
             self.pass_one();
-            self.flow(0)["round_trip_ms"].is_number() && self.flow(1)["peers"] == 1
+            have_met(&self.protect.status(), &self.repair.status())
         });
     }
-}
-
-fn key_flags(folder: &TempDir, name: &str) -> String {
-    fs::write(folder.path().join(name), run("airmend keygen")).unwrap();
-    format!("--key-file {}", folder.path().join(name).display())
 }
 
 #[test]
@@ -99,9 +107,12 @@ fn check_names_the_line_and_the_cause() {
 
 #[test]
 fn a_reload_leaves_an_unchanged_flow_alone_and_a_bad_file_changes_nothing() {
-    let (folder, port) = (TempDir::new().unwrap(), free_ports(2));
-    let ([(steady, steady_to), (old, old_to), (new, new_to)], (camera, taken)) =
-        ([(); 3].map(|()| socket("127.0.0.1")), socket("127.0.0.1"));
+    let folder = TempDir::new().unwrap();
+    let port = free_ports(2);
+    let (steady, steady_to) = socket("127.0.0.1");
+    let (old, old_to) = socket("127.0.0.1");
+    let (new, new_to) = socket("127.0.0.1");
+    let (camera, taken) = socket("127.0.0.1");
     let agent =
         |port: u16, to: SocketAddr| format!("[[protect]]\nlisten = '127.0.0.1:{port}'\nto = '{to}'\n");
     let file = folder.path().join("a.toml");
@@ -132,15 +143,38 @@ fn a_reload_leaves_an_unchanged_flow_alone_and_a_bad_file_changes_nothing() {
 }
 
 #[test]
-fn the_status_server_only_reads_and_stalled_clients_delay_no_packet() {
-    let mut chain = Chain::new([""; 2]);
-    assert!(chain.servers[0].ip().is_loopback());
-    let _stalled = [(); 8].map(|()| TcpStream::connect(chain.servers[0]).unwrap());
-    chain.meet();
+fn stalled_clients_of_the_status_server_delay_no_packet_and_no_other_client() {
+    let mut chain = Chain::new("", "");
+    // The server drops a client after some seconds. So if all are still there at the end, nothing waited for them.
+    // A busy machine may lose them too, which costs only another try.
+    wait_until("a packet and a request have overtaken the stalled clients", || {
+        let stall = |()| {
+            let mut client = TcpStream::connect(chain.protect.server).unwrap();
+            client.set_read_timeout(Some(PATIENCE)).unwrap();
+            _ = client.write_all(b"GET /metrics HTTP/1.0\r\n");
+            client
+        };
+        let stalled = [(); 4].map(stall);
+        let is_answered = !get(chain.protect.server, "/metrics").is_empty();
+        chain.pass_one();
+        let is_still_served = |mut client: TcpStream| {
+            let mut response = String::new();
+            _ = client.write_all(b"\r\n");
+            _ = client.read_to_string(&mut response);
+            response.starts_with("HTTP/1.1 200")
+        };
+        is_answered && stalled.into_iter().all(is_still_served)
+    });
+}
+
+#[test]
+fn the_status_server_is_on_loopback_and_only_reads() {
+    let chain = Chain::new("", "");
+    assert!(chain.protect.server.ip().is_loopback());
     for (line, status) in
         [("POST /", "405"), ("GET /../etc/passwd", "404"), ("GET", "400"), ("HEAD /metrics", "200")]
     {
-        assert_eq!(&request(chain.servers[0], line).unwrap()[9..12], status);
+        assert_eq!(&request(chain.protect.server, line).unwrap()[9..12], status);
     }
 }
 
@@ -149,11 +183,12 @@ fn prometheus_scrapes_two_agents_and_accepts_the_metrics_and_the_rules() {
     if !have(&["prometheus", "promtool"]) {
         return;
     }
-    let (mut chain, folder) = (Chain::new([""; 2]), TempDir::new().unwrap());
+    let mut chain = Chain::new("", "");
+    let folder = TempDir::new().unwrap();
     chain.meet();
     let fleet = concat!(env!("CARGO_MANIFEST_DIR"), "/../../fleet");
     run_in(fleet.as_ref(), "promtool test rules alerts-test.yml");
-    for server in chain.servers {
+    for server in [chain.protect.server, chain.repair.server] {
         fs::write(folder.path().join("metrics"), get(server, "/metrics")).unwrap();
         let output = command("promtool check metrics")
             .stdin(fs::File::open(folder.path().join("metrics")).unwrap())
@@ -170,7 +205,7 @@ fn prometheus_scrapes_two_agents_and_accepts_the_metrics_and_the_rules() {
     }
     fs::write(
         folder.path().join("agents.yml"),
-        format!("- targets: ['{}', '{}']", chain.servers[0], chain.servers[1]),
+        format!("- targets: ['{}', '{}']", chain.protect.server, chain.repair.server),
     )
     .unwrap();
     let mut line = command(
@@ -192,76 +227,81 @@ fn the_live_page_shows_the_flow_in_chromium() {
     if !have(&["chromium"]) {
         return;
     }
-    let (mut chain, folder) = (Chain::new([""; 2]), TempDir::new().unwrap());
+    let mut chain = Chain::new("", "");
+    let folder = TempDir::new().unwrap();
     chain.meet();
     let flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --user-data-dir=profile --dump-dom";
-    let page = run_in(folder.path(), &format!("chromium {flags} http://{}/", chain.servers[1]));
+    let page = run_in(folder.path(), &format!("chromium {flags} http://{}/", chain.repair.server));
     assert!(
-        page.contains(&chain.addresses[1].to_string()) && page.contains("<b>0%</b> stayed lost"),
+        page.contains(&chain.repair.address.to_string()) && page.contains("<b>0%</b> stayed lost"),
         "{page}"
     );
-    assert!(page.matches("<polyline").count() == 4 && !page.contains("src=") && !page.contains("href="));
+    assert!(page.matches("<polyline").count() == 4);
+    assert!(!page.contains("src=") && !page.contains("href="), "the page must load nothing else");
 }
 
 #[test]
-fn a_key_mismatch_is_named_at_both_ends_while_sources_flow() {
+fn a_key_mismatch_is_named_at_both_ends_while_media_flows() {
     let folder = TempDir::new().unwrap();
-    let (one, other) = (key_flags(&folder, "one"), key_flags(&folder, "other"));
-    for flags in [[&one[..], &other], [&one, ""], ["", &one]] {
-        let mut chain = Chain::new(flags);
+    let one = key_flag(&folder, "one");
+    let other = key_flag(&folder, "other");
+    for (protect_key, repair_key) in [(&one[..], &other[..]), (&one, ""), ("", &one)] {
+        let mut chain = Chain::new(protect_key, repair_key);
         wait_until("both name it", || {
             chain.pass_one();
-            chain.agents.iter_mut().all(|agent| agent.has_said("keys do not match"))
+            [&mut chain.protect, &mut chain.repair]
+                .iter_mut()
+                .all(|agent| agent.process.has_said("keys do not match"))
         });
-        assert!(
-            [0, 1].iter().all(|&end| chain.flow(end)["reason"].as_str().unwrap().contains("another key"))
-        );
+        for agent in [&chain.protect, &chain.repair] {
+            let status = agent.status();
+            assert!(status["flows"][0]["reason"].as_str().unwrap().contains("another key"), "{status}");
+        }
     }
 }
 
 #[test]
 fn a_keyed_relay_refuses_strangers_and_follows_its_agent_through_a_restart_or_a_change_of_key() {
     let folder = TempDir::new().unwrap();
-    let (one, other) = (key_flags(&folder, "one"), key_flags(&folder, "other"));
+    let one = key_flag(&folder, "one");
+    let other = key_flag(&folder, "other");
     let beside = format!("--repair-port {}", free_ports(1));
     for (later_key, port) in [(&one[..], ""), (&other, ""), ("", ""), (&one, &beside), (&other, &beside)] {
-        let mut chain = Chain::new([&format!("{one} {port}")[..]; 2]);
+        let flags = format!("{one} {port}");
+        let mut chain = Chain::new(&flags, &flags);
         chain.meet();
-        chain.player.set_nonblocking(true).unwrap();
-        let (player, mut buffer) = (chain.player.try_clone().unwrap(), [0; 2000]);
-        let mut has_played = |wanted: &[u8]| {
-            std::iter::from_fn(|| player.recv(&mut buffer).ok().map(|len| buffer[..len].starts_with(wanted)))
-                .any(|is_it| is_it)
-        };
         wait_until("a stranger is refused", || {
-            chain.camera.send_to(&rtp(chain.sent, 100), chain.addresses[0]).unwrap();
-            chain.camera.send_to(b"stranger", chain.addresses[1]).unwrap();
+            chain.camera.send_to(&rtp(chain.sent, 100), chain.protect.address).unwrap();
+            chain.camera.send_to(b"stranger", chain.repair.address).unwrap();
             chain.sent += 1;
-            chain.flow(1)["counts"]["strays"] != 0
+            chain.repair.count("strays") > 0
         });
-        chain.agents[0].stop();
+        chain.protect.process.stop();
         let (_successor, near) =
-            relay("protect", "127.0.0.1", chain.addresses[1], &format!("{later_key} {port}"));
-        let mut counts = 0..;
-        wait_until(&format!("small sources flow again, with '{later_key} {port}'"), || {
-            chain.camera.send_to(format!("again {}", counts.next().unwrap()).as_bytes(), near).unwrap();
-            has_played(b"again")
+            relay("protect", "127.0.0.1", chain.repair.address, &format!("{later_key} {port}"));
+        let mut sent = 0;
+        wait_until(&format!("small packets flow again, with '{later_key} {port}'"), || {
+            sent += 1;
+            chain.camera.send_to(format!("again {sent}").as_bytes(), near).unwrap();
+            receive_pending(&chain.player).iter().any(|(bytes, _)| bytes.starts_with(b"again"))
         });
     }
 }
 
 #[test]
 fn a_burst_that_overruns_the_socket_is_counted_apart_and_named() {
-    let mut chain = Chain::new([""; 2]);
+    let mut chain = Chain::new("", "");
     chain.meet();
-    chain.agents[0].signal(Signal::STOP);
-    (0..1000).for_each(|_| _ = chain.camera.send_to(&[0; 60_000], chain.addresses[0]).unwrap());
-    chain.agents[0].signal(Signal::CONT);
+    chain.protect.process.signal(Signal::STOP);
+    for _ in 0..1000 {
+        chain.camera.send_to(&[0; 60_000], chain.protect.address).unwrap();
+    }
+    chain.protect.process.signal(Signal::CONT);
     wait_until("it is named", || {
-        chain.camera.send_to(b"more", chain.addresses[0]).unwrap();
-        chain.agents[0].has_said("overran our socket buffer")
+        chain.camera.send_to(b"more", chain.protect.address).unwrap();
+        chain.protect.process.has_said("overran our socket buffer")
     });
-    wait_until("it is counted", || chain.flow(0)["counts"]["overruns"].as_u64() > Some(100));
+    wait_until("it is counted", || chain.protect.count("overruns") > 100);
 }
 
 #[test]
@@ -269,8 +309,9 @@ fn a_step_of_the_wall_clock_changes_nothing() {
     if !have(&["faketime"]) {
         return;
     }
-    let (folder, (player, to), camera) =
-        (TempDir::new().unwrap(), socket("127.0.0.1"), socket("127.0.0.1").0);
+    let folder = TempDir::new().unwrap();
+    let (player, to) = socket("127.0.0.1");
+    let camera = socket("127.0.0.1").0;
     let clock = folder.path().join("clock");
     fs::write(&clock, "+0").unwrap();
     let library = run("faketime -f +0 printenv LD_PRELOAD");
@@ -278,16 +319,19 @@ fn a_step_of_the_wall_clock_changes_nothing() {
     line.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", &clock);
     line.envs([("FAKETIME_NO_CACHE", "1"), ("FAKETIME_DONT_FAKE_MONOTONIC", "1")]);
     let mut agent = Process::start(line);
-    let address: SocketAddr =
-        agent.wait_for(" -> ").split_whitespace().find_map(|word| word.parse().ok()).unwrap();
+    let address = agent.relay_address();
     // Each run ends behind a gap, and comes out only if the deadline still holds.
     for (step, first) in [("-1y", 0), ("+1y", 20)] {
         let sequences = || (first..first + 20).filter(|sequence| sequence % 20 != 15);
-        sequences().for_each(|sequence| _ = camera.send_to(&rtp(sequence, 100), address).unwrap());
+        for sequence in sequences() {
+            camera.send_to(&rtp(sequence, 100), address).unwrap();
+        }
         fs::write(&clock, step).unwrap();
-        sequences().for_each(|sequence| assert_eq!(receive(&player).0, rtp(sequence, 100)));
+        for sequence in sequences() {
+            assert_eq!(receive(&player).0, rtp(sequence, 100));
+        }
     }
-    assert!(parse(&agent.stop())["uptime_seconds"].as_f64() < Some(1000.0));
+    assert!(number(&parse(&agent.stop())["uptime_seconds"]) < 1000.0);
 }
 
 fn resident_kib(agent: &Process) -> u64 {
@@ -305,8 +349,9 @@ fn resident_kib(agent: &Process) -> u64 {
 #[test]
 fn a_flood_of_junk_and_forgeries_leaves_a_keyed_stream_whole() {
     let folder = TempDir::new().unwrap();
-    let (key, other) = (key_flags(&folder, "key"), key_flags(&folder, "other"));
-    // The forgeries are real repair and reports, from agents with no key or another one.
+    let key = key_flag(&folder, "key");
+    let other = key_flag(&folder, "other");
+    // The forgeries are real FEC packets and reports, from agents with no key or another one.
     let (stranger, stranger_address) = socket("127.0.0.1");
     let mut flood = vec![b"junk".to_vec(), rtp(9, 1000), vec![0x80; 1400]];
     for (role, flags) in [
@@ -316,37 +361,36 @@ fn a_flood_of_junk_and_forgeries_leaves_a_keyed_stream_whole() {
         ("repair", &other),
     ] {
         let (_agent, address) = relay(role, "127.0.0.1", stranger_address, flags);
-        (0..20).for_each(|sequence| _ = stranger.send_to(&rtp(sequence, 1000), address).unwrap());
+        for sequence in 0..20 {
+            stranger.send_to(&rtp(sequence, 1000), address).unwrap();
+        }
         flood.extend(
             std::iter::repeat_with(|| receive(&stranger).0)
                 .filter(|bytes| airmend_core::is_own_packet(bytes))
                 .take(1),
         );
     }
-    let mut chain = Chain::new([&key; 2]);
+    let mut chain = Chain::new(&key, &key);
     chain.meet();
-    let reports_port =
-        udp_ports(&chain.agents[0]).into_iter().find(|&port| port != chain.addresses[0].port()).unwrap();
-    let before = chain.agents.each_ref().map(resident_kib);
+    let reports_port = udp_ports(&chain.protect.process)
+        .into_iter()
+        .find(|&port| port != chain.protect.address.port())
+        .unwrap();
+    let before = [&chain.protect, &chain.repair].map(|agent| resident_kib(&agent.process));
     let mut forgeries = flood.iter().cycle();
     for _ in 0..5000 {
         for forgery in forgeries.by_ref().take(10) {
-            [chain.addresses[1].port(), reports_port]
-                .into_iter()
-                .for_each(|port| _ = stranger.send_to(forgery, ("127.0.0.1", port)).unwrap());
+            for port in [chain.repair.address.port(), reports_port] {
+                stranger.send_to(forgery, ("127.0.0.1", port)).unwrap();
+            }
         }
         chain.pass_one();
     }
-    for (end, before) in before.into_iter().enumerate() {
-        wait_until("the forgeries are counted", || {
-            chain.flow(end)["counts"]["wrong_key"].as_u64() > Some(5000)
-        });
+    for (agent, before) in [&chain.protect, &chain.repair].into_iter().zip(before) {
+        wait_until("the forgeries are counted", || agent.count("wrong_key") > 5000);
         // The history of a stream this fast is the most of it. The flood itself is 25 MB.
-        assert!(
-            resident_kib(&chain.agents[end]) < before + 16_000,
-            "from {before} to {} KiB",
-            resident_kib(&chain.agents[end])
-        );
+        let after = resident_kib(&agent.process);
+        assert!(after < before + 16_000, "from {before} to {after} KiB");
     }
 }
 

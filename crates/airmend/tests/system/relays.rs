@@ -1,14 +1,16 @@
 //! Addresses and sockets.
 
+use std::net::{SocketAddr, UdpSocket};
+
 use airmend_net::{Event, Inbox, Poller, UdpPort};
 
 use crate::harness::*;
 
 /// Sends numbered packets, each once the one before has come through, until `is_done`.
 fn stream(
-    camera: &std::net::UdpSocket,
-    to: std::net::SocketAddr,
-    player: &std::net::UdpSocket,
+    camera: &UdpSocket,
+    to: SocketAddr,
+    player: &UdpSocket,
     first: u16,
     mut is_done: impl FnMut() -> bool,
 ) -> u16 {
@@ -27,7 +29,8 @@ fn any_mix_of_families_and_names_carries_the_stream_and_its_replies() {
     for [near, middle, far] in
         [["127.0.0.1"; 3], ["[::1]"; 3], ["127.0.0.1", "[::1]", "127.0.0.1"], ["[::1]", "localhost", "[::1]"]]
     {
-        let ((camera, _), (player, screen)) = (socket(near), socket(far));
+        let (camera, _) = socket(near);
+        let (player, screen) = socket(far);
         let (mut repair, exit) = relay("repair", middle, screen, "");
         let (mut protect, entrance) = relay("protect", near, format!("{middle}:{}", exit.port()), "");
         let sent = stream(&camera, entrance, &player, 0, || repair.has_said("has been heard"));
@@ -41,8 +44,9 @@ fn any_mix_of_families_and_names_carries_the_stream_and_its_replies() {
 }
 
 #[test]
-fn a_plain_player_gets_exactly_the_sources_of_every_size() {
-    let ((camera, _), (player, screen)) = (socket("127.0.0.1"), socket("127.0.0.1"));
+fn a_plain_player_gets_exactly_the_media_packets_of_every_size() {
+    let (camera, _) = socket("127.0.0.1");
+    let (player, screen) = socket("127.0.0.1");
     let (_protect, entrance) = relay("protect", "", screen, "");
     for len in [0, 1, 12, 1472, 1473, 9001, 65_507, 0].into_iter().cycle().take(80) {
         camera.send_to(&vec![len as u8; len], ("127.0.0.1", entrance.port())).unwrap();
@@ -52,78 +56,87 @@ fn a_plain_player_gets_exactly_the_sources_of_every_size() {
 
 #[test]
 fn reports_follow_a_source_port_that_changes() {
-    let ((old, _), (new, _), (player, screen)) =
-        (socket("127.0.0.1"), socket("127.0.0.1"), socket("127.0.0.1"));
+    let (old, _) = socket("127.0.0.1");
+    let (new, _) = socket("127.0.0.1");
+    let (player, screen) = socket("127.0.0.1");
     let (mut repair, exit) = relay("repair", "127.0.0.1", screen, "");
     let mut sequence = 0;
     for nat in [old, new] {
         nat.set_nonblocking(true).unwrap();
         sequence = stream(&nat, exit, &player, sequence, || nat.recv(&mut [0; 200]).is_ok());
     }
-    let counts = &parse(&repair.stop())["flows"][0]["counts"];
-    assert_eq!((&counts["delivered"], &counts["lost"]), (&json!(sequence), &json!(0)));
+    let summary = parse(&repair.stop());
+    assert_eq!(count(&summary, "delivered"), u64::from(sequence));
+    assert_eq!(count(&summary, "lost"), 0);
 }
 
 #[test]
-fn a_next_hop_that_is_not_listening_yet_is_counted_and_kept() {
-    let (port, (camera, _)) = (free_ports(1), socket("127.0.0.1"));
-    let (mut protect, entrance) = relay("protect", "127.0.0.1", format!("127.0.0.1:{port}"), "");
-    (0..50).for_each(|sequence| _ = camera.send_to(&rtp(sequence, 10), entrance));
-    protect.wait_for("not listening");
-    let player = std::net::UdpSocket::bind(("127.0.0.1", port)).unwrap();
-    player.set_read_timeout(Some(PATIENCE)).unwrap();
+fn a_next_hop_that_is_not_listening_yet_is_counted_named_once_and_kept() {
+    let (camera, _) = socket("127.0.0.1");
+    let (player, screen) = socket_not_listening();
+    let (mut protect, entrance) = relay("protect", "127.0.0.1", screen, "--status 0");
+    let server = status_server(&mut protect);
+    // Each round waits for a new refusal, so that the agent has several occasions to speak.
+    for _ in 0..3 {
+        let before = count(&get_status(server), "refused");
+        wait_until("another refusal is counted", || {
+            camera.send_to(b"too early", entrance).unwrap();
+            count(&get_status(server), "refused") > before
+        });
+    }
+    start_listening(&player);
     camera.send_to(b"at last", entrance).unwrap();
     while receive(&player).0 != b"at last" {}
-    assert!(parse(&protect.stop())["flows"][0]["counts"]["refused"].as_u64() > Some(0));
-    assert!(
-        !protect.has_said("nothing more")
-            && protect.log.iter().filter(|line| line.contains("not listening")).count() == 1
-    );
+    protect.stop();
+    assert_eq!(protect.times_said("not listening"), 1, "{:#?}", protect.log);
 }
 
 #[test]
 fn the_dscp_mark_reaches_the_player_in_both_families() {
     for host in ["127.0.0.1", "[::1]"] {
-        let [mut camera, mut player] =
-            [(); 2].map(|()| UdpPort::bind(format!("{host}:0").parse().unwrap()).unwrap());
+        let bind = || UdpPort::bind(format!("{host}:0").parse().unwrap()).unwrap();
+        let mut camera = bind();
+        let mut player = bind();
         let (_repair, exit) = relay("repair", host, player.address(), "");
         let (_protect, entrance) = relay("protect", host, exit, "");
         camera.queue(&rtp(0, 100), 0x88, entrance.into());
         camera.flush();
-        let (mut poller, mut inbox, mut events) = (Poller::new().unwrap(), Inbox::default(), Vec::new());
+        let mut poller = Poller::new().unwrap();
+        let mut inbox = Inbox::default();
+        let mut events = Vec::new();
         poller.watch(&player, 0).unwrap();
         poller.wait(Some(Instant::now() + PATIENCE), &mut events).unwrap();
         player.receive(&mut inbox);
-        assert_eq!(
-            (events, inbox.iter().map(|received| received.class).collect()),
-            (vec![Event::Ready(0)], vec![0x88])
-        );
+        assert_eq!(events, [Event::Ready(0)]);
+        assert_eq!(inbox.iter().map(|received| received.class).collect::<Vec<_>>(), [0x88]);
     }
 }
 
 #[test]
-fn a_repair_port_keeps_our_packets_off_the_stream() {
-    let (port, (camera, _), (player, screen)) = (free_ports(1), socket("127.0.0.1"), socket("127.0.0.1"));
+fn a_repair_port_keeps_agent_packets_off_the_stream() {
+    let port = free_ports(1);
+    let (camera, _) = socket("127.0.0.1");
+    let (player, screen) = socket("127.0.0.1");
     let flags = format!("--repair-port {port} --policy sfec");
     let (mut plain, entrance) = relay("protect", "127.0.0.1", screen, &format!("{flags} --assume-loss 10%"));
     let mut more = 0..40;
     stream(&camera, entrance, &player, 0, || more.next().is_none());
-    assert!(parse(&plain.stop())["flows"][0]["counts"]["repair_symbols"].as_u64() > Some(0));
+    assert!(count(&parse(&plain.stop()), "repair_symbols") > 0);
 
     let (mut repair, exit) = relay("repair", "127.0.0.1", screen, &flags);
     let (mut protect, entrance) = relay("protect", "127.0.0.1", exit, &flags);
     let mut more = 0..40;
     stream(&camera, entrance, &player, 0, || protect.has_said("answered") && more.next().is_none());
-    assert!(parse(&repair.stop())["flows"][0]["counts"]["repair_packets"].as_u64() > Some(0));
+    assert!(count(&parse(&repair.stop()), "repair_packets") > 0);
 }
 
 #[test]
 fn what_is_held_at_exit_is_delivered_and_summed_up() {
-    let ((camera, _), (player, screen)) = (socket("127.0.0.1"), socket("127.0.0.1"));
+    let (camera, _) = socket("127.0.0.1");
+    let (player, screen) = socket("127.0.0.1");
     let mut repair =
         Process::start(command(&format!("airmend repair --listen 127.0.0.1:0 --to {screen} --latency 5s")));
-    let exit: std::net::SocketAddr =
-        repair.wait_for("repairing").split_whitespace().find_map(|word| word.parse().ok()).unwrap();
+    let exit = repair.relay_address();
     for datagram in [rtp(0, 9), rtp(1, 9), rtp(3, 9), b"read".to_vec()] {
         camera.send_to(&datagram, exit).unwrap();
     }
@@ -137,8 +150,9 @@ fn what_is_held_at_exit_is_delivered_and_summed_up() {
 }
 
 #[test]
-fn another_wire_version_is_named_while_sources_flow() {
-    let ((camera, _), (player, screen)) = (socket("127.0.0.1"), socket("127.0.0.1"));
+fn another_wire_version_is_named_while_media_flows() {
+    let (camera, _) = socket("127.0.0.1");
+    let (player, screen) = socket("127.0.0.1");
     let (mut repair, exit) = relay("repair", "127.0.0.1", screen, "");
     camera.send_to(b"\x0aair\x09 from the future", exit).unwrap();
     stream(&camera, exit, &player, 0, || repair.has_said("wire version 9 and this one 1"));

@@ -2,14 +2,13 @@
 
 use std::fs;
 
-use serde_json::{Value, json};
-use tempfile::TempDir;
-
 use crate::harness::*;
 
 fn folder(files: &[(&str, &str)]) -> TempDir {
     let folder = TempDir::new().unwrap();
-    files.iter().for_each(|(name, text)| fs::write(folder.path().join(name), text).unwrap());
+    for (name, text) in files {
+        fs::write(folder.path().join(name), text).unwrap();
+    }
     folder
 }
 
@@ -34,7 +33,8 @@ fn every_policy_runs_and_helps() {
         "airmend sim --json --loss 0.5 --attempts 4 --gop IBBPBBPBB --latency 1s --max-overhead 500% --policy none,{}",
         names.join(",")
     )));
-    assert_eq!((&rows[0]["byte_overhead"], &rows[0]["psnr_db"]), (&json!(0.0), &Value::Null));
+    assert_eq!(rows[0]["byte_overhead"], 0.0);
+    assert_eq!(rows[0].get("psnr_db"), Some(&Value::Null));
     for row in &rows.as_array().unwrap()[1..] {
         assert!(figure(row, "residual_loss") < figure(&rows[0], "residual_loss"), "{row}");
     }
@@ -62,16 +62,16 @@ fn lins_three_loads_give_his_queues_and_repair() {
     let loads: Vec<_> =
         rows.as_array().unwrap().iter().filter(|row| row["paper"]["mean_queue"].is_number()).collect();
     assert_eq!(loads.len(), 3);
-    for (row, (key, error)) in
-        loads.iter().flat_map(|row| [(row, ("mean_queue", 2.5)), (row, ("repair_per_block", 0.9))])
-    {
-        assert!((figure(row, key) - figure(&row["paper"], key)).abs() < error, "{key}: {row}");
+    for row in loads {
+        for (key, error) in [("mean_queue", 2.5), ("repair_per_block", 0.9)] {
+            assert!((figure(row, key) - figure(&row["paper"], key)).abs() < error, "{key}: {row}");
+        }
     }
 }
 
 #[test]
 fn it_agrees_with_real_agents_through_link() {
-    let flags = "--json --loss 20% --policy sfec --seconds 8";
+    let flags = "--json --loss 20% --policy sfec --seconds 8 --latency 1s";
     let real = parse(&run(&format!("airmend demo {flags}")));
     let simulated = parse(&run(&format!("airmend sim {} --no-counters", flags.replace("sfec", "none,sfec"))));
     for (row, key, error) in
@@ -124,9 +124,9 @@ fn measured_loss_and_capacity_are_replayed() {
     };
     let files = folder(&[("slow.txt", "seconds;Mbit/s\n0;0,5\n1;0,5\n")]);
     fs::create_dir(files.path().join("room")).unwrap();
-    [("room/a", log(10)), ("room/b", log(5))]
-        .iter()
-        .for_each(|(name, text)| fs::write(files.path().join(name), text).unwrap());
+    for (name, text) in [("room/a", log(10)), ("room/b", log(5))] {
+        fs::write(files.path().join(name), text).unwrap();
+    }
     let lost = |flags: &str| {
         figure(
             &parse(&run_in(
@@ -171,7 +171,10 @@ fn a_swept_condition_is_a_range_and_no_frames_have_no_delay() {
     let text = run("airmend sim --policy none --seconds 1 --sweep latency=50ms,100ms,200ms");
     assert!(text.contains("latency 50ms to 200ms,"), "{text}");
     let rows = parse(&run("airmend sim --json --policy none --seconds 1 --sweep bit-errors=0,0.5"));
-    assert!(figure(&rows[0], "frame_delay_ms") > 0.0 && rows[1]["frame_delay_ms"].is_null(), "{rows}");
+    assert!(
+        figure(&rows[0], "frame_delay_ms") > 0.0 && rows[1].get("frame_delay_ms") == Some(&Value::Null),
+        "{rows}"
+    );
 }
 
 #[test]

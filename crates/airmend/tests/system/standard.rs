@@ -11,13 +11,31 @@ const LOST: [usize; 5] = [6, 7, 8, 9, 16];
 const PAYLOADER: &str = "videotestsrc num-buffers=12 pattern=snow ! video/x-raw,width=80,height=60,format=RGB ! \
                          rtpvrawpay pt=100 mtu=1200 seqnum-offset=65480";
 
-/// Listens on a stream's port and the two above it.
-struct Ears {
-    port: u16,
-    sockets: [UdpSocket; 3],
+/// The packets of a stream and of its parity. ulpfec's come to the port of the columns.
+struct Recording {
+    media: Vec<Vec<u8>>,
+    columns: Vec<Vec<u8>>,
+    rows: Vec<Vec<u8>>,
 }
 
-impl Ears {
+impl Recording {
+    /// Keeps the first four matrices of 5 by 5.
+    fn keep_four_matrices(&mut self) {
+        self.media.truncate(100);
+        self.columns.truncate(20);
+        self.rows.truncate(20);
+    }
+}
+
+/// Listens on a stream's port and on those of its parity.
+struct Recorder {
+    port: u16,
+    media: UdpSocket,
+    columns: UdpSocket,
+    rows: UdpSocket,
+}
+
+impl Recorder {
     fn open() -> Self {
         let port = free_ports(5);
         let bind = |offset| {
@@ -26,71 +44,72 @@ impl Ears {
             rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 4 << 20).unwrap();
             socket
         };
-        Self { port, sockets: [0, 2, 4].map(bind) }
+        Self { port, media: bind(0), columns: bind(2), rows: bind(4) }
     }
 
-    /// The media, the columns and the rows that come while `send` runs.
-    fn record(&self, send: impl FnOnce()) -> [Vec<Vec<u8>>; 3] {
+    /// What comes while `send` runs.
+    fn record(&self, send: impl FnOnce()) -> Recording {
+        let sockets = [&self.media, &self.columns, &self.rows];
         std::thread::scope(|scope| {
-            let read = |socket| {
+            let readers = sockets.map(|socket| {
                 scope.spawn(move || {
                     std::iter::repeat_with(|| receive(socket).0).take_while(|bytes| bytes != b"end").collect()
                 })
-            };
-            let readers = self.sockets.each_ref().map(read);
+            });
             send();
-            self.sockets
-                .iter()
-                .for_each(|socket| _ = socket.send_to(b"end", socket.local_addr().unwrap()).unwrap());
-            readers.map(|reader| reader.join().unwrap())
+            for socket in sockets {
+                socket.send_to(b"end", socket.local_addr().unwrap()).unwrap();
+            }
+            let [media, columns, rows] = readers.map(|reader| reader.join().unwrap());
+            Recording { media, columns, rows }
         })
     }
 }
 
-fn sequence(packet: &[u8]) -> u16 {
-    u16::from_be_bytes([packet[2], packet[3]])
-}
-
-/// What `protect` makes of these sources.
-fn protect(flags: &str, sources: &[Vec<u8>]) -> ([Vec<Vec<u8>>; 3], Process) {
-    let ears = Ears::open();
-    let (mut agent, address) = relay("protect", "127.0.0.1", format!("127.0.0.1:{}", ears.port), flags);
+/// What `protect` makes of these media packets.
+fn protect(flags: &str, media: &[Vec<u8>]) -> (Recording, Process) {
+    let recorder = Recorder::open();
+    let (mut agent, address) = relay("protect", "127.0.0.1", format!("127.0.0.1:{}", recorder.port), flags);
     let camera = socket("127.0.0.1").0;
-    for source in sources {
-        camera.send_to(source, address).unwrap();
-        assert_eq!(&receive(&ears.sockets[0]).0, source);
+    for packet in media {
+        camera.send_to(packet, address).unwrap();
+        assert_eq!(&receive(&recorder.media).0, packet);
     }
-    let [_, columns, rows] = ears.record(|| _ = agent.stop());
-    ([sources.to_vec(), columns, rows], agent)
+    let parity = recorder.record(|| _ = agent.stop());
+    (Recording { media: media.to_vec(), ..parity }, agent)
 }
 
 /// Plays a recording to `port` without the lost packets, and returns what the player gets.
 fn replay(
-    [media, columns, rows]: &[Vec<Vec<u8>>; 3],
+    recording: &Recording,
     port: u16,
     is_lost: impl Fn(usize) -> bool,
     player: &UdpSocket,
 ) -> Vec<Vec<u8>> {
     let link = socket("127.0.0.1").0;
-    let arriving =
-        media.iter().enumerate().filter(|(index, _)| !is_lost(*index)).map(|(_, packet)| (0, packet));
-    for (offset, packet) in
-        arriving.chain(columns.iter().map(|packet| (2, packet))).chain(rows.iter().map(|packet| (4, packet)))
-    {
-        link.send_to(packet, ("127.0.0.1", port + offset)).unwrap();
+    for (index, packet) in recording.media.iter().enumerate() {
+        if !is_lost(index) {
+            link.send_to(packet, ("127.0.0.1", port)).unwrap();
+        }
     }
-    media.iter().map(|_| receive(player).0).collect()
+    for (offset, parity) in [(2, &recording.columns), (4, &recording.rows)] {
+        for packet in parity {
+            link.send_to(packet, ("127.0.0.1", port + offset)).unwrap();
+        }
+    }
+    recording.media.iter().map(|_| receive(player).0).collect()
 }
 
-fn repair_mends(flags: &str, recording: &[Vec<Vec<u8>>; 3], is_lost: impl Fn(usize) -> bool) {
-    let (port, (player, to)) = (free_ports(5), socket("127.0.0.1"));
+fn assert_repair_recovers(flags: &str, recording: &Recording, is_lost: impl Fn(usize) -> bool) {
+    let port = free_ports(5);
+    let (player, to) = socket("127.0.0.1");
     let mut agent = Process::start(command(&format!(
         "airmend repair --json --listen 127.0.0.1:{port} --to {to} --latency 5s {flags}"
     )));
     agent.wait_for(" -> ");
-    assert!(replay(recording, port, &is_lost, &player) == recording[0]);
-    let mended = parse(&agent.stop())["flows"][0]["counts"]["mended"].as_u64().unwrap();
-    assert!(mended as usize >= (0..recording[0].len()).filter(|&index| is_lost(index)).count());
+    assert!(replay(recording, port, &is_lost, &player) == recording.media);
+    let lost = (0..recording.media.len()).filter(|&index| is_lost(index)).count();
+    assert!(count(&parse(&agent.stop()), "mended") >= lost as u64);
 }
 
 fn in_three_matrices(index: usize) -> bool {
@@ -98,12 +117,12 @@ fn in_three_matrices(index: usize) -> bool {
 }
 
 #[test]
-fn gstreamer_mends_from_our_st2022_and_gives_what_it_rebuilds_ssrc_0() {
+fn gstreamer_recovers_from_our_st2022_and_gives_what_it_recovers_ssrc_0() {
     if !have(&["gst-launch-1.0"]) {
         return;
     }
     for ssrc in [[0; 4], *b"ssrc"] {
-        let source = |index: u16| {
+        let packet = |index: u16| {
             [
                 &[0x80, 33][..],
                 &index.wrapping_sub(40).to_be_bytes(),
@@ -114,8 +133,9 @@ fn gstreamer_mends_from_our_st2022_and_gives_what_it_rebuilds_ssrc_0() {
             .concat()
         };
         let (recording, _) =
-            protect("--format st2022-1 --matrix 5x5", &(0..75).map(source).collect::<Vec<_>>());
-        let (port, (player, to)) = (free_ports(5), socket("127.0.0.1"));
+            protect("--format st2022-1 --matrix 5x5", &(0..75).map(packet).collect::<Vec<_>>());
+        let port = free_ports(5);
+        let (player, to) = socket("127.0.0.1");
         let input = |offset, pad| {
             format!("udpsrc address=127.0.0.1 port={} caps=application/x-rtp ! d.{pad}", port + offset)
         };
@@ -126,51 +146,62 @@ fn gstreamer_mends_from_our_st2022_and_gives_what_it_rebuilds_ssrc_0() {
             input(2, "fec_0"),
             input(4, "fec_1"),
         )));
-        [0, 2, 4].into_iter().for_each(|offset| gstreamer.wait_for_port(port + offset));
+        for offset in [0, 2, 4] {
+            gstreamer.wait_for_port(port + offset);
+        }
         // It reads each port on a thread of its own, so parity is sent only once the media have come through.
-        let (link, mut played) = (socket("127.0.0.1").0, Vec::new());
-        for (_, packet) in recording[0].iter().enumerate().filter(|(index, _)| !in_three_matrices(*index)) {
+        let link = socket("127.0.0.1").0;
+        let mut played = Vec::new();
+        for (_, packet) in recording.media.iter().enumerate().filter(|(index, _)| !in_three_matrices(*index))
+        {
             link.send_to(packet, ("127.0.0.1", port)).unwrap();
             played.push(receive(&player).0);
         }
-        for (offset, packets) in [(4, &recording[2]), (2, &recording[1])] {
-            packets.iter().for_each(|packet| _ = link.send_to(packet, ("127.0.0.1", port + offset)).unwrap());
+        for (offset, packets) in [(4, &recording.rows), (2, &recording.columns)] {
+            for packet in packets {
+                link.send_to(packet, ("127.0.0.1", port + offset)).unwrap();
+            }
         }
         while played.len() < 75 {
-            played.extend(Some(receive(&player).0).filter(|packet| !played.contains(packet)));
+            let (packet, _) = receive(&player);
+            if !played.contains(&packet) {
+                played.push(packet);
+            }
         }
-        played.sort_by_key(|packet| sequence(packet).wrapping_add(40));
-        let mut expected = recording[0].clone();
-        (0..75).filter(|&index| in_three_matrices(index)).for_each(|index| expected[index][8..12].fill(0));
+        played.sort_by_key(|packet| sequence_of(packet).wrapping_add(40));
+        let mut expected = recording.media.clone();
+        for index in (0..75).filter(|&index| in_three_matrices(index)) {
+            expected[index][8..12].fill(0);
+        }
         assert!(played == expected);
     }
 }
 
 #[test]
-fn we_mend_from_ffmpegs_st2022_across_a_wrap() {
+fn we_recover_from_ffmpegs_st2022_across_a_wrap() {
     if !have(&["ffmpeg"]) {
         return;
     }
-    let ears = Ears::open();
-    let mut recording = ears.record(|| {
+    let recorder = Recorder::open();
+    let mut recording = recorder.record(|| {
         run(&format!(
             "ffmpeg -v error -f lavfi -i testsrc2=size=320x240:rate=30 -frames:v 30 -c:v mpeg2video -q:v 2 -f rtp_mpegts \
-             -rtp_muxer_options seq=65500 -fec prompeg=l=5:d=5 rtp://127.0.0.1:{}", ears.port
+             -rtp_muxer_options seq=65500 -fec prompeg=l=5:d=5 rtp://127.0.0.1:{}", recorder.port
         ));
     });
-    assert!(recording[0].len() > 125 && sequence(&recording[0][50]) < 100);
-    recording.iter_mut().zip([100, 20, 20]).for_each(|(packets, count)| packets.truncate(count));
-    repair_mends("--format st2022-1", &recording, in_three_matrices);
+    assert!(recording.media.len() > 125 && sequence_of(&recording.media[50]) < 100);
+    recording.keep_four_matrices();
+    assert_repair_recovers("--format st2022-1", &recording, in_three_matrices);
 }
 
 #[test]
-fn we_mend_from_gstreamers_st2022_across_a_wrap() {
+fn we_recover_from_gstreamers_st2022_across_a_wrap() {
     if !have(&["gst-launch-1.0"]) {
         return;
     }
-    let ears = Ears::open();
+    let recorder = Recorder::open();
     let output = |pad, offset| {
-        format!("e.{pad} ! udpsink host=127.0.0.1 port={} sync=false async=false", ears.port + offset)
+        format!("e.{pad} ! udpsink host=127.0.0.1 port={} sync=false async=false", recorder.port + offset)
     };
     let line = format!(
         "gst-launch-1.0 {PAYLOADER} ssrc=0 ! rtpst2022-1-fecenc name=e columns=5 rows=5 {} {} {}",
@@ -178,28 +209,28 @@ fn we_mend_from_gstreamers_st2022_across_a_wrap() {
         output("fec_0", 2),
         output("fec_1", 4)
     );
-    let mut recording = ears.record(|| _ = run(&line));
-    assert!(sequence(&recording[0][70]) < 100);
-    recording.iter_mut().zip([100, 20, 20]).for_each(|(packets, count)| packets.truncate(count));
-    repair_mends("--format st2022-1", &recording, in_three_matrices);
+    let mut recording = recorder.record(|| _ = run(&line));
+    assert!(sequence_of(&recording.media[70]) < 100);
+    recording.keep_four_matrices();
+    assert_repair_recovers("--format st2022-1", &recording, in_three_matrices);
 }
 
 #[test]
-fn we_mend_from_gstreamers_ulpfec_among_the_media() {
+fn we_recover_from_gstreamers_ulpfec_among_the_media() {
     if !have(&["gst-launch-1.0"]) {
         return;
     }
-    let ears = Ears::open();
+    let recorder = Recorder::open();
     let line = format!(
         "gst-launch-1.0 {PAYLOADER} ! rtpulpfecenc pt=122 percentage=30 ! udpsink host=127.0.0.1 port={} sync=false",
-        ears.port
+        recorder.port
     );
-    let recording = ears.record(|| _ = run(&line));
+    let recording = recorder.record(|| _ = run(&line));
     // The first packet after each run of parity, which is the first of a frame.
-    let is_parity = |index: usize| recording[0][index][1] & 0x7f == 122;
+    let is_parity = |index: usize| recording.media[index][1] & 0x7f == 122;
     let is_lost = |index| index > 0 && is_parity(index - 1) && !is_parity(index);
-    assert!((0..recording[0].len()).filter(|&index| is_lost(index)).count() > 8);
-    repair_mends("--format ulpfec --parity-type 122", &recording, is_lost);
+    assert!((0..recording.media.len()).filter(|&index| is_lost(index)).count() > 8);
+    assert_repair_recovers("--format ulpfec --parity-type 122", &recording, is_lost);
 }
 
 /// What GStreamer's decoder hands on, less the first four bytes of each packet, where it puts numbers of its own.
@@ -219,7 +250,8 @@ fn through_gstreamers_ulpfec(packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
         ),
     );
     let output = fs::read(folder.path().join("out")).unwrap();
-    let (mut rest, mut played) = (&output[..], Vec::new());
+    let mut rest = &output[..];
+    let mut played = Vec::new();
     while let Some((&len, after)) = rest.split_first_chunk() {
         let (packet, after) = after.split_at(u16::from_be_bytes(len).into());
         played.push(packet[4..].to_vec());
@@ -229,24 +261,25 @@ fn through_gstreamers_ulpfec(packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn gstreamer_mends_from_our_ulpfec_only_once_it_is_numbered_among_the_media() {
+fn gstreamer_recovers_from_our_ulpfec_only_once_it_is_numbered_among_the_media() {
     if !have(&["gst-launch-1.0"]) {
         return;
     }
     // The camera leaves every fifth number free, so that the test can give those to parity.
-    let sources: Vec<_> =
+    let media: Vec<_> =
         (100..150).filter(|number| number % 5 != 4).map(|number| rtp(number, number.into())).collect();
-    let ([_, parity, _], _) = protect("--format ulpfec --block 4 --ulp-start 0 --latency 5s", &sources);
-    let is_lost = |packet: &Vec<u8>| [111, 120, 133].contains(&sequence(packet));
+    let (Recording { columns: parity, .. }, _) =
+        protect("--format ulpfec --block 4 --ulp-start 0 --latency 5s", &media);
+    let is_lost = |packet: &Vec<u8>| [111, 120, 133].contains(&sequence_of(packet));
     for renumbers in [false, true] {
         let mut arriving = Vec::new();
-        for (group, mut sum) in sources.chunks(4).zip(parity.clone()) {
+        for (group, mut sum) in media.chunks(4).zip(parity.clone()) {
             if renumbers {
-                sum[2..4].copy_from_slice(&(sequence(&group[3]) + 1).to_be_bytes());
+                sum[2..4].copy_from_slice(&(sequence_of(&group[3]) + 1).to_be_bytes());
             }
             arriving.extend(group.iter().filter(|packet| !is_lost(packet)).cloned().chain([sum]));
         }
-        let expected = sources.iter().filter(|packet| renumbers || !is_lost(packet));
+        let expected = media.iter().filter(|packet| renumbers || !is_lost(packet));
         assert!(through_gstreamers_ulpfec(&arriving).iter().eq(expected.map(|packet| &packet[4..])));
     }
 }
@@ -256,7 +289,7 @@ fn wireshark_reads_our_ulpfec_and_st2022() {
     if !have(&["tshark", "text2pcap"]) {
         return;
     }
-    let sources: Vec<_> = (8..28).map(|sequence| rtp(sequence, 200 + usize::from(sequence))).collect();
+    let media: Vec<_> = (8..28).map(|sequence| rtp(sequence, 200 + usize::from(sequence))).collect();
     let fields = |protocol: &str, names: &str| {
         names.split(' ').map(|name| format!(" -e {protocol}.{name}")).collect::<String>()
             + " -e _ws.malformed"
@@ -275,7 +308,8 @@ fn wireshark_reads_our_ulpfec_and_st2022() {
         ),
     ];
     for (flags, fields, expected) in cases {
-        let (folder, ([_, parity, _], _)) = (TempDir::new().unwrap(), protect(flags, &sources));
+        let folder = TempDir::new().unwrap();
+        let (Recording { columns: parity, .. }, _) = protect(flags, &media);
         let dump = |packet: &Vec<u8>| {
             packet.iter().fold("0000".to_owned(), |line, byte| format!("{line} {byte:02x}")) + "\n"
         };
@@ -290,27 +324,29 @@ fn wireshark_reads_our_ulpfec_and_st2022() {
 #[test]
 fn what_does_not_fit_is_named_once() {
     let full = (0..40).map(|sequence| rtp(sequence, 1460));
-    let sources: Vec<_> = full.chain((0..30).map(|_| b"not RTP".to_vec())).collect();
+    let media: Vec<_> = full.chain((0..30).map(|_| b"not RTP".to_vec())).collect();
     for (flags, fits) in [("ulpfec", "at most 1454 bytes"), ("st2022-1 --matrix 4x4", "at most 1456 bytes")] {
-        let (_, mut agent) = protect(&format!("--format {flags}"), &sources);
+        let (_, agent) = protect(&format!("--format {flags}"), &media);
         for words in [fits, "forwarded unprotected"] {
-            agent.wait_for(words);
-            assert_eq!(agent.log.iter().filter(|line| line.contains(words)).count(), 1);
+            assert_eq!(agent.times_said(words), 1, "{words}: {:#?}", agent.log);
         }
     }
 }
 
 #[test]
 fn parity_of_the_other_format_is_named() {
-    let sources: Vec<_> = (0..100).map(|sequence| rtp(sequence, 200)).collect();
-    let ([_, columns, _], _) = protect("--format st2022-1 --matrix 4x4", &sources);
-    let (port, sender) = (free_ports(4), socket("127.0.0.1").0);
+    let media: Vec<_> = (0..100).map(|sequence| rtp(sequence, 200)).collect();
+    let (Recording { columns, .. }, _) = protect("--format st2022-1 --matrix 4x4", &media);
+    let port = free_ports(4);
+    let sender = socket("127.0.0.1").0;
     let mut agent = Process::start(command(&format!(
         "airmend repair --listen 127.0.0.1:{port} --to {} --format ulpfec",
         sender.local_addr().unwrap()
     )));
     agent.wait_for("repairing");
-    columns.iter().for_each(|parity| _ = sender.send_to(parity, ("127.0.0.1", port + 2)).unwrap());
+    for parity in &columns {
+        sender.send_to(parity, ("127.0.0.1", port + 2)).unwrap();
+    }
     agent.wait_for("most of the parity is not ulpfec");
 }
 
@@ -320,10 +356,11 @@ fn ffmpeg_plays_from_our_session_description() {
         return;
     }
     let temporary = TempDir::new().unwrap();
-    let (folder, hashes) = (temporary.path(), "-frames:v 10 -fps_mode passthrough -f framemd5 -");
+    let folder = temporary.path();
+    let hashes = "-frames:v 10 -fps_mode passthrough -f framemd5 -";
     // From this container the parameter sets reach the player only through the description.
     make_clip(folder, "clip.mp4", 90, "-c:v libx264 -bf 0");
-    let sources = record(
+    let media = record(
         folder,
         "ffmpeg -v error -i clip.mp4 -c copy -sdp_file camera.sdp -f rtp rtp://127.0.0.1:PORT",
     );
@@ -332,10 +369,16 @@ fn ffmpeg_plays_from_our_session_description() {
         ("ulpfec", "a=rtpmap:127 ulpfec/90000\r\n"),
         ("st2022-1 --matrix 5x4", "a=fmtp:96 L=5; D=4; repair-window=100000\r\n"),
     ] {
-        let (port, camera, files) = (free_ports(6), socket("127.0.0.1").0, folder.display());
+        let port = free_ports(6);
+        let camera = socket("127.0.0.1").0;
+        let files = folder.display();
         let flags = format!("--format {format} --sdp {files}/camera.sdp --write-sdp {files}/ours.sdp");
         let (mut agent, address) = relay("protect", "127.0.0.1", format!("127.0.0.1:{port}"), &flags);
-        let send = || sources.iter().for_each(|source| _ = camera.send_to(source, address).unwrap());
+        let send = || {
+            for packet in &media {
+                camera.send_to(packet, address).unwrap();
+            }
+        };
         send();
         agent.wait_for("description is written");
         let text = fs::read_to_string(folder.join("ours.sdp")).unwrap();

@@ -4,6 +4,9 @@
 //! cam:eth0 ── wire:ap:wlan0 ── air (a bridge that loses packets) ── wlan1:sta1, sta2, sta3
 //! ```
 
+pub mod video;
+
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::harness::*;
@@ -85,21 +88,41 @@ impl Site {
         parse(&run_in(self.folder.path(), &format!("airmend status --json --control {host}.sock {flags}")))
     }
 
-    /// Loses this share of the UDP packets on the air, at each receiver by itself.
-    pub fn lose(&self, percent: u32) {
+    /// Has the air drop the UDP packets that match an nftables expression.
+    pub fn lose(&self, expression: &str) {
         let rules = format!(
-            "table bridge air {{\nchain lose {{\ntype filter hook forward priority 0\nmeta l4proto udp numgen random mod 100 < {percent} drop\n}}\n}}\n"
+            "table bridge air {{\nchain lose {{\ntype filter hook forward priority 0\nmeta l4proto udp {expression} drop\n}}\n}}\n"
         );
         std::fs::write(self.folder.path().join("air.nft"), rules).unwrap();
         self.run("air", "nft -f air.nft");
     }
 
+    /// Loses one in `period` of the media packets to port 5004, and at each station a different one.
+    ///
+    /// Losses are placed and not drawn, since no protocol recovers from every run of bad luck.
+    pub fn lose_media(&self, period: u32) {
+        for station in 1..=3 {
+            self.lose(&format!("oifname sta{station} udp dport 5004 numgen inc mod {period} == {station}"));
+        }
+    }
+
+    /// Loses one in `period` of the other packets, which are the agents', each way.
+    ///
+    /// Not for a group: a member sends at most five NACKs within a latency budget, and so may run out of tries.
+    pub fn lose_agent_packets(&self, period: u32) {
+        for host in ["ap", "sta1"] {
+            self.lose(&format!("oifname {host} udp dport != 5004 numgen inc mod {period} == 0"));
+        }
+    }
+
     /// Does something on a host, such as opening a socket.
     pub fn within<T: Send>(&self, host: &str, action: impl FnOnce() -> T + Send) -> T {
         let namespace = std::fs::File::open(format!("/run/netns/{}{host}", self.prefix)).unwrap();
-        let enter =
-            || rustix::thread::move_into_link_name_space(std::os::fd::AsFd::as_fd(&namespace), None).unwrap();
-        std::thread::scope(|scope| scope.spawn(|| (enter(), action()).1).join().unwrap())
+        let enter_and_act = || {
+            rustix::thread::move_into_link_name_space(namespace.as_fd(), None).unwrap();
+            action()
+        };
+        std::thread::scope(|scope| scope.spawn(enter_and_act).join().unwrap())
     }
 
     pub fn socket(&self, host: &str, address: &str) -> std::net::UdpSocket {
@@ -123,7 +146,9 @@ impl Site {
 
     pub fn bridge(&self, host: &str, ports: &[&str]) {
         self.ip(host, "link add br0 up type bridge mcast_snooping 0");
-        ports.iter().for_each(|port| self.ip(host, &format!("link set dev {port} master br0")));
+        for port in ports {
+            self.ip(host, &format!("link set dev {port} master br0"));
+        }
     }
 
     pub fn address(&self, host: &str, device: &str, network: u8, number: u8, has_gateway: bool) {
@@ -138,6 +163,8 @@ impl Site {
 
 impl Drop for Site {
     fn drop(&mut self) {
-        HOSTS.iter().for_each(|host| _ = command(&format!("ip netns delete {}{host}", self.prefix)).output());
+        for host in HOSTS {
+            _ = command(&format!("ip netns delete {}{host}", self.prefix)).output();
+        }
     }
 }
