@@ -236,7 +236,9 @@ impl Decoder {
         self.deferred.len = 0;
     }
 
-    /// Applies the weights to the deferred packets, so that each value is real bytes. Rows that are solved are scaled on the way.
+    /// Applies the weights to the deferred packets, so that each value is real bytes.
+    ///
+    /// Rows that are solved are scaled on the way.
     fn apply_deferred(&mut self) {
         if self.deferred.len == 0 {
             return;

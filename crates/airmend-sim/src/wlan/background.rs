@@ -35,7 +35,7 @@ pub struct Background {
     pub downloads: usize,
 }
 
-/// A packet of it, with the number of its source or download.
+/// A background packet, with the number of its sender or download.
 #[derive(Clone, Copy, Debug)]
 pub enum BackgroundPacket {
     Datagram(usize),

@@ -16,19 +16,19 @@ use crate::usage::{Usage, bad_flag};
 
 /// What a run tries: a policy, or a baseline without airmend.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Contestant {
+pub enum Strategy {
     Policy(Scheme),
     MoreRetries,
     Unicast,
 }
 
-impl Contestant {
+impl Strategy {
     fn all() -> impl Iterator<Item = Self> {
         Scheme::ALL.iter().map(|&scheme| Self::Policy(scheme)).chain([Self::MoreRetries, Self::Unicast])
     }
 
     pub fn named(name: &str) -> Option<Self> {
-        Self::all().find(|contestant| contestant.name() == name)
+        Self::all().find(|strategy| strategy.name() == name)
     }
 
     pub fn name(self) -> &'static str {
@@ -40,8 +40,8 @@ impl Contestant {
     }
 
     fn parser() -> impl TypedValueParser<Value = Self> {
-        let value = |contestant: Self| {
-            PossibleValue::new(contestant.name()).help(match contestant {
+        let value = |strategy: Self| {
+            PossibleValue::new(strategy.name()).help(match strategy {
                 Self::Policy(scheme) => scheme.summary(),
                 Self::MoreRetries => "No agents, and a radio that tries --more-attempts times",
                 Self::Unicast => "No agents, and a copy with retries for each receiver of a group",
@@ -256,7 +256,7 @@ pub struct CellFlags {
     #[arg(long, value_name = "RATE", value_parser = units::rate)]
     background: Option<f64>,
 
-    /// They come in spells, at twice the rate for half of the time
+    /// They come in on and off periods, at twice the rate for half of the time
     #[arg(long)]
     on_off: bool,
 
@@ -285,8 +285,8 @@ const PLAYOUT_MARGIN: Duration = Duration::from_millis(50);
 #[derive(Args, Clone, Debug)]
 pub struct RunFlags {
     /// What to compare [default: none, a baseline without agents, ered and auto]
-    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = Contestant::parser())]
-    policy: Vec<Contestant>,
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = Strategy::parser())]
+    policy: Vec<Strategy>,
 
     /// Repeat each run with this many seeds, for a mean and a 95% confidence interval
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=10_000))]
@@ -317,17 +317,17 @@ pub struct RunFlags {
 }
 
 impl RunFlags {
-    pub fn contestants(&self, receivers: usize) -> Vec<Contestant> {
-        let baseline = if receivers > 1 { Contestant::Unicast } else { Contestant::MoreRetries };
-        let [none, ered, auto] = [Scheme::None, Scheme::Ered, Scheme::Auto].map(Contestant::Policy);
+    pub fn strategies(&self, receivers: usize) -> Vec<Strategy> {
+        let baseline = if receivers > 1 { Strategy::Unicast } else { Strategy::MoreRetries };
+        let [none, ered, auto] = [Scheme::None, Scheme::Ered, Scheme::Auto].map(Strategy::Policy);
         if self.policy.is_empty() { vec![none, baseline, ered, auto] } else { self.policy.clone() }
     }
 
-    /// The trial for one contestant, without what is replayed from files.
-    pub fn trial(&self, contestant: Contestant, receivers: usize) -> Result<Trial, Usage> {
-        let scheme = match contestant {
-            Contestant::Policy(scheme) => scheme,
-            Contestant::MoreRetries | Contestant::Unicast => Scheme::None,
+    /// The trial for one strategy, without what is replayed from files.
+    pub fn trial(&self, strategy: Strategy, receivers: usize) -> Result<Trial, Usage> {
+        let scheme = match strategy {
+            Strategy::Policy(scheme) => scheme,
+            Strategy::MoreRetries | Strategy::Unicast => Scheme::None,
         };
         let mut config = self.agent.config(scheme)?;
         let mut trial = Trial::default();
@@ -348,12 +348,12 @@ impl RunFlags {
         };
         trial.packet_size = self.stream.packet_size.into();
 
-        trial.cell = self.wlan(contestant, receivers)?;
+        trial.cell = self.wlan(strategy, receivers)?;
         trial.check().map_err(bad_flag)?;
         Ok(trial)
     }
 
-    fn wlan(&self, contestant: Contestant, receivers: usize) -> Result<WlanSettings, Usage> {
+    fn wlan(&self, strategy: Strategy, receivers: usize) -> Result<WlanSettings, Usage> {
         let flags = &self.cell;
         let mut cell = WlanSettings::default();
         cell.link = self.channel.settings()?;
@@ -381,10 +381,10 @@ impl RunFlags {
         cell.background.stations = flags.stations;
         cell.background.downloads = flags.tcp;
 
-        match contestant {
-            Contestant::Policy(_) => {}
-            Contestant::MoreRetries => cell.link.attempts = flags.more_attempts,
-            Contestant::Unicast => {
+        match strategy {
+            Strategy::Policy(_) => {}
+            Strategy::MoreRetries => cell.link.attempts = flags.more_attempts,
+            Strategy::Unicast => {
                 cell.unicast_copies = true;
                 cell.link.attempts = self.channel.attempts.unwrap_or(USUAL_ATTEMPTS);
                 // An access point keeps a queue for each station.

@@ -176,8 +176,8 @@ pub fn fuzz(document: Option<&Document>, options: Option<&SimOptions>) -> anyhow
             let settings = case.settings.and(&case.swept_at(point));
             let flags: RunFlags = settings.parse()?;
             let receivers = flags.cell.receivers.unwrap_or(1);
-            for contestant in flags.contestants(receivers) {
-                flags.trial(contestant, receivers).map_err(|cause| settings.blame(cause))?;
+            for strategy in flags.strategies(receivers) {
+                flags.trial(strategy, receivers).map_err(|cause| settings.blame(cause))?;
             }
         }
     }

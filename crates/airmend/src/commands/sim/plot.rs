@@ -63,7 +63,7 @@ pub fn chart(section: &Section, metric: &Metric) -> Markup {
                     @let x = x(if has_lines { slot } else { series });
                     @if let Some(estimate) = row.estimate(metric) {
                         g fill=(colour(series)) {
-                            title { (row.contestant.name()) ": " (metric.format_estimate(Some(estimate))) }
+                            title { (row.strategy.name()) ": " (metric.format_estimate(Some(estimate))) }
                             @if has_lines {
                                 circle cx=(x) cy=(y(estimate.mean)) r="3" {}
                             } @else {
@@ -75,7 +75,7 @@ pub fn chart(section: &Section, metric: &Metric) -> Markup {
                         }
                     }
                     @if !has_lines && slots <= 6 {
-                        text x=(x) y="196" text-anchor="middle" { (row.contestant.name()) }
+                        text x=(x) y="196" text-anchor="middle" { (row.strategy.name()) }
                     }
                     @if let Some(value) = section.published(row, metric) {
                         circle cx=(x) cy=(y(value)) r="5" fill="Canvas" fill-opacity="0.6" stroke=(colour(series)) stroke-width="1.5" {}

@@ -10,7 +10,7 @@ use super::study::{Row, Section};
 use super::tables::{conditions, tables};
 use crate::html::document;
 
-/// The frame at which the contestants, all together, have been broken for the longest.
+/// The frame at which the strategies, all together, have been broken for the longest.
 fn most_damaged_frame(point: &[Row]) -> usize {
     let mut damage = vec![0; point[0].first_score().frames.len()];
     for row in point {
@@ -24,7 +24,7 @@ fn most_damaged_frame(point: &[Row]) -> usize {
     (0..damage.len() * 9 / 10).max_by_key(|&frame| damage[frame]).unwrap_or(0)
 }
 
-/// The same frame under each contestant, at the last point of the sweep.
+/// The same frame under each strategy, at the last point of the sweep.
 fn stills(section: &Section) -> anyhow::Result<Markup> {
     let point = section.points().last().unwrap_or_default();
     let Some(bytes) = point.first().and_then(|row| row.video.footage.as_ref()) else { return Ok(html! {}) };
@@ -39,8 +39,8 @@ fn stills(section: &Section) -> anyhow::Result<Markup> {
         .panels {
             @for (player, row) in point.iter().enumerate() {
                 figure {
-                    figcaption { (row.contestant.name()) }
-                    img alt=(row.contestant.name()) src={ "data:image/jpeg;base64," (BASE64_STANDARD.encode(playback.still(player, frame)?)) };
+                    figcaption { (row.strategy.name()) }
+                    img alt=(row.strategy.name()) src={ "data:image/jpeg;base64," (BASE64_STANDARD.encode(playback.still(player, frame)?)) };
                 }
             }
         }
@@ -58,7 +58,7 @@ pub fn page(scenario: &Scenario, sections: &[Section]) -> anyhow::Result<String>
             (stills(section)?)
             div {
                 @for (series, row) in section.points().take(1).flatten().enumerate() {
-                    span.key { span style={ "color:" (colour(series)) } { "■ " } (row.contestant.name()) } " "
+                    span.key { span style={ "color:" (colour(series)) } { "■ " } (row.strategy.name()) } " "
                 }
                 @if !section.case.published.is_empty() { span.key { "○ the paper's" } }
             }

@@ -1,13 +1,13 @@
 //! A scenario file: settings, sweeps, cases, and the figures that a paper printed for them.
 
-use super::flags::Contestant;
+use super::flags::Strategy;
 use super::metrics::{METRICS, Metric};
 use crate::options::settings::{Document, Entry, Setting, Settings};
 
 /// A published figure, for each point of a case's sweep.
 #[derive(Clone, Debug)]
 pub struct Published {
-    pub contestant: Contestant,
+    pub strategy: Strategy,
     pub metric: &'static Metric,
     pub values: Vec<f64>,
 }
@@ -115,7 +115,7 @@ impl Case {
     }
 
     fn read_published(&mut self, document: &Document, policy: &Entry<'_>) -> anyhow::Result<()> {
-        let contestant = Contestant::named(policy.key)
+        let strategy = Strategy::named(policy.key)
             .ok_or_else(|| policy.place.error(format!("there is no policy '{}'", policy.key)))?;
         let points = self.size();
         for figures in table_entries(document, policy)? {
@@ -124,7 +124,7 @@ impl Case {
                 let advice = format!("write {points} numbers, one for each point of the sweep; nan is none");
                 return Err(figures.place.error(advice));
             };
-            self.published.push(Published { contestant, metric: metric(&figures, figures.key)?, values });
+            self.published.push(Published { strategy, metric: metric(&figures, figures.key)?, values });
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use airmend_sim::{Playback, Score, Trial, Video};
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
-use super::flags::{Contestant, RunFlags, StreamFlags};
+use super::flags::{RunFlags, Strategy, StreamFlags};
 use super::metrics::{Estimate, METRICS, Metric, Sample};
 use super::scenario::{Case, Scenario};
 use crate::commands::inspect::{about, load_video};
@@ -16,9 +16,9 @@ use crate::usage::Usage;
 
 const MAX_RUNS: usize = 100_000;
 
-/// One contestant at one point of a sweep.
+/// One strategy at one point of a sweep.
 pub struct Row {
-    pub contestant: Contestant,
+    pub strategy: Strategy,
     /// The number of the point, within its case.
     pub point: usize,
     /// The swept keys, with their values here.
@@ -63,7 +63,7 @@ impl Row {
     }
 }
 
-/// A case, with a row for each contestant at each point.
+/// A case, with a row for each strategy at each point.
 pub struct Section {
     pub case: Case,
     pub rows: Vec<Row>,
@@ -73,7 +73,7 @@ impl Section {
     pub fn published(&self, row: &Row, metric: &Metric) -> Option<f64> {
         let mut all = self.case.published.iter();
         let figures =
-            all.find(|figures| figures.contestant == row.contestant && figures.metric.key == metric.key)?;
+            all.find(|figures| figures.strategy == row.strategy && figures.metric.key == metric.key)?;
         Some(figures.values[row.point]).filter(|value| value.is_finite())
     }
 
@@ -129,13 +129,13 @@ fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result
     };
     let capacity = flags.loss.capacity.as_ref().map(|path| about(path, read_capacity(path))).transpose()?;
     let receivers = flags.cell.receivers.unwrap_or(losses.len().max(1));
-    let row = |contestant| {
-        let mut trial = flags.trial(contestant, receivers).map_err(|cause| settings.blame(cause))?;
+    let row = |strategy| {
+        let mut trial = flags.trial(strategy, receivers).map_err(|cause| settings.blame(cause))?;
         trial.cell.own_losses = losses.iter().cycle().take(receivers).cloned().collect();
         trial.cell.capacity = capacity.clone();
         let config = flags.agent.config(Default::default())?;
         Ok(Row {
-            contestant,
+            strategy,
             point,
             swept: picked
                 .iter()
@@ -149,7 +149,7 @@ fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result
             samples: Vec::new(),
         })
     };
-    flags.contestants(receivers).into_iter().map(row).collect()
+    flags.strategies(receivers).into_iter().map(row).collect()
 }
 
 /// Lays out every run, so that a mistake shows before any time is spent.

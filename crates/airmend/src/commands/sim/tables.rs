@@ -61,7 +61,7 @@ pub fn tables(section: &Section) -> Vec<Table> {
     }
 }
 
-/// A line for each contestant at each point, and a column for each metric.
+/// A line for each strategy at each point, and a column for each metric.
 fn summary_table(section: &Section) -> Table {
     let metrics = section.metrics();
     let keys = section.swept_keys();
@@ -74,7 +74,7 @@ fn summary_table(section: &Section) -> Table {
     header.extend(metrics.iter().map(|metric| metric.heading.to_string()));
     let mut rows = vec![header];
     for row in &section.rows {
-        let mut line = vec![row.contestant.name().to_string()];
+        let mut line = vec![row.strategy.name().to_string()];
         if has_sweep {
             line.push(row.point_name());
         }
@@ -84,11 +84,11 @@ fn summary_table(section: &Section) -> Table {
     Table { caption: caption("", !section.case.published.is_empty()), rows }
 }
 
-/// A line for each point, and a column for each contestant.
+/// A line for each point, and a column for each strategy.
 fn metric_table(section: &Section, metric: &Metric) -> Table {
     let first_point = section.points().next().unwrap_or_default();
     let mut header = vec![section.swept_keys()];
-    header.extend(first_point.iter().map(|row| row.contestant.name().to_string()));
+    header.extend(first_point.iter().map(|row| row.strategy.name().to_string()));
     let mut rows = vec![header];
     for point in section.points() {
         let mut line = vec![point[0].point_name()];
@@ -123,7 +123,7 @@ fn by_metric(value: impl Fn(&Metric) -> Option<f64>) -> Map<String, Value> {
 pub fn json(sections: &[Section]) -> Vec<Value> {
     let object = |section: &Section, row: &Row| {
         let mut object = json!({
-            "policy": row.contestant.name(),
+            "policy": row.strategy.name(),
             "case": Some(&section.case.name).filter(|name| !name.is_empty()),
             "sweep": row.swept.iter().map(|(key, value)| (key.clone(), json!(value))).collect::<Map<_, _>>(),
             "seeds": row.seeds,
@@ -160,7 +160,7 @@ pub fn csv(sections: &[Section]) -> anyhow::Result<String> {
 
     for section in sections {
         for row in &section.rows {
-            let mut record = vec![row.contestant.name().to_string(), as_text(&section.case.name)];
+            let mut record = vec![row.strategy.name().to_string(), as_text(&section.case.name)];
             for &key in &keys {
                 let swept = row.swept.iter().find(|(other, _)| other == key);
                 record.push(swept.map_or(String::new(), |(_, value)| as_text(value)));
