@@ -1,42 +1,65 @@
 //! Drives a sender and a receiver by hand, over a link that loses every tenth packet.
 //!
-//! In a real program the two lists are sockets, and the loop sleeps until a packet comes or a `deadline` passes.
+//! In a real program the link is a socket, and the loop sleeps until a packet comes or `poll_timeout` passes.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use airmend_core::{Config, ConfigError, Output, Receiver, Sender, Time};
+use airmend_core::{
+    ConfigError, Port, Received, ReceiverConfig, ReceiverInput, SenderConfig, SenderInput, Time,
+    TransmitKind, Verdict,
+};
 
-const SOURCES: u64 = 1000;
+const PACKETS: u64 = 1000;
 
 fn main() -> Result<(), ConfigError> {
     // The seeds must differ from one start to the next, so take them from the system's random numbers.
-    let (mut sender, mut receiver) =
-        (Sender::new(Config::default(), 1)?, Receiver::new(Config::default(), 2)?);
-    let (mut crossed, mut played) = (0, 0);
-    for tick in 0..SOURCES + 200 {
-        let (now, mut outward) = (Time::ZERO + Duration::from_millis(tick), Vec::new());
-        if tick < SOURCES {
-            // A source goes out at once and unchanged. The sender only watches it go by.
-            let source = tick.to_be_bytes().repeat(150);
-            sender.on_source(now, source[..].into());
-            outward.push(source);
-        }
-        sender.poll(now, |packet| outward.push(packet.bytes.to_vec()));
+    let mut sender = SenderConfig::default().build(1)?;
+    let mut receiver = ReceiverConfig::default().build(2)?;
+    let sender_address = SocketAddr::from(([192, 0, 2, 1], 5000));
+    let receiver_address = SocketAddr::from(([192, 0, 2, 2], 5002));
 
-        let mut output = |output: Output<'_>| match output {
-            Output::Deliver(_) => played += 1,
-            Output::Feedback(packet) => _ = sender.on_feedback(now, packet.bytes),
-        };
-        for packet in outward {
-            crossed += 1;
-            if crossed % 10 != 0 {
-                receiver.on_datagram(now, packet[..].into(), &mut output);
+    let mut crossed = 0;
+    let mut played = 0;
+    for tick in 0..PACKETS + 200 {
+        let now = Time::ZERO + Duration::from_millis(tick);
+        let mut link = Vec::new();
+
+        if tick < PACKETS {
+            let media = tick.to_be_bytes().repeat(150);
+            if sender.handle(now, SenderInput::Media(media[..].into())) == Verdict::Forward {
+                link.push(media);
             }
         }
-        receiver.poll(now, &mut output);
+        while let Some(transmit) = sender.poll_transmit(now) {
+            link.push(transmit.datagram.bytes.to_vec());
+        }
+
+        for packet in link {
+            crossed += 1;
+            if crossed % 10 == 0 {
+                continue;
+            }
+            let received = Received::new(Port::Media, sender_address, &packet[..]);
+            if receiver.handle(now, ReceiverInput::Packet(received)) == Verdict::Forward {
+                played += 1;
+            }
+        }
+        while let Some(transmit) = receiver.poll_transmit(now) {
+            if transmit.kind == TransmitKind::Feedback {
+                let received = Received::new(Port::Media, receiver_address, transmit.datagram);
+                sender.handle(now, SenderInput::Packet(received));
+            } else {
+                played += 1;
+            }
+        }
+
+        while let Some(event) = sender.poll_event() {
+            println!("The sender says: {event:?}");
+        }
     }
     println!(
-        "The player got {played} of {SOURCES} datagrams; {} of them were mended.",
+        "The player got {played} of {PACKETS} datagrams; {} of them were recovered.",
         receiver.stats().mended
     );
     Ok(())

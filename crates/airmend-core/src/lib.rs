@@ -1,32 +1,48 @@
 //! The airmend protocol, without sockets, threads or a clock.
 //!
-//! A [`Sender`] watches a flow's datagrams go by and adds packets of its own. A [`Receiver`] takes what
-//! crosses the link and hands on the flow, mended and in order. Each is driven the same way: feed it what
-//! arrives, call `poll`, and sleep until its `deadline`.
+//! A [`Sender`] sits beside a flow of media packets and adds FEC and retransmissions. A [`Receiver`] takes what
+//! crosses the link, recovers what was lost, and delivers the flow in order. Both run the same loop:
+//!
+//! 1. Give each input to `handle`. The [`Verdict`] says whether to forward that datagram yourself, which costs no copy.
+//! 2. Send all that `poll_transmit` returns. Each [`Transmit`] says what it is and which path it takes.
+//! 3. Act on all that `poll_event` returns.
+//! 4. Sleep until `poll_timeout`, or until the next input.
+//!
+//! `examples/embed.rs` is that loop in full.
 #![no_std]
 #![forbid(unsafe_code)]
 
 extern crate alloc;
 
+mod compat;
 mod config;
+mod event;
+mod fec;
+mod io;
 pub mod model;
 mod parity;
+mod path;
 mod policy;
 mod probation;
+mod reason;
 mod receiver;
 mod ring;
 mod sender;
-mod source;
-mod store;
+mod session;
+mod stats;
 mod time;
-mod window;
 mod wire;
 
-pub use config::{Config, ConfigError, Marks, Path};
-pub use parity::{Format, Matrix};
-pub use policy::{Reason, Scheme};
-pub use receiver::{Output, Receiver, ReceiverStats};
-pub use sender::{RadioSample, Sender, SenderStats, Signals};
-pub use source::{Datagram, LARGEST_PROTECTED};
+#[allow(deprecated)]
+pub use compat::{Config, Output, Path, Signals};
+pub use config::{ConfigError, Format, Marks, Matrix, PathKind, ReceiverConfig, Scheme, SenderConfig};
+pub use event::Event;
+pub use fec::LARGEST_PROTECTED;
+pub use io::{Datagram, PathId, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
+pub use path::{PathEstimate, RadioSample};
+pub use reason::Reason;
+pub use receiver::{Receiver, ReceiverInput};
+pub use sender::{Sender, SenderInput};
+pub use stats::{ReceiverStats, Rejections, SenderStats};
 pub use time::Time;
-pub use wire::{Key, Rejections, WIRE_VERSION, flow_name, introduced_flow, is_own_packet, named_flow};
+pub use wire::{Key, WIRE_VERSION, flow_name, introduced_flow, is_own_packet, named_flow};

@@ -2,13 +2,16 @@
 
 use airmend_media::Rtp;
 
-use crate::source::Fingerprint;
+use crate::fec::Fingerprint;
 
 /// The most RTP streams in a flow. Further ones are carried as announced datagrams.
 pub(crate) const MAX_RTP_STREAMS: usize = 8;
 
-/// The most copies of a source that one answer to a request holds.
+/// The most copies of a media packet that one answer to a NACK holds.
 pub(crate) const MAX_COPIES: usize = 5;
+
+/// The SSRCs on probation at once: four for each stream that a flow can have.
+const MAX_CANDIDATES: usize = 4 * MAX_RTP_STREAMS;
 
 /// The one packet seen so far from an SSRC.
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +28,7 @@ impl Candidate {
     }
 }
 
-pub(crate) enum Verdict {
+pub(crate) enum Standing {
     Unproven,
     /// The candidate again. More copies than an answer holds are a stream's own filler.
     Copy,
@@ -35,25 +38,25 @@ pub(crate) enum Verdict {
 
 #[derive(Debug, Default)]
 pub(crate) struct Probation {
-    candidates: [Option<Candidate>; 32],
+    candidates: [Option<Candidate>; MAX_CANDIDATES],
     oldest: usize,
 }
 
 impl Probation {
-    pub fn judge(&mut self, rtp: &Rtp<'_>, fingerprint: Fingerprint) -> Verdict {
+    pub fn judge(&mut self, rtp: &Rtp<'_>, fingerprint: Fingerprint) -> Standing {
         let newcomer = Candidate::new(rtp, fingerprint);
         for place in &mut self.candidates {
             let Some(candidate) = place.as_mut().filter(|old| old.ssrc == newcomer.ssrc) else { continue };
             if candidate.fingerprint == fingerprint {
                 candidate.copies = candidate.copies.saturating_add(1);
-                return if candidate.copies <= MAX_COPIES { Verdict::Copy } else { Verdict::Unproven };
+                return if candidate.copies <= MAX_COPIES { Standing::Copy } else { Standing::Unproven };
             }
             let first = core::mem::replace(candidate, newcomer);
             let proven = Rtp::are_close(first.sequence, newcomer.sequence);
-            return if proven { Verdict::Proven(first) } else { Verdict::Unproven };
+            return if proven { Standing::Proven(first) } else { Standing::Unproven };
         }
         self.candidates[self.oldest] = Some(newcomer);
         self.oldest = (self.oldest + 1) % self.candidates.len();
-        Verdict::Unproven
+        Standing::Unproven
     }
 }

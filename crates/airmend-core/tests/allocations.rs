@@ -1,8 +1,11 @@
 //! Once their buffers have grown, the agents do not allocate for each packet.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use airmend_core::{Config, Output, Receiver, Scheme, Sender, Time};
+use airmend_core::{
+    Port, Received, ReceiverConfig, ReceiverInput, Scheme, SenderConfig, SenderInput, Time, TransmitKind,
+};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
@@ -26,7 +29,8 @@ struct Way {
 
 impl Way {
     fn new(seed: u64) -> Self {
-        let (bytes, lengths) = (Vec::with_capacity(1 << 20), Vec::with_capacity(1 << 10));
+        let bytes = Vec::with_capacity(1 << 20);
+        let lengths = Vec::with_capacity(1 << 10);
         Self { rng: Pcg32::seed_from_u64(seed), loss: 0.0, bytes, lengths }
     }
 
@@ -37,9 +41,15 @@ impl Way {
         }
     }
 
-    fn deliver(&mut self, mut take: impl FnMut(&[u8])) {
+    fn deliver(&mut self, mut take: impl FnMut(Received<'_>)) {
         let mut rest = &self.bytes[..];
-        self.lengths.drain(..).for_each(|length| take(rest.split_off(..length).unwrap()));
+        for length in self.lengths.drain(..) {
+            take(Received::new(
+                Port::Media,
+                SocketAddr::from(([192, 0, 2, 1], 5000)),
+                rest.split_off(..length).unwrap(),
+            ));
+        }
         self.bytes.clear();
     }
 }
@@ -59,29 +69,33 @@ fn opaque(number: u32, packet: &mut [u8]) {
 }
 
 fn check(policy: &str, stamp: Stamp) {
-    let mut config = Config::default();
+    let mut config = SenderConfig::default();
     config.policy = Scheme::from_name(policy).unwrap();
-    let mut sender = Sender::new(config.clone(), 1).unwrap();
-    let mut receiver = Receiver::new(config, 2).unwrap();
-    let (mut down, mut up, mut packet) = (Way::new(3), Way::new(4), [7; 1200]);
+    let mut sender = config.build(1).unwrap();
+    let mut receiver = ReceiverConfig::default().build(2).unwrap();
+    let mut down = Way::new(3);
+    let mut up = Way::new(4);
+    let mut packet = [7; 1200];
     let mut play = |numbers: std::ops::Range<u32>, loss| {
-        (down.loss, up.loss) = (loss, loss);
+        down.loss = loss;
+        up.loss = loss;
         let mended = receiver.stats().mended;
         let allocations = allocation_counter::measure(|| {
             for number in numbers {
                 let now = Time::ZERO + GAP * number;
                 stamp(number, &mut packet);
                 down.send(&packet);
-                sender.on_source(now, packet[..].into());
-                up.deliver(|feedback| _ = sender.on_feedback(now, feedback));
-                sender.poll(now, |repair| down.send(repair.bytes));
-                let mut output = |output: Output<'_>| {
-                    if let Output::Feedback(feedback) = output {
-                        up.send(feedback.bytes);
+                sender.handle(now, SenderInput::Media(packet[..].into()));
+                up.deliver(|feedback| _ = sender.handle(now, SenderInput::Packet(feedback)));
+                while let Some(transmit) = sender.poll_transmit(now) {
+                    down.send(transmit.datagram.bytes);
+                }
+                down.deliver(|received| _ = receiver.handle(now, ReceiverInput::Packet(received)));
+                while let Some(transmit) = receiver.poll_transmit(now) {
+                    if transmit.kind == TransmitKind::Feedback {
+                        up.send(transmit.datagram.bytes);
                     }
-                };
-                down.deliver(|datagram| _ = receiver.on_datagram(now, datagram.into(), &mut output));
-                receiver.poll(now, output);
+                }
             }
         });
         (allocations.count_total, receiver.stats().mended - mended)
@@ -90,7 +104,7 @@ fn check(policy: &str, stamp: Stamp) {
     let (at_first, _) = play(0..WARM_UP, WARM_UP_LOSS);
     let (allocations, mended) = play(WARM_UP..WARM_UP + COUNTED, LOSS);
     assert!(at_first > 0, "the counter does not count");
-    assert!(mended > u64::from(COUNTED) / 25, "only {mended} sources were mended");
+    assert!(mended > u64::from(COUNTED) / 25, "only {mended} packets were recovered");
     assert_eq!(allocations, 0);
 }
 

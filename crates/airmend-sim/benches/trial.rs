@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use airmend_core::{Config, Scheme};
+use airmend_core::{Scheme, SenderConfig};
 use airmend_media::FrameType::{B, I, P};
 use airmend_sim::{FrameTrace, Loss, Phy, Trial, TrialError};
 
 fn main() -> Result<(), TrialError> {
-    let mut config = Config::default();
+    let mut config = SenderConfig::default();
     config.policy = Scheme::Ered;
     config.latency = Duration::from_secs(2);
     config.max_overhead = 100.0;

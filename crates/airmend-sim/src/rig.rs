@@ -1,11 +1,21 @@
 //! A camera, the real agents, a medium and players, on a clock that jumps from one event to the next.
 
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use airmend_core::{Config, ConfigError, Datagram, Output, Receiver, Sender, Time};
+use airmend_core::{
+    ConfigError, Datagram, PathId, PathKind, Port, Received, Receiver, ReceiverConfig, ReceiverInput, Sender,
+    SenderConfig, SenderInput, Time, TransmitKind, Verdict, is_own_packet,
+};
 
 use crate::agenda::Agenda;
-use crate::{End, Frame, Medium, Packet, Player, ScheduledPacket, Score, SendLog};
+use crate::frame_trace::{Frame, ScheduledPacket};
+use crate::medium::{End, Medium, Packet};
+use crate::score::{Player, Score, SendLog};
+
+/// The addresses that the agents see of each other, from the range for documentation (RFC 5737).
+const SENDER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5000);
+const RECEIVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2)), 5002);
 
 /// What was put on the medium, in both directions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,7 +25,7 @@ pub struct Traffic {
     pub sources: u64,
     /// Their IP bytes.
     pub source_bytes: u64,
-    /// All packets, the sources included.
+    /// All packets, the camera's included.
     pub packets: u64,
     /// Their IP bytes.
     pub bytes: u64,
@@ -26,12 +36,12 @@ pub struct Traffic {
 }
 
 impl Traffic {
-    /// The bytes beyond the sources', as a share of those.
+    /// The bytes beyond the camera's, as a share of those.
     pub fn byte_overhead(&self) -> f64 {
         self.bytes as f64 / self.source_bytes.max(1) as f64 - 1.0
     }
 
-    /// The packets beyond the sources, as a share of those.
+    /// The packets beyond the camera's, as a share of those.
     pub fn packet_overhead(&self) -> f64 {
         self.packets as f64 / self.sources.max(1) as f64 - 1.0
     }
@@ -40,7 +50,9 @@ impl Traffic {
         let packet = packet.into();
         self.packets += 1;
         self.bytes += packet.ip_bytes() as u64;
-        self.feedback_bytes += if from == End::Sender { 0 } else { packet.ip_bytes() as u64 };
+        if from != End::Sender {
+            self.feedback_bytes += packet.ip_bytes() as u64;
+        }
         self.largest = self.largest.max(packet.bytes.len());
         medium.send(now, from, packet);
     }
@@ -50,6 +62,7 @@ impl Traffic {
 struct Station {
     /// Without an agent the player gets what the medium delivers.
     agent: Option<Receiver>,
+    has_repair_port: bool,
     player: Player,
     /// The earliest wake-up that is booked for it.
     wakes_at: Option<Time>,
@@ -66,7 +79,6 @@ pub struct Rig<M> {
     pub traffic: Traffic,
     /// Set it to keep all that the first player gets.
     pub recording: Option<Vec<(Time, Packet)>>,
-    alters_sources: bool,
     now: Time,
     stations: Vec<Station>,
     wake_ups: Agenda<usize>,
@@ -82,7 +94,6 @@ impl<M: Medium> Rig<M> {
             sender: None,
             traffic: Traffic::default(),
             recording: None,
-            alters_sources: false,
             now: Time::ZERO,
             stations: (0..players).map(|_| Station::default()).collect(),
             wake_ups: Agenda::default(),
@@ -92,23 +103,24 @@ impl<M: Medium> Rig<M> {
     }
 
     /// Starts all agents with the same settings.
-    pub fn start(&mut self, config: &Config) -> Result<(), ConfigError> {
+    pub fn start(&mut self, config: &SenderConfig) -> Result<(), ConfigError> {
         self.start_sender(config)?;
         (0..self.stations.len()).try_for_each(|index| self.start_receiver(index, config))
     }
 
     /// Starts the sending agent, in place of any that runs.
-    pub fn start_sender(&mut self, config: &Config) -> Result<(), ConfigError> {
+    pub fn start_sender(&mut self, config: &SenderConfig) -> Result<(), ConfigError> {
         self.seed += 1;
-        self.alters_sources = config.alters_sources();
-        self.sender = Some(Sender::new(config.clone(), self.seed)?);
+        self.sender = Some(config.clone().build(self.seed)?);
         Ok(())
     }
 
     /// Starts a receiving agent, in place of any that runs there.
-    pub fn start_receiver(&mut self, index: usize, config: &Config) -> Result<(), ConfigError> {
+    pub fn start_receiver(&mut self, index: usize, config: &SenderConfig) -> Result<(), ConfigError> {
         self.seed += 1;
-        self.stations[index].agent = Some(Receiver::new(config.clone(), self.seed)?);
+        config.check()?;
+        self.stations[index].agent = Some(ReceiverConfig::from(config).build(self.seed)?);
+        self.stations[index].has_repair_port = config.path != PathKind::Shared;
         Ok(())
     }
 
@@ -128,20 +140,21 @@ impl<M: Medium> Rig<M> {
     }
 
     /// Has the camera send a datagram of the frame with this index, now.
-    pub fn send(&mut self, frame: usize, source: Datagram<'_>) {
-        self.send_log.note(self.now, frame, source.bytes);
+    pub fn send(&mut self, frame: usize, media: Datagram<'_>) {
+        self.send_log.note(self.now, frame, media.bytes);
         self.traffic.sources += 1;
-        self.traffic.source_bytes += source.bytes.len() as u64 + 28;
-        let Some(sender) = &mut self.sender else {
-            return self.traffic.carry(&mut self.medium, self.now, End::Sender, source);
-        };
-        // The queue is read before this source joins it.
-        self.medium.radio(self.now).into_iter().for_each(|sample| sender.on_radio(self.now, sample));
-        if self.alters_sources {
-            return sender.take_source(self.now, source);
+        self.traffic.source_bytes += media.bytes.len() as u64 + 28;
+        let mut verdict = Verdict::Forward;
+        if let Some(sender) = &mut self.sender {
+            // The queue is read before this packet joins it.
+            if let Some(sample) = self.medium.radio(self.now) {
+                sender.handle(self.now, SenderInput::Radio { path: PathId::PRIMARY, sample });
+            }
+            verdict = sender.handle(self.now, SenderInput::Media(media));
         }
-        self.traffic.carry(&mut self.medium, self.now, End::Sender, source);
-        sender.on_source(self.now, source);
+        if verdict == Verdict::Forward {
+            self.traffic.carry(&mut self.medium, self.now, End::Sender, media);
+        }
     }
 
     /// Has the camera send each packet when it is due, counting from the clock's origin.
@@ -168,7 +181,7 @@ impl<M: Medium> Rig<M> {
 
     /// When something next happens by itself.
     pub fn next_event(&self) -> Option<Time> {
-        let sender = self.sender.as_ref().and_then(Sender::deadline);
+        let sender = self.sender.as_ref().and_then(Sender::poll_timeout);
         [sender, self.medium.deadline(), self.wake_ups.next_time()].into_iter().flatten().min()
     }
 
@@ -177,64 +190,90 @@ impl<M: Medium> Rig<M> {
         self.stations[player].player.score(&self.send_log, frames, first, self.medium.delay(), budget)
     }
 
+    /// Does all that is due now. As on a real host, an agent takes in all that has arrived before it is polled.
     fn step(&mut self) {
         let now = self.now;
-        if let Some(sender) =
-            self.sender.as_mut().filter(|sender| sender.deadline().is_some_and(|due| due <= now))
-        {
-            sender.poll(now, |datagram| self.traffic.carry(&mut self.medium, now, End::Sender, datagram));
-            sender.poll_parity(now, |_, parity| {
-                self.traffic.carry(
-                    &mut self.medium,
-                    now,
-                    End::Sender,
-                    Packet { is_parity: true, ..parity.into() },
-                )
-            });
+        while let Some(transmit) = self.sender.as_mut().and_then(|sender| sender.poll_transmit(now)) {
+            let is_parity = matches!(transmit.kind, TransmitKind::Parity { .. });
+            let packet = Packet { is_parity, ..transmit.datagram.into() };
+            self.traffic.carry(&mut self.medium, now, End::Sender, packet);
         }
         while let Some((end, packet)) = self.medium.poll(now) {
             match (end, &mut self.sender) {
-                (End::Receiver(index), _) => self.drive(index, Some(&packet)),
-                (End::Sender, Some(sender)) => _ = sender.on_feedback(now, &packet.bytes),
+                (End::Receiver(index), _) => self.receive(index, &packet),
+                (End::Sender, Some(sender)) => {
+                    sender.handle(
+                        now,
+                        SenderInput::Packet(Received::new(Port::Media, RECEIVER, packet.datagram())),
+                    );
+                }
                 (End::Sender, None) => {}
             }
         }
         while let Some(index) = self.wake_ups.pop_due(now) {
             if self.stations[index].wakes_at.take_if(|due| *due <= now).is_some() {
-                self.drive(index, None);
+                self.poll_station(index);
             }
         }
     }
 
-    /// Gives a station a datagram, or else its wake-up.
-    fn drive(&mut self, index: usize, packet: Option<&Packet>) {
-        let (now, Station { agent, player, wakes_at }) = (self.now, &mut self.stations[index]);
-        let mut output = |output: Output<'_>| match output {
-            Output::Deliver(source) => {
-                player.receive(&self.send_log, now, source.bytes);
-                self.recording
-                    .iter_mut()
-                    .filter(|_| index == 0)
-                    .for_each(|kept| kept.push((now, source.into())));
-            }
-            Output::Feedback(feedback) => {
-                self.traffic.carry(&mut self.medium, now, End::Receiver(index), feedback)
-            }
+    fn receive(&mut self, index: usize, packet: &Packet) {
+        let station = &mut self.stations[index];
+        // A medium carries no port numbers, so they are made up again from what the packet is.
+        let port = if packet.is_parity {
+            Port::Parity
+        } else if station.has_repair_port && is_own_packet(&packet.bytes) {
+            Port::Repair
+        } else {
+            Port::Media
         };
-        let Some(agent) = agent else {
-            return packet
-                .iter()
-                .filter(|packet| !packet.is_parity)
-                .for_each(|source| output(Output::Deliver(source.datagram())));
+        let verdict = match &mut station.agent {
+            Some(agent) => {
+                agent.handle(self.now, ReceiverInput::Packet(Received::new(port, SENDER, packet.datagram())))
+            }
+            None if packet.is_parity => Verdict::Drop,
+            None => Verdict::Forward,
         };
-        match packet {
-            Some(packet) if packet.is_parity => agent.on_parity(now, &packet.bytes, output),
-            Some(packet) => _ = agent.on_datagram(now, packet.datagram(), output),
-            None => agent.poll(now, output),
+        if verdict == Verdict::Forward {
+            let recording = self.recording.as_mut().filter(|_| index == 0);
+            play(&mut station.player, recording, &self.send_log, self.now, packet.datagram());
         }
-        if let Some(due) = agent.deadline().filter(|&due| wakes_at.is_none_or(|booked| due < booked)) {
-            *wakes_at = Some(due);
+        self.book_wake_up(index);
+    }
+
+    fn poll_station(&mut self, index: usize) {
+        let Station { agent: Some(agent), player, .. } = &mut self.stations[index] else { return };
+        while let Some(transmit) = agent.poll_transmit(self.now) {
+            if transmit.kind == TransmitKind::Feedback {
+                self.traffic.carry(&mut self.medium, self.now, End::Receiver(index), transmit.datagram);
+            } else {
+                let recording = self.recording.as_mut().filter(|_| index == 0);
+                play(player, recording, &self.send_log, self.now, transmit.datagram);
+            }
+        }
+        self.book_wake_up(index);
+    }
+
+    fn book_wake_up(&mut self, index: usize) {
+        let station = &mut self.stations[index];
+        let Some(timeout) = station.agent.as_ref().and_then(Receiver::poll_timeout) else { return };
+        let due = timeout.max(self.now);
+        if station.wakes_at.is_none_or(|booked| due < booked) {
+            station.wakes_at = Some(due);
             self.wake_ups.book(due, index);
         }
+    }
+}
+
+fn play(
+    player: &mut Player,
+    recording: Option<&mut Vec<(Time, Packet)>>,
+    sent: &SendLog,
+    now: Time,
+    media: Datagram<'_>,
+) {
+    player.receive(sent, now, media.bytes);
+    if let Some(recording) = recording {
+        recording.push((now, media.into()));
     }
 }

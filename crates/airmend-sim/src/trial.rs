@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use airmend_core::{Config, ConfigError, Path};
+use airmend_core::{ConfigError, PathKind, SenderConfig};
 
 use crate::frame_trace::{FrameTrace, Packaging};
 use crate::link::LinkError;
@@ -31,7 +31,7 @@ pub struct Trial {
     /// The cell. Its seed is the run's.
     pub cell: WlanSettings,
     /// The settings of the agents, or nothing to run without them.
-    pub agents: Option<Config>,
+    pub agents: Option<SenderConfig>,
     /// How frames without real bytes become datagrams.
     pub packaging: Packaging,
     /// The largest such datagram.
@@ -107,7 +107,7 @@ impl Trial {
         let mut rig = Rig::new(Wlan::new(self.cell.clone())?, link.receivers, link.seed);
         if let Some(mut config) = self.agents.clone() {
             config.attempts = Some(link.attempts);
-            config.path = if link.receivers > 1 { Path::Group } else { Path::Shared };
+            config.path = if link.receivers > 1 { PathKind::Group } else { PathKind::Shared };
             rig.start(&config)?;
         }
         rig.play(video.packetize(self.packaging, self.packet_size, link.seed));

@@ -6,9 +6,9 @@
 use alloc::vec;
 use alloc::vec::Vec;
 
-use super::Matrix;
 use super::packet::{RTP_HEADER, Sum, sequence_of};
-use crate::Time;
+use crate::config::Matrix;
+use crate::time::Time;
 
 /// A whole column. It follows its last packet by a row, or one burst could take both.
 #[derive(Clone, Debug, Default)]
@@ -49,7 +49,9 @@ impl Grid {
     /// The next packet starts a matrix, and no sum of the old stream is sent.
     pub fn restart(&mut self) {
         self.base = None;
-        self.finished.iter_mut().for_each(|column| column.due = None);
+        for column in &mut self.finished {
+            column.due = None;
+        }
     }
 
     pub fn is_full(&self) -> bool {
@@ -62,7 +64,8 @@ impl Grid {
         self.turn += 1;
         let (base, place) = self.take_place(sequence_of(rtp))?;
         let width = u16::from(self.matrix.columns);
-        let (down, across) = (place / width, place % width);
+        let down = place / width;
+        let across = place % width;
 
         let column = &mut self.columns[usize::from(across)];
         column.add(rtp, &rtp[RTP_HEADER..]);
@@ -88,7 +91,9 @@ impl Grid {
 
     /// Ends the wait of every column.
     pub fn hurry(&mut self) {
-        self.finished.iter_mut().flat_map(|column| &mut column.due).for_each(|(_, at)| *at = Time::ZERO);
+        for (_, at) in self.finished.iter_mut().flat_map(|column| &mut column.due) {
+            *at = Time::ZERO;
+        }
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -111,8 +116,11 @@ impl Grid {
             self.restart();
         }
         if self.base.replace(base) != Some(base) {
-            (self.taken, self.was_behind) = (0, false);
-            self.rows.iter_mut().chain(&mut self.columns).for_each(|sum| sum.count = 0);
+            self.taken = 0;
+            self.was_behind = false;
+            for sum in self.rows.iter_mut().chain(&mut self.columns) {
+                sum.count = 0;
+            }
         }
         self.taken |= 1 << place;
         Some((base, place))

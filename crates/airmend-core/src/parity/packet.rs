@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use arrayvec::ArrayVec;
 
-use super::Matrix;
+use crate::config::Matrix;
 
 pub const RTP_HEADER: usize = 12;
 const ST2022_HEADER: usize = 16;
@@ -31,7 +31,9 @@ pub fn fields_of(rtp: &[u8]) -> Fields {
 }
 
 pub fn xor(sum: &mut [u8], bytes: &[u8]) {
-    sum.iter_mut().zip(bytes).for_each(|(sum, byte)| *sum ^= byte);
+    for (sum, byte) in sum.iter_mut().zip(bytes) {
+        *sum ^= byte;
+    }
 }
 
 /// Parity in the making, over packets that follow each other at a fixed step.
@@ -47,7 +49,8 @@ impl Sum {
     /// Adds a packet, and of what follows its fixed header the part `body`.
     pub fn add(&mut self, rtp: &[u8], body: &[u8]) {
         if self.count == 0 {
-            (self.first, self.fields) = (sequence_of(rtp), Fields::default());
+            self.first = sequence_of(rtp);
+            self.fields = Fields::default();
             self.bytes.clear();
         }
         self.count += 1;
@@ -59,30 +62,26 @@ impl Sum {
 
 /// What a parity packet's own RTP header says.
 #[derive(Clone, Copy)]
-pub struct Envelope {
+pub struct RtpHeader {
     pub payload_type: u8,
     pub sequence: u16,
     pub timestamp: u32,
     pub ssrc: u32,
 }
 
-impl Envelope {
+impl RtpHeader {
     fn write(self, packet: &mut Vec<u8>, flags: [u8; 2]) {
         packet.extend([0x80 | flags[0], flags[1] | self.payload_type]);
-        packet.extend(
-            self.sequence
-                .to_be_bytes()
-                .into_iter()
-                .chain(self.timestamp.to_be_bytes())
-                .chain(self.ssrc.to_be_bytes()),
-        );
+        packet.extend(self.sequence.to_be_bytes());
+        packet.extend(self.timestamp.to_be_bytes());
+        packet.extend(self.ssrc.to_be_bytes());
     }
 }
 
 /// Writes a column, whose packets lie `step` apart, or without one a row.
-pub fn write_st2022(packet: &mut Vec<u8>, envelope: Envelope, sum: &Sum, step: Option<u8>) {
+pub fn write_st2022(packet: &mut Vec<u8>, header: RtpHeader, sum: &Sum, step: Option<u8>) {
     let [flags, kind, t0, t1, t2, t3, high, low] = sum.fields;
-    Envelope { ssrc: 0, ..envelope }.write(packet, [flags, kind & 0x80]);
+    RtpHeader { ssrc: 0, ..header }.write(packet, [flags, kind & 0x80]);
     packet.extend(sum.first.to_be_bytes());
     packet.extend([high, low, 0x80 | kind, 0, 0, 0, t0, t1, t2, t3]);
     packet.extend([if step.is_none() { 0x40 } else { 0 }, step.unwrap_or(1), sum.count, 0]);
@@ -90,20 +89,21 @@ pub fn write_st2022(packet: &mut Vec<u8>, envelope: Envelope, sum: &Sum, step: O
 }
 
 /// Writes levels over runs of at most 16 packets in all. The last level starts first.
-pub fn write_ulpfec(packet: &mut Vec<u8>, envelope: Envelope, levels: &[&Sum]) {
-    let (fields, base) = (levels[0].fields, levels[levels.len() - 1].first);
-    envelope.write(packet, [0, 0]);
+pub fn write_ulpfec(packet: &mut Vec<u8>, header: RtpHeader, levels: &[&Sum]) {
+    let fields = levels[0].fields;
+    let base = levels[levels.len() - 1].first;
+    header.write(packet, [0, 0]);
     packet.extend(fields[..2].iter().chain(&base.to_be_bytes()).chain(&fields[2..]));
     for level in levels {
         let mask = (u16::MAX << (16 - level.count)) >> level.first.wrapping_sub(base);
-        packet.extend(
-            (level.bytes.len() as u16).to_be_bytes().iter().chain(&mask.to_be_bytes()).chain(&level.bytes),
-        );
+        packet.extend((level.bytes.len() as u16).to_be_bytes());
+        packet.extend(mask.to_be_bytes());
+        packet.extend(&level.bytes);
     }
 }
 
 /// One equation in a parity packet.
-pub struct Claim<'a> {
+pub struct Level<'a> {
     pub base: u16,
     /// How far after the base each packet under it lies.
     pub members: ArrayVec<u8, MAX_MEMBERS>,
@@ -114,10 +114,10 @@ pub struct Claim<'a> {
     pub bytes: &'a [u8],
 }
 
-pub type Claims<'a> = ArrayVec<Claim<'a>, MAX_LEVELS>;
+pub type Levels<'a> = ArrayVec<Level<'a>, MAX_LEVELS>;
 
 /// Nothing for a packet that is malformed, or beyond the standard's limits.
-pub fn parse_st2022(packet: &[u8]) -> Option<Claims<'_>> {
+pub fn parse_st2022(packet: &[u8]) -> Option<Levels<'_>> {
     // The flags in the RTP header are parity too, so they announce no CSRCs or extension.
     let (rtp, rest) = packet.split_first_chunk::<RTP_HEADER>()?;
     let (header, bytes) = rest.split_first_chunk::<ST2022_HEADER>()?;
@@ -132,20 +132,21 @@ pub fn parse_st2022(packet: &[u8]) -> Option<Claims<'_>> {
     (rtp[0] >> 6 == 2 && kind & 0x80 != 0 && is_allowed).then(|| {
         let fields = Some([rtp[0] & 0x3f, rtp[1] & 0x80 | kind & 0x7f, t0, t1, t2, t3, high, low]);
         let members = (0..count).map(|place| place * step).collect();
-        [Claim { base: u16::from_be_bytes([b0, b1]), members, fields, offset: 0, bytes }]
+        [Level { base: u16::from_be_bytes([b0, b1]), members, fields, offset: 0, bytes }]
             .into_iter()
             .collect()
     })
 }
 
 /// The same for RFC 5109. Levels past the fourth are left out.
-pub fn parse_ulpfec(packet: &[u8]) -> Option<Claims<'_>> {
+pub fn parse_ulpfec(packet: &[u8]) -> Option<Levels<'_>> {
     let (header, mut rest) =
         airmend_media::Rtp::parse(packet)?.payload().split_first_chunk::<ULP_HEADER>()?;
     let [flags, kind, b0, b1, t0, t1, t2, t3, high, low] = *header;
     let mask_bytes = if flags & 0x40 == 0 { 2 } else { 6 };
-    let (mut claims, mut offset) = (Claims::new(), 0);
-    while !rest.is_empty() && !claims.is_full() {
+    let mut levels = Levels::new();
+    let mut offset = 0;
+    while !rest.is_empty() && !levels.is_full() {
         let (length, after) = rest.split_first_chunk()?;
         let (mask, after) = after.split_at_checked(mask_bytes)?;
         let (bytes, after) = after.split_at_checked(u16::from_be_bytes(*length).into())?;
@@ -153,9 +154,10 @@ pub fn parse_ulpfec(packet: &[u8]) -> Option<Claims<'_>> {
             .filter(|bit| mask[usize::from(bit / 8)] << (bit % 8) & 0x80 != 0)
             .collect();
         members.first()?;
-        let fields = claims.is_empty().then_some([flags & 0x3f, kind, t0, t1, t2, t3, high, low]);
-        claims.push(Claim { base: u16::from_be_bytes([b0, b1]), members, fields, offset, bytes });
-        (rest, offset) = (after, offset + bytes.len());
+        let fields = levels.is_empty().then_some([flags & 0x3f, kind, t0, t1, t2, t3, high, low]);
+        levels.push(Level { base: u16::from_be_bytes([b0, b1]), members, fields, offset, bytes });
+        rest = after;
+        offset += bytes.len();
     }
-    (!claims.is_empty()).then_some(claims)
+    (!levels.is_empty()).then_some(levels)
 }

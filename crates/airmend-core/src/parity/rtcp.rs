@@ -3,7 +3,7 @@
 use arrayvec::ArrayVec;
 use libm::exp2;
 
-use crate::Time;
+use crate::time::Time;
 
 const SENDER_REPORT: u8 = 200;
 const RECEIVER_REPORT: u8 = 201;
@@ -30,7 +30,7 @@ struct Block {
 #[derive(Debug, Default)]
 pub struct Reports {
     latest: ArrayVec<Block, MAX_PLAYERS>,
-    /// The worst loss of late, and when.
+    /// The worst recent loss, and when.
     worst: Option<(f64, Time)>,
 }
 

@@ -2,11 +2,11 @@
 
 use alloc::vec::Vec;
 
-use super::{Order, Policy, Scene};
+use super::interface::{Action, Policy, PolicyContext};
 
 #[derive(Debug)]
 pub(super) struct NoRepair;
 
 impl Policy for NoRepair {
-    fn on_source(&mut self, _: &Scene<'_>, _: u64, _: &mut Vec<Order>) {}
+    fn on_media(&mut self, _: &PolicyContext<'_>, _: u64, _: &mut Vec<Action>) {}
 }

@@ -1,182 +1,287 @@
 //! The receiving agent for one flow.
+//!
+//! A datagram goes from [`Receiver::handle`] past the check of its address to the decoder for the flow's format. That
+//! puts it in its stream's reorder buffer, which recovers what it can and releases packets in order. The one that has
+//! just arrived goes back to the caller by the verdict, and the others wait for [`Receiver::poll_transmit`].
 
+mod accounting;
 mod announced;
-mod assembly;
-mod contact;
-mod ledger;
+mod context;
+mod feedback;
+mod nack;
 mod native;
-mod requests;
+mod reorder;
 mod rtp;
-mod sequence;
+mod slot;
+mod standard;
 
 use alloc::boxed::Box;
+use core::net::SocketAddr;
 use core::time::Duration;
 
+use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
-use self::ledger::Ledger;
-pub use self::ledger::ReceiverStats;
-use self::native::Native;
-use self::requests::Etiquette;
-use crate::parity::ParityDecoder;
-use crate::store::Store;
-use crate::{Config, ConfigError, Datagram, Format, Time};
+use self::context::Context;
+use self::native::NativeDecoder;
+use self::standard::ParityDecoder;
+use crate::config::{ConfigError, Format, PathKind, ReceiverConfig};
+use crate::event::Event;
+use crate::io::{Datagram, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
+use crate::session::{Admission, SenderAddress};
+use crate::stats::ReceiverStats;
+use crate::time::{Time, is_due};
+use crate::wire::{flow_name, is_own_packet, named_flow};
 
-/// Something that a receiver wants sent.
+/// What a [`Receiver`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Output<'a> {
-    /// The next source, for the player.
-    Deliver(Datagram<'a>),
-    /// A packet of ours, for the sending agent.
-    Feedback(Datagram<'a>),
+#[non_exhaustive]
+pub enum ReceiverInput<'a> {
+    /// Any datagram from the link. A media packet that is next in order is forwarded to the player.
+    Packet(Received<'a>),
+    /// The caller is about to exit, so all that is held is delivered now.
+    Shutdown,
 }
 
-/// Hands a source on, and says whether it went.
-type Deliver<'a> = &'a mut dyn FnMut(Datagram<'_>) -> bool;
-
-/// What all streams of a flow share.
+/// Recovers a flow, and delivers it in order, once, and within the latency budget. [`ReceiverConfig::build`] makes one.
 #[derive(Debug)]
-struct Context {
-    now: Time,
-    latency: Duration,
-    etiquette: Etiquette,
-    store: Store,
-    ledger: Ledger,
-    rng: Pcg32,
+pub struct Receiver {
+    address: SenderAddress,
+    /// The group that the media is sent to, if other flows may share its repair port.
+    group: Option<SocketAddr>,
+    decoder: Decoder,
+    context: Context,
 }
 
-/// Mends a flow, and hands it on in order, once, and within the latency budget.
 #[derive(Debug)]
-pub struct Receiver(Mender);
-
-#[derive(Debug)]
-enum Mender {
-    Native(Box<Native>),
+enum Decoder {
+    Native(Box<NativeDecoder>),
     Standard(Box<ParityDecoder>),
 }
 
-impl Receiver {
+impl ReceiverConfig {
     /// A receiver that has seen nothing. The seed must differ from one start to the next.
-    pub fn new(config: Config, seed: u64) -> Result<Self, ConfigError> {
-        config.check()?;
-        Ok(Self(match config.format {
-            Format::Native => Mender::Native(Box::new(Native::new(&config, seed))),
-            _ => Mender::Standard(Box::new(ParityDecoder::new(&config))),
-        }))
+    pub fn build(self, seed: u64) -> Result<Receiver, ConfigError> {
+        self.check()?;
+        let mut rng = Pcg32::seed_from_u64(seed);
+        let session = rng.random_range(1..=u32::MAX);
+        Ok(Receiver {
+            address: SenderAddress::new(self.key.is_some(), self.path != PathKind::Shared),
+            group: self.listen.filter(|listen| listen.ip().is_multicast()),
+            decoder: match self.format {
+                Format::Native => Decoder::Native(Box::new(NativeDecoder::new(session, &self))),
+                _ => Decoder::Standard(Box::new(ParityDecoder::new(&self))),
+            },
+            context: Context::new(&self, rng),
+        })
+    }
+}
+
+impl Receiver {
+    /// The one way in. The verdict says what the caller does with the datagram, if the input has one.
+    pub fn handle(&mut self, now: Time, input: ReceiverInput<'_>) -> Verdict {
+        self.context.now = now;
+        let ReceiverInput::Packet(received) = input else {
+            self.shut_down();
+            return Verdict::Consumed;
+        };
+        let feedback_to = self.address.feedback_to();
+        let verdict = match received.port {
+            Port::Media if is_own_packet(received.datagram.bytes) => self.on_agent_packet(&received),
+            Port::Media => self.on_media(&received),
+            Port::Repair => self.on_repair_port(&received),
+            Port::Parity => self.on_parity_port(received.datagram.bytes),
+        };
+        if feedback_to.zip(self.address.feedback_to()).is_some_and(|(old, new)| old.remote != new.remote) {
+            self.reset_amplification_limit();
+        }
+        self.context.events.set_peer_up(self.hears_sender());
+        verdict
     }
 
-    /// Takes any datagram from the link. Returns whether it was the sending agent's newest packet, which shows
-    /// where that agent is now.
-    pub fn on_datagram(
-        &mut self,
-        now: Time,
-        datagram: Datagram<'_>,
-        mut output: impl FnMut(Output<'_>),
-    ) -> bool {
-        match &mut self.0 {
-            Mender::Native(native) => native.on_datagram(now, datagram, output),
-            Mender::Standard(decoder) => {
-                decoder.on_source(now, datagram, &mut output);
-                false
-            }
+    /// The one way out. Call it until it returns nothing, after each batch of inputs and at each timeout.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
+        if self.context.output.is_empty() && is_due(self.poll_timeout(), now) {
+            self.run_timers(now, self.address.feedback_to());
+        }
+        self.pop_transmit()
+    }
+
+    /// The next change that the caller may want to act on.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.context.events.pop()
+    }
+
+    /// When [`poll_transmit`](Self::poll_transmit) is next needed. An idle receiver needs no waking.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        if !self.context.output.is_empty() {
+            return Some(Time::ZERO);
+        }
+        match &self.decoder {
+            Decoder::Native(decoder) => decoder.deadline(&self.context),
+            Decoder::Standard(decoder) => decoder.deadline(&self.context),
         }
     }
 
-    /// Takes a packet from one of the ports of a standard [`Format`].
-    pub fn on_parity(&mut self, now: Time, packet: &[u8], mut output: impl FnMut(Output<'_>)) {
-        if let Mender::Standard(decoder) = &mut self.0 {
-            decoder.on_parity(now, packet, &mut output);
-        }
-    }
-
-    /// A hello for an address whose sources are being refused. It may be the sending agent, started again there.
-    pub fn hello(&mut self, now: Time) -> Option<&[u8]> {
-        let Mender::Native(native) = &mut self.0 else { return None };
-        native.hello(now)
-    }
-
-    /// Takes note that feedback now goes to another address, which has yet to earn any.
-    pub fn on_new_path(&mut self) {
-        if let Mender::Native(native) = &mut self.0 {
-            native.on_new_path();
-        }
-    }
-
-    /// Hands to `output` all that is due by now.
-    pub fn poll(&mut self, now: Time, mut output: impl FnMut(Output<'_>)) {
-        match &mut self.0 {
-            Mender::Native(native) => native.poll(now, output),
-            Mender::Standard(decoder) => decoder.release(now, false, &mut output),
-        }
-    }
-
-    /// When [`poll`](Self::poll) is next needed. An idle receiver needs no waking.
-    pub fn deadline(&self) -> Option<Time> {
-        match &self.0 {
-            Mender::Native(native) => native.deadline(),
-            Mender::Standard(decoder) => decoder.deadline(),
-        }
-    }
-
-    /// Hands on all that it holds without waiting further, as before an exit.
-    pub fn finish(&mut self, now: Time, mut output: impl FnMut(Output<'_>)) {
-        match &mut self.0 {
-            Mender::Native(native) => native.finish(now, output),
-            Mender::Standard(decoder) => decoder.release(now, true, &mut output),
-        }
+    /// Where the media comes from, and so where the player's replies go. It follows a NAT's rebinding.
+    pub fn upstream(&self) -> Option<PeerAddr> {
+        self.address.upstream()
     }
 
     /// The counts since the start.
     pub fn stats(&self) -> &ReceiverStats {
-        match &self.0 {
-            Mender::Native(native) => &native.context.ledger.stats,
-            Mender::Standard(decoder) => &decoder.stats,
-        }
+        &self.context.accounting.stats
     }
 
     /// The format of repair that it reads.
     pub fn format(&self) -> Format {
-        match &self.0 {
-            Mender::Native(_) => Format::Native,
-            Mender::Standard(decoder) => decoder.format,
+        match &self.decoder {
+            Decoder::Native(_) => Format::Native,
+            Decoder::Standard(decoder) => decoder.format,
         }
     }
 
-    /// The budget that holds: the shorter of its own and the sender's.
+    /// The latency budget that holds: the shorter of its own and the sender's.
     pub fn latency(&self) -> Duration {
-        match &self.0 {
-            Mender::Native(native) => native.context.latency,
-            Mender::Standard(decoder) => decoder.latency,
-        }
+        self.context.latency
     }
 
-    /// Whether a sending agent has been heard lately, or with a standard format whether any parity has come.
+    /// Whether a sending agent has been heard recently, or with a standard format whether any parity has come.
     pub fn hears_sender(&self) -> bool {
-        match &self.0 {
-            Mender::Native(native) => native.contact.hears_sender(),
-            Mender::Standard(decoder) => decoder.stats.repair_packets > 0,
+        match &self.decoder {
+            Decoder::Native(decoder) => decoder.session.hears_sender(),
+            Decoder::Standard(_) => self.stats().repair_packets > 0,
         }
     }
 
     /// Whether the sending agent has answered this very receiver. With a key, that shows it to be no recording.
     pub fn is_answered(&self) -> bool {
-        matches!(&self.0, Mender::Native(native) if native.contact.is_answered())
+        matches!(&self.decoder, Decoder::Native(decoder) if decoder.session.is_answered())
     }
 
     /// The sender's budget, if that is longer than ours and the sender cannot be told so. With a standard format,
     /// the longest wait that its parity has needed in vain.
     pub fn unheeded_latency(&self) -> Option<Duration> {
-        match &self.0 {
-            Mender::Native(native) => native.contact.unheeded_latency(),
-            Mender::Standard(decoder) => decoder.needed_latency,
+        match &self.decoder {
+            Decoder::Native(decoder) => decoder.session.unheeded_latency(),
+            Decoder::Standard(decoder) => decoder.needed_latency,
         }
     }
 
     /// The bytes that it holds in datagram buffers.
     pub fn buffered_bytes(&self) -> usize {
-        match &self.0 {
-            Mender::Native(native) => native.context.store.bytes(),
-            Mender::Standard(decoder) => decoder.buffered_bytes(),
+        match &self.decoder {
+            Decoder::Native(_) => self.context.pool.bytes(),
+            Decoder::Standard(decoder) => decoder.buffered_bytes(),
+        }
+    }
+
+    fn on_media(&mut self, received: &Received<'_>) -> Verdict {
+        let Received { from, datagram, .. } = *received;
+        match self.address.on_media(self.context.now, from, datagram.bytes.len()) {
+            Admission::Accept => {
+                self.context.output.allow_forwarding();
+                self.decode_media(datagram);
+                self.context.output.take_verdict()
+            }
+            Admission::Refuse => Verdict::Drop,
+            Admission::RefuseAndGreet => {
+                if let Decoder::Native(decoder) = &mut self.decoder
+                    && let Some(hello) = decoder.hello(self.context.now)
+                {
+                    self.context.output.push(TransmitKind::Feedback, Some(from), hello.into());
+                }
+                Verdict::Drop
+            }
+        }
+    }
+
+    fn on_repair_port(&mut self, received: &Received<'_>) -> Verdict {
+        let bytes = received.datagram.bytes;
+        if let Some(group) = self.group
+            && named_flow(bytes) != self.upstream().map(|upstream| flow_name(upstream.remote, group))
+        {
+            // It is another flow's, and no fault.
+            return Verdict::Consumed;
+        }
+        if is_own_packet(bytes) { self.on_agent_packet(received) } else { Verdict::Drop }
+    }
+
+    fn on_agent_packet(&mut self, received: &Received<'_>) -> Verdict {
+        let now = self.context.now;
+        let wrong_keys = self.stats().rejected.wrong_key;
+        if self.decode_agent_packet(received.datagram) {
+            self.address.on_sender(now, received.port, received.from, self.is_answered());
+        } else if self.stats().rejected.wrong_key > wrong_keys {
+            self.address.on_wrong_key(now, received.from.remote);
+        }
+        Verdict::Consumed
+    }
+
+    fn on_parity_port(&mut self, bytes: &[u8]) -> Verdict {
+        let Decoder::Standard(decoder) = &mut self.decoder else { return Verdict::Drop };
+        decoder.on_parity(bytes, &mut self.context);
+        Verdict::Consumed
+    }
+
+    fn decode_media(&mut self, media: Datagram<'_>) {
+        let stats = &mut self.context.accounting.stats;
+        stats.received += 1;
+        stats.received_bytes += (media.bytes.len() + self.context.ip_header) as u64;
+        match &mut self.decoder {
+            Decoder::Native(decoder) => decoder.on_media(media, &mut self.context),
+            Decoder::Standard(decoder) => decoder.on_media(media, &mut self.context),
+        }
+    }
+
+    /// Returns whether it was the sender's newest packet, which shows where the sender is now.
+    fn decode_agent_packet(&mut self, packet: Datagram<'_>) -> bool {
+        let Decoder::Native(decoder) = &mut self.decoder else {
+            // Under a standard format it means nothing here, and passes as any other datagram would.
+            self.decode_media(packet);
+            return false;
+        };
+        decoder.on_agent_packet(packet.bytes, &mut self.context)
+    }
+
+    fn shut_down(&mut self) {
+        match &mut self.decoder {
+            Decoder::Native(decoder) => decoder.flush(&mut self.context),
+            Decoder::Standard(decoder) => decoder.flush(&mut self.context),
+        }
+    }
+
+    /// Takes a datagram from a caller that checks addresses by itself.
+    pub(crate) fn receive_unfiltered(&mut self, now: Time, datagram: Datagram<'_>) -> bool {
+        self.context.now = now;
+        if is_own_packet(datagram.bytes) {
+            return self.decode_agent_packet(datagram);
+        }
+        self.decode_media(datagram);
+        false
+    }
+
+    pub(crate) fn run_timers(&mut self, now: Time, feedback_to: Option<PeerAddr>) {
+        self.context.now = now;
+        match &mut self.decoder {
+            Decoder::Native(decoder) => decoder.on_timeout(feedback_to, &mut self.context),
+            Decoder::Standard(decoder) => decoder.release(&mut self.context),
+        }
+    }
+
+    pub(crate) fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
+        self.context.output.pop()
+    }
+
+    pub(crate) fn write_hello(&mut self, now: Time) -> Option<&[u8]> {
+        let Decoder::Native(decoder) = &mut self.decoder else { return None };
+        decoder.hello(now)
+    }
+
+    /// Feedback now goes to another address, which has yet to earn any.
+    pub(crate) fn reset_amplification_limit(&mut self) {
+        if let Decoder::Native(decoder) = &mut self.decoder {
+            decoder.feedback.reset_credit();
         }
     }
 }

@@ -5,22 +5,27 @@ use core::time::Duration;
 
 use airmend_media::Rtp;
 
-use super::announced::Announced;
-use super::sequence::{Arrival, Sequence, State};
-use super::{Context, Deliver};
-use crate::Time;
+use super::announced::AnnouncedStream;
+use super::context::Context;
+use super::reorder::ReorderBuffer;
+use super::slot::{Arrival, SlotState};
+use crate::fec::{Fingerprint, RepairSymbol};
+use crate::io::Datagram;
 use crate::probation::Candidate;
 use crate::ring::{MAX_JUMP, ORIGIN, widen16};
-use crate::source::{Datagram, Fingerprint};
-use crate::time::{earliest, is_due};
-use crate::wire::{Repair, StreamId};
+use crate::time::{Time, earliest, is_due};
+use crate::wire::StreamId;
 
-/// How far before a young stream's first packet a reordered one may lie.
+/// How far before a young stream's first packet a reordered one may lie. It is past RFC 3550's `MAX_MISORDER`, as a
+/// whole key frame may be retransmitted.
 const MAX_MISORDER: u64 = 256;
 
-/// A packet that does not fit the stream: a straggler, or the first of a new run under the same SSRC.
+/// How many of the latest outliers are searched for a number that comes twice.
+const REUSE_SEARCH: usize = 64;
+
+/// A packet that does not fit the stream's numbers: a straggler, or the first after a restart under the same SSRC.
 #[derive(Debug)]
-struct Misfit {
+struct Outlier {
     sequence: u16,
     arrival: Arrival,
     /// Its number was used by other bytes, so it is not a copy of anything delivered.
@@ -29,10 +34,10 @@ struct Misfit {
 
 #[derive(Debug)]
 pub(super) struct RtpStream {
-    pub sequence: Sequence,
-    misfits: Vec<Misfit>,
+    pub buffer: ReorderBuffer,
+    outliers: Vec<Outlier>,
     /// When a packet last moved the stream on.
-    live_at: Time,
+    advanced_at: Time,
 }
 
 impl RtpStream {
@@ -41,153 +46,158 @@ impl RtpStream {
         id: StreamId,
         first: &Candidate,
         second: &Candidate,
-        announced: &Announced,
+        announced: &AnnouncedStream,
         context: &mut Context,
     ) -> Self {
-        let number = ORIGIN + u64::from(first.sequence);
-        let known = [(number, first), (widen16(second.sequence, number), second)]
-            .map(|(number, packet)| (number, announced.copy_of(packet.fingerprint, &mut context.store)));
+        let first_number = ORIGIN + u64::from(first.sequence);
+        let second_number = widen16(second.sequence, first_number);
+        let first_copy = announced.copy_of(first.fingerprint, &mut context.pool);
+        let second_copy = announced.copy_of(second.fingerprint, &mut context.pool);
+        let earliest = if first_copy.is_some() { first_number.min(second_number) } else { first_number + 1 };
+        let copies = [(first_number, first_copy), (second_number, second_copy)];
+
         // Nothing may come before a packet that has been delivered.
-        let delivered = known.iter().filter(|(_, copy)| matches!(copy, Some((_, State::Delivered))));
-        let start = delivered.map(|(number, _)| *number).max().unwrap_or(match known[0].1 {
-            Some(_) => number.min(known[1].0),
-            None => number + 1,
-        });
-        let mut sequence = Sequence::starting_at(id, start);
-        for (number, copy) in known {
+        let delivered = copies.iter().filter(|(_, copy)| matches!(copy, Some((_, SlotState::Delivered))));
+        let start = delivered.map(|(number, _)| *number).max().unwrap_or(earliest);
+        let mut buffer = ReorderBuffer::starting_at(id, start);
+        for (number, copy) in copies {
             match copy {
-                Some((arrival, state)) if number >= start => sequence.place(number, arrival, state, context),
-                Some((arrival, _)) => context.store.take_back(arrival.symbol),
+                Some((arrival, state)) if number >= start => buffer.insert(number, arrival, state, context),
+                Some((arrival, _)) => context.pool.recycle(arrival.symbol),
                 None => {}
             }
         }
-        Self { sequence, misfits: Vec::new(), live_at: context.now }
+        Self { buffer, outliers: Vec::new(), advanced_at: context.now }
     }
 
     pub fn is_idle(&self, context: &Context) -> bool {
-        context.now - self.live_at > 2 * context.latency
+        context.now - self.advanced_at > 2 * context.latency
     }
 
-    pub fn on_source(
+    pub fn on_media(
         &mut self,
         sequence: u16,
-        source: Datagram<'_>,
+        media: Datagram<'_>,
         fingerprint: Fingerprint,
         context: &mut Context,
-        deliver: Deliver<'_>,
     ) {
-        let arrival = Arrival::new(source, fingerprint, 1, context);
-        self.sequence.expire(context);
-        self.admit(sequence, arrival, context, deliver);
-        self.take_rebuilt(context);
+        let arrival = Arrival::new(media, fingerprint, Arrival::UNORDERED, context);
+        self.buffer.expire(context);
+        self.admit(sequence, arrival, context);
+        self.take_recovered(context);
     }
 
-    fn admit(&mut self, sequence: u16, arrival: Arrival, context: &mut Context, deliver: Deliver<'_>) {
-        let Sequence { ref slots, front, trimmed, .. } = self.sequence;
-        let number = widen16(sequence, front);
-        let is_novel =
-            slots.get(number).and_then(|slot| slot.fingerprint).is_some_and(|old| old != arrival.fingerprint);
-        if number < slots.first() && !trimmed && number + MAX_MISORDER >= slots.first() {
-            context.ledger.stats.late += 1;
-            context.store.take_back(arrival.symbol);
-        } else if is_novel || number < slots.first() || number >= front + MAX_JUMP {
-            let reused =
-                |old: &Misfit| old.sequence == sequence && old.arrival.fingerprint != arrival.fingerprint;
-            let is_no_run = self.misfits.iter().rev().take(64).any(reused);
-            self.misfits.push(Misfit { sequence, arrival, is_novel });
-            if is_no_run {
-                self.live_at = context.now;
-                self.dismiss_misfits(context, deliver);
-            }
-        } else {
-            if number >= front {
-                self.live_at = context.now;
-                self.dismiss_misfits(context, deliver);
-            }
-            self.sequence.receive(number, arrival, context);
-        }
-    }
-
-    pub fn on_repair(&mut self, repair: &Repair<'_>, context: &mut Context) {
-        self.sequence.on_repair(repair, Duration::ZERO, context);
-        self.take_rebuilt(context);
-    }
-
-    fn take_rebuilt(&mut self, context: &mut Context) {
-        let id = self.sequence.id;
-        let belongs = |number: u64, bytes: &[u8]| {
-            Rtp::parse(bytes)
-                .is_some_and(|rtp| StreamId::Rtp(rtp.ssrc()) == id && rtp.sequence() == number as u16)
-        };
-        while let Some((number, symbol, fingerprint)) = self.sequence.next_rebuilt(context, belongs) {
-            self.sequence.mend(number, symbol, fingerprint, context);
-        }
+    pub fn on_repair(&mut self, repair: &RepairSymbol<'_>, context: &mut Context) {
+        self.buffer.on_repair(repair, Duration::ZERO, context);
+        self.take_recovered(context);
     }
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
         earliest([
-            self.sequence.deadline(context),
-            self.sequence.asker.deadline(context),
-            self.verdict_at(context),
+            self.buffer.deadline(context),
+            self.buffer.nacks.deadline(context),
+            self.outliers_due(context),
         ])
     }
 
-    pub fn release(&mut self, context: &mut Context, deliver: Deliver<'_>) {
-        let crowded = self.misfits.len() as u64 >= MAX_JUMP || context.store.is_full();
-        if crowded || is_due(self.verdict_at(context), context.now) {
-            self.judge_misfits(context, deliver);
+    pub fn release(&mut self, context: &mut Context) {
+        let is_overfull = self.outliers.len() as u64 >= MAX_JUMP || context.pool.is_full();
+        if is_overfull || is_due(self.outliers_due(context), context.now) {
+            self.resolve_outliers(context);
         }
-        self.sequence.release(context, deliver);
+        self.buffer.release(context);
     }
 
-    pub fn finish(&mut self, context: &mut Context, deliver: Deliver<'_>) {
-        self.judge_misfits(context, deliver);
-        self.sequence.release_all(context, deliver);
+    pub fn flush(&mut self, context: &mut Context) {
+        self.resolve_outliers(context);
+        self.buffer.release_all(context);
     }
 
-    pub fn close(mut self, context: &mut Context, deliver: Deliver<'_>) {
-        self.finish(context, deliver);
-        self.dismiss_misfits(context, deliver);
-        self.sequence.restart_at(ORIGIN, &mut context.store);
+    pub fn close(mut self, context: &mut Context) {
+        self.flush(context);
+        self.dismiss_outliers(context);
+        self.buffer.restart_at(ORIGIN, &mut context.pool);
     }
 
-    /// The number of the latest misfit, if the one before bears it out.
-    fn new_run(&self) -> Option<u16> {
-        let [.., earlier, later] = &self.misfits[..] else { return None };
+    fn admit(&mut self, sequence: u16, arrival: Arrival, context: &mut Context) {
+        let ReorderBuffer { ref slots, front, is_trimmed, .. } = self.buffer;
+        let number = widen16(sequence, front);
+        let known = slots.get(number).and_then(|slot| slot.fingerprint);
+        let is_novel = known.is_some_and(|known| known != arrival.fingerprint);
+        if number < slots.first() && !is_trimmed && number + MAX_MISORDER >= slots.first() {
+            context.accounting.stats.late += 1;
+            context.pool.recycle(arrival.symbol);
+        } else if is_novel || number < slots.first() || number >= front + MAX_JUMP {
+            self.hold_outlier(Outlier { sequence, arrival, is_novel }, context);
+        } else {
+            if number >= front {
+                self.advanced_at = context.now;
+                self.dismiss_outliers(context);
+            }
+            self.buffer.insert_arrived(number, arrival, context);
+        }
+    }
+
+    fn take_recovered(&mut self, context: &mut Context) {
+        let id = self.buffer.id;
+        let belongs = |number: u64, bytes: &[u8]| {
+            Rtp::parse(bytes)
+                .is_some_and(|rtp| StreamId::Rtp(rtp.ssrc()) == id && rtp.sequence() == number as u16)
+        };
+        while let Some(recovered) = self.buffer.pop_recovered(context, belongs) {
+            self.buffer.insert_recovered(recovered, context);
+        }
+    }
+
+    fn hold_outlier(&mut self, outlier: Outlier, context: &mut Context) {
+        // Two different packets with one number are no restarted RTP stream.
+        let reuses_number = self.outliers.iter().rev().take(REUSE_SEARCH).any(|earlier| {
+            earlier.sequence == outlier.sequence && earlier.arrival.fingerprint != outlier.arrival.fingerprint
+        });
+        self.outliers.push(outlier);
+        if reuses_number {
+            self.advanced_at = context.now;
+            self.dismiss_outliers(context);
+        }
+    }
+
+    /// The sequence number of the latest outlier, if the one before bears out a restart (RFC 3550, appendix A.1).
+    fn restarted_sequence(&self) -> Option<u16> {
+        let [.., earlier, later] = &self.outliers[..] else { return None };
         Rtp::are_close(earlier.sequence, later.sequence).then_some(later.sequence)
     }
 
-    /// A new run takes over once the old one has fallen silent. A lone misfit waits for company.
-    fn verdict_at(&self, context: &Context) -> Option<Time> {
-        let overdue = self.misfits.first()?.arrival.at + context.latency;
-        Some(if self.new_run().is_some() { overdue.min(self.live_at + context.latency / 2) } else { overdue })
+    /// A restart is followed once the old numbers have fallen silent. A lone outlier waits for a second.
+    fn outliers_due(&self, context: &Context) -> Option<Time> {
+        let overdue = self.outliers.first()?.arrival.at + context.latency;
+        let silent = self.restarted_sequence().map(|_| self.advanced_at + context.latency / 2);
+        earliest([Some(overdue), silent])
     }
 
-    fn judge_misfits(&mut self, context: &mut Context, deliver: Deliver<'_>) {
-        let Some(latest) = self.new_run().map(|sequence| ORIGIN + u64::from(sequence)) else {
-            return self.dismiss_misfits(context, deliver);
-        };
-        let numbers = self.misfits.iter().map(|misfit| widen16(misfit.sequence, latest));
+    fn resolve_outliers(&mut self, context: &mut Context) {
+        let Some(sequence) = self.restarted_sequence() else { return self.dismiss_outliers(context) };
+        let latest = ORIGIN + u64::from(sequence);
+        let numbers = self.outliers.iter().map(|outlier| widen16(outlier.sequence, latest));
         let first = numbers.filter(|number| number + MAX_JUMP > latest).min().unwrap_or(latest);
-        self.sequence.release_all(context, deliver);
-        self.sequence.restart_at(first, &mut context.store);
-        for Misfit { sequence, arrival, .. } in core::mem::take(&mut self.misfits) {
-            self.admit(sequence, arrival, context, deliver);
-            self.sequence.release(context, deliver);
-            self.dismiss_misfits(context, deliver);
+        self.buffer.release_all(context);
+        self.buffer.restart_at(first, &mut context.pool);
+        for Outlier { sequence, arrival, .. } in core::mem::take(&mut self.outliers) {
+            self.admit(sequence, arrival, context);
+            self.buffer.release(context);
+            self.dismiss_outliers(context);
         }
     }
 
-    /// They were no new run. Novel ones pass, as they may be of a protocol that only looks like RTP.
-    fn dismiss_misfits(&mut self, context: &mut Context, deliver: Deliver<'_>) {
-        for Misfit { arrival, is_novel, .. } in self.misfits.drain(..) {
-            let stats = &mut context.ledger.stats;
-            *(if is_novel && deliver(arrival.datagram()) {
-                &mut stats.delivered
+    /// They were no restart. Novel ones are delivered, as they may be of a protocol that only looks like RTP.
+    fn dismiss_outliers(&mut self, context: &mut Context) {
+        for Outlier { arrival, is_novel, .. } in self.outliers.drain(..) {
+            if is_novel {
+                context.deliver(self.buffer.id, arrival.datagram(), Some(arrival.fingerprint));
+                context.accounting.stats.delivered += 1;
             } else {
-                &mut stats.late
-            }) += 1;
-            context.store.take_back(arrival.symbol);
+                context.accounting.stats.late += 1;
+            }
+            context.pool.recycle(arrival.symbol);
         }
     }
 }

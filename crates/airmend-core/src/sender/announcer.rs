@@ -6,8 +6,7 @@
 use core::ops::Range;
 use core::time::Duration;
 
-use crate::Time;
-use crate::time::{earliest, is_due, ms};
+use crate::time::{Time, earliest, is_due, ms};
 
 /// A pause this long ends a burst.
 const BURST_GAP: Duration = ms(1);
@@ -17,10 +16,11 @@ const PERIOD: Duration = ms(4);
 
 #[derive(Debug)]
 pub(super) struct Announcer {
-    /// When the oldest and the newest source without an announcement went by.
+    /// When the oldest and the newest packet without an announcement left.
     waiting: Option<(Time, Time)>,
-    /// When the latest announcement went, and the numbers that were new in it.
-    latest: (Time, Range<u64>),
+    /// When the latest announcement with new numbers left, and those numbers.
+    latest_at: Time,
+    latest: Range<u64>,
     swept_at: Time,
     /// Where the stream ended at each of the latest sweeps, newest first.
     swept_to: [u64; 3],
@@ -32,10 +32,10 @@ pub(super) struct Announcer {
 
 impl Announcer {
     pub fn starting_at(first: u64) -> Self {
-        let latest = (Time::ZERO, first..first);
         Self {
             waiting: None,
-            latest,
+            latest_at: Time::ZERO,
+            latest: first..first,
             swept_at: Time::ZERO,
             swept_to: [first; 3],
             sweeps: 2,
@@ -43,37 +43,37 @@ impl Announcer {
         }
     }
 
-    pub fn on_source(&mut self, at: Time) {
+    pub fn on_media(&mut self, at: Time) {
         self.waiting = Some((self.waiting.map_or(at, |(oldest, _)| oldest), at));
     }
 
-    pub fn ask_from(&mut self, number: u64) {
+    pub fn repeat_from(&mut self, number: u64) {
         self.asked_from = Some(self.asked_from.map_or(number, |earlier| earlier.min(number)));
     }
 
     pub fn deadline(&self, latency: Duration) -> Option<Time> {
         let fresh = self
             .waiting
-            .map(|(oldest, newest)| (newest + BURST_GAP).min(oldest + PERIOD).max(self.latest.0 + PERIOD));
-        let unswept = self.swept_to[self.sweeps - 1] < self.latest.1.end;
+            .map(|(oldest, newest)| (newest + BURST_GAP).min(oldest + PERIOD).max(self.latest_at + PERIOD));
+        let unswept = self.swept_to[self.sweeps - 1] < self.latest.end;
         earliest([fresh, unswept.then(|| self.swept_at + latency.mul_f32(0.8 / self.sweeps as f32))])
     }
 
-    /// The numbers to announce now. `thorough` is for a receiver that cannot ask for what it misses.
-    pub fn poll(&mut self, now: Time, end: u64, latency: Duration, thorough: bool) -> Option<Range<u64>> {
+    /// The numbers to announce now. `is_thorough` is for a receiver that cannot ask for what it misses.
+    pub fn poll(&mut self, now: Time, end: u64, latency: Duration, is_thorough: bool) -> Option<Range<u64>> {
         if self.asked_from.is_none() && !is_due(self.deadline(latency), now) {
             return None;
         }
-        self.sweeps = if thorough { 3 } else { 2 };
-        let (latest_at, latest) = self.latest.clone();
-        let mut first = if now - latest_at < 2 * PERIOD { latest.start } else { latest.end };
+        self.sweeps = if is_thorough { 3 } else { 2 };
+        let mut first = if now - self.latest_at < 2 * PERIOD { self.latest.start } else { self.latest.end };
         if now - self.swept_at >= latency / 5 {
             first = first.min(self.swept_to[self.sweeps - 1]);
             self.swept_to = [end, self.swept_to[0], self.swept_to[1]];
             self.swept_at = now;
         }
         if self.waiting.take().is_some() {
-            self.latest = (now, latest.end..end);
+            self.latest_at = now;
+            self.latest = self.latest.end..end;
         }
         Some(self.asked_from.take().map_or(first, |asked| asked.min(first))..end)
     }

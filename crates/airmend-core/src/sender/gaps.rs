@@ -4,8 +4,7 @@ use alloc::collections::VecDeque;
 use core::ops::Range;
 use core::time::Duration;
 
-use crate::Time;
-use crate::time::ms;
+use crate::time::{Time, ms};
 
 /// Past this, a reminder grows to cover further holes.
 const MAX_REMINDERS: usize = 64;
@@ -21,21 +20,21 @@ struct Reminder {
 pub(super) struct Gaps(VecDeque<Reminder>);
 
 /// A packet that was only overtaken gets this long to turn up. Once announced as absent, it would be dropped.
-pub(super) fn grace(latency: Duration) -> Duration {
+pub(super) fn reorder_wait(latency: Duration) -> Duration {
     (latency / 4).min(ms(15))
 }
 
 impl Gaps {
-    pub fn note(&mut self, now: Time, numbers: Range<u64>, latency: Duration) {
+    pub fn on_gap(&mut self, now: Time, numbers: Range<u64>, latency: Duration) {
         let crowded = self.0.len() >= MAX_REMINDERS;
         match self.0.back_mut() {
             Some(last) if crowded => last.numbers.end = numbers.end,
-            _ => self.0.push_back(Reminder { due: now + grace(latency), numbers, is_repeat: false }),
+            _ => self.0.push_back(Reminder { due: now + reorder_wait(latency), numbers, is_repeat: false }),
         }
     }
 
-    /// For sources that were shed on purpose, which cannot turn up and so need no grace.
-    pub fn note_shed(&mut self, now: Time, numbers: Range<u64>) {
+    /// For packets that were shed on purpose, which cannot turn up and so need no wait.
+    pub fn on_shed(&mut self, now: Time, numbers: Range<u64>) {
         match self.0.front_mut().filter(|first| first.due == now && !first.is_repeat) {
             Some(first) => first.numbers.end = numbers.end,
             None => self.0.push_front(Reminder { due: now, numbers, is_repeat: false }),
@@ -49,11 +48,13 @@ impl Gaps {
 
     /// Numbers whose holes should be announced now. Each comes up twice, as the announcement may be lost.
     pub fn poll(&mut self, now: Time, latency: Duration) -> Option<Range<u64>> {
-        self.0.front().filter(|reminder| reminder.due <= now)?;
+        if self.deadline()? > now {
+            return None;
+        }
         let Reminder { numbers, is_repeat, .. } = self.0.pop_front()?;
         if !is_repeat {
             self.0.push_back(Reminder {
-                due: now + grace(latency),
+                due: now + reorder_wait(latency),
                 numbers: numbers.clone(),
                 is_repeat: true,
             });

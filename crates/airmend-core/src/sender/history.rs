@@ -1,48 +1,25 @@
-//! The sources that one stream has sent lately.
+//! The media packets that one stream has sent recently.
 
 use core::time::Duration;
 
 use airmend_media::{Label, Rtp};
 
-use crate::Time;
+use crate::fec::{BufferPool, Fingerprint, LARGEST_PROTECTED, PacketCache, symbol};
+use crate::io::Datagram;
+use crate::policy::SentPacket;
 use crate::ring::{self, MAX_JUMP, MAX_SLOTS, ORIGIN, Ring};
-use crate::source::{Datagram, Fingerprint, LARGEST_PROTECTED};
-use crate::store::{Shelf, Store};
+use crate::time::Time;
+use crate::wire::StreamId;
 
 /// How far before a young stream's first packet a reordered one may lie. It is `MAX_MISORDER` of RFC 3550.
 const MAX_MISORDER: u64 = 100;
 
-/// What a policy may know about one number of a stream.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Sent {
-    /// When it went by, or when a later one showed that it was absent.
-    pub at: Time,
-    /// Nothing if the source never reached the sender.
-    pub fingerprint: Option<Fingerprint>,
-    pub len: usize,
-    pub class: u8,
-    pub label: Label,
-    /// The repair that was rationed for the block that it ends.
-    pub closes_block: Option<u16>,
-    /// When it was last sent again, and the counter of our next packet after that.
-    pub resent: Option<(Time, u32)>,
-}
-
-impl Sent {
-    pub fn is_present(&self) -> bool {
-        self.fingerprint.is_some()
-    }
-
-    pub fn is_protected(&self) -> bool {
-        self.is_present() && self.len <= LARGEST_PROTECTED
-    }
-}
-
-/// A source as it goes by.
+/// A media packet on its way through the sender.
 #[derive(Clone, Copy)]
-pub(super) struct Passing<'a> {
+pub(super) struct MediaPacket<'a> {
     pub at: Time,
-    pub source: Datagram<'a>,
+    pub datagram: Datagram<'a>,
+    pub stream: StreamId,
     pub fingerprint: Fingerprint,
     /// Its header, if it belongs to a proven RTP stream.
     pub rtp: Option<Rtp<'a>>,
@@ -50,33 +27,34 @@ pub(super) struct Passing<'a> {
     pub closes_block: Option<u16>,
 }
 
-/// Where an RTP sequence number falls.
+/// Where a packet falls among the numbers.
 pub(super) enum Place {
     At(u64),
-    /// A copy of an earlier source, or one from before the stream's start.
+    /// A copy of an earlier packet, or one from before the stream's start.
     Nowhere,
     /// It does not belong to the stream as it was, so its sender has started again.
     Restart(u64),
 }
 
 #[derive(Debug)]
-pub(super) struct History {
-    pub sent: Ring<Sent>,
-    pub shelf: Shelf,
+pub(super) struct SendHistory {
+    pub sent: Ring<SentPacket>,
+    pub cache: PacketCache,
     trimmed: bool,
 }
 
-impl History {
+impl SendHistory {
     pub fn starting_at(first: u64) -> Self {
-        Self { sent: Ring::starting_at(first), shelf: Shelf::starting_at(first), trimmed: false }
+        Self { sent: Ring::starting_at(first), cache: PacketCache::starting_at(first), trimmed: false }
     }
 
-    pub fn place(&self, sequence: u16, fingerprint: Fingerprint) -> Place {
+    pub fn place(&self, packet: &MediaPacket<'_>) -> Place {
+        let Some(sequence) = packet.rtp.map(|rtp| rtp.sequence()) else { return Place::At(self.sent.end()) };
         let number = ring::widen16(sequence, self.sent.end());
         let restart = Place::Restart(ORIGIN + u64::from(sequence));
         match self.sent.get(number).map(|sent| sent.fingerprint) {
             Some(None) => Place::At(number),
-            Some(Some(same)) if same == fingerprint => Place::Nowhere,
+            Some(Some(same)) if same == packet.fingerprint => Place::Nowhere,
             Some(Some(_)) => restart,
             None if number >= self.sent.end() + MAX_JUMP => restart,
             None if number >= self.sent.end() => Place::At(number),
@@ -87,7 +65,7 @@ impl History {
 
     /// Adds holes up to `end`.
     pub fn extend_to(&mut self, end: u64, at: Time, class: u8) {
-        self.sent.extend_to(end, || Sent {
+        self.sent.extend_to(end, || SentPacket {
             at,
             fingerprint: None,
             len: 0,
@@ -98,47 +76,53 @@ impl History {
         });
     }
 
-    pub fn insert(&mut self, number: u64, passing: &Passing<'_>, store: &mut Store) {
-        let Passing { at, source, fingerprint, label, closes_block, .. } = *passing;
-        self.extend_to(number + 1, at, source.class);
-        // A source that fills a hole keeps the hole's time, so that times never fall along the ring.
+    pub fn insert(&mut self, number: u64, packet: &MediaPacket<'_>, pool: &mut BufferPool) {
+        let MediaPacket { at, datagram, fingerprint, label, closes_block, .. } = *packet;
+        self.extend_to(number + 1, at, datagram.class);
+        // A packet that fills a hole keeps the hole's time, so that times never fall along the ring.
         let sent = &mut self.sent[number];
-        *sent = Sent {
+        *sent = SentPacket {
             fingerprint: Some(fingerprint),
-            len: source.bytes.len(),
-            class: source.class,
+            len: datagram.bytes.len(),
+            class: datagram.class,
             label,
             closes_block,
             ..*sent
         };
-        if source.bytes.len() <= LARGEST_PROTECTED {
-            let symbol = store.wrap(source.bytes, fingerprint);
-            self.shelf.put(number, symbol, store);
+        if datagram.bytes.len() <= LARGEST_PROTECTED {
+            self.cache.put(number, pool.wrap(datagram.bytes, fingerprint), pool);
         }
     }
 
     /// Lets go of bytes that repair would reach too late, and of numbers that are long past.
-    pub fn expire(&mut self, now: Time, latency: Duration, store: &mut Store) {
+    pub fn expire(&mut self, now: Time, latency: Duration, pool: &mut BufferPool) {
         let forgotten = now.before(ring::memory(latency));
         while self.sent.len() > MAX_SLOTS || self.sent.front().is_some_and(|oldest| oldest.at < forgotten) {
             self.sent.pop_front();
             self.trimmed = true;
         }
         let stale = now.before(latency);
-        let mut keep = self.shelf.first().max(self.sent.first());
-        while self.sent.get(keep).is_some_and(|sent| sent.at < stale || store.is_full()) {
+        let mut keep = self.cache.first().max(self.sent.first());
+        while self.sent.get(keep).is_some_and(|sent| sent.at < stale || pool.is_full()) {
             keep += 1;
-            self.shelf.clear_before(keep, store);
+            self.cache.clear_before(keep, pool);
         }
-        self.shelf.clear_before(keep, store);
+        self.cache.clear_before(keep, pool);
     }
 
-    /// The first number that went by at this time or later.
+    /// The newest cached packet with this content, and when it left.
+    pub fn find(&self, fingerprint: Fingerprint) -> Option<(Time, Datagram<'_>)> {
+        let mut cached = self.sent.range(self.cache.first()..self.sent.end());
+        let (number, sent) = cached.rfind(|(_, sent)| sent.fingerprint == Some(fingerprint))?;
+        Some((sent.at, Datagram { bytes: symbol::unwrap(self.cache.get(number)?), class: sent.class }))
+    }
+
+    /// The first number that left at this time or later.
     pub fn first_since(&self, time: Time) -> u64 {
         self.sent.partition_point(|sent| sent.at < time)
     }
 
-    pub fn newest(&self) -> Option<&Sent> {
+    pub fn newest(&self) -> Option<&SentPacket> {
         self.sent.get(self.sent.end().wrapping_sub(1))
     }
 }

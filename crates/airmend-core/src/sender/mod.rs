@@ -1,273 +1,205 @@
 //! The sending agent for one flow.
+//!
+//! A media packet goes from [`Sender::handle`] to its stream, which numbers it, caches it and tells its policy. The
+//! policy's actions go to the transmitter, which enforces the MTU and the overhead cap, and whose queue
+//! [`Sender::poll_transmit`] drains. Feedback goes to the path's estimator and, if it is a NACK, to its stream.
 
 mod announcer;
-mod budget;
-mod congestion;
-mod delay;
-mod emitter;
-mod eye;
+mod frames;
 mod gaps;
-mod gate;
 mod history;
-mod loss;
-mod monitor;
-mod peers;
-mod radio;
-mod segment;
-mod stats;
+mod pacer;
+mod standard;
 mod stream;
+mod streams;
+mod token_bucket;
+mod transmitter;
 
 use alloc::boxed::Box;
-use alloc::vec::Vec;
 use core::time::Duration;
 
-use airmend_media::{Classifier, Content, Rtp};
+use airmend_media::Classifier;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
-use self::emitter::{Emitter, Sink};
-use self::gate::{Gate, Parcel};
-use self::history::Passing;
-pub(crate) use self::history::Sent;
-use self::monitor::Monitor;
-pub use self::monitor::Signals;
-pub use self::radio::RadioSample;
-pub use self::stats::SenderStats;
-use self::stream::{Setting, Stream};
-use crate::config::SMALLEST_MTU;
-use crate::parity::ParityEncoder;
-use crate::probation::{MAX_RTP_STREAMS, Probation, Verdict};
-use crate::source::{self, Datagram, Fingerprint, LARGEST_PROTECTED};
-use crate::store::Store;
-use crate::time::{earliest, is_due, ms};
-use crate::wire::{Chunk, Packet, Rejection, Role, StreamId, Terms};
-use crate::{Config, ConfigError, Format, Matrix, Path, Reason, Time};
+use self::history::MediaPacket;
+use self::pacer::Pacer;
+use self::standard::ParityEncoder;
+use self::stream::FlowState;
+use self::streams::Streams;
+use self::transmitter::Transmitter;
+use crate::config::{ConfigError, Format, MIN_MTU, Matrix, PathKind, SenderConfig};
+use crate::event::{Event, EventQueue};
+use crate::io::{Datagram, PathId, Received, Transmit, Verdict};
+use crate::path::{PathEstimate, PathEstimator, RadioSample};
+use crate::policy;
+use crate::reason::Reason;
+use crate::session::SenderSession;
+use crate::stats::SenderStats;
+use crate::time::{Time, earliest, is_due, ms};
+use crate::wire::{Chunk, Header, Nack, Packet, Rejection, Report, Role, is_own_packet};
 
-/// How often the terms are repeated while sources flow. Unanswered, this is the hello.
-const TERMS_INTERVAL: Duration = ms(1000);
-
-/// A report is answered unless a packet of ours went out this recently: the next report needs one to time.
-/// On a full link even these are made rarer.
+/// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
+/// the interval between reports. On a full link even these are made rarer.
 const HEARTBEAT: Duration = ms(50);
 
-/// Terms go out each second while sources flow, so an honest echo is younger than this.
-const FRESH_MICROS: u32 = 8_000_000;
+/// What a [`Sender`] takes in.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum SenderInput<'a> {
+    /// A datagram from the camera. It is forwarded unless the settings [hold media](SenderConfig::holds_media).
+    Media(Datagram<'a>),
+    /// A copy of one that has already left, as from a tap on an interface.
+    ObservedMedia(Datagram<'a>),
+    /// A datagram from the far end. One that is not an agent's is forwarded, back towards the camera.
+    Packet(Received<'a>),
+    /// A reading of the radio's counters. While readings come, they outrank reports.
+    Radio {
+        /// The path that the radio carries.
+        path: PathId,
+        /// What it has done since the last reading.
+        sample: RadioSample,
+    },
+    /// A reading of the caller's own socket or queueing discipline.
+    Backlog {
+        /// The path that it feeds.
+        path: PathId,
+        /// The packets that wait there.
+        packets: f64,
+    },
+    /// This host dropped a media packet for lack of room. More repair would not help with that.
+    LocalDrop {
+        /// The path that it was to take.
+        path: PathId,
+    },
+    /// A path has turned out to carry less. The MTU only falls, and stays at 576 or more.
+    Mtu {
+        /// That path.
+        path: PathId,
+        /// The largest IP packet that it carries whole.
+        mtu: usize,
+    },
+    /// The caller is about to exit, so all that is held leaves now.
+    Shutdown,
+}
 
-/// Adds repair to a flow.
-///
-/// The caller sends each source on by itself, at once and unchanged, and shows it to
-/// [`on_source`](Self::on_source). Everything that airmend adds comes out of [`poll`](Self::poll), so
-/// sources always go first.
+/// Adds repair to a flow. [`SenderConfig::build`] makes one.
 #[derive(Debug)]
 pub struct Sender {
-    config: Config,
-    /// The announced stream, then the RTP streams.
-    streams: Vec<Stream>,
-    probation: Probation,
-    gate: Gate,
+    config: SenderConfig,
+    session: SenderSession,
+    estimator: PathEstimator,
+    streams: Streams,
+    pacer: Pacer,
     /// With a standard format, this does the coding, and the streams only classify.
     parity: Option<Box<ParityEncoder>>,
+    transmitter: Transmitter,
+    events: EventQueue,
+    /// When something came in that has not been acted on. A batch of inputs is acted on at once.
+    pending_since: Option<Time>,
+}
 
-    /// The session of the latest receiver to say hello.
-    greeted: u32,
-    store: Store,
-    monitor: Monitor,
-    emitter: Emitter,
-    stats: SenderStats,
-    /// The terms last sent, and when.
-    told: Option<(Terms, Time)>,
-    /// Set when something came in that `poll` has not yet seen.
-    news: Option<Time>,
-    owes_terms: bool,
+impl SenderConfig {
+    /// A sender that has seen nothing. The seed must differ from one start to the next.
+    pub fn build(self, seed: u64) -> Result<Sender, ConfigError> {
+        self.check()?;
+        let session = Pcg32::seed_from_u64(seed).random_range(1..=u32::MAX);
+        Ok(Sender {
+            session: SenderSession::new(session),
+            estimator: PathEstimator::new(&self),
+            streams: Streams::new(&self.hints),
+            pacer: Pacer::new(&self),
+            parity: (self.format != Format::Native).then(Box::default),
+            transmitter: Transmitter::new(session, &self),
+            events: EventQueue::default(),
+            pending_since: None,
+            config: self,
+        })
+    }
 }
 
 impl Sender {
-    /// A sender that has seen nothing. The seed must differ from one start to the next.
-    pub fn new(config: Config, seed: u64) -> Result<Self, ConfigError> {
-        config.check()?;
-        let session = Pcg32::seed_from_u64(seed).random_range(1..=u32::MAX);
-        Ok(Self {
-            streams: alloc::vec![Stream::announced(&config.hints)],
-            probation: Probation::default(),
-            gate: Gate::new(&config),
-            parity: (config.format != Format::Native).then(Box::default),
-            greeted: 0,
-            store: Store::default(),
-            monitor: Monitor::new(&config),
-            emitter: Emitter::new(session, &config),
-            stats: SenderStats::default(),
-            told: None,
-            news: None,
-            owes_terms: false,
-            config,
+    /// The one way in. The verdict says what the caller does with the datagram, if the input has one.
+    pub fn handle(&mut self, now: Time, input: SenderInput<'_>) -> Verdict {
+        match input {
+            SenderInput::Media(media) => return self.on_media(now, media),
+            SenderInput::ObservedMedia(media) => self.observe_media(now, media),
+            SenderInput::Packet(received) => return self.on_packet(now, received.datagram.bytes),
+            SenderInput::Radio { sample, .. } => self.estimator.on_radio(now, sample),
+            SenderInput::Backlog { packets, .. } => self.estimator.on_backlog(now, packets),
+            SenderInput::LocalDrop { .. } => {
+                self.transmitter.stats.local_drops += 1;
+                self.estimator.on_local_drop(now);
+            }
+            SenderInput::Mtu { mtu, .. } => {
+                self.config.mtu = mtu.clamp(MIN_MTU, self.config.mtu);
+                self.transmitter.set_mtu(self.config.mtu);
+            }
+            SenderInput::Shutdown => {
+                self.pacer.open();
+                if let Some(parity) = &mut self.parity {
+                    parity.finish();
+                }
+            }
+        }
+        Verdict::Consumed
+    }
+
+    /// The one way out. Call it until it returns nothing, after each batch of inputs and at each timeout.
+    pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
+        if self.transmitter.queue.is_empty() && is_due(self.poll_timeout(), now) {
+            self.run_timers(now);
+        }
+        self.pop_transmit()
+    }
+
+    /// The next change that the caller may want to act on.
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop()
+    }
+
+    /// When [`poll_transmit`](Self::poll_transmit) is next needed. An idle sender needs no waking.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        if !self.transmitter.queue.is_empty() {
+            return Some(Time::ZERO);
+        }
+        self.pending_since.or_else(|| {
+            let latency = self.estimate().latency;
+            let parity = self.parity.as_ref().and_then(|parity| parity.deadline());
+            earliest([self.streams.deadline(latency), self.pacer.deadline(latency), parity])
         })
     }
 
-    /// Takes note of a source that the caller has sent.
-    pub fn on_source(&mut self, now: Time, source: Datagram<'_>) {
-        let (index, passing) = self.look_at(now, source);
-        self.count_sent(now, source);
-        let signals = self.monitor.signals();
-        match &mut self.parity {
-            Some(parity) => parity.on_source(
-                now,
-                source,
-                passing.label.importance,
-                &self.config,
-                signals,
-                &mut self.stats,
-            ),
-            None => self.streams[index].record(&passing, signals.latency, &mut self.store),
-        }
-    }
-
-    /// Takes over a source, where the settings [alter sources](Config::alters_sources).
-    ///
-    /// Unless it is shed, it comes out of [`poll`](Self::poll). There it differs from packets of ours by
-    /// [`is_own_packet`](crate::is_own_packet).
-    pub fn take_source(&mut self, now: Time, source: Datagram<'_>) {
-        let (index, Passing { fingerprint, label, .. }) = self.look_at(now, source);
-        let stream = &self.streams[index];
-        let video = (index == self.video_index()).then_some(&stream.eye.shape);
-        self.gate.admit(now, source, (stream.id(), fingerprint, label), video, self.monitor.signals());
-    }
-
-    /// Has the next [`poll`](Self::poll) send every source that it still holds, as before an exit.
-    pub fn finish(&mut self) {
-        self.parity.iter_mut().for_each(|parity| parity.finish());
-        self.gate.open();
-    }
-
-    /// Takes note that this host dropped a source for lack of room. More repair would not help with that.
-    pub fn on_local_drop(&mut self, now: Time) {
-        self.stats.local_drops += 1;
-        self.monitor.on_local_drop(now);
-    }
-
-    /// Lowers the MTU, when the path turns out to carry less. It stays at 576 or more.
-    pub fn lower_mtu(&mut self, mtu: usize) {
-        self.config.mtu = mtu.clamp(SMALLEST_MTU, self.config.mtu);
-        self.emitter.outbox.set_mtu(self.config.mtu);
-    }
-
     /// Its settings.
-    pub fn config(&self) -> &Config {
+    pub fn config(&self) -> &SenderConfig {
         &self.config
     }
 
-    /// Takes a reading of how many packets wait in the caller's own socket or queueing discipline.
-    pub fn on_backlog(&mut self, now: Time, packets: f64) {
-        self.monitor.on_backlog(now, packets);
+    /// The counts since the start.
+    pub fn stats(&self) -> &SenderStats {
+        &self.transmitter.stats
     }
 
-    /// Takes a reading from the radio. While readings come, they outrank reports.
-    pub fn on_radio(&mut self, now: Time, sample: RadioSample) {
-        self.monitor.on_radio(now, sample);
+    /// What it believes about the path.
+    pub fn estimate(&self) -> &PathEstimate {
+        self.estimator.estimate()
     }
 
-    /// Takes a packet of ours from a receiver, or with a standard format a player's RTCP. Returns whether it was of use.
-    pub fn on_feedback(&mut self, now: Time, datagram: &[u8]) -> bool {
-        if let Some(parity) = &mut self.parity {
-            let is_report = parity.on_rtcp(now, datagram);
-            self.stats.feedback_packets += u64::from(is_report);
-            return is_report;
+    /// Why it sends the repair that it does.
+    pub fn reason(&self) -> Reason {
+        match &self.parity {
+            Some(parity) => parity.reason(&self.config, self.estimate()),
+            None => policy::reason(&self.config, self.estimate()),
         }
-        let is_keyed = self.config.key.is_some();
-        let parsed = Packet::parse(datagram, Role::Receiver, self.config.key.as_ref());
-        let packet = match parsed.and_then(|packet| {
-            if is_keyed && !self.monitor.is_fresh(&packet.header) {
-                Err(Rejection::Replay)
-            } else {
-                Ok(packet)
-            }
-        }) {
-            Ok(packet) => packet,
-            Err(rejection) => {
-                self.stats.rejected.count(rejection);
-                // The other agent learns of a mismatch only from a packet of ours.
-                if matches!(rejection, Rejection::Key | Rejection::Version(_))
-                    && self.told.is_none_or(|(_, at)| now - at >= TERMS_INTERVAL)
-                {
-                    (self.owes_terms, self.news) = (true, Some(now));
-                }
-                return false;
-            }
-        };
-        self.stats.feedback_packets += 1;
-        self.stats.feedback_bytes += (datagram.len() + self.config.header_bytes()) as u64;
-        self.news = Some(now);
-        for chunk in packet.chunks() {
-            match chunk {
-                Chunk::Report(report) => {
-                    let met = report.heard == self.emitter.session();
-                    // With a key, a report counts only if it echoes a recent stamp of ours, which no recording can.
-                    if !is_keyed || met && now.stamp().wrapping_sub(report.echo) < FRESH_MICROS {
-                        self.monitor.on_report(now, &packet.header, &report, met);
-                    }
-                    self.greeted = packet.header.session;
-                    let met = met && self.monitor.terms().heard == packet.header.session;
-                    let heartbeat = HEARTBEAT.div_f64(self.monitor.signals().headroom.max(0.1));
-                    self.owes_terms |= !met || now - self.emitter.last_sent() > heartbeat;
-                }
-                Chunk::Request(request) if self.monitor.on_request(&packet.header) => {
-                    self.stats.requests += 1;
-                    self.monitor.update(now);
-                    let setting = setting(now, &self.config, &self.monitor, &self.emitter);
-                    if let Some(stream) = self.streams.iter_mut().find(|stream| stream.id() == request.stream)
-                    {
-                        stream.on_request(&setting, &request);
-                    }
-                }
-                _ => {}
-            }
-        }
-        true
     }
 
-    /// Hands to `send` all that is due by now.
-    pub fn poll(&mut self, now: Time, mut send: impl FnMut(Datagram<'_>)) {
-        let has_news = self.news.take().is_some();
-        self.monitor.update(now);
-        if self.parity.is_some() {
-            return;
+    /// The share of packets that the link loses, if the radio or a receiver has shown it.
+    pub fn link_loss(&self) -> Option<f64> {
+        let path = self.estimate();
+        match &self.parity {
+            Some(parity) => parity.measured_loss(),
+            None => (path.receivers > 0 || path.attempt_loss.is_some()).then_some(path.measured_loss),
         }
-        self.release(now, &mut send);
-        let protecting = self.monitor.signals().protecting;
-        let terms = (has_news && (protecting || self.owes_terms || self.config.path != Path::Shared))
-            .then(|| self.fresh_terms(now));
-
-        let setting = setting(now, &self.config, &self.monitor, &self.emitter);
-        let mut sink = Sink::new(now, &mut self.emitter, &mut self.stats, &mut send);
-        if let Some(terms) = terms.flatten() {
-            sink.control(&Chunk::Terms(terms));
-            self.config
-                .flow
-                .into_iter()
-                .for_each(|(source, destination)| sink.control(&Chunk::Flow(source, destination)));
-        }
-        for stream in &mut self.streams {
-            if protecting { stream.serve(&setting, &mut sink) } else { stream.rest() }
-        }
-        sink.flush();
-    }
-
-    /// With a standard [`Format`], call this after each [`poll`](Self::poll). It hands to `send` the parity that is
-    /// due, and how far its port lies above the stream's.
-    pub fn poll_parity(&mut self, now: Time, mut send: impl FnMut(u16, Datagram<'_>)) {
-        let Self { parity: Some(parity), config, stats, emitter: Emitter { budget, .. }, .. } = self else {
-            return;
-        };
-        parity.poll(now, config, stats, |port, packet, stats| {
-            let ip_bytes = packet.bytes.len() + config.header_bytes();
-            if ip_bytes > budget.balance() {
-                return stats.capped += 1;
-            }
-            budget.spend(ip_bytes);
-            (stats.repair_symbols, stats.added_packets) = (stats.repair_symbols + 1, stats.added_packets + 1);
-            stats.added_bytes += ip_bytes as u64;
-            stats.oversized += u64::from(ip_bytes > config.mtu);
-            send(port, packet);
-        });
     }
 
     /// The matrix of SMPTE 2022-1, once it is chosen.
@@ -275,168 +207,176 @@ impl Sender {
         self.parity.as_ref()?.matrix()
     }
 
-    /// When [`poll`](Self::poll) is next needed. An idle sender needs no waking.
-    pub fn deadline(&self) -> Option<Time> {
-        let latency = self.monitor.signals().latency;
-        self.news.or_else(|| {
-            earliest(self.streams.iter().map(|stream| stream.deadline(latency)).chain([
-                self.gate.deadline(latency),
-                self.parity.as_ref().and_then(|parity| parity.deadline()),
-            ]))
-        })
-    }
-
-    /// The counts since the start.
-    pub fn stats(&self) -> &SenderStats {
-        &self.stats
-    }
-
-    /// What it believes about the link.
-    pub fn signals(&self) -> &Signals {
-        self.monitor.signals()
-    }
-
-    /// Why it sends the repair that it does.
-    pub fn reason(&self) -> Reason {
-        match &self.parity {
-            Some(parity) => parity.reason(&self.config, self.signals()),
-            None => Reason::of(&self.config, self.signals()),
-        }
-    }
-
-    /// The share of packets that the link loses, if the radio or a receiver has shown it.
-    pub fn link_loss(&self) -> Option<f64> {
-        let signals = self.signals();
-        match &self.parity {
-            Some(parity) => parity.measured_loss(),
-            None => {
-                (signals.receivers > 0 || signals.attempt_loss.is_some()).then_some(signals.measured_loss)
-            }
-        }
-    }
-
     /// The classifier of the flow's video, or of its first stream if none is known to be video.
     pub fn video(&self) -> &Classifier {
-        &self.streams[self.video_index()].eye.classifier
+        &self.streams.video().frames.classifier
     }
 
     /// The bytes that it holds in datagram buffers.
     pub fn buffered_bytes(&self) -> usize {
-        self.store.bytes()
+        self.streams.buffered_bytes()
     }
 
-    /// Counts and classifies a source, and finds its stream.
-    fn look_at<'a>(&mut self, now: Time, source: Datagram<'a>) -> (usize, Passing<'a>) {
-        let ip_bytes = source.bytes.len() + self.config.header_bytes();
-        self.stats.sources += 1;
-        self.stats.source_bytes += ip_bytes as u64;
-        self.monitor.on_source(now, ip_bytes);
-        self.news = Some(now);
-
-        let fingerprint = source::fingerprint(source.bytes);
-        let rtp = Rtp::parse(source.bytes);
-        let index = rtp.and_then(|rtp| self.rtp_stream(now, &rtp, fingerprint)).unwrap_or(0);
-        let rtp = rtp.filter(|_| index != 0);
-        let label = self.streams[index].eye.look(now, source.bytes, rtp.as_ref());
-        if rtp.is_some_and(|rtp| {
-            self.streams.len() > 2
-                && self.streams.iter().any(|other| other.eye.classifier.is_repeated_by(&rtp))
-        }) {
-            self.streams[index].eye.classifier.note_repeat();
+    fn on_media(&mut self, now: Time, media: Datagram<'_>) -> Verdict {
+        if is_own_packet(media.bytes) {
+            // The far agent would take another agent's packets for ours.
+            Verdict::Drop
+        } else if self.config.holds_media() {
+            self.hold_media(now, media);
+            Verdict::Consumed
+        } else {
+            self.observe_media(now, media);
+            Verdict::Forward
         }
-        (index, Passing { at: now, source, fingerprint, rtp, label, closes_block: None })
     }
 
-    fn count_sent(&mut self, now: Time, source: Datagram<'_>) {
-        self.stats.too_large += u64::from(source.bytes.len() > LARGEST_PROTECTED);
-        self.emitter.budget.earn(now, source.bytes.len() + self.config.header_bytes());
+    fn observe_media(&mut self, now: Time, media: Datagram<'_>) {
+        let packet = self.classify(now, media);
+        self.transmitter.on_media_sent(now, media);
+        let path = self.estimator.estimate();
+        match &mut self.parity {
+            Some(parity) => parity.on_media(&packet, &self.config, path, &mut self.transmitter.stats),
+            None => self.streams.record(&packet, path.latency),
+        }
     }
 
-    /// Sends or sheds the held sources whose turn has come.
-    fn release(&mut self, now: Time, send: &mut impl FnMut(Datagram<'_>)) {
-        let latency = self.monitor.signals().latency;
-        while self.gate.deadline(latency).is_some_and(|due| due <= now)
-            && let Some(parcel) = self.gate.release(
-                now,
-                &self.streams[self.video_index()].eye.shape.clone(),
-                self.monitor.signals(),
-            )
-        {
-            let source = Datagram { bytes: &parcel.bytes, class: parcel.class };
-            let index = self.streams.iter().position(|stream| stream.id() == parcel.stream).unwrap_or(0);
-            let (rtp, Parcel { fingerprint, label, closes_block, .. }) =
-                (Rtp::parse(source.bytes).filter(|_| index != 0), &parcel);
-            if parcel.is_shed {
-                self.stats.shed += 1;
-                rtp.iter().for_each(|rtp| self.streams[index].skip(now, rtp, *fingerprint, parcel.class));
-            } else {
-                send(source);
-                self.count_sent(now, source);
-                let passing = Passing {
-                    at: now,
-                    source,
-                    fingerprint: *fingerprint,
-                    rtp,
-                    label: *label,
-                    closes_block: *closes_block,
-                };
-                self.streams[index].record(&passing, latency, &mut self.store);
+    pub(crate) fn hold_media(&mut self, now: Time, media: Datagram<'_>) {
+        let packet = self.classify(now, media);
+        let video = self.streams.video();
+        let shape = (video.id() == packet.stream).then_some(&video.frames.shape);
+        self.pacer.push(&packet, shape, self.estimator.estimate());
+    }
+
+    /// Counts a media packet, and finds its stream and its frame.
+    fn classify<'a>(&mut self, now: Time, media: Datagram<'a>) -> MediaPacket<'a> {
+        let ip_bytes = media.bytes.len() + self.config.header_bytes();
+        self.transmitter.stats.sources += 1;
+        self.transmitter.stats.source_bytes += ip_bytes as u64;
+        self.estimator.on_media(now, ip_bytes);
+        self.pending_since = Some(now);
+        self.streams.classify(now, media, self.estimator.estimate().latency)
+    }
+
+    fn on_packet(&mut self, now: Time, bytes: &[u8]) -> Verdict {
+        let is_from_agent = is_own_packet(bytes);
+        // A player's RTCP is of use to standard parity, and to the camera too.
+        if is_from_agent || self.parity.is_some() {
+            self.receive_feedback(now, bytes);
+        }
+        if is_from_agent { Verdict::Consumed } else { Verdict::Forward }
+    }
+
+    pub(crate) fn receive_feedback(&mut self, now: Time, bytes: &[u8]) {
+        if let Some(parity) = &mut self.parity {
+            if parity.on_rtcp(now, bytes) {
+                self.transmitter.stats.feedback_packets += 1;
             }
-            self.gate.recycle(parcel);
+            return;
         }
-    }
-
-    /// The stream that is known to be video or, failing that, the first that may be.
-    fn video_index(&self) -> usize {
-        let with = |content| {
-            (1..self.streams.len())
-                .chain([0])
-                .find(|&index| self.streams[index].eye.classifier.content() == content)
+        let packet = match self.authenticate(bytes) {
+            Ok(packet) => packet,
+            Err(rejection) => return self.reject(now, rejection),
         };
-        with(Content::Video).or_else(|| with(Content::Unknown)).unwrap_or(0)
+        self.transmitter.stats.feedback_packets += 1;
+        self.transmitter.stats.feedback_bytes += (bytes.len() + self.config.header_bytes()) as u64;
+        self.pending_since = Some(now);
+        for chunk in packet.chunks() {
+            match chunk {
+                Chunk::Report(report) => self.on_report(now, &packet.header, &report),
+                Chunk::Nack(nack) => self.on_nack(now, &packet.header, &nack),
+                _ => {}
+            }
+        }
     }
 
-    /// The terms, if the receivers should hear them now.
-    fn fresh_terms(&mut self, now: Time) -> Option<Terms> {
-        let terms = self
-            .config
-            .policy
-            .terms(Terms { heard: self.greeted, ..self.monitor.terms() }, self.monitor.signals());
-        let essence = |terms: Terms| {
-            (
-                terms.latency,
-                terms.request_tries.checked_ilog2(),
-                terms.request_delay.is_zero(),
-                terms.report_interval.as_millis().ilog2(),
-            )
-        };
-        let changed = self.told.is_none_or(|(told, _)| essence(told) != essence(terms));
-        let stale = is_due(self.told.map(|(_, at)| at + TERMS_INTERVAL), now);
-        if !(core::mem::take(&mut self.owes_terms) || changed || stale) {
-            return None;
+    fn authenticate<'a>(&mut self, bytes: &'a [u8]) -> Result<Packet<'a>, Rejection> {
+        let packet = Packet::parse(bytes, Role::Receiver, self.config.key.as_ref())?;
+        if self.config.key.is_some() && !self.estimator.is_fresh(&packet.header) {
+            return Err(Rejection::Replay);
         }
-        self.told = Some((terms, now));
-        Some(terms)
+        Ok(packet)
     }
 
-    /// The index of this packet's stream, if its SSRC has proved itself.
-    fn rtp_stream(&mut self, now: Time, rtp: &Rtp<'_>, fingerprint: Fingerprint) -> Option<usize> {
-        let id = StreamId::Rtp(rtp.ssrc());
-        if let Some(index) = self.streams.iter().position(|stream| stream.id() == id) {
-            return Some(index);
+    fn reject(&mut self, now: Time, rejection: Rejection) {
+        self.transmitter.stats.rejected.count(rejection);
+        self.events.on_rejection(rejection);
+        if matches!(rejection, Rejection::Key | Rejection::Version(_)) {
+            self.session.on_mismatch(now);
+            if self.session.owes_params() {
+                self.pending_since = Some(now);
+            }
         }
-        let Verdict::Proven(first) = self.probation.judge(rtp, fingerprint) else { return None };
-        let latency = self.monitor.signals().latency;
-        if self.streams.len() > MAX_RTP_STREAMS {
-            let idle = (1..self.streams.len()).find(|&index| self.streams[index].is_idle(now, latency))?;
-            self.streams.swap_remove(idle).close(&mut self.store);
-        }
-        let stream = Stream::rtp(id, &first, &self.streams[0], &self.config.hints, latency, &mut self.store);
-        self.streams.push(stream);
-        Some(self.streams.len() - 1)
     }
-}
 
-fn setting<'a>(now: Time, config: &'a Config, monitor: &'a Monitor, emitter: &Emitter) -> Setting<'a> {
-    Setting { now, config, signals: monitor.signals(), reserve: emitter.budget.reserve() }
+    fn on_report(&mut self, now: Time, header: &Header, report: &Report) {
+        let is_for_us = self.session.is_addressed_by(report);
+        if self.config.key.is_none() || self.session.is_fresh(now, report) {
+            self.estimator.on_report(now, header, report, is_for_us);
+        }
+        let is_established = is_for_us && self.estimator.params().heard == header.session;
+        let heartbeat = HEARTBEAT.div_f64(self.estimate().headroom.max(0.1));
+        let needs_heartbeat = now - self.transmitter.last_sent() > heartbeat;
+        self.session.on_report(header.session, !is_established || needs_heartbeat);
+    }
+
+    fn on_nack(&mut self, now: Time, header: &Header, nack: &Nack<'_>) {
+        if !self.estimator.on_nack(header) {
+            return;
+        }
+        self.transmitter.stats.requests += 1;
+        self.estimator.update(now);
+        let path = self.estimator.estimate();
+        let flow = FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve() };
+        self.streams.on_nack(&flow, nack);
+    }
+
+    pub(crate) fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
+        self.transmitter.queue.pop()
+    }
+
+    /// Queues all that is due: held media first, so that repair never gets ahead of it.
+    pub(crate) fn run_timers(&mut self, now: Time) {
+        let had_input = self.pending_since.take().is_some();
+        self.estimator.update(now);
+        if let Some(parity) = &mut self.parity {
+            return parity.poll(now, &self.config, &mut self.transmitter);
+        }
+        self.events.set_peer_up(self.estimator.estimate().receivers > 0);
+        self.release_media(now);
+
+        let path = self.estimator.estimate();
+        let flow = FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve() };
+        self.transmitter.advance(now);
+        // On the media's own port, a player without an agent would get our packets.
+        let may_speak = path.protecting || self.session.owes_params() || self.config.path != PathKind::Shared;
+        if had_input && may_speak {
+            let params = policy::session_params(self.config.policy, self.estimator.params(), path);
+            if let Some(params) = self.session.poll_params(now, params) {
+                self.transmitter.send_control(&Chunk::Params(params));
+                if let Some((source, destination)) = self.config.flow {
+                    self.transmitter.send_control(&Chunk::Flow(source, destination));
+                }
+            }
+        }
+        self.streams.poll(&flow, &mut self.transmitter);
+        self.transmitter.flush();
+    }
+
+    /// Sends or sheds the held media packets whose turn has come.
+    fn release_media(&mut self, now: Time) {
+        let path = self.estimator.estimate();
+        while is_due(self.pacer.deadline(path.latency), now)
+            && let Some(queued) = self.pacer.pop(now, &self.streams.video().frames.shape, path)
+        {
+            let packet = queued.leaving_at(now);
+            if queued.is_shed {
+                self.transmitter.stats.shed += 1;
+                self.streams.skip(&packet);
+            } else {
+                self.transmitter.send_media(now, packet.datagram);
+                self.streams.record(&packet, path.latency);
+            }
+            self.pacer.recycle(queued);
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! One numbered stream of a flow: it briefs its policy, and carries out the policy's orders.
+//! One numbered stream of a flow: it keeps its policy informed, and carries out the policy's actions.
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -8,117 +8,106 @@ use core::time::Duration;
 use airmend_media::{Hints, Rtp};
 use arrayvec::ArrayVec;
 
-use super::Signals;
 use super::announcer::Announcer;
-use super::emitter::Sink;
-use super::eye::Eye;
+use super::frames::FrameTracker;
 use super::gaps::{self, Gaps};
-use super::history::{History, Passing, Place};
-
-use crate::policy::{Ask, Order, Policy, Scene};
+use super::history::{MediaPacket, Place, SendHistory};
+use super::transmitter::Transmitter;
+use crate::config::{PathKind, SenderConfig};
+use crate::fec::{BufferPool, Fingerprint, MAX_STRIDE, Window, symbol};
+use crate::io::Datagram;
+use crate::path::PathEstimate;
+use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext};
 use crate::probation::Candidate;
 use crate::ring::ORIGIN;
-use crate::source::{self, Datagram, Fingerprint};
-use crate::store::Store;
-use crate::time::{earliest, is_due};
-use crate::window::{MAX_STRIDE, Window};
-use crate::wire::{Chunk, GapCause, Request, StreamId};
-use crate::{Config, Path, Time};
+use crate::time::{Time, earliest, is_due};
+use crate::wire::{Chunk, GapCause, Nack, StreamId};
 
-/// Requests that come faster than they are served are dropped past this many orders.
-const MAX_ORDERS: usize = 4096;
+/// NACKs that come faster than they are served are dropped past this many actions.
+const MAX_ACTIONS: usize = 4096;
+
+/// The fingerprints that fit one packet of 1500 bytes, and the other bytes of their chunk.
+const MAX_ANNOUNCED: usize = 240;
+const ANNOUNCE_FIELDS: usize = 7;
+
+/// From this loss on, a receiver that cannot ask for an announcement gets each one once more.
+const LOSSY: f64 = 0.005;
 
 /// What all streams of a flow share at one moment.
-pub(super) struct Setting<'a> {
+pub(super) struct FlowState<'a> {
     pub now: Time,
-    pub config: &'a Config,
-    pub signals: &'a Signals,
+    pub config: &'a SenderConfig,
+    pub path: &'a PathEstimate,
     pub reserve: f64,
 }
 
-impl<'a> Setting<'a> {
-    fn scene(&self, history: &'a History, eye: &'a Eye) -> Scene<'a> {
-        let Self { now, signals, reserve, .. } = *self;
-        Scene { now, signals, reserve, sent: &history.sent, video: &eye.shape }
+impl<'a> FlowState<'a> {
+    fn context(&self, history: &'a SendHistory, frames: &'a FrameTracker) -> PolicyContext<'a> {
+        let Self { now, path, reserve, .. } = *self;
+        PolicyContext { now, path, reserve, sent: &history.sent, video: &frames.shape }
     }
 }
 
 /// The part of a stream that exists only while its flow is being protected.
 #[derive(Debug)]
-struct Duty {
+struct Protection {
     policy: Box<dyn Policy>,
-    /// The policy has been told of all sources before this.
-    briefed: u64,
+    /// The policy has been told of all packets before this.
+    told_up_to: u64,
     announcer: Option<Announcer>,
 }
 
 #[derive(Debug)]
 pub(super) struct Stream {
     id: StreamId,
-    pub eye: Eye,
-    history: History,
-    duty: Option<Duty>,
+    pub frames: FrameTracker,
+    history: SendHistory,
+    protection: Option<Protection>,
     gaps: Gaps,
-    orders: Vec<Order>,
-    /// The numbers in the request being answered.
-    wanted: Vec<u64>,
-    /// The next row for each of the woven windows. A row must not come round twice over one loss.
+    actions: Vec<Action>,
+    /// The numbers in the NACK being answered.
+    nacked: Vec<u64>,
+    /// The next row for each of the interleaved windows. A row must not come round twice over one loss.
     rows: [u8; MAX_STRIDE],
 }
 
 impl Stream {
-    fn new(id: StreamId, first: u64, eye: Eye) -> Self {
-        let history = History::starting_at(first);
+    fn new(id: StreamId, first: u64, hints: &Hints) -> Self {
         Self {
             id,
-            eye,
-            history,
-            duty: None,
+            frames: FrameTracker::new(hints),
+            history: SendHistory::starting_at(first),
+            protection: None,
             gaps: Gaps::default(),
-            orders: Vec::new(),
-            wanted: Vec::new(),
+            actions: Vec::new(),
+            nacked: Vec::new(),
             rows: [0; MAX_STRIDE],
         }
     }
 
     pub fn announced(hints: &Hints) -> Self {
-        Self::new(StreamId::Announced, ORIGIN, Eye::new(hints))
+        Self::new(StreamId::Announced, ORIGIN, hints)
     }
 
-    /// A stream that begins with the packet that was on probation, and so went by as an announced one.
+    /// A stream that begins with the packet that was on probation, and so left as an announced one.
     pub fn rtp(
         id: StreamId,
         first: &Candidate,
         announced: &Self,
         hints: &Hints,
         latency: Duration,
-        store: &mut Store,
+        pool: &mut BufferPool,
     ) -> Self {
-        let mut stream = Self::new(id, ORIGIN + u64::from(first.sequence), Eye::new(hints));
-        let History { sent, shelf, .. } = &announced.history;
-        let found = sent
-            .range(shelf.first()..sent.end())
-            .rfind(|(_, sent)| sent.fingerprint == Some(first.fingerprint));
-        match found.and_then(|(number, sent)| Some((sent, shelf.get(number)?))) {
-            Some((sent, symbol)) => {
-                let source = Datagram { bytes: source::unwrap(symbol), class: sent.class };
-                let rtp = Rtp::parse(source.bytes);
-                let label = stream.eye.look(sent.at, source.bytes, rtp.as_ref());
-                stream.record(
-                    &Passing {
-                        at: sent.at,
-                        source,
-                        fingerprint: first.fingerprint,
-                        rtp,
-                        label,
-                        closes_block: None,
-                    },
-                    latency,
-                    store,
-                );
-            }
-            None => stream.history = History::starting_at(stream.history.sent.end() + 1),
-        }
+        let number = ORIGIN + u64::from(first.sequence);
+        let Some((at, datagram)) = announced.history.find(first.fingerprint) else {
+            return Self::new(id, number + 1, hints);
+        };
+        let mut stream = Self::new(id, number, hints);
+        let rtp = Rtp::parse(datagram.bytes);
+        let label = stream.frames.on_packet(at, datagram.bytes, rtp.as_ref());
+        let fingerprint = first.fingerprint;
+        let packet = MediaPacket { at, datagram, stream: id, fingerprint, rtp, label, closes_block: None };
+        stream.record(&packet, latency, pool);
         stream
     }
 
@@ -130,190 +119,201 @@ impl Stream {
         self.history.newest().is_none_or(|newest| now - newest.at > 2 * latency)
     }
 
-    pub fn close(&mut self, store: &mut Store) {
-        self.history.shelf.restart_at(0, store);
+    pub fn close(&mut self, pool: &mut BufferPool) {
+        self.history.cache.restart_at(0, pool);
     }
 
-    /// Numbers a source by its RTP sequence number or, without one, by its turn.
-    pub fn record(&mut self, passing: &Passing<'_>, latency: Duration, store: &mut Store) {
-        let now = passing.at;
-        self.history.expire(now, latency, store);
+    /// Numbers a packet by its RTP sequence number or, without one, by its turn.
+    pub fn record(&mut self, packet: &MediaPacket<'_>, latency: Duration, pool: &mut BufferPool) {
+        self.history.expire(packet.at, latency, pool);
         let end = self.history.sent.end();
-        let number = match passing
-            .rtp
-            .map_or(Place::At(end), |rtp| self.history.place(rtp.sequence(), passing.fingerprint))
-        {
+        let number = match self.history.place(packet) {
             Place::Nowhere => return,
             Place::At(number) if number > end => {
-                self.gaps.note(now, end..number, latency);
+                self.gaps.on_gap(packet.at, end..number, latency);
                 number
             }
             Place::At(number) => number,
             Place::Restart(number) => {
-                self.close(store);
-                self.history = History::starting_at(number);
-                self.rest();
+                self.close(pool);
+                self.history = SendHistory::starting_at(number);
+                self.stop_protecting();
                 number
             }
         };
-        self.history.insert(number, passing, store);
+        self.history.insert(number, packet, pool);
     }
 
     /// Takes note of an RTP packet that was shed, so that the receiver neither waits for it nor counts it as lost.
-    pub fn skip(&mut self, now: Time, rtp: &Rtp<'_>, fingerprint: Fingerprint, class: u8) {
+    /// A packet without a number of its own is simply never given one.
+    pub fn skip(&mut self, packet: &MediaPacket<'_>) {
         let end = self.history.sent.end();
-        if let Place::At(number) = self.history.place(rtp.sequence(), fingerprint)
+        if packet.rtp.is_some()
+            && let Place::At(number) = self.history.place(packet)
             && number >= end
         {
-            self.history.extend_to(number + 1, now, class);
-            self.gaps.note_shed(now, end..number + 1);
+            self.history.extend_to(number + 1, packet.at, packet.datagram.class);
+            self.gaps.on_shed(packet.at, end..number + 1);
         }
     }
 
-    pub fn on_request(&mut self, setting: &Setting<'_>, request: &Request<'_>) {
-        let Some(duty) = self.duty.as_mut().filter(|_| self.orders.len() < MAX_ORDERS) else { return };
-        let sent = &self.history.sent;
-        let accounted = self.id.widen(request.accounted, sent.end());
-        if let Some(announcer) =
-            duty.announcer.as_mut().filter(|_| request.wants_names && accounted < sent.end())
-        {
-            announcer.ask_from(accounted);
+    pub fn on_nack(&mut self, flow: &FlowState<'_>, nack: &Nack<'_>) {
+        let Some(protection) = &mut self.protection else { return };
+        if self.actions.len() >= MAX_ACTIONS {
+            return;
         }
-        let first = self.id.widen(request.first, sent.end());
-        self.wanted.clear();
-        self.wanted.extend(
-            request
-                .offsets()
-                .map(|offset| first + offset)
-                .take_while(|&number| number < sent.end())
-                .take(MAX_ORDERS),
-        );
-        let ask = Ask { seen: request.seen, accounted, wanted: &self.wanted };
-        let answered = self.orders.len();
-        duty.policy.on_request(&setting.scene(&self.history, &self.eye), &ask, &mut self.orders);
-        // A copy of this request may be next in the same batch, before the orders are carried out.
-        for order in &self.orders[answered..] {
-            if let Order::Resend(number) = *order {
-                self.history.sent[number].resent = Some((setting.now, request.seen.wrapping_add(1)));
+        let end = self.history.sent.end();
+        let accounted = self.id.widen(nack.accounted, end);
+        if let Some(announcer) = &mut protection.announcer
+            && nack.wants_announcement
+            && accounted < end
+        {
+            announcer.repeat_from(accounted);
+        }
+
+        let first = self.id.widen(nack.first, end);
+        let numbers = nack.offsets().map(|offset| first + offset).take_while(|&number| number < end);
+        self.nacked.clear();
+        self.nacked.extend(numbers.take(MAX_ACTIONS));
+        let nacked = NackedPackets { seen: nack.seen, accounted, numbers: &self.nacked };
+        let earlier_actions = self.actions.len();
+        protection.policy.on_nack(&flow.context(&self.history, &self.frames), &nacked, &mut self.actions);
+
+        // A copy of this NACK may be next in the same batch, before the actions are carried out.
+        for action in &self.actions[earlier_actions..] {
+            if let Action::Retransmit(number) = *action {
+                self.history.sent[number].resent = Some((flow.now, nack.seen.wrapping_add(1)));
             }
         }
     }
 
     pub fn deadline(&self, latency: Duration) -> Option<Time> {
-        let duty = self.duty.as_ref()?;
-        let announcement = duty.announcer.as_ref().and_then(|announcer| announcer.deadline(latency));
-        earliest([duty.policy.deadline(), announcement, self.gaps.deadline()])
+        let protection = self.protection.as_ref()?;
+        let announcement = protection.announcer.as_ref().and_then(|announcer| announcer.deadline(latency));
+        earliest([protection.policy.deadline(), announcement, self.gaps.deadline()])
     }
 
     /// Stops all work while no receiver is there to use it.
-    pub fn rest(&mut self) {
-        self.duty = None;
+    pub fn stop_protecting(&mut self) {
+        self.protection = None;
         self.gaps = Gaps::default();
-        self.orders.clear();
+        self.actions.clear();
     }
 
     /// Sends all that is due.
-    pub fn serve(&mut self, setting: &Setting<'_>, sink: &mut Sink<'_>) {
+    pub fn poll(&mut self, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
         let Some(newest) = self.history.newest() else { return };
-        sink.set_class(setting.config.marks.repair.map_or(newest.class, |dscp| dscp << 2));
-        let (now, latency) = (setting.now, setting.signals.latency);
-        let announcement = self.consult(setting);
-        announcement.into_iter().for_each(|numbers| self.announce(numbers, now.before(latency), sink));
-        while let Some(numbers) = self.gaps.poll(now, latency) {
-            self.announce_holes(numbers, now, sink);
+        transmitter.set_class(flow.config.marks.repair.map_or(newest.class, |dscp| dscp << 2));
+        self.run_policy(flow);
+        self.announce(flow, transmitter);
+        while let Some(numbers) = self.gaps.poll(flow.now, flow.path.latency) {
+            self.send_never_sent(numbers, flow.now, transmitter);
         }
-        let mut orders = core::mem::take(&mut self.orders);
-        orders.drain(..).for_each(|order| self.obey(order, setting, sink));
-        self.orders = orders;
+        let mut actions = core::mem::take(&mut self.actions);
+        for action in actions.drain(..) {
+            self.carry_out(action, flow, transmitter);
+        }
+        self.actions = actions;
     }
 
-    /// Brings the policy up to date and collects its orders. Returns the numbers to announce.
-    fn consult(&mut self, setting: &Setting<'_>) -> Option<Range<u64>> {
-        let (now, latency, sent) = (setting.now, setting.signals.latency, &self.history.sent);
-        // On taking up duty, cover what went by just before: the receiver may be waiting behind a gap in it.
-        let duty = self.duty.get_or_insert_with(|| {
-            let briefed = self.history.first_since(now.before(latency));
-            let announcer = (self.id == StreamId::Announced).then(|| Announcer::starting_at(briefed));
-            Duty { policy: setting.config.policy.build(setting.config), briefed, announcer }
+    /// Tells the policy of new packets and of its timeout, and collects its actions.
+    fn run_policy(&mut self, flow: &FlowState<'_>) {
+        let protection = self.protection.get_or_insert_with(|| {
+            // Cover what left just before: the receiver may be waiting behind a gap in it.
+            let first = self.history.first_since(flow.now.before(flow.path.latency));
+            let announcer = (self.id == StreamId::Announced).then(|| Announcer::starting_at(first));
+            Protection { policy: policy::build(flow.config), told_up_to: first, announcer }
         });
-        let scene = setting.scene(&self.history, &self.eye);
-        for (number, source) in sent.range(duty.briefed..sent.end()).filter(|(_, source)| source.is_present())
-        {
-            duty.policy.on_source(&scene, number, &mut self.orders);
-            duty.announcer.iter_mut().for_each(|announcer| announcer.on_source(source.at));
-        }
-        duty.briefed = sent.end();
-        if is_due(duty.policy.deadline(), now) {
-            duty.policy.on_timeout(&scene, &mut self.orders);
-        }
-        let thorough = setting.signals.loss > 0.005 && !setting.signals.can_be_asked();
-        let announcer = duty.announcer.as_mut()?;
-        for order in &self.orders {
-            if let Order::Probe { names_from: Some(number), .. } = *order {
-                announcer.ask_from(number);
+        let context = flow.context(&self.history, &self.frames);
+        let end = self.history.sent.end();
+        for (number, sent) in self.history.sent.range(protection.told_up_to..end) {
+            if !sent.is_present() {
+                continue;
+            }
+            protection.policy.on_media(&context, number, &mut self.actions);
+            if let Some(announcer) = &mut protection.announcer {
+                announcer.on_media(sent.at);
             }
         }
-        announcer.poll(now, sent.end(), latency, thorough)
+        protection.told_up_to = end;
+        if is_due(protection.policy.deadline(), flow.now) {
+            protection.policy.on_timeout(&context, &mut self.actions);
+        }
     }
 
-    fn obey(&mut self, order: Order, setting: &Setting<'_>, sink: &mut Sink<'_>) {
-        match order {
-            Order::CountBlock => sink.stats.blocks += 1,
-            Order::Repair { window, count } => self.repair(window, count, sink),
-            Order::Resend(number) => self.resend(number, setting, sink),
-            Order::Probe { wants_answer, .. } => {
+    /// Sends the announcement that is due, if this is the announced stream.
+    fn announce(&mut self, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
+        let Some(Protection { announcer: Some(announcer), .. }) = &mut self.protection else { return };
+        for action in &self.actions {
+            if let Action::Probe { announce_from: Some(number), .. } = *action {
+                announcer.repeat_from(number);
+            }
+        }
+        let FlowState { now, path, .. } = *flow;
+        let is_thorough = path.loss > LOSSY && !path.can_be_asked();
+        let Some(due) = announcer.poll(now, self.history.sent.end(), path.latency, is_thorough) else {
+            return;
+        };
+
+        let start = due.start.max(self.history.first_since(now.before(path.latency)));
+        let per_packet =
+            MAX_ANNOUNCED.min((transmitter.capacity() - ANNOUNCE_FIELDS) / size_of::<Fingerprint>());
+        for first in (start..due.end).step_by(per_packet) {
+            let packets = self.history.sent.range(first..due.end.min(first + per_packet as u64));
+            let fingerprints: ArrayVec<_, MAX_ANNOUNCED> =
+                packets.filter_map(|(_, sent)| sent.fingerprint).collect();
+            transmitter.send_control(&Chunk::Announce { first: first as u32, fingerprints: &fingerprints });
+        }
+    }
+
+    fn carry_out(&mut self, action: Action, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
+        match action {
+            Action::CountBlock => transmitter.stats.blocks += 1,
+            Action::Repair { window, count } => self.send_repair(window, count, transmitter),
+            Action::Retransmit(number) => self.retransmit(number, flow, transmitter),
+            Action::Probe { wants_answer, .. } => {
                 let end = self.history.sent.end() as u32;
-                sink.control(&Chunk::Probe { stream: self.id, end, wants_answer });
+                transmitter.send_control(&Chunk::Probe { stream: self.id, end, wants_answer });
             }
-            Order::Abandon(numbers) => sink.control(&self.gap(numbers, GapCause::Abandoned)),
-            Order::Disown(numbers) => {
-                self.announce_holes(numbers, setting.now.before(gaps::grace(setting.signals.latency)), sink)
+            Action::Abandon(numbers) => transmitter.send_control(&self.gap(numbers, GapCause::Abandoned)),
+            Action::NeverSent(numbers) => {
+                let noticed = flow.now.before(gaps::reorder_wait(flow.path.latency));
+                self.send_never_sent(numbers, noticed, transmitter);
             }
-            Order::Echo { numbers, symbols } => {
-                let (first, count) = (numbers.start as u32, (numbers.end - numbers.start) as u16);
-                sink.control(&Chunk::Echo { stream: self.id, first, count, symbols });
+            Action::AdvertiseRepair { numbers, symbols } => {
+                let first = numbers.start as u32;
+                let count = (numbers.end - numbers.start) as u16;
+                transmitter.send_control(&Chunk::RepairAdvert { stream: self.id, first, count, symbols });
             }
         }
     }
 
-    fn repair(&mut self, window: Window, count: usize, sink: &mut Sink<'_>) {
-        let shelf = &self.history.shelf;
-        let Some(window) = window.retain(|number| shelf.get(number).is_some()) else { return };
+    fn send_repair(&mut self, window: Window, count: usize, transmitter: &mut Transmitter) {
+        let cache = &self.history.cache;
+        let Some(window) = window.retain(|number| cache.get(number).is_some()) else { return };
         let row = &mut self.rows[(window.first % u64::from(window.stride)) as usize];
-        sink.repair(self.id, window, *row, count, shelf);
+        transmitter.send_repair(self.id, window, *row, count, cache);
         *row = row.wrapping_add(count as u8);
     }
 
-    fn resend(&mut self, number: u64, setting: &Setting<'_>, sink: &mut Sink<'_>) {
-        let Some(symbol) = self.history.shelf.get(number) else { return };
-        let bytes = source::unwrap(symbol);
+    fn retransmit(&mut self, number: u64, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
+        let Some(cached) = self.history.cache.get(number) else { return };
+        let bytes = symbol::unwrap(cached);
         // A bare copy is the cheapest answer, but only on the shared port, and it must not be fragmented. It must also
-        // carry its own number, or a receiver that has lost step would take it for a new source.
-        if setting.config.path == Path::Shared
+        // carry its own number, or a receiver that has lost step would take it for new media.
+        if flow.config.path == PathKind::Shared
             && self.id != StreamId::Announced
-            && bytes.len() + setting.config.header_bytes() <= setting.config.mtu
+            && bytes.len() + flow.config.header_bytes() <= flow.config.mtu
         {
-            sink.resend(Datagram { bytes, class: self.history.sent[number].class });
+            transmitter.retransmit(Datagram { bytes, class: self.history.sent[number].class });
         } else {
-            self.repair(Window::woven(number, number + 1, 1), 1, sink);
+            self.send_repair(Window::contiguous(number..number + 1), 1, transmitter);
         }
-        self.history.sent[number].resent = Some((setting.now, sink.counter()));
+        self.history.sent[number].resent = Some((flow.now, transmitter.counter()));
     }
 
-    /// Announces those of `numbers` that went by at `since` or later.
-    fn announce(&self, numbers: Range<u64>, since: Time, sink: &mut Sink<'_>) {
-        const MOST: usize = 240;
-        let numbers = numbers.start.max(self.history.first_since(since))..numbers.end;
-        let each = MOST.min((sink.capacity() - 7) / size_of::<Fingerprint>());
-        for first in numbers.clone().step_by(each) {
-            let part = self.history.sent.range(first..numbers.end.min(first + each as u64));
-            let fingerprints: ArrayVec<_, MOST> = part.filter_map(|(_, sent)| sent.fingerprint).collect();
-            sink.control(&Chunk::Announce { first: first as u32, fingerprints: &fingerprints });
-        }
-    }
-
-    /// Announces each run of holes among `numbers` that was already there at `noticed`.
-    fn announce_holes(&self, numbers: Range<u64>, noticed: Time, sink: &mut Sink<'_>) {
+    /// Tells the receiver of each run of holes among `numbers` that was already there at `noticed`.
+    fn send_never_sent(&self, numbers: Range<u64>, noticed: Time, transmitter: &mut Transmitter) {
         let holes =
             self.history.sent.range(numbers).filter(|(_, sent)| !sent.is_present() && sent.at <= noticed);
         let mut holes = holes.map(|(number, _)| number).peekable();
@@ -322,7 +322,7 @@ impl Stream {
             while holes.next_if_eq(&end).is_some() {
                 end += 1;
             }
-            sink.control(&self.gap(first..end, GapCause::NeverSent));
+            transmitter.send_control(&self.gap(first..end, GapCause::NeverSent));
         }
     }
 

@@ -3,9 +3,8 @@
 use alloc::vec::Vec;
 
 use super::*;
-use crate::time::ms;
-use crate::window::Window;
-use crate::{Config, Time};
+use crate::fec::{Fragment, RepairSymbol, Window};
+use crate::time::{Time, ms};
 
 fn hex(text: &str) -> Vec<u8> {
     let digits: Vec<u8> =
@@ -16,23 +15,34 @@ fn hex(text: &str) -> Vec<u8> {
 fn sealed(body: &str) -> Vec<u8> {
     let mut packet = hex("0a616972 01 00 11223344 00000001 000003e8");
     packet.extend(hex(body));
-    packet.extend(seal::compute(None, &packet));
+    packet.extend(auth::compute(None, &packet));
     packet
+}
+
+fn writer(key: Option<Key>) -> PacketWriter {
+    PacketWriter::new(Framing {
+        from: Role::Sender,
+        session: 0x11223344,
+        flow: None,
+        key,
+        mtu: 1500,
+        ipv6: false,
+    })
 }
 
 fn examples() -> [(Chunk<'static>, &'static str); 9] {
     let stream = StreamId::Rtp(0xaabbccdd);
     let window = Window { first: 0x1_0002, count: 10, stride: 2, skip: 0b10_0000_0010 };
     let repair =
-        Repair { stream, window, row: 5, part: Part { index: 1, count: 2, total: 9 }, bytes: b"tail" };
-    let terms = Terms {
+        RepairSymbol { window, row: 5, fragment: Fragment { index: 1, count: 2, total: 9 }, bytes: b"tail" };
+    let params = SessionParams {
         heard: 7,
         latency: ms(100),
         round_trip: ms(4),
         report_interval: ms(1),
-        request_delay: ms(2),
-        request_jitter: ms(3),
-        request_tries: 6,
+        nack_delay: ms(2),
+        nack_jitter: ms(3),
+        nack_tries: 6,
         group: true,
         wants_runs: false,
     };
@@ -48,17 +58,20 @@ fn examples() -> [(Chunk<'static>, &'static str); 9] {
         residual: 1,
         longer_runs: Some([1, 0, 0, 0, 0, 0, 2]),
     };
-    let request = Request { stream, seen: 1, accounted: 2, wants_names: false, first: 3, wanted: &[0xa0] };
+    let nack = Nack { stream, seen: 1, accounted: 2, wants_announcement: false, first: 3, bitmap: &[0xa0] };
     [
-        (Chunk::Repair(repair), "01 0016 01aabbccdd 00010002 0a 02 85 01 02 0009 4040 7461696c"),
+        (Chunk::Repair(stream, repair), "01 0016 01aabbccdd 00010002 0a 02 85 01 02 0009 4040 7461696c"),
         (Chunk::Announce { first: 5, fingerprints: &[[1, 2, 3, 4, 5, 6]] }, "02 000a 00000005 010203040506"),
         (Chunk::Probe { stream: StreamId::Announced, end: 9, wants_answer: true }, "03 0006 00 00000009 01"),
         (
             Chunk::Gap { stream, first: 4, count: 2, cause: GapCause::Abandoned },
             "04 000c 01aabbccdd 00000004 0002 01",
         ),
-        (Chunk::Terms(terms), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 01"),
-        (Chunk::Echo { stream, first: 4, count: 20, symbols: 3 }, "06 000c 01aabbccdd 00000004 0014 03"),
+        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 01"),
+        (
+            Chunk::RepairAdvert { stream, first: 4, count: 20, symbols: 3 },
+            "06 000c 01aabbccdd 00000004 0014 03",
+        ),
         (
             Chunk::Flow(([192, 0, 2, 1], 258).into(), ([1u16; 8], 9).into()),
             "07 0024 00000000000000000000ffffc0000201 0102 00010001000100010001000100010001 0009",
@@ -68,17 +81,18 @@ fn examples() -> [(Chunk<'static>, &'static str); 9] {
             "08 0032 00000007 000186a0 00000008 000003e8 000007d0 00000009 00000003 00000002 00000001 \
              0001 0000 0000 0000 0000 0000 0002",
         ),
-        (Chunk::Request(request), "09 0013 01aabbccdd 00000001 00000002 00 00000003 a0"),
+        (Chunk::Nack(nack), "09 0013 01aabbccdd 00000001 00000002 00 00000003 a0"),
     ]
 }
 
 #[test]
 fn every_chunk_has_its_documented_bytes() {
     for (chunk, body) in examples() {
-        let mut outbox = Outbox::new(Role::Sender, 0x11223344, &Config::default());
-        assert!(outbox.push(&chunk, usize::MAX));
-        let (cost, expected) = (outbox.cost(), sealed(body));
-        assert_eq!(outbox.seal(Time::ZERO + ms(1)).unwrap(), expected, "{chunk:?}");
+        let mut writer = writer(None);
+        assert!(writer.push(&chunk, usize::MAX));
+        let cost = writer.cost();
+        let expected = sealed(body);
+        assert_eq!(writer.finish(Time::ZERO + ms(1)).unwrap(), expected, "{chunk:?}");
         assert_eq!(cost, expected.len() + 28);
         assert_eq!(
             Packet::parse(&expected, Role::Sender, None).unwrap().chunks().collect::<Vec<_>>(),
@@ -90,8 +104,8 @@ fn every_chunk_has_its_documented_bytes() {
 #[test]
 fn the_hashes_are_xxh3() {
     // XXH3-64 of no bytes is 2d06800538d394c2.
-    assert_eq!(seal::compute(None, b"")[..], hex("38d394c2"));
-    assert_eq!(crate::source::fingerprint(b"")[..], hex("800538d394c2"));
+    assert_eq!(auth::compute(None, b"")[..], hex("38d394c2"));
+    assert_eq!(crate::fec::fingerprint(b"")[..], hex("800538d394c2"));
 }
 
 #[test]
@@ -139,9 +153,9 @@ fn a_window_beyond_the_limits_is_rejected() {
 fn only_the_same_key_opens_a_packet() {
     let [ours, theirs] = [1, 2].map(|byte| Some(Key::from([byte; 32])));
     let seal_with = |key: &Option<Key>| {
-        let mut outbox = Outbox::new(Role::Sender, 1, &Config { key: key.clone(), ..Config::default() });
-        assert!(outbox.push(&examples()[2].0, usize::MAX));
-        outbox.seal(Time::ZERO).unwrap().to_vec()
+        let mut writer = writer(key.clone());
+        assert!(writer.push(&examples()[2].0, usize::MAX));
+        writer.finish(Time::ZERO).unwrap().to_vec()
     };
     let packet = seal_with(&ours);
     assert_eq!(

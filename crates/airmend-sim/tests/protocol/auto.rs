@@ -1,6 +1,6 @@
 //! What `auto` must reach: 4 Mbit/s for 500 GOPs, a round trip of 4 ms, and no grace.
 
-use airmend_core::Path;
+use airmend_core::PathKind;
 use airmend_media::FrameType::{B, I, P};
 use airmend_sim::Traffic;
 
@@ -16,7 +16,7 @@ fn trace() -> FrameTrace {
 
 struct Case {
     medium: LinkSettings,
-    agents: Config,
+    agents: SenderConfig,
     size: usize,
 }
 
@@ -24,7 +24,7 @@ fn case(loss: Loss) -> Case {
     let mut medium = LinkSettings::default();
     medium.loss = loss;
     medium.delay = DELAY;
-    Case { medium, agents: Config::default(), size: 1200 }
+    Case { medium, agents: SenderConfig::default(), size: 1200 }
 }
 
 impl Case {
@@ -120,7 +120,7 @@ fn slow_and_fast_streams_over_short_and_long_round_trips() {
                     link.loss = FIVE_PERCENT;
                     link.delay = ms(round_trip) / 2;
                 }),
-                &Config::default(),
+                &SenderConfig::default(),
             );
             let score =
                 screen(&mut rig, &FrameTrace::camera(rate, seconds, 1), Packaging::Rtp, 1200, LATENCY);
@@ -146,7 +146,7 @@ fn group(receivers: usize, first_loss: f64) -> (f64, Traffic) {
     );
     rig.medium.set_loss(0, Loss::Independent(first_loss));
     rig.start(&config(|config| {
-        config.path = Path::Group;
+        config.path = PathKind::Group;
         config.flow = Some((([192, 0, 2, 1], 5000).into(), ([239, 0, 0, 1], 5000).into()));
     }))
     .unwrap();
@@ -236,7 +236,7 @@ fn a_key_frame_on_an_idle_link_keeps_its_repair() {
             link.rate = Some(16e6);
             link.queue = 200;
         }),
-        &Config::default(),
+        &SenderConfig::default(),
     );
     let score = screen(&mut rig, &trace(), Packaging::Rtp, 1200, LATENCY);
     let key_frames = score.frames.iter().step_by(30).filter(|&&good| good).count();
@@ -259,7 +259,7 @@ fn play_to(
 #[test]
 fn a_sudden_loss_damages_one_gop_at_most_and_its_end_is_seen_within_two_seconds() {
     let trace = trace();
-    let mut rig = rig(lossy(0.0, 1), &Config::default());
+    let mut rig = rig(lossy(0.0, 1), &SenderConfig::default());
     let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     // Each change comes at another place in the GOP.
     let onsets = (0..GOPS / 20).map(|turn| 300 + 601 * turn);
@@ -285,7 +285,7 @@ fn a_sudden_loss_damages_one_gop_at_most_and_its_end_is_seen_within_two_seconds(
 #[test]
 fn when_the_return_path_dies_repair_goes_in_advance_for_ten_seconds() {
     let trace = trace();
-    let mut rig = rig(lossy(0.05, 1), &Config::default());
+    let mut rig = rig(lossy(0.05, 1), &SenderConfig::default());
     let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     let cuts = (0..GOPS / 20).map(|turn| 150 + 600 * turn);
     for cut in cuts.clone() {

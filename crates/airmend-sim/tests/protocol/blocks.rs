@@ -33,7 +33,7 @@ fn a_few_large_packets_a_second_are_repaired_within_the_cap() {
         config.policy = Scheme::Sfec;
         config.repair = 64;
     });
-    for config in [Config::default(), one_way, greedy] {
+    for config in [SenderConfig::default(), one_way, greedy] {
         let mut pair = Pair::new(&config);
         let has_return_path = config.assume_loss.is_none();
         let sent: Vec<_> = (0..200).map(|n| rtp(7, n, &noise(n.into(), 1200))).collect();

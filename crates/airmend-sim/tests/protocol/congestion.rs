@@ -1,31 +1,53 @@
 //! Repair must not make things worse.
 
 use airmend_core::Reason;
+use airmend_sim::{ScheduledPacket, Traffic};
 
 use crate::harness::*;
 
-fn ered() -> Config {
+const LOCAL_DROP: SenderInput<'_> = SenderInput::LocalDrop { path: PathId::PRIMARY };
+
+fn ered() -> SenderConfig {
     config(|config| config.policy = Scheme::Ered)
 }
 
+/// Plays one more second, and returns the bytes that the sender added on the link as a share of the camera's.
+fn overhead_of_second(rig: &mut Rig<Link>, packets: &[ScheduledPacket], second: usize) -> f64 {
+    rig.traffic = Default::default();
+    rig.play(packets.iter().filter(|packet| packet.frame / 30 == second).cloned());
+    let Traffic { bytes, source_bytes, feedback_bytes, .. } = rig.traffic;
+    (bytes - source_bytes - feedback_bytes) as f64 / source_bytes as f64
+}
+
 #[test]
-fn overhead_stays_under_the_cap_in_every_second() {
+fn overhead_stays_at_the_cap_in_every_second() {
+    let packets: Vec<_> = FrameTrace::camera(4e6, 10, 1).packetize(Packaging::Opaque, 1200, 1).collect();
     for cap in [0.05, 0.2, 1.0] {
-        let greedy =
-            config(|config| (config.policy, config.repair, config.max_overhead) = (Scheme::Sfec, 16, cap));
+        let greedy = config(|config| {
+            config.policy = Scheme::Sfec;
+            config.repair = 16;
+            config.max_overhead = cap;
+        });
         let mut rig = rig(lossy(0.0, 1), &greedy);
-        let trace = FrameTrace::camera(4e6, 10, 1);
-        let mut packets = trace.packetize(Packaging::Opaque, 1200, 1).peekable();
-        for second in 1..=10 {
-            rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < 30 * second)));
-            let stats = rig.sender.as_ref().unwrap().stats();
-            let allowed = cap * stats.source_bytes as f64;
-            assert!(
-                (0.9 * allowed..=allowed + 8000.0).contains(&(stats.added_bytes as f64)),
-                "{cap}: {stats:?}"
-            );
+        // The first second also spends the floor that the bucket starts with.
+        overhead_of_second(&mut rig, &packets, 0);
+        for second in 1..10 {
+            let overhead = overhead_of_second(&mut rig, &packets, second);
+            assert!((0.9 * cap..=1.1 * cap).contains(&overhead), "{overhead} of {cap} in second {second}");
         }
     }
+}
+
+#[test]
+fn a_clean_link_saves_up_no_more_than_one_second_of_the_cap() {
+    let packets: Vec<_> = FrameTrace::camera(4e6, 12, 1).packetize(Packaging::Rtp, 1200, 1).collect();
+    let mut rig = rig(lossy(0.0, 1), &config(|config| config.max_overhead = 0.05));
+    for second in 0..10 {
+        overhead_of_second(&mut rig, &packets, second);
+    }
+    rig.medium.set_loss(0, Loss::Independent(0.3));
+    let [first, next] = [10, 11].map(|second| overhead_of_second(&mut rig, &packets, second));
+    assert!((0.06..=0.105).contains(&first) && next <= 0.06, "{first}, then {next}");
 }
 
 #[test]
@@ -41,7 +63,7 @@ fn the_cap_has_a_floor_of_64_kbit() {
 #[test]
 fn ered_yields_to_a_standing_queue_and_sfec_does_not() {
     let trace = FrameTrace::camera(4e6, 30, 1);
-    let overhead = |config: &Config| {
+    let overhead = |config: &SenderConfig| {
         let mut rig = rig(
             link(|link| (link.rate, link.queue, link.loss) = (Some(3.5e6), 100, Loss::Independent(0.05))),
             config,
@@ -59,7 +81,11 @@ fn a_backlog_in_the_socket_cuts_repair_back() {
         let before = pair.sender().repair_symbols;
         for source in rtp_run(7, 0..800) {
             let now = pair.rig.now();
-            pair.rig.sender.as_mut().unwrap().on_backlog(now, backlog);
+            pair.rig
+                .sender
+                .as_mut()
+                .unwrap()
+                .handle(now, SenderInput::Backlog { path: PathId::PRIMARY, packets: backlog });
             pair.send(&[source], ms(1));
         }
         (pair.sender().repair_symbols - before + 50) / 100
@@ -76,26 +102,28 @@ fn local_drops_are_counted_apart_and_bring_no_more_repair() {
     pair.lose(sent[1000..].iter().step_by(10));
     for group in sent[1000..].chunks(10) {
         let now = pair.rig.now();
-        pair.rig.sender.as_mut().unwrap().on_local_drop(now);
+        pair.rig.sender.as_mut().unwrap().handle(now, LOCAL_DROP);
         pair.send(group, ms(2));
     }
     assert_eq!((pair.sender().local_drops, pair.sender().repair_symbols), (200, before));
-    assert!(pair.rig.sender.as_ref().unwrap().signals().loss < 0.001);
+    assert!(pair.rig.sender.as_ref().unwrap().estimate().loss < 0.001);
 }
 
 #[test]
 fn local_drops_hold_the_default_policy_back_and_are_given_as_the_reason() {
     let [radio, local] = [false, true].map(|is_local| {
-        let (mut pair, sent) = (Pair::new(&Config::default()), rtp_run(7, 0..3000));
+        let (mut pair, sent) = (Pair::new(&SenderConfig::default()), rtp_run(7, 0..3000));
         pair.send(&sent[..1000], ms(2));
         pair.lose(sent[1000..].iter().step_by(10));
         for group in sent[1000..].chunks(10) {
             let now = pair.rig.now();
-            pair.rig.sender.iter_mut().filter(|_| is_local).for_each(|sender| sender.on_local_drop(now));
+            if is_local {
+                pair.rig.sender.as_mut().unwrap().handle(now, LOCAL_DROP);
+            }
             pair.send(group, ms(2));
         }
         let sender = pair.rig.sender.as_ref().unwrap();
-        (sender.reason(), sender.stats().resent + sender.stats().repair_symbols, sender.signals().loss)
+        (sender.reason(), sender.stats().resent + sender.stats().repair_symbols, sender.estimate().loss)
     });
     assert!(radio.0 == Reason::OnRequest && radio.1 >= 200 && radio.2 > 0.08, "{radio:?}");
     assert!(local.0 == Reason::Congestion && local.1 == 0 && local.2 < 0.001, "{local:?}");

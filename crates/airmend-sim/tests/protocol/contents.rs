@@ -87,13 +87,13 @@ fn a_protocol_that_only_looks_like_rtp_loses_nothing() {
 }
 
 #[test]
-fn a_media_packet_that_starts_with_our_magic_is_dropped_counted_and_recovered() {
+fn a_datagram_with_our_magic_is_kept_from_the_far_agent() {
     let mut pair = Pair::new(&fixed());
     let mut sent = opaque_run(0..16);
     sent[5] = b"\x0aair\x01 and then anything".to_vec();
     pair.play(&sent, ms(1));
-    pair.expect(&sent);
-    assert_eq!(pair.receiver().rejected.malformed, 1);
+    pair.expect(&without(&sent, [5]));
+    assert_eq!((pair.receiver().rejected.malformed, pair.receiver().lost), (0, 0));
 }
 
 #[test]

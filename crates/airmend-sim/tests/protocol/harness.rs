@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 pub use std::time::Duration;
 
-pub use airmend_core::{Config, Datagram, ReceiverStats, Scheme, SenderStats, Time, is_own_packet};
+pub use airmend_core::{
+    Datagram, PathId, Port, RadioSample, Received, Receiver, ReceiverConfig, ReceiverInput, ReceiverStats,
+    Scheme, Sender, SenderConfig, SenderInput, SenderStats, Time, TransmitKind, Verdict, is_own_packet,
+};
 pub use airmend_sim::{End, FrameTrace, Link, LinkSettings, Loss, Medium, Packaging, Packet, Rig, Score};
 use rand::{RngCore, SeedableRng};
 use rand_pcg::Pcg64Mcg;
@@ -16,34 +19,71 @@ pub const fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
 }
 
-pub fn config(change: impl FnOnce(&mut Config)) -> Config {
-    let mut config = Config::default();
+pub fn config(change: impl FnOnce(&mut SenderConfig)) -> SenderConfig {
+    let mut config = SenderConfig::default();
     change(&mut config);
     config
 }
 
-/// The policies that leave the sources alone.
+/// The policies that leave the media alone.
 pub fn plain_policies() -> Vec<Scheme> {
     Scheme::ALL
         .iter()
         .copied()
-        .filter(|&policy| !config(|config| config.policy = policy).alters_sources())
+        .filter(|&policy| !config(|config| config.policy = policy).holds_media())
         .collect()
 }
 
 /// Blocks of 8 with 3 repair packets, so that a test knows exactly what can be rebuilt.
-pub fn fixed() -> Config {
+pub fn fixed() -> SenderConfig {
     config(|config| config.policy = Scheme::Sfec)
 }
 
-/// The default policy mends by asking, which shares little code with blocks.
-pub fn fixed_and_default() -> [Config; 2] {
-    [fixed(), Config::default()]
+/// The default policy recovers by retransmission, which shares little code with blocks.
+pub fn fixed_and_default() -> [SenderConfig; 2] {
+    [fixed(), SenderConfig::default()]
 }
 
 /// Each run under each of those two.
-pub fn with_each_policy(runs: [Vec<Vec<u8>>; 2]) -> impl Iterator<Item = (Config, Vec<Vec<u8>>)> {
+pub fn with_each_policy(runs: [Vec<Vec<u8>>; 2]) -> impl Iterator<Item = (SenderConfig, Vec<Vec<u8>>)> {
     runs.into_iter().flat_map(|run| fixed_and_default().map(|config| (config, run.clone())))
+}
+
+/// The receiver that goes with a sender's settings.
+pub fn receiver(config: &SenderConfig, seed: u64) -> Receiver {
+    ReceiverConfig::from(config).build(seed).unwrap()
+}
+
+/// A datagram from the other agent's address.
+pub fn received(port: Port, bytes: &[u8]) -> Received<'_> {
+    Received::new(port, std::net::SocketAddr::from(([192, 0, 2, 1], 5000)), bytes)
+}
+
+pub fn radio(sample: RadioSample) -> SenderInput<'static> {
+    SenderInput::Radio { path: PathId::PRIMARY, sample }
+}
+
+/// What an agent has sent, in order.
+pub type Sent = Vec<(TransmitKind, Vec<u8>)>;
+
+pub fn poll_sender(sender: &mut Sender, now: Time) -> Sent {
+    std::iter::from_fn(|| sender.poll_transmit(now).map(|out| (out.kind, out.datagram.bytes.to_vec())))
+        .collect()
+}
+
+pub fn poll_receiver(receiver: &mut Receiver, now: Time) -> Sent {
+    std::iter::from_fn(|| receiver.poll_transmit(now).map(|out| (out.kind, out.datagram.bytes.to_vec())))
+        .collect()
+}
+
+/// Hands a receiver one datagram, and returns all that follows. If it is forwarded, that comes first.
+pub fn receive(receiver: &mut Receiver, now: Time, port: Port, bytes: &[u8]) -> Sent {
+    let mut sent = Vec::new();
+    if receiver.handle(now, ReceiverInput::Packet(received(port, bytes))) == Verdict::Forward {
+        sent.push((TransmitKind::Media, bytes.to_vec()));
+    }
+    sent.extend(poll_receiver(receiver, now));
+    sent
 }
 
 pub fn link(change: impl FnOnce(&mut LinkSettings)) -> Link {
@@ -54,10 +94,13 @@ pub fn link(change: impl FnOnce(&mut LinkSettings)) -> Link {
 }
 
 pub fn lossy(loss: f64, seed: u64) -> Link {
-    link(|link| (link.loss, link.seed) = (Loss::Independent(loss), seed))
+    link(|link| {
+        link.loss = Loss::Independent(loss);
+        link.seed = seed;
+    })
 }
 
-pub fn rig<M: Medium>(medium: M, config: &Config) -> Rig<M> {
+pub fn rig<M: Medium>(medium: M, config: &SenderConfig) -> Rig<M> {
     let mut rig = Rig::new(medium, 1, 1);
     rig.start(config).unwrap();
     rig
@@ -148,7 +191,7 @@ pub struct Pair {
 }
 
 impl Pair {
-    pub fn strangers(config: &Config) -> Self {
+    pub fn strangers(config: &SenderConfig) -> Self {
         let mut rig = rig(
             Scripted { rule: Box::new(|_, _, _| once()), log: Vec::new(), arrivals: BTreeMap::new() },
             config,
@@ -158,7 +201,7 @@ impl Pair {
     }
 
     /// A pair that has met over an earlier datagram.
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &SenderConfig) -> Self {
         let mut pair = Self::strangers(config);
         pair.play(&[vec![0; 1200]], ms(1));
         assert_eq!(pair.played().len(), 1);
@@ -223,7 +266,7 @@ impl Pair {
         self.rig.score(0, &[], 0, LATENCY).longest_delay
     }
 
-    /// The packets of ours that the sender has sent.
+    /// The agent packets that the sender has sent.
     pub fn added(&self) -> impl Iterator<Item = &(Time, End, Packet)> {
         self.rig
             .medium

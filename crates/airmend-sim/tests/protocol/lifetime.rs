@@ -204,7 +204,7 @@ fn idle_agents_need_no_waking() {
 #[test]
 fn hours_without_a_peer_cost_few_packets_and_leave_no_timer() {
     for has_sender in [true, false] {
-        let mut pair = Pair::new(&Config::default());
+        let mut pair = Pair::new(&SenderConfig::default());
         if has_sender {
             pair.rig.stop_receiver(0)
         } else {

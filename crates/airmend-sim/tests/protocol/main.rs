@@ -5,6 +5,7 @@ mod blocks;
 mod congestion;
 mod contents;
 mod harness;
+mod interface;
 mod keys;
 mod lifetime;
 mod operator;

@@ -37,7 +37,7 @@ fn a_link_that_doubles_everything_delivers_one_copy() {
         pair.play(&sent, ms(1));
         pair.expect(&sent);
         assert_eq!((pair.receiver().duplicates, pair.receiver().lost), (100, 0));
-        let estimate = pair.rig.sender.as_ref().unwrap().signals().loss;
+        let estimate = pair.rig.sender.as_ref().unwrap().estimate().loss;
         assert!(pair.receiver().link_loss() == 0.0 && (0.0..0.02).contains(&estimate), "{estimate}");
     }
 }
@@ -103,7 +103,8 @@ fn a_lost_announcement_costs_only_delay() {
 fn a_clean_link_adds_no_delay_to_rtp_and_little_to_the_rest() {
     let trace = FrameTrace::camera(4e6, 6, 1);
     for (packaging, most) in PACKAGINGS.into_iter().zip([0, 4, 4]) {
-        let score = screen(&mut rig(lossy(0.0, 1), &Config::default()), &trace, packaging, 1200, LATENCY);
+        let score =
+            screen(&mut rig(lossy(0.0, 1), &SenderConfig::default()), &trace, packaging, 1200, LATENCY);
         assert_eq!(score.residual_loss, 0.0);
         assert!(score.longest_delay <= ms(most), "{packaging:?}: {:?}", score.longest_delay);
     }
@@ -111,7 +112,7 @@ fn a_clean_link_adds_no_delay_to_rtp_and_little_to_the_rest() {
 
 #[test]
 fn a_new_receiver_delivers_one_of_the_copies_that_answer_the_old_one() {
-    let mut pair = Pair::strangers(&Config::default());
+    let mut pair = Pair::strangers(&SenderConfig::default());
     let sent = rtp_run(7, 0..1);
     pair.rule(|_, _, packet| vec![ms(0); if is_own_packet(&packet.bytes) { 0 } else { 6 }]);
     pair.play(&sent, ms(1));

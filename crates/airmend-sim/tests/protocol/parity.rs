@@ -1,52 +1,56 @@
 //! Standard parity, on the virtual clock.
 
-use airmend_core::{Format, Matrix, Output, RadioSample, Receiver, Sender};
+use airmend_core::{Format, Matrix};
 
 use crate::harness::*;
 
-fn st2022() -> Config {
+fn st2022() -> SenderConfig {
     config(|config| {
         config.format = Format::St2022;
         config.matrix = Some(Matrix { columns: 4, rows: 5 });
     })
 }
 
-/// The parity after a media packet, with its port's offset.
-fn parity(sender: &mut Sender, at: Duration, datagram: &[u8]) -> Vec<(u16, Vec<u8>)> {
-    let now = Time::ZERO + at;
-    let mut sent = Vec::new();
-    sender.on_source(now, datagram.into());
-    sender.poll(now, |_| panic!("no packet of our own format is sent"));
-    sender.poll_parity(now, |port, packet| sent.push((port, packet.bytes.to_vec())));
-    sent
-}
-
-fn recover(config: &Config, media: &[Vec<u8>], parity: &[Vec<u8>]) -> (Vec<Vec<u8>>, Receiver) {
-    let mut receiver = Receiver::new(config.clone(), 1).unwrap();
-    let mut played = Vec::new();
-    let mut output = |output: Output<'_>| match output {
-        Output::Deliver(datagram) => played.push(datagram.bytes.to_vec()),
-        Output::Feedback(_) => panic!("a standard sender expects no feedback"),
+/// The parity that is due, with its port's offset.
+fn due_parity(sender: &mut Sender, now: Time) -> Vec<(u16, Vec<u8>)> {
+    let with_offset = |(kind, bytes)| match kind {
+        TransmitKind::Parity { port_offset } => (port_offset, bytes),
+        other => panic!("a standard format sent {other:?}"),
     };
-    for datagram in media {
-        receiver.on_datagram(Time::ZERO, datagram[..].into(), &mut output);
-    }
-    for packet in parity {
-        receiver.on_parity(Time::ZERO, packet, &mut output);
-    }
-    receiver.poll(Time::ZERO + config.latency, &mut output);
-    (played, receiver)
+    poll_sender(sender, now).into_iter().map(with_offset).collect()
 }
 
-fn all_parity(config: &Config, media: &[Vec<u8>]) -> Vec<Vec<u8>> {
-    let mut sender = Sender::new(config.clone(), 1).unwrap();
-    let mut sums: Vec<_> = media
-        .iter()
-        .flat_map(|datagram| parity(&mut sender, ms(0), datagram))
-        .map(|(_, packet)| packet)
-        .collect();
-    sender.poll_parity(Time::ZERO + config.latency, |_, packet| sums.push(packet.bytes.to_vec()));
-    sums
+/// The parity after one media packet.
+fn parity(sender: &mut Sender, at: Duration, media: &[u8]) -> Vec<(u16, Vec<u8>)> {
+    assert_eq!(sender.handle(Time::ZERO + at, SenderInput::Media(media.into())), Verdict::Forward);
+    due_parity(sender, Time::ZERO + at)
+}
+
+fn only_media(sent: Sent) -> Vec<Vec<u8>> {
+    assert!(
+        sent.iter().all(|(kind, _)| *kind == TransmitKind::Media),
+        "a standard sender expects no feedback"
+    );
+    sent.into_iter().map(|(_, bytes)| bytes).collect()
+}
+
+fn recover(config: &SenderConfig, media: &[Vec<u8>], parity: &[Vec<u8>]) -> (Vec<Vec<u8>>, Receiver) {
+    let mut receiver = receiver(config, 1);
+    let mut played = Vec::new();
+    for (port, packets) in [(Port::Media, media), (Port::Parity, parity)] {
+        for packet in packets {
+            played.extend(receive(&mut receiver, Time::ZERO, port, packet));
+        }
+    }
+    played.extend(poll_receiver(&mut receiver, Time::ZERO + config.latency));
+    (only_media(played), receiver)
+}
+
+fn all_parity(config: &SenderConfig, media: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    let mut sender = config.clone().build(1).unwrap();
+    let mut sums: Vec<_> = media.iter().flat_map(|packet| parity(&mut sender, ms(0), packet)).collect();
+    sums.extend(due_parity(&mut sender, Time::ZERO + config.latency));
+    sums.into_iter().map(|(_, bytes)| bytes).collect()
 }
 
 #[test]
@@ -117,19 +121,20 @@ fn the_worked_examples_of_rfc_5109() {
 #[test]
 fn parity_follows_the_players_reports_and_the_queue() {
     let ports = |fraction_lost: u8, queue: f64| {
-        let mut sender = Sender::new(st2022(), 1).unwrap();
+        let mut sender = st2022().build(1).unwrap();
         let mut ports = std::collections::BTreeSet::new();
         let report = [&[0x81, 201, 0, 7, 0, 0, 0, 1, 0, 0, 0, 7, fraction_lost][..], &[0; 19]].concat();
         for (datagram, turn) in rtp_run(7, 0..300).iter().zip(0..) {
-            sender.on_radio(Time::ZERO + ms(10 * turn), RadioSample::new(0, 0, 0, Some(queue)));
+            sender.handle(Time::ZERO + ms(10 * turn), radio(RadioSample::new(0, 0, 0, Some(queue))));
             ports.extend(
                 parity(&mut sender, ms(10 * turn), datagram)
                     .iter()
                     .map(|(port, _)| *port)
                     .filter(|_| turn > 100),
             );
-            assert!(sender.on_feedback(Time::ZERO + ms(10 * turn), &report));
+            sender.handle(Time::ZERO + ms(10 * turn), SenderInput::Packet(received(Port::Media, &report)));
         }
+        assert_eq!(sender.stats().feedback_packets, 300);
         ports.into_iter().collect::<Vec<_>>()
     };
     assert_eq!(
@@ -147,7 +152,7 @@ fn the_matrix_follows_the_budget_the_loss_and_the_cap() {
             config.assume_loss = Some(loss);
             config.max_overhead = cap;
         });
-        let mut sender = Sender::new(config, 1).unwrap();
+        let mut sender = config.build(1).unwrap();
         for number in 0..3000 {
             parity(&mut sender, ms(2 * u64::from(number)), &rtp(7, number, &[0; 1316]));
         }
@@ -198,39 +203,36 @@ fn what_is_not_rtp_passes_unprotected() {
     assert_eq!(recover(&st2022(), &media, &[]).0, media);
 }
 
-fn ulpfec() -> Config {
+fn ulpfec() -> SenderConfig {
     config(|config| config.format = Format::Ulpfec)
 }
 
 /// Sends a packet each millisecond, and loses the media and parity that `is_lost` picks by their order on the link.
 fn across(
-    config: &Config,
+    config: &SenderConfig,
     media: &[Vec<u8>],
     is_lost: impl Fn(usize, &[u8]) -> bool,
 ) -> (Vec<Vec<u8>>, Receiver) {
-    let mut sender = Sender::new(config.clone(), 1).unwrap();
-    let mut receiver = Receiver::new(config.clone(), 1).unwrap();
+    let mut sender = config.clone().build(1).unwrap();
+    let mut receiver = receiver(config, 1);
     let mut played = Vec::new();
     let mut turns = 0..;
-    let mut output = |output: Output<'_>| {
-        if let Output::Deliver(datagram) = output {
-            played.push(datagram.bytes.to_vec());
-        }
-    };
     for (datagram, tick) in media.iter().zip(0..) {
         let now = Time::ZERO + ms(tick);
-        receiver.poll(now, &mut output);
+        played.extend(poll_receiver(&mut receiver, now));
         if !is_lost(turns.next().unwrap(), datagram) {
-            receiver.on_datagram(now, datagram[..].into(), &mut output);
+            played.extend(receive(&mut receiver, now, Port::Media, datagram));
         }
         for (_, packet) in parity(&mut sender, ms(tick), datagram) {
             if !is_lost(turns.next().unwrap(), &packet) {
-                receiver.on_parity(now, &packet, &mut output);
+                played.extend(receive(&mut receiver, now, Port::Parity, &packet));
             }
         }
     }
-    receiver.finish(Time::ZERO + ms(media.len() as u64), &mut output);
-    (played, receiver)
+    let end = Time::ZERO + ms(media.len() as u64);
+    receiver.handle(end, ReceiverInput::Shutdown);
+    played.extend(poll_receiver(&mut receiver, end));
+    (only_media(played), receiver)
 }
 
 fn stream(ssrc: u32, first: u16, len: usize) -> Vec<Vec<u8>> {
@@ -323,11 +325,15 @@ fn parity_that_comes_too_late_shows_the_budget_that_it_needs() {
 
 #[test]
 fn a_loss_too_small_for_a_reports_fraction_is_read_from_its_counts() {
-    let mut sender = Sender::new(st2022(), 1).unwrap();
+    let mut sender = st2022().build(1).unwrap();
     for (datagram, round) in rtp_run(7, 0..4).iter().zip(0u32..) {
         parity(&mut sender, ms(0), datagram);
         let block = [7, 3 * round, 1000 * round, 0, 0, 0].map(u32::to_be_bytes).concat();
-        sender.on_feedback(Time::ZERO, &[&[0x81, 201, 0, 7, 0, 0, 0, 1][..], &block].concat());
+        let report = [&[0x81, 201, 0, 7, 0, 0, 0, 1][..], &block].concat();
+        assert_eq!(
+            sender.handle(Time::ZERO, SenderInput::Packet(received(Port::Media, &report))),
+            Verdict::Forward
+        );
     }
     assert_eq!(sender.link_loss(), Some(0.003));
 }

@@ -1,6 +1,5 @@
 //! The policies, and the estimates that they stand on.
 
-use airmend_core::{RadioSample, Sender};
 use airmend_media::FrameType::{B, I, P};
 
 use crate::harness::*;
@@ -33,7 +32,7 @@ fn reports_give_the_loss_the_bursts_and_the_round_trip() {
     let mut packets = trace.packetize(Packaging::Rtp, 1200, 1).peekable();
     for second in 11..=60 {
         rig.play(std::iter::from_fn(|| packets.next_if(|packet| packet.frame < 30 * second)));
-        let signals = rig.sender.as_ref().unwrap().signals();
+        let signals = rig.sender.as_ref().unwrap().estimate();
         assert!((0.04..0.18).contains(&signals.loss), "{signals:?}");
         assert!(signals.round_trip.unwrap().abs_diff(2 * DELAY) < ms(1) && signals.queue_delay < ms(1));
         loss += signals.loss / 50.0;
@@ -50,7 +49,7 @@ fn repair_per_block(policy: Scheme, loss: f64, queue: f64) -> u64 {
         config.assume_loss = Some(0.0);
         config.max_overhead = 9.0;
     });
-    let mut sender = Sender::new(settings, 1).unwrap();
+    let mut sender = settings.build(1).unwrap();
     let retries = 1e6 * (loss + loss.powi(2) + loss.powi(3));
     let failed = 1e6 * loss.powi(4);
     // Highway's GOP, with its frames rounded to whole packets.
@@ -62,11 +61,14 @@ fn repair_per_block(policy: Scheme, loss: f64, queue: f64) -> u64 {
     let mut before = 0;
     for block in media.chunks(8) {
         before = sender.stats().repair_symbols;
-        sender.on_radio(Time::ZERO, RadioSample::new(1_000_000, retries as u32, failed as u32, Some(queue)));
-        for datagram in block {
-            sender.on_source(Time::ZERO, datagram[..].into());
+        sender.handle(
+            Time::ZERO,
+            radio(RadioSample::new(1_000_000, retries as u32, failed as u32, Some(queue))),
+        );
+        for media in block {
+            sender.handle(Time::ZERO, SenderInput::Media(media[..].into()));
         }
-        sender.poll(Time::ZERO, |_| ());
+        poll_sender(&mut sender, Time::ZERO);
     }
     sender.stats().repair_symbols - before
 }
@@ -91,12 +93,13 @@ fn each_policy_responds_to_loss_and_queue_as_in_lins_table_vi() {
 
 #[test]
 fn the_estimate_from_retries_puts_nine_tenths_on_the_new_sample() {
-    let mut sender = Sender::new(config(|config| config.attempts = Some(4)), 1).unwrap();
+    let mut sender = config(|config| config.attempts = Some(4)).build(1).unwrap();
     // 1 + p + p² + p³ attempts for each packet, at p = 0.3 and then 0.6.
     for (retries, expected) in [(417, 0.3), (1176, 0.57), (1176, 0.597)] {
-        sender.on_radio(Time::ZERO, RadioSample::new(1000, retries, 0, None));
-        sender.poll(Time::ZERO, |_| ());
-        assert!((sender.signals().attempt_loss.unwrap() - expected).abs() < 1e-6);
+        sender.handle(Time::ZERO, radio(RadioSample::new(1000, retries, 0, None)));
+        sender.handle(Time::ZERO, SenderInput::Media(b"media"[..].into()));
+        poll_sender(&mut sender, Time::ZERO);
+        assert!((sender.estimate().attempt_loss.unwrap() - expected).abs() < 1e-6);
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 
-use airmend_core::{Receiver, Sender};
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
@@ -130,17 +129,24 @@ proptest! {
 
 #[test]
 fn every_datagram_of_any_size_is_carried_or_counted() {
-    let mut sender = Sender::new(fixed(), 1).unwrap();
-    let mut receiver = Receiver::new(fixed(), 2).unwrap();
+    let mut sender = fixed().build(1).unwrap();
+    let mut receiver = receiver(&fixed(), 2);
     let mut offered = 0;
     for len in (0..200).chain([1472, 9001, 65_507]) {
-        for bytes in [noise(len as u64, len), [&b"\x0aair\x01"[..], &noise(1, len.min(65_502))].concat()] {
-            offered += 1;
-            sender.on_source(Time::ZERO, bytes[..].into());
-            assert!(!sender.on_feedback(Time::ZERO, &bytes));
-            receiver.on_datagram(Time::ZERO, bytes[..].into(), |_| ());
+        let forged = [&b"\x0aair\x01"[..], &noise(1, len.min(65_502))].concat();
+        offered += 1;
+        for (bytes, as_media, as_reply) in [
+            (noise(len as u64, len), Verdict::Forward, Verdict::Forward),
+            (forged, Verdict::Drop, Verdict::Consumed),
+        ] {
+            assert_eq!(sender.handle(Time::ZERO, SenderInput::Media(bytes[..].into())), as_media);
+            assert_eq!(
+                sender.handle(Time::ZERO, SenderInput::Packet(received(Port::Media, &bytes))),
+                as_reply
+            );
+            receive(&mut receiver, Time::ZERO, Port::Media, &bytes);
         }
     }
     assert_eq!((sender.stats().sources, sender.stats().rejected.malformed), (offered, offered));
-    assert_eq!((receiver.stats().delivered, receiver.stats().rejected.malformed), (offered / 2, offered / 2));
+    assert_eq!((receiver.stats().delivered, receiver.stats().rejected.malformed), (offered, offered));
 }

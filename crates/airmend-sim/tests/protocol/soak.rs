@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use airmend_core::{Key, Output, Receiver, Sender, is_own_packet};
+use airmend_core::Key;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
@@ -22,13 +22,17 @@ struct Weather {
     short_flows: u64,
     /// The length of one flow in 200.
     long_flows: u64,
+    /// The most of the overtaken datagrams without numbers that may be played out of order.
+    left_unordered: f64,
 }
 
 /// A day has over 10,000 short flows, and the long ones outlast their sequence numbers.
-const FAIR: Weather = Weather { calm: 20_000, detours: 0.005, short_flows: 1200, long_flows: 70_000 };
+const FAIR: Weather =
+    Weather { calm: 20_000, detours: 0.005, short_flows: 1200, long_flows: 70_000, left_unordered: 0.01 };
 
 /// Faults that overlap are rare in fair weather, so here they come every two seconds.
-const STORM: Weather = Weather { calm: 500, detours: 0.05, short_flows: 100, long_flows: 100 };
+const STORM: Weather =
+    Weather { calm: 500, detours: 0.05, short_flows: 100, long_flows: 100, left_unordered: 0.04 };
 
 /// How long a restart or an outage may put off the announcements.
 const SETTLING: Duration = ms(2000);
@@ -70,12 +74,15 @@ struct Player {
 }
 
 impl Player {
-    fn on_arrival(&mut self, now: Time, source: &[u8]) {
-        let number = flow_and_number(source).1;
+    /// Returns whether it has no number of its own, and the link let a later one overtake it.
+    fn on_arrival(&mut self, now: Time, source: &[u8]) -> bool {
+        let (flow, number) = flow_and_number(source);
+        let is_overtaken = self.records.last_key_value().is_some_and(|(&newest, _)| newest > number);
         self.records.entry(number).or_default().arrived.get_or_insert(now);
         while self.records.len() > 2000 {
             self.records.pop_first();
         }
+        is_opaque(flow) && is_overtaken
     }
 
     /// Returns whether it came out of order, which only `is_settling` excuses.
@@ -97,6 +104,10 @@ impl Player {
             number == highest || is_opaque(flow) && is_settling && overtook(&highest),
             "{number} of flow {flow} came after {highest}, at {now:?}"
         );
+        assert!(
+            highest - number <= LONGEST_DETOUR / GAP.as_millis() as u64,
+            "{number} came far behind {highest}"
+        );
         number < highest
     }
 }
@@ -112,6 +123,8 @@ struct World {
     restarted: Time,
     player: Player,
     played: u64,
+    /// Datagrams without numbers that the link reordered, and those of them that were played so.
+    overtaken: u64,
     unordered: u64,
 }
 
@@ -132,38 +145,40 @@ impl World {
         self.air.insert((now + ms(delay), self.sent), (is_outward, bytes));
     }
 
-    fn take(&mut self, now: Time, output: Output<'_>) {
-        match output {
-            Output::Feedback(packet) => self.carry(now, false, packet.bytes),
-            Output::Deliver(source) => {
+    fn take(&mut self, now: Time, sent: Sent) {
+        for (kind, bytes) in sent {
+            if kind == TransmitKind::Media {
                 let is_settling = now < self.dark_until.max(self.restarted) + SETTLING;
-                self.unordered += u64::from(self.player.play(now, source.bytes, is_settling));
+                if self.player.play(now, &bytes, is_settling) {
+                    self.unordered += 1;
+                }
                 self.played += 1;
+            } else {
+                self.carry(now, kind != TransmitKind::Feedback, &bytes);
             }
         }
     }
 
     /// Lets the agents work until `end`.
     fn run(&mut self, mut now: Time, end: Time, sender: &mut Sender, receiver: &mut Receiver) {
-        while let Some(next) =
-            [sender.deadline(), receiver.deadline(), self.air.keys().next().map(|key| key.0)]
-                .into_iter()
-                .flatten()
-                .min()
-                .filter(|&next| next <= end)
-        {
+        loop {
+            let arrival = self.air.keys().next().map(|key| key.0);
+            let next = [sender.poll_timeout(), receiver.poll_timeout(), arrival].into_iter().flatten().min();
+            let Some(next) = next.filter(|&next| next <= end) else { return };
             now = now.max(next);
             match self.air.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove()) {
                 Some((true, bytes)) => {
-                    if !is_own_packet(&bytes) {
-                        self.player.on_arrival(now, &bytes);
+                    if !is_own_packet(&bytes) && self.player.on_arrival(now, &bytes) {
+                        self.overtaken += 1;
                     }
-                    receiver.on_datagram(now, bytes[..].into(), |output| self.take(now, output));
+                    self.take(now, receive(receiver, now, Port::Media, &bytes));
                 }
-                Some((false, bytes)) => _ = sender.on_feedback(now, &bytes),
+                Some((false, bytes)) => {
+                    sender.handle(now, SenderInput::Packet(received(Port::Media, &bytes)));
+                }
                 None => {
-                    sender.poll(now, |packet| self.carry(now, true, packet.bytes));
-                    receiver.poll(now, |output| self.take(now, output));
+                    self.take(now, poll_sender(sender, now));
+                    self.take(now, poll_receiver(receiver, now));
                 }
             }
         }
@@ -171,7 +186,7 @@ impl World {
 }
 
 /// Returns the share that was played.
-fn soak(config: &Config, span: Duration, weather: &Weather) -> f64 {
+fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
     let mut now = Time::ZERO + START;
     let mut world = World {
         rng: Pcg64Mcg::seed_from_u64(1),
@@ -183,20 +198,27 @@ fn soak(config: &Config, span: Duration, weather: &Weather) -> f64 {
         restarted: now,
         player: Player::default(),
         played: 0,
+        overtaken: 0,
         unordered: 0,
     };
-    let (mut sender, mut receiver) =
-        (Sender::new(config.clone(), 0).unwrap(), Receiver::new(config.clone(), 1).unwrap());
-    let (packets, mut flow, mut flow_ends) = ((span.as_millis() / GAP.as_millis()) as u64, 0, 0);
+    let mut sender = config.clone().build(0).unwrap();
+    let mut agent = receiver(config, 1);
+    let packets = (span.as_millis() / GAP.as_millis()) as u64;
+    let mut flow = 0;
+    let mut flow_ends = 0;
     let mut most_memory = [0; 2];
     for number in 0..packets {
-        world.run(now, now + GAP, &mut sender, &mut receiver);
+        world.run(now, now + GAP, &mut sender, &mut agent);
         now += GAP;
         match world.rng.random_range(0..weather.calm) {
-            0 => (sender, world.restarted) = (Sender::new(config.clone(), world.rng.random()).unwrap(), now),
+            0 => {
+                sender = config.clone().build(world.rng.random()).unwrap();
+                world.restarted = now;
+            }
             1 => {
-                receiver = Receiver::new(config.clone(), world.rng.random()).unwrap();
-                (world.player, world.restarted) = (Player::default(), now);
+                agent = receiver(config, world.rng.random());
+                world.player = Player::default();
+                world.restarted = now;
             }
             2 => world.dark_until = now + ms(world.rng.random_range(50..weather.calm / 4)),
             3..10 => world.loss = [0.0, 0.01, 0.05, 0.2][world.rng.random_range(0..4)],
@@ -212,15 +234,16 @@ fn soak(config: &Config, span: Duration, weather: &Weather) -> f64 {
         }
         let bytes = source(flow, number);
         world.carry(now, true, &bytes);
-        sender.on_source(now, bytes[..].into());
+        sender.handle(now, SenderInput::ObservedMedia(bytes[..].into()));
         let most = &mut most_memory[usize::from(number > packets / 2)];
-        *most = (sender.buffered_bytes() + receiver.buffered_bytes()).max(*most);
+        *most = (sender.buffered_bytes() + agent.buffered_bytes()).max(*most);
     }
-    let World { played, unordered, .. } = world;
+    let World { played, overtaken, unordered, .. } = world;
     println!(
-        "{flow} flows; {played} of {packets} played, {unordered} in the link's order; most memory in each half {most_memory:?}"
+        "{flow} flows; {played} of {packets} played, {unordered} of {overtaken} overtaken ones in the link's order; most memory in each half {most_memory:?}"
     );
     assert!(most_memory[1] < 2 * most_memory[0]);
+    assert!(overtaken > 100 && unordered as f64 <= weather.left_unordered * overtaken as f64);
     played as f64 / packets as f64
 }
 
@@ -229,16 +252,20 @@ fn span() -> Duration {
     Duration::from_secs_f64(3600.0 * hours)
 }
 
-fn keys() -> [Config; 2] {
+fn keys() -> [SenderConfig; 2] {
     [None, Some(Key::from([7; 32]))].map(|key| config(|config| config.key = key))
 }
 
 #[test]
 fn the_stream_stays_exact_and_memory_flat_through_every_fault() {
-    keys().iter().for_each(|config| assert!(soak(config, span(), &FAIR) > 0.95));
+    for config in keys() {
+        assert!(soak(&config, span(), &FAIR) > 0.95);
+    }
 }
 
 #[test]
 fn the_stream_stays_exact_when_faults_overlap() {
-    keys().iter().for_each(|config| assert!(soak(config, span(), &STORM) > 0.9));
+    for config in keys() {
+        assert!(soak(&config, span(), &STORM) > 0.9);
+    }
 }

@@ -17,7 +17,7 @@ fn steady(packets: usize) -> FrameTrace {
     FrameTrace::patterned(&[FrameType::I], [1.0; 3], 1000, ms(10), packets, 1)
 }
 
-fn outcome(cell: WlanSettings, agents: Option<Config>, trace: FrameTrace) -> Outcome {
+fn outcome(cell: WlanSettings, agents: Option<SenderConfig>, trace: FrameTrace) -> Outcome {
     let mut trial = Trial::default();
     trial.cell = cell;
     trial.agents = agents;
@@ -100,7 +100,7 @@ fn the_estimate_follows_a_step_in_the_loss() {
     let mut estimates = Vec::new();
     for packet in steady(4000).packetize(Packaging::Rtp, 1000, 1) {
         rig.play([packet]);
-        estimates.push(rig.sender.as_ref().unwrap().signals().attempt_loss.unwrap_or(0.0));
+        estimates.push(rig.sender.as_ref().unwrap().estimate().attempt_loss.unwrap_or(0.0));
     }
     for (span, loss, error) in [(200..2000, 0.3, 0.03), (2100..2300, 0.6, 0.08), (2100..4000, 0.6, 0.03)] {
         let mean = estimates[span.clone()].iter().sum::<f64>() / span.len() as f64;
@@ -187,7 +187,7 @@ fn a_groups_nacks_do_not_swamp_a_slow_multicast_rate() {
         cell.link.receivers = 20;
         cell.link.queue = 1000;
     });
-    trial.agents = Some(Config::default());
+    trial.agents = Some(SenderConfig::default());
     let result = trial.run(&FrameTrace::camera(2e6, 60, 1).into()).unwrap();
     assert!(
         result.residual_loss < 0.01 && result.decodable_frames > 0.75,

@@ -6,12 +6,12 @@ use core::ops::Range;
 
 use airmend_gf::MAX_WINDOW;
 
-use super::super::{Ask, Order, Scene};
-use super::resend::screen;
-use super::tactic::{Tactic, time_left};
-use crate::Time;
+use super::mode::{RecoveryMode, time_left};
+use super::retransmit::screen;
+use crate::fec::Window;
+use crate::policy::interface::{Action, NackedPackets, PolicyContext};
+use crate::time::Time;
 use crate::time::ms;
-use crate::window::Window;
 
 const MAX_REMEMBERED: usize = 64;
 
@@ -20,7 +20,7 @@ struct Answer {
     at: Time,
     numbers: Range<u64>,
     symbols: usize,
-    /// It was queued behind the sources before this number.
+    /// It was queued behind the media packets before this number.
     behind: u64,
 }
 
@@ -31,13 +31,18 @@ pub(super) struct GroupAnswers {
 }
 
 impl GroupAnswers {
-    pub fn answer(&mut self, scene: &Scene<'_>, ask: &Ask<'_>, orders: &mut Vec<Order>) {
-        let round_trip = Tactic::of(scene.signals).round_trip + ms(1);
-        self.in_flight.retain(|answer| scene.now - answer.at < scene.signals.latency);
+    pub fn answer(
+        &mut self,
+        context: &PolicyContext<'_>,
+        nack: &NackedPackets<'_>,
+        actions: &mut Vec<Action>,
+    ) {
+        let round_trip = RecoveryMode::of(context.path).round_trip + ms(1);
+        self.in_flight.retain(|answer| context.now - answer.at < context.path.latency);
         // Multicast is slow, so an answer can wait behind a key frame for many round trips.
         let is_unseen =
-            |answer: &&Answer| scene.now - answer.at < round_trip || ask.accounted < answer.behind;
-        let mut wanted = screen(scene, ask, orders).peekable();
+            |answer: &&Answer| context.now - answer.at < round_trip || nack.accounted < answer.behind;
+        let mut wanted = screen(context, nack, actions).peekable();
         while let Some(first) = wanted.next() {
             // The window reaches as far as this receiver has seen, so that it serves the others' losses too.
             let (reach, mut lacking, mut last) = (first + MAX_WINDOW as u64, 1, first);
@@ -53,14 +58,20 @@ impl GroupAnswers {
             if lacking <= coming {
                 continue;
             }
-            let is_last_chance = time_left(scene.signals, scene.now - scene.sent[first].at)
+            let is_last_chance = time_left(context.path, context.now - context.sent[first].at)
                 .is_none_or(|left| left < 4 * round_trip);
             let symbols = lacking - coming + usize::from(is_last_chance);
-            let numbers = first..ask.accounted.clamp(last + 1, reach.min(scene.sent.end()));
-            orders.push(Order::Echo { numbers: numbers.clone(), symbols: symbols as u8 });
-            orders.push(Order::Repair { window: Window::woven(first, numbers.end, 1), count: symbols });
+            let numbers = first..nack.accounted.clamp(last + 1, reach.min(context.sent.end()));
+            actions.push(Action::AdvertiseRepair { numbers: numbers.clone(), symbols: symbols as u8 });
+            actions
+                .push(Action::Repair { window: Window::interleaved(first, numbers.end, 1), count: symbols });
             self.in_flight.truncate(MAX_REMEMBERED - 1);
-            self.in_flight.push_front(Answer { at: scene.now, numbers, symbols, behind: scene.sent.end() });
+            self.in_flight.push_front(Answer {
+                at: context.now,
+                numbers,
+                symbols,
+                behind: context.sent.end(),
+            });
         }
     }
 }

@@ -1,19 +1,19 @@
 //! `auto`: repair on request where an answer can come in time, and in advance where it cannot.
 
 mod group;
+mod mode;
 mod probe;
-mod resend;
+mod retransmit;
 mod sliding;
-mod tactic;
 
 use alloc::vec::Vec;
 
 use self::group::GroupAnswers;
+pub(super) use self::mode::RecoveryMode;
 use self::probe::TailProbe;
 use self::sliding::Sliding;
-pub(super) use self::tactic::Tactic;
-use super::{Ask, Order, Policy, Scene};
-use crate::Time;
+use super::interface::{Action, NackedPackets, Policy, PolicyContext};
+use crate::time::Time;
 use crate::time::earliest;
 
 #[derive(Debug, Default)]
@@ -24,23 +24,23 @@ pub(super) struct Auto {
 }
 
 impl Policy for Auto {
-    fn on_source(&mut self, scene: &Scene<'_>, number: u64, _: &mut Vec<Order>) {
-        self.probe.on_source(scene, number);
-        self.sliding.on_source(scene);
+    fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, _: &mut Vec<Action>) {
+        self.probe.on_media(context, number);
+        self.sliding.on_media(context);
     }
 
-    fn on_request(&mut self, scene: &Scene<'_>, ask: &Ask<'_>, orders: &mut Vec<Order>) {
-        if scene.signals.group {
-            self.group.answer(scene, ask, orders);
+    fn on_nack(&mut self, context: &PolicyContext<'_>, nack: &NackedPackets<'_>, actions: &mut Vec<Action>) {
+        if context.path.group {
+            self.group.answer(context, nack, actions);
         } else {
-            self.probe.on_request(scene, ask);
-            resend::answer(scene, ask, orders);
+            self.probe.on_nack(context, nack);
+            retransmit::answer(context, nack, actions);
         }
     }
 
-    fn on_timeout(&mut self, scene: &Scene<'_>, orders: &mut Vec<Order>) {
-        self.sliding.on_timeout(scene, orders);
-        self.probe.on_timeout(scene, orders);
+    fn on_timeout(&mut self, context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
+        self.sliding.on_timeout(context, actions);
+        self.probe.on_timeout(context, actions);
     }
 
     fn deadline(&self) -> Option<Time> {

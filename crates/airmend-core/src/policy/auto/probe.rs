@@ -1,13 +1,13 @@
-//! Finds a loss at the end of a burst, which no later source would show in time.
+//! Finds a loss at the end of a burst, which no later media packet would show in time.
 
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::super::{Ask, CLEAN, Order, Scene};
-use super::tactic::{Tactic, can_chat};
-use crate::Time;
+use super::mode::{RecoveryMode, can_chat};
+use crate::policy::interface::{Action, CLEAN_LOSS, NackedPackets, PolicyContext};
+use crate::time::Time;
 use crate::time::{is_due, ms};
-use crate::wire::Terms;
+use crate::wire::SessionParams;
 
 /// A pause this long ends a burst. It is the announcer's too, so that the two share a packet.
 const BURST_GAP: Duration = ms(1);
@@ -29,8 +29,8 @@ pub(super) struct TailProbe {
 }
 
 impl TailProbe {
-    pub fn on_source(&mut self, scene: &Scene<'_>, number: u64) {
-        let (sent, latency) = (&scene.sent[number], scene.signals.latency);
+    pub fn on_media(&mut self, context: &PolicyContext<'_>, number: u64) {
+        let (sent, latency) = (&context.sent[number], context.path.latency);
         let pause = self.last_source.replace(sent.at).map_or(latency, |last| (sent.at - last).min(latency));
         if pause >= BURST_GAP {
             self.pause = if self.pause.is_zero() { pause } else { (self.pause * 7 + pause) / 8 };
@@ -47,13 +47,13 @@ impl TailProbe {
         self.due = Some(sent.at + wait);
     }
 
-    pub fn on_request(&mut self, scene: &Scene<'_>, ask: &Ask<'_>) {
-        self.accounted = ask.accounted.min(scene.sent.end());
-        if self.accounted == scene.sent.end() {
+    pub fn on_nack(&mut self, context: &PolicyContext<'_>, nack: &NackedPackets<'_>) {
+        self.accounted = nack.accounted.min(context.sent.end());
+        if self.accounted == context.sent.end() {
             self.due = None;
         }
-        if !ask.wanted.is_empty() {
-            self.alert_until = scene.now + ALERT;
+        if !nack.numbers.is_empty() {
+            self.alert_until = context.now + ALERT;
         }
     }
 
@@ -62,32 +62,32 @@ impl TailProbe {
     }
 
     /// On a lossy link the probe itself may be lost, so it is repeated until it is answered.
-    pub fn on_timeout(&mut self, scene: &Scene<'_>, orders: &mut Vec<Order>) {
-        if !is_due(self.due, scene.now) {
+    pub fn on_timeout(&mut self, context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
+        if !is_due(self.due, context.now) {
             return;
         }
         self.due = None;
-        let (signals, tactic) = (scene.signals, Tactic::of(scene.signals));
-        let is_covered_in_advance = signals.group && tactic.certainty > 0.0;
-        if !tactic.asks || is_covered_in_advance || signals.headroom < 0.25 {
+        let (path, mode) = (context.path, RecoveryMode::of(context.path));
+        let is_covered_in_advance = path.group && mode.certainty > 0.0;
+        if !mode.asks || is_covered_in_advance || path.headroom < 0.25 {
             return;
         }
-        let is_lossy = signals.loss >= CLEAN || scene.now < self.alert_until;
+        let is_lossy = path.loss >= CLEAN_LOSS || context.now < self.alert_until;
         // Among single losses a lost probe is rare enough to leave to the next burst, if that leaves some rounds.
-        let can_wait = signals.burst < 1.5
-            && signals.loss < 0.08
-            && signals.residual_loss < 1e-5
-            && self.pause + 5 * tactic.round_trip + ms(10) < signals.latency;
-        let wants_answer = is_lossy && !can_wait && !signals.group && can_chat(scene);
-        orders.push(Order::Probe { wants_answer, names_from: Some(self.accounted.max(self.burst_start)) });
+        let can_wait = path.burst < 1.5
+            && path.loss < 0.08
+            && path.residual_loss < 1e-5
+            && self.pause + 5 * mode.round_trip + ms(10) < path.latency;
+        let wants_answer = is_lossy && !can_wait && !path.group && can_chat(context);
+        actions
+            .push(Action::Probe { wants_answer, announce_from: Some(self.accounted.max(self.burst_start)) });
 
-        let terms = tactic.terms(
-            Terms { round_trip: tactic.round_trip, latency: signals.latency, ..Terms::default() },
-            signals,
+        let params = mode.session_params(
+            SessionParams { round_trip: mode.round_trip, latency: path.latency, ..SessionParams::default() },
+            path,
         );
-        let again = scene.now + terms.retry_interval().max(signals.peak_delay / 2);
-        let is_of_use =
-            self.last_source.is_some_and(|last| again + tactic.round_trip < last + signals.latency);
+        let again = context.now + params.nack_interval().max(path.peak_delay / 2);
+        let is_of_use = self.last_source.is_some_and(|last| again + mode.round_trip < last + path.latency);
         self.due = (wants_answer && is_of_use).then_some(again);
     }
 }

@@ -7,7 +7,7 @@ use std::hint::black_box;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use airmend_core::{Config, Sender, Time};
+use airmend_core::{Sender, SenderConfig, Time};
 use airmend_gf::Kernel;
 use anyhow::Context;
 use clap::Args;
@@ -30,7 +30,7 @@ fn seconds_to_protect() -> anyhow::Result<f64> {
     let socket = UdpSocket::bind("127.0.0.1:0")?;
     socket.connect(socket.local_addr()?)?;
     socket.set_nonblocking(true)?;
-    let mut config = Config::default();
+    let mut config = SenderConfig::default();
     config.assume_loss = Some(0.05);
     let mut sender = Sender::new(config, 1)?;
     let mut now = Time::ZERO;

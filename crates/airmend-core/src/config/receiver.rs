@@ -1,0 +1,66 @@
+//! The settings of a receiver.
+
+use core::net::SocketAddr;
+use core::time::Duration;
+
+use super::format::Format;
+use super::limits::{self, ConfigError};
+use super::sender::{PathKind, SenderConfig};
+use crate::wire::Key;
+
+/// The settings of a [`Receiver`](crate::Receiver). Start from the default.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct ReceiverConfig {
+    /// The longest that a packet is held behind a gap. The shorter of the two agents' budgets holds.
+    pub latency: Duration,
+    /// How the sender writes repair.
+    pub format: Format,
+    /// The RTP payload type of standard parity, if not the usual one.
+    pub parity_type: Option<u8>,
+    /// Authenticates agent packets.
+    pub key: Option<Key>,
+    /// The largest IP packet that the way back carries whole.
+    pub mtu: usize,
+    /// Whether the path is IPv6, whose header is longer.
+    pub ipv6: bool,
+    /// How agent packets travel.
+    pub path: PathKind,
+    /// The flow's source and destination, where several flows share a repair port. Feedback then names it.
+    pub flow: Option<(SocketAddr, SocketAddr)>,
+    /// Where the media arrives. All flows to one group share its repair port, and this tells them apart.
+    pub listen: Option<SocketAddr>,
+}
+
+impl Default for ReceiverConfig {
+    fn default() -> Self {
+        Self::from(&SenderConfig::default())
+    }
+}
+
+/// The settings that match a sender's.
+impl From<&SenderConfig> for ReceiverConfig {
+    fn from(sender: &SenderConfig) -> Self {
+        Self {
+            latency: sender.latency,
+            format: sender.format,
+            parity_type: sender.parity_type,
+            key: sender.key.clone(),
+            mtu: sender.mtu,
+            ipv6: sender.ipv6,
+            path: sender.path,
+            flow: sender.flow,
+            listen: None,
+        }
+    }
+}
+
+impl ReceiverConfig {
+    /// Checks every setting against its limits.
+    pub fn check(&self) -> Result<(), ConfigError> {
+        limits::check_latency(self.latency)?;
+        limits::check_parity_type(self.parity_type)?;
+        limits::check_format(self.format, self.key.is_some())?;
+        limits::check_mtu(self.mtu)
+    }
+}

@@ -1,0 +1,180 @@
+//! The settings of a sender.
+
+use core::net::SocketAddr;
+use core::time::Duration;
+
+use airmend_gf::{MAX_WINDOW, ROWS};
+use airmend_media::Hints;
+
+use super::format::{Format, Matrix};
+use super::limits::{self, ConfigError, require};
+use super::scheme::Scheme;
+use crate::fec::MAX_STRIDE;
+use crate::io::header_bytes;
+use crate::time::ms;
+use crate::wire::Key;
+
+/// How agent packets travel, relative to the media.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PathKind {
+    /// To one receiver, on the media's own port. Nothing is sent until the receiver has spoken.
+    #[default]
+    Shared,
+    /// To one receiver, on a port that the player does not read.
+    Beside,
+    /// To a multicast group, on a port that the players do not read.
+    Group,
+}
+
+/// The DSCP value for each kind of packet. Where there is none, a media packet keeps its own, and repair takes the media's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Marks {
+    /// For key frames.
+    pub key: Option<u8>,
+    /// For reference frames, and for all that is not known to be video.
+    pub reference: Option<u8>,
+    /// For disposable frames.
+    pub disposable: Option<u8>,
+    /// For agent packets.
+    pub repair: Option<u8>,
+}
+
+/// The settings of a [`Sender`](crate::Sender). Start from the default.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct SenderConfig {
+    /// The most delay that repair may add. The shorter of the two agents' budgets holds.
+    pub latency: Duration,
+    /// What decides on repair.
+    pub policy: Scheme,
+    /// How repair is written. A standard format goes by its own rules, not by the policy.
+    pub format: Format,
+    /// The matrix of SMPTE 2022-1. Without it, one is chosen from the packet rate, the budget and the loss.
+    pub matrix: Option<Matrix>,
+    /// The bytes at the start of each packet to which RFC 5109 gives a stronger level. With 0 there is one level.
+    pub ulp_start: usize,
+    /// The RTP payload type of standard parity, if not the usual one.
+    pub parity_type: Option<u8>,
+    /// The least loss to protect against. With it, repair is sent even if no receiver speaks.
+    pub assume_loss: Option<f64>,
+    /// The least mean length of a run of losses to protect against, in packets.
+    pub assume_burst: f64,
+    /// The cap on the IP bytes that are added, as a share of the media's.
+    pub max_overhead: f64,
+    /// Media packets in a block, for the policies that use blocks of one size.
+    pub block: Option<usize>,
+    /// Repair packets for each block, for the policies that fix the number.
+    pub repair: usize,
+    /// How many blocks are interleaved.
+    pub interleave: usize,
+    /// Multiplies the repair for I, P and B frames, in the policies that use blocks.
+    pub unequal: [f64; 3],
+    /// Whether media packets are delayed to the TCP-friendly rate, by no more than the budget.
+    pub pace: bool,
+    /// The traffic classes to set.
+    pub marks: Marks,
+    /// Authenticates agent packets.
+    pub key: Option<Key>,
+    /// The queue length, in packets, from which repair is cut back.
+    pub queue_low: usize,
+    /// The queue length, in packets, from which no repair is sent.
+    pub queue_high: usize,
+    /// The most attempts that the radio makes for a packet, if it has such a limit.
+    pub attempts: Option<u32>,
+    /// The largest IP packet that the path carries whole.
+    pub mtu: usize,
+    /// Whether the path is IPv6, whose header is longer.
+    pub ipv6: bool,
+    /// What the user says about the codec, in place of detection.
+    pub hints: Hints,
+    /// How agent packets travel.
+    pub path: PathKind,
+    /// The flow's source and destination, where several flows share a repair port. Agent packets then name it.
+    pub flow: Option<(SocketAddr, SocketAddr)>,
+}
+
+impl Default for SenderConfig {
+    /// The code size and queue thresholds are those of Lin, Shieh and Hwang.
+    fn default() -> Self {
+        Self {
+            latency: ms(100),
+            policy: Scheme::default(),
+            format: Format::Native,
+            matrix: None,
+            ulp_start: 64,
+            parity_type: None,
+            assume_loss: None,
+            assume_burst: 1.0,
+            max_overhead: 1.0,
+            block: None,
+            repair: 3,
+            interleave: 1,
+            unequal: [1.0; 3],
+            pace: false,
+            marks: Marks::default(),
+            key: None,
+            queue_low: 25,
+            queue_high: 40,
+            attempts: None,
+            mtu: 1500,
+            ipv6: false,
+            hints: Hints::default(),
+            path: PathKind::Shared,
+            flow: None,
+        }
+    }
+}
+
+impl SenderConfig {
+    /// Checks every setting against its limits.
+    pub fn check(&self) -> Result<(), ConfigError> {
+        limits::check_latency(self.latency)?;
+        let assumed_loss = self.assume_loss.unwrap_or(0.0);
+        require("assume-loss", "from 0% to 90%", (0.0..=0.9).contains(&assumed_loss))?;
+        require("assume-burst", "from 1 to 1000 packets", (1.0..=1000.0).contains(&self.assume_burst))?;
+        require("max-overhead", "from 0% to 10000%", (0.0..=100.0).contains(&self.max_overhead))?;
+        require("block", "from 1 to 128 packets", self.block.is_none_or(|k| (1..=MAX_WINDOW).contains(&k)))?;
+        require("repair", "from 0 to 128 packets", self.repair <= ROWS)?;
+        require("interleave", "from 1 to 64", (1..=MAX_STRIDE).contains(&self.interleave))?;
+        let has_sound_weights = self.unequal.iter().all(|weight| (0.0..=16.0).contains(weight));
+        require("unequal", "three weights from 0 to 16", has_sound_weights)?;
+        let Marks { key, reference, disposable, repair } = self.marks;
+        require(
+            "dscp",
+            "from 0 to 63",
+            [key, reference, disposable, repair].iter().all(|&dscp| dscp < Some(64)),
+        )?;
+        if let Some(matrix) = self.matrix {
+            let allowed = "LxD, with L from 1 to 20, D from 4 to 20, and at most 100 in all";
+            require("matrix", allowed, matrix.is_allowed())?;
+            require("matrix", "given with --format st2022-1", self.format == Format::St2022)?;
+        }
+        require("ulp-start", "at most 1000 bytes", self.ulp_start <= 1000)?;
+        limits::check_parity_type(self.parity_type)?;
+        limits::check_format(self.format, self.key.is_some() || self.holds_media())?;
+        require("queue-low", "below queue-high", self.queue_low < self.queue_high)?;
+        require(
+            "attempts",
+            "from 1 to 64",
+            self.attempts.is_none_or(|attempts| (1..=64).contains(&attempts)),
+        )?;
+        limits::check_mtu(self.mtu)
+    }
+
+    /// Whether the sender may keep media packets, to mark, shed or pace them. Otherwise it only needs to see them.
+    pub fn holds_media(&self) -> bool {
+        let marks_media = Marks { repair: None, ..self.marks } != Marks::default();
+        marks_media || self.pace || self.policy.drops_frames()
+    }
+
+    /// The RTP payload type of standard parity.
+    pub fn parity_payload_type(&self) -> u8 {
+        self.parity_type.unwrap_or(self.format.default_payload_type())
+    }
+
+    pub(crate) fn header_bytes(&self) -> usize {
+        header_bytes(self.ipv6)
+    }
+}

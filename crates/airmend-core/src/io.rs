@@ -1,0 +1,178 @@
+//! What goes into a sender or a receiver, and what comes out.
+
+use alloc::collections::VecDeque;
+use alloc::vec::Vec;
+use core::net::{IpAddr, SocketAddr};
+use core::ops::Range;
+
+/// The ECN field of the traffic class (RFC 3168). It is about one packet, so agent packets never copy it.
+pub(crate) const ECN_BITS: u8 = 0b11;
+
+/// A UDP payload and its traffic class.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Datagram<'a> {
+    /// The payload, at most 65,535 bytes.
+    pub bytes: &'a [u8],
+    /// The IPv4 type-of-service byte, or the IPv6 traffic class.
+    pub class: u8,
+}
+
+impl<'a> From<&'a [u8]> for Datagram<'a> {
+    fn from(bytes: &'a [u8]) -> Self {
+        Self { bytes, class: 0 }
+    }
+}
+
+/// The bytes of IP and UDP header on each datagram.
+pub(crate) const fn header_bytes(ipv6: bool) -> usize {
+    if ipv6 { 48 } else { 28 }
+}
+
+/// One of the network paths between a sender and its receiver.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PathId(u8);
+
+impl PathId {
+    /// The path that the media takes without airmend.
+    pub const PRIMARY: Self = Self(0);
+}
+
+/// Where a datagram came from, and so where a reply goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PeerAddr {
+    /// The far end.
+    pub remote: SocketAddr,
+    /// The address that it wrote to, on a socket bound to all addresses. A reply must come from there.
+    pub local: Option<IpAddr>,
+}
+
+impl From<SocketAddr> for PeerAddr {
+    fn from(remote: SocketAddr) -> Self {
+        Self { remote, local: None }
+    }
+}
+
+/// Which of a flow's UDP ports a datagram arrived on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Port {
+    /// The media's own port. With [`PathKind::Shared`](crate::PathKind::Shared) agent packets use it too.
+    #[default]
+    Media,
+    /// A separate port for agent packets.
+    Repair,
+    /// One of the ports of a standard [`Format`](crate::Format).
+    Parity,
+}
+
+/// A datagram from the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Received<'a> {
+    /// The path that it took.
+    pub path: PathId,
+    /// The port that it arrived on.
+    pub port: Port,
+    /// Who sent it.
+    pub from: PeerAddr,
+    /// What it holds.
+    pub datagram: Datagram<'a>,
+}
+
+impl<'a> Received<'a> {
+    /// A datagram that took the primary path.
+    pub fn new(port: Port, from: impl Into<PeerAddr>, datagram: impl Into<Datagram<'a>>) -> Self {
+        Self { path: PathId::PRIMARY, port, from: from.into(), datagram: datagram.into() }
+    }
+}
+
+/// What the caller does with the datagram that it has just handed in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    /// Pass it on unchanged, ahead of anything that `poll_transmit` returns next.
+    Forward,
+    /// Nothing. If it is to go anywhere, `poll_transmit` will return it. Inputs without a datagram get this too.
+    Consumed,
+    /// Drop it and count it as a stray: it does not belong to this flow.
+    Drop,
+}
+
+/// What a [`Transmit`] is, and so which port it goes to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TransmitKind {
+    /// A media packet that was held or recovered. It goes where forwarded ones go.
+    Media,
+    /// A media packet that is sent again as it was, to the media's port.
+    Retransmission,
+    /// An agent packet from the sender: FEC or control. It goes to the repair port, or the media's if there is none.
+    Repair,
+    /// Standard parity.
+    Parity {
+        /// How far its port lies above the media's.
+        port_offset: u16,
+    },
+    /// An agent packet from the receiver: a report or a NACK. It leaves by the port that the sender writes to.
+    Feedback,
+}
+
+/// A datagram for the caller to send.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Transmit<'a> {
+    /// The path to take.
+    pub path: PathId,
+    /// What it is.
+    pub kind: TransmitKind,
+    /// Where feedback goes. The other kinds go where the caller was set up to send them.
+    pub destination: Option<PeerAddr>,
+    /// What to send.
+    pub datagram: Datagram<'a>,
+}
+
+#[derive(Debug)]
+struct Queued {
+    kind: TransmitKind,
+    destination: Option<PeerAddr>,
+    class: u8,
+    bytes: Range<usize>,
+}
+
+/// Datagrams that wait for `poll_transmit`, in one buffer that is reused.
+#[derive(Debug, Default)]
+pub(crate) struct TransmitQueue {
+    queued: VecDeque<Queued>,
+    bytes: Vec<u8>,
+}
+
+impl TransmitQueue {
+    /// Twice what a flow's buffers can release at once. Only a caller that never polls reaches it.
+    const MAX_BYTES: usize = 64 << 20;
+
+    /// Room for a large key frame. What a rarer burst took beyond this is given back.
+    const KEPT_BYTES: usize = 1 << 20;
+
+    pub fn is_empty(&self) -> bool {
+        self.queued.is_empty()
+    }
+
+    pub fn push(&mut self, kind: TransmitKind, destination: Option<PeerAddr>, datagram: Datagram<'_>) {
+        if self.queued.is_empty() {
+            self.bytes.clear();
+            self.bytes.shrink_to(Self::KEPT_BYTES);
+        }
+        let start = self.bytes.len();
+        if start + self.queued.len() * size_of::<Queued>() < Self::MAX_BYTES {
+            self.bytes.extend_from_slice(datagram.bytes);
+            let bytes = start..self.bytes.len();
+            self.queued.push_back(Queued { kind, destination, class: datagram.class, bytes });
+        }
+    }
+
+    pub fn pop(&mut self) -> Option<Transmit<'_>> {
+        let Queued { kind, destination, class, bytes } = self.queued.pop_front()?;
+        let datagram = Datagram { bytes: &self.bytes[bytes], class };
+        Some(Transmit { path: PathId::PRIMARY, kind, destination, datagram })
+    }
+}

@@ -1,0 +1,83 @@
+//! Tells a standing queue from the one that a key frame builds for a moment.
+
+use core::time::Duration;
+
+use crate::model::ramp;
+use crate::time::Time;
+use crate::time::ms;
+
+/// The least or greatest of recent samples, over one to two periods.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Extremes {
+    /// The least and the greatest, in the period before and in this one.
+    periods: [Option<(f64, f64)>; 2],
+    ends: Time,
+}
+
+impl Extremes {
+    pub fn add(&mut self, now: Time, period: Duration, sample: f64) {
+        if now >= self.ends {
+            self.periods = [self.periods[1].filter(|_| now < self.ends + period), None];
+            self.ends = now + period;
+        }
+        self.periods[1] = Some(
+            self.periods[1].map_or((sample, sample), |(least, most)| (least.min(sample), most.max(sample))),
+        );
+    }
+
+    /// Zero until a whole period has been seen.
+    pub fn least(&self) -> f64 {
+        self.periods.iter().map(|period| period.map_or(0.0, |(least, _)| least)).fold(f64::MAX, f64::min)
+    }
+
+    pub fn greatest(&self) -> f64 {
+        self.periods.iter().flatten().map(|&(_, most)| most).fold(0.0, f64::max)
+    }
+}
+
+/// Delays on the way out, in seconds.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct QueueDelays {
+    /// The least over about 100 ms.
+    pub brief: f64,
+    /// The least over about a second. A key frame's queue has drained by then.
+    pub lasting: f64,
+    /// The greatest over a few seconds.
+    pub peak: f64,
+}
+
+impl QueueDelays {
+    /// From 0 for an idle link to 1 for one with no room for repair.
+    pub fn congestion(&self, latency: Duration) -> f64 {
+        let budget = latency.as_secs_f64();
+        let tolerated = (budget / 10.0).clamp(0.005, 0.03);
+        ramp(self.brief, 0.5 * budget, 0.9 * budget).max(ramp(self.lasting, tolerated, 3.0 * tolerated))
+    }
+}
+
+/// The share of its wanted repair that a link has lately had room for. It falls fast and recovers slowly.
+#[derive(Debug)]
+pub(super) struct Headroom {
+    share: f64,
+    updated: Time,
+}
+
+impl Headroom {
+    /// Under full congestion the share halves in this time. Without any it is whole again within the other.
+    const HALF_LIFE: Duration = ms(100);
+    const RECOVERY: Duration = ms(4000);
+
+    pub fn new() -> Self {
+        Self { share: 1.0, updated: Time::ZERO }
+    }
+
+    pub fn update(&mut self, now: Time, congestion: f64) -> f64 {
+        let elapsed = now - core::mem::replace(&mut self.updated, now);
+        self.share = if congestion > 0.0 {
+            self.share * libm::exp2(-congestion * elapsed.min(ms(200)).div_duration_f64(Self::HALF_LIFE))
+        } else {
+            (self.share + elapsed.div_duration_f64(Self::RECOVERY)).min(1.0)
+        };
+        self.share.min(1.0 - congestion)
+    }
+}

@@ -1,0 +1,111 @@
+//! What a policy is told, and what it may do.
+
+use alloc::vec::Vec;
+use core::fmt::Debug;
+use core::ops::Range;
+
+use airmend_media::Label;
+
+use crate::fec::{Fingerprint, LARGEST_PROTECTED, Window};
+use crate::model::VideoShape;
+use crate::path::PathEstimate;
+use crate::ring::Ring;
+use crate::time::Time;
+
+/// Below this loss a link counts as clean: one packet in five seconds of a 4 Mbit/s stream.
+pub(super) const CLEAN_LOSS: f64 = 0.0005;
+
+/// Decides on the repair of one stream.
+pub(crate) trait Policy: Debug + Send {
+    /// A media packet has left. Numbers rise, and may skip.
+    fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, actions: &mut Vec<Action>);
+
+    fn on_nack(
+        &mut self,
+        _context: &PolicyContext<'_>,
+        _nack: &NackedPackets<'_>,
+        _actions: &mut Vec<Action>,
+    ) {
+    }
+
+    /// The deadline has passed. It must move on, or be cleared.
+    fn on_timeout(&mut self, _context: &PolicyContext<'_>, _actions: &mut Vec<Action>) {}
+
+    fn deadline(&self) -> Option<Time> {
+        None
+    }
+}
+
+/// All that a policy may look at.
+pub(crate) struct PolicyContext<'a> {
+    pub now: Time,
+    pub path: &'a PathEstimate,
+    /// The share of the overhead cap's bucket that is unspent.
+    pub reserve: f64,
+    /// The stream's recent packets.
+    pub sent: &'a Ring<SentPacket>,
+    pub video: &'a VideoShape,
+}
+
+/// What a policy may know about one number of a stream.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SentPacket {
+    /// When it left, or when a later one showed that it was absent.
+    pub at: Time,
+    /// Nothing if the packet never reached the sender, or was shed.
+    pub fingerprint: Option<Fingerprint>,
+    pub len: usize,
+    pub class: u8,
+    pub label: Label,
+    /// The repair that a [`FrameDropper`](super::FrameDropper) planned for the block that it ends.
+    pub closes_block: Option<u16>,
+    /// When it was last retransmitted, and the counter of the next agent packet after that.
+    pub resent: Option<(Time, u32)>,
+}
+
+impl SentPacket {
+    pub fn is_present(&self) -> bool {
+        self.fingerprint.is_some()
+    }
+
+    pub fn is_protected(&self) -> bool {
+        self.is_present() && self.len <= LARGEST_PROTECTED
+    }
+}
+
+/// A NACK, with its numbers widened.
+pub(crate) struct NackedPackets<'a> {
+    /// The counter of the latest agent packet that the receiver had.
+    pub seen: u32,
+    /// It knows, of every number before this, whether it arrived.
+    pub accounted: u64,
+    /// One number for each symbol that it lacks, in order.
+    pub numbers: &'a [u64],
+}
+
+/// What a policy can have its stream do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Action {
+    /// Counts one decision, whether or not repair follows, for the mean repair per block.
+    CountBlock,
+    /// Sends this many repair symbols over a window.
+    Repair {
+        window: Window,
+        count: usize,
+    },
+    Retransmit(u64),
+    /// Says where the stream ends for now. In the announced stream, the announcement from `announce_from` goes with it.
+    Probe {
+        wants_answer: bool,
+        announce_from: Option<u64>,
+    },
+    /// Tells the receiver not to wait for these.
+    Abandon(Range<u64>),
+    /// Tells the receiver which of these never went on the link.
+    NeverSent(Range<u64>),
+    /// Tells a group that this many symbols over these numbers are on their way.
+    AdvertiseRepair {
+        numbers: Range<u64>,
+        symbols: u8,
+    },
+}

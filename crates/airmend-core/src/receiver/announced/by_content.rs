@@ -1,0 +1,65 @@
+//! Finds a reorder buffer's slots by their content.
+//!
+//! Identical datagrams are interchangeable, so a lost one is simply copied from its twin.
+
+use airmend_gf::Symbol;
+
+use crate::fec::Fingerprint;
+use crate::receiver::context::Context;
+use crate::receiver::reorder::{Recovered, ReorderBuffer};
+use crate::receiver::slot::Slot;
+
+/// How often some content has been announced recently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Announced {
+    Never,
+    Once,
+    /// It is filler, and may well come again.
+    Repeatedly,
+}
+
+impl ReorderBuffer {
+    /// The slots with this content, newest first.
+    pub(super) fn slots_with(&self, fingerprint: Fingerprint) -> impl Iterator<Item = &Slot> {
+        let slots = self.slots.range(0..u64::MAX).rev().map(|(_, slot)| slot);
+        slots.filter(move |slot| slot.fingerprint == Some(fingerprint))
+    }
+
+    pub(super) fn announced(&self, fingerprint: Fingerprint) -> Announced {
+        match self.slots_with(fingerprint).take(2).count() {
+            0 => Announced::Never,
+            1 => Announced::Once,
+            _ => Announced::Repeatedly,
+        }
+    }
+
+    /// The first number that still waits for this content.
+    pub(super) fn open_slot_for(&self, fingerprint: Fingerprint) -> Option<u64> {
+        let mut undelivered = self.slots.range(self.next..u64::MAX);
+        undelivered
+            .find(|(_, slot)| slot.fingerprint == Some(fingerprint) && slot.is_open())
+            .map(|(number, _)| number)
+    }
+
+    /// The newest cached packet with this content.
+    pub(super) fn twin(&self, fingerprint: Fingerprint) -> Option<(&Slot, &Symbol)> {
+        let cached = self.slots.range(self.cache.first()..u64::MAX).rev();
+        let mut alike = cached.filter(|(_, slot)| slot.fingerprint == Some(fingerprint));
+        alike.find_map(|(number, slot)| Some((slot, self.cache.get(number)?)))
+    }
+
+    /// Fills a number with a copy of its twin, and returns whether there was one.
+    pub(super) fn copy_twin(&mut self, number: u64, fingerprint: Fingerprint, context: &mut Context) -> bool {
+        let Some((_, twin)) = self.twin(fingerprint) else { return false };
+        let symbol = context.pool.copy(twin);
+        self.insert_recovered(Recovered { number, symbol, fingerprint }, context);
+        true
+    }
+
+    /// Fills every number that waits for content that is at hand.
+    pub(super) fn fill_twins(&mut self, fingerprint: Fingerprint, context: &mut Context) {
+        while let Some(number) = self.open_slot_for(fingerprint)
+            && self.copy_twin(number, fingerprint, context)
+        {}
+    }
+}

@@ -1,0 +1,115 @@
+//! What all streams of a flow share.
+
+use core::time::Duration;
+
+use airmend_media::Rtp;
+use arrayvec::ArrayVec;
+use rand_pcg::Pcg32;
+
+use super::accounting::Accounting;
+use crate::config::ReceiverConfig;
+use crate::event::EventQueue;
+use crate::fec::{BufferPool, Fingerprint};
+use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind, TransmitQueue, Verdict, header_bytes};
+use crate::probation::MAX_RTP_STREAMS;
+use crate::session::NackConfig;
+use crate::time::Time;
+use crate::wire::StreamId;
+
+#[derive(Debug)]
+pub(super) struct Context {
+    pub now: Time,
+    pub latency: Duration,
+    pub nack: NackConfig,
+    pub ip_header: usize,
+    pub pool: BufferPool,
+    pub accounting: Accounting,
+    pub output: Output,
+    pub events: EventQueue,
+    pub rng: Pcg32,
+    /// The SSRCs that have streams of their own.
+    pub rtp_streams: ArrayVec<u32, MAX_RTP_STREAMS>,
+    /// The fingerprint and class of the latest media packet to arrive.
+    pub arriving: Option<(Fingerprint, u8)>,
+}
+
+impl Context {
+    pub fn new(config: &ReceiverConfig, rng: Pcg32) -> Self {
+        Self {
+            now: Time::ZERO,
+            latency: config.latency,
+            nack: NackConfig::default(),
+            ip_header: header_bytes(config.ipv6),
+            pool: BufferPool::default(),
+            accounting: Accounting::default(),
+            output: Output::default(),
+            events: EventQueue::default(),
+            rng,
+            rtp_streams: ArrayVec::new(),
+            arriving: None,
+        }
+    }
+
+    /// Hands a packet to the player, and returns whether it went.
+    ///
+    /// An RTP stream takes over its first packets from the announced stream when it passes probation, so the announced
+    /// stream delivers none of its packets from then on.
+    pub fn deliver(&mut self, from: StreamId, media: Datagram<'_>, fingerprint: Option<Fingerprint>) -> bool {
+        let has_own_stream = |rtp: Rtp<'_>| self.rtp_streams.contains(&rtp.ssrc());
+        if from == StreamId::Announced && Rtp::parse(media.bytes).is_some_and(has_own_stream) {
+            return false;
+        }
+        self.output.deliver(media, fingerprint.zip(Some(media.class)) == self.arriving);
+        true
+    }
+}
+
+/// Whether the caller can forward the datagram that it is handing in, which saves a copy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Forwarding {
+    #[default]
+    Impossible,
+    Possible,
+    Chosen,
+}
+
+/// What the receiver has for its caller.
+#[derive(Debug, Default)]
+pub(super) struct Output {
+    queue: TransmitQueue,
+    forwarding: Forwarding,
+}
+
+impl Output {
+    pub fn allow_forwarding(&mut self) {
+        self.forwarding = Forwarding::Possible;
+    }
+
+    /// `is_arriving` says that this is the datagram being handed in. It is forwarded if nothing waits before it.
+    pub fn deliver(&mut self, media: Datagram<'_>, is_arriving: bool) {
+        if is_arriving && self.forwarding == Forwarding::Possible && self.queue.is_empty() {
+            self.forwarding = Forwarding::Chosen;
+        } else {
+            self.queue.push(TransmitKind::Media, None, media);
+        }
+    }
+
+    pub fn take_verdict(&mut self) -> Verdict {
+        match core::mem::take(&mut self.forwarding) {
+            Forwarding::Chosen => Verdict::Forward,
+            _ => Verdict::Consumed,
+        }
+    }
+
+    pub fn push(&mut self, kind: TransmitKind, destination: Option<PeerAddr>, datagram: Datagram<'_>) {
+        self.queue.push(kind, destination, datagram);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    pub fn pop(&mut self) -> Option<Transmit<'_>> {
+        self.queue.pop()
+    }
+}

@@ -1,0 +1,214 @@
+//! Decides when to send a NACK for one stream, and what goes in it.
+
+use core::ops::Range;
+use core::time::Duration;
+
+use airmend_gf::Decoder;
+use arrayvec::ArrayVec;
+
+use super::accounting::Outcome;
+use super::context::Context;
+use super::slot::{Slot, SlotState};
+use crate::ring::Ring;
+use crate::session::NackConfig;
+use crate::time::{Time, earliest, is_due, ms};
+use crate::wire::{Nack, SessionParams, StreamId};
+
+/// The most NACKs that one member of a group sends within a budget. They collide with the group's packets, which are
+/// never retried, and so would breed more NACKs.
+const GROUP_NACKS: u32 = 5;
+
+/// One NACK names gaps within this many numbers, which keeps it to a small packet. Later ones wait their turn.
+const BITMAP_BITS: usize = 2048;
+
+/// How long reordering is allowed for after it was last seen.
+const REORDER_MEMORY: Duration = ms(2000);
+
+/// The part of a stream that may still be asked for.
+pub(super) struct Undelivered<'a> {
+    pub stream: StreamId,
+    pub slots: &'a mut Ring<Slot>,
+    pub decoder: &'a Decoder,
+    /// The next number to release.
+    pub next: u64,
+}
+
+/// A NACK that is due for announcements alone.
+#[derive(Clone, Copy, Debug)]
+struct AnnouncementWanted {
+    nack_at: Time,
+    /// The arrival of the newest datagram that lacks one.
+    arrived: Time,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct NackScheduler {
+    /// No slot is due before this.
+    due: Option<Time>,
+    last_sent: Time,
+    /// A probe wants to hear how far the stream is accounted for.
+    owes_answer: bool,
+    announcement: Option<AnnouncementWanted>,
+    /// How long overtaken packets have recently taken to turn up, as RACK's reordering window does (RFC 8985).
+    reorder_window: Duration,
+    reorder_seen: Time,
+    bitmap: Bitmap,
+}
+
+impl NackScheduler {
+    /// When to first NACK a gap that has just shown. That is no sooner than `min_wait` from now.
+    pub fn schedule(&mut self, min_wait: Duration, context: &mut Context) -> Time {
+        let is_reordering = context.now - self.reorder_seen < REORDER_MEMORY;
+        let reorder_wait = if is_reordering { self.reorder_window } else { Duration::ZERO };
+        let wait = context.nack.params.nack_delay + context.nack.random_wait(&mut context.rng);
+        let nack_at = context.now + wait.max(min_wait).max(reorder_wait);
+        self.due = earliest([self.due, Some(nack_at)]);
+        nack_at
+    }
+
+    /// Tells a packet that was only overtaken from a retransmission, which takes a round trip.
+    pub fn on_gap_filled(&mut self, slot: &Slot, arrived: Time, context: &Context) -> Outcome {
+        let SessionParams { round_trip, group, .. } = context.nack.params;
+        if !group && slot.first_nacked.is_some_and(|nacked| arrived - nacked >= round_trip / 2) {
+            return Outcome::Recovered;
+        }
+        let lateness = ((arrived - slot.since) * 5 / 4).min(context.latency / 4);
+        if lateness >= self.reorder_window / 2 || arrived - self.reorder_seen > REORDER_MEMORY {
+            self.reorder_window = lateness.max(self.reorder_window * 7 / 8);
+            self.reorder_seen = arrived;
+        }
+        Outcome::Arrived
+    }
+
+    pub fn owe_answer(&mut self) {
+        self.owes_answer = true;
+    }
+
+    pub fn want_announcement(&mut self, arrived: Time, context: &Context) {
+        let nack_at = self.announcement.map_or(context.now, |wanted| wanted.nack_at);
+        self.announcement = Some(AnnouncementWanted { nack_at, arrived });
+    }
+
+    pub fn got_announcement(&mut self) {
+        self.announcement = None;
+    }
+
+    pub fn deadline(&self, context: &Context) -> Option<Time> {
+        let NackConfig { may_ask_repair, may_ask_announcement, params } = context.nack;
+        if !may_ask_repair && !may_ask_announcement {
+            return None;
+        }
+        let spacing =
+            if params.group { context.latency / GROUP_NACKS } else { SessionParams::MIN_NACK_SPACING };
+        Some(self.wanted_at()?.max(self.last_sent + spacing))
+    }
+
+    /// The NACK that is due, if any. `seen` is the counter of the sender's newest packet.
+    pub fn poll(&mut self, gaps: Undelivered<'_>, seen: u32, context: &mut Context) -> Option<Nack<'_>> {
+        let Undelivered { stream, slots, decoder, next } = gaps;
+        let Context { now, latency, nack: config, .. } = *context;
+        if !is_due(self.deadline(context), now) {
+            return None;
+        }
+        let retry_at = now + config.params.nack_interval() + config.random_wait(&mut context.rng);
+        let can_be_answered = |since: Time| now + config.params.round_trip <= since + latency;
+        let is_wanted = |slot: &Slot| slot.state == SlotState::Missing && can_be_answered(slot.since);
+        // A number in the announced stream means nothing until its announcement has come.
+        let is_known = |slot: &Slot| stream != StreamId::Announced || slot.fingerprint.is_some();
+        let may_ask = |slot: &Slot| {
+            is_wanted(slot)
+                && if is_known(slot) { config.may_ask_repair } else { config.may_ask_announcement }
+        };
+        let askable = || slots.range(next..u64::MAX).filter(|(_, slot)| may_ask(slot));
+
+        self.announcement.take_if(|wanted| !can_be_answered(wanted.arrived));
+        self.due = askable().map(|(_, slot)| slot.nack_at).min();
+        if !is_due(self.wanted_at(), now) {
+            return None;
+        }
+
+        // A packet that the decoder covers follows from the others, so each number asked for is one symbol
+        // lacking. If none of those others can still come, the covered ones are asked for themselves.
+        let has_uncovered = askable().any(|(number, slot)| is_known(slot) && !decoder.covers(number));
+        let first_unknown = slots.range(next..u64::MAX).find(|(_, slot)| is_wanted(slot) && !is_known(slot));
+        let first_unknown = first_unknown.map(|(number, _)| number);
+        self.bitmap.clear();
+        self.due = None;
+        for number in next..slots.end() {
+            let slot = &mut slots[number];
+            if !may_ask(slot) {
+                continue;
+            }
+            // Unanswered gaps ride along in each new NACK. In a group all gaps do, as one symbol can serve them all.
+            if config.params.group || slot.nack_at <= now || slot.first_nacked.is_some() {
+                if is_known(slot) && !(has_uncovered && decoder.covers(number)) {
+                    self.bitmap.add(number);
+                    slot.first_nacked.get_or_insert(now);
+                }
+                slot.nack_at = slot.nack_at.max(retry_at);
+            }
+            self.due = earliest([self.due, Some(slot.nack_at)]);
+        }
+
+        self.last_sent = now;
+        self.owes_answer = false;
+        if let Some(wanted) = &mut self.announcement {
+            wanted.nack_at = retry_at;
+        }
+        Some(Nack {
+            stream,
+            seen,
+            accounted: first_unknown.unwrap_or(slots.end()) as u32,
+            wants_announcement: config.may_ask_announcement
+                && (first_unknown.is_some() || self.announcement.is_some()),
+            first: self.bitmap.first.unwrap_or(next) as u32,
+            bitmap: &self.bitmap.bytes,
+        })
+    }
+
+    fn wanted_at(&self) -> Option<Time> {
+        let announcement = self.announcement.map(|wanted| wanted.nack_at);
+        earliest([self.due, announcement, self.owes_answer.then_some(self.last_sent)])
+    }
+}
+
+/// Holds back NACKs that the answer to another receiver's should settle.
+pub(super) fn suppress(gaps: Undelivered<'_>, numbers: Range<u64>, symbols: u8, context: &mut Context) {
+    let Undelivered { slots, decoder, next, .. } = gaps;
+    let numbers = slots.clip(numbers.start.max(next)..numbers.end);
+    let is_lacking =
+        |&(number, slot): &(u64, &Slot)| slot.state == SlotState::Missing && !decoder.covers(number);
+    if slots.range(numbers.clone()).filter(is_lacking).count() > symbols.into() {
+        return;
+    }
+    // The symbols follow their advert back to back.
+    let quiet_until = context.now + ms(2) + context.nack.random_wait(&mut context.rng);
+    for number in numbers {
+        slots[number].nack_at = slots[number].nack_at.max(quiet_until);
+    }
+}
+
+/// The numbers in one NACK.
+#[derive(Debug, Default)]
+struct Bitmap {
+    first: Option<u64>,
+    bytes: ArrayVec<u8, { BITMAP_BITS / 8 }>,
+}
+
+impl Bitmap {
+    fn clear(&mut self) {
+        self.first = None;
+        self.bytes.clear();
+    }
+
+    /// Numbers must rise.
+    fn add(&mut self, number: u64) {
+        let bit = (number - *self.first.get_or_insert(number)) as usize;
+        if bit < BITMAP_BITS {
+            while self.bytes.len() <= bit / 8 {
+                self.bytes.push(0);
+            }
+            self.bytes[bit / 8] |= 0x80 >> (bit % 8);
+        }
+    }
+}

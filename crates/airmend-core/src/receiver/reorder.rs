@@ -1,0 +1,288 @@
+//! Puts one stream's numbered packets in order, recovers the missing ones, and releases them on time.
+
+use core::ops::Range;
+use core::time::Duration;
+
+use airmend_gf::{Decoder, Kernel, Symbol, Term, coefficient};
+
+use super::accounting::Outcome;
+use super::context::Context;
+use super::nack::{self, NackScheduler, Undelivered};
+use super::slot::{Arrival, Slot, SlotState};
+use crate::fec::{BufferPool, Fingerprint, PacketCache, Reassembler, RepairSymbol, Window, symbol};
+use crate::io::Datagram;
+use crate::ring::{self, MAX_JUMP, MAX_SLOTS, Ring};
+use crate::time::Time;
+use crate::wire::{GapCause, Nack, StreamId};
+
+/// A packet that the decoder has solved for.
+pub(super) struct Recovered {
+    pub number: u64,
+    pub symbol: Symbol,
+    pub fingerprint: Fingerprint,
+}
+
+#[derive(Debug)]
+pub(super) struct ReorderBuffer {
+    pub id: StreamId,
+    pub slots: Ring<Slot>,
+    pub cache: PacketCache,
+    /// The next number to release.
+    pub next: u64,
+    /// One past the newest packet in hand. No gap is given up unless a packet waits behind it, so word of
+    /// numbers that never come does no harm.
+    pub front: u64,
+    /// Gaps before this are given up at once, since a later packet has been delivered.
+    pub skip_to: u64,
+    /// Whether its first slots have been forgotten.
+    pub is_trimmed: bool,
+    pub nacks: NackScheduler,
+    decoder: Decoder,
+    reassembler: Reassembler,
+    solved: Symbol,
+    /// Recovered packets take the class of the latest one that arrived.
+    class: u8,
+    loss_run: u32,
+}
+
+impl ReorderBuffer {
+    pub fn starting_at(id: StreamId, first: u64) -> Self {
+        Self {
+            id,
+            slots: Ring::starting_at(first),
+            cache: PacketCache::starting_at(first),
+            next: first,
+            front: first,
+            skip_to: first,
+            is_trimmed: false,
+            nacks: NackScheduler::default(),
+            decoder: Decoder::new(Kernel::best()),
+            reassembler: Reassembler::default(),
+            solved: Symbol::new(),
+            class: 0,
+            loss_run: 0,
+        }
+    }
+
+    pub fn restart_at(&mut self, first: u64, pool: &mut BufferPool) {
+        self.cache.restart_at(first, pool);
+        *self = Self::starting_at(self.id, first);
+    }
+
+    pub fn widen(&self, number: u32) -> u64 {
+        self.id.widen(number, self.front)
+    }
+
+    pub fn widen_range(&self, first: u32, count: u16) -> Range<u64> {
+        let first = self.widen(first);
+        first..first + u64::from(count)
+    }
+
+    /// Learns that all numbers before `end` exist, and plans to NACK the new ones, no sooner than `min_wait` from now.
+    /// Returns false if that is too far ahead to believe.
+    pub fn extend_to(&mut self, end: u64, min_wait: Duration, context: &mut Context) -> bool {
+        if end > self.front + MAX_JUMP {
+            return false;
+        }
+        if end > self.slots.end() {
+            let nack_at = self.nacks.schedule(min_wait, context);
+            self.slots.extend_to(end, || Slot::missing(context.now, nack_at));
+        }
+        true
+    }
+
+    /// Takes in a packet that arrived. One that had been NACKed counts as recovered.
+    pub fn insert_arrived(&mut self, number: u64, arrival: Arrival, context: &mut Context) {
+        let outcome = match self.slots.get(number) {
+            Some(slot) if slot.is_open() => self.nacks.on_gap_filled(slot, arrival.at, context),
+            _ => Outcome::Arrived,
+        };
+        self.insert(number, arrival, SlotState::Held(outcome), context);
+    }
+
+    /// Takes in a packet that was decoded, or copied from an identical one.
+    pub fn insert_recovered(&mut self, recovered: Recovered, context: &mut Context) {
+        let Recovered { number, symbol, fingerprint } = recovered;
+        let arrival =
+            Arrival { symbol, fingerprint, at: context.now, class: self.class, order: Arrival::RECOVERED };
+        self.insert(number, arrival, SlotState::Held(Outcome::Recovered), context);
+    }
+
+    /// Fills a slot, which must not be too far ahead. A packet that comes after its turn may still help to decode.
+    pub fn insert(&mut self, number: u64, arrival: Arrival, state: SlotState, context: &mut Context) {
+        self.class = arrival.class;
+        self.extend_to(number, Duration::ZERO, context);
+        self.slots.extend_to(number + 1, || Slot::missing(context.now, context.now));
+
+        let slot = &mut self.slots[number];
+        let is_undelivered = state != SlotState::Delivered;
+        if slot.is_open() && number < self.skip_to && is_undelivered {
+            context.accounting.record(Outcome::Lost, &mut self.loss_run);
+            slot.state = SlotState::Skipped;
+        }
+        if slot.is_open() {
+            *slot = Slot { state, class: arrival.class, order: arrival.order, ..*slot };
+            self.front = self.front.max(number + 1);
+        } else if is_undelivered && arrival.order != Arrival::RECOVERED {
+            match slot.state {
+                SlotState::Skipped => context.accounting.stats.late += 1,
+                _ => context.accounting.stats.duplicates += 1,
+            }
+        }
+        slot.fingerprint = Some(arrival.fingerprint);
+
+        for earlier in (self.slots.first()..=number).rev() {
+            if self.slots[earlier].since <= arrival.at {
+                break;
+            }
+            self.slots[earlier].since = arrival.at;
+        }
+        self.decoder.add_source(number, &arrival.symbol);
+        self.cache.put(number, arrival.symbol, &mut context.pool);
+    }
+
+    pub fn on_gap(&mut self, numbers: Range<u64>, cause: GapCause, context: &mut Context) {
+        if !self.extend_to(numbers.end, Duration::ZERO, context) {
+            return;
+        }
+        for number in self.slots.clip(numbers.start.max(self.next)..numbers.end) {
+            let state = &mut self.slots[number].state;
+            if matches!(state, SlotState::Missing | SlotState::NotComing(GapCause::Abandoned)) {
+                *state = SlotState::NotComing(cause);
+            }
+        }
+    }
+
+    /// Adds an equation. `min_wait` is as for [`extend_to`](Self::extend_to).
+    pub fn on_repair(&mut self, repair: &RepairSymbol<'_>, min_wait: Duration, context: &mut Context) {
+        let window = Window { first: self.widen(repair.window.first as u32), ..repair.window };
+        if window.first < self.cache.first() || !self.extend_to(window.last() + 1, min_wait, context) {
+            return;
+        }
+        if window.members().all(|member| self.cache.get(member.number).is_some()) {
+            return;
+        }
+        let Some(symbol) = self.reassembler.add(repair) else { return };
+        let terms = window.members().map(|member| Term {
+            number: member.number,
+            coefficient: coefficient(repair.row, member.column),
+            known: self.cache.get(member.number),
+        });
+        self.decoder.add_repair(terms, symbol);
+    }
+
+    /// A packet that the decoder has solved for, and that has passed its own check and `belongs`.
+    pub fn pop_recovered(
+        &mut self,
+        context: &mut Context,
+        belongs: impl Fn(u64, &[u8]) -> bool,
+    ) -> Option<Recovered> {
+        let number = self.decoder.pop_solved(&mut self.solved)?;
+        let announced = self.slots.get(number).and_then(|slot| slot.fingerprint);
+        let checked = symbol::check(&mut self.solved).filter(|&fingerprint| {
+            announced.is_none_or(|announced| announced == fingerprint)
+                && belongs(number, symbol::unwrap(&self.solved))
+        });
+        let Some(fingerprint) = checked else {
+            // Some equation is false, and has by now been mixed into the others.
+            context.accounting.stats.failed_checks += 1;
+            self.decoder.clear();
+            return None;
+        };
+        let symbol = context.pool.lend(|spare| core::mem::swap(spare, &mut self.solved));
+        Some(Recovered { number, symbol, fingerprint })
+    }
+
+    pub fn poll_nack(&mut self, seen: u32, context: &mut Context) -> Option<Nack<'_>> {
+        let gaps =
+            Undelivered { stream: self.id, slots: &mut self.slots, decoder: &self.decoder, next: self.next };
+        self.nacks.poll(gaps, seen, context)
+    }
+
+    /// This many symbols over these numbers are on their way to the group.
+    pub fn suppress_nacks(&mut self, numbers: Range<u64>, symbols: u8, context: &mut Context) {
+        let gaps =
+            Undelivered { stream: self.id, slots: &mut self.slots, decoder: &self.decoder, next: self.next };
+        nack::suppress(gaps, numbers, symbols, context);
+    }
+
+    /// When the first gap must be given up.
+    pub fn deadline(&self, context: &Context) -> Option<Time> {
+        (self.next < self.front).then(|| self.slots[self.next].since + context.latency)
+    }
+
+    /// Delivers all that is in order or overdue, and forgets what is long past.
+    pub fn release(&mut self, context: &mut Context) {
+        while self.next < self.front && !self.waits_for_next(context) {
+            self.release_next(context);
+            if context.pool.is_full() {
+                self.expire(context);
+            }
+        }
+        self.expire(context);
+    }
+
+    fn waits_for_next(&self, context: &Context) -> bool {
+        let slot = &self.slots[self.next];
+        let is_overfull = self.front - self.next > MAX_SLOTS || context.pool.is_full();
+        slot.state == SlotState::Missing
+            && context.now < slot.since + context.latency
+            && self.next >= self.skip_to
+            && !is_overfull
+    }
+
+    /// Delivers or gives up everything that it knows of.
+    pub fn release_all(&mut self, context: &mut Context) {
+        while self.next < self.slots.end() {
+            self.release_next(context);
+        }
+    }
+
+    /// Ends the next number's turn, in whatever state it is.
+    pub fn release_next(&mut self, context: &mut Context) {
+        let slot = &mut self.slots[self.next];
+        slot.state = match (slot.state, self.cache.get(self.next)) {
+            (SlotState::Held(outcome), Some(cached)) => {
+                let media = Datagram { bytes: symbol::unwrap(cached), class: slot.class };
+                if context.deliver(self.id, media, slot.fingerprint) {
+                    context.accounting.record(outcome, &mut self.loss_run);
+                    context.accounting.record_wait(context.now - slot.since);
+                }
+                SlotState::Delivered
+            }
+            (SlotState::Delivered | SlotState::Skipped, _) => slot.state,
+            (SlotState::NotComing(GapCause::NeverSent), _) => {
+                context.accounting.stats.never_sent += 1;
+                SlotState::Skipped
+            }
+            _ => {
+                context.accounting.record(Outcome::Lost, &mut self.loss_run);
+                SlotState::Skipped
+            }
+        };
+        self.next += 1;
+        self.front = self.front.max(self.next);
+    }
+
+    /// Lets go of bytes that no repair symbol can still cover, and of numbers that are long past.
+    pub fn expire(&mut self, context: &mut Context) {
+        // A window is at most one budget old when it leaves the sender. The second is for the link's jitter.
+        let stale = context.now.before(2 * context.latency);
+        let mut keep = self.cache.first();
+        while keep < self.next
+            && (self.slots[keep].since < stale || self.next - keep > MAX_SLOTS || context.pool.is_full())
+        {
+            keep += 1;
+            self.cache.clear_before(keep, &mut context.pool);
+        }
+        self.decoder.forget_before(keep);
+
+        let forgotten = context.now.before(ring::memory(context.latency));
+        while self.slots.first() < keep
+            && (self.slots[self.slots.first()].since < forgotten || self.slots.len() > MAX_SLOTS)
+        {
+            self.slots.pop_front();
+            self.is_trimmed = true;
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! What a receiver knows of one number in a stream.
+
+use airmend_gf::Symbol;
+
+use super::accounting::Outcome;
+use super::context::Context;
+use crate::fec::{Fingerprint, symbol};
+use crate::io::Datagram;
+use crate::time::Time;
+use crate::wire::GapCause;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum SlotState {
+    Missing,
+    /// Missing, and the sender has said that it will not come.
+    NotComing(GapCause),
+    /// Its packet waits for its turn.
+    Held(Outcome),
+    Delivered,
+    /// Its turn has passed without it.
+    Skipped,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Slot {
+    pub state: SlotState,
+    /// The earliest arrival of this packet or any later one, or of word about them. It never falls along
+    /// the ring, so the first gap's time is the deadline of all that is held.
+    pub since: Time,
+    pub fingerprint: Option<Fingerprint>,
+    pub class: u8,
+    /// As [`Arrival::order`].
+    pub order: u64,
+    pub nack_at: Time,
+    pub first_nacked: Option<Time>,
+}
+
+impl Slot {
+    pub fn missing(since: Time, nack_at: Time) -> Self {
+        let order = Arrival::RECOVERED;
+        Self {
+            state: SlotState::Missing,
+            since,
+            fingerprint: None,
+            class: 0,
+            order,
+            nack_at,
+            first_nacked: None,
+        }
+    }
+
+    /// Whether its packet would still be taken.
+    pub fn is_open(&self) -> bool {
+        matches!(self.state, SlotState::Missing | SlotState::NotComing(_))
+    }
+}
+
+/// A media packet in hand.
+#[derive(Debug)]
+pub(super) struct Arrival {
+    pub symbol: Symbol,
+    pub fingerprint: Fingerprint,
+    pub at: Time,
+    pub class: u8,
+    /// Its place among the announced stream's arrivals, counted from 1, or one of the constants below.
+    pub order: u64,
+}
+
+impl Arrival {
+    /// It did not arrive by itself.
+    pub const RECOVERED: u64 = 0;
+
+    /// It arrived by itself, in a stream that has no use for the order of arrival.
+    pub const UNORDERED: u64 = 1;
+
+    pub fn new(media: Datagram<'_>, fingerprint: Fingerprint, order: u64, context: &mut Context) -> Self {
+        let symbol = context.pool.wrap(media.bytes, fingerprint);
+        Self { symbol, fingerprint, at: context.now, class: media.class, order }
+    }
+
+    pub fn datagram(&self) -> Datagram<'_> {
+        Datagram { bytes: symbol::unwrap(&self.symbol), class: self.class }
+    }
+}

@@ -1,0 +1,249 @@
+//! Makes standard parity for one RTP stream.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use airmend_media::{Importance, Rtp, is_rtcp};
+
+use super::history::MediaPacket;
+use super::transmitter::Transmitter;
+use crate::config::{COLUMN_PORT, Format, Matrix, ROW_PORT, SenderConfig};
+use crate::fec::LARGEST_PROTECTED;
+use crate::io::{Datagram, ECN_BITS};
+use crate::parity::grid::Grid;
+use crate::parity::packet::{RTP_HEADER, RtpHeader, Sum, write_st2022, write_ulpfec};
+use crate::parity::plan::{ParityPlan, Sizes};
+use crate::parity::rtcp::Reports;
+use crate::parity::selector::{Selection, StreamSelector};
+use crate::path::PathEstimate;
+use crate::reason::Reason;
+use crate::stats::SenderStats;
+use crate::time::{Time, is_due, ms};
+
+/// The packet rate is watched for this long before a matrix is chosen.
+const WARM_UP: Duration = ms(300);
+
+/// The most parity packets that wait for a poll.
+const MAX_READY: usize = 1024;
+
+/// Parity that waits to be sent.
+#[derive(Debug, Default)]
+struct Ready {
+    bytes: Vec<u8>,
+    /// Each packet's port offset, and where it ends.
+    packets: Vec<(u16, usize)>,
+    /// The last sequence number on each of the two ports.
+    sequences: [u16; 2],
+    timestamp: u32,
+    ssrc: u32,
+}
+
+impl Ready {
+    fn push(&mut self, config: &SenderConfig, port: u16, write: impl FnOnce(&mut Vec<u8>, RtpHeader)) {
+        if self.packets.len() < MAX_READY {
+            let last = &mut self.sequences[usize::from(port == ROW_PORT)];
+            *last = last.wrapping_add(1);
+            let sequence = *last;
+            let Self { timestamp, ssrc, .. } = *self;
+            let payload_type = config.parity_payload_type();
+            write(&mut self.bytes, RtpHeader { payload_type, sequence, timestamp, ssrc });
+            self.packets.push((port, self.bytes.len()));
+        }
+    }
+}
+
+/// A group of RFC 5109. The starts of its packets are summed in two halves, and the rest all together.
+#[derive(Debug, Default)]
+struct Group {
+    starts: Sum,
+    rests: Sum,
+    open: Option<OpenGroup>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct OpenGroup {
+    size: u8,
+    importance: Importance,
+    closes: Time,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct ParityEncoder {
+    selector: StreamSelector,
+    next_sequence: u16,
+    class: u8,
+    reports: Reports,
+    /// The loss that the radio or the player showed when the latest media packet came.
+    measured_loss: Option<f64>,
+    /// When the first media packet came, and how many have.
+    seen: Option<(Time, u32)>,
+    sizes: Sizes,
+    grid: Option<Grid>,
+    group: Group,
+    ready: Ready,
+}
+
+impl ParityEncoder {
+    pub fn matrix(&self) -> Option<Matrix> {
+        self.grid.as_ref().map(|grid| grid.matrix)
+    }
+
+    pub fn on_rtcp(&mut self, now: Time, packet: &[u8]) -> bool {
+        self.selector.ssrc().is_some_and(|ssrc| self.reports.hear(now, packet, ssrc))
+    }
+
+    pub fn measured_loss(&self) -> Option<f64> {
+        self.measured_loss
+    }
+
+    pub fn reason(&self, config: &SenderConfig, path: &PathEstimate) -> Reason {
+        match self.selector.ssrc() {
+            Some(_) => ParityPlan::new(self.measured_loss, config, path.queue).reason(config),
+            None => Reason::NoRtp,
+        }
+    }
+
+    pub fn on_media(
+        &mut self,
+        packet: &MediaPacket<'_>,
+        config: &SenderConfig,
+        path: &PathEstimate,
+        stats: &mut SenderStats,
+    ) {
+        let MediaPacket { at: now, datagram, label, .. } = *packet;
+        let rtp = Rtp::parse(datagram.bytes).filter(|_| datagram.bytes.len() <= LARGEST_PROTECTED);
+        let selection = rtp.map(|rtp| self.selector.select(now, &rtp, datagram.bytes.len()));
+        let (Some(rtp), Some(Selection::Same | Selection::New)) = (rtp, selection) else {
+            if !is_rtcp(datagram.bytes) {
+                stats.not_rtp += 1;
+            }
+            return;
+        };
+        let is_new_stream = selection == Some(Selection::New);
+        if is_new_stream && let Some(grid) = &mut self.grid {
+            grid.restart();
+        }
+        if is_new_stream || rtp.sequence() != self.next_sequence {
+            // A group's mask is written as one run, so it cannot span a break.
+            self.close_group(config, stats);
+        }
+        self.next_sequence = rtp.sequence().wrapping_add(1);
+        self.class = datagram.class & !ECN_BITS;
+        self.ready.timestamp = rtp.timestamp();
+        self.ready.ssrc = rtp.ssrc();
+        self.sizes.add(datagram.bytes.len() + config.header_bytes());
+        let counted = path.attempt_loss.map(|_| path.measured_loss);
+        self.measured_loss = counted.into_iter().chain(self.reports.loss(now)).reduce(f64::max);
+
+        let plan = ParityPlan::new(self.measured_loss, config, path.queue);
+        if config.format == Format::St2022 {
+            return self.add_to_matrix(now, datagram.bytes, plan, config, stats);
+        }
+        if self.group.open.is_some_and(|open| open.importance != label.importance) {
+            self.close_group(config, stats);
+        }
+        if self.group.open.is_none()
+            && let Some(size) = plan.group(config, self.sizes, label.importance)
+        {
+            self.group.open =
+                Some(OpenGroup { size, importance: label.importance, closes: now + config.latency / 2 });
+        }
+        self.add_to_group(datagram.bytes, config, stats);
+    }
+
+    fn add_to_matrix(
+        &mut self,
+        now: Time,
+        rtp: &[u8],
+        plan: ParityPlan,
+        config: &SenderConfig,
+        stats: &mut SenderStats,
+    ) {
+        let (since, count) = self.seen.get_or_insert((now, 0));
+        *count = count.saturating_add(1);
+        let fitted = || {
+            (now - *since >= WARM_UP)
+                .then(|| plan.matrix(config, self.sizes, f64::from(*count) / (now - *since).as_secs_f64()))
+        };
+        if self.grid.is_none() {
+            self.grid = config.matrix.or_else(fitted).map(Grid::new);
+        }
+        let Some(grid) = &mut self.grid else { return };
+        let directions = plan.directions(config, self.sizes, grid.matrix);
+        // The matrix is sized to leave this much of the budget.
+        let column_due = directions.columns.then(|| now + config.latency / 5);
+        if let Some(row) = grid.add(rtp, column_due).filter(|_| directions.rows) {
+            self.ready.push(config, ROW_PORT, |packet, header| write_st2022(packet, header, row, None));
+        }
+        if grid.is_full() {
+            stats.blocks += 1;
+        }
+        self.send_columns(now, config);
+    }
+
+    fn send_columns(&mut self, now: Time, config: &SenderConfig) {
+        let Some(grid) = &mut self.grid else { return };
+        let step = Some(grid.matrix.columns);
+        for column in grid.take_columns(now) {
+            self.ready.push(config, COLUMN_PORT, |packet, header| write_st2022(packet, header, column, step));
+        }
+    }
+
+    fn add_to_group(&mut self, rtp: &[u8], config: &SenderConfig, stats: &mut SenderStats) {
+        let Group { starts, rests, open: Some(OpenGroup { size, .. }) } = &mut self.group else { return };
+        let (start, rest) = rtp[RTP_HEADER..].split_at(config.ulp_start.min(rtp.len() - RTP_HEADER));
+        // The first half is sent only now, so that a group which closes early still has starts for its last packet.
+        if starts.count == size.div_ceil(2) && config.ulp_start > 0 && rests.count == starts.count {
+            self.ready.push(config, COLUMN_PORT, |packet, header| write_ulpfec(packet, header, &[starts]));
+            starts.count = 0;
+        }
+        starts.add(rtp, start);
+        starts.bytes.resize(config.ulp_start, 0);
+        rests.add(rtp, rest);
+        if rests.count == *size {
+            self.close_group(config, stats);
+        }
+    }
+
+    fn close_group(&mut self, config: &SenderConfig, stats: &mut SenderStats) {
+        let Group { starts, rests, open } = &mut self.group;
+        if open.take().is_some() {
+            let levels = [&*starts, &*rests];
+            let levels = &levels[usize::from(config.ulp_start == 0)..];
+            self.ready.push(config, COLUMN_PORT, |packet, header| write_ulpfec(packet, header, levels));
+            starts.count = 0;
+            rests.count = 0;
+            stats.blocks += 1;
+        }
+    }
+
+    /// Has the next poll send the columns that wait.
+    pub fn finish(&mut self) {
+        if let Some(grid) = &mut self.grid {
+            grid.hurry();
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.group.open.map(|open| open.closes).or_else(|| self.grid.as_ref()?.deadline())
+    }
+
+    /// Sends each parity packet that is due.
+    pub fn poll(&mut self, now: Time, config: &SenderConfig, transmitter: &mut Transmitter) {
+        if is_due(self.deadline(), now) {
+            self.close_group(config, &mut transmitter.stats);
+            self.send_columns(now, config);
+        }
+        let class = config.marks.repair.map_or(self.class, |dscp| dscp << 2);
+        let mut start = 0;
+        for (port_offset, end) in self.ready.packets.drain(..) {
+            transmitter.send_parity(
+                port_offset,
+                Datagram { bytes: &self.ready.bytes[start..end], class },
+                config.mtu,
+            );
+            start = end;
+        }
+        self.ready.bytes.clear();
+    }
+}

@@ -1,0 +1,142 @@
+//! Sorts a flow's media packets into streams: one for each SSRC, and the announced stream for everything else.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use airmend_media::{Content, Hints, Rtp};
+
+use super::history::MediaPacket;
+use super::stream::{FlowState, Stream};
+use super::transmitter::Transmitter;
+use crate::fec::{self, BufferPool, Fingerprint};
+use crate::io::Datagram;
+use crate::probation::{MAX_RTP_STREAMS, Probation, Standing};
+use crate::time::{Time, earliest};
+use crate::wire::{Nack, StreamId};
+
+/// The index of the announced stream. The RTP streams follow it.
+const ANNOUNCED: usize = 0;
+
+#[derive(Debug)]
+pub(super) struct Streams {
+    all: Vec<Stream>,
+    probation: Probation,
+    pool: BufferPool,
+    hints: Hints,
+}
+
+impl Streams {
+    pub fn new(hints: &Hints) -> Self {
+        Self {
+            all: alloc::vec![Stream::announced(hints)],
+            probation: Probation::default(),
+            pool: BufferPool::default(),
+            hints: hints.clone(),
+        }
+    }
+
+    /// Finds a media packet's stream, and its place in that stream's frames.
+    pub fn classify<'a>(&mut self, now: Time, datagram: Datagram<'a>, latency: Duration) -> MediaPacket<'a> {
+        let fingerprint = fec::fingerprint(datagram.bytes);
+        let rtp = Rtp::parse(datagram.bytes);
+        let index = rtp.and_then(|rtp| self.rtp_stream(now, &rtp, fingerprint, latency)).unwrap_or(ANNOUNCED);
+        let rtp = rtp.filter(|_| index != ANNOUNCED);
+        let label = self.all[index].frames.on_packet(now, datagram.bytes, rtp.as_ref());
+        if rtp.is_some_and(|rtp| self.repeats_another_stream(&rtp)) {
+            self.all[index].frames.classifier.note_repeat();
+        }
+        MediaPacket {
+            at: now,
+            datagram,
+            stream: self.all[index].id(),
+            fingerprint,
+            rtp,
+            label,
+            closes_block: None,
+        }
+    }
+
+    /// Numbers and caches a packet that has left.
+    pub fn record(&mut self, packet: &MediaPacket<'_>, latency: Duration) {
+        match self.index_of(packet.stream) {
+            Some(index) => self.all[index].record(packet, latency, &mut self.pool),
+            // Its stream was closed while the packet was held.
+            None => {
+                self.all[ANNOUNCED].record(&MediaPacket { rtp: None, ..*packet }, latency, &mut self.pool)
+            }
+        }
+    }
+
+    /// Takes note of a packet that was shed.
+    pub fn skip(&mut self, packet: &MediaPacket<'_>) {
+        if let Some(index) = self.index_of(packet.stream) {
+            self.all[index].skip(packet);
+        }
+    }
+
+    pub fn on_nack(&mut self, flow: &FlowState<'_>, nack: &Nack<'_>) {
+        if let Some(index) = self.index_of(nack.stream) {
+            self.all[index].on_nack(flow, nack);
+        }
+    }
+
+    pub fn poll(&mut self, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
+        for stream in &mut self.all {
+            if flow.path.protecting {
+                stream.poll(flow, transmitter);
+            } else {
+                stream.stop_protecting();
+            }
+        }
+    }
+
+    pub fn deadline(&self, latency: Duration) -> Option<Time> {
+        earliest(self.all.iter().map(|stream| stream.deadline(latency)))
+    }
+
+    /// The stream that is known to be video or, failing that, the first that may be.
+    pub fn video(&self) -> &Stream {
+        let (announced, rtp) = self.all.split_at(ANNOUNCED + 1);
+        let carrying = |content| {
+            rtp.iter().chain(announced).find(|stream| stream.frames.classifier.content() == content)
+        };
+        carrying(Content::Video).or_else(|| carrying(Content::Unknown)).unwrap_or(&self.all[ANNOUNCED])
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.pool.bytes()
+    }
+
+    fn index_of(&self, id: StreamId) -> Option<usize> {
+        self.all.iter().position(|stream| stream.id() == id)
+    }
+
+    /// Whether a packet is the camera's own retransmission of one in another stream (RFC 4588).
+    fn repeats_another_stream(&self, rtp: &Rtp<'_>) -> bool {
+        let rtp_streams = self.all.len() - 1;
+        rtp_streams > 1 && self.all.iter().any(|other| other.frames.classifier.is_repeated_by(rtp))
+    }
+
+    /// The index of this packet's stream, if its SSRC has passed probation.
+    fn rtp_stream(
+        &mut self,
+        now: Time,
+        rtp: &Rtp<'_>,
+        fingerprint: Fingerprint,
+        latency: Duration,
+    ) -> Option<usize> {
+        let id = StreamId::Rtp(rtp.ssrc());
+        if let Some(index) = self.index_of(id) {
+            return Some(index);
+        }
+        let Standing::Proven(first) = self.probation.judge(rtp, fingerprint) else { return None };
+        if self.all.len() > MAX_RTP_STREAMS {
+            let idle =
+                (ANNOUNCED + 1..self.all.len()).find(|&index| self.all[index].is_idle(now, latency))?;
+            self.all.swap_remove(idle).close(&mut self.pool);
+        }
+        let stream = Stream::rtp(id, &first, &self.all[ANNOUNCED], &self.hints, latency, &mut self.pool);
+        self.all.push(stream);
+        Some(self.all.len() - 1)
+    }
+}

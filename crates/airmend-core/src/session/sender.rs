@@ -1,0 +1,75 @@
+//! A sender's side of the session: whom it has heard, and when it tells them its parameters.
+
+use core::time::Duration;
+
+use crate::time::{Time, ms};
+use crate::wire::{Report, SessionParams};
+
+/// How often the parameters are repeated while media flows. Unanswered, they are the hello.
+const PARAMS_INTERVAL: Duration = ms(1000);
+
+/// The parameters go out each second while media flows, so an honest echo is younger than this.
+const MAX_ECHO_AGE_MICROS: u32 = 8_000_000;
+
+#[derive(Debug)]
+pub(crate) struct SenderSession {
+    id: u32,
+    /// The session of the latest receiver to report or to say hello.
+    heard: u32,
+    last_sent: Option<(SessionParams, Time)>,
+    owes_params: bool,
+}
+
+impl SenderSession {
+    pub fn new(id: u32) -> Self {
+        Self { id, heard: 0, last_sent: None, owes_params: false }
+    }
+
+    /// Whether a report comes from a receiver that has our parameters. Its echo is then of our own clock.
+    pub fn is_addressed_by(&self, report: &Report) -> bool {
+        report.heard == self.id
+    }
+
+    /// Whether a report echoes a recent stamp of ours, which no recording can.
+    pub fn is_fresh(&self, now: Time, report: &Report) -> bool {
+        self.is_addressed_by(report) && now.stamp().wrapping_sub(report.echo) < MAX_ECHO_AGE_MICROS
+    }
+
+    pub fn on_report(&mut self, receiver_session: u32, needs_answer: bool) {
+        self.heard = receiver_session;
+        self.owes_params |= needs_answer;
+    }
+
+    /// The other agent learns that its key or version differs only from a packet of ours.
+    pub fn on_mismatch(&mut self, now: Time) {
+        self.owes_params |= self.is_repeat_due(now);
+    }
+
+    pub fn owes_params(&self) -> bool {
+        self.owes_params
+    }
+
+    /// The parameters, if the receivers should hear them now.
+    pub fn poll_params(&mut self, now: Time, params: SessionParams) -> Option<SessionParams> {
+        let params = SessionParams { heard: self.heard, ..params };
+        let has_changed = self.last_sent.is_none_or(|(sent, _)| differ_much(&sent, &params));
+        if !(self.owes_params || has_changed || self.is_repeat_due(now)) {
+            return None;
+        }
+        self.owes_params = false;
+        self.last_sent = Some((params, now));
+        Some(params)
+    }
+
+    fn is_repeat_due(&self, now: Time) -> bool {
+        self.last_sent.is_none_or(|(_, at)| now - at >= PARAMS_INTERVAL)
+    }
+}
+
+/// Whether a change is worth a packet of its own. Smaller ones wait for the next repeat.
+fn differ_much(old: &SessionParams, new: &SessionParams) -> bool {
+    old.latency != new.latency
+        || old.nack_tries.checked_ilog2() != new.nack_tries.checked_ilog2()
+        || old.nack_delay.is_zero() != new.nack_delay.is_zero()
+        || old.report_interval.as_millis().ilog2() != new.report_interval.as_millis().ilog2()
+}

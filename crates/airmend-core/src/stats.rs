@@ -1,0 +1,127 @@
+//! What each role has done, for the operator.
+
+use core::time::Duration;
+
+use crate::wire::Rejection;
+
+/// A sender's counts since its start. Bytes include the IP and UDP headers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SenderStats {
+    /// Media packets.
+    pub sources: u64,
+    /// Their bytes.
+    pub source_bytes: u64,
+    /// Media packets past [`LARGEST_PROTECTED`](crate::LARGEST_PROTECTED), which got no repair.
+    pub too_large: u64,
+    /// Media packets that this host dropped for lack of room.
+    pub local_drops: u64,
+    /// Media packets that the policy shed. They are in `sources` too.
+    pub shed: u64,
+    /// Blocks or windows that the policy decided on.
+    pub blocks: u64,
+    /// Coded repair symbols sent.
+    pub repair_symbols: u64,
+    /// Media packets sent again after a NACK.
+    pub resent: u64,
+    /// Repair that the overhead cap held back.
+    pub capped: u64,
+    /// All packets added to the flow: repair, announcements, probes and media packets sent again.
+    pub added_packets: u64,
+    /// Their bytes.
+    pub added_bytes: u64,
+    /// Packets from receivers.
+    pub feedback_packets: u64,
+    /// Their bytes.
+    pub feedback_bytes: u64,
+    /// NACKs among them.
+    pub requests: u64,
+    /// Media packets that standard parity cannot cover, as they are not of its one RTP stream.
+    pub not_rtp: u64,
+    /// Standard parity packets that exceed the MTU.
+    pub oversized: u64,
+    /// Agent packets that had to be dropped.
+    pub rejected: Rejections,
+}
+
+/// A receiver's counts since its start.
+///
+/// Every media packet that the link should have carried ends as either `delivered` or `lost`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReceiverStats {
+    /// The IP bytes of `received`.
+    pub received_bytes: u64,
+    /// The IP bytes of the agent packets that came from the link.
+    pub added_bytes: u64,
+    /// Datagrams from the link that were not agent packets, copies included.
+    pub received: u64,
+    /// Media packets handed on.
+    pub delivered: u64,
+    /// Those of them that the link lost, and that were recovered by FEC or retransmission.
+    pub mended: u64,
+    /// Media packets that stayed lost.
+    pub lost: u64,
+    /// Datagrams dropped because later ones had been handed on.
+    pub late: u64,
+    /// Datagrams dropped as copies.
+    pub duplicates: u64,
+    /// RTP packets that were missing before the sending agent. They are not in `lost`.
+    pub never_sent: u64,
+    /// Recovered datagrams dropped because they failed their check.
+    pub failed_checks: u64,
+    /// Repair packets from the link.
+    pub repair_packets: u64,
+    /// The time that delivered packets spent waiting, all added up. A recovered one counts from when it was missed.
+    pub waited: Duration,
+    /// The longest such wait.
+    pub longest_wait: Duration,
+    /// Reports and NACKs sent.
+    pub feedback_packets: u64,
+    /// Their IP bytes.
+    pub feedback_bytes: u64,
+    /// Agent packets that had to be dropped.
+    pub rejected: Rejections,
+}
+
+impl ReceiverStats {
+    /// The share of media packets that did not cross the link by themselves.
+    pub fn link_loss(&self) -> f64 {
+        (self.mended + self.lost) as f64 / (self.delivered + self.lost).max(1) as f64
+    }
+
+    /// The share of media packets that stayed lost.
+    pub fn residual_loss(&self) -> f64 {
+        self.lost as f64 / (self.delivered + self.lost).max(1) as f64
+    }
+}
+
+/// Counts the agent packets that an agent had to drop.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Rejections {
+    /// Cut short, corrupted, or sent to the wrong kind of agent.
+    pub malformed: u64,
+    /// In a version of the format that this release does not speak.
+    pub wrong_version: u64,
+    /// Sealed with another key, or with none where one is set, or the other way round.
+    pub wrong_key: u64,
+    /// Authentic, but seen before.
+    pub replayed: u64,
+    /// The version of the latest such packet.
+    pub their_version: Option<u8>,
+}
+
+impl Rejections {
+    pub(crate) fn count(&mut self, rejection: Rejection) {
+        match rejection {
+            Rejection::Malformed => self.malformed += 1,
+            Rejection::Key => self.wrong_key += 1,
+            Rejection::Replay => self.replayed += 1,
+            Rejection::Version(theirs) => {
+                self.wrong_version += 1;
+                self.their_version = Some(theirs);
+            }
+        }
+    }
+}

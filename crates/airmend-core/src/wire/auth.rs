@@ -1,0 +1,72 @@
+//! What ends a packet: a checksum, or with a key an authentication tag. Also the guard against replays.
+
+use core::fmt;
+
+use arrayvec::ArrayVec;
+use xxhash_rust::xxh3::xxh3_64;
+
+const CHECKSUM_BYTES: usize = 4;
+const TAG_BYTES: usize = 16;
+
+/// A secret that both agents share. It never shows in debug output.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key([u8; 32]);
+
+impl From<[u8; 32]> for Key {
+    fn from(secret: [u8; 32]) -> Self {
+        Self(secret)
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Key(..)")
+    }
+}
+
+pub(super) fn len(key: Option<&Key>) -> usize {
+    if key.is_some() { TAG_BYTES } else { CHECKSUM_BYTES }
+}
+
+pub(super) fn compute(key: Option<&Key>, bytes: &[u8]) -> ArrayVec<u8, TAG_BYTES> {
+    match key {
+        Some(Key(secret)) => {
+            blake3::keyed_hash(secret, bytes).as_bytes().iter().copied().take(TAG_BYTES).collect()
+        }
+        None => (xxh3_64(bytes) as u32).to_be_bytes().into_iter().collect(),
+    }
+}
+
+/// The packet without its checksum or tag, if that is right.
+pub(super) fn verify<'a>(key: Option<&Key>, packet: &'a [u8]) -> Option<&'a [u8]> {
+    let (covered, claimed) = packet.split_at_checked(packet.len().checked_sub(len(key))?)?;
+    constant_time_eq::constant_time_eq(&compute(key, covered), claimed).then_some(covered)
+}
+
+/// Lets each counter of a session through once, and none that is far behind (as in RFC 4303, section 3.4.3).
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ReplayWindow {
+    newest: u32,
+    /// Bit `i` stands for `newest - i`.
+    seen: u128,
+}
+
+impl ReplayWindow {
+    /// A window that has seen this counter, and takes none before it.
+    pub fn at(counter: u32) -> Self {
+        Self { newest: counter, seen: u128::MAX }
+    }
+
+    /// Whether the counter is new. From now on it is not.
+    pub fn admit(&mut self, counter: u32) -> bool {
+        let ahead = counter.wrapping_sub(self.newest) as i32;
+        if ahead > 0 {
+            self.newest = counter;
+            self.seen = self.seen.unbounded_shl(ahead as u32);
+        }
+        let bit = 1u128.unbounded_shl(self.newest.wrapping_sub(counter));
+        let is_new = bit != 0 && self.seen & bit == 0;
+        self.seen |= bit;
+        is_new
+    }
+}

@@ -1,0 +1,126 @@
+//! What agents tell each other, as plain values.
+
+use core::ops::RangeInclusive;
+use core::time::Duration;
+
+use crate::model::GILBERT_STATES;
+use crate::ring::{widen16, widen32};
+use crate::time::ms;
+
+/// The latency budgets that an agent may have.
+pub(crate) const LATENCY_RANGE: RangeInclusive<Duration> = ms(1)..=ms(5000);
+
+/// A numbered sequence of media packets within a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StreamId {
+    /// Everything that is not RTP, numbered by announcements.
+    Announced,
+    /// One SSRC, numbered by its sequence numbers.
+    Rtp(u32),
+}
+
+impl StreamId {
+    /// Widens a number from the wire. The agents agree on only the low 16 bits of an RTP number.
+    pub fn widen(self, number: u32, near: u64) -> u64 {
+        match self {
+            Self::Announced => widen32(number, near),
+            Self::Rtp(_) => widen16(number as u16, near),
+        }
+    }
+}
+
+/// Why some numbers will not come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum GapCause {
+    /// They never went on the link, so they are not its loss.
+    NeverSent,
+    /// They went on the link and will get no more repair.
+    Abandoned,
+}
+
+/// How the sender wants its receivers to behave.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SessionParams {
+    /// The session of the receiver that it last heard, or zero.
+    pub heard: u32,
+    /// The latency budget that it works to.
+    pub latency: Duration,
+    /// Zero if unknown.
+    pub round_trip: Duration,
+    pub report_interval: Duration,
+    /// How long to leave a gap to FEC before the first NACK.
+    pub nack_delay: Duration,
+    /// The span of a further, random wait.
+    pub nack_jitter: Duration,
+    /// How often to NACK one gap before its deadline. Zero forbids NACKs.
+    pub nack_tries: u8,
+    pub group: bool,
+    /// Whether reports should tell the lengths of runs of loss.
+    pub wants_runs: bool,
+}
+
+impl SessionParams {
+    /// NACKs for one stream come no closer together than this, about the airtime of one packet at a low rate.
+    pub const MIN_NACK_SPACING: Duration = Duration::from_micros(400);
+
+    /// The time between NACKs for one gap.
+    ///
+    /// The tries are spread over the first three fifths of the time in which an answer can still come, which leaves
+    /// time for a second round. A lone receiver seldom waits much longer than an answer would take.
+    pub fn nack_interval(&self) -> Duration {
+        let answered_by = self.round_trip * 5 / 4 + ms(1);
+        if self.group {
+            return answered_by;
+        }
+        let tries = u32::from(self.nack_tries.max(3));
+        let spread = self.latency.saturating_sub(self.round_trip) * 3 / (5 * tries);
+        spread.min(answered_by.max(spread / 3)).max(Self::MIN_NACK_SPACING)
+    }
+}
+
+/// What a receiver has seen. The counts run from the start of its session, and wrap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Report {
+    /// The session of the sender that it last heard, or zero.
+    pub heard: u32,
+    pub latency: Duration,
+    /// The stamp of the sender's latest packet.
+    pub echo: u32,
+    /// How long ago that packet arrived.
+    pub echo_age: Duration,
+    /// How much sooner than that packet the quickest one since the last report crossed the link.
+    pub echo_excess: Duration,
+    pub expected: u32,
+    /// Media packets that did not arrive by themselves.
+    pub lost: u32,
+    /// Runs of those.
+    pub bursts: u32,
+    /// Media packets that stayed lost.
+    pub residual: u32,
+    /// Runs of two losses or more, of three or more, and so on, if the sender wants them.
+    pub longer_runs: Option<[u16; GILBERT_STATES - 1]>,
+}
+
+/// A negative acknowledgement: one number for each symbol that a receiver lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Nack<'a> {
+    pub stream: StreamId,
+    /// The counter of the sender's latest packet, which shows what was still in flight.
+    pub seen: u32,
+    /// The receiver knows, of every number before this, whether it arrived.
+    pub accounted: u32,
+    /// It wants announcements again from `accounted` on.
+    pub wants_announcement: bool,
+    pub first: u32,
+    /// Bit `i` asks for `first + i`. Each byte's high bit comes first.
+    pub bitmap: &'a [u8],
+}
+
+impl Nack<'_> {
+    /// The offsets from `first` that are asked for.
+    pub fn offsets(&self) -> impl Iterator<Item = u64> {
+        (0..self.bitmap.len() * 8)
+            .filter(|bit| self.bitmap[bit / 8] << (bit % 8) & 0x80 != 0)
+            .map(|bit| bit as u64)
+    }
+}
