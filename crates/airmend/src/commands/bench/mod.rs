@@ -7,7 +7,7 @@ use std::hint::black_box;
 use std::net::UdpSocket;
 use std::time::Duration;
 
-use airmend_core::{Sender, SenderConfig, Time};
+use airmend_core::{SenderConfig, SenderInput, Time};
 use airmend_gf::Kernel;
 use anyhow::Context;
 use clap::Args;
@@ -32,7 +32,7 @@ fn seconds_to_protect() -> anyhow::Result<f64> {
     socket.set_nonblocking(true)?;
     let mut config = SenderConfig::default();
     config.assume_loss = Some(0.05);
-    let mut sender = Sender::new(config, 1)?;
+    let mut sender = config.build(1)?;
     let mut now = Time::ZERO;
     let mut sequence = 0u16;
     // RTP version 2, with payload type 96.
@@ -45,8 +45,10 @@ fn seconds_to_protect() -> anyhow::Result<f64> {
         sequence = sequence.wrapping_add(1);
         media[2..4].copy_from_slice(&sequence.to_be_bytes());
         pass(&media);
-        sender.on_source(now, media[..].into());
-        sender.poll(now, |packet| pass(packet.bytes));
+        sender.handle(now, SenderInput::Media(media[..].into()));
+        while let Some(transmit) = sender.poll_transmit(now) {
+            pass(transmit.datagram.bytes);
+        }
     }))
 }
 

@@ -340,7 +340,7 @@ impl RunFlags {
             config.format = Default::default();
             config.matrix = None;
         }
-        trial.agents = (config.policy != Scheme::None || config.alters_sources()).then_some(config);
+        trial.agents = (config.policy != Scheme::None || config.holds_media()).then_some(config);
         trial.packaging = match self.packaging {
             PackagingFlag::Rtp => Packaging::Rtp,
             PackagingFlag::Ts => Packaging::Ts,
