@@ -11,7 +11,8 @@ use crate::radio::{Meter, nl80211};
 
 /// A datagram from any netlink family, whose answers to request 1 go to every reader.
 pub fn netlink(datagram: &[u8]) {
-    let (mut meter, mut taken) = (Meter::default(), 0);
+    let mut meter = Meter::default();
+    let mut taken = 0;
     let outcome = netlink::answers(datagram, 1, |payload| {
         taken += 16 + payload.len();
         let attributes = Attributes::after(4, payload);

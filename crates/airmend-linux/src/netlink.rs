@@ -82,7 +82,7 @@ impl Netlink {
     }
 
     /// Sends a request and does not wait for an answer.
-    pub fn tell(&mut self, request: Request<'_>, flags: u16) -> io::Result<()> {
+    pub fn send(&mut self, request: Request<'_>, flags: u16) -> io::Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
         let message = &mut self.outgoing;
         message.clear();
@@ -103,11 +103,11 @@ impl Netlink {
     }
 
     /// Sends a request and hands the payload of each answer to `take`.
-    pub fn ask(&mut self, request: Request<'_>, take: impl FnMut(&[u8])) -> io::Result<()> {
+    pub fn query(&mut self, request: Request<'_>, take: impl FnMut(&[u8])) -> io::Result<()> {
         self.exchange(request, NLM_F_ACK, take)
     }
 
-    /// As [`ask`](Self::ask), for a whole table.
+    /// As [`query`](Self::query), for a whole table.
     pub fn dump(&mut self, request: Request<'_>, take: impl FnMut(&[u8])) -> io::Result<()> {
         self.exchange(request, NLM_F_DUMP, take)
     }
@@ -120,7 +120,7 @@ impl Netlink {
     }
 
     fn exchange(&mut self, request: Request<'_>, flags: u16, mut take: impl FnMut(&[u8])) -> io::Result<()> {
-        self.tell(request, flags)?;
+        self.send(request, flags)?;
         let mut buffer = Vec::new();
         loop {
             self.receive(&mut buffer, 0)?;

@@ -26,6 +26,14 @@ pub struct Interface {
     pub bridge: Option<u32>,
 }
 
+/// Where packets to an address go first.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct NextHop {
+    pub interface: u32,
+    /// The neighbour that they are handed to, once it is resolved.
+    pub mac: Option<Mac>,
+}
+
 /// Asks the kernel about this network namespace.
 #[derive(Debug)]
 pub struct Network(Netlink);
@@ -51,22 +59,24 @@ impl Network {
         Ok(all)
     }
 
-    /// The interface by which packets to this address leave, and the neighbour that they are handed to.
-    pub(crate) fn next_hop(&mut self, to: IpAddr) -> io::Result<(u32, Option<Mac>)> {
-        let (family, mut hop) = family_and_octets(to);
-        let (mut header, mut found) = ([0; 12], (0, None));
-        (header[0], header[1]) = (family, 8 * hop.len() as u8);
-        self.0.ask(
-            Request { kind: libc::RTM_GETROUTE, header: &header, attributes: &[(libc::RTA_DST, &hop)] },
-            |route| found = read_route(route),
-        )?;
-        let (interface, mut mac) = (found.0, None);
-        hop = found.1.unwrap_or(hop);
+    pub(crate) fn next_hop(&mut self, to: IpAddr) -> io::Result<NextHop> {
+        let (family, destination) = family_and_octets(to);
+        // `rtmsg` and `ndmsg` both start with the family. The first goes on with the prefix length.
+        let mut header = [0; 12];
+        header[0] = family;
+        header[1] = 8 * destination.len() as u8;
+        let attributes = [(libc::RTA_DST, &destination[..])];
+        let mut route = (0, None);
+        let request = Request { kind: libc::RTM_GETROUTE, header: &header, attributes: &attributes };
+        self.0.query(request, |reply| route = read_route(reply))?;
+        let (interface, gateway) = route;
+        let neighbour = gateway.unwrap_or(destination);
+
         header[1] = 0;
-        self.0.dump(Request { kind: libc::RTM_GETNEIGH, header: &header, attributes: &[] }, |neighbour| {
-            mac = read_neighbour(neighbour, interface, &hop).or(mac);
-        })?;
-        Ok((interface, mac))
+        let mut mac = None;
+        let request = Request { kind: libc::RTM_GETNEIGH, header: &header, attributes: &[] };
+        self.0.dump(request, |entry| mac = read_neighbour(entry, interface, &neighbour).or(mac))?;
+        Ok(NextHop { interface, mac })
     }
 
     /// The packets waiting in each interface's root queueing discipline, by the interface's index.

@@ -5,9 +5,9 @@ use std::io::{self, Write as _};
 use std::net::IpAddr;
 use std::process::{Command, Stdio};
 
-use super::Ends;
 use super::injector::MARK;
-use crate::Interface;
+use super::packet::Ends;
+use crate::network::Interface;
 
 /// Which of an interface's packets are diverted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +51,10 @@ fn run(program: &str, arguments: &str, input: &str) -> io::Result<()> {
     let mut child = command
         .spawn()
         .map_err(|error| io::Error::new(error.kind(), format!("{program} is not installed")))?;
-    _ = child.stdin.take().map(|mut stdin| stdin.write_all(input.as_bytes()));
+    if let Some(mut stdin) = child.stdin.take() {
+        // A program that stops reading says why in its exit status.
+        _ = stdin.write_all(input.as_bytes());
+    }
     let output = child.wait_with_output()?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     if output.status.success() {
@@ -129,10 +132,13 @@ impl Firewall {
     pub fn divert(&self, flows: &[Ends]) -> io::Result<()> {
         match self.backend {
             Backend::Nftables => run("nft", "-f -", &self.nftables_rules(flows)),
-            Backend::Iptables => self.families.iter().try_for_each(|program| {
-                let flows = flows.iter().filter(|flow| flow.source.is_ipv4() == (*program == "iptables"));
-                run(&format!("{program}-restore"), "-w --noflush", &self.iptables_rules(flows))
-            }),
+            Backend::Iptables => {
+                for program in &self.families {
+                    let flows = flows.iter().filter(|flow| flow.source.is_ipv4() == (*program == "iptables"));
+                    run(&format!("{program}-restore"), "-w --noflush", &self.iptables_rules(flows))?;
+                }
+                Ok(())
+            }
         }
     }
 
@@ -156,8 +162,9 @@ impl Firewall {
         } else {
             ("postrouting priority 200", "oifname")
         };
-        let (name, interface, verdict) =
-            (self.name(), &self.interface.name, format!("queue num {} bypass", self.queue));
+        let name = self.name();
+        let interface = &self.interface.name;
+        let verdict = format!("queue num {} bypass", self.queue);
         let mut rules = format!(
             "{}table inet {name} {{\nchain divert {{\ntype filter hook {hook};\n",
             self.nftables_removal()
@@ -166,9 +173,12 @@ impl Firewall {
             rules,
             "{side} != \"{interface}\" accept\nmeta l4proto != udp accept\nmeta mark & {MARK} != 0 accept"
         );
-        self.port.iter().for_each(|port| _ = writeln!(rules, "udp dport {port} {verdict}"));
+        if let Some(port) = self.port {
+            _ = writeln!(rules, "udp dport {port} {verdict}");
+        }
         for Ends { source, destination } in flows {
-            let (ip, from, to) = (if source.is_ipv4() { "ip" } else { "ip6" }, source.ip(), destination.ip());
+            let ip = if source.is_ipv4() { "ip" } else { "ip6" };
+            let (from, to) = (source.ip(), destination.ip());
             _ = writeln!(
                 rules,
                 "udp sport {} udp dport {} {ip} saddr {from} {ip} daddr {to} {verdict}",
@@ -180,10 +190,13 @@ impl Firewall {
     }
 
     fn iptables_rules<'a>(&self, flows: impl Iterator<Item = &'a Ends>) -> String {
-        let (name, verdict) = (self.name(), format!("-j NFQUEUE --queue-num {} --queue-bypass", self.queue));
+        let name = self.name();
+        let verdict = format!("-j NFQUEUE --queue-num {} --queue-bypass", self.queue);
         let mut rules =
             format!("*mangle\n:{name} - [0:0]\n-A {name} -m mark --mark {MARK}/{MARK} -j RETURN\n");
-        self.port.iter().for_each(|port| _ = writeln!(rules, "-A {name} -p udp --dport {port} {verdict}"));
+        if let Some(port) = self.port {
+            _ = writeln!(rules, "-A {name} -p udp --dport {port} {verdict}");
+        }
         for Ends { source, destination } in flows {
             let (from, to) = (source.ip(), destination.ip());
             _ = writeln!(
@@ -219,9 +232,9 @@ impl Drop for Firewall {
         }
         for program in &self.families {
             self.unhook(program);
-            ["-F", "-X"]
-                .iter()
-                .for_each(|action| _ = run(program, &format!("-w -t mangle {action} {}", self.name()), ""));
+            for action in ["-F", "-X"] {
+                _ = run(program, &format!("-w -t mangle {action} {}", self.name()), "");
+            }
         }
     }
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 /// The kernel tells of no change, so its lists are read again after this long.
-const SHELF_LIFE: Duration = Duration::from_millis(100);
+const CACHE_LIFETIME: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Default)]
 pub(super) struct Groups {
@@ -15,7 +15,7 @@ pub(super) struct Groups {
 
 impl Groups {
     pub fn is_joined(&mut self, interface: u32, group: IpAddr) -> bool {
-        if self.read_at.is_none_or(|at| at.elapsed() > SHELF_LIFE) {
+        if self.read_at.is_none_or(|at| at.elapsed() > CACHE_LIFETIME) {
             let [ipv4, ipv6] = ["igmp", "igmp6"]
                 .map(|list| fs::read_to_string(format!("/proc/self/net/{list}")).unwrap_or_default());
             self.joined = ipv4_groups(&ipv4).chain(ipv6_groups(&ipv6)).collect();

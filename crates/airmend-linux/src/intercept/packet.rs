@@ -108,8 +108,8 @@ mod tests {
             [["192.0.2.1:5000", "192.0.2.2:6000"], ["[2001:db8::1]:5000", "[ff05::2]:6000"]]
         {
             let ends = Ends { source: source.parse().unwrap(), destination: destination.parse().unwrap() };
-            let (packet, mut bytes) =
-                (UdpPacket { ends, class: 0x89, hops: 7, payload: b"video" }, Vec::new());
+            let packet = UdpPacket { ends, class: 0x89, hops: 7, payload: b"video" };
+            let mut bytes = Vec::new();
             packet.write(&mut bytes).unwrap();
             assert_eq!(UdpPacket::parse(&bytes, true), Some(packet));
             *bytes.last_mut().unwrap() ^= 1;

@@ -58,7 +58,7 @@ impl Verdicts<'_> {
         let Some(id) = self.id.take() else { return false };
         let body = [verdict.to_be_bytes(), id];
         // This fails only if the packet is no longer queued, as after its interface has gone.
-        _ = self.netlink.tell(
+        _ = self.netlink.send(
             Request {
                 kind: VERDICT,
                 header: &self.header,
@@ -90,13 +90,13 @@ impl Queue {
         ];
         queue
             .netlink
-            .ask(Request { kind: CONFIG, header: &queue.header, attributes: &attributes }, |_| ())?;
+            .query(Request { kind: CONFIG, header: &queue.header, attributes: &attributes }, |_| ())?;
         Ok(queue)
     }
 
     /// Sets how many packets may wait before further ones pass.
     pub fn set_length(&mut self, length: u32) {
-        _ = self.netlink.tell(
+        _ = self.netlink.send(
             Request {
                 kind: CONFIG,
                 header: &self.header,

@@ -9,7 +9,7 @@ const STUCK_READINGS: u32 = 60;
 const SILENT_PACKETS: u32 = 2000;
 
 /// Frames in flight skew a short interval, so consistency is judged over this many packets.
-const JUDGED_PACKETS: u64 = 200;
+const CHECKED_PACKETS: u64 = 200;
 
 /// A step this large between two readings is a counter that has started again.
 const IMPLAUSIBLE_STEP: u32 = 1 << 24;
@@ -88,8 +88,11 @@ pub struct Meter {
     /// It stays once seen, as the totals say nothing for a while after they wrap.
     failed_includes_retries: bool,
     idle_readings: u32,
-    /// Packets and failures since the last judgement, and whether that found them inconsistent.
-    judged: (u64, u64, bool),
+    /// The counts since they were last checked against each other.
+    unchecked_packets: u64,
+    unchecked_failures: u64,
+    /// Whether that check found more failures than packets.
+    is_inconsistent: bool,
 }
 
 impl Meter {
@@ -100,15 +103,15 @@ impl Meter {
             .replace(now)
             .filter(|previous| previous.association == now.association)
             .unwrap_or(now);
-        now.fault().map_or(Ok(()), Err)?;
+        if let Some(fault) = now.fault() {
+            return Err(fault);
+        }
         let step = |read: fn(&Counters) -> Option<u32>| {
             read(&now).zip(read(&previous)).map_or(0, |(now, before)| now.wrapping_sub(before))
         };
-        let [packets, retries, failed] = [
-            step(|counters| counters.packets),
-            step(|counters| counters.retries),
-            step(|counters| counters.failed),
-        ];
+        let packets = step(|counters| counters.packets);
+        let retries = step(|counters| counters.retries);
+        let failed = step(|counters| counters.failed);
         if packets.max(retries).max(failed) >= IMPLAUSIBLE_STEP {
             return Ok(Progress::default());
         }
@@ -116,14 +119,23 @@ impl Meter {
         let failed = if self.failed_includes_retries { failed.saturating_sub(retries) } else { failed };
 
         self.idle_readings = if packets == 0 { self.idle_readings.saturating_add(1) } else { 0 };
-        self.judged = (self.judged.0 + u64::from(packets), self.judged.1 + u64::from(failed), self.judged.2);
-        if self.judged.0.max(self.judged.1) >= JUDGED_PACKETS {
-            self.judged = (0, 0, self.judged.1 > self.judged.0 + JUDGED_PACKETS / 4);
+        self.check_consistency(packets, failed);
+        if self.idle_readings >= STUCK_READINGS {
+            Err(CounterFault::Stuck)
+        } else if self.is_inconsistent {
+            Err(CounterFault::Inconsistent)
+        } else {
+            Ok(Progress { packets, retries, failed })
         }
-        match self {
-            Self { idle_readings: STUCK_READINGS.., .. } => Err(CounterFault::Stuck),
-            Self { judged: (_, _, true), .. } => Err(CounterFault::Inconsistent),
-            _ => Ok(Progress { packets, retries, failed }),
+    }
+
+    fn check_consistency(&mut self, packets: u32, failed: u32) {
+        self.unchecked_packets += u64::from(packets);
+        self.unchecked_failures += u64::from(failed);
+        if self.unchecked_packets.max(self.unchecked_failures) >= CHECKED_PACKETS {
+            self.is_inconsistent = self.unchecked_failures > self.unchecked_packets + CHECKED_PACKETS / 4;
+            self.unchecked_packets = 0;
+            self.unchecked_failures = 0;
         }
     }
 }

@@ -12,7 +12,7 @@ use airmend_net::Route;
 
 pub use self::counters::{CounterFault, Counters, Meter, Progress};
 pub use self::nl80211::{Nl80211, Radio, Station};
-use crate::network::{Mac, Network};
+use crate::network::{Network, NextHop};
 
 /// Routes and neighbours change seldom, and cost more to look up than counters do.
 const ROUTE_LIFE: Duration = Duration::from_secs(2);
@@ -33,12 +33,21 @@ pub struct Reading {
     pub mtu: Option<usize>,
 }
 
-#[derive(Debug)]
-struct Way {
-    hop: (u32, Option<Mac>),
+/// What is kept of the path to one destination.
+#[derive(Debug, Default)]
+struct Path {
+    hop: NextHop,
     mtu: Option<usize>,
-    looked_up: Instant,
+    looked_up: Option<Instant>,
     meter: Meter,
+}
+
+impl Path {
+    fn is_stale(&self, now: Instant) -> bool {
+        // A neighbour that is not resolved yet soon will be.
+        let life = if self.hop.mac.is_some() { ROUTE_LIFE } else { ROUTE_LIFE / 8 };
+        self.looked_up.is_none_or(|at| now - at > life)
+    }
 }
 
 /// Reads counters and queues. A driver may take long to answer, so use it on a thread of its own.
@@ -48,8 +57,9 @@ pub struct Gauge {
     wifi: Option<Nl80211>,
     /// The interface that the packets are known to leave by. It may be a port of the bridge that the route names.
     interface: Option<u32>,
-    ways: HashMap<IpAddr, Way>,
-    radios: (Vec<Radio>, Option<Instant>),
+    paths: HashMap<IpAddr, Path>,
+    radios: Vec<Radio>,
+    radios_listed: Option<Instant>,
 }
 
 impl Gauge {
@@ -59,71 +69,72 @@ impl Gauge {
             network: Network::open()?,
             wifi: Nl80211::open().ok(),
             interface,
-            ways: HashMap::new(),
-            radios: (Vec::new(), None),
+            paths: HashMap::new(),
+            radios: Vec::new(),
+            radios_listed: None,
         })
     }
 
     /// One reading for each destination, in order. Those that are no longer named are forgotten.
     pub fn read(&mut self, destinations: &[IpAddr]) -> Vec<Reading> {
         let now = Instant::now();
-        self.ways.retain(|address, _| destinations.contains(address));
-        let has_group = destinations.iter().any(IpAddr::is_multicast);
-        if let Some(wifi) =
-            self.wifi.as_mut().filter(|_| has_group || self.radios.1.is_none_or(|at| now - at > ROUTE_LIFE))
-        {
-            self.radios = (wifi.radios().unwrap_or_default(), Some(now));
-        }
-        let radios =
-            self.radios.0.iter().filter(|radio| self.interface.is_none_or(|index| index == radio.index));
-        let stations: Vec<_> = radios
-            .flat_map(|radio| {
-                self.wifi
-                    .as_mut()
-                    .and_then(|wifi| wifi.stations(radio.index).ok())
-                    .into_iter()
-                    .flatten()
-                    .map(move |station| (radio, station))
-            })
-            .collect();
+        self.paths.retain(|address, _| destinations.contains(address));
+        self.list_radios(now, destinations.iter().any(IpAddr::is_multicast));
+        let stations = self.stations();
         let backlogs = self.network.backlogs().unwrap_or_default();
 
         let read = |&address: &IpAddr| {
-            let mut look_up = || self.network.next_hop(address).unwrap_or((0, None));
-            let way = self.ways.entry(address).or_insert_with(|| Way {
-                hop: look_up(),
-                mtu: Route::mtu_to(address, self.interface),
-                looked_up: now,
-                meter: Meter::default(),
-            });
-            if now - way.looked_up > if way.hop.1.is_some() { ROUTE_LIFE } else { ROUTE_LIFE / 8 } {
-                (way.hop, way.mtu, way.looked_up) = (look_up(), Route::mtu_to(address, self.interface), now);
+            let path = self.paths.entry(address).or_default();
+            if path.is_stale(now) {
+                path.hop = self.network.next_hop(address).unwrap_or_default();
+                path.mtu = Route::mtu_to(address, self.interface);
+                path.looked_up = Some(now);
             }
-            let (interface, mac) = (self.interface.unwrap_or(way.hop.0), way.hop.1);
+            let interface = self.interface.unwrap_or(path.hop.interface);
+            let is_group = address.is_multicast();
+            let radio = self.radios.iter().find(|radio| radio.index == interface);
             // All that a client sends goes to its access point, multicast too.
-            let found = stations.iter().find(|(radio, station)| {
-                Some(station.mac) == mac && !address.is_multicast()
-                    || radio.is_client && radio.index == interface
+            let is_client = radio.is_some_and(|radio| radio.is_client);
+            let station = stations.iter().find(|(index, station)| {
+                Some(station.mac) == path.hop.mac && !is_group || is_client && *index == interface
             });
-            let group_queue = self
-                .radios
-                .0
-                .iter()
-                .find(|radio| radio.index == interface && address.is_multicast())
-                .and_then(|radio| radio.group_queue);
-            let measured = found.map(|(_, station)| way.meter.measure(station.counters));
+            let group_queue = radio.filter(|_| is_group).and_then(|radio| radio.group_queue);
+            let measured = station.map(|(_, station)| path.meter.measure(station.counters));
             Reading {
                 // Beyond the access point a group's packets go unacknowledged, which no counter here sees.
-                progress: measured.and_then(Result::ok).filter(|_| !address.is_multicast()),
+                progress: measured.and_then(Result::ok).filter(|_| !is_group),
                 fault: measured.and_then(Result::err),
-                radio_queue: found.map_or(group_queue, |(_, station)| station.queue),
+                radio_queue: station.map_or(group_queue, |(_, station)| station.queue),
                 qdisc_queue: backlogs
                     .iter()
                     .find(|&&(index, _)| index == interface)
                     .map(|&(_, packets)| packets),
-                mtu: way.mtu,
+                mtu: path.mtu,
             }
         };
         destinations.iter().map(read).collect()
+    }
+
+    /// The queue for groups comes with the list, so with a group it is read each time.
+    fn list_radios(&mut self, now: Instant, has_group: bool) {
+        if let Some(wifi) = &mut self.wifi
+            && (has_group || self.radios_listed.is_none_or(|at| now - at > ROUTE_LIFE))
+        {
+            self.radios = wifi.radios().unwrap_or_default();
+            self.radios_listed = Some(now);
+        }
+    }
+
+    /// The stations that packets may go to, each with its radio's index.
+    fn stations(&mut self) -> Vec<(u32, Station)> {
+        let Some(wifi) = &mut self.wifi else { return Vec::new() };
+        let mut all = Vec::new();
+        for radio in
+            self.radios.iter().filter(|radio| self.interface.is_none_or(|index| index == radio.index))
+        {
+            let stations = wifi.stations(radio.index).unwrap_or_default();
+            all.extend(stations.into_iter().map(|station| (radio.index, station)));
+        }
+        all
     }
 }

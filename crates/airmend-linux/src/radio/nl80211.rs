@@ -2,9 +2,9 @@
 
 use std::io;
 
-use super::Counters;
-use crate::Mac;
+use super::counters::Counters;
 use crate::netlink::{Attributes, Netlink, Request};
+use crate::network::Mac;
 
 const GET_INTERFACE: u8 = 5;
 const GET_STATION: u8 = 17;
@@ -61,14 +61,15 @@ pub struct Nl80211 {
 impl Nl80211 {
     /// Fails if the kernel has no Wi-Fi support.
     pub fn open() -> io::Result<Self> {
-        let (mut netlink, mut family) = (Netlink::open(libc::NETLINK_GENERIC)?, None);
+        let mut netlink = Netlink::open(libc::NETLINK_GENERIC)?;
+        let mut family = None;
         let header = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
         let request = Request {
             kind: libc::GENL_ID_CTRL as u16,
             header: &header,
             attributes: &[(libc::CTRL_ATTR_FAMILY_NAME as u16, b"nl80211\0")],
         };
-        netlink.ask(request, |reply| family = read_family(Attributes::after(4, reply)))?;
+        netlink.query(request, |reply| family = read_family(Attributes::after(4, reply)))?;
         Ok(Self { netlink, family: family.ok_or(io::ErrorKind::NotFound)? })
     }
 
