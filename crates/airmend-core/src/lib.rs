@@ -18,6 +18,7 @@ mod compat;
 mod config;
 mod event;
 mod fec;
+pub mod flows;
 mod io;
 pub mod model;
 mod parity;

@@ -1,6 +1,7 @@
 //! How repair is written: in our own format, or as standard parity for peers that run no agent.
 
 use core::fmt;
+use core::net::SocketAddr;
 
 /// How repair is written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,6 +36,15 @@ impl Format {
             Self::St2022 => &[COLUMN_PORT, ROW_PORT],
             Self::Ulpfec => &[COLUMN_PORT],
         }
+    }
+
+    /// Where the parity of a stream to `media` goes, or `None` for each port that has no room above the stream's.
+    pub fn parity_addresses(self, media: SocketAddr) -> impl Iterator<Item = Option<SocketAddr>> {
+        self.port_offsets().iter().map(move |&offset| {
+            let mut parity = media;
+            parity.set_port(media.port().checked_add(offset).filter(|_| media.port() != 0)?);
+            Some(parity)
+        })
     }
 
     /// The most bytes by which standard parity is longer than its media packets.

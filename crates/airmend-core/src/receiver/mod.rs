@@ -39,6 +39,8 @@ use crate::wire::{flow_name, is_own_packet, named_flow};
 pub enum ReceiverInput<'a> {
     /// Any datagram from the link. A media packet that is next in order is forwarded to the player.
     Packet(Received<'a>),
+    /// A datagram from the player. It is forwarded [upstream](Receiver::upstream), unless it poses as an agent packet.
+    Reply(Datagram<'a>),
     /// The caller is about to exit, so all that is held is delivered now.
     Shutdown,
 }
@@ -81,9 +83,14 @@ impl Receiver {
     /// The one way in. The verdict says what the caller does with the datagram, if the input has one.
     pub fn handle(&mut self, now: Time, input: ReceiverInput<'_>) -> Verdict {
         self.context.now = now;
-        let ReceiverInput::Packet(received) = input else {
-            self.shut_down();
-            return Verdict::Consumed;
+        let received = match input {
+            ReceiverInput::Packet(received) => received,
+            ReceiverInput::Reply(reply) if is_own_packet(reply.bytes) => return Verdict::Drop,
+            ReceiverInput::Reply(_) => return Verdict::Forward,
+            ReceiverInput::Shutdown => {
+                self.shut_down();
+                return Verdict::Consumed;
+            }
         };
         let feedback_to = self.address.feedback_to();
         let verdict = match received.port {
@@ -259,6 +266,11 @@ impl Receiver {
         }
         self.decode_media(datagram);
         false
+    }
+
+    /// Sends feedback to the agent whose hello introduced this flow, until it is heard elsewhere.
+    pub(crate) fn report_to(&mut self, agent: PeerAddr) {
+        self.address.set_feedback_to(agent);
     }
 
     pub(crate) fn run_timers(&mut self, now: Time, feedback_to: Option<PeerAddr>) {

@@ -66,6 +66,10 @@ impl SenderAddress {
         self.feedback_to
     }
 
+    pub fn set_feedback_to(&mut self, sender: PeerAddr) {
+        self.feedback_to = Some(sender);
+    }
+
     /// With a key, only the trusted address may send media. Without one, any may, but replies stay with that address.
     pub fn on_media(&mut self, now: Time, from: PeerAddr, bytes: usize) -> Admission {
         match &mut self.trusted {

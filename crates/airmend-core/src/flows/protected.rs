@@ -1,0 +1,47 @@
+//! A sender that the operator can switch off.
+
+use crate::io::{Received, Verdict};
+use crate::sender::{Sender, SenderInput};
+use crate::time::Time;
+use crate::wire::is_own_packet;
+
+/// A flow's sender, with whatever the caller keeps beside it.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct ProtectedFlow<T> {
+    /// Its sender. Give it input through [`handle`](Self::handle).
+    pub sender: Sender,
+    /// Switched off, the flow passes as if no agent were there.
+    pub is_enabled: bool,
+    /// The caller's own.
+    pub context: T,
+}
+
+impl<T> ProtectedFlow<T> {
+    /// A flow that is switched on.
+    pub fn new(sender: Sender, context: T) -> Self {
+        Self { sender, is_enabled: true, context }
+    }
+
+    /// As [`Sender::handle`], but while the flow is off the sender sees none of its packets.
+    pub fn handle(&mut self, now: Time, input: SenderInput<'_>) -> Verdict {
+        if self.is_enabled {
+            return self.sender.handle(now, input);
+        }
+        match input {
+            // The far agent would take another agent's packets for ours.
+            SenderInput::Media(datagram) if is_own_packet(datagram.bytes) => Verdict::Drop,
+            SenderInput::Packet(Received { datagram, .. }) if is_own_packet(datagram.bytes) => {
+                Verdict::Consumed
+            }
+            SenderInput::Media(_) | SenderInput::Packet(_) => Verdict::Forward,
+            SenderInput::ObservedMedia(_) | SenderInput::LocalDrop { .. } => Verdict::Consumed,
+            other => self.sender.handle(now, other),
+        }
+    }
+
+    /// Whether media packets are now held, to be marked, shed or paced.
+    pub fn holds_media(&self) -> bool {
+        self.is_enabled && self.sender.config().holds_media()
+    }
+}

@@ -1,0 +1,458 @@
+//! The UDP flows that leave an interface, and which of them are protected.
+
+use alloc::boxed::Box;
+use alloc::vec::Vec;
+use core::net::{IpAddr, SocketAddr};
+use core::time::Duration;
+use core::{fmt, mem};
+
+use airmend_media::{Content, is_rtcp};
+use rand::{Rng, SeedableRng};
+use rand_pcg::Pcg32;
+
+use super::protected::ProtectedFlow;
+use super::table::{ACTIVE_IDLE, FlowAddr, FlowEvent, FlowId, FlowPacket, FlowTable, INACTIVE_IDLE};
+use crate::config::{Format, SenderConfig};
+use crate::io::{Port, Received, Verdict};
+use crate::sender::SenderInput;
+use crate::time::Time;
+use crate::wire::{is_own_packet, named_flow};
+
+/// The most flows that are remembered at all. A busy router has some thousands.
+pub(super) const MAX_KNOWN: usize = 8192;
+
+/// The most flows that are classified at once, since each needs a sender's memory.
+pub(super) const MAX_CLASSIFYING: usize = 64;
+
+/// A flow that has not shown video in this many packets is left alone.
+pub(super) const CLASSIFY_PACKETS: u64 = 400;
+
+/// How long a flow is left alone before it is looked at again, and how long if it only waits for its turn.
+pub(super) const RETRY: Duration = Duration::from_secs(60);
+const RETRY_SOON: Duration = Duration::from_secs(1);
+
+/// What the user wants for a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Choice<R> {
+    /// Protect it, under this rule.
+    Protect(R),
+    /// The same, if it turns out to be video.
+    ProtectIfVideo(R),
+    /// Leave it alone.
+    Ignore,
+    /// Not known yet. Its next packet asks again.
+    Pending,
+}
+
+/// What [`SenderFlows`] needs to know from the host that it runs on.
+pub trait SenderHost {
+    /// How a chosen flow is to be treated. The default is for one that the operator switches on by hand.
+    type Rule: Default;
+    /// What the host keeps beside each sender.
+    type Context;
+
+    /// Decides on a new flow.
+    fn choose(&mut self, addr: FlowAddr) -> Choice<Self::Rule>;
+
+    /// Sets a flow up. The table fills in the settings that follow from its addresses.
+    fn open(&mut self, addr: FlowAddr, rule: Self::Rule) -> (SenderConfig, Self::Context);
+
+    /// Whether a packet from this address may be the agent's own standard parity.
+    fn may_have_sent(&self, source: SocketAddr) -> bool;
+
+    /// The interface's MTU.
+    fn mtu(&self) -> usize;
+}
+
+/// Why a flow is left alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Unprotected {
+    /// No rule chooses it.
+    NotChosen,
+    /// Its packets showed no video.
+    NotVideo,
+    /// Too many other flows are being classified.
+    Waiting,
+    /// Too many other flows are protected.
+    LimitReached,
+    /// Its standard parity would land in another flow, such as the sound or the camera's own parity.
+    ParityPortTaken,
+    /// The operator has switched it off.
+    SwitchedOff,
+}
+
+impl fmt::Display for Unprotected {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::NotChosen => "no rule chooses it",
+            Self::NotVideo => "it is not recognised as video",
+            Self::Waiting => "it waits for its turn to be looked at",
+            Self::LimitReached => "the limit on protected flows has been reached",
+            Self::ParityPortTaken => "a port for its parity carries another flow, or lies past 65535",
+            Self::SwitchedOff => "switched off",
+        })
+    }
+}
+
+/// A flow on which a decision has been made.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum FlowView<'a, T> {
+    /// It has a sender.
+    Protected(&'a ProtectedFlow<T>),
+    /// It is left alone.
+    Unprotected {
+        /// Why.
+        why: Unprotected,
+        /// Its packets so far.
+        packets: u64,
+    },
+}
+
+#[derive(Debug)]
+enum State<T> {
+    /// Nothing is decided before a second packet, since one alone is most often a lookup.
+    New,
+    /// Its sender looks for video, and sends nothing.
+    Classifying {
+        flow: Box<ProtectedFlow<T>>,
+        until_packet: u64,
+    },
+    Protected(Box<ProtectedFlow<T>>),
+    Unprotected {
+        why: Unprotected,
+        until: Time,
+    },
+}
+
+#[derive(Debug)]
+struct Flow<T> {
+    state: State<T>,
+    packets: u64,
+    /// The time to live of its latest packet.
+    ttl: u8,
+    /// Its packets come through [`SenderFlows::intercept`], so a tap's copies are ignored.
+    is_intercepted: bool,
+    has_reported_parity_port: bool,
+}
+
+/// A sender for each flow that is to be protected. Call [`poll`](Self::poll) after input and at
+/// [`poll_timeout`](Self::poll_timeout), and [`expire`](Self::expire) about once a second.
+pub struct SenderFlows<H: SenderHost> {
+    host: H,
+    format: Format,
+    table: FlowTable<Flow<H::Context>>,
+    classifying: usize,
+    refused: u64,
+    seeds: Pcg32,
+}
+
+impl<H: SenderHost> SenderFlows<H> {
+    /// A table whose flows all use this format. The seed must differ from one start to the next.
+    pub fn new(host: H, format: Format, seed: u64) -> Self {
+        let seeds = Pcg32::seed_from_u64(seed);
+        Self { host, format, table: FlowTable::new(MAX_KNOWN), classifying: 0, refused: 0, seeds }
+    }
+
+    /// Takes a copy of a packet that has left or, with a standard format, of a player's RTCP that has come in.
+    pub fn observe(&mut self, now: Time, packet: FlowPacket<'_>) {
+        let FlowAddr { source, destination } = packet.addr;
+        if self.format != Format::Native && is_rtcp(packet.datagram.bytes) {
+            return self.on_rtcp(now, Received::new(Port::Media, source, packet.datagram));
+        }
+        // Standard parity is RTP, and differs from media only by its ports.
+        let is_ours = is_own_packet(packet.datagram.bytes)
+            || self.host.may_have_sent(source) && self.with_parity_to(destination).is_some();
+        if is_ours {
+            return;
+        }
+        let Some(id) = self.track(now, &packet).filter(|&id| !self.table[id].flow.is_intercepted) else {
+            return;
+        };
+        let input = SenderInput::ObservedMedia(packet.datagram);
+        match &mut self.table[id].flow.state {
+            State::Classifying { flow, .. } => _ = flow.handle(now, input),
+            State::Protected(flow) if flow.is_enabled => {
+                flow.handle(now, input);
+                self.table.mark_ready(id);
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes a packet that waits for a verdict, since its flow's settings [hold media](SenderConfig::holds_media).
+    pub fn intercept(&mut self, now: Time, packet: FlowPacket<'_>) -> Verdict {
+        let Some(id) = self.track(now, &packet).filter(|_| packet.fits(self.host.mtu())) else {
+            return Verdict::Forward;
+        };
+        self.table[id].flow.is_intercepted = true;
+        self.table.mark_ready(id);
+        match self.protected_mut(id) {
+            Some(flow) if flow.holds_media() && !is_own_packet(packet.datagram.bytes) => {
+                flow.handle(now, SenderInput::Media(packet.datagram))
+            }
+            _ => Verdict::Forward,
+        }
+    }
+
+    /// Takes a datagram from the port that agent packets are sent from.
+    pub fn handle_feedback(&mut self, now: Time, received: Received<'_>) {
+        let id = match named_flow(received.datagram.bytes) {
+            Some(name) => self.table.find_by_name(name),
+            // An agent with another key or version cannot name our flow, yet the operator should hear of it.
+            None => self.table.started().find(|&id| self.destination(id) == received.from.remote.ip()),
+        };
+        if let Some(id) = id {
+            self.handle(now, id, SenderInput::Packet(received));
+            self.table.mark_ready(id);
+        }
+    }
+
+    /// Has the next [`poll`](Self::poll) send all that is still held.
+    pub fn shutdown(&mut self, now: Time) {
+        for id in self.table.started().collect::<Vec<_>>() {
+            self.handle(now, id, SenderInput::Shutdown);
+            self.table.mark_ready(id);
+        }
+    }
+
+    /// Hands to `drain` each flow that may have something to send, with the time to live of its media.
+    pub fn poll(&mut self, now: Time, mut drain: impl FnMut(FlowAddr, u8, &mut ProtectedFlow<H::Context>)) {
+        self.table.poll(now, |entry| {
+            let State::Protected(flow) = &mut entry.flow.state else { return None };
+            drain(entry.addr, entry.flow.ttl, flow);
+            flow.sender.poll_timeout()
+        });
+    }
+
+    /// The next change in the set of protected flows.
+    pub fn poll_event(&mut self) -> Option<FlowEvent> {
+        self.table.poll_event()
+    }
+
+    /// When [`poll`](Self::poll) is next needed.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        self.table.poll_timeout()
+    }
+
+    /// Forgets the flows that have ended, and returns those that were protected.
+    pub fn expire(&mut self, now: Time) -> Vec<ProtectedFlow<H::Context>> {
+        let idle_timeout = |flow: &Flow<_>| match flow.state {
+            State::Protected(_) => ACTIVE_IDLE,
+            _ => INACTIVE_IDLE,
+        };
+        let mut ended = Vec::new();
+        for entry in self.table.expire(now, idle_timeout) {
+            match entry.flow.state {
+                State::Protected(flow) => ended.push(*flow),
+                State::Classifying { .. } => self.classifying -= 1,
+                State::New | State::Unprotected { .. } => {}
+            }
+        }
+        ended
+    }
+
+    /// Switches on or off the flows that `is_meant` picks, and returns how many there are.
+    pub fn switch(&mut self, now: Time, is_meant: impl Fn(FlowAddr) -> bool, on: bool) -> usize {
+        let meant: Vec<_> = self.table.ids().filter(|&id| is_meant(self.table[id].addr)).collect();
+        for &id in &meant {
+            match self.protected_mut(id) {
+                Some(flow) => flow.is_enabled = on,
+                None if on => self.protect(now, id, H::Rule::default()),
+                None => self.leave(id, Unprotected::SwitchedOff, now + Duration::MAX),
+            }
+        }
+        meant.len()
+    }
+
+    /// The flows on which a decision has been made, in the order of their addresses.
+    pub fn iter(&self) -> impl Iterator<Item = (FlowAddr, FlowView<'_, H::Context>)> {
+        self.table.ids().filter_map(|id| {
+            let entry = &self.table[id];
+            let view = match &entry.flow.state {
+                State::Protected(flow) => FlowView::Protected(flow),
+                &State::Unprotected { why, .. } => FlowView::Unprotected { why, packets: entry.flow.packets },
+                State::New | State::Classifying { .. } => return None,
+            };
+            Some((entry.addr, view))
+        })
+    }
+
+    /// The flow with these addresses, if it is protected.
+    pub fn get(&self, addr: FlowAddr) -> Option<&ProtectedFlow<H::Context>> {
+        match &self.table[self.table.find(addr)?].flow.state {
+            State::Protected(flow) => Some(flow),
+            _ => None,
+        }
+    }
+
+    /// The addresses of the protected flows.
+    pub fn protected(&self) -> impl ExactSizeIterator<Item = FlowAddr> {
+        self.table.started().map(|id| self.table[id].addr)
+    }
+
+    /// How many flows it remembers, protected or not.
+    pub fn known(&self) -> usize {
+        self.table.len()
+    }
+
+    /// Times that a flow passed unprotected because a limit had been reached.
+    pub fn refused(&self) -> u64 {
+        self.refused
+    }
+
+    /// Its host.
+    pub fn host_mut(&mut self) -> &mut H {
+        &mut self.host
+    }
+
+    /// Counts a packet and moves its flow's state on. Returns the flow, unless this is its first packet.
+    fn track(&mut self, now: Time, packet: &FlowPacket<'_>) -> Option<FlowId> {
+        let Some(id) = self.table.find_for_packet(packet.addr) else {
+            self.add(now, packet);
+            return None;
+        };
+        let entry = &mut self.table[id];
+        entry.last_seen = now;
+        entry.flow.packets += 1;
+        entry.flow.ttl = packet.ttl;
+        match &entry.flow.state {
+            State::New => self.decide(now, id),
+            State::Classifying { flow, .. } if flow.sender.video().content() == Content::Video => {
+                self.protect(now, id, H::Rule::default());
+            }
+            State::Classifying { until_packet, .. } if entry.flow.packets > *until_packet => {
+                self.leave(id, Unprotected::NotVideo, now + RETRY);
+            }
+            State::Unprotected { until, .. } if *until <= now => entry.flow.state = State::New,
+            _ => {}
+        }
+        Some(id)
+    }
+
+    fn add(&mut self, now: Time, packet: &FlowPacket<'_>) {
+        if let Some(crowded) = self.with_parity_to(packet.addr.destination) {
+            self.yield_parity_port(now, crowded);
+        }
+        let flow = Flow {
+            state: State::New,
+            packets: 1,
+            ttl: packet.ttl,
+            is_intercepted: false,
+            has_reported_parity_port: false,
+        };
+        if self.table.insert(now, packet.addr, flow).is_none() {
+            self.refused += 1;
+        }
+    }
+
+    fn decide(&mut self, now: Time, id: FlowId) {
+        match self.host.choose(self.table[id].addr) {
+            Choice::Protect(rule) => self.protect(now, id, rule),
+            Choice::ProtectIfVideo(rule) => self.classify(now, id, rule),
+            Choice::Ignore => self.leave(id, Unprotected::NotChosen, now + RETRY),
+            Choice::Pending => {}
+        }
+    }
+
+    fn classify(&mut self, now: Time, id: FlowId, rule: H::Rule) {
+        let flow = if self.classifying < MAX_CLASSIFYING { self.open(id, rule) } else { None };
+        let Some(flow) = flow else {
+            return self.leave(id, Unprotected::Waiting, now + RETRY_SOON);
+        };
+        let until_packet = self.table[id].flow.packets + CLASSIFY_PACKETS;
+        self.table[id].flow.state = State::Classifying { flow, until_packet };
+        self.classifying += 1;
+    }
+
+    /// Protects a flow with the sender that has classified it, or else with a new one under `rule`.
+    fn protect(&mut self, now: Time, id: FlowId, rule: H::Rule) {
+        let is_free = |to| self.table.ids().all(|other| self.table[other].addr.destination != to);
+        if !self.parity_addresses(id).all(|to| to.is_some_and(is_free)) {
+            return self.yield_parity_port(now, id);
+        }
+        match self.take_sender(id).or_else(|| self.open(id, rule)) {
+            Some(flow) if self.table.start(id) => self.table[id].flow.state = State::Protected(flow),
+            _ => {
+                self.refused += 1;
+                self.leave(id, Unprotected::LimitReached, now + RETRY);
+            }
+        }
+    }
+
+    fn open(&mut self, id: FlowId, rule: H::Rule) -> Option<Box<ProtectedFlow<H::Context>>> {
+        let addr = self.table[id].addr;
+        let (mut config, context) = self.host.open(addr, rule);
+        config.path = addr.path_kind();
+        config.flow = Some((addr.source, addr.destination));
+        config.ipv6 = addr.destination.is_ipv6();
+        let sender = config.build(self.seeds.random()).ok()?;
+        Some(Box::new(ProtectedFlow::new(sender, context)))
+    }
+
+    fn yield_parity_port(&mut self, now: Time, id: FlowId) {
+        if !mem::replace(&mut self.table[id].flow.has_reported_parity_port, true) {
+            self.table.push_event(FlowEvent::ParityPortTaken(self.table[id].addr));
+        }
+        self.leave(id, Unprotected::ParityPortTaken, now + RETRY);
+    }
+
+    fn leave(&mut self, id: FlowId, why: Unprotected, until: Time) {
+        self.take_sender(id);
+        self.table[id].flow.state = State::Unprotected { why, until };
+    }
+
+    fn take_sender(&mut self, id: FlowId) -> Option<Box<ProtectedFlow<H::Context>>> {
+        match mem::replace(&mut self.table[id].flow.state, State::New) {
+            State::Classifying { flow, .. } => {
+                self.classifying -= 1;
+                Some(flow)
+            }
+            State::Protected(flow) => {
+                self.table.stop(id);
+                Some(flow)
+            }
+            State::New | State::Unprotected { .. } => None,
+        }
+    }
+
+    /// Shows an RTCP packet to the flows that its sender may be playing. Each looks for its own SSRC.
+    fn on_rtcp(&mut self, now: Time, rtcp: Received<'_>) {
+        let may_play = |to: IpAddr| to == rtcp.from.remote.ip() || to.is_multicast();
+        let played: Vec<_> = self.table.started().filter(|&id| may_play(self.destination(id))).collect();
+        for id in played {
+            self.handle(now, id, SenderInput::Packet(rtcp));
+        }
+    }
+
+    fn handle(&mut self, now: Time, id: FlowId, input: SenderInput<'_>) {
+        if let Some(flow) = self.protected_mut(id) {
+            flow.handle(now, input);
+        }
+    }
+
+    fn protected_mut(&mut self, id: FlowId) -> Option<&mut ProtectedFlow<H::Context>> {
+        match &mut self.table[id].flow.state {
+            State::Protected(flow) => Some(flow),
+            _ => None,
+        }
+    }
+
+    fn destination(&self, id: FlowId) -> IpAddr {
+        self.table[id].addr.destination.ip()
+    }
+
+    fn parity_addresses(&self, id: FlowId) -> impl Iterator<Item = Option<SocketAddr>> {
+        self.format.parity_addresses(self.table[id].addr.destination)
+    }
+
+    /// The protected flow whose standard parity goes to this address.
+    fn with_parity_to(&self, address: SocketAddr) -> Option<FlowId> {
+        if self.format == Format::Native {
+            return None;
+        }
+        self.table.started().find(|&id| self.parity_addresses(id).any(|to| to == Some(address)))
+    }
+}
