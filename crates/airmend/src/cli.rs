@@ -1,10 +1,12 @@
-//! The command line.
+//! The command line, and the command that each word leads to.
 
 use clap::error::ErrorKind;
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 
-use crate::agents::ProtectOptions;
 use crate::commands;
+use crate::commands::serve::AgentCommand;
+use crate::logging::LogOptions;
+use crate::options::{ProtectOptions, RepairOptions, RoleOptions};
 use crate::usage::{Usage, one_line};
 
 /// Keeps live video whole over Wi-Fi, with no change to the camera or the player.
@@ -17,6 +19,9 @@ pub struct Cli {
     /// Write the result as one JSON value
     #[arg(long, global = true)]
     pub json: bool,
+
+    #[command(flatten)]
+    log: LogOptions,
 }
 
 #[derive(Debug, Subcommand)]
@@ -24,18 +29,17 @@ pub enum Command {
     /// Send a stream through a lossy link on this machine, with and without repair
     #[cfg(feature = "sim")]
     Demo(commands::demo::DemoOptions),
-    /// Add repair beside a stream. Run it near the sending radio
-    Protect(AgentCommand),
-    /// Rebuild what the link lost. Run it near the player
-    #[command(mut_args = ProtectOptions::hide_from_repair)]
-    Repair(AgentCommand),
+    /// Add FEC and retransmissions beside a stream. Run it near the sending radio
+    Protect(AgentCommand<Box<ProtectOptions>>),
+    /// Recover what the link lost. Run it near the player
+    Repair(AgentCommand<Box<RepairOptions>>),
     /// Run the agents in a file. SIGHUP reads it again
     Run(commands::configured::FileOptions),
     /// Find the mistakes in such a file
     Check(commands::configured::FileOptions),
     /// Be a bad Wi-Fi link between two ports
     #[cfg(feature = "sim")]
-    Link(crate::agents::LinkOptions),
+    Link(commands::link::LinkOptions),
     /// Work out how much repair a loss rate needs
     Plan(commands::plan::PlanOptions),
     /// Compare policies on a simulated WLAN
@@ -58,15 +62,6 @@ pub enum Command {
     Manual { folder: std::path::PathBuf },
 }
 
-#[derive(Args, Debug)]
-pub struct AgentCommand {
-    #[command(flatten)]
-    pub agent: ProtectOptions,
-
-    #[command(flatten)]
-    pub daemon: commands::serve::DaemonOptions,
-}
-
 pub fn parse() -> anyhow::Result<Cli> {
     Cli::try_parse().map_err(|error| match error.kind() {
         ErrorKind::DisplayHelp
@@ -74,4 +69,40 @@ pub fn parse() -> anyhow::Result<Cli> {
         | ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => error.exit(),
         _ => Usage(format!("{}; see --help", one_line(&error))).into(),
     })
+}
+
+pub fn run(Cli { command, json, log }: Cli) -> anyhow::Result<()> {
+    log.install(match command {
+        // Its agents' remarks on their flows would only distract from its result.
+        #[cfg(feature = "sim")]
+        Command::Demo(_) => Some(airmend_agent::FLOW_LOG_TARGET),
+        _ => None,
+    });
+    match command {
+        #[cfg(feature = "sim")]
+        Command::Demo(options) => commands::demo::run(&options, json),
+        Command::Protect(AgentCommand { role, daemon }) => {
+            commands::serve::agent(&RoleOptions::Protect(role), &daemon, json)
+        }
+        Command::Repair(AgentCommand { role, daemon }) => {
+            commands::serve::agent(&RoleOptions::Repair(role), &daemon, json)
+        }
+        Command::Run(options) => commands::configured::run(options, json),
+        Command::Check(options) => commands::configured::check(options, json),
+        #[cfg(feature = "sim")]
+        Command::Link(options) => commands::link::run(&options, json),
+        Command::Plan(options) => commands::plan::run(&options, json),
+        #[cfg(feature = "sim")]
+        Command::Sim(options) => commands::sim::run(&options, json),
+        #[cfg(feature = "sim")]
+        Command::Inspect(options) => commands::inspect::run(&options, json),
+        Command::Status(options) => commands::status::run(&options, json),
+        Command::Doctor => commands::doctor::run(json),
+        Command::Bench(options) => commands::bench::run(&options, json),
+        Command::Keygen => commands::keygen::run(json),
+        #[cfg(feature = "sim")]
+        Command::Manual { folder } => {
+            commands::manual::write(<Cli as clap::CommandFactory>::command(), &folder)
+        }
+    }
 }

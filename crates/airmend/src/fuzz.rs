@@ -4,16 +4,14 @@
 #![forbid(unsafe_code)]
 #![allow(dead_code, unused_imports)]
 
-mod agents;
 mod cli;
 mod commands;
-mod engine;
 mod html;
+mod logging;
 mod options;
 mod output;
 mod status;
 mod usage;
-mod wake;
 
 use std::ffi::OsStr;
 use std::io::Read;
@@ -21,15 +19,16 @@ use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use airmend_core::{Config, Receiver, Sender};
-use airmend_linux::intercept::Ends;
+use airmend_agent::{ProtectConfig, RepairConfig};
+use airmend_core::flows::FlowAddr;
 use clap::Parser;
 
-use crate::agents::ProtectOptions;
 use crate::cli::{Cli, Command};
-use crate::options::settings::Document;
-use crate::options::{Address, MediaOptions, dscp, key, read_text, units};
-use crate::status::control::{Answer, Question};
+use crate::commands::configured::file::{AgentSpec, ConfigFile, MAX_AGENTS};
+use crate::options::settings::{Document, Settings};
+use crate::options::{Address, MediaOptions, RoleOptions, dscp, key, rule, units};
+use crate::status::Text;
+use crate::status::control::{Request, Response};
 use crate::status::web::read_request;
 use crate::usage::Usage;
 
@@ -53,15 +52,11 @@ pub fn value(text: &str) {
         assert!([marks.key, marks.reference, marks.disposable, marks.repair].iter().all(|&it| it < Some(64)));
     }
 
-    let mut options = ProtectOptions::default();
-    if let Ok(rule) = text.parse() {
-        options.flow.push(rule);
-        // An address that reads as a rule must match itself, at either end.
-        if let Ok(end) = text.parse::<SocketAddr>() {
-            let other = ([192, 0, 2, 1], 9).into();
-            assert!(options.flow[0].matches(Ends { source: end, destination: other }, None));
-            assert!(options.flow[0].matches(Ends { source: other, destination: end }, None));
-        }
+    // An address that reads as a rule must match itself, at either end.
+    if let (Ok(rule), Ok(end)) = (rule::parse(text), text.parse::<SocketAddr>()) {
+        let other = ([192, 0, 2, 1], 9).into();
+        assert!(rule.matches(FlowAddr { source: end, destination: other }, None));
+        assert!(rule.matches(FlowAddr { source: other, destination: end }, None));
     }
 }
 
@@ -70,26 +65,49 @@ pub fn command_line<'a>(words: impl Iterator<Item = &'a [u8]>) {
     let words = [OsStr::new("airmend")].into_iter().chain(words.map(OsStr::from_bytes));
     match Cli::try_parse_from(words).map(|cli| cli.command) {
         Err(error) => assert!(!usage::one_line(&error).contains('\n')),
-        Ok(Command::Protect(command) | Command::Repair(command)) => _ = try_agent(&command.agent),
+        Ok(Command::Protect(command)) => _ = try_agent(&RoleOptions::Protect(command.role)),
+        Ok(Command::Repair(command)) => _ = try_agent(&RoleOptions::Repair(command.role)),
         Ok(Command::Link(options)) => _ = (options.channel.describe(), options.channel.settings()),
         Ok(Command::Sim(options)) => _ = commands::sim::fuzz(None, Some(&options)),
         Ok(_) => {}
     }
 }
 
-/// Whatever passes the check of its limits must make both agents.
-fn try_agent(options: &ProtectOptions) -> Result<Config, Usage> {
-    let mut config = options.agent.config(options.policy)?;
-    options.place(&mut config, ([239, 0, 0, 1], 5004).into())?;
-    Sender::new(config.clone(), 1).unwrap();
-    Receiver::new(config.clone(), 2).unwrap();
-    let end = ([192, 0, 2, 1], 5004).into();
-    let rule = options
-        .rules()
-        .iter()
-        .position(|rule| rule.matches(Ends { source: end, destination: end }, Some("ffmpeg")));
-    std::hint::black_box((rule, options.idle_flags(true), options.idle_flags(false)));
-    Ok(config)
+/// Whatever passes the check of its limits must make a sender or a receiver.
+fn try_agent(options: &RoleOptions) -> Result<(), Usage> {
+    // Between two groups, the check for loops has no address of this host to try.
+    let listen = ([239, 0, 0, 1], 5004).into();
+    let to = ([239, 0, 0, 2], 5004).into();
+    let checked = match options {
+        RoleOptions::Protect(options) => {
+            let mut config = ProtectConfig::relay(listen, to);
+            config.sender = options.agent.config(options.policy)?;
+            config.repair_port = options.attachment.repair_port;
+            config.sender.clone().build(1).unwrap();
+            config.check()
+        }
+        RoleOptions::Repair(options) => {
+            let mut config = RepairConfig::relay(listen, to);
+            config.receiver = options.receiver_config()?;
+            config.repair_port = options.attachment.repair_port;
+            config.receiver.clone().build(2).unwrap();
+            config.check()
+        }
+    };
+    let addr = FlowAddr { source: listen, destination: to };
+    let rule = options.attachment().rules(&[]).iter().position(|rule| rule.matches(addr, Some("ffmpeg")));
+    std::hint::black_box((rule, options.warning()));
+    checked.map_err(|error| Usage(error.to_string()))
+}
+
+/// As `airmend check`, but it opens no file that the document names, and looks up no host.
+fn check_configuration(document: &Document) -> anyhow::Result<()> {
+    let read_spec = |options, settings: &Settings| {
+        try_agent(&options).map_err(|usage| settings.blame(usage))?;
+        Ok(AgentSpec::new(options))
+    };
+    assert!(ConfigFile::parse(document, read_spec)?.sections.len() <= MAX_AGENTS);
+    Ok(())
 }
 
 /// A file that a person wrote, as a key, a session description, a configuration and a scenario.
@@ -106,7 +124,7 @@ pub fn file(path: &Path) {
     }
 
     // A mistake is given with its line, which must be one that the file has.
-    for error in [commands::configured::fuzz(&document), commands::sim::fuzz(Some(&document), None)] {
+    for error in [check_configuration(&document), commands::sim::fuzz(Some(&document), None)] {
         let Some(error) = error.err().map(|error| error.to_string()) else { continue };
         let place =
             error.strip_prefix(&format!("{}: line ", path.display())).and_then(|rest| rest.split_once(':'));
@@ -123,13 +141,13 @@ pub fn status(bytes: &[u8], piece: usize) {
     };
     assert_eq!(request(piece), request(usize::MAX));
 
-    if let Ok(question) = Question::read(bytes) {
-        let line = serde_json::to_vec(&question).unwrap();
-        assert_eq!(Question::read(&line[..]).unwrap().switch, question.switch);
+    if let Ok(request) = Request::read(bytes) {
+        let line = serde_json::to_vec(&request).unwrap();
+        assert_eq!(Request::read(&line[..]).unwrap().switch, request.switch);
     }
-    if let Ok(Answer { snapshot, .. }) = serde_json::from_slice(bytes) {
+    if let Ok(Response { snapshot, .. }) = serde_json::from_slice(bytes) {
         // It goes to a terminal, and may come from any socket that the user names.
-        assert!(!snapshot.to_string().contains(|c: char| c.is_control() && c != '\n'));
+        assert!(!Text(&snapshot).to_string().contains(|c: char| c.is_control() && c != '\n'));
         serde_json::to_string(&snapshot).unwrap();
     }
 }

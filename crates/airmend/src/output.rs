@@ -1,16 +1,9 @@
-//! Writing to the terminal. A closed pipe is never a reason to stop an agent or to panic.
+//! Writing results to standard output. A closed pipe is never a reason to stop an agent or to panic.
 
-use std::fmt::{self, Write as _};
+use std::fmt::Write as _;
 use std::io::{self, Write as _};
 
 use serde::Serialize;
-
-/// One line on standard error.
-pub fn log(message: fmt::Arguments<'_>) {
-    let line = format!("airmend: {message}\n");
-    // The test runner captures only what the macro prints.
-    if cfg!(test) { eprint!("{line}") } else { _ = io::stderr().write_all(line.as_bytes()) }
-}
 
 /// Writes a result to standard output, as JSON or as text.
 pub fn show(json: bool, value: &impl Serialize, text: impl FnOnce() -> String) -> anyhow::Result<()> {
@@ -39,15 +32,15 @@ pub fn wants_colour() -> bool {
 
 /// Text from outside with its control characters spelt out, so that it cannot steer a terminal.
 pub fn printable(text: &str) -> String {
-    text.chars()
-        .flat_map(|c| {
-            c.is_control()
-                .then(|| c.escape_default())
-                .into_iter()
-                .flatten()
-                .chain((!c.is_control()).then_some(c))
-        })
-        .collect()
+    let mut escaped = String::new();
+    for character in text.chars() {
+        if character.is_control() {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped
 }
 
 /// A share, with enough digits that a small one does not read as none.

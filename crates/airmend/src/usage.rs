@@ -19,6 +19,14 @@ pub fn bad_flag(error: impl fmt::Display) -> Usage {
     Usage(format!("--{error}"))
 }
 
+/// An agent's error, as wrong usage if the fault lies in its settings.
+pub fn agent_error(error: airmend_agent::Error) -> anyhow::Error {
+    match error {
+        airmend_agent::Error::Config(cause) => Usage(cause).into(),
+        other => other.into(),
+    }
+}
+
 /// The cause and any tip, without the summary of usage.
 pub fn one_line(error: &clap::Error) -> String {
     let text = error.render().to_string();

@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 
+use airmend_agent::advice;
 use airmend_gf::Kernel;
 use airmend_linux::Network;
 use airmend_linux::intercept::{Direction, Firewall, Queue, Tap, capabilities};
@@ -9,8 +10,6 @@ use airmend_linux::radio::{Nl80211, Station};
 use airmend_net::UdpPort;
 use serde::Serialize;
 
-use crate::agents::CAPABILITY_CURE;
-use crate::options::BUFFER_CURE;
 use crate::output::{printable, show};
 
 /// A queue number outside those that agents use.
@@ -72,7 +71,7 @@ fn buffers() -> Finding {
             Ok(format!("{} kB", bytes / 1024))
         }
     });
-    finding("socket buffers", result, BUFFER_CURE)
+    finding("socket buffers", result, advice::SMALL_BUFFERS)
 }
 
 fn interception() -> Vec<Finding> {
@@ -81,8 +80,8 @@ fn interception() -> Vec<Finding> {
         if is_there { Ok("present".into()) } else { Err(format!("missing; {purpose} needs it")) }
     };
     let mut findings = vec![
-        finding("CAP_NET_RAW", has(raw, "--iface"), CAPABILITY_CURE),
-        finding("CAP_NET_ADMIN", has(admin, "repair --iface"), CAPABILITY_CURE),
+        finding("CAP_NET_RAW", has(raw, "--iface"), advice::CAPABILITIES),
+        finding("CAP_NET_ADMIN", has(admin, "repair --iface"), advice::CAPABILITIES),
     ];
     let interfaces = Network::open().and_then(|mut network| network.interfaces()).unwrap_or_default();
     let Some(loopback) = interfaces.iter().find(|interface| interface.name == "lo").filter(|_| raw && admin)
@@ -115,7 +114,7 @@ fn interception() -> Vec<Finding> {
         } else {
             Err("can be watched, but not diverted".into())
         };
-        findings.push(finding("bridged packets", result, crate::agents::BRIDGE_CURE));
+        findings.push(finding("bridged packets", result, advice::BRIDGE_NETFILTER));
     }
     findings
 }
@@ -143,7 +142,9 @@ fn radios() -> Vec<Finding> {
 
 fn counters(station: &Station) -> Result<String, String> {
     let counters = station.counters;
-    counters.fault().map_or(Ok(()), |fault| Err(fault.to_string()))?;
+    if let Some(fault) = counters.fault() {
+        return Err(fault.to_string());
+    }
     let kinds = match counters.retries {
         _ if counters.failed_includes_retries() => "retries, and failures that include them",
         Some(1..) => "retries and failures",

@@ -1,19 +1,28 @@
-//! Runs services until a signal ends them, then prints what they did.
+//! Runs agents until a signal ends them, then prints what they did.
 
 use std::path::PathBuf;
 
+use airmend_agent::{EventLoop, Handle};
 use anyhow::Context;
 use clap::Args;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
+use tracing::{debug, info, warn};
 
-use crate::agents::{self, Role};
-use crate::cli::AgentCommand;
-use crate::engine::{Engine, Remote};
-use crate::options::Address;
-use crate::output::{log, show};
+use crate::options::{Address, RoleOptions};
+use crate::output::show;
 use crate::status::control::ControlSocket;
-use crate::status::web;
+use crate::status::{Text, web};
+
+/// The flags of a process that runs one agent.
+#[derive(Args, Debug)]
+pub struct AgentCommand<R: Args> {
+    #[command(flatten)]
+    pub role: R,
+
+    #[command(flatten)]
+    pub daemon: DaemonOptions,
+}
 
 /// The settings of a whole process, as against one agent.
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -37,50 +46,58 @@ fn loopback_by_default(text: &str) -> Result<Address, &'static str> {
     }
 }
 
-/// What SIGHUP does. Without one it ends the process, as the other signals do.
-pub type Reload = Box<dyn FnMut(&Remote) + Send>;
+/// The agents that a command has added to the event loop.
+pub struct Started {
+    /// A line about each.
+    pub summaries: Vec<String>,
+    /// What SIGHUP does. Without this it ends the process, as the other signals do.
+    pub reload: Option<Box<dyn FnMut() + Send>>,
+}
 
-pub fn agent(role: Role, command: &AgentCommand, json: bool) -> anyhow::Result<()> {
-    run(Some(&command.daemon), json, |engine| {
-        let (service, greeting) = agents::open(role, &command.agent)?;
-        engine.add(service).map(|_| (vec![greeting], None))
+pub fn agent(role: &RoleOptions, daemon: &DaemonOptions, json: bool) -> anyhow::Result<()> {
+    run(Some(daemon), json, |event_loop| {
+        let (agent, summary) = role.open()?;
+        event_loop.add(agent)?;
+        Ok(Started { summaries: vec![summary], reload: None })
     })
 }
 
-/// `set_up` adds the services, and returns a line about each.
 pub fn run(
     daemon: Option<&DaemonOptions>,
     json: bool,
-    set_up: impl FnOnce(&mut Engine) -> anyhow::Result<(Vec<String>, Option<Reload>)>,
+    start: impl FnOnce(&mut EventLoop) -> anyhow::Result<Started>,
 ) -> anyhow::Result<()> {
     // Caught from before any rule is installed, so that each is removed again.
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).context("cannot catch signals")?;
-    let mut engine = Engine::new()?;
-    let (mut greetings, mut reload) = set_up(&mut engine)?;
+    let mut event_loop = EventLoop::new()?;
+    let handle = event_loop.handle();
+    let Started { mut summaries, mut reload } = start(&mut event_loop)?;
     if let Some(address) = daemon.and_then(|daemon| daemon.status.as_ref()) {
-        greetings
-            .push(format!("the status is at http://{}", web::open(address.resolve()?, engine.remote())?));
+        let address = web::open(address.resolve()?, handle.clone())?;
+        summaries.push(format!("the status is at http://{address}"));
     }
-    let _control = daemon.map(|daemon| open_control(daemon, &engine)).transpose()?;
-    let remote = engine.remote();
+    let _control = daemon.map(|daemon| open_control(daemon, handle.clone())).transpose()?;
     std::thread::spawn(move || {
         for signal in signals.forever() {
+            debug!("signal {signal}");
             match &mut reload {
-                Some(reload) if signal == SIGHUP => reload(&remote),
-                _ => remote.stop(),
+                Some(reload) if signal == SIGHUP => reload(),
+                _ => handle.stop(),
             }
         }
     });
-    greetings.iter().for_each(|greeting| log(format_args!("{greeting}")));
-    let summary = engine.run()?;
-    show(json, &summary, || summary.to_string())
+    for summary in summaries {
+        info!("{summary}");
+    }
+    let last = event_loop.run()?;
+    show(json, &last, || Text(&last).to_string())
 }
 
 /// The stream matters more than its status, so only a socket that was asked for by name must open.
-fn open_control(daemon: &DaemonOptions, engine: &Engine) -> anyhow::Result<Option<ControlSocket>> {
-    match ControlSocket::open(daemon.control.as_deref(), engine.remote()) {
+fn open_control(daemon: &DaemonOptions, handle: Handle) -> anyhow::Result<Option<ControlSocket>> {
+    match ControlSocket::open(daemon.control.as_deref(), handle) {
         Err(error) if daemon.control.is_none() => {
-            log(format_args!("warning: 'airmend status' will not find this agent: {error:#}"));
+            warn!("warning: 'airmend status' will not find this agent: {error:#}");
             Ok(None)
         }
         opened => opened.map(Some),

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use airmend_agent::status::Snapshot;
 use anyhow::bail;
 use clap::Args;
 
-use crate::output::{is_terminal, log, print, show};
-use crate::status::Snapshot;
-use crate::status::control::{Question, ask, find_agents};
+use crate::output::{is_terminal, print, show};
+use crate::status::Text;
+use crate::status::control::{Request, find_agents, query};
 
 #[derive(Args, Debug)]
 pub struct StatusOptions {
@@ -32,12 +33,12 @@ pub struct StatusOptions {
 pub fn run(options: &StatusOptions, json: bool) -> anyhow::Result<()> {
     if !options.watch {
         let snapshot = gather(options)?;
-        return show(json, &snapshot, || snapshot.to_string());
+        return show(json, &snapshot, || Text(&snapshot).to_string());
     }
     loop {
         let text = match gather(options) {
             Ok(snapshot) if json => serde_json::to_string(&snapshot)? + "\n",
-            Ok(snapshot) => snapshot.to_string(),
+            Ok(snapshot) => Text(&snapshot).to_string(),
             Err(error) if json => serde_json::json!({"error": format!("{error:#}")}).to_string() + "\n",
             Err(error) => format!("{error:#}\n"),
         };
@@ -58,18 +59,20 @@ pub fn run(options: &StatusOptions, json: bool) -> anyhow::Result<()> {
 fn gather(options: &StatusOptions) -> anyhow::Result<Snapshot> {
     let switch =
         options.on.clone().map(|flow| (flow, true)).or(options.off.clone().map(|flow| (flow, false)));
-    let (question, mut all, mut switched) = (Question { switch }, None::<Snapshot>, 0);
+    let request = Request { switch };
+    let mut snapshots = Vec::new();
+    let mut switched = 0;
     for path in options.control.clone().map_or_else(find_agents, |path| vec![path]) {
-        match ask(&path, &question) {
-            Ok(answer) => {
-                switched += answer.switched;
-                all = Some(all.map_or(answer.snapshot.clone(), |all| all.merge(answer.snapshot)));
+        match query(&path, &request) {
+            Ok(response) => {
+                switched += response.switched;
+                snapshots.push(response.snapshot);
             }
             Err(error) if options.control.is_some() => return Err(error),
-            Err(error) => log(format_args!("warning: {error:#}")),
+            Err(error) => tracing::warn!("warning: {error:#}"),
         }
     }
-    match (all, question.switch) {
+    match (snapshots.into_iter().reduce(Snapshot::merge), request.switch) {
         (None, _) => bail!("no agent is running as this user; for the service, use sudo"),
         (_, Some((flow, _))) if switched == 0 => {
             bail!("no protect agent has the flow '{flow}'; 'airmend status' lists them")

@@ -1,8 +1,8 @@
-//! The flags that set up a sender or a receiver.
+//! The flags that set up a sender.
 
 use std::time::Duration;
 
-use airmend_core::{Config, Format, Marks, Matrix, Scheme};
+use airmend_core::{Format, Marks, Matrix, Scheme, SenderConfig};
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
@@ -26,7 +26,7 @@ impl SchemeParser {
     }
 }
 
-fn format_parser() -> impl TypedValueParser<Value = Format> {
+pub(super) fn format_parser() -> impl TypedValueParser<Value = Format> {
     let by_name = |name: String| {
         Format::ALL.iter().copied().find(|format| format.name() == name).ok_or("no such format")
     };
@@ -63,11 +63,11 @@ pub struct AgentOptions {
     #[arg(long, value_name = "BYTES")]
     pub mtu: Option<usize>,
 
-    /// Weave this many blocks together, so that a run of losses is spread over them [default: 1]
+    /// Interleave this many blocks, so that a run of losses is spread over them [default: 1]
     #[arg(long, value_name = "D")]
     pub interleave: Option<usize>,
 
-    /// Sources in a block, for the policies that fix it [default: 8]
+    /// Media packets in a block, for the policies that fix it [default: 8]
     #[arg(long, value_name = "K")]
     pub block: Option<usize>,
 
@@ -79,7 +79,7 @@ pub struct AgentOptions {
     #[arg(long, value_name = "I:P:B", value_parser = units::by_frame_type)]
     pub unequal: Option<[f64; 3]>,
 
-    /// Delay sources to the TCP-friendly rate, by no more than --latency
+    /// Delay media packets to the TCP-friendly rate, by no more than --latency
     #[arg(long)]
     pub pace: bool,
 
@@ -113,22 +113,26 @@ pub struct AgentOptions {
 }
 
 impl AgentOptions {
-    pub fn config(&self, policy: Scheme) -> Result<Config, Usage> {
-        let mut config = Config::default();
-        (config.policy, config.assume_loss, config.block) = (policy, self.assume_loss, self.block);
+    pub fn config(&self, policy: Scheme) -> Result<SenderConfig, Usage> {
+        let mut config = SenderConfig::default();
+        config.policy = policy;
         config.latency = self.latency.unwrap_or(config.latency);
+        config.assume_loss = self.assume_loss;
         config.assume_burst = self.assume_burst.unwrap_or(config.assume_burst);
         config.max_overhead = self.max_overhead.unwrap_or(config.max_overhead);
         config.mtu = self.mtu.unwrap_or(config.mtu);
         config.interleave = self.interleave.unwrap_or(config.interleave);
+        config.block = self.block;
         config.repair = self.repair.unwrap_or(config.repair);
+        config.unequal = self.unequal.unwrap_or(config.unequal);
+        config.pace = self.pace;
+        config.marks = self.dscp.unwrap_or_default();
+        config.format = self.format.unwrap_or_default();
+        config.matrix = self.matrix;
+        config.ulp_start = self.ulp_start.unwrap_or(config.ulp_start);
+        config.parity_type = self.parity_type;
         config.queue_low = self.queue_low.unwrap_or(config.queue_low);
         config.queue_high = self.queue_high.unwrap_or(config.queue_high);
-        (config.unequal, config.pace, config.marks) =
-            (self.unequal.unwrap_or(config.unequal), self.pace, self.dscp.unwrap_or_default());
-        (config.format, config.matrix, config.parity_type) =
-            (self.format.unwrap_or_default(), self.matrix, self.parity_type);
-        config.ulp_start = self.ulp_start.unwrap_or(config.ulp_start);
         config.check().map_err(bad_flag)?;
         Ok(config)
     }

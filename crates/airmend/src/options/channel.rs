@@ -57,7 +57,9 @@ impl ChannelOptions {
 
     pub fn settings(&self) -> Result<LinkSettings, Usage> {
         let mut link = LinkSettings::default();
-        (link.loss, link.rate, link.delay) = (self.loss(), self.rate, self.delay.unwrap_or_default());
+        link.loss = self.loss();
+        link.rate = self.rate;
+        link.delay = self.delay.unwrap_or_default();
         link.attempts = self.attempts.unwrap_or(link.attempts);
         link.queue = self.queue.unwrap_or(link.queue);
         link.seed = self.seed.unwrap_or(link.seed);

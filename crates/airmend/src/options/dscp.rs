@@ -25,7 +25,10 @@ pub fn marks(text: &str) -> Result<Marks, String> {
             })?);
         match kind.trim() {
             "all" => {
-                (marks.key, marks.reference, marks.disposable, marks.repair) = (class, class, class, class)
+                marks.key = class;
+                marks.reference = class;
+                marks.disposable = class;
+                marks.repair = class;
             }
             "key" => marks.key = class,
             "reference" => marks.reference = class,

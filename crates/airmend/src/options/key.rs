@@ -6,8 +6,7 @@ use std::path::Path;
 use airmend_core::Key;
 use anyhow::anyhow;
 
-use super::read_text;
-use crate::output::{log, printable};
+use super::text_file::read_text;
 
 pub fn generate() -> anyhow::Result<String> {
     let mut secret = [0; 32];
@@ -26,10 +25,7 @@ pub fn read(path: &Path) -> anyhow::Result<Key> {
         .collect::<Option<Vec<_>>>();
     let digits: [u8; 64] = digits.ok_or_else(wrong)?.try_into().map_err(|_| wrong())?;
     if path.metadata()?.permissions().mode() & 0o004 != 0 {
-        log(format_args!(
-            "warning: everyone can read the key; run: chmod o-r {}",
-            printable(&path.to_string_lossy())
-        ));
+        tracing::warn!("warning: everyone can read the key; run: chmod o-r {}", path.display());
     }
     Ok(std::array::from_fn(|index| digits[2 * index] << 4 | digits[2 * index + 1]).into())
 }

@@ -1,13 +1,14 @@
 //! The flags that override the detection of codecs.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use airmend_media::{Codec, Declared, Hints};
+use airmend_agent::{CodecOverrides, PayloadType};
+use airmend_media::{Codec, Declared};
 use anyhow::{Context, bail};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::read_text;
+use super::text_file::read_text;
 
 fn codec_parser() -> impl TypedValueParser<Value = Codec> {
     let by_name = |name: String| {
@@ -32,42 +33,20 @@ pub struct MediaOptions {
     pub sdp: Option<PathBuf>,
 }
 
-/// What the user has said, with the port of each declaration.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Overrides {
-    codec: Option<Codec>,
-    payloads: Vec<(u16, u8, Declared)>,
-}
-
 impl MediaOptions {
-    pub fn overrides(&self) -> anyhow::Result<Overrides> {
-        let read =
-            |path: &Path| declarations(&read_text(path)?).with_context(|| format!("{}", path.display()));
-        Ok(Overrides {
-            codec: self.codec,
-            payloads: self.sdp.as_deref().map(read).transpose()?.unwrap_or_default(),
-        })
-    }
-}
-
-impl Overrides {
-    /// Sections may reuse a payload type. The one for this port wins, and after it one for video.
-    pub fn for_port(&self, port: u16) -> Hints {
-        let mut payloads = self.payloads.clone();
-        payloads.sort_by_key(|&(declared_port, _, declared)| {
-            (declared_port != port, declared == Declared::Audio)
-        });
-        let mut hints = Hints::default();
-        (hints.codec, hints.payloads) = (
-            self.codec,
-            payloads.into_iter().map(|(_, payload_type, declared)| (payload_type, declared)).collect(),
-        );
-        hints
+    pub fn overrides(&self) -> anyhow::Result<CodecOverrides> {
+        let mut overrides = CodecOverrides::default();
+        overrides.codec = self.codec;
+        if let Some(path) = &self.sdp {
+            overrides.payloads =
+                declarations(&read_text(path)?).with_context(|| path.display().to_string())?;
+        }
+        Ok(overrides)
     }
 }
 
 /// Reads the media sections. Files that people type often lack the session's own lines, which say nothing here.
-fn declarations(text: &str) -> anyhow::Result<Vec<(u16, u8, Declared)>> {
+fn declarations(text: &str) -> anyhow::Result<Vec<PayloadType>> {
     let lines =
         text.lines().map(str::trim).filter(|line| line.starts_with("m=") || line.starts_with("a=rtpmap:"));
     let tidy: String = ["v=0", "o=- 0 0 IN IP4 0.0.0.0", "s=-", "t=0 0"]
@@ -99,7 +78,7 @@ fn declarations(text: &str) -> anyhow::Result<Vec<(u16, u8, Declared)>> {
                 _ if media.proto.contains("SAVP") => Declared::EncryptedVideo(codec),
                 _ => Declared::Video(codec),
             };
-            payloads.push((media.port, payload_type, declared));
+            payloads.push(PayloadType { port: media.port, number: payload_type, declared });
         }
     }
     if session.medias.is_empty() {
@@ -116,7 +95,8 @@ mod tests {
     fn a_payload_type_means_what_its_own_port_declares() {
         let text = "SDP:\r\nv=0\r\nm=audio 5002 RTP/AVP 96\r\na=rtpmap:96 opus/48000/2\r\n\r\n\
                     m=video 5004 RTP/AVP 96 97\r\na=rtpmap:96 H265/90000\r\na=rtpmap:97 rtx/90000\r\n";
-        let overrides = Overrides { codec: None, payloads: declarations(text).unwrap() };
+        let mut overrides = CodecOverrides::default();
+        overrides.payloads = declarations(text).unwrap();
         let video = (96, Declared::Video(Some(Codec::H265)));
         assert_eq!(overrides.for_port(5002).payloads[0], (96, Declared::Audio));
         assert_eq!(overrides.for_port(5004).payloads[..2], [video, (97, Declared::Retransmission)]);

@@ -1,19 +1,26 @@
-//! Flags that several commands share, and the values that they take.
+//! The flags of the agents, those that several commands share, and the values that they take.
 
 mod address;
 mod agent;
+mod attachment;
 #[cfg(feature = "sim")]
 mod channel;
 pub mod dscp;
 pub mod key;
 mod media;
+mod protect;
+mod repair;
+mod role;
+pub mod rule;
 pub mod settings;
 mod text_file;
 pub mod units;
 
-pub use address::{Address, BUFFER_CURE, MulticastOptions, leads_to};
+pub use address::Address;
 pub use agent::{AgentOptions, SchemeParser};
 #[cfg(feature = "sim")]
 pub use channel::ChannelOptions;
-pub use media::{MediaOptions, Overrides};
-pub use text_file::read_text;
+pub use media::MediaOptions;
+pub use protect::ProtectOptions;
+pub use repair::RepairOptions;
+pub use role::RoleOptions;

@@ -40,7 +40,7 @@ impl Place {
 
 impl Document {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self { path: path.into(), text: super::read_text(path)? })
+        Ok(Self { path: path.into(), text: super::text_file::read_text(path)? })
     }
 
     fn place(&self, span: Range<usize>) -> Place {
@@ -145,7 +145,8 @@ impl Setting {
     }
 
     fn arguments(&self, command: &Command) -> anyhow::Result<Vec<OsString>> {
-        let (flag, key) = (format!("--{}", self.key), &self.key);
+        let key = &self.key;
+        let flag = format!("--{key}");
         let Some(argument) = command.get_arguments().find(|argument| argument.get_long() == Some(key)) else {
             let similar = command
                 .clone()

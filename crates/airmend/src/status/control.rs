@@ -7,14 +7,14 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use airmend_agent::Handle;
+use airmend_agent::status::Snapshot;
 use anyhow::{Context, bail};
 use rustix::process::geteuid;
 use serde::{Deserialize, Serialize};
 
-use super::Snapshot;
-use crate::engine::Remote;
-
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long either end waits for the other to read or write.
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Where the service keeps its socket, which root looks in too.
 const SYSTEM_FOLDER: &str = "/run/airmend";
@@ -22,12 +22,12 @@ const SYSTEM_FOLDER: &str = "/run/airmend";
 /// One line of JSON from the client. An empty object only asks for the status.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Question {
+pub struct Request {
     /// A flow's name or either of its addresses, and whether to switch it on.
     pub switch: Option<(String, bool)>,
 }
 
-impl Question {
+impl Request {
     pub fn read(client: impl Read) -> anyhow::Result<Self> {
         let mut line = String::new();
         BufReader::new(client.take(4096)).read_line(&mut line)?;
@@ -37,7 +37,7 @@ impl Question {
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Answer {
+pub struct Response {
     pub switched: usize,
     pub snapshot: Snapshot,
 }
@@ -81,14 +81,14 @@ fn is_alive(path: &Path) -> bool {
     connection.is_ok()
 }
 
-pub fn ask(path: &Path, question: &Question) -> anyhow::Result<Answer> {
+pub fn query(path: &Path, request: &Request) -> anyhow::Result<Response> {
     let exchange = || {
         let mut stream = UnixStream::connect(path)?;
-        stream.set_read_timeout(Some(2 * PATIENCE))?;
-        writeln!(stream, "{}", serde_json::to_string(question)?)?;
+        stream.set_read_timeout(Some(2 * TIMEOUT))?;
+        writeln!(stream, "{}", serde_json::to_string(request)?)?;
         serde_json::from_reader(BufReader::new(stream)).map_err(|error| match error.io_error_kind() {
             Some(io::ErrorKind::WouldBlock) => {
-                anyhow::anyhow!("it was silent for {:?}, and may be stopped", 2 * PATIENCE)
+                anyhow::anyhow!("it was silent for {:?}, and may be stopped", 2 * TIMEOUT)
             }
             _ => error.into(),
         })
@@ -100,7 +100,7 @@ pub fn ask(path: &Path, question: &Question) -> anyhow::Result<Answer> {
 pub struct ControlSocket(PathBuf);
 
 impl ControlSocket {
-    pub fn open(path: Option<&Path>, remote: Remote) -> anyhow::Result<Self> {
+    pub fn open(path: Option<&Path>, handle: Handle) -> anyhow::Result<Self> {
         let path = match path {
             Some(path) if is_alive(path) => {
                 bail!("another agent has {}; choose another --control", path.display())
@@ -110,11 +110,16 @@ impl ControlSocket {
         };
         let listener = UnixListener::bind(&path)
             .with_context(|| format!("cannot make the control socket {}", path.display()))?;
+        tracing::debug!("the control socket is {}", path.display());
         let socket = Self(path);
         fs::set_permissions(&socket.0, fs::Permissions::from_mode(0o600))?;
-        std::thread::Builder::new()
-            .name("control".into())
-            .spawn(move || listener.incoming().flatten().for_each(|stream| _ = serve(&stream, &remote)))?;
+        std::thread::Builder::new().name("control".into()).spawn(move || {
+            for stream in listener.incoming().flatten() {
+                if let Err(error) = serve(&stream, &handle) {
+                    tracing::trace!("a control client went unanswered: {error:#}");
+                }
+            }
+        })?;
         Ok(socket)
     }
 
@@ -143,20 +148,16 @@ impl Drop for ControlSocket {
     }
 }
 
-fn serve(mut stream: &UnixStream, remote: &Remote) -> anyhow::Result<()> {
+fn serve(mut stream: &UnixStream, handle: &Handle) -> anyhow::Result<()> {
     // The socket's mode is set only after it exists, so the caller is checked as well.
     let caller = rustix::net::sockopt::socket_peercred(stream)?.uid;
     if caller != geteuid() && !caller.is_root() {
         return Ok(());
     }
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
-    let Question { switch } = Question::read(stream)?;
-    let answer = remote.call(move |engine| {
-        let switched = switch.map_or(0, |(flow, on)| {
-            engine.switch(&|name| name == flow || name.split(" -> ").any(|end| end == flow), on)
-        });
-        Answer { switched, snapshot: engine.snapshot() }
-    });
-    Ok(stream.write_all(&serde_json::to_vec(&answer)?)?)
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
+    let Request { switch } = Request::read(stream)?;
+    let switched = switch.map_or(Ok(0), |(flow, on)| handle.switch(&flow, on))?;
+    let response = Response { switched, snapshot: handle.status()? };
+    Ok(stream.write_all(&serde_json::to_vec(&response)?)?)
 }

@@ -3,8 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
 
-use super::counters::meanings;
-use super::{FlowStatus, Snapshot};
+use airmend_agent::status::{FlowStatus, Snapshot, counter_meanings};
 
 type Gauge = (&'static str, &'static str, fn(&FlowStatus) -> Option<f64>);
 
@@ -12,10 +11,10 @@ type Gauge = (&'static str, &'static str, fn(&FlowStatus) -> Option<f64>);
 const GAUGES: [Gauge; 11] = [
     ("enabled", "whether the flow is taken up", |flow| Some(u8::from(flow.enabled).into())),
     ("peers", "agents heard at the other end", |flow| Some(flow.peers as f64)),
-    ("link_loss_ratio", "share lost on the air: of late at protect, since the start at repair", |flow| flow.link_loss),
-    ("residual_loss_ratio", "share that stayed lost: of late at protect, since the start at repair", |flow| flow.residual_loss),
+    ("link_loss_ratio", "share lost on the air: a recent estimate at protect, since the start at repair", |flow| flow.link_loss),
+    ("residual_loss_ratio", "share that stayed lost: a recent estimate at protect, since the start at repair", |flow| flow.residual_loss),
     ("attempt_loss_ratio", "share of the radio's attempts that fail", |flow| flow.attempt_loss),
-    ("overhead_ratio", "added bytes over source bytes, since the start", |flow| Some(flow.overhead)),
+    ("overhead_ratio", "added bytes over media bytes, since the start", |flow| Some(flow.overhead)),
     ("queue_packets", "packets waiting for the link", |flow| flow.queue),
     ("latency_budget_seconds", "the most delay that repair may add", |flow| Some(flow.latency_ms / 1e3)),
     ("round_trip_seconds", "round trip between the agents", |flow| Some(flow.round_trip_ms? / 1e3)),
@@ -38,7 +37,9 @@ pub fn render(snapshot: &Snapshot) -> String {
         if !samples.is_empty() {
             let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
             _ = writeln!(text, "# HELP airmend_{name} {help}\n# TYPE airmend_{name} {kind}");
-            samples.iter().for_each(|(labels, value)| _ = writeln!(text, "airmend_{name}{labels} {value}"));
+            for (labels, value) in samples {
+                _ = writeln!(text, "airmend_{name}{labels} {value}");
+            }
         }
     };
     family(
@@ -59,7 +60,7 @@ pub fn render(snapshot: &Snapshot) -> String {
     for (name, help, read) in GAUGES {
         family(name, help, &mut flows().filter_map(|(labels, flow)| Some((labels, read(flow)?))));
     }
-    for (key, meaning) in meanings() {
+    for (key, meaning) in counter_meanings() {
         let count =
             |(labels, counts): (String, &BTreeMap<String, u64>)| Some((labels, *counts.get(key)? as f64));
         family(
@@ -67,7 +68,7 @@ pub fn render(snapshot: &Snapshot) -> String {
             meaning,
             &mut flows().map(|(labels, flow)| (labels, &flow.counts)).filter_map(count),
         );
-        let help = format!("{meaning}, at an interface's own sockets and in its ended flows");
+        let help = format!("{meaning}, on an interface, leaving out its active flows");
         family(
             &format!("interface_{key}_total"),
             &help,

@@ -2,9 +2,10 @@
 
 use std::collections::{HashMap, VecDeque};
 
+use airmend_agent::status::{FlowStatus, Snapshot};
 use maud::{Markup, html};
 
-use super::{FlowStatus, Snapshot};
+use super::text::Text;
 use crate::html::document;
 use crate::output::percent;
 
@@ -25,21 +26,29 @@ fn figures(before: &FlowStatus, now: &FlowStatus) -> [Option<f64>; 4] {
         return [now.link_loss, now.residual_loss, per(added, grown("source_bytes")), None];
     }
     let waited = |flow: &FlowStatus| flow.mean_delay_ms.unwrap_or(0.0) * flow.count("delivered") as f64;
-    let sources = grown("delivered") + grown("lost");
-    // Copies that were sent again look like sources, so go by the packets that came by themselves.
+    let packets = grown("delivered") + grown("lost");
+    // Retransmissions look like media packets, so go by the packets that came by themselves.
     let direct_bytes = per(grown("received_bytes"), grown("received")).unwrap_or(0.0)
         * (grown("delivered") - grown("mended"));
     [
-        per(grown("mended") + grown("lost"), sources),
-        per(grown("lost"), sources),
+        per(grown("mended") + grown("lost"), packets),
+        per(grown("lost"), packets),
         per(grown("received_bytes") + added - direct_bytes, direct_bytes),
         per((waited(now) - waited(before)).max(0.0), grown("delivered")),
     ]
 }
 
+struct Sample {
+    /// The uptime, in seconds.
+    at: f64,
+    figures: [Option<f64>; TITLES.len()],
+}
+
+#[derive(Default)]
 struct Track {
-    last: (f64, FlowStatus),
-    samples: VecDeque<(f64, [Option<f64>; 4])>,
+    /// The flow at its latest sample.
+    last: FlowStatus,
+    samples: VecDeque<Sample>,
 }
 
 /// The recent past of each flow.
@@ -48,19 +57,18 @@ pub struct History(HashMap<(String, String), Track>);
 
 impl History {
     pub fn page(&mut self, snapshot: &Snapshot) -> String {
-        let (now, mut old) = (snapshot.uptime_seconds, std::mem::take(&mut self.0));
+        let now = snapshot.uptime_seconds;
+        let mut old = std::mem::take(&mut self.0);
         let mut sections = Vec::new();
         for flow in &snapshot.flows {
             let key = (flow.role.clone(), flow.name.clone());
-            let mut track = old
-                .remove(&key)
-                .unwrap_or(Track { last: (f64::MIN, FlowStatus::default()), samples: VecDeque::new() });
-            if now - track.last.0 >= LEAST_STEP {
-                track.samples.retain(|(at, _)| now - at <= SPAN);
-                track.samples.push_back((now, figures(&track.last.1, flow)));
-                track.last = (now, flow.clone());
+            let mut track = old.remove(&key).unwrap_or_default();
+            if track.samples.back().is_none_or(|latest| now - latest.at >= LEAST_STEP) {
+                track.samples.retain(|sample| now - sample.at <= SPAN);
+                track.samples.push_back(Sample { at: now, figures: figures(&track.last, flow) });
+                track.last = flow.clone();
             }
-            let details = flow.to_string();
+            let details = Text(flow).to_string();
             sections.push(html! {
                 h2 { (flow.role) " " (flow.name) }
                 .plots { @for index in 0..TITLES.len() { (plot(&track, index, now)) } }
@@ -70,7 +78,7 @@ impl History {
         }
         let body = html! {
             h1 { "airmend " small { (snapshot.version) } }
-            @for interface in &snapshot.interfaces { pre { (interface) } }
+            @for interface in &snapshot.interfaces { pre { (Text(interface)) } }
             @if sections.is_empty() { p { "No flows yet." } }
             @for section in sections { (section) }
         };
@@ -79,7 +87,7 @@ impl History {
 }
 
 fn plot(track: &Track, index: usize, now: f64) -> Markup {
-    let samples = || track.samples.iter().filter_map(|(at, figures)| Some((at, figures[index]?)));
+    let samples = || track.samples.iter().filter_map(|sample| Some((sample.at, sample.figures[index]?)));
     let Some((_, latest)) = samples().next_back() else { return html! {} };
     let is_delay = index == TITLES.len() - 1;
     let show = |value: f64| if is_delay { format!("{value:.1} ms") } else { percent(value) };

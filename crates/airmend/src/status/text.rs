@@ -1,118 +1,123 @@
 //! A snapshot as short labelled lines.
 
 use std::collections::BTreeMap;
-use std::fmt;
+use std::fmt::{self, Display, Formatter};
 
-use super::counters;
-use super::snapshot::{FlowStatus, InterfaceStatus, LinkStatus, Snapshot};
+use airmend_agent::status::{FlowStatus, InterfaceStatus, LinkStatus, Snapshot, counter_meanings};
+
 use crate::output::{percent, printable};
 
 /// These are shown even at zero.
 const ALWAYS: [&str; 4] = ["sources", "delivered", "mended", "lost"];
 
-impl fmt::Display for Snapshot {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.flows.is_empty() && self.links.is_empty() && self.interfaces.is_empty() {
+/// Displays a snapshot, or a part of one, for people.
+pub struct Text<'a, T>(pub &'a T);
+
+impl Display for Text<'_, Snapshot> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let Snapshot { interfaces, flows, links, .. } = self.0;
+        if interfaces.is_empty() && flows.is_empty() && links.is_empty() {
             writeln!(out, "no flows")?;
         }
-        self.interfaces.iter().try_for_each(|interface| interface.fmt(out))?;
-        self.flows.iter().try_for_each(|flow| flow.fmt(out))?;
-        self.links.iter().try_for_each(|link| link.fmt(out))
+        for interface in interfaces {
+            Text(interface).fmt(out)?;
+        }
+        for flow in flows {
+            Text(flow).fmt(out)?;
+        }
+        for link in links {
+            Text(link).fmt(out)?;
+        }
+        Ok(())
     }
 }
 
-impl fmt::Display for FlowStatus {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(
-            out,
-            "{} {}{}",
-            printable(&self.role),
-            printable(&self.name),
-            self.codec.as_ref().map(|codec| format!(" ({})", printable(codec))).unwrap_or_default()
-        )?;
-        if !self.enabled {
-            return writeln!(out, "  {:>9}: {}", "state", printable(&self.reason));
+impl Display for Text<'_, FlowStatus> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let flow = self.0;
+        let codec = flow.codec.as_ref().map(|codec| format!(" ({codec})")).unwrap_or_default();
+        writeln!(out, "{}", printable(&format!("{} {}{codec}", flow.role, flow.name)))?;
+        if !flow.enabled {
+            return write_line(out, "state", [Some(printable(&flow.reason))]);
         }
-        let mut line = |label: &str, parts: &[Option<String>]| {
-            let parts: Vec<_> = parts.iter().flatten().map(String::as_str).collect();
-            if parts.is_empty() { Ok(()) } else { writeln!(out, "  {label:>9}: {}", parts.join(", ")) }
-        };
         let share =
             |value: Option<f64>, words: &str| value.map(|value| format!("{} {words}", percent(value)));
         let time = |value: Option<f64>, words: &str| value.map(|value| format!("{value:.1} ms {words}"));
-        line(
-            "loss",
-            &[
-                share(self.attempt_loss, "of attempts"),
-                share(self.link_loss, "on the air"),
-                share(
-                    self.residual_loss,
-                    if self.role == "repair" {
-                        "stayed lost, since the start"
-                    } else {
-                        "stayed lost, of late"
-                    },
-                ),
-            ],
-        )?;
-        line("overhead", &[Some(percent(self.overhead))])?;
-        let budget = time(Some(self.latency_ms), "allowed");
-        line(
-            "delay",
-            &[
-                time(self.mean_delay_ms, "added on average"),
-                time(self.longest_delay_ms, "at most"),
-                budget,
-                time(self.round_trip_ms, "round trip"),
-            ],
-        )?;
-        line(&printable(self.policy.as_deref().unwrap_or("state")), &[Some(printable(&self.reason))])?;
-        write_counts(out, &self.counts)
-    }
-}
-
-fn write_counts(out: &mut fmt::Formatter<'_>, counts: &BTreeMap<String, u64>) -> fmt::Result {
-    let shown = counters::meanings().filter(|(key, _)| !key.ends_with("_bytes") && *key != "blocks");
-    let shown = shown.filter_map(|(key, meaning)| {
-        Some((counts.get(key).filter(|&&count| count > 0 || ALWAYS.contains(&key))?, meaning))
-    });
-    shown.into_iter().try_for_each(|(count, meaning)| writeln!(out, "  {count:>9}  {meaning}"))
-}
-
-impl fmt::Display for InterfaceStatus {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(
-            out,
-            "{} on {}, flows now: {}; the counts are its own and those of ended flows",
-            printable(&self.role),
-            printable(&self.name),
-            self.flows
-        )?;
-        let faults = [
-            (self.refused_flows, "flows passed unprotected, past the limit"),
-            (self.injection_errors, "packets that could not be injected"),
+        let residual =
+            if flow.role == "repair" { "stayed lost, since the start" } else { "stayed lost recently" };
+        let loss = [
+            share(flow.attempt_loss, "of attempts"),
+            share(flow.link_loss, "on the air"),
+            share(flow.residual_loss, residual),
         ];
-        faults
-            .iter()
-            .filter(|(count, _)| *count > 0)
-            .try_for_each(|(count, meaning)| writeln!(out, "  {count:>9}  {meaning}"))?;
-        write_counts(out, &self.counts)
+        let delay = [
+            time(flow.mean_delay_ms, "added on average"),
+            time(flow.longest_delay_ms, "at most"),
+            time(Some(flow.latency_ms), "allowed"),
+            time(flow.round_trip_ms, "round trip"),
+        ];
+        write_line(out, "loss", loss)?;
+        write_line(out, "overhead", [Some(percent(flow.overhead))])?;
+        write_line(out, "delay", delay)?;
+        write_line(
+            out,
+            &printable(flow.policy.as_deref().unwrap_or("state")),
+            [Some(printable(&flow.reason))],
+        )?;
+        write_counts(out, &flow.counts)
     }
 }
 
-impl fmt::Display for LinkStatus {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(out, "link {}", printable(&self.name))?;
-        for (label, way) in [("forward", &self.forward), ("back", &self.back)] {
-            let lost = percent(way.lost as f64 / way.packets.max(1) as f64);
+impl Display for Text<'_, InterfaceStatus> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let interface = self.0;
+        let title = printable(&format!("{} on {}", interface.role, interface.name));
+        writeln!(out, "{title}, active flows: {}; any totals here leave those flows out", interface.flows)?;
+        for (count, meaning) in [
+            (interface.refused_flows, "flows passed unprotected, past the limit"),
+            (interface.injection_errors, "packets that could not be injected"),
+        ] {
+            if count > 0 {
+                writeln!(out, "  {count:>9}  {meaning}")?;
+            }
+        }
+        write_counts(out, &interface.counts)
+    }
+}
+
+impl Display for Text<'_, LinkStatus> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let link = self.0;
+        writeln!(out, "link {}", printable(&link.name))?;
+        for (label, direction) in [("forward", &link.forward), ("back", &link.back)] {
+            let share = percent(direction.lost as f64 / direction.packets.max(1) as f64);
             writeln!(
                 out,
-                "  {label:>9}: {} packets, {} lost ({lost}), {} dropped by the full queue",
-                way.packets, way.lost, way.overflowed
+                "  {label:>9}: {} packets, {} lost ({share}), {} dropped by the full queue",
+                direction.packets, direction.lost, direction.overflowed
             )?;
         }
         Ok(())
     }
+}
+
+/// Writes the parts that are known, if there are any.
+fn write_line(
+    out: &mut Formatter<'_>,
+    label: &str,
+    parts: impl IntoIterator<Item = Option<String>>,
+) -> fmt::Result {
+    let parts: Vec<_> = parts.into_iter().flatten().collect();
+    if parts.is_empty() { Ok(()) } else { writeln!(out, "  {label:>9}: {}", parts.join(", ")) }
+}
+
+fn write_counts(out: &mut Formatter<'_>, counts: &BTreeMap<String, u64>) -> fmt::Result {
+    for (key, meaning) in counter_meanings().filter(|(key, _)| !key.ends_with("_bytes") && *key != "blocks") {
+        if let Some(count) = counts.get(key).filter(|&&count| count > 0 || ALWAYS.contains(&key)) {
+            writeln!(out, "  {count:>9}  {meaning}")?;
+        }
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -127,7 +132,9 @@ mod tests {
         });
         let answer = serde_json::json!({"flows": [on, off], "interfaces": [on]});
         let mut snapshot: Snapshot = serde_json::from_value(answer).unwrap();
-        snapshot.links.push(LinkStatus { name: text.into(), ..LinkStatus::default() });
-        assert!(!snapshot.to_string().contains('\x1b'));
+        let mut link = LinkStatus::default();
+        link.name = text.into();
+        snapshot.links.push(link);
+        assert!(!Text(&snapshot).to_string().contains('\x1b'));
     }
 }

@@ -5,58 +5,79 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use airmend_agent::Handle;
+use airmend_agent::status::Snapshot;
 use anyhow::Context;
 
+use super::metrics;
 use super::page::History;
-use super::{Snapshot, metrics};
-use crate::engine::Remote;
 
 /// Clients at once. More are turned away.
 const MAX_CLIENTS: usize = 16;
 const MAX_REQUEST: usize = 8192;
 
 /// The whole of an exchange must fit in this.
-const PATIENCE: Duration = Duration::from_secs(5);
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// However often clients ask, the event loop makes a snapshot no more often than this.
-const FRESHNESS: Duration = Duration::from_millis(100);
+const SNAPSHOT_LIFETIME: Duration = Duration::from_millis(100);
+
+struct Response {
+    status: &'static str,
+    content_type: &'static str,
+    body: String,
+}
+
+impl Response {
+    fn ok(content_type: &'static str, body: String) -> Self {
+        Self { status: "200 OK", content_type, body }
+    }
+
+    fn error(status: &'static str, cause: &str) -> Self {
+        Self { status, content_type: "text/plain", body: format!("{cause}\n") }
+    }
+}
+
+struct Cached {
+    taken: Instant,
+    snapshot: Snapshot,
+}
 
 struct Site {
-    remote: Remote,
-    latest: Option<(Instant, Snapshot)>,
+    handle: Handle,
+    cached: Option<Cached>,
     history: History,
 }
 
 impl Site {
-    /// The status, the type and the body.
-    fn answer(&mut self, method: &str, path: &str) -> (&'static str, &'static str, String) {
+    fn respond(&mut self, method: &str, path: &str) -> Response {
         if !["GET", "HEAD"].contains(&method) {
-            return ("405 Method Not Allowed", "text/plain", "this server only reads\n".into());
+            return Response::error("405 Method Not Allowed", "this server only reads");
         }
-        let fresh = self.latest.take().filter(|(at, _)| at.elapsed() < FRESHNESS);
-        self.latest = fresh.or_else(|| Some((Instant::now(), self.remote.call(|engine| engine.snapshot())?)));
-        let Some((_, snapshot)) = &self.latest else {
-            return ("503 Service Unavailable", "text/plain", "stopping\n".into());
+        if self.cached.as_ref().is_none_or(|cached| cached.taken.elapsed() >= SNAPSHOT_LIFETIME) {
+            let taken = Instant::now();
+            self.cached = self.handle.status().ok().map(|snapshot| Cached { taken, snapshot });
+        }
+        let Some(Cached { snapshot, .. }) = &self.cached else {
+            return Response::error("503 Service Unavailable", "stopping");
         };
         match path.split('?').next() {
-            Some("/") => ("200 OK", "text/html", self.history.page(snapshot)),
-            Some("/metrics") => ("200 OK", "text/plain; version=0.0.4", metrics::render(snapshot)),
+            Some("/") => Response::ok("text/html", self.history.page(snapshot)),
+            Some("/metrics") => Response::ok("text/plain; version=0.0.4", metrics::render(snapshot)),
             Some("/status.json") => {
-                ("200 OK", "application/json", serde_json::to_string(snapshot).unwrap_or_default())
+                Response::ok("application/json", serde_json::to_string(snapshot).unwrap_or_default())
             }
-            _ => ("404 Not Found", "text/plain", "there are /, /metrics and /status.json\n".into()),
+            _ => Response::error("404 Not Found", "there are /, /metrics and /status.json"),
         }
     }
 }
 
 /// Starts serving, and returns where.
-pub fn open(address: SocketAddr, remote: Remote) -> anyhow::Result<SocketAddr> {
+pub fn open(address: SocketAddr, handle: Handle) -> anyhow::Result<SocketAddr> {
     let listener =
         TcpListener::bind(address).with_context(|| format!("cannot serve the status on {address}"))?;
-    let (bound, site) = (
-        listener.local_addr()?,
-        Arc::new(Mutex::new(Site { remote, latest: None, history: History::default() })),
-    );
+    let bound = listener.local_addr()?;
+    let site = Arc::new(Mutex::new(Site { handle, cached: None, history: History::default() }));
     std::thread::Builder::new().name("status".into()).spawn(move || {
         for client in listener.incoming() {
             let site = Arc::clone(&site);
@@ -66,7 +87,7 @@ pub fn open(address: SocketAddr, remote: Remote) -> anyhow::Result<SocketAddr> {
                 }
                 Ok(_) => {}
                 // Out of descriptors, most likely. Trying again at once would spin.
-                Err(_) => std::thread::sleep(FRESHNESS),
+                Err(_) => std::thread::sleep(SNAPSHOT_LIFETIME),
             }
         }
     })?;
@@ -77,7 +98,8 @@ pub fn open(address: SocketAddr, remote: Remote) -> anyhow::Result<SocketAddr> {
 pub fn read_request(
     mut read: impl FnMut(&mut [u8]) -> io::Result<usize>,
 ) -> io::Result<Option<(String, String)>> {
-    let (mut bytes, mut len) = ([0; MAX_REQUEST], 0);
+    let mut bytes = [0; MAX_REQUEST];
+    let mut len = 0;
     loop {
         let count = read(&mut bytes[len..])?;
         len += count;
@@ -94,20 +116,20 @@ pub fn read_request(
 }
 
 fn serve(mut client: TcpStream, site: &Mutex<Site>) -> io::Result<()> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + EXCHANGE_TIMEOUT;
     // A timeout of zero is an error, which ends the exchange.
     let time_left = || Some(deadline.saturating_duration_since(Instant::now()));
     let request = read_request(|space| {
         client.set_read_timeout(time_left())?;
         client.read(space)
     })?;
-    let (status, kind, body) = match &request {
-        Some((method, path)) => site.lock().unwrap_or_else(PoisonError::into_inner).answer(method, path),
-        None => ("400 Bad Request", "text/plain", "this is no HTTP request of at most 8 KiB\n".into()),
+    let Response { status, content_type, body } = match &request {
+        Some((method, path)) => site.lock().unwrap_or_else(PoisonError::into_inner).respond(method, path),
+        None => Response::error("400 Bad Request", "this is no HTTP request of at most 8 KiB"),
     };
     let has_body = request.is_none_or(|(method, _)| method != "HEAD");
     let response = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {}\r\nAllow: GET, HEAD\r\n\
+        "HTTP/1.1 {status}\r\nContent-Type: {content_type}; charset=utf-8\r\nContent-Length: {}\r\nAllow: GET, HEAD\r\n\
          Cache-Control: no-store\r\nContent-Security-Policy: default-src 'none'; style-src 'unsafe-inline'\r\n\
          X-Content-Type-Options: nosniff\r\nConnection: close\r\n\r\n{}",
         body.len(),

@@ -144,7 +144,8 @@ fn what_is_held_at_exit_is_delivered_and_summed_up() {
     let summary = repair.stop();
     assert_eq!(receive(&player).0, rtp(3, 9));
     assert!(
-        summary.contains("4  sources delivered") && summary.contains("1  sources that stayed lost"),
+        summary.contains("4  media packets delivered")
+            && summary.contains("1  media packets that stayed lost"),
         "{summary}"
     );
 }

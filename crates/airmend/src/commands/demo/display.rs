@@ -1,6 +1,6 @@
 //! The demo's result at a glance.
 
-use super::stage::Outcome;
+use super::testbed::Outcome;
 use crate::output::{percent, table, wants_colour};
 use crate::row;
 
@@ -28,7 +28,9 @@ pub fn results(outcomes: &[Outcome; 2]) -> String {
     }));
     if outcomes.iter().all(|outcome| outcome.psnr_db.is_some()) {
         let cells = outcomes.iter().flat_map(|outcome| outcome.psnr_db).map(|psnr| format!("{psnr:.1} dB"));
-        rows.iter_mut().zip(["PSNR".into()].into_iter().chain(cells)).for_each(|(row, cell)| row.push(cell));
+        for (row, cell) in rows.iter_mut().zip(["PSNR".into()].into_iter().chain(cells)) {
+            row.push(cell);
+        }
     }
     text + &table(&rows)
 }

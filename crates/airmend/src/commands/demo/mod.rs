@@ -1,7 +1,7 @@
 //! `demo`: one stream through real agents and a lossy link on loopback, with and without repair.
 
 mod display;
-mod stage;
+mod testbed;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -11,11 +11,12 @@ use airmend_sim::input::Census;
 use airmend_sim::{FrameTrace, Packaging, Playback, Video, VideoBytes};
 use anyhow::{Context, bail};
 use clap::Args;
+use tracing::info;
 
-use self::stage::{Outcome, Stage};
+use self::testbed::{Outcome, Testbed};
 use super::inspect::load_video;
 use crate::options::{AgentOptions, ChannelOptions, MediaOptions, SchemeParser};
-use crate::output::{bit_rate, log, printable, show};
+use crate::output::{bit_rate, show};
 
 /// With these, the player without repair keeps some frames, so that its strip shows how the damage spreads.
 const BIT_RATE: f64 = 2e6;
@@ -58,11 +59,11 @@ pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
             "demo's link has one port, so it cannot carry standard parity; try 'airmend sim'".into()
         ));
     }
-    crate::agents::hush();
     let mut channel = options.channel.clone();
     channel.loss.get_or_insert(LOSS);
     channel.delay.get_or_insert(Duration::from_millis(2));
-    let seed = channel.settings()?.seed;
+    let link = channel.settings()?;
+    let seed = link.seed;
     let video: Video = match &options.video {
         Some(path) => {
             load_video(path, &options.media, Some(Duration::from_secs(options.seconds.unwrap_or(30).into())))?
@@ -75,23 +76,24 @@ pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
         (None, None) => None,
     };
 
-    let mut stage = Stage::set_up(options.policy, &options.agent, &options.media, &channel)?;
+    let mut testbed =
+        Testbed::start(options.agent.config(options.policy)?, options.media.overrides()?, link)?;
     let seconds = video.film.duration().as_secs_f64();
     let rate = bit_rate(Census::of(&video.film, PACKET_SIZE).bytes() as f64 * 8.0 / seconds.max(1e-3));
-    log(format_args!(
-        "sending {seconds:.0} s of {rate} video through {}, with and without repair",
-        channel.describe()
-    ));
-    let start = stage.now();
+    info!("sending {seconds:.0} s of {rate} video through {}, with and without repair", channel.describe());
+    let start = testbed.now();
     for packet in video.packetize(Packaging::Rtp, PACKET_SIZE, seed) {
-        stage.watch_until(start + packet.due)?;
-        stage.send(packet.frame, &packet.bytes);
+        testbed.receive_until(start + packet.due)?;
+        testbed.send(packet.frame, &packet.bytes);
     }
-    let mut outcomes = stage.strike(&video.film.frames)?;
-    let screened =
-        video.footage.as_ref().zip(output).map(|(bytes, output)| screen(bytes, &mut outcomes, &output));
+    let mut outcomes = testbed.finish(&video.film.frames)?;
+    let compared = video
+        .footage
+        .as_ref()
+        .zip(output)
+        .map(|(bytes, output)| compare_pictures(bytes, &mut outcomes, &output));
     show(json, &outcomes, || display::results(&outcomes))?;
-    screened.unwrap_or(Ok(()))
+    compared.unwrap_or(Ok(()))
 }
 
 /// A path that holds nothing yet. It is checked before the run, which takes a while.
@@ -117,8 +119,8 @@ fn fresh_output(chosen: Option<&Path>) -> anyhow::Result<PathBuf> {
     Ok(path)
 }
 
-fn screen(bytes: &VideoBytes, outcomes: &mut [Outcome; 2], output: &Path) -> anyhow::Result<()> {
-    log(format_args!("decoding what the two players received"));
+fn compare_pictures(bytes: &VideoBytes, outcomes: &mut [Outcome; 2], output: &Path) -> anyhow::Result<()> {
+    info!("decoding what the two players received");
     let playback = Playback::new(bytes, outcomes.iter().map(|outcome| &outcome.arrived[..]))?;
     for (player, outcome) in outcomes.iter_mut().enumerate() {
         outcome.psnr_db = Some(playback.quality(player)?.psnr);
@@ -126,6 +128,6 @@ fn screen(bytes: &VideoBytes, outcomes: &mut [Outcome; 2], output: &Path) -> any
     playback
         .side_by_side(&["no repair", "airmend"], output)
         .with_context(|| format!("cannot write {}", output.display()))?;
-    log(format_args!("wrote the two side by side to {}", printable(&output.to_string_lossy())));
+    info!("wrote the two side by side to {}", output.display());
     Ok(())
 }

@@ -13,7 +13,6 @@ use airmend_sim::input::{InputError, Kind, Lines, read_trace, read_video, survey
 use clap::Args;
 
 use crate::options::MediaOptions;
-use crate::output::{log, printable};
 
 #[derive(Args, Debug)]
 pub struct InspectOptions {
@@ -62,6 +61,6 @@ pub fn load_video(path: &Path, media: &MediaOptions, limit: Option<Duration>) ->
 
 fn warn(path: &Path, warnings: &[String]) {
     for warning in warnings {
-        log(format_args!("warning: {}: {warning}", printable(&path.to_string_lossy())));
+        tracing::warn!("warning: {}: {warning}", path.display());
     }
 }

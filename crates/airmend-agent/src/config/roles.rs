@@ -1,0 +1,177 @@
+//! One configuration for each role.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use airmend_core::{Format, ReceiverConfig, SenderConfig};
+
+use super::codecs::CodecOverrides;
+use super::multicast::MulticastConfig;
+use super::ports::{PortPlan, check_destination, leads_to, would_loop};
+use super::rule::FlowRule;
+use crate::error::Error;
+
+/// How an agent gets at the media.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Attachment {
+    /// The stream is sent to the agent, which sends it on.
+    Relay {
+        /// Where it comes in. It may be a group, and the unspecified IPv6 address takes IPv4 too.
+        listen: SocketAddr,
+        /// Where it goes.
+        to: SocketAddr,
+    },
+    /// The agent works on the flows that cross an interface, and no address changes. It needs Linux, and privileges.
+    Interface {
+        /// The interface's name.
+        name: String,
+        /// Which flows to take up. The first rule that matches holds, and a flow that none matches is left alone.
+        rules: Vec<FlowRule>,
+    },
+}
+
+/// The settings of an agent that adds FEC and retransmissions, near the sending radio.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct ProtectConfig {
+    /// How it gets at the media.
+    pub attachment: Attachment,
+    /// The protocol's settings. The agent fills in `path`, `flow` and `ipv6`.
+    pub sender: SenderConfig,
+    /// Keeps `sender.mtu` even where the route's MTU is lower at the start.
+    pub is_mtu_fixed: bool,
+    /// What the streams carry, in place of detection.
+    pub codecs: CodecOverrides,
+    /// A port of their own for agent packets. An interface or a group always has one, by default 7460.
+    pub repair_port: Option<u16>,
+    /// How it takes part in groups.
+    pub multicast: MulticastConfig,
+    /// With a standard format, where a relay hears the player's RTCP reports.
+    pub rtcp_listen: Option<SocketAddr>,
+    /// With a standard format, the session description that a relay writes once it has seen the stream.
+    pub sdp: Option<SdpConfig>,
+}
+
+/// A session description to write for a player.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct SdpConfig {
+    /// The file to write.
+    pub path: PathBuf,
+    /// The text of the camera's own description, if there is one. Only that has the codec's parameter sets.
+    pub original: String,
+}
+
+impl ProtectConfig {
+    /// The default settings.
+    pub fn new(attachment: Attachment) -> Self {
+        Self {
+            attachment,
+            sender: SenderConfig::default(),
+            is_mtu_fixed: false,
+            codecs: CodecOverrides::default(),
+            repair_port: None,
+            multicast: MulticastConfig::default(),
+            rtcp_listen: None,
+            sdp: None,
+        }
+    }
+
+    /// The default settings for a relay.
+    pub fn relay(listen: SocketAddr, to: SocketAddr) -> Self {
+        Self::new(Attachment::Relay { listen, to })
+    }
+
+    /// Finds the mistakes that show without opening a port.
+    pub fn check(&self) -> Result<(), Error> {
+        self.sender.check()?;
+        let Attachment::Relay { listen, to } = self.attachment else { return Ok(()) };
+        check_destination(listen, to)?;
+        let ports = PortPlan::new(to, self.sender.format, self.repair_port)?;
+        match ports.extra().find(|&extra| leads_to(extra, listen)) {
+            Some(extra) => Err(would_loop(to, extra)),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The settings of an agent that recovers lost packets, near the player.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct RepairConfig {
+    /// How it gets at the media.
+    pub attachment: Attachment,
+    /// The protocol's settings. The agent fills in `path`, `flow`, `listen` and `ipv6`.
+    pub receiver: ReceiverConfig,
+    /// The same as at the other end: see [`ProtectConfig::repair_port`].
+    pub repair_port: Option<u16>,
+    /// How it takes part in groups.
+    pub multicast: MulticastConfig,
+}
+
+impl RepairConfig {
+    /// The default settings.
+    pub fn new(attachment: Attachment) -> Self {
+        Self {
+            attachment,
+            receiver: ReceiverConfig::default(),
+            repair_port: None,
+            multicast: MulticastConfig::default(),
+        }
+    }
+
+    /// The default settings for a relay.
+    pub fn relay(listen: SocketAddr, to: SocketAddr) -> Self {
+        Self::new(Attachment::Relay { listen, to })
+    }
+
+    /// Finds the mistakes that show without opening a port.
+    pub fn check(&self) -> Result<(), Error> {
+        self.receiver.check()?;
+        let Attachment::Relay { listen, to } = self.attachment else {
+            if self.receiver.format != Format::Native {
+                return Err(Error::Config(
+                    "repair reads standard parity only as a relay; use --listen and --to".into(),
+                ));
+            }
+            return Ok(());
+        };
+        check_destination(listen, to)?;
+        match self.extra_ports()?.into_iter().find(|&extra| leads_to(to, extra)) {
+            Some(extra) => Err(would_loop(to, extra)),
+            None => Ok(()),
+        }
+    }
+
+    /// Where a relay listens besides the media's port: for agent packets, or for standard parity.
+    pub fn extra_ports(&self) -> Result<Vec<SocketAddr>, Error> {
+        let Attachment::Relay { listen, .. } = self.attachment else { return Ok(Vec::new()) };
+        Ok(PortPlan::new(listen, self.receiver.format, self.repair_port)?.extra().collect())
+    }
+}
+
+/// The settings of a simulated bad link between two real ports.
+#[cfg(feature = "link")]
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LinkConfig {
+    /// Where packets come in.
+    pub listen: SocketAddr,
+    /// Where they go.
+    pub to: SocketAddr,
+    /// What happens to them on the way.
+    pub link: airmend_sim::LinkSettings,
+}
+
+#[cfg(feature = "link")]
+impl LinkConfig {
+    /// A link with these settings.
+    pub fn new(listen: SocketAddr, to: SocketAddr, link: airmend_sim::LinkSettings) -> Self {
+        Self { listen, to, link }
+    }
+
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        check_destination(self.listen, self.to)
+    }
+}

@@ -1,0 +1,272 @@
+//! The event loop. One thread serves every socket, so agents need no locks.
+
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use airmend_core::Time;
+use airmend_core::flows::{Timer, TimerQueue};
+use airmend_net::{Event, Inbox, Poller, Waker};
+use tracing::debug;
+
+use crate::error::Error;
+use crate::service::{Agent, Service};
+use crate::status::Snapshot;
+
+/// A token holds an agent's index above these bits, and in them the index of one of its sockets.
+const SOURCE_BITS: u32 = 8;
+
+/// Names an agent in its [`EventLoop`].
+#[derive(Debug, PartialEq, Eq)]
+pub struct AgentId(usize);
+
+struct Entry {
+    service: Box<dyn Service>,
+    timer: Timer,
+}
+
+type Job = Box<dyn FnOnce(&mut EventLoop) + Send>;
+
+/// Runs any number of agents on one thread.
+pub struct EventLoop {
+    /// The origin of the agents' time. A step of the wall clock does not move it.
+    start: Instant,
+    poller: Poller,
+    inbox: Inbox,
+    entries: Vec<Option<Entry>>,
+    timers: TimerQueue<usize>,
+    handle: Handle,
+    jobs: mpsc::Receiver<Job>,
+    is_running: bool,
+}
+
+impl EventLoop {
+    /// A loop with no agents.
+    pub fn new() -> Result<Self, Error> {
+        let poller = Poller::new().map_err(Error::context("cannot set up the event loop"))?;
+        let (sender, jobs) = mpsc::channel();
+        Ok(Self {
+            start: Instant::now(),
+            handle: Handle { jobs: sender, waker: poller.waker() },
+            poller,
+            inbox: Inbox::default(),
+            entries: Vec::new(),
+            timers: TimerQueue::default(),
+            jobs,
+            is_running: true,
+        })
+    }
+
+    /// A way to reach the loop from other threads.
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
+    }
+
+    /// Adds an agent.
+    pub fn add(&mut self, Agent(service): Agent) -> Result<AgentId, Error> {
+        let index = self.entries.iter().position(Option::is_none).unwrap_or(self.entries.len());
+        for (source, number) in service.sources().into_iter().zip(0..) {
+            if let Err(error) = self.poller.watch(source, (index as u64) << SOURCE_BITS | number) {
+                self.unwatch(service.as_ref());
+                return Err(Error::context("cannot watch a socket")(error));
+            }
+        }
+        debug!("{}: started, with {} sockets", service.name(), service.sources().len());
+        if index == self.entries.len() {
+            self.entries.push(None);
+        }
+        let entry = self.entries[index].insert(Entry { service, timer: Timer::default() });
+        self.timers.arm(index, &mut entry.timer, entry.service.poll_timeout());
+        Ok(AgentId(index))
+    }
+
+    /// Runs on this thread until [`Handle::stop`], and returns the final status.
+    pub fn run(mut self) -> Result<Snapshot, Error> {
+        let mut events = Vec::new();
+        let mut due = Vec::new();
+        while self.is_running {
+            let deadline = self.timers.next_timeout().map(|at| self.start + (at - Time::ZERO));
+            self.poller.wait(deadline, &mut events).map_err(Error::context("the event loop failed"))?;
+            let mut has_jobs = false;
+            for event in events.drain(..) {
+                match event {
+                    Event::Ready(token) => self.on_ready(token),
+                    Event::Woken => has_jobs = true,
+                }
+            }
+            // Jobs come last, as one may replace an agent that an event names.
+            while has_jobs && let Ok(job) = self.jobs.try_recv() {
+                job(&mut self);
+            }
+            self.run_timers(&mut due);
+        }
+        debug!("stopping");
+        let now = self.now();
+        for entry in self.entries.iter_mut().flatten() {
+            entry.service.shutdown(now);
+        }
+        Ok(self.status())
+    }
+
+    /// Runs on a thread of its own.
+    pub fn spawn(self) -> Result<Running, Error> {
+        let handle = self.handle();
+        let thread = thread::Builder::new().name("airmend".into()).spawn(|| self.run());
+        Ok(Running { handle, thread: Some(thread.map_err(Error::context("cannot start a thread"))?) })
+    }
+
+    fn now(&self) -> Time {
+        Time::ZERO + self.start.elapsed()
+    }
+
+    fn on_ready(&mut self, token: u64) {
+        let now = self.now();
+        let index = (token >> SOURCE_BITS) as usize;
+        let source = token as usize % (1 << SOURCE_BITS);
+        if let Some(Entry { service, timer }) = &mut self.entries[index] {
+            service.on_ready(now, source, &mut self.inbox);
+            self.timers.arm(index, timer, service.poll_timeout());
+        }
+    }
+
+    fn run_timers(&mut self, due: &mut Vec<usize>) {
+        let now = self.now();
+        // All are taken first, so that an agent that is always due cannot starve the sockets.
+        while let Some(index) = self.timers.pop_due(now) {
+            due.push(index);
+        }
+        for index in due.drain(..) {
+            if let Some(Entry { service, timer }) = &mut self.entries[index]
+                && timer.expire(now)
+            {
+                if service.poll_timeout().is_some_and(|deadline| deadline <= now) {
+                    service.on_timeout(now);
+                }
+                self.timers.arm(index, timer, service.poll_timeout());
+            }
+        }
+    }
+
+    fn remove(&mut self, AgentId(index): AgentId) -> Option<Agent> {
+        let mut service = self.entries.get_mut(index)?.take()?.service;
+        service.shutdown(self.now());
+        self.unwatch(service.as_ref());
+        debug!("{}: stopped", service.name());
+        Some(Agent(service))
+    }
+
+    fn unwatch(&self, service: &dyn Service) {
+        for source in service.sources() {
+            // It fails only for a socket that was not watched.
+            _ = self.poller.unwatch(source);
+        }
+    }
+
+    fn switch(&mut self, flow: &str, on: bool) -> usize {
+        let now = self.now();
+        let is_meant = |name: &str| name == flow || name.split(" -> ").any(|end| end == flow);
+        self.entries.iter_mut().flatten().map(|entry| entry.service.switch(now, &is_meant, on)).sum()
+    }
+
+    fn status(&self) -> Snapshot {
+        let mut snapshot = Snapshot::new(self.start.elapsed());
+        for entry in self.entries.iter().flatten() {
+            entry.service.report(&mut snapshot);
+        }
+        snapshot
+    }
+}
+
+/// Reaches an [`EventLoop`] from any other thread. Each call waits until the loop has served it, between packets.
+#[derive(Clone, Debug)]
+pub struct Handle {
+    jobs: mpsc::Sender<Job>,
+    waker: Waker,
+}
+
+impl Handle {
+    /// The state of every flow.
+    pub fn status(&self) -> Result<Snapshot, Error> {
+        self.call(|event_loop| event_loop.status())
+    }
+
+    /// Adds an agent.
+    pub fn add(&self, agent: Agent) -> Result<AgentId, Error> {
+        self.call(|event_loop| event_loop.add(agent))?
+    }
+
+    /// Has an agent send what it holds, and closes it.
+    pub fn remove(&self, id: AgentId) {
+        // It is dropped on this thread, since removing its firewall rules would hold up the loop.
+        drop(self.call(|event_loop| event_loop.remove(id)));
+    }
+
+    /// Switches protection on or off for the flows with this name, or with this address at either end. Returns how
+    /// many there are.
+    pub fn switch(&self, flow: &str, on: bool) -> Result<usize, Error> {
+        let flow = flow.to_owned();
+        self.call(move |event_loop| event_loop.switch(&flow, on))
+    }
+
+    /// Ends the loop, if it still runs.
+    pub fn stop(&self) {
+        _ = self.call(|event_loop| event_loop.is_running = false);
+    }
+
+    fn call<T: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut EventLoop) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (reply, result) = mpsc::sync_channel(1);
+        let job = Box::new(move |event_loop: &mut EventLoop| _ = reply.send(job(event_loop)));
+        self.jobs.send(job).map_err(|_| Error::Stopped)?;
+        self.waker.wake();
+        result.recv().map_err(|_| Error::Stopped)
+    }
+}
+
+/// An [`EventLoop`] on a thread of its own. Dropping this stops it.
+#[derive(Debug)]
+#[must_use = "dropping it stops the agents"]
+pub struct Running {
+    handle: Handle,
+    thread: Option<JoinHandle<Result<Snapshot, Error>>>,
+}
+
+impl Running {
+    /// A way to change what runs.
+    pub fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    /// The state of every flow.
+    pub fn status(&self) -> Result<Snapshot, Error> {
+        self.handle.status()
+    }
+
+    /// Has the agents send what they hold, closes them, and returns the final status.
+    pub fn stop(mut self) -> Result<Snapshot, Error> {
+        self.join()
+    }
+
+    fn join(&mut self) -> Result<Snapshot, Error> {
+        let thread = self.thread.take().ok_or(Error::Stopped)?;
+        self.handle.stop();
+        thread.join().map_err(|_| Error::Stopped)?
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        _ = self.join();
+    }
+}
+
+impl Agent {
+    /// Runs this agent alone, on a thread of its own.
+    pub fn spawn(self) -> Result<Running, Error> {
+        let mut event_loop = EventLoop::new()?;
+        event_loop.add(self)?;
+        event_loop.spawn()
+    }
+}

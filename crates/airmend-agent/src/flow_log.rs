@@ -1,0 +1,239 @@
+//! Tells the operator of a flow's changes and faults, at a rate that cannot flood a log.
+
+use std::time::Duration;
+use std::{fmt, io};
+
+use airmend_core::{Event, Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Time, WIRE_VERSION};
+
+use crate::status::PortCounts;
+
+/// The `tracing` target of the lines about each flow: its peer, and its faults.
+pub const FLOW_LOG_TARGET: &str = module_path!();
+
+/// A fault is named at once, and then again at most this often while it goes on.
+const REPEAT: Duration = Duration::from_secs(600);
+
+/// A peer that comes and goes is mentioned at most this often.
+const FLAPPING: Duration = Duration::from_secs(10);
+
+/// A few odd packets, as at a stream's start, are no fault. This many are.
+const MANY: u64 = 10;
+
+/// The overhead cap holds back a packet now and then on any lossy link, so it counts by the hundred.
+const CAPPED_STEP: u64 = 100;
+
+#[derive(Clone, Copy)]
+enum Fault {
+    Version,
+    Key,
+    Overruns,
+    QueueDrops,
+    Refused,
+    SendErrors,
+    TooLarge,
+    Capped,
+    Latency,
+    NotRtp,
+    Oversized,
+    Unreadable,
+}
+
+const FAULTS: usize = Fault::Unreadable as usize + 1;
+
+/// What the log last said of something, and when it may speak of it again.
+#[derive(Clone, Copy, Default)]
+struct Mention<T> {
+    value: T,
+    quiet_until: Time,
+}
+
+pub(crate) struct FlowLog {
+    name: String,
+    faults: [Mention<u64>; FAULTS],
+    is_peer_up: bool,
+    peer: Mention<bool>,
+    sends_parity: bool,
+}
+
+impl FlowLog {
+    pub fn new(name: String) -> Self {
+        Self {
+            name,
+            faults: Default::default(),
+            is_peer_up: false,
+            peer: Mention::default(),
+            sends_parity: false,
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn info(&self, message: impl fmt::Display) {
+        tracing::info!("{}: {message}", self.name);
+    }
+
+    pub fn warn(&self, message: impl fmt::Display) {
+        tracing::warn!("{}: {message}", self.name);
+    }
+
+    /// Takes a sender's events, and looks at its counts.
+    pub fn watch_sender(&mut self, now: Time, sender: &mut Sender) {
+        while let Some(event) = sender.poll_event() {
+            self.on_event(event);
+        }
+        self.watch_peer(now, "a repair agent has answered", "the repair agent has been silent for 10 s");
+        let stats = sender.stats();
+        let config = sender.config();
+        self.sends_parity = config.format != Format::Native;
+        self.watch_rejections(now, &stats.rejected);
+        self.watch(now, Fault::TooLarge, stats.too_large, || {
+            format!("datagrams over {LARGEST_PROTECTED} bytes are forwarded without repair; have the camera send smaller ones")
+        });
+        self.watch(now, Fault::NotRtp, (stats.not_rtp >= MANY).into(), || {
+            "standard parity covers only a port's largest RTP stream, so other datagrams are forwarded unprotected; \
+             --format native covers all".into()
+        });
+        self.watch(now, Fault::Oversized, stats.oversized.min(1), || {
+            let mtu = config.mtu;
+            let headers = if config.ipv6 { 48 } else { 28 } + config.format.growth();
+            let largest = mtu - headers;
+            format!("parity exceeds the MTU of {mtu} and is fragmented; have the camera send at most {largest} bytes")
+        });
+        self.watch(now, Fault::Capped, stats.capped / CAPPED_STEP, || {
+            "the overhead cap is holding repair back; see --max-overhead".into()
+        });
+    }
+
+    /// Takes a receiver's events, and looks at its counts.
+    pub fn watch_receiver(&mut self, now: Time, receiver: &mut Receiver) {
+        while let Some(event) = receiver.poll_event() {
+            self.on_event(event);
+        }
+        let format = receiver.format();
+        let is_native = format == Format::Native;
+        let heard = if is_native { "a protect agent has been heard" } else { "parity has come" };
+        self.watch_peer(now, heard, "the protect agent has gone silent");
+        let stats = receiver.stats();
+        self.watch_rejections(now, &stats.rejected);
+        if !is_native && stats.rejected.malformed >= MANY + stats.repair_packets {
+            self.watch(now, Fault::Unreadable, 1, || {
+                format!(
+                    "most of the parity is not {}; check the sender's format against --format",
+                    format.name()
+                )
+            });
+        }
+        if let Some(theirs) = receiver.unheeded_latency() {
+            let ours = receiver.latency();
+            let millis = theirs.as_millis() as u64;
+            self.watch(now, Fault::Latency, millis, || {
+                if is_native {
+                    format!("protect plans for {theirs:?} and cannot hear that we wait only {ours:?}; give both the same --latency")
+                } else {
+                    format!("parity came too late to recover a packet, after {millis} ms; raise --latency from {ours:?}")
+                }
+            });
+        }
+    }
+
+    pub fn watch_ports(&mut self, now: Time, ports: &PortCounts) {
+        self.watch(now, Fault::Overruns, ports.overruns, || {
+            "datagrams overran our socket buffer; raise net.core.rmem_max, or give airmend more CPU".into()
+        });
+        self.watch(now, Fault::QueueDrops, ports.queue_drops, || {
+            "this host's own queue is dropping packets: the link is full".into()
+        });
+        let which = if self.sends_parity { " on the stream's port, or on one for parity" } else { "" };
+        self.watch(now, Fault::Refused, ports.refused, || {
+            format!("the next hop is not listening{which}; we keep sending")
+        });
+        self.watch(now, Fault::SendErrors, ports.send_errors, || {
+            let error = io::Error::from_raw_os_error(ports.last_error.unwrap_or(0));
+            format!("cannot send: {error}; we keep trying")
+        });
+    }
+
+    pub fn watch_rejections(&mut self, now: Time, rejected: &Rejections) {
+        self.watch(now, Fault::Key, rejected.wrong_key, || {
+            "the keys do not match, so media passes unrepaired; give both agents the same --key-file, or neither".into()
+        });
+        self.watch(now, Fault::Version, rejected.wrong_version, || {
+            let theirs = rejected.their_version.unwrap_or(0);
+            format!(
+                "the other agent speaks wire version {theirs} and this one {WIRE_VERSION}; \
+                 media passes unrepaired until the older is upgraded"
+            )
+        });
+    }
+
+    fn on_event(&mut self, event: Event) {
+        match event {
+            Event::PeerUp => self.is_peer_up = true,
+            Event::PeerDown => self.is_peer_up = false,
+            // A mismatch can come with every packet, so the log goes by its count.
+            _ => return tracing::trace!("{}: {event:?}", self.name),
+        }
+        tracing::debug!("{}: {event:?}", self.name);
+    }
+
+    fn watch_peer(&mut self, now: Time, up: &str, down: &str) {
+        if self.is_peer_up == self.peer.value || now < self.peer.quiet_until {
+            return;
+        }
+        self.peer.value = self.is_peer_up;
+        if self.is_peer_up {
+            self.info(up);
+        } else {
+            self.peer.quiet_until = now + FLAPPING;
+            self.warn(down);
+        }
+    }
+
+    /// Names a fault whose count has changed, unless it was named lately.
+    fn watch(&mut self, now: Time, fault: Fault, count: u64, message: impl FnOnce() -> String) {
+        let mention = &mut self.faults[fault as usize];
+        if count != mention.value && now >= mention.quiet_until {
+            *mention = Mention { value: count, quiet_until: now + REPEAT };
+            self.warn(message());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn an_hour_of_ticks() -> impl Iterator<Item = (u64, Time)> {
+        (0..36_000).map(|tick| (tick, Time::ZERO + Duration::from_millis(100 * tick)))
+    }
+
+    #[test]
+    fn a_fault_is_named_at_once_and_then_every_ten_minutes_while_it_lasts() {
+        let mut log = FlowLog::new("test".into());
+        let mut minutes = Vec::new();
+        for (tick, now) in an_hour_of_ticks() {
+            log.watch(now, Fault::Refused, 1 + tick.min(15_000), || {
+                minutes.push(tick / 600);
+                "a fault".into()
+            });
+        }
+        assert_eq!(minutes, [0, 10, 20, 30]);
+    }
+
+    #[test]
+    fn a_peer_that_comes_and_goes_is_mentioned_twice_in_ten_seconds_at_most() {
+        let mut log = FlowLog::new("test".into());
+        let mut mentions = 0;
+        for (tick, now) in an_hour_of_ticks().take(200) {
+            let before = log.peer.value;
+            log.on_event(if tick % 2 == 0 { Event::PeerUp } else { Event::PeerDown });
+            log.watch_peer(now, "back", "gone");
+            if log.peer.value != before {
+                mentions += 1;
+            }
+        }
+        assert_eq!(mentions, 4);
+    }
+}

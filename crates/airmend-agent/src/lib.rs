@@ -1,0 +1,47 @@
+//! airmend's agents as a library: the protocol of `airmend-core`, put on real sockets.
+//!
+//! Fill in a [`ProtectConfig`] or a [`RepairConfig`] and open it. [`Agent::spawn`] runs that agent on a thread, and
+//! an [`EventLoop`] runs many on one.
+//!
+//! ```no_run
+//! use airmend_agent::ProtectConfig;
+//!
+//! let mut config = ProtectConfig::relay("127.0.0.1:5000".parse()?, "192.0.2.7:5002".parse()?);
+//! config.sender.latency = std::time::Duration::from_millis(200);
+//! let agent = config.open()?.spawn()?;
+//! for flow in agent.status()?.flows {
+//!     println!("{}: {}", flow.name, flow.reason);
+//! }
+//! agent.stop()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Relays run on any system, and agents on an interface need Linux. The library prints nothing; it logs through
+//! `tracing`.
+#![forbid(unsafe_code)]
+
+pub mod advice;
+mod config;
+mod error;
+mod event_loop;
+mod flow_log;
+#[cfg(target_os = "linux")]
+mod interface;
+mod open;
+#[cfg(target_os = "linux")]
+mod radio;
+mod relay;
+mod sender_context;
+mod service;
+pub mod status;
+
+#[cfg(feature = "link")]
+pub use config::LinkConfig;
+pub use config::{
+    AddressPattern, Attachment, CodecOverrides, FlowRule, MulticastConfig, PayloadType, ProtectConfig,
+    RepairConfig, SdpConfig,
+};
+pub use error::Error;
+pub use event_loop::{AgentId, EventLoop, Handle, Running};
+pub use flow_log::FLOW_LOG_TARGET;
+pub use service::Agent;

@@ -1,0 +1,87 @@
+//! `link`: the simulator's bad link, between two real ports.
+
+use std::net::SocketAddr;
+
+use airmend_core::Time;
+use airmend_net::{Inbox, Multicast, Peer, Source};
+use airmend_sim::{End, Link, LinkStats, Medium};
+
+use super::sockets::{INGRESS, RelaySockets};
+use crate::config::LinkConfig;
+use crate::error::Error;
+use crate::flow_log::FlowLog;
+use crate::service::{Service, to_datagram};
+use crate::status::{DirectionStatus, LinkStatus, Snapshot};
+
+pub(crate) struct LinkRelay {
+    sockets: RelaySockets,
+    /// Where the latest packet came from, and so where replies go.
+    upstream: Option<Peer>,
+    link: Link,
+    log: FlowLog,
+}
+
+impl LinkRelay {
+    pub fn open(config: &LinkConfig) -> Result<Self, Error> {
+        config.check()?;
+        let link = Link::new(config.link.clone()).map_err(|error| Error::Config(format!("--{error}")))?;
+        let sockets =
+            RelaySockets::open(config.listen, config.to, &Multicast { ttl: 1, ..Multicast::default() })?;
+        Ok(Self { log: FlowLog::new(sockets.name()), sockets, upstream: None, link })
+    }
+}
+
+impl Service for LinkRelay {
+    fn name(&self) -> &str {
+        self.log.name()
+    }
+
+    fn address(&self) -> Option<SocketAddr> {
+        Some(self.sockets.ingress.address())
+    }
+
+    fn sources(&self) -> Vec<&dyn Source> {
+        self.sockets.sources([])
+    }
+
+    fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
+        if source == INGRESS {
+            self.sockets.ingress.receive(inbox);
+            for received in inbox.iter() {
+                self.upstream = Some(received.from);
+                self.link.send(now, End::Sender, to_datagram(received).into());
+            }
+        } else {
+            self.sockets.egress.receive(inbox);
+            for reply in inbox.iter().filter(|reply| self.sockets.is_downstream(reply.from)) {
+                self.link.send(now, End::Receiver(0), to_datagram(reply).into());
+            }
+        }
+        self.on_timeout(now);
+    }
+
+    fn on_timeout(&mut self, now: Time) {
+        let RelaySockets { ingress, egress, to, .. } = &mut self.sockets;
+        while let Some((end, packet)) = self.link.poll(now) {
+            match (end, self.upstream) {
+                (End::Receiver(_), _) => egress.queue(&packet.bytes, packet.class, *to),
+                (End::Sender, Some(upstream)) => ingress.queue(&packet.bytes, packet.class, upstream),
+                (End::Sender, None) => {}
+            }
+        }
+        self.sockets.flush();
+        self.log.watch_ports(now, &self.sockets.counts());
+    }
+
+    fn poll_timeout(&self) -> Option<Time> {
+        self.link.deadline()
+    }
+
+    fn report(&self, snapshot: &mut Snapshot) {
+        let [forward, back] = self.link.stats().map(|stats| {
+            let LinkStats { packets, bytes, lost, overflowed, .. } = stats;
+            DirectionStatus { packets, bytes, lost, overflowed, mean_queue: stats.mean_queue() }
+        });
+        snapshot.links.push(LinkStatus { name: self.name().into(), forward, back });
+    }
+}

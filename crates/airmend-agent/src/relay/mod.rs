@@ -1,0 +1,13 @@
+//! Agents that take a stream on one UDP port and send it on from another. They run on any system.
+
+#[cfg(feature = "link")]
+mod link;
+mod protect;
+mod repair;
+mod sdp;
+mod sockets;
+
+#[cfg(feature = "link")]
+pub(crate) use link::LinkRelay;
+pub(crate) use protect::ProtectRelay;
+pub(crate) use repair::RepairRelay;

@@ -1,0 +1,165 @@
+//! Reads a configuration file, and blames each mistake on its line.
+
+use std::mem::discriminant;
+use std::path::Path;
+
+use airmend_agent::{Attachment, CodecOverrides};
+use airmend_core::Key;
+
+use crate::commands::serve::DaemonOptions;
+use crate::options::settings::{Document, Entry, Place, Settings, is_setting};
+use crate::options::{Address, ProtectOptions, RoleOptions};
+use crate::usage::{Usage, agent_error};
+
+pub const MAX_AGENTS: usize = 256;
+
+/// All that an agent is made from, with the contents of the files that it names. A reload restarts it if this changes.
+#[derive(Clone, PartialEq)]
+pub struct AgentSpec {
+    pub options: RoleOptions,
+    key: Option<Key>,
+    codecs: CodecOverrides,
+    /// The ports that no other agent can have.
+    ports: Vec<Address>,
+}
+
+impl AgentSpec {
+    /// As far as the flags alone say.
+    pub fn new(options: RoleOptions) -> Self {
+        let ports = options.attachment().listen.iter().cloned().collect();
+        Self { options, key: None, codecs: CodecOverrides::default(), ports }
+    }
+
+    /// Reads the files and looks up the hosts that the settings name.
+    fn read(options: RoleOptions, settings: &Settings) -> anyhow::Result<Self> {
+        let blame = |key: &'static str| {
+            move |error: anyhow::Error| match error.downcast::<Usage>() {
+                Ok(usage) => settings.blame(usage),
+                Err(error) => settings.blame_key(key, &format!("{error:#}")),
+            }
+        };
+        let mut spec = Self::new(options);
+        let attachment = spec.options.attachment();
+        for (key, address) in [("listen", &attachment.listen), ("to", &attachment.to)] {
+            address.as_ref().map(Address::resolve).transpose().map_err(blame(key))?;
+        }
+        match &spec.options {
+            RoleOptions::Protect(options) => {
+                options
+                    .rtcp_listen
+                    .as_ref()
+                    .map(Address::resolve)
+                    .transpose()
+                    .map_err(blame("rtcp-listen"))?;
+                spec.ports.extend(options.rtcp_listen.clone());
+                spec.codecs = options.media.overrides().map_err(blame("sdp"))?;
+                let config = options.config().map_err(blame("key-file"))?;
+                config.check().map_err(agent_error).map_err(blame("to"))?;
+                spec.key = config.sender.key;
+            }
+            RoleOptions::Repair(options) => {
+                let config = options.config().map_err(blame("key-file"))?;
+                config.check().map_err(agent_error).map_err(blame("to"))?;
+                // The members of a group share its ports.
+                if matches!(config.attachment, Attachment::Relay { listen, .. } if !listen.ip().is_multicast())
+                {
+                    spec.ports.extend(config.extra_ports()?.into_iter().map(Address::from));
+                }
+                spec.key = config.receiver.key;
+            }
+        }
+        Ok(spec)
+    }
+
+    /// Whether both want the same interface or port.
+    pub fn clashes_with(&self, other: &Self) -> bool {
+        let interface = &self.options.attachment().iface;
+        let shares_interface = interface.is_some()
+            && *interface == other.options.attachment().iface
+            && discriminant(&self.options) == discriminant(&other.options);
+        shares_interface
+            || self.ports.iter().any(|ours| other.ports.iter().any(|theirs| ours.overlaps(theirs)))
+    }
+}
+
+/// One `[[protect]]` or `[[repair]]`.
+pub struct Section {
+    pub spec: AgentSpec,
+    pub place: Place,
+}
+
+pub struct ConfigFile {
+    pub daemon: DaemonOptions,
+    /// The lines that `daemon` comes from.
+    top: Settings,
+    pub sections: Vec<Section>,
+}
+
+impl ConfigFile {
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        let file = Self::parse(&Document::read(path)?, AgentSpec::read)?;
+        if let Some(Err(error)) = file.daemon.status.as_ref().map(Address::resolve) {
+            return Err(file.top.blame_key("status", &format!("{error:#}")));
+        }
+        Ok(file)
+    }
+
+    /// `read_spec` does all that needs the host: files and names.
+    pub fn parse(
+        document: &Document,
+        read_spec: fn(RoleOptions, &Settings) -> anyhow::Result<AgentSpec>,
+    ) -> anyhow::Result<Self> {
+        let table = document.parse()?;
+        let mut top = Settings::default();
+        let mut sections = Vec::<Section>::new();
+        for entry in document.entries(&table) {
+            if !matches!(entry.key, "protect" | "repair") {
+                check_top_entry(&entry)?;
+                top.0.push(entry.setting()?);
+                continue;
+            }
+            for (place, entries) in document.sections(&entry)? {
+                let settings = section_settings(&place, &entries)?;
+                let options = match entry.key {
+                    "protect" => RoleOptions::Protect(settings.parse()?),
+                    _ => RoleOptions::Repair(settings.parse()?),
+                };
+                let spec = read_spec(options, &settings)?;
+                if let Some(other) = sections.iter().find(|other| other.spec.clashes_with(&spec)) {
+                    let line = other.place.line;
+                    return Err(
+                        place.error(format!("the agent on line {line} has the same port or interface"))
+                    );
+                }
+                if sections.len() >= MAX_AGENTS {
+                    return Err(place.error(format!("past the limit of {MAX_AGENTS} agents")));
+                }
+                sections.push(Section { spec, place });
+            }
+        }
+        Ok(Self { daemon: top.parse()?, top, sections })
+    }
+}
+
+fn check_top_entry(entry: &Entry<'_>) -> anyhow::Result<()> {
+    let key = entry.key;
+    if entry.is_section() {
+        return Err(entry
+            .place
+            .error(format!("there is no section '{key}'; there are [[protect]] and [[repair]]")));
+    }
+    if is_setting::<ProtectOptions>(key) {
+        return Err(entry.place.error(format!("'{key}' belongs under a [[protect]] or a [[repair]]")));
+    }
+    Ok(())
+}
+
+fn section_settings(place: &Place, entries: &[Entry<'_>]) -> anyhow::Result<Settings> {
+    if entries.is_empty() {
+        return Err(place.error("an agent needs listen and to, or iface"));
+    }
+    if let Some(entry) = entries.iter().find(|entry| is_setting::<DaemonOptions>(entry.key)) {
+        return Err(entry.place.error(format!("'{}' belongs above the first section", entry.key)));
+    }
+    entries.iter().map(Entry::setting).collect::<anyhow::Result<_>>().map(Settings)
+}

@@ -1,0 +1,101 @@
+//! The flags of `protect`.
+
+use std::path::PathBuf;
+
+use airmend_agent::{FlowRule, ProtectConfig, SdpConfig};
+use airmend_core::{Format, Scheme};
+use clap::Args;
+
+use super::address::Address;
+use super::agent::{AgentOptions, SchemeParser};
+use super::attachment::{AttachmentOptions, MulticastOptions};
+use super::media::MediaOptions;
+use super::rule;
+use super::text_file::read_text;
+
+// The warnings that `repair` gives too.
+pub(super) const ONLY_FOR_STANDARD_PROTECT: &str =
+    "--write-sdp and --rtcp-listen are only for 'airmend protect' with a standard --format";
+pub(super) const NO_PARITY: &str = "--parity-type does nothing without a standard --format";
+pub(super) const STANDARD_SETS_ITS_OWN: &str = "a standard --format sets its own amount and ports, \
+    so --policy, --repair, --interleave, --unequal and --repair-port do nothing";
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+pub struct ProtectOptions {
+    #[command(flatten)]
+    pub attachment: AttachmentOptions,
+
+    /// Take up the flows that this program sends, such as ffmpeg or ffmpeg,dscp=af41
+    #[arg(long, value_name = "NAME", conflicts_with = "listen", value_parser = rule::for_app)]
+    pub app: Vec<FlowRule>,
+
+    /// With a standard --format, a relay hears the player's RTCP reports here. Replies to the stream are always heard
+    #[arg(long, value_name = "ADDR", requires = "format", conflicts_with = "iface")]
+    pub rtcp_listen: Option<Address>,
+
+    /// With a standard --format, describe the stream and its parity in this file, once the stream is seen
+    #[arg(long, value_name = "FILE", requires = "format", conflicts_with = "iface")]
+    pub write_sdp: Option<PathBuf>,
+
+    /// What decides on repair
+    #[arg(long, value_name = "NAME", value_parser = SchemeParser::all(), default_value_t)]
+    pub policy: Scheme,
+
+    #[command(flatten)]
+    pub agent: AgentOptions,
+
+    #[command(flatten)]
+    pub media: MediaOptions,
+
+    #[command(flatten)]
+    pub multicast: MulticastOptions,
+}
+
+impl ProtectOptions {
+    /// Reads the files and looks up the hosts that the flags name.
+    pub fn config(&self) -> anyhow::Result<ProtectConfig> {
+        let sender = self.agent.config(self.policy)?;
+        let mut config = ProtectConfig::new(self.attachment.resolve(&self.app)?);
+        config.sender = sender;
+        config.sender.key = self.attachment.read_key()?;
+        config.is_mtu_fixed = self.agent.mtu.is_some();
+        config.codecs = self.media.overrides()?;
+        config.repair_port = self.attachment.repair_port;
+        config.multicast = self.multicast.config();
+        config.rtcp_listen = self.rtcp_listen.as_ref().map(Address::resolve).transpose()?;
+        if let Some(path) = &self.write_sdp {
+            let sdp = config.sdp.insert(SdpConfig::default());
+            sdp.path = path.clone();
+            sdp.original = self.media.sdp.as_deref().map(read_text).transpose()?.unwrap_or_default();
+        }
+        Ok(config)
+    }
+
+    /// A word on flags that were given and will do nothing.
+    pub fn warning(&self) -> Option<&'static str> {
+        let agent = &self.agent;
+        let format = agent.format.unwrap_or_default();
+        let is_native = format == Format::Native;
+        let sets_amount = agent.repair.is_some() || agent.interleave.is_some() || agent.unequal.is_some();
+        let is_all_auto = self.policy == Scheme::Auto
+            && self.attachment.rules(&self.app).iter().all(|rule| rule.policy.is_none());
+        let warning = if is_native && (self.write_sdp.is_some() || self.rtcp_listen.is_some()) {
+            ONLY_FOR_STANDARD_PROTECT
+        } else if is_native && agent.parity_type.is_some() {
+            NO_PARITY
+        } else if format != Format::Ulpfec && agent.ulp_start.is_some() {
+            "--ulp-start does nothing without --format ulpfec"
+        } else if format == Format::St2022 && agent.block.is_some() {
+            "st2022-1 has no blocks, so --block does nothing; set --matrix"
+        } else if !is_native
+            && (self.policy != Scheme::default() || self.attachment.repair_port.is_some() || sets_amount)
+        {
+            STANDARD_SETS_ITS_OWN
+        } else if is_native && is_all_auto && (sets_amount || agent.block.is_some()) {
+            "auto has no blocks, so --block, --repair, --interleave and --unequal do nothing; choose another --policy"
+        } else {
+            return None;
+        };
+        Some(warning)
+    }
+}

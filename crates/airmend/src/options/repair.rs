@@ -1,0 +1,129 @@
+//! The flags of `repair`.
+
+use std::time::Duration;
+
+use airmend_agent::RepairConfig;
+use airmend_core::{Format, ReceiverConfig, Scheme};
+use clap::{ArgMatches, Args, Command, FromArgMatches};
+
+use super::agent::{AgentOptions, format_parser};
+use super::attachment::{AttachmentOptions, MulticastOptions};
+use super::protect::{NO_PARITY, ONLY_FOR_STANDARD_PROTECT, ProtectOptions, STANDARD_SETS_ITS_OWN};
+use super::units;
+use crate::usage::Usage;
+
+#[derive(Args, Clone, Debug, PartialEq)]
+pub struct RepairOptions {
+    #[command(flatten)]
+    pub attachment: AttachmentOptions,
+
+    #[command(flatten)]
+    receiver: ReceiverOptions,
+
+    #[command(flatten)]
+    multicast: MulticastOptions,
+
+    #[command(flatten)]
+    ignored: IgnoredFlags,
+}
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+#[command(next_help_heading = "Repair")]
+struct ReceiverOptions {
+    /// The longest that a packet is held behind a gap. The shorter of the two ends' holds [default: 100ms]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    latency: Option<Duration>,
+
+    /// The largest IP packet to send back [default: 1500]
+    #[arg(long, value_name = "BYTES")]
+    mtu: Option<usize>,
+
+    /// Read standard RTP parity, from a peer without an agent: on ports +2 and +4, or for ulpfec +2 [default: native]
+    #[arg(long, value_name = "NAME", value_parser = format_parser())]
+    format: Option<Format>,
+
+    /// The RTP payload type of parity [default: 96 for st2022-1, 127 for ulpfec]
+    #[arg(long, value_name = "PT")]
+    parity_type: Option<u8>,
+}
+
+impl ReceiverOptions {
+    /// The flags of a sender that has these in common with us, and otherwise `others`.
+    fn over(&self, others: &AgentOptions) -> AgentOptions {
+        let Self { latency, mtu, format, parity_type } = *self;
+        AgentOptions { latency, mtu, format, parity_type, ..others.clone() }
+    }
+}
+
+impl RepairOptions {
+    /// Reads the key and looks up the hosts that the flags name.
+    pub fn config(&self) -> anyhow::Result<RepairConfig> {
+        let receiver = self.receiver_config()?;
+        let mut config = RepairConfig::new(self.attachment.resolve(&self.ignored.0.app)?);
+        config.receiver = receiver;
+        config.receiver.key = self.attachment.read_key()?;
+        config.repair_port = self.attachment.repair_port;
+        config.multicast = self.multicast.config();
+        Ok(config)
+    }
+
+    /// An ignored flag must still be within its limits, so that a line that works here works at the other end.
+    pub fn receiver_config(&self) -> Result<ReceiverConfig, Usage> {
+        let ignored = &self.ignored.0;
+        Ok(ReceiverConfig::from(&self.receiver.over(&ignored.agent).config(ignored.policy)?))
+    }
+
+    /// A word on flags that were given and will do nothing.
+    pub fn warning(&self) -> Option<&'static str> {
+        let ignored = &self.ignored.0;
+        let rules = self.attachment.rules(&ignored.app);
+        let is_native = self.receiver.format.unwrap_or_default() == Format::Native;
+        let shapes_repair = ignored.policy != Scheme::default()
+            || rules.iter().any(|rule| rule.policy.is_some())
+            || ReceiverOptions::default().over(&ignored.agent) != AgentOptions::default();
+        let warning = if ignored.write_sdp.is_some() || ignored.rtcp_listen.is_some() {
+            ONLY_FOR_STANDARD_PROTECT
+        } else if shapes_repair {
+            "the flags that shape repair do nothing here; give them to 'airmend protect'"
+        } else if rules.iter().any(|rule| rule.app.is_some()) {
+            "only the sending host knows a flow's program, so its name is ignored here; give it to 'airmend protect'"
+        } else if is_native && self.receiver.parity_type.is_some() {
+            NO_PARITY
+        } else if !is_native && self.attachment.repair_port.is_some() {
+            STANDARD_SETS_ITS_OWN
+        } else {
+            return None;
+        };
+        Some(warning)
+    }
+}
+
+/// Every flag of `protect` that the command does not have yet, hidden. So one line of flags serves both ends, and
+/// [`ProtectOptions`] is the only list of them. Flatten it last.
+#[derive(Clone, Debug, PartialEq)]
+struct IgnoredFlags(Box<ProtectOptions>);
+
+impl Args for IgnoredFlags {
+    fn augment_args(mut command: Command) -> Command {
+        for flag in ProtectOptions::augment_args(Command::new("protect")).get_arguments() {
+            if command.get_arguments().all(|own| own.get_id() != flag.get_id()) {
+                command = command.arg(flag.clone().hide(true));
+            }
+        }
+        command
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for IgnoredFlags {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Box::from_arg_matches(matches).map(Self)
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        self.0.update_from_arg_matches(matches)
+    }
+}
