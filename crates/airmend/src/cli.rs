@@ -28,7 +28,7 @@ pub struct Cli {
 pub enum Command {
     /// Send a stream through a lossy link on this machine, with and without repair
     #[cfg(feature = "sim")]
-    Demo(commands::demo::DemoOptions),
+    Demo(Box<commands::demo::DemoOptions>),
     /// Add FEC and retransmissions beside a stream. Run it near the sending radio
     Protect(AgentCommand<Box<ProtectOptions>>),
     /// Recover what the link lost. Run it near the player
