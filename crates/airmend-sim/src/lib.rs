@@ -1,8 +1,8 @@
 //! Runs airmend's real sender and receiver on a virtual clock, over links that lose packets.
 #![forbid(unsafe_code)]
 
-mod agenda;
 mod compat;
+mod event_queue;
 mod frame_trace;
 #[cfg(fuzzing)]
 pub mod fuzz;

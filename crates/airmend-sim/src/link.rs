@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use airmend_core::Time;
 
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 use crate::loss::{DuplexLoss, Loss, LossProcess};
 use crate::medium::{End, Medium, Packet};
 
@@ -110,7 +110,7 @@ pub struct Link {
     forward: Direction,
     /// Towards it.
     reverse: Direction,
-    arrivals: Agenda<(End, Packet)>,
+    arrivals: EventQueue<(End, Packet)>,
     in_flight: usize,
 }
 
@@ -122,7 +122,7 @@ impl Link {
             settings,
             forward: Direction::default(),
             reverse: Direction::default(),
-            arrivals: Agenda::default(),
+            arrivals: EventQueue::default(),
             in_flight: 0,
         };
         for receiver in 0..link.settings.receivers {
@@ -183,7 +183,7 @@ impl Medium for Link {
             if success.is_some() {
                 let to = if from == End::Sender { End::Receiver(listener) } else { End::Sender };
                 self.in_flight += packet.ip_bytes();
-                self.arrivals.book(done + delay, (to, packet.clone()));
+                self.arrivals.schedule(done + delay, (to, packet.clone()));
             } else {
                 direction.stats.lost += 1;
             }

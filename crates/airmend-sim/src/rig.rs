@@ -8,7 +8,7 @@ use airmend_core::{
     SenderConfig, SenderInput, Time, TransmitKind, Verdict, is_own_packet,
 };
 
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 use crate::frame_trace::{Frame, ScheduledPacket};
 use crate::medium::{End, Medium, Packet};
 use crate::score::{Player, Score, SendLog};
@@ -64,7 +64,7 @@ struct Station {
     agent: Option<Receiver>,
     has_repair_port: bool,
     player: Player,
-    /// The earliest wake-up that is booked for it.
+    /// The earliest wake-up that is scheduled for it.
     wakes_at: Option<Time>,
 }
 
@@ -81,7 +81,7 @@ pub struct Rig<M> {
     pub recording: Option<Vec<(Time, Packet)>>,
     now: Time,
     stations: Vec<Station>,
-    wake_ups: Agenda<usize>,
+    wake_ups: EventQueue<usize>,
     send_log: SendLog,
     seed: u64,
 }
@@ -96,7 +96,7 @@ impl<M: Medium> Rig<M> {
             recording: None,
             now: Time::ZERO,
             stations: (0..players).map(|_| Station::default()).collect(),
-            wake_ups: Agenda::default(),
+            wake_ups: EventQueue::default(),
             send_log: SendLog::default(),
             seed: seed << 32,
         }
@@ -258,9 +258,9 @@ impl<M: Medium> Rig<M> {
         let station = &mut self.stations[index];
         let Some(timeout) = station.agent.as_ref().and_then(Receiver::poll_timeout) else { return };
         let due = timeout.max(self.now);
-        if station.wakes_at.is_none_or(|booked| due < booked) {
+        if station.wakes_at.is_none_or(|scheduled| due < scheduled) {
             station.wakes_at = Some(due);
-            self.wake_ups.book(due, index);
+            self.wake_ups.schedule(due, index);
         }
     }
 }

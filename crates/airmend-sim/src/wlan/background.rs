@@ -6,7 +6,7 @@ use airmend_core::Time;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 use crate::loss::exponential;
 
 /// The IP bytes of a background datagram or segment: 1000 of payload, behind IPv4 and UDP headers.
@@ -87,27 +87,27 @@ pub struct Generator {
     on_off: bool,
     gap: Duration,
     downloads: Vec<Download>,
-    events: Agenda<Event>,
+    events: EventQueue<Event>,
     rng: Pcg64Mcg,
 }
 
 impl Generator {
     pub fn new(background: Background, seed: u64) -> Self {
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
-        let mut events = Agenda::default();
+        let mut events = EventQueue::default();
         let sources = if background.rate > 0.0 { background.stations.max(1) } else { 0 };
         let peak = background.rate.max(1.0) * if background.on_off { 2.0 } else { 1.0 };
         let gap = Duration::from_secs_f64(8.0 * (BACKGROUND_BYTES * sources) as f64 / peak);
         for source in 0..sources {
             let start = Time::ZERO + gap.mul_f64(rng.random());
-            events.book(
+            events.schedule(
                 start,
                 Event::Datagram { source, on_until: start + exponential(&mut rng, MEAN_PERIOD) },
             );
         }
         // Each download starts as its handshake is answered.
         for download in 0..background.downloads {
-            events.book(Time::ZERO, Event::Feedback { download, arrived: true });
+            events.schedule(Time::ZERO, Event::Feedback { download, arrived: true });
         }
         let download =
             Download { window: 1.0, slow_start_threshold: LARGEST_WINDOW, in_flight: 1, recovering: 0 };
@@ -128,7 +128,7 @@ impl Generator {
                     next += pause;
                     on_until = on_until + pause + exponential(&mut self.rng, MEAN_PERIOD);
                 }
-                self.events.book(next, Event::Datagram { source, on_until });
+                self.events.schedule(next, Event::Datagram { source, on_until });
                 (BackgroundPacket::Datagram(source), 1)
             }
             Event::Feedback { download, arrived } => {
@@ -155,7 +155,7 @@ impl Generator {
             // The next acknowledgement covers one that is lost.
             BackgroundPacket::Ack(download) => Event::Feedback { download, arrived: true },
         };
-        self.events.book(now + WIRED_ROUND_TRIP, feedback);
+        self.events.schedule(now + WIRED_ROUND_TRIP, feedback);
         None
     }
 }

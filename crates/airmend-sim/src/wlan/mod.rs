@@ -18,7 +18,7 @@ pub use self::capacity::Capacity;
 pub(crate) use self::capacity::Sample;
 pub use self::phy::Phy;
 pub use self::settings::WlanSettings;
-use crate::agenda::Agenda;
+use crate::event_queue::EventQueue;
 use crate::link::LinkError;
 use crate::loss::{DuplexLoss, LossProcess};
 use crate::medium::{End, Medium, Packet};
@@ -108,7 +108,7 @@ pub struct Wlan {
     losses: Vec<DuplexLoss>,
     wired_loss: LossProcess,
     background: Generator,
-    arrivals: Agenda<(End, Packet)>,
+    arrivals: EventQueue<(End, Packet)>,
     /// What the access point's radio has done since the sender last read it.
     radio_counters: RadioSample,
     stats: WlanStats,
@@ -130,7 +130,7 @@ impl Wlan {
             losses: (0..link.receivers).map(loss).collect(),
             wired_loss: LossProcess::new(settings.wired_loss.clone(), link.seed, u64::MAX),
             background: Generator::new(*background, link.seed ^ BACKGROUND_SALT),
-            arrivals: Agenda::default(),
+            arrivals: EventQueue::default(),
             radio_counters: RadioSample::default(),
             stats: WlanStats::default(),
             settings,
@@ -239,7 +239,7 @@ impl Wlan {
                     let arrival = now + busy + self.settings.link.delay;
                     for (receiver, loss) in self.losses.iter_mut().enumerate() {
                         if !loss.forward.fails(now, entry.ip_bytes) && !collides {
-                            self.arrivals.book(arrival, (End::Receiver(receiver), packet.clone()));
+                            self.arrivals.schedule(arrival, (End::Receiver(receiver), packet.clone()));
                         }
                     }
                 } else if to == ACCESS_POINT {
@@ -298,7 +298,7 @@ impl Wlan {
                 if is_delivered {
                     let end =
                         if entry.to == ACCESS_POINT { End::Sender } else { End::Receiver(entry.to - 1) };
-                    self.arrivals.book(now + self.settings.link.delay, (end, packet));
+                    self.arrivals.schedule(now + self.settings.link.delay, (end, packet));
                 }
             }
             Payload::Background(packet) => {

@@ -1,25 +1,25 @@
-//! Events in the order of their time, and then of their booking.
+//! Events in the order of their time, and then of their scheduling.
 
 use std::collections::BTreeMap;
 
 use airmend_core::Time;
 
 #[derive(Debug)]
-pub(crate) struct Agenda<T> {
+pub(crate) struct EventQueue<T> {
     events: BTreeMap<(Time, u64), T>,
-    booked: u64,
+    scheduled: u64,
 }
 
-impl<T> Default for Agenda<T> {
+impl<T> Default for EventQueue<T> {
     fn default() -> Self {
-        Self { events: BTreeMap::new(), booked: 0 }
+        Self { events: BTreeMap::new(), scheduled: 0 }
     }
 }
 
-impl<T> Agenda<T> {
-    pub fn book(&mut self, at: Time, event: T) {
-        self.booked += 1;
-        self.events.insert((at, self.booked), event);
+impl<T> EventQueue<T> {
+    pub fn schedule(&mut self, at: Time, event: T) {
+        self.scheduled += 1;
+        self.events.insert((at, self.scheduled), event);
     }
 
     pub fn next_time(&self) -> Option<Time> {
