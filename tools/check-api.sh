@@ -48,16 +48,16 @@ describe() {
 mkdir -p "$work/programs"
 write_manifest >"$work/programs/Cargo.toml"
 cp Cargo.lock "$work/programs"
-RUSTC_BOOTSTRAP=1 cargo check --quiet --tests --manifest-path "$work/programs/Cargo.toml" --target-dir "$work/today"
+RUSTC_BOOTSTRAP=1 cargo check --quiet --tests --manifest-path "$work/programs/Cargo.toml" --target-dir "$work/build"
 
-describe "$release/source" "$work/released"
-describe . "$work/today"
+describe "$release/source" "$release/api"
+describe . "$work/build"
 status=0
 for library in "${libraries[@]}"; do
     echo "$library:" >&2
     # As for a minor release: additions and deprecations pass, and removals fail.
     cargo semver-checks --release-type minor \
-        --baseline-rustdoc "$work/released/doc/${library//-/_}.json" \
-        --current-rustdoc "$work/today/doc/${library//-/_}.json" || status=1
+        --baseline-rustdoc "$release/api/doc/${library//-/_}.json" \
+        --current-rustdoc "$work/build/doc/${library//-/_}.json" || status=1
 done
 exit "$status"
