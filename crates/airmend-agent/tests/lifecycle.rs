@@ -46,3 +46,23 @@ fn a_wrong_setting_is_told_from_a_fault_of_the_host() {
     let opened = RepairConfig::relay(taken, loopback(9)).open();
     assert!(matches!(opened, Err(Error::Host(message)) if message.contains("another program has that port")));
 }
+
+#[test]
+fn a_players_reply_goes_back_unless_it_poses_as_an_agent_packet() {
+    let [camera, player] = [(); 2].map(|()| UdpSocket::bind(loopback(0)).unwrap());
+    for socket in [&camera, &player] {
+        socket.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    }
+    let agent = RepairConfig::relay(loopback(0), player.local_addr().unwrap()).open().unwrap();
+    camera.send_to(b"video", agent.address().unwrap()).unwrap();
+    let running = agent.spawn().unwrap();
+    let mut datagram = [0; 100];
+    let (_, relay) = player.recv_from(&mut datagram).unwrap();
+    player.send_to(b"\nair", relay).unwrap();
+    player.send_to(b"rtcp", relay).unwrap();
+    while !datagram.starts_with(b"rtcp") {
+        camera.recv(&mut datagram).unwrap();
+    }
+    let flow = running.stop().unwrap().flows.remove(0);
+    assert_eq!((flow.count("returned"), flow.count("strays")), (1, 1));
+}

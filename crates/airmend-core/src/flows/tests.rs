@@ -9,7 +9,10 @@ use super::senders::{CLASSIFY_PACKETS, MAX_CLASSIFYING, MAX_KNOWN, RETRY};
 use super::table::{ACTIVE_IDLE, INACTIVE_IDLE};
 use super::*;
 use crate::time::ms;
-use crate::{Format, Port, Received, ReceiverConfig, SenderConfig, Time, TransmitKind, Verdict};
+use crate::{
+    Format, Port, Received, ReceiverConfig, SenderConfig, SenderInput, SenderStats, Time, TransmitKind,
+    Verdict,
+};
 
 const REPAIR_PORT: u16 = 7460;
 const AGENT_PORT: u16 = 40_000;
@@ -310,4 +313,21 @@ fn a_timer_moves_earlier_at_once_and_later_only_when_it_has_fired() {
     queue.arm('a', &mut timer, Some(at(30)));
     assert_eq!((queue.pop_due(at(20)), timer.expire(at(20))), (Some('a'), false));
     assert_eq!((queue.pop_due(at(30)), timer.expire(at(30))), (Some('a'), true));
+}
+
+#[test]
+fn a_flow_that_is_switched_off_passes_media_and_replies_but_no_agent_packet() {
+    let mut flow = ProtectedFlow::new(SenderConfig::default().build(1).unwrap(), ());
+    flow.is_enabled = false;
+    let hello = hello(5004);
+    let reply = |bytes| SenderInput::Packet(Received::new(Port::Media, between(1, 5004).destination, bytes));
+    for (input, verdict) in [
+        (SenderInput::Media(b"media"[..].into()), Verdict::Forward),
+        (SenderInput::Media(hello[..].into()), Verdict::Drop),
+        (reply(&b"rtcp"[..]), Verdict::Forward),
+        (reply(&hello[..]), Verdict::Consumed),
+    ] {
+        assert_eq!(flow.handle(Time::ZERO, input), verdict, "{input:?}");
+    }
+    assert_eq!(*flow.sender.stats(), SenderStats::default());
 }

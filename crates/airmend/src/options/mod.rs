@@ -17,9 +17,12 @@ mod text_file;
 pub mod units;
 
 pub use address::Address;
-pub use agent::{AgentOptions, SchemeParser};
+#[cfg(feature = "sim")]
+pub use agent::AgentOptions;
+pub use agent::SchemeParser;
 #[cfg(feature = "sim")]
 pub use channel::ChannelOptions;
+#[cfg(feature = "sim")]
 pub use media::MediaOptions;
 pub use protect::ProtectOptions;
 pub use repair::RepairOptions;
