@@ -14,6 +14,7 @@ use crate::status::FlowStatus;
 pub(crate) struct SenderContext {
     pub log: FlowLog,
     /// The route's MTU at the start. The user may have set ours above it, so only a fall from it is followed.
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only radio readings bring a new MTU"))]
     pub first_mtu: Option<usize>,
     #[cfg(target_os = "linux")]
     radio: Option<RadioFeed>,

@@ -11,7 +11,6 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use polling::PollMode;
-use socket2::SockRef;
 
 use crate::event::{Event, Source};
 
@@ -49,6 +48,13 @@ fn id(source: &dyn Source) -> HandleId {
     return source.as_socket().as_raw_socket();
 }
 
+fn duplicate(source: &dyn Source) -> io::Result<Handle> {
+    #[cfg(unix)]
+    return source.as_fd().try_clone_to_owned();
+    #[cfg(windows)]
+    return source.as_socket().try_clone_to_owned();
+}
+
 impl Poller {
     pub fn new() -> io::Result<Self> {
         let shared = Shared { poller: polling::Poller::new()?, is_woken: AtomicBool::new(false) };
@@ -57,7 +63,7 @@ impl Poller {
 
     pub fn watch(&self, source: &dyn Source, token: u64) -> io::Result<()> {
         let interest = polling::Event::readable(token.try_into().map_err(io::Error::other)?);
-        let handle = Handle::from(SockRef::from(&source).try_clone()?);
+        let handle = duplicate(source)?;
         // An earlier source with this number has been closed.
         self.unwatch(source)?;
         // SAFETY: `watched` keeps the handle open until `unwatch` or `drop` has deleted it from the poller.
