@@ -50,7 +50,7 @@ pub struct Frame {
 
 impl Frame {
     /// A frame of a plain group of pictures, whose importance follows from its type.
-    pub(crate) fn plain(due: Duration, kind: FrameType, bytes: usize) -> Self {
+    pub fn plain(due: Duration, kind: FrameType, bytes: usize) -> Self {
         Self { due, kind, importance: kind.usual_importance(), starts_refresh: false, bytes }
     }
 }
@@ -148,19 +148,8 @@ impl FrameTrace {
         size: usize,
         seed: u64,
     ) -> impl Iterator<Item = ScheduledPacket> {
-        let mut rng = Pcg64Mcg::seed_from_u64(!seed);
-        // The sequence number wraps early in the run.
-        let mut packetizer = Packetizer {
-            size: size.max(RTP_OVERHEAD + 2),
-            ssrc: rng.random(),
-            sequence: 0u16.wrapping_sub(1500),
-            rng,
-        };
-        self.schedule(move |_, frame| match packaging {
-            Packaging::Rtp => packetizer.rtp(frame),
-            Packaging::Ts => packetizer.ts(frame),
-            Packaging::Opaque => packetizer.opaque(frame),
-        })
+        let mut packetizer = Packetizer::new(packaging, size, seed);
+        self.schedule(move |_, frame| packetizer.packetize(frame))
     }
 
     /// The time from its first frame to the end of its last.
@@ -190,7 +179,10 @@ impl FrameTrace {
     }
 }
 
-struct Packetizer {
+/// Makes datagrams of one frame at a time, for a camera that decides as it goes.
+#[derive(Debug)]
+pub struct Packetizer {
+    packaging: Packaging,
     rng: Pcg64Mcg,
     /// The largest datagram.
     size: usize,
@@ -200,6 +192,28 @@ struct Packetizer {
 }
 
 impl Packetizer {
+    /// Its datagrams are no larger than `size`, unless they are MPEG-TS.
+    pub fn new(packaging: Packaging, size: usize, seed: u64) -> Self {
+        let mut rng = Pcg64Mcg::seed_from_u64(!seed);
+        Self {
+            packaging,
+            size: size.max(RTP_OVERHEAD + 2),
+            ssrc: rng.random(),
+            // The sequence number wraps early in the run.
+            sequence: 0u16.wrapping_sub(1500),
+            rng,
+        }
+    }
+
+    /// The datagrams of the next frame.
+    pub fn packetize(&mut self, frame: &Frame) -> Vec<Vec<u8>> {
+        match self.packaging {
+            Packaging::Rtp => self.rtp(frame),
+            Packaging::Ts => self.ts(frame),
+            Packaging::Opaque => self.opaque(frame),
+        }
+    }
+
     fn random(&mut self, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         self.rng.fill_bytes(&mut bytes);

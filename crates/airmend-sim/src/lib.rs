@@ -1,7 +1,9 @@
 //! Runs airmend's real sender and receiver on a virtual clock, over links that lose packets.
 #![forbid(unsafe_code)]
 
+mod capacity;
 mod compat;
+mod episodes;
 mod event_queue;
 mod frame_trace;
 #[cfg(fuzzing)]
@@ -18,9 +20,11 @@ mod video;
 mod video_bytes;
 mod wlan;
 
+pub use capacity::Capacity;
 #[allow(deprecated)]
 pub use compat::{Film, Footage, Screening, Script, Shot};
-pub use frame_trace::{Frame, FrameTrace, Packaging, ScheduledPacket};
+pub use episodes::Episodes;
+pub use frame_trace::{Frame, FrameTrace, Packaging, Packetizer, ScheduledPacket};
 pub use link::{Link, LinkError, LinkSettings, LinkStats};
 pub use loss::Loss;
 pub use medium::{End, Medium, Packet};
@@ -30,4 +34,4 @@ pub use score::{Player, Score, SendLog};
 pub use trial::{Outcome, Trial, TrialError};
 pub use video::Video;
 pub use video_bytes::VideoBytes;
-pub use wlan::{Background, Capacity, Phy, Wlan, WlanSettings, WlanStats};
+pub use wlan::{Background, Phy, Wlan, WlanSettings, WlanStats};

@@ -120,7 +120,7 @@ impl DuplexLoss {
 }
 
 /// 2⁶⁴ over the golden ratio, which spreads neighbouring stream numbers over all bits of a seed.
-const STREAM_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+pub(crate) const STREAM_SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// One run of a [`Loss`].
 #[derive(Debug)]

@@ -190,6 +190,11 @@ impl<M: Medium> Rig<M> {
         self.stations[player].player.score(&self.send_log, frames, first, self.medium.delay(), budget)
     }
 
+    /// For each frame that was sent, when a player had all of it. `None` if it never did.
+    pub fn frame_arrivals(&self, player: usize) -> Vec<Option<Time>> {
+        self.stations[player].player.frame_arrivals(&self.send_log)
+    }
+
     /// Does all that is due now. As on a real host, an agent takes in all that has arrived before it is polled.
     fn step(&mut self) {
         let now = self.now;

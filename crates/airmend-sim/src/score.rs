@@ -124,6 +124,20 @@ impl Player {
         self.transits[index] = Some(Transit::new(at - log.packets[index].at));
     }
 
+    /// For each frame that was sent, when the last of its datagrams arrived. `None` if one never did.
+    pub(crate) fn frame_arrivals(&self, log: &SendLog) -> Vec<Option<Time>> {
+        let mut arrivals = Vec::new();
+        for (index, sent) in log.packets.iter().enumerate() {
+            if sent.frame >= arrivals.len() {
+                arrivals.resize(sent.frame + 1, Some(Time::ZERO));
+            }
+            let transit = self.transits.get(index).copied().flatten();
+            let arrival = &mut arrivals[sent.frame];
+            *arrival = arrival.zip(transit).map(|(so_far, transit)| so_far.max(sent.at + transit.get()));
+        }
+        arrivals
+    }
+
     /// Scores the frames from `first` on. A datagram is late if it took more than `budget` beyond `link_delay`.
     pub fn score(
         &self,

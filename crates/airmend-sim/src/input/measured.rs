@@ -11,8 +11,8 @@ use super::error::{InputError, at_line, invalid};
 use super::kind::Kind;
 use super::survey::survey;
 use super::text::Lines;
+use crate::capacity::Capacity;
 use crate::loss::Loss;
-use crate::wlan::{Capacity, Sample};
 
 /// The most packets or samples in one record.
 const MAX_RECORD: u64 = 10_000_000;
@@ -161,12 +161,22 @@ pub fn read_loss(path: &Path, sent: Option<u32>) -> Result<Vec<Loss>, InputError
 }
 
 /// Reads lines of seconds and Mbit/s. Each rate holds until the next line's time.
+///
+/// It also reads Mahimahi's traces, in which each line is a millisecond at which 1500 bytes can leave.
 pub fn read_capacity(path: &Path) -> Result<Capacity, InputError> {
     if Kind::of(path)? != Kind::Text {
         return Err(invalid("this is no text file of seconds and Mbit/s"));
     }
     let mut points: Vec<(f64, f64)> = Vec::new();
+    let mut chances: Vec<u32> = Vec::new();
     rows(path, |cells| {
+        if let [cell] = &cells[..]
+            && points.is_empty()
+            && let Ok(millisecond) = cell.parse()
+        {
+            chances.push(millisecond);
+            return Ok(());
+        }
         let number = |cell: &String| cell.parse().ok().filter(|value| (0.0..1e10).contains(value));
         let Some(&[time, rate]) = cells.iter().map(number).collect::<Option<Vec<f64>>>().as_deref() else {
             return Err("write the seconds and then the Mbit/s, such as: 3.0 7.7".into());
@@ -177,20 +187,21 @@ pub fn read_capacity(path: &Path) -> Result<Capacity, InputError> {
         points.push((time, rate * 1e6));
         Ok(())
     })?;
+    if points.is_empty() {
+        for run in chances.chunk_by(|a, b| a == b) {
+            let start = f64::from(run[0]) / 1e3;
+            points.pop_if(|(end, _)| *end > start - 1e-6);
+            points.push((start, run.len() as f64 * 12e6));
+            points.push((start + 1e-3, 0.0));
+        }
+        points.pop();
+    }
     let [(first, _), .., (last, _)] = points[..] else {
         return Err(invalid("it needs at least two samples"));
     };
     // The last rate holds for the mean interval.
     let last_end = last + (last - first) / (points.len() - 1) as f64;
-    let mut samples = Vec::new();
-    let mut bits = 0.0;
-    for (index, &(start, bits_per_second)) in points.iter().enumerate() {
-        let end = points.get(index + 1).map_or(last_end, |&(next_start, _)| next_start);
-        bits += bits_per_second * (end - start);
-        samples.push(Sample { end: Duration::from_secs_f64(end - first), bits_per_second });
-    }
-    if bits < 1e3 * (last_end - first) {
-        return Err(invalid("its mean rate is under 1 kbit/s"));
-    }
-    Ok(Capacity { samples: samples.into() })
+    let since_first = |time: f64| Duration::from_secs_f64(time - first);
+    let steps: Vec<_> = points.iter().map(|&(start, rate)| (since_first(start), rate)).collect();
+    Capacity::from_steps(&steps, since_first(last_end)).map_err(|error| invalid(error.to_string()))
 }

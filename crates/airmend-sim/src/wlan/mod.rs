@@ -2,7 +2,6 @@
 
 mod access;
 mod background;
-mod capacity;
 mod phy;
 mod settings;
 
@@ -14,8 +13,6 @@ use airmend_core::{RadioSample, Time, is_own_packet};
 use self::access::{Access, BEST_EFFORT, CATEGORIES, category};
 pub use self::background::Background;
 use self::background::{BACKGROUND_BYTES, BackgroundPacket, Generator};
-pub use self::capacity::Capacity;
-pub(crate) use self::capacity::Sample;
 pub use self::phy::Phy;
 pub use self::settings::WlanSettings;
 use crate::event_queue::EventQueue;

@@ -1,8 +1,8 @@
 //! The settings of a cell, and their limits.
 
 use super::background::Background;
-use super::capacity::Capacity;
 use super::phy::Phy;
+use crate::capacity::Capacity;
 use crate::link::{LinkError, LinkSettings, require};
 use crate::loss::Loss;
 

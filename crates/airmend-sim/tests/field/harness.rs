@@ -1,0 +1,214 @@
+//! One run of a camera over a link, and its verdict.
+//!
+//! A frame counts only if it and all that it depends on are there by its deadline. A reference that comes
+//! late still serves later frames.
+
+use std::time::Duration;
+
+use airmend_core::{Sender, SenderConfig, SenderStats, Time};
+use airmend_media::FrameType;
+use airmend_sim::{Link, LinkSettings, Medium, Packaging, Rig, Traffic};
+
+use crate::camera::{Camera, FPS};
+use crate::link_text;
+
+/// Seconds of video that are sent but not scored.
+const WARM_UP: u32 = 2;
+
+/// The time between the packets of one frame.
+const PACKET_GAP: Duration = Duration::from_micros(100);
+
+/// What `bench/field.py` allows for scheduling noise. It is kept so that the figures compare.
+const GRACE: Duration = ms(25);
+
+/// How long the run goes on after the last frame's deadline.
+const RUN_OUT: Duration = ms(500);
+
+pub const fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+#[derive(Clone, Debug)]
+pub struct Trial {
+    /// Its seed is replaced by the trial's.
+    pub link: LinkSettings,
+    pub reroute: Option<Reroute>,
+    /// Their latency is replaced by the trial's.
+    pub agents: Option<SenderConfig>,
+    pub packaging: Packaging,
+    /// The camera's rate, and its highest if it obeys.
+    pub mbps: f64,
+    pub seconds: u32,
+    /// The delay that a frame may have beyond the link's own.
+    pub latency: Duration,
+    pub obeys: bool,
+    pub seed: u64,
+}
+
+/// A change of the link's delay.
+#[derive(Clone, Copy, Debug)]
+pub struct Reroute {
+    pub at: Duration,
+    pub delay: Duration,
+}
+
+/// All but `sender` leave out the warm-up.
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome {
+    /// The share of frames that could be shown by their deadline.
+    pub on_time: f64,
+    /// The share that could be decoded at any time.
+    pub decodable: f64,
+    pub longest_freeze: Duration,
+    /// Of the decodable frames, beyond the link's own delay.
+    pub p99_delay: Duration,
+    /// The payload of the frames that were on time.
+    pub shown_mbps: f64,
+    /// The IP bytes on the link in both directions beyond the camera's, as a share of those.
+    pub overhead: f64,
+    pub download_mbps: f64,
+    /// The share of the camera's datagrams that never reached the player.
+    pub packet_loss: f64,
+    pub sender: SenderStats,
+}
+
+struct SentFrame {
+    is_key: bool,
+    bytes: usize,
+    /// When it would have arrived over a link that only delays.
+    expected_at: Time,
+}
+
+impl Trial {
+    /// The default agents with 30 s of 4 Mbit/s, on a link as [`link_text`] reads it.
+    pub fn on(link: &str) -> Self {
+        Self {
+            link: link_text::parse(link),
+            reroute: None,
+            agents: Some(SenderConfig::default()),
+            packaging: Packaging::Rtp,
+            mbps: 4.0,
+            seconds: 30,
+            latency: ms(100),
+            obeys: false,
+            seed: 1,
+        }
+    }
+
+    /// The same without agents.
+    pub fn bare(&self) -> Self {
+        Self { agents: None, ..self.clone() }
+    }
+
+    /// One run for each seed from this one's on.
+    pub fn run_seeds(&self, count: u64) -> Vec<Outcome> {
+        (self.seed..self.seed + count).map(|seed| Self { seed, ..self.clone() }.run()).collect()
+    }
+
+    pub fn run(&self) -> Outcome {
+        let mut rig = self.rig();
+        let mut camera = Camera::new(self.mbps * 1e6, self.packaging, self.obeys, self.seed);
+        let mut frames = Vec::new();
+        let download_bytes = |rig: &Rig<Link>| rig.medium.stats()[0].download_bytes;
+        let mut downloaded_in_warm_up = 0;
+        for index in 0..(WARM_UP + self.seconds) * FPS {
+            let due = Duration::from_secs(index.into()) / FPS;
+            run_until(&mut rig, &mut camera, Time::ZERO + due);
+            if index == WARM_UP * FPS {
+                rig.traffic = Traffic::default();
+                downloaded_in_warm_up = download_bytes(&rig);
+            }
+            if let Some(reroute) = self.reroute.filter(|reroute| reroute.at <= due) {
+                rig.medium.set_delay(reroute.delay);
+            }
+            let (frame, datagrams) = camera.shoot(due);
+            for datagram in &datagrams {
+                rig.send(frames.len(), datagram[..].into());
+                let next = rig.now() + PACKET_GAP;
+                run_until(&mut rig, &mut camera, next);
+            }
+            frames.push(SentFrame {
+                is_key: frame.kind == FrameType::I,
+                bytes: datagrams.iter().map(Vec::len).sum(),
+                expected_at: rig.now() + rig.medium.delay(),
+            });
+        }
+        rig.run_until(Time::ZERO + Duration::from_secs((WARM_UP + self.seconds).into()));
+        let downloaded = download_bytes(&rig) - downloaded_in_warm_up;
+        rig.run_for(self.latency + RUN_OUT);
+        self.judge(&rig, &frames, downloaded)
+    }
+
+    fn rig(&self) -> Rig<Link> {
+        let mut link = self.link.clone();
+        link.seed = self.seed;
+        let mut rig = Rig::new(Link::new(link).unwrap(), 1, self.seed);
+        if let Some(mut config) = self.agents.clone() {
+            config.latency = self.latency;
+            rig.start(&config).unwrap();
+        }
+        rig
+    }
+
+    fn judge(&self, rig: &Rig<Link>, frames: &[SentFrame], downloaded: u64) -> Outcome {
+        let first = (WARM_UP * FPS) as usize;
+        let score = rig.score(0, &[], first, Duration::MAX);
+        assert_eq!((score.corrupt, score.duplicates, score.reordered), (0, 0, 0), "seed {}", self.seed);
+
+        let delays = &decoding_delays(frames, &rig.frame_arrivals(0))[first..];
+        let frames = &frames[first..];
+        let is_shown = |delay: &Option<Duration>| delay.is_some_and(|delay| delay <= self.latency + GRACE);
+        let shown: Vec<_> = frames.iter().zip(delays).filter(|(_, delay)| is_shown(delay)).collect();
+        let longest_freeze = delays.split(is_shown).map(<[_]>::len).max().unwrap_or(0);
+        let mut decoded: Vec<_> = delays.iter().flatten().copied().collect();
+        decoded.sort_unstable();
+        let mbps = |bytes: u64| bytes as f64 * 8e-6 / f64::from(self.seconds);
+        Outcome {
+            on_time: shown.len() as f64 / frames.len() as f64,
+            decodable: decoded.len() as f64 / frames.len() as f64,
+            longest_freeze: Duration::from_secs(longest_freeze as u64) / FPS,
+            p99_delay: decoded.get(decoded.len() * 99 / 100).copied().unwrap_or_default(),
+            shown_mbps: mbps(shown.iter().map(|(frame, _)| frame.bytes as u64).sum()),
+            overhead: rig.traffic.byte_overhead(),
+            download_mbps: mbps(downloaded),
+            packet_loss: score.residual_loss,
+            sender: rig.sender.as_ref().map(|sender| *sender.stats()).unwrap_or_default(),
+        }
+    }
+}
+
+/// The mean of one measure over several runs.
+pub fn mean(outcomes: &[Outcome], measure: impl Fn(&Outcome) -> f64) -> f64 {
+    outcomes.iter().map(measure).sum::<f64>() / outcomes.len() as f64
+}
+
+/// Lets time pass one event at a time, so that the camera gets each order when it is given.
+fn run_until(rig: &mut Rig<Link>, camera: &mut Camera, end: Time) {
+    loop {
+        let next = rig.next_event().map_or(end, |next| next.min(end));
+        rig.run_until(next);
+        camera.now = rig.now() - Time::ZERO;
+        if let Some(sender) = &mut rig.sender {
+            pass_on_orders(sender, camera);
+        }
+        if next == end {
+            return;
+        }
+    }
+}
+
+/// The place where the sender's events reach [`Camera::order_rate`] and [`Camera::order_key_frame`].
+fn pass_on_orders(sender: &mut Sender, _camera: &mut Camera) {
+    while let Some(_event) = sender.poll_event() {}
+}
+
+/// For each frame, how late it and all frames since its key frame were whole. `None` if they never were.
+fn decoding_delays(frames: &[SentFrame], arrivals: &[Option<Time>]) -> Vec<Option<Duration>> {
+    let mut delays = Vec::new();
+    let mut ready_at = None;
+    for (frame, &arrival) in frames.iter().zip(arrivals) {
+        ready_at = if frame.is_key { arrival } else { ready_at.zip(arrival).map(|(a, b)| Time::max(a, b)) };
+        delays.push(ready_at.map(|ready_at| ready_at - frame.expected_at));
+    }
+    delays
+}
