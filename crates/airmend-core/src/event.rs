@@ -20,6 +20,14 @@ pub enum Event {
         /// That version.
         theirs: u8,
     },
+    /// The encoder should send at this rate. It comes only with [`SenderConfig::encoder`](crate::SenderConfig::encoder).
+    TargetBitrate {
+        /// Bits a second of UDP payload.
+        bits_per_second: u64,
+    },
+    /// The encoder should send a key frame, as a frame that others depend on is lost for good. It is repeated until one
+    /// comes, and also needs that setting.
+    KeyFrameWanted,
 }
 
 /// Events that wait for `poll_event`. It keeps only the latest of each kind, so it stays small if nobody polls.

@@ -36,7 +36,9 @@ mod wire;
 
 #[allow(deprecated)]
 pub use compat::{Config, Output, Path, Signals};
-pub use config::{ConfigError, Format, Marks, Matrix, PathKind, ReceiverConfig, Scheme, SenderConfig};
+pub use config::{
+    BitrateRange, ConfigError, Format, Marks, Matrix, PathKind, ReceiverConfig, Scheme, SenderConfig,
+};
 pub use event::Event;
 pub use fec::LARGEST_PROTECTED;
 pub use io::{Datagram, PathId, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};

@@ -41,6 +41,23 @@ pub struct Marks {
     pub repair: Option<u8>,
 }
 
+/// The bit rates that an encoder may be asked for, in bits a second of UDP payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BitrateRange {
+    /// The least.
+    pub min: u64,
+    /// The most. Without it, that is the highest rate that the camera sent before it was first asked for less.
+    pub max: Option<u64>,
+}
+
+impl Default for BitrateRange {
+    /// Below 100 kbit/s hardly any encoder still makes a picture.
+    fn default() -> Self {
+        Self { min: 100_000, max: None }
+    }
+}
+
 /// The settings of a [`Sender`](crate::Sender). Start from the default.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -73,6 +90,8 @@ pub struct SenderConfig {
     pub unequal: [f64; 3],
     /// Whether media packets are delayed to the TCP-friendly rate, by no more than the budget.
     pub pace: bool,
+    /// Set it if the encoder takes orders. The sender then has [events](crate::Event) for its rate and for key frames.
+    pub encoder: Option<BitrateRange>,
     /// The traffic classes to set.
     pub marks: Marks,
     /// Authenticates agent packets.
@@ -113,6 +132,7 @@ impl Default for SenderConfig {
             interleave: 1,
             unequal: [1.0; 3],
             pace: false,
+            encoder: None,
             marks: Marks::default(),
             key: None,
             queue_low: 25,
@@ -154,6 +174,19 @@ impl SenderConfig {
         require("ulp-start", "at most 1000 bytes", self.ulp_start <= 1000)?;
         limits::check_parity_type(self.parity_type)?;
         limits::check_format(self.format, self.key.is_some() || self.holds_media())?;
+        if let Some(BitrateRange { min, max }) = self.encoder {
+            require(
+                "encoder",
+                "given with the native format, whose reports show what the link carries",
+                self.format == Format::Native,
+            )?;
+            require("min-bitrate", "from 1kbit to 10Gbit", (1000..=10_000_000_000).contains(&min))?;
+            require(
+                "max-bitrate",
+                "from min-bitrate to 10Gbit",
+                max.is_none_or(|max| (min..=10_000_000_000).contains(&max)),
+            )?;
+        }
         require("queue-low", "below queue-high", self.queue_low < self.queue_high)?;
         require(
             "attempts",
@@ -172,6 +205,11 @@ impl SenderConfig {
     /// The RTP payload type of standard parity.
     pub fn parity_payload_type(&self) -> u8 {
         self.parity_type.unwrap_or(self.format.default_payload_type())
+    }
+
+    /// Whether less media is sent when the link slows down.
+    pub(crate) fn adapts_media(&self) -> bool {
+        self.encoder.is_some()
     }
 
     pub(crate) fn header_bytes(&self) -> usize {

@@ -1,22 +1,71 @@
-//! The round trip and the standing queue, from the stamps that a receiver echoes.
+//! The round trip and the queueing delay, from the stamps that a receiver echoes.
 
 use core::time::Duration;
 
 use super::congestion::{Extremes, QueueDelays};
-use crate::time::Time;
-use crate::time::ms;
+use crate::time::{Time, ms};
 use crate::wire::Report;
 
-/// A longer round trip is taken for a corrupt or replayed echo.
+/// A longer round trip, in seconds, is taken for a corrupt or replayed echo.
 const LONGEST_ROUND_TRIP: f64 = 30.0;
 
-/// Seconds a second by which the path's own round trip may be seen to grow. A queue that drops packets must
-/// not be mistaken for the path, so it grows slowly under loss.
-const CREEP_WHEN_CLEAN: f64 = 5e-3;
-const CREEP_UNDER_LOSS: f64 = 1e-4;
+/// Seconds a second by which the path's own round trip may be seen to grow unnoticed. It is above the drift between
+/// two quartz clocks, 100 ppm at worst, and too slow to hide a queue.
+const CREEP: f64 = 5e-4;
 
-/// A queue that stands for less than this, in seconds, is not taken for one that overflows.
-const BRIM: f64 = 0.01;
+/// A queue rises and falls with the traffic in it. A delay that stays within this many seconds, or this share of
+/// itself, for this long is a longer path, as after a roam. A TCP download moves its queue by several times as much.
+const STEADY_SECONDS: f64 = 0.002;
+const STEADY_SHARE: f64 = 0.02;
+const STEADY_TIME: Duration = ms(1000);
+
+/// A queue that stands for less than this many seconds is not taken for one that overflows. The smallest queues in
+/// Wi-Fi drivers hold about as much.
+const MIN_FULL_QUEUE: f64 = 0.01;
+
+/// A queue within this share of its recent peak may be overflowing.
+const NEARLY_FULL: f64 = 0.7;
+
+/// A key frame's queue drains within this time on a link with room for the stream.
+const LASTING: Duration = ms(700);
+
+/// The peak is kept for as long as most cameras take from one key frame to the next.
+const PEAK_MEMORY: Duration = ms(2000);
+
+/// The weight of a new round trip. It is twice TCP's (RFC 6298), as samples come only with reports.
+const GAIN: f64 = 0.25;
+
+/// What one report says. All times are in seconds.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Echo {
+    /// The shortest round trip since the report before.
+    round_trip: f64,
+    /// The same packet's arrival stamp less its departure stamp. It includes the offset between the two clocks.
+    transit: u32,
+    /// How much longer the latest packet took.
+    excess: f64,
+}
+
+impl Echo {
+    /// Reads a report that was stamped at `stamp` on the receiver's clock.
+    pub fn read(now: Time, stamp: u32, report: &Report) -> Option<Self> {
+        let latest = seconds(now.stamp().wrapping_sub(report.echo)) - report.echo_age.as_secs_f64();
+        let excess = report.echo_excess.as_secs_f64();
+        let waited = (report.echo_age + report.echo_excess).as_micros() as u32;
+        let transit = stamp.wrapping_sub(waited).wrapping_sub(report.echo);
+        let echo =
+            Self { round_trip: (latest - excess).max(0.0), transit, excess: excess.min(LONGEST_ROUND_TRIP) };
+        (-1e-3..LONGEST_ROUND_TRIP).contains(&latest).then_some(echo)
+    }
+}
+
+/// A stretch of time in which the round trip has hardly moved.
+#[derive(Clone, Copy, Debug)]
+struct Plateau {
+    since: Time,
+    least: f64,
+    greatest: f64,
+}
 
 /// All times are in seconds.
 #[derive(Debug)]
@@ -24,69 +73,69 @@ pub(super) struct Delay {
     updated: Time,
     round_trip: f64,
     base_round_trip: f64,
-    /// The least arrival stamp less departure stamp. It includes the offset between the two clocks.
+    /// The transit of a packet that meets no queue.
     base_transit: u32,
     queue: f64,
     lasting: Extremes,
     peaks: Extremes,
+    plateau: Plateau,
     /// Whether the latest report came from near the top of a queue, where losses are overflow.
-    is_brimming: bool,
+    is_nearly_full: bool,
 }
 
 impl Delay {
-    /// Takes in a report that was stamped at `stamp` on the receiver's clock.
-    ///
     /// `empty_trip` is a round trip from before the stream could fill any queue, if one is known.
-    pub fn update(
-        delay: &mut Option<Self>,
-        now: Time,
-        stamp: u32,
-        report: &Report,
-        empty_trip: Option<Duration>,
-        lossy: bool,
-    ) {
-        let seconds = |micros: u32| f64::from(micros as i32) / 1e6;
-        let latest = seconds(now.stamp().wrapping_sub(report.echo)) - report.echo_age.as_secs_f64();
-        if !(-1e-3..LONGEST_ROUND_TRIP).contains(&latest) {
-            return;
+    pub fn new(now: Time, first: Echo, empty_trip: Option<Duration>) -> Self {
+        let base_round_trip =
+            empty_trip.map_or(first.round_trip, |trip| trip.as_secs_f64().min(first.round_trip));
+        Self {
+            updated: now,
+            round_trip: base_round_trip,
+            base_round_trip,
+            base_transit: first.transit.wrapping_sub(micros(first.round_trip - base_round_trip)),
+            queue: 0.0,
+            lasting: Extremes::default(),
+            peaks: Extremes::default(),
+            plateau: Plateau { since: now, least: first.round_trip, greatest: first.round_trip },
+            is_nearly_full: false,
         }
-        let least = (latest - report.echo_excess.as_secs_f64()).max(0.0);
-        let waited = (report.echo_age + report.echo_excess).as_micros() as u32;
-        let transit = stamp.wrapping_sub(waited).wrapping_sub(report.echo);
-        let this = delay.get_or_insert_with(|| {
-            let base_round_trip = empty_trip.map_or(least, |trip| trip.as_secs_f64().min(least));
-            let base_transit = transit.wrapping_sub(((least - base_round_trip) * 1e6) as u32);
-            Self {
-                updated: now,
-                round_trip: base_round_trip,
-                base_round_trip,
-                base_transit,
-                queue: 0.0,
-                lasting: Extremes::default(),
-                peaks: Extremes::default(),
-                is_brimming: false,
-            }
-        });
-
-        let creep =
-            if lossy { CREEP_UNDER_LOSS } else { CREEP_WHEN_CLEAN } * (now - this.updated).as_secs_f64();
-        this.base_round_trip = least.min(this.base_round_trip + creep);
-
-        // The one-way trend leaves out a queue on the way back, and the round trip leaves out the clocks' drift.
-        let one_way = seconds(transit.wrapping_sub(this.base_transit));
-        this.queue = one_way.clamp(0.0, least - this.base_round_trip);
-        this.base_transit = transit.wrapping_sub((this.queue * 1e6) as u32);
-        this.round_trip += ((least - this.queue).max(0.0) - this.round_trip) / 4.0;
-        this.updated = now;
-
-        let highest = this.queue + report.echo_excess.as_secs_f64().min(LONGEST_ROUND_TRIP);
-        this.lasting.add(now, ms(700), this.queue);
-        this.peaks.add(now, ms(2000), highest);
-        this.is_brimming = this.queue > BRIM && highest > 0.7 * this.peaks.greatest();
     }
 
-    pub fn is_brimming(&self) -> bool {
-        self.is_brimming
+    /// Returns by how much the way out has turned out to be longer, and no queue.
+    ///
+    /// `has_room` says that the link is known not to be full. A queue that overflows all the time is steady too.
+    pub fn on_echo(&mut self, now: Time, echo: Echo, has_room: bool) -> f64 {
+        let creep = CREEP * (now - self.updated).as_secs_f64();
+        self.base_round_trip = echo.round_trip.min(self.base_round_trip + creep);
+        self.updated = now;
+
+        // The one-way trend leaves out a queue on the way back, and the round trip leaves out the clocks' drift.
+        let one_way = seconds(echo.transit.wrapping_sub(self.base_transit));
+        let mut queue = one_way.clamp(0.0, echo.round_trip - self.base_round_trip);
+        let mut longer = 0.0;
+        if self.is_steady(now, echo.round_trip)
+            && has_room
+            && self.plateau.least > self.base_round_trip + STEADY_SECONDS
+        {
+            self.base_round_trip = self.plateau.least;
+            self.lasting = Extremes::default();
+            self.peaks = Extremes::default();
+            longer = core::mem::take(&mut queue);
+        }
+        self.queue = queue;
+        self.base_transit = echo.transit.wrapping_sub(micros(queue));
+        self.round_trip += GAIN * ((echo.round_trip - queue).max(0.0) - self.round_trip);
+        self.round_trip = self.round_trip.max(self.base_round_trip);
+
+        let highest = queue + echo.excess;
+        self.lasting.add(now, LASTING, queue);
+        self.peaks.add(now, PEAK_MEMORY, highest);
+        self.is_nearly_full = queue > MIN_FULL_QUEUE && highest > NEARLY_FULL * self.peaks.greatest();
+        longer
+    }
+
+    pub fn is_nearly_full(&self) -> bool {
+        self.is_nearly_full
     }
 
     /// Without the queue on the way out.
@@ -97,4 +146,29 @@ impl Delay {
     pub fn queue(&self) -> QueueDelays {
         QueueDelays { brief: self.queue, lasting: self.lasting.least(), peak: self.peaks.greatest() }
     }
+
+    /// The seconds that a packet spent in queues, from its departure on our clock and its arrival on the receiver's.
+    pub fn queued_for(&self, sent: Time, arrived: u32) -> f64 {
+        let transit = arrived.wrapping_sub(sent.stamp());
+        seconds(transit.wrapping_sub(self.base_transit)).clamp(0.0, LONGEST_ROUND_TRIP)
+    }
+
+    fn is_steady(&mut self, now: Time, round_trip: f64) -> bool {
+        let plateau = &mut self.plateau;
+        plateau.least = plateau.least.min(round_trip);
+        plateau.greatest = plateau.greatest.max(round_trip);
+        if plateau.greatest - plateau.least > STEADY_SECONDS.max(STEADY_SHARE * plateau.least) {
+            *plateau = Plateau { since: now, least: round_trip, greatest: round_trip };
+        }
+        now - plateau.since >= STEADY_TIME
+    }
+}
+
+/// A difference between two wrapping stamps.
+fn seconds(micros: u32) -> f64 {
+    f64::from(micros as i32) / 1e6
+}
+
+fn micros(seconds: f64) -> u32 {
+    (seconds * 1e6) as u32
 }

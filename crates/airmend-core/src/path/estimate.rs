@@ -3,22 +3,28 @@
 use core::time::Duration;
 
 use super::segment::Segment;
+use crate::time::{Time, ms};
 
-/// What a sender believes about its link.
+/// A silence longer than this is taken for a dead way back, and no longer for a stall or an outage. Scans and roams
+/// end well within it.
+pub(crate) const LONGEST_SILENCE: Duration = ms(2000);
+
+/// What a sender believes about its path.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct PathEstimate {
     /// Whether anything is added to the flow. It takes a receiver, or an assumed loss.
     pub protecting: bool,
-    /// The receivers heard from lately.
+    /// The receivers heard from recently.
     pub receivers: usize,
     /// Whether the flow goes to a multicast group.
     pub group: bool,
     /// Whether receivers still answer.
     pub return_path: bool,
-    /// The shorter of the two agents' budgets.
+    /// The shorter of the two agents' latency budgets.
     pub latency: Duration,
-    /// The share of packets that the link loses, after the radio's own retries.
+
+    /// The share of packets that the link loses, after the radio's own retries. Outages are not in it.
     pub loss: f64,
     /// The same, without regard to the loss that the user says to assume.
     pub measured_loss: f64,
@@ -30,6 +36,11 @@ pub struct PathEstimate {
     pub residual_loss: f64,
     /// The radio's loss per attempt, where it has counters.
     pub attempt_loss: Option<f64>,
+    /// The share of packets lost to full queues and to outages. It is not in `loss`.
+    pub congestion_loss: f64,
+
+    /// The round trip with empty queues, once measured.
+    pub round_trip: Option<Duration>,
     /// Packets in the queue, as read or as the delay implies.
     pub queue: f64,
     /// The least queueing delay over the last report's interval.
@@ -38,30 +49,89 @@ pub struct PathEstimate {
     pub standing_delay: Duration,
     /// The greatest queueing delay of the last few seconds.
     pub peak_delay: Duration,
-    /// From 0 for an idle link to 1 for one with no room for repair.
+    /// The queueing delay that other traffic causes. Sending less would not shorten it.
+    pub cross_delay: Duration,
+    /// The IP bytes a second that the path carries for this flow while it has packets waiting, if that is known.
+    pub delivery_rate: Option<f64>,
+    /// From 0 for a link with room to 1 for one that this flow fills by itself.
     pub congestion: f64,
-    /// The share of its wanted repair that the link has lately had room for.
+    /// The share of its wanted FEC that the link has room for.
     pub headroom: f64,
-    /// The share of packets lost to full queues. It is not in `loss`.
-    pub congestion_loss: f64,
-    /// The round trip without that queue, once measured.
-    pub round_trip: Option<Duration>,
+    /// Whether the link has recently held everything back for longer than most of the budget.
+    pub stalls: bool,
+
     /// Media packets a second.
     pub packet_rate: f64,
     /// Their IP bytes a second.
     pub byte_rate: f64,
     /// The bytes a second that the overhead cap allows.
     pub capped_rate: f64,
+
     /// The loss of the worst receiver, however hopeless.
     pub(crate) worst_loss: f64,
     /// The radio's retries for each packet, or those that four attempts would imply.
     pub(crate) retries: f64,
     pub(crate) segment: Option<Segment>,
+    /// Whether this flow is overflowing a queue on this host.
+    pub(crate) is_dropping_locally: bool,
+    /// As `delivery_rate`, over a longer time and with the link's pauses counted in.
+    pub(crate) sustained_rate: Option<f64>,
+    /// The IP bytes of all that has been sent.
+    pub(crate) sent_bytes: u64,
+    /// When the last of them is expected to have left the queue.
+    pub(crate) drained_at: Time,
+    /// Set while media is unanswered.
+    pub(crate) unanswered: Option<Unanswered>,
+}
+
+/// Media that has left since the latest feedback.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Unanswered {
+    pub since: Time,
+    /// By then two reports should have come, so the link has stalled or dropped out.
+    pub overdue_at: Time,
+    pub bytes: usize,
 }
 
 impl PathEstimate {
-    /// Whether a lone receiver's request could be answered within the budget.
+    /// How long a packet sent now would wait behind this flow's own packets. It grows while the link is silent.
+    pub fn queue_ahead(&self, now: Time) -> Duration {
+        let draining = (self.drained_at - now).saturating_sub(self.cross_delay);
+        match self.unanswered.filter(|_| self.is_silent(now)) {
+            Some(unanswered) => draining.max(now - unanswered.since + self.time_to_send(unanswered.bytes)),
+            None => draining,
+        }
+    }
+
+    /// Whether the link has stalled or dropped out, as far as can be told by now.
+    pub(crate) fn is_silent(&self, now: Time) -> bool {
+        self.unanswered.is_some_and(|media| now > media.overdue_at && now - media.since < LONGEST_SILENCE)
+    }
+
+    /// How long the link takes over this many IP bytes. Zero if its rate is unknown.
+    pub(crate) fn time_to_send(&self, bytes: usize) -> Duration {
+        self.delivery_rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate))
+    }
+
+    /// How long a packet sent now would wait in all.
+    pub(crate) fn wait(&self, now: Time) -> Duration {
+        match self.delivery_rate {
+            Some(_) => self.cross_delay + (self.drained_at - now).saturating_sub(self.cross_delay),
+            None => self.standing_delay,
+        }
+    }
+
+    /// When a retransmission sent now counts as lost, if the receiver still asks for it.
+    pub(crate) fn overdue_at(&self, now: Time) -> Time {
+        let wait = if self.delivery_rate.is_some() { self.wait(now) * 3 / 2 } else { 2 * self.peak_delay };
+        // The time threshold of QUIC's loss detection (RFC 9002, section 6.1.2).
+        now + self.round_trip.unwrap_or(self.latency / 10) * 9 / 8 + ms(1) + wait
+    }
+
+    /// Whether a lone receiver's NACK could be answered within the budget.
     pub(crate) fn can_be_asked(&self) -> bool {
-        self.return_path && !self.group && self.round_trip.is_none_or(|trip| trip < self.latency)
+        self.return_path
+            && !self.group
+            && self.round_trip.is_none_or(|trip| trip + self.cross_delay < self.latency)
     }
 }

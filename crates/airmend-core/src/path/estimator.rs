@@ -1,12 +1,15 @@
-//! Merges reports, radio counters and queue readings into the estimate that policies see.
+//! Merges reports, arrival times, radio counters and queue readings into one estimate.
 
 use core::time::Duration;
 
-use super::congestion::{Extremes, Headroom, QueueDelays};
-use super::delay::Delay;
-use super::estimate::PathEstimate;
+use super::bottleneck::{Bottleneck, Crossing};
+use super::congestion::Headroom;
+use super::delay::{Delay, Echo};
+use super::estimate::{LONGEST_SILENCE, PathEstimate, Unanswered};
+use super::load::Load;
+use super::local_queue::LocalQueue;
 use super::radio::{Radio, RadioSample};
-use super::receivers::{Receivers, RemoteReceiver};
+use super::receivers::Receivers;
 use crate::config::{PathKind, SenderConfig};
 use crate::model::ramp;
 use crate::time::{Time, ms};
@@ -15,72 +18,62 @@ use crate::wire::{Header, Report, SessionParams};
 /// The overhead cap always allows this many bytes a second, 64 kbit/s, so that a very slow stream can have repair.
 pub(crate) const MIN_OVERHEAD_RATE: f64 = 8000.0;
 
+/// Ten reports a second cost a 4 Mbit/s stream 0.3%. Shedding and the encoder's control get one for each frame, since
+/// they must notice a dip before its queue has used up the budget.
 const REPORT_INTERVAL: Duration = ms(100);
+const FAST_REPORT_INTERVAL: Duration = ms(30);
 
-/// Each further member of a group lengthens the interval between reports by this much.
+/// Each member of a group lengthens the interval between reports by this much, which keeps them to about 80 a second.
 const REPORT_SPACING: Duration = ms(12);
 
 /// Reports must still come several times within the silence that ends a receiver.
-const LONGEST_REPORT_INTERVAL: Duration = ms(3000);
+const MAX_REPORT_INTERVAL: Duration = ms(3000);
 
-/// A queue reading or a local drop counts for this long.
-const READING_LIFE: Duration = ms(300);
+/// After this long without an answer, which is five reports, the way back counts as dead.
+const RETURN_PATH_TIMEOUT: Duration = ms(500);
 
-/// A receiver that loses three times its group's mean would take more than a fair share of the repair.
-/// The limit stays within these bounds.
-const HOPELESS_LOSS: [f64; 2] = [0.2, 0.45];
+/// The estimate is worked out again at least this often while anything happens.
+const REFRESH: Duration = ms(20);
+
+/// FEC gets no room on a link that carries less than the first of these multiples of the media's rate, and all that it
+/// wants from the second on. FEC for 10% loss takes about the difference.
+const ROOM: [f64; 2] = [1.05, 1.45];
+
+/// A hello among a receiver's first few packets was prompted by the flow's first media packet.
+const FIRST_HELLOS: u32 = 3;
+
+/// The attempts that a radio makes for a packet where nothing says otherwise: 802.11's long retry limit.
+const USUAL_ATTEMPTS: u32 = 4;
 
 #[derive(Debug)]
 pub(crate) struct PathEstimator {
     config: SenderConfig,
-    peers: Receivers,
+    receivers: Receivers,
+    bottleneck: Bottleneck,
     radio: Radio,
+    local_queue: LocalQueue,
+    load: Load,
+    headroom: Headroom,
     estimate: PathEstimate,
     /// Whether `estimate` lacks something that has come in.
-    stale: bool,
+    is_stale: bool,
     updated: Time,
-    first_source: Option<Time>,
-    /// Media packets and their bytes since `counting_since`.
-    counted: (f64, f64),
-    counting_since: Time,
-    /// The first media packet after the latest feedback. A pause in the stream is not a dead return path.
-    unanswered_since: Option<Time>,
-    radio_queue: Option<(Time, f64)>,
-    backlog: Option<(Time, f64)>,
-    queue_readings: Extremes,
-    headroom: Headroom,
-    /// A receiver of a group that loses this much or more is not served.
-    hopeless: f64,
-    dropped_at: Option<Time>,
-    /// Local drops that reports have yet to show as loss.
-    local_drops: f64,
 }
 
 impl PathEstimator {
     pub fn new(config: &SenderConfig) -> Self {
+        let group = config.path == PathKind::Group;
         Self {
             config: config.clone(),
-            peers: Receivers::default(),
+            receivers: Receivers::new(group),
+            bottleneck: Bottleneck::new(),
             radio: Radio::default(),
-            estimate: PathEstimate {
-                latency: config.latency,
-                burst: 1.0,
-                group: config.path == PathKind::Group,
-                ..PathEstimate::default()
-            },
-            stale: true,
-            updated: Time::ZERO,
-            first_source: None,
-            counted: (0.0, 0.0),
-            counting_since: Time::ZERO,
-            unanswered_since: None,
-            radio_queue: None,
-            backlog: None,
-            queue_readings: Extremes::default(),
+            local_queue: LocalQueue::default(),
+            load: Load::default(),
             headroom: Headroom::new(),
-            hopeless: f64::MAX,
-            dropped_at: None,
-            local_drops: 0.0,
+            estimate: PathEstimate { latency: config.latency, burst: 1.0, group, ..PathEstimate::default() },
+            is_stale: true,
+            updated: Time::ZERO,
         }
     }
 
@@ -88,211 +81,249 @@ impl PathEstimator {
         &self.estimate
     }
 
+    /// The camera has produced a packet, whether or not it is sent.
     pub fn on_media(&mut self, now: Time, ip_bytes: usize) {
-        if self.first_source.is_none() {
-            (self.first_source, self.counting_since) = (Some(now), now);
+        self.load.on_media(now, ip_bytes);
+        self.estimate.packet_rate = self.load.packet_rate;
+        self.estimate.byte_rate = self.load.byte_rate;
+    }
+
+    /// A media packet has gone on the path.
+    pub fn on_media_sent(&mut self, now: Time, ip_bytes: usize) {
+        // A pause in the stream is no silence of the link, so the wait for feedback starts only now.
+        if self.estimate.unanswered.is_none() && self.estimate.receivers > 0 {
+            let answer_time = self.estimate.round_trip.unwrap_or_default() + self.estimate.cross_delay;
+            let overdue_at = now + answer_time + 2 * self.report_interval() + ms(10);
+            self.estimate.unanswered = Some(Unanswered { since: now, overdue_at, bytes: 0 });
         }
-        let span = (now - self.counting_since).as_secs_f64();
-        if span >= 0.5 {
-            let PathEstimate { packet_rate, byte_rate, .. } = &mut self.estimate;
-            let weight = if *packet_rate == 0.0 { 1.0 } else { 0.3 };
-            *packet_rate += (self.counted.0 / span - *packet_rate) * weight;
-            *byte_rate += (self.counted.1 / span - *byte_rate) * weight;
-            (self.counted, self.counting_since) = ((0.0, 0.0), now);
+        self.on_sent(now, ip_bytes);
+    }
+
+    /// Anything else has gone on the path.
+    pub fn on_sent(&mut self, now: Time, ip_bytes: usize) {
+        self.bottleneck.on_sent(now, ip_bytes);
+        self.estimate.sent_bytes = self.bottleneck.sent_bytes();
+        self.estimate.drained_at = self.bottleneck.drained_at();
+        if let Some(unanswered) = &mut self.estimate.unanswered {
+            unanswered.bytes = unanswered.bytes.saturating_add(ip_bytes);
         }
-        self.counted = (self.counted.0 + 1.0, self.counted.1 + ip_bytes as f64);
-        self.unanswered_since.get_or_insert(now);
     }
 
     pub fn on_local_drop(&mut self, now: Time) {
-        self.local_drops =
-            if is_recent(self.dropped_at, now, ms(2000)) { self.local_drops + 1.0 } else { 1.0 };
-        self.dropped_at = Some(now);
-        self.stale = true;
+        self.local_queue.on_drop(now);
+        self.is_stale = true;
     }
 
     pub fn on_backlog(&mut self, now: Time, packets: f64) {
-        self.backlog = Some((now, packets));
-        self.note_reading(now);
-        self.stale = true;
+        self.local_queue.on_backlog(now, packets);
+        self.is_stale = true;
     }
 
     pub fn on_radio(&mut self, now: Time, sample: RadioSample) {
         self.radio.add(now, sample, self.config.attempts);
-        self.radio_queue = sample.queue.map(|packets| (now, packets));
-        self.note_reading(now);
-        self.stale = true;
+        self.local_queue.on_radio(now, sample.queue);
+        self.is_stale = true;
     }
 
-    /// `met` says that the report's echo is of this sender's own clock.
-    pub fn on_report(&mut self, now: Time, header: &Header, report: &Report, met: bool) {
-        let Some(peer) = self.peers.admit(now, header, report, self.estimate.group) else { return };
-        let mut news = peer.news_in(report);
-        let [runs, earlier_runs] = [report, &peer.report].map(|report| report.longer_runs);
-        let new_runs = runs
-            .zip(earlier_runs)
-            .map(|(runs, earlier)| core::array::from_fn(|run| runs[run].wrapping_sub(earlier[run])));
-        peer.segments.add(news, new_runs.unwrap_or_default());
-        peer.report = *report;
-        if met {
-            Delay::update(
-                &mut peer.delay,
-                now,
-                header.stamp,
-                report,
-                peer.empty_trip,
-                peer.total_loss.loss() > 0.01,
-            );
-        } else if header.counter <= 3 && peer.empty_trip.is_none() {
-            // A stream starts with a key frame, so the first packet that we can time already waits behind that.
-            peer.empty_trip = self.first_source.map(|first| now - first);
+    /// `is_for_us` says that the report's echo is of this sender's own clock.
+    pub fn on_report(&mut self, now: Time, header: &Header, report: &Report, is_for_us: bool) {
+        let Some(receiver) = self.receivers.admit(now, header, report) else { return };
+        let mut counts = receiver.take_report(report);
+        if !is_for_us {
+            if header.counter <= FIRST_HELLOS && receiver.empty_trip.is_none() {
+                // A stream starts with a key frame, so the first packet that we can time already waits behind that.
+                receiver.empty_trip = self.load.first_media.map(|first| now - first);
+            }
+        } else if let Some(echo) = Echo::read(now, header.stamp, report) {
+            let has_room = match self.estimate.sustained_rate {
+                Some(rate) => rate > ROOM[1] * self.load.byte_rate,
+                None => self.estimate.congestion_loss < 0.01 || self.estimate.cross_delay > Duration::ZERO,
+            };
+            let delay = receiver.delay.get_or_insert_with(|| Delay::new(now, echo, receiver.empty_trip));
+            let longer = delay.on_echo(now, echo, has_room);
+            if longer > 0.0 {
+                self.bottleneck.on_longer_path(longer);
+            }
         }
-        if is_recent(self.dropped_at, now, ms(2000)) {
-            let own_doing = news.lost.min(self.local_drops);
-            self.local_drops -= own_doing;
-            news.lost -= own_doing;
-            (news.bursts, news.residual) = (news.bursts.min(news.lost), news.residual.min(news.lost));
+
+        self.local_queue.discount_drops(now, &mut counts);
+        receiver.total_loss.add(now, counts);
+        // Other traffic keeps a queue near its top for good, and the radio's loss must be measured there too.
+        let is_overflow =
+            receiver.delay.as_ref().is_some_and(Delay::is_nearly_full) && !is_shared(&self.estimate);
+        if !is_overflow {
+            let in_half_a_budget = self.load.packet_rate * self.estimate.latency.as_secs_f64() / 2.0;
+            receiver.loss.add(now, counts.without_outage(in_half_a_budget, receiver.loss.burst()));
         }
-        peer.total_loss.add(now, news);
-        if !peer.delay.as_ref().is_some_and(Delay::is_brimming) {
-            peer.loss.add(now, news);
+        self.estimate.unanswered = None;
+        self.is_stale = true;
+    }
+
+    /// Takes in a media packet's arrival time, and that of the packet before it if that arrived too.
+    pub fn on_crossing(&mut self, now: Time, previous: Option<Crossing>, packet: Crossing) {
+        if let Some(delay) = self.receivers.newest().and_then(|receiver| receiver.delay.as_ref()) {
+            let queued_for = delay.queued_for(packet.sent, packet.arrived);
+            self.bottleneck.on_crossing(now, previous, packet, queued_for, self.estimate.latency);
+            self.is_stale = true;
         }
-        self.unanswered_since = None;
-        self.stale = true;
     }
 
     /// With a key, whether a packet is no copy of an earlier one from a receiver that we know.
     pub fn is_fresh(&mut self, header: &Header) -> bool {
-        self.peers
-            .all
-            .iter_mut()
-            .rfind(|peer| peer.session == header.session)
-            .is_none_or(|peer| peer.counters.admit(header.counter))
+        self.receivers.get_mut(header.session).is_none_or(|receiver| receiver.counters.admit(header.counter))
     }
 
-    /// Whether a request comes from a receiver that is worth answering.
-    pub fn on_nack(&mut self, header: &Header) -> bool {
-        let Some(peer) = self.peers.all.iter().rfind(|peer| peer.session == header.session) else {
-            return false;
-        };
-        self.unanswered_since = None;
-        peer.loss.loss() < self.hopeless
+    /// Takes note of feedback other than a report. Returns whether it is from a receiver that is worth answering.
+    pub fn on_feedback(&mut self, header: &Header) -> bool {
+        if self.receivers.get_mut(header.session).is_some() {
+            self.estimate.unanswered = None;
+        }
+        self.receivers.is_served(header.session)
     }
 
     /// Brings the estimate up to date.
     pub fn update(&mut self, now: Time) {
-        if !(self.peers.expire(now) || self.stale || now - self.updated > ms(20)) {
+        if !(self.receivers.expire(now) || self.is_stale || now - self.updated > REFRESH) {
             return;
         }
-        (self.stale, self.updated) = (false, now);
-        if self.estimate.group {
-            let mean = self.peers.all.iter().map(|peer| peer.loss.loss()).sum::<f64>()
-                / self.peers.all.len().max(1) as f64;
-            self.hopeless = (3.0 * mean).clamp(HOPELESS_LOSS[0], HOPELESS_LOSS[1]);
+        if self.is_stale {
+            self.bottleneck.predict(now);
         }
-        let served = || self.peers.all.iter().filter(|peer| peer.loss.loss() < self.hopeless);
-        let worst = served().max_by(|a, b| a.loss.loss().total_cmp(&b.loss.loss()));
-        let delays = || served().filter_map(|peer: &RemoteReceiver| peer.delay.as_ref());
-        let round_trip = delays().map(Delay::round_trip).max();
-        // A queue on the shared path delays every receiver, so the least delay is the one that counts.
-        let queue = delays().map(Delay::queue).min_by(|a, b| a.brief.total_cmp(&b.brief)).unwrap_or_default();
-        let latency = served().map(|peer| peer.report.latency).fold(self.config.latency, Duration::min);
-
-        let radio = self.radio.loss(now);
-        let (reported, assumed) =
-            (worst.map_or(0.0, |peer| peer.loss.loss()), self.config.assume_loss.unwrap_or(0.0));
-        // A driver's counters may miss losses, so reports can raise the estimate. A known limit on attempts means
-        // a simulated radio, whose counters are whole.
-        let floor = if self.config.attempts.is_some() && radio.is_some() { 0.0 } else { reported };
-        let measured_loss = radio.map_or(0.0, |radio| radio.foreseen).max(floor);
-        let total = worst.map_or(0.0, |peer| peer.total_loss.loss());
-        let implied_attempt_loss = libm::pow(measured_loss.max(assumed), 0.25);
-        let patience = 4 * self.report_interval() / self.peers.all.len().max(1) as u32 + ms(100);
-        let answered =
-            self.unanswered_since.is_none_or(|since| now - since < patience + round_trip.unwrap_or_default());
-        let [queue_delay, standing_delay, peak_delay] =
-            [queue.brief, queue.lasting.min(queue.brief), queue.peak].map(Duration::from_secs_f64);
-        let congestion = self.congestion(now, &queue, latency);
-        self.estimate = PathEstimate {
-            protecting: self.config.assume_loss.is_some() || !self.peers.all.is_empty(),
-            receivers: self.peers.all.len(),
-            return_path: answered && !self.peers.all.is_empty(),
-            latency,
-            loss: measured_loss.max(assumed),
-            measured_loss,
-            failure_loss: radio.map_or(0.0, |radio| radio.failures).max(floor).max(assumed),
-            burst: worst.map_or(1.0, |peer| peer.loss.burst()).max(self.config.assume_burst),
-            residual_loss: worst.map_or(0.0, |peer| peer.total_loss.residual()),
-            attempt_loss: radio.map(|radio| radio.per_attempt),
-            queue: self.queue(now, queue_delay, latency),
-            capped_rate: (self.config.max_overhead * self.estimate.byte_rate).max(MIN_OVERHEAD_RATE),
-            queue_delay,
-            standing_delay,
-            peak_delay,
-            congestion,
-            headroom: self.headroom.update(now, congestion),
-            congestion_loss: (total - radio.map_or(0.0, |radio| radio.failures).max(floor)).max(0.0),
-            worst_loss: self.peers.all.iter().map(|peer| peer.loss.loss()).fold(assumed, f64::max),
-            retries: radio.map_or_else(
-                || (0..3).fold(0.0, |sum, _| implied_attempt_loss * (1.0 + sum)),
-                |radio| radio.retries,
-            ),
-            segment: worst.and_then(|peer| peer.segments.latest),
-            round_trip,
-            ..self.estimate
-        };
+        self.is_stale = false;
+        self.updated = now;
+        self.receivers.choose_served();
+        self.update_session(now);
+        self.update_loss(now);
+        self.update_queue(now);
     }
 
-    /// The params as far as they do not depend on the policy.
+    /// The session's parameters, as far as they do not depend on the policy.
     pub fn params(&self) -> SessionParams {
         SessionParams {
-            heard: self.peers.all.last().map_or(0, |peer| peer.session),
+            heard: self.receivers.newest().map_or(0, |receiver| receiver.session),
             latency: self.estimate.latency,
             round_trip: self.estimate.round_trip.unwrap_or_default(),
             report_interval: self.report_interval(),
             group: self.estimate.group,
+            wants_arrivals: !self.estimate.group,
             ..SessionParams::default()
         }
     }
 
     fn report_interval(&self) -> Duration {
-        (REPORT_SPACING * self.peers.all.len() as u32).clamp(REPORT_INTERVAL, LONGEST_REPORT_INTERVAL)
+        let adapts_media = self.config.adapts_media() && !self.estimate.group;
+        let shortest = if adapts_media { FAST_REPORT_INTERVAL } else { REPORT_INTERVAL };
+        (REPORT_SPACING * self.receivers.len() as u32).clamp(shortest, MAX_REPORT_INTERVAL)
     }
 
-    /// The longer of the queues that can be read directly.
-    fn reading(&self, now: Time) -> Option<f64> {
-        recent(self.radio_queue, now).into_iter().chain(recent(self.backlog, now)).reduce(f64::max)
+    fn update_session(&mut self, now: Time) {
+        let path = &mut self.estimate;
+        path.receivers = self.receivers.len();
+        path.protecting = self.config.assume_loss.is_some() || path.receivers > 0;
+        path.latency = self
+            .receivers
+            .served()
+            .map(|receiver| receiver.latency())
+            .fold(self.config.latency, Duration::min);
+        path.round_trip = self.receivers.delays().map(Delay::round_trip).max();
+        path.stalls = self.bottleneck.stalls(now);
+        path.capped_rate = (self.config.max_overhead * path.byte_rate).max(MIN_OVERHEAD_RATE);
+        if path.receivers == 0 {
+            path.unanswered = None;
+        }
+        // On a link that stalls, a silence is most likely another stall.
+        let patience = if path.stalls { LONGEST_SILENCE } else { RETURN_PATH_TIMEOUT };
+        let patience = patience + path.round_trip.unwrap_or_default();
+        path.return_path =
+            path.receivers > 0 && path.unanswered.is_none_or(|media| now - media.since < patience);
     }
 
-    fn note_reading(&mut self, now: Time) {
-        self.reading(now).into_iter().for_each(|packets| self.queue_readings.add(now, ms(100), packets));
+    fn update_loss(&mut self, now: Time) {
+        let worst = self.receivers.served().max_by(|a, b| a.loss.loss().total_cmp(&b.loss.loss()));
+        let assumed = self.config.assume_loss.unwrap_or(0.0);
+        let radio = self.radio.loss(now);
+        // A driver's counters may miss losses, so reports can raise the estimate. A known limit on attempts means
+        // a simulated radio, whose counters are whole.
+        let trusts_radio = self.config.attempts.is_some() && radio.is_some();
+        let reported = worst.filter(|_| !trusts_radio).map_or(0.0, |receiver| receiver.loss.loss());
+        let counted = radio.map_or(0.0, |radio| radio.failures).max(reported);
+
+        let path = &mut self.estimate;
+        path.measured_loss = radio.map_or(0.0, |radio| radio.foreseen).max(reported);
+        path.loss = path.measured_loss.max(assumed);
+        path.failure_loss = counted.max(assumed);
+        path.congestion_loss = (worst.map_or(0.0, |receiver| receiver.total_loss.loss()) - counted).max(0.0);
+        path.residual_loss = worst.map_or(0.0, |receiver| receiver.total_loss.residual());
+        path.worst_loss = self.receivers.worst_loss().max(assumed);
+        path.burst = worst.map_or(1.0, |receiver| receiver.loss.burst()).max(self.config.assume_burst);
+        path.segment = worst.and_then(|receiver| receiver.segments.latest);
+        path.attempt_loss = radio.map(|radio| radio.per_attempt);
+        path.retries = radio.map_or_else(|| implied_retries(path.loss), |radio| radio.retries);
     }
 
-    fn congestion(&self, now: Time, delays: &QueueDelays, latency: Duration) -> f64 {
-        let standing = self.reading(now).map_or(0.0, |_| self.queue_readings.least());
-        let overflowing = if is_recent(self.dropped_at, now, READING_LIFE) { 1.0 } else { 0.0 };
-        delays
-            .congestion(latency)
-            .max(ramp(standing, self.config.queue_low as f64, self.config.queue_high as f64))
-            .max(overflowing)
+    fn update_queue(&mut self, now: Time) {
+        // A queue on the shared path delays every receiver, so the least delay is the one that counts.
+        let delays = self.receivers.delays().map(Delay::queue).min_by(|a, b| a.brief.total_cmp(&b.brief));
+        let delays = delays.unwrap_or_default();
+        let path = &mut self.estimate;
+        path.queue_delay = Duration::from_secs_f64(delays.brief);
+        path.standing_delay = Duration::from_secs_f64(delays.lasting.min(delays.brief));
+        path.peak_delay = Duration::from_secs_f64(delays.peak);
+        path.cross_delay = self.bottleneck.cross_delay();
+        path.delivery_rate = self.bottleneck.delivery_rate(now);
+        path.sustained_rate = self.bottleneck.sustained_rate(now);
+        path.drained_at = self.bottleneck.drained_at();
+        self.estimate.queue = self.queued_packets(now);
+
+        self.estimate.is_dropping_locally =
+            self.local_queue.is_overflowing(now) && !is_shared(&self.estimate);
+        let local = self.local_congestion(now);
+        let path = &mut self.estimate;
+        match path.sustained_rate.filter(|_| path.byte_rate > 0.0) {
+            Some(rate) => {
+                path.congestion = (1.0 - ramp(rate / path.byte_rate, ROOM[0], ROOM[1])).max(local);
+                path.headroom = self.headroom.update(now, local).min(1.0 - path.congestion);
+            }
+            // Without arrival times, any standing queue may be ours.
+            None => {
+                let own = delays.less(path.cross_delay.as_secs_f64());
+                path.congestion = own.congestion(path.latency).max(local);
+                path.headroom = self.headroom.update(now, path.congestion);
+            }
+        }
     }
 
-    fn queue(&self, now: Time, delay: Duration, latency: Duration) -> f64 {
+    /// How full this host's own queues are, from 0 to 1, unless other traffic is known to fill them.
+    fn local_congestion(&self, now: Time) -> f64 {
+        if self.estimate.is_dropping_locally {
+            1.0
+        } else if self.estimate.delivery_rate.is_some() || is_shared(&self.estimate) {
+            // The delivery rate tells more, since a key frame or a stall also fills the queue for a while.
+            0.0
+        } else {
+            ramp(self.local_queue.standing(now), self.config.queue_low as f64, self.config.queue_high as f64)
+        }
+    }
+
+    fn queued_packets(&self, now: Time) -> f64 {
+        let path = &self.estimate;
         let full = self.config.queue_high as f64;
         // Little's law, except that a delay of the whole budget is a full queue however slow the stream is.
-        let implied = delay.as_secs_f64() * self.estimate.packet_rate.max(full / latency.as_secs_f64());
-        let overflowing = if is_recent(self.dropped_at, now, READING_LIFE) { full } else { 0.0 };
-        recent(self.radio_queue, now)
-            .unwrap_or(implied)
-            .max(recent(self.backlog, now).unwrap_or(0.0))
-            .max(overflowing)
+        let implied =
+            path.queue_delay.as_secs_f64() * path.packet_rate.max(full / path.latency.as_secs_f64());
+        let queued =
+            self.local_queue.radio(now).unwrap_or(implied).max(self.local_queue.backlog(now).unwrap_or(0.0));
+        if self.local_queue.is_overflowing(now) { queued.max(full) } else { queued }
     }
 }
 
-fn is_recent(event: Option<Time>, now: Time, span: Duration) -> bool {
-    event.is_some_and(|at| now - at < span)
+/// Whether other traffic keeps a queue standing. Less delay than this may be the time that one packet takes.
+fn is_shared(path: &PathEstimate) -> bool {
+    path.cross_delay > ms(5) + path.time_to_send(1500)
 }
 
-fn recent(reading: Option<(Time, f64)>, now: Time) -> Option<f64> {
-    reading.filter(|&(at, _)| now - at < READING_LIFE).map(|(_, packets)| packets)
+/// The retries for each packet that would leave this loss.
+fn implied_retries(loss: f64) -> f64 {
+    let attempt_loss = libm::pow(loss, 1.0 / f64::from(USUAL_ATTEMPTS));
+    (1..USUAL_ATTEMPTS).fold(0.0, |retries, _| attempt_loss * (1.0 + retries))
 }

@@ -10,6 +10,20 @@ const MEMORY_PACKETS: f64 = 1000.0;
 /// A slow stream would take minutes to send that many, by when the link is another one.
 const MEMORY_SECONDS: f64 = 20.0;
 
+/// An estimate starts as if one of this many packets had been lost. That protects the first frames, and real counts
+/// soon outweigh it.
+const PRIOR_PACKETS: f64 = 20.0;
+
+/// The link has changed if a report has this many standard deviations more runs of loss than the average explains,
+/// which chance does about once an hour.
+const CHANGE_DEVIATIONS: f64 = 4.0;
+
+/// It has also changed if this many runs of loss were due and none came. The chance of that is one in a thousand.
+const MISSING_RUNS: f64 = 7.0;
+
+/// The weight that the past keeps after such a change, so that two reports replace it.
+const AFTER_CHANGE: f64 = 0.25;
+
 /// Counts of media packets, which may be weighted.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Counts {
@@ -20,6 +34,25 @@ pub(super) struct Counts {
 }
 
 impl Counts {
+    /// Fewer losses in a row than this are never taken for an outage, however slow the stream.
+    const MIN_OUTAGE: f64 = 16.0;
+
+    /// Leaves out the losses that runs of the `usual_burst` do not explain, if they are more than `longest_fade`.
+    /// No FEC spans an outage, so it must not be sized to one.
+    pub fn without_outage(self, longest_fade: f64, usual_burst: f64) -> Self {
+        let unexplained = self.lost - self.bursts * usual_burst;
+        if unexplained <= longest_fade.max(Self::MIN_OUTAGE).max(4.0 * usual_burst) {
+            return self;
+        }
+        let lost = self.lost - unexplained;
+        Self {
+            expected: self.expected - unexplained,
+            lost,
+            bursts: self.bursts,
+            residual: self.residual.min(lost),
+        }
+    }
+
     pub fn weigh(&mut self, weight: f64, fresh: Self) {
         self.expected = self.expected * weight + fresh.expected;
         self.lost = self.lost * weight + fresh.lost;
@@ -37,10 +70,9 @@ pub(super) struct LossAverage {
 }
 
 impl LossAverage {
-    /// Starts from a light guess of 5%, which protects the first frames and which real counts soon outweigh.
     pub fn new(now: Time) -> Self {
         Self {
-            counts: Counts { expected: 20.0, lost: 1.0, bursts: 1.0, residual: 0.0 },
+            counts: Counts { expected: PRIOR_PACKETS, lost: 1.0, bursts: 1.0, residual: 0.0 },
             updated: now,
             clean_run: 0.0,
         }
@@ -53,7 +85,7 @@ impl LossAverage {
         self.clean_run = if fresh.lost == 0.0 { self.clean_run + fresh.expected } else { 0.0 };
         let age = (now - self.updated).min(Duration::from_secs(1)).as_secs_f64();
         let weight = libm::exp(-(fresh.expected / MEMORY_PACKETS).max(age / MEMORY_SECONDS));
-        self.counts.weigh(if self.is_contradicted_by(fresh) { weight / 4.0 } else { weight }, fresh);
+        self.counts.weigh(if self.is_contradicted_by(fresh) { weight * AFTER_CHANGE } else { weight }, fresh);
         self.updated = now;
     }
 
@@ -74,7 +106,7 @@ impl LossAverage {
     fn is_contradicted_by(&self, fresh: Counts) -> bool {
         let bursts_per_packet = self.counts.bursts / self.counts.expected;
         let expected_bursts = bursts_per_packet * fresh.expected;
-        fresh.bursts > expected_bursts + 4.0 * libm::sqrt(expected_bursts) + 2.0
-            || bursts_per_packet * self.clean_run > 7.0
+        fresh.bursts > expected_bursts + CHANGE_DEVIATIONS * libm::sqrt(expected_bursts) + 2.0
+            || bursts_per_packet * self.clean_run > MISSING_RUNS
     }
 }

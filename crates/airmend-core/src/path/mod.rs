@@ -1,14 +1,18 @@
-//! What a sender knows of a path: its round trip, queue, loss and receivers.
+//! What a sender knows of a path: its round trip, queue, delivery rate, loss, silence and receivers.
 
+mod bottleneck;
 mod congestion;
 mod delay;
 mod estimate;
 mod estimator;
+mod load;
+mod local_queue;
 mod loss;
 mod radio;
 mod receivers;
 mod segment;
 
+pub(crate) use bottleneck::Crossing;
 pub use estimate::PathEstimate;
 pub(crate) use estimator::{MIN_OVERHEAD_RATE, PathEstimator};
 pub use radio::RadioSample;

@@ -34,6 +34,11 @@ pub(crate) trait Policy: Debug + Send {
     fn deadline(&self) -> Option<Time> {
         None
     }
+
+    /// Whether it may send a packet again after its own deadline, so that the packet must be kept until acknowledged.
+    fn repairs_late(&self) -> bool {
+        false
+    }
 }
 
 /// All that a policy may look at.
@@ -59,8 +64,19 @@ pub(crate) struct SentPacket {
     pub label: Label,
     /// The repair that a [`FrameDropper`](super::FrameDropper) planned for the block that it ends.
     pub closes_block: Option<u16>,
-    /// When it was last retransmitted, and the counter of the next agent packet after that.
-    pub resent: Option<(Time, u32)>,
+    /// The IP bytes sent on the path up to and including it.
+    pub offset: u64,
+    pub first_nacked: Option<Time>,
+    pub resent: Option<Resent>,
+}
+
+/// A packet's latest retransmission.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Resent {
+    /// The counter of the next agent packet after it. A receiver that has that one should have had this.
+    pub next_counter: u32,
+    /// By then it should have had it in any case.
+    pub overdue_at: Time,
 }
 
 impl SentPacket {

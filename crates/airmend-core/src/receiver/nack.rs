@@ -24,6 +24,9 @@ const BITMAP_BITS: usize = 2048;
 /// How long reordering is allowed for after it was last seen.
 const REORDER_MEMORY: Duration = ms(2000);
 
+/// How long a gap with nothing behind it is still asked for, beyond the budget: a long stall.
+const MAX_LATENESS: Duration = ms(1000);
+
 /// The part of a stream that may still be asked for.
 pub(super) struct Undelivered<'a> {
     pub stream: StreamId,
@@ -52,7 +55,6 @@ pub(super) struct NackScheduler {
     /// How long overtaken packets have recently taken to turn up, as RACK's reordering window does (RFC 8985).
     reorder_window: Duration,
     reorder_seen: Time,
-    bitmap: Bitmap,
 }
 
 impl NackScheduler {
@@ -104,7 +106,13 @@ impl NackScheduler {
     }
 
     /// The NACK that is due, if any. `seen` is the counter of the sender's newest packet.
-    pub fn poll(&mut self, gaps: Undelivered<'_>, seen: u32, context: &mut Context) -> Option<Nack<'_>> {
+    pub fn poll<'a>(
+        &mut self,
+        gaps: Undelivered<'_>,
+        seen: u32,
+        bitmap: &'a mut Bitmap,
+        context: &mut Context,
+    ) -> Option<Nack<'a>> {
         let Undelivered { stream, slots, decoder, next } = gaps;
         let Context { now, latency, nack: config, .. } = *context;
         if !is_due(self.deadline(context), now) {
@@ -112,7 +120,12 @@ impl NackScheduler {
         }
         let retry_at = now + config.params.nack_interval() + config.random_wait(&mut context.rng);
         let can_be_answered = |since: Time| now + config.params.round_trip <= since + latency;
-        let is_wanted = |slot: &Slot| slot.state == SlotState::Missing && can_be_answered(slot.since);
+        // A gap is given up only for the sake of what waits behind it. A group's sender keeps nothing that long.
+        let max_lateness = if config.params.group { Duration::ZERO } else { MAX_LATENESS };
+        let is_wanted = |slot: &Slot| {
+            slot.state == SlotState::Missing
+                && can_be_answered((slot.since + max_lateness).min(slot.held_since.unwrap_or(now)))
+        };
         // A number in the announced stream means nothing until its announcement has come.
         let is_known = |slot: &Slot| stream != StreamId::Announced || slot.fingerprint.is_some();
         let may_ask = |slot: &Slot| {
@@ -132,7 +145,6 @@ impl NackScheduler {
         let has_uncovered = askable().any(|(number, slot)| is_known(slot) && !decoder.covers(number));
         let first_unknown = slots.range(next..u64::MAX).find(|(_, slot)| is_wanted(slot) && !is_known(slot));
         let first_unknown = first_unknown.map(|(number, _)| number);
-        self.bitmap.clear();
         self.due = None;
         for number in next..slots.end() {
             let slot = &mut slots[number];
@@ -142,10 +154,12 @@ impl NackScheduler {
             // Unanswered gaps ride along in each new NACK. In a group all gaps do, as one symbol can serve them all.
             if config.params.group || slot.nack_at <= now || slot.first_nacked.is_some() {
                 if is_known(slot) && !(has_uncovered && decoder.covers(number)) {
-                    self.bitmap.add(number);
+                    bitmap.add(number);
                     slot.first_nacked.get_or_insert(now);
                 }
-                slot.nack_at = slot.nack_at.max(retry_at);
+                // Past the budget the link is most likely stalled, and NACKs would only pile up in it.
+                let backoff = (now - slot.since).saturating_sub(latency).min(latency) / 4;
+                slot.nack_at = slot.nack_at.max(retry_at + backoff);
             }
             self.due = earliest([self.due, Some(slot.nack_at)]);
         }
@@ -161,8 +175,8 @@ impl NackScheduler {
             accounted: first_unknown.unwrap_or(slots.end()) as u32,
             wants_announcement: config.may_ask_announcement
                 && (first_unknown.is_some() || self.announcement.is_some()),
-            first: self.bitmap.first.unwrap_or(next) as u32,
-            bitmap: &self.bitmap.bytes,
+            first: bitmap.first.unwrap_or(next) as u32,
+            bitmap: &bitmap.bytes,
         })
     }
 
@@ -190,17 +204,12 @@ pub(super) fn suppress(gaps: Undelivered<'_>, numbers: Range<u64>, symbols: u8, 
 
 /// The numbers in one NACK.
 #[derive(Debug, Default)]
-struct Bitmap {
+pub(super) struct Bitmap {
     first: Option<u64>,
     bytes: ArrayVec<u8, { BITMAP_BITS / 8 }>,
 }
 
 impl Bitmap {
-    fn clear(&mut self) {
-        self.first = None;
-        self.bytes.clear();
-    }
-
     /// Numbers must rise.
     fn add(&mut self, number: u64) {
         let bit = (number - *self.first.get_or_insert(number)) as usize;

@@ -8,6 +8,7 @@ use airmend_media::Rtp;
 use super::announced::AnnouncedStream;
 use super::context::Context;
 use super::feedback::FeedbackWriter;
+use super::nack::Bitmap;
 use super::reorder::ReorderBuffer;
 use super::rtp::RtpStream;
 use crate::config::ReceiverConfig;
@@ -26,6 +27,8 @@ pub(super) struct NativeDecoder {
     rtp: Vec<RtpStream>,
     probation: Probation,
     key: Option<Key>,
+    /// A buffer for the steps of arrivals.
+    steps: Vec<u8>,
 }
 
 impl NativeDecoder {
@@ -37,6 +40,7 @@ impl NativeDecoder {
             rtp: Vec::new(),
             probation: Probation::default(),
             key: config.key.clone(),
+            steps: Vec::new(),
         }
     }
 
@@ -72,7 +76,8 @@ impl NativeDecoder {
     pub fn on_timeout(&mut self, feedback_to: Option<PeerAddr>, context: &mut Context) {
         self.release(context);
         self.feedback.destination = feedback_to;
-        if is_due(self.session.deadline(), context.now) {
+        let is_reporting = is_due(self.session.deadline(), context.now);
+        if is_reporting {
             let report = self.session.report(context.now, context.accounting.counts(), &mut context.rng);
             self.feedback.send(&Chunk::Report(report), context);
         }
@@ -80,7 +85,16 @@ impl NativeDecoder {
         let seen = self.session.newest_counter();
         for buffer in self.rtp.iter_mut().map(|stream| &mut stream.buffer).chain(self.announced.buffer_mut())
         {
-            if let Some(nack) = buffer.poll_nack(seen, context) {
+            let mut bitmap = Bitmap::default();
+            let nack = buffer.poll_nack(seen, &mut bitmap, context);
+            // Arrivals go ahead of a NACK, so that the answer is planned from the queue as it is now.
+            if context.nack.params.wants_arrivals
+                && (is_reporting || nack.is_some_and(|nack| !nack.bitmap.is_empty()))
+                && let Some(arrivals) = buffer.take_arrivals(context.now, &mut self.steps)
+            {
+                self.feedback.send(&Chunk::Arrivals(arrivals), context);
+            }
+            if let Some(nack) = nack {
                 self.feedback.send(&Chunk::Nack(nack), context);
             }
         }
@@ -188,7 +202,7 @@ impl NativeDecoder {
                     buffer.suppress_nacks(buffer.widen_range(first, count), symbols, context);
                 }
             }
-            Chunk::Flow(..) | Chunk::Report(_) | Chunk::Nack(_) | Chunk::Unknown => {}
+            Chunk::Flow(..) | Chunk::Report(_) | Chunk::Nack(_) | Chunk::Arrivals(_) | Chunk::Unknown => {}
         }
     }
 

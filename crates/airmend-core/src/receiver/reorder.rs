@@ -1,5 +1,6 @@
 //! Puts one stream's numbered packets in order, recovers the missing ones, and releases them on time.
 
+use alloc::vec::Vec;
 use core::ops::Range;
 use core::time::Duration;
 
@@ -7,13 +8,16 @@ use airmend_gf::{Decoder, Kernel, Symbol, Term, coefficient};
 
 use super::accounting::Outcome;
 use super::context::Context;
-use super::nack::{self, NackScheduler, Undelivered};
+use super::nack::{self, Bitmap, NackScheduler, Undelivered};
 use super::slot::{Arrival, Slot, SlotState};
 use crate::fec::{BufferPool, Fingerprint, PacketCache, Reassembler, RepairSymbol, Window, symbol};
 use crate::io::Datagram;
 use crate::ring::{self, MAX_JUMP, MAX_SLOTS, Ring};
-use crate::time::Time;
-use crate::wire::{GapCause, Nack, StreamId};
+use crate::time::{Time, is_due};
+use crate::wire::{Arrivals, GapCause, Nack, StreamId, write_steps};
+
+/// The most arrivals in one report, so that it fits the smallest MTU. A faster stream has only its newest reported.
+const MAX_ARRIVALS: u64 = 400;
 
 /// A packet that the decoder has solved for.
 pub(super) struct Recovered {
@@ -43,6 +47,9 @@ pub(super) struct ReorderBuffer {
     /// Recovered packets take the class of the latest one that arrived.
     class: u8,
     loss_run: u32,
+    newest_lost: Option<u64>,
+    /// The arrivals of numbers before this have been reported.
+    reported_to: u64,
 }
 
 impl ReorderBuffer {
@@ -61,6 +68,8 @@ impl ReorderBuffer {
             solved: Symbol::new(),
             class: 0,
             loss_run: 0,
+            newest_lost: None,
+            reported_to: first,
         }
     }
 
@@ -121,7 +130,8 @@ impl ReorderBuffer {
             slot.state = SlotState::Skipped;
         }
         if slot.is_open() {
-            *slot = Slot { state, class: arrival.class, order: arrival.order, ..*slot };
+            let arrived = (state == SlotState::Held(Outcome::Arrived)).then_some(arrival.at);
+            *slot = Slot { state, arrived, class: arrival.class, order: arrival.order, ..*slot };
             self.front = self.front.max(number + 1);
         } else if is_undelivered && arrival.order != Arrival::RECOVERED {
             match slot.state {
@@ -132,10 +142,12 @@ impl ReorderBuffer {
         slot.fingerprint = Some(arrival.fingerprint);
 
         for earlier in (self.slots.first()..=number).rev() {
-            if self.slots[earlier].since <= arrival.at {
+            let slot = &mut self.slots[earlier];
+            if slot.held_since.is_some_and(|since| since <= arrival.at) {
                 break;
             }
-            self.slots[earlier].since = arrival.at;
+            slot.held_since = Some(arrival.at);
+            slot.since = slot.since.min(arrival.at);
         }
         self.decoder.add_source(number, &arrival.symbol);
         self.cache.put(number, arrival.symbol, &mut context.pool);
@@ -193,10 +205,34 @@ impl ReorderBuffer {
         Some(Recovered { number, symbol, fingerprint })
     }
 
-    pub fn poll_nack(&mut self, seen: u32, context: &mut Context) -> Option<Nack<'_>> {
+    pub fn poll_nack<'a>(
+        &mut self,
+        seen: u32,
+        bitmap: &'a mut Bitmap,
+        context: &mut Context,
+    ) -> Option<Nack<'a>> {
         let gaps =
             Undelivered { stream: self.id, slots: &mut self.slots, decoder: &self.decoder, next: self.next };
-        self.nacks.poll(gaps, seen, context)
+        self.nacks.poll(gaps, seen, bitmap, context)
+    }
+
+    /// What has arrived since the last call, if anything has. Its steps are written to `steps`.
+    pub fn take_arrivals<'a>(&mut self, now: Time, steps: &'a mut Vec<u8>) -> Option<Arrivals<'a>> {
+        let numbers =
+            self.slots.clip(self.reported_to.max(self.front.saturating_sub(MAX_ARRIVALS))..self.front);
+        if numbers.is_empty() {
+            return None;
+        }
+        self.reported_to = self.front;
+        let start = write_steps(self.slots.range(numbers.clone()).map(|(_, slot)| slot.arrived), steps);
+        Some(Arrivals {
+            stream: self.id,
+            released: self.next as u32,
+            lost_behind: self.newest_lost.and_then(|lost| (self.next - lost).try_into().ok()).unwrap_or(0),
+            first: numbers.start as u32,
+            age: now - start.unwrap_or(now),
+            steps,
+        })
     }
 
     /// This many symbols over these numbers are on their way to the group.
@@ -208,7 +244,8 @@ impl ReorderBuffer {
 
     /// When the first gap must be given up.
     pub fn deadline(&self, context: &Context) -> Option<Time> {
-        (self.next < self.front).then(|| self.slots[self.next].since + context.latency)
+        let first = self.slots.get(self.next).filter(|_| self.next < self.front)?;
+        Some(first.held_since.unwrap_or(first.since) + context.latency)
     }
 
     /// Delivers all that is in order or overdue, and forgets what is long past.
@@ -223,10 +260,9 @@ impl ReorderBuffer {
     }
 
     fn waits_for_next(&self, context: &Context) -> bool {
-        let slot = &self.slots[self.next];
         let is_overfull = self.front - self.next > MAX_SLOTS || context.pool.is_full();
-        slot.state == SlotState::Missing
-            && context.now < slot.since + context.latency
+        self.slots[self.next].state == SlotState::Missing
+            && !is_due(self.deadline(context), context.now)
             && self.next >= self.skip_to
             && !is_overfull
     }
@@ -257,6 +293,7 @@ impl ReorderBuffer {
             }
             _ => {
                 context.accounting.record(Outcome::Lost, &mut self.loss_run);
+                self.newest_lost = Some(self.next);
                 SlotState::Skipped
             }
         };

@@ -24,9 +24,12 @@ pub(super) enum SlotState {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Slot {
     pub state: SlotState,
-    /// The earliest arrival of this packet or any later one, or of word about them. It never falls along
-    /// the ring, so the first gap's time is the deadline of all that is held.
+    /// The earliest arrival of this packet or any later one, or of word about them. It never falls along the ring.
     pub since: Time,
+    /// The same without mere word. So the first gap's is when the oldest packet behind it began to wait.
+    pub held_since: Option<Time>,
+    /// When its packet arrived, if that came by itself.
+    pub arrived: Option<Time>,
     pub fingerprint: Option<Fingerprint>,
     pub class: u8,
     /// As [`Arrival::order`].
@@ -41,6 +44,8 @@ impl Slot {
         Self {
             state: SlotState::Missing,
             since,
+            held_since: None,
+            arrived: None,
             fingerprint: None,
             class: 0,
             order,

@@ -40,12 +40,19 @@ pub(super) enum Place {
 pub(super) struct SendHistory {
     pub sent: Ring<SentPacket>,
     pub cache: PacketCache,
+    /// The receiver needs no number before this. Nothing if packets are of no use after their own deadline.
+    pub needed_from: Option<u64>,
     trimmed: bool,
 }
 
 impl SendHistory {
     pub fn starting_at(first: u64) -> Self {
-        Self { sent: Ring::starting_at(first), cache: PacketCache::starting_at(first), trimmed: false }
+        Self {
+            sent: Ring::starting_at(first),
+            cache: PacketCache::starting_at(first),
+            needed_from: None,
+            trimmed: false,
+        }
     }
 
     pub fn place(&self, packet: &MediaPacket<'_>) -> Place {
@@ -72,11 +79,13 @@ impl SendHistory {
             class,
             label: Label::UNKNOWN,
             closes_block: None,
+            offset: 0,
+            first_nacked: None,
             resent: None,
         });
     }
 
-    pub fn insert(&mut self, number: u64, packet: &MediaPacket<'_>, pool: &mut BufferPool) {
+    pub fn insert(&mut self, number: u64, packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) {
         let MediaPacket { at, datagram, fingerprint, label, closes_block, .. } = *packet;
         self.extend_to(number + 1, at, datagram.class);
         // A packet that fills a hole keeps the hole's time, so that times never fall along the ring.
@@ -87,6 +96,7 @@ impl SendHistory {
             class: datagram.class,
             label,
             closes_block,
+            offset,
             ..*sent
         };
         if datagram.bytes.len() <= LARGEST_PROTECTED {
@@ -94,7 +104,7 @@ impl SendHistory {
         }
     }
 
-    /// Lets go of bytes that repair would reach too late, and of numbers that are long past.
+    /// Lets go of bytes that are past the budget and no longer needed, and of numbers that are long past.
     pub fn expire(&mut self, now: Time, latency: Duration, pool: &mut BufferPool) {
         let forgotten = now.before(ring::memory(latency));
         while self.sent.len() > MAX_SLOTS || self.sent.front().is_some_and(|oldest| oldest.at < forgotten) {
@@ -103,7 +113,9 @@ impl SendHistory {
         }
         let stale = now.before(latency);
         let mut keep = self.cache.first().max(self.sent.first());
-        while self.sent.get(keep).is_some_and(|sent| sent.at < stale || pool.is_full()) {
+        let needed_from = self.needed_from.unwrap_or(u64::MAX);
+        while self.sent.get(keep).is_some_and(|sent| sent.at < stale && keep < needed_from || pool.is_full())
+        {
             keep += 1;
             self.cache.clear_before(keep, pool);
         }

@@ -9,6 +9,7 @@ mod frames;
 mod gaps;
 mod history;
 mod pacer;
+mod rate_control;
 mod standard;
 mod stream;
 mod streams;
@@ -18,12 +19,13 @@ mod transmitter;
 use alloc::boxed::Box;
 use core::time::Duration;
 
-use airmend_media::Classifier;
+use airmend_media::{Classifier, Content, Importance};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
 use self::history::MediaPacket;
 use self::pacer::Pacer;
+use self::rate_control::RateController;
 use self::standard::ParityEncoder;
 use self::stream::FlowState;
 use self::streams::Streams;
@@ -37,7 +39,7 @@ use crate::reason::Reason;
 use crate::session::SenderSession;
 use crate::stats::SenderStats;
 use crate::time::{Time, earliest, is_due, ms};
-use crate::wire::{Chunk, Header, Nack, Packet, Rejection, Report, Role, is_own_packet};
+use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, StreamId, is_own_packet};
 
 /// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
 /// the interval between reports. On a full link even these are made rarer.
@@ -91,6 +93,7 @@ pub struct Sender {
     estimator: PathEstimator,
     streams: Streams,
     pacer: Pacer,
+    rate_control: RateController,
     /// With a standard format, this does the coding, and the streams only classify.
     parity: Option<Box<ParityEncoder>>,
     transmitter: Transmitter,
@@ -109,6 +112,7 @@ impl SenderConfig {
             estimator: PathEstimator::new(&self),
             streams: Streams::new(&self.hints),
             pacer: Pacer::new(&self),
+            rate_control: RateController::new(self.encoder),
             parity: (self.format != Format::Native).then(Box::default),
             transmitter: Transmitter::new(session, &self),
             events: EventQueue::default(),
@@ -202,6 +206,19 @@ impl Sender {
         }
     }
 
+    /// The bits a second of media that the path has room for, if anything shows it.
+    pub fn fitting_bitrate(&self) -> Option<f64> {
+        self.rate_control.fitting_rate()
+    }
+
+    /// The SSRC of the flow's video, if that is RTP. Feedback to an encoder names it.
+    pub fn video_ssrc(&self) -> Option<u32> {
+        match self.streams.video().id() {
+            StreamId::Rtp(ssrc) => Some(ssrc),
+            StreamId::Announced => None,
+        }
+    }
+
     /// The matrix of SMPTE 2022-1, once it is chosen.
     pub fn matrix(&self) -> Option<Matrix> {
         self.parity.as_ref()?.matrix()
@@ -233,10 +250,11 @@ impl Sender {
     fn observe_media(&mut self, now: Time, media: Datagram<'_>) {
         let packet = self.classify(now, media);
         self.transmitter.on_media_sent(now, media);
+        self.estimator.on_media_sent(now, media.bytes.len() + self.config.header_bytes());
         let path = self.estimator.estimate();
         match &mut self.parity {
             Some(parity) => parity.on_media(&packet, &self.config, path, &mut self.transmitter.stats),
-            None => self.streams.record(&packet, path.latency),
+            None => self.streams.record(&packet, path),
         }
     }
 
@@ -254,7 +272,12 @@ impl Sender {
         self.transmitter.stats.source_bytes += ip_bytes as u64;
         self.estimator.on_media(now, ip_bytes);
         self.pending_since = Some(now);
-        self.streams.classify(now, media, self.estimator.estimate().latency)
+        self.rate_control.on_media(now, media.bytes.len(), ip_bytes, self.transmitter.stats.added_bytes);
+        let packet = self.streams.classify(now, media, self.estimator.estimate());
+        if packet.label.importance == Importance::Key {
+            self.rate_control.on_key_frame();
+        }
+        packet
     }
 
     fn on_packet(&mut self, now: Time, bytes: &[u8]) -> Verdict {
@@ -283,6 +306,7 @@ impl Sender {
         for chunk in packet.chunks() {
             match chunk {
                 Chunk::Report(report) => self.on_report(now, &packet.header, &report),
+                Chunk::Arrivals(arrivals) => self.on_arrivals(now, &packet.header, &arrivals),
                 Chunk::Nack(nack) => self.on_nack(now, &packet.header, &nack),
                 _ => {}
             }
@@ -319,15 +343,28 @@ impl Sender {
         self.session.on_report(header.session, !is_established || needs_heartbeat);
     }
 
+    fn on_arrivals(&mut self, now: Time, header: &Header, arrivals: &Arrivals<'_>) {
+        if self.estimator.on_feedback(header)
+            && !self.estimator.estimate().group
+            && let Some(stream) = self.streams.get_mut(arrivals.stream)
+            && stream.on_arrivals(now, header.stamp, arrivals, &mut self.estimator)
+            && stream.frames.classifier.content() != Content::Audio
+        {
+            self.rate_control.on_reference_lost(now);
+        }
+    }
+
     fn on_nack(&mut self, now: Time, header: &Header, nack: &Nack<'_>) {
-        if !self.estimator.on_nack(header) {
+        if !self.estimator.on_feedback(header) {
             return;
         }
         self.transmitter.stats.requests += 1;
         self.estimator.update(now);
         let path = self.estimator.estimate();
         let flow = FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve() };
-        self.streams.on_nack(&flow, nack);
+        if let Some(stream) = self.streams.get_mut(nack.stream) {
+            stream.on_nack(&flow, nack);
+        }
     }
 
     pub(crate) fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
@@ -343,6 +380,10 @@ impl Sender {
         }
         self.events.set_peer_up(self.estimator.estimate().receivers > 0);
         self.release_media(now);
+        if had_input {
+            self.rate_control.update(now, self.estimator.estimate(), &mut self.events);
+        }
+        let added_before = self.transmitter.stats.added_bytes;
 
         let path = self.estimator.estimate();
         let flow = FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve() };
@@ -360,13 +401,17 @@ impl Sender {
         }
         self.streams.poll(&flow, &mut self.transmitter);
         self.transmitter.flush();
+        let added = self.transmitter.stats.added_bytes - added_before;
+        if added > 0 {
+            self.estimator.on_sent(now, added as usize);
+        }
     }
 
     /// Sends or sheds the held media packets whose turn has come.
     fn release_media(&mut self, now: Time) {
-        let path = self.estimator.estimate();
-        while is_due(self.pacer.deadline(path.latency), now)
-            && let Some(queued) = self.pacer.pop(now, &self.streams.video().frames.shape, path)
+        while is_due(self.pacer.deadline(self.estimate().latency), now)
+            && let Some(queued) =
+                self.pacer.pop(now, &self.streams.video().frames.shape, self.estimator.estimate())
         {
             let packet = queued.leaving_at(now);
             if queued.is_shed {
@@ -374,7 +419,8 @@ impl Sender {
                 self.streams.skip(&packet);
             } else {
                 self.transmitter.send_media(now, packet.datagram);
-                self.streams.record(&packet, path.latency);
+                self.estimator.on_media_sent(now, packet.datagram.bytes.len() + self.config.header_bytes());
+                self.streams.record(&packet, self.estimator.estimate());
             }
             self.pacer.recycle(queued);
         }

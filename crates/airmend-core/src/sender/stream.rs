@@ -5,7 +5,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 use core::time::Duration;
 
-use airmend_media::{Hints, Rtp};
+use airmend_media::{Hints, Importance, Rtp};
 use arrayvec::ArrayVec;
 
 use super::announcer::Announcer;
@@ -16,12 +16,12 @@ use super::transmitter::Transmitter;
 use crate::config::{PathKind, SenderConfig};
 use crate::fec::{BufferPool, Fingerprint, MAX_STRIDE, Window, symbol};
 use crate::io::Datagram;
-use crate::path::PathEstimate;
-use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext};
+use crate::path::{Crossing, PathEstimate, PathEstimator};
+use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext, Resent};
 use crate::probation::Candidate;
 use crate::ring::ORIGIN;
 use crate::time::{Time, earliest, is_due};
-use crate::wire::{Chunk, GapCause, Nack, StreamId};
+use crate::wire::{Arrivals, Chunk, GapCause, Nack, StreamId};
 
 /// NACKs that come faster than they are served are dropped past this many actions.
 const MAX_ACTIONS: usize = 4096;
@@ -46,6 +46,10 @@ impl<'a> FlowState<'a> {
         let Self { now, path, reserve, .. } = *self;
         PolicyContext { now, path, reserve, sent: &history.sent, video: &frames.shape }
     }
+
+    fn resent(&self, next_counter: u32) -> Resent {
+        Resent { next_counter, overdue_at: self.path.overdue_at(self.now) }
+    }
 }
 
 /// The part of a stream that exists only while its flow is being protected.
@@ -69,6 +73,12 @@ pub(super) struct Stream {
     nacked: Vec<u64>,
     /// The next row for each of the interleaved windows. A row must not come round twice over one loss.
     rows: [u8; MAX_STRIDE],
+    /// The newest packet whose arrival time has been reported, and its number.
+    newest_crossing: Option<(u64, Crossing)>,
+    /// One past the newest packet of a key frame. What was lost before that frame no longer matters.
+    key_frame_end: u64,
+    /// One past the newest number that the receiver is known to have given up.
+    lost_end: u64,
 }
 
 impl Stream {
@@ -82,6 +92,9 @@ impl Stream {
             actions: Vec::new(),
             nacked: Vec::new(),
             rows: [0; MAX_STRIDE],
+            newest_crossing: None,
+            key_frame_end: 0,
+            lost_end: 0,
         }
     }
 
@@ -95,7 +108,7 @@ impl Stream {
         first: &Candidate,
         announced: &Self,
         hints: &Hints,
-        latency: Duration,
+        path: &PathEstimate,
         pool: &mut BufferPool,
     ) -> Self {
         let number = ORIGIN + u64::from(first.sequence);
@@ -107,7 +120,7 @@ impl Stream {
         let label = stream.frames.on_packet(at, datagram.bytes, rtp.as_ref());
         let fingerprint = first.fingerprint;
         let packet = MediaPacket { at, datagram, stream: id, fingerprint, rtp, label, closes_block: None };
-        stream.record(&packet, latency, pool);
+        stream.record(&packet, path, pool);
         stream
     }
 
@@ -124,7 +137,8 @@ impl Stream {
     }
 
     /// Numbers a packet by its RTP sequence number or, without one, by its turn.
-    pub fn record(&mut self, packet: &MediaPacket<'_>, latency: Duration, pool: &mut BufferPool) {
+    pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate, pool: &mut BufferPool) {
+        let latency = path.latency;
         self.history.expire(packet.at, latency, pool);
         let end = self.history.sent.end();
         let number = match self.history.place(packet) {
@@ -137,11 +151,17 @@ impl Stream {
             Place::Restart(number) => {
                 self.close(pool);
                 self.history = SendHistory::starting_at(number);
+                self.newest_crossing = None;
+                self.key_frame_end = 0;
+                self.lost_end = 0;
                 self.stop_protecting();
                 number
             }
         };
-        self.history.insert(number, packet, pool);
+        self.history.insert(number, packet, path.sent_bytes, pool);
+        if packet.label.importance == Importance::Key {
+            self.key_frame_end = number + 1;
+        }
     }
 
     /// Takes note of an RTP packet that was shed, so that the receiver neither waits for it nor counts it as lost.
@@ -175,6 +195,11 @@ impl Stream {
         let numbers = nack.offsets().map(|offset| first + offset).take_while(|&number| number < end);
         self.nacked.clear();
         self.nacked.extend(numbers.take(MAX_ACTIONS));
+        for &number in &self.nacked {
+            if let Some(sent) = self.history.sent.get_mut(number) {
+                sent.first_nacked.get_or_insert(flow.now);
+            }
+        }
         let nacked = NackedPackets { seen: nack.seen, accounted, numbers: &self.nacked };
         let earlier_actions = self.actions.len();
         protection.policy.on_nack(&flow.context(&self.history, &self.frames), &nacked, &mut self.actions);
@@ -182,8 +207,50 @@ impl Stream {
         // A copy of this NACK may be next in the same batch, before the actions are carried out.
         for action in &self.actions[earlier_actions..] {
             if let Action::Retransmit(number) = *action {
-                self.history.sent[number].resent = Some((flow.now, nack.seen.wrapping_add(1)));
+                self.history.sent[number].resent = Some(flow.resent(nack.seen.wrapping_add(1)));
             }
+        }
+    }
+
+    /// Passes arrival times on to the estimator. Returns whether the receiver has given up a packet that later frames
+    /// depend on. `stamp` is that of the receiver's packet.
+    pub fn on_arrivals(
+        &mut self,
+        now: Time,
+        stamp: u32,
+        arrivals: &Arrivals<'_>,
+        estimator: &mut PathEstimator,
+    ) -> bool {
+        let end = self.history.sent.end();
+        let first = self.id.widen(arrivals.first, end);
+        for (number, arrived) in (first..end).zip(arrivals.times(stamp)) {
+            let sent =
+                self.history.sent.get(number).filter(|sent| sent.is_present() && sent.resent.is_none());
+            let is_news = self.newest_crossing.is_none_or(|(newest, _)| number > newest);
+            let (Some(sent), Some(arrived), true) = (sent, arrived, is_news) else { continue };
+            let crossing = Crossing { sent: sent.at, offset: sent.offset, arrived };
+            let previous = self.newest_crossing.replace((number, crossing));
+            let previous = previous.filter(|&(newest, _)| newest + 1 == number).map(|(_, crossing)| crossing);
+            estimator.on_crossing(now, previous, crossing);
+        }
+
+        let released = self.id.widen(arrivals.released, end).min(end);
+        if let Some(needed_from) = &mut self.history.needed_from {
+            *needed_from = released.max(*needed_from);
+        }
+        let lost = released - u64::from(arrivals.lost_behind);
+        if arrivals.lost_behind == 0 || lost < self.lost_end {
+            return false;
+        }
+        self.lost_end = lost + 1;
+        match self.history.sent.get(lost).map_or(Importance::Reference, |sent| sent.label.importance) {
+            Importance::Disposable => false,
+            Importance::Reference => lost >= self.key_frame_end,
+            Importance::Key => self
+                .history
+                .sent
+                .range(lost..self.key_frame_end)
+                .all(|(_, sent)| sent.label.importance == Importance::Key),
         }
     }
 
@@ -196,6 +263,7 @@ impl Stream {
     /// Stops all work while no receiver is there to use it.
     pub fn stop_protecting(&mut self) {
         self.protection = None;
+        self.history.needed_from = None;
         self.gaps = Gaps::default();
         self.actions.clear();
     }
@@ -224,6 +292,9 @@ impl Stream {
             let announcer = (self.id == StreamId::Announced).then(|| Announcer::starting_at(first));
             Protection { policy: policy::build(flow.config), told_up_to: first, announcer }
         });
+        if protection.policy.repairs_late() && flow.path.receivers > 0 && !flow.path.group {
+            self.history.needed_from.get_or_insert(0);
+        }
         let context = flow.context(&self.history, &self.frames);
         let end = self.history.sent.end();
         for (number, sent) in self.history.sent.range(protection.told_up_to..end) {
@@ -255,7 +326,11 @@ impl Stream {
             return;
         };
 
-        let start = due.start.max(self.history.first_since(now.before(path.latency)));
+        // A datagram can be repaired only once it is announced, so announcements reach as far back as repair does.
+        let in_time = self.history.first_since(now.before(path.latency));
+        let needed =
+            self.history.needed_from.map_or(in_time, |needed| needed.max(self.history.cache.first()));
+        let start = due.start.max(in_time.min(needed));
         let per_packet =
             MAX_ANNOUNCED.min((transmitter.capacity() - ANNOUNCE_FIELDS) / size_of::<Fingerprint>());
         for first in (start..due.end).step_by(per_packet) {
@@ -309,7 +384,7 @@ impl Stream {
         } else {
             self.send_repair(Window::contiguous(number..number + 1), 1, transmitter);
         }
-        self.history.sent[number].resent = Some((flow.now, transmitter.counter()));
+        self.history.sent[number].resent = Some(flow.resent(transmitter.counter()));
     }
 
     /// Tells the receiver of each run of holes among `numbers` that was already there at `noticed`.

@@ -10,9 +10,10 @@ use super::stream::{FlowState, Stream};
 use super::transmitter::Transmitter;
 use crate::fec::{self, BufferPool, Fingerprint};
 use crate::io::Datagram;
+use crate::path::PathEstimate;
 use crate::probation::{MAX_RTP_STREAMS, Probation, Standing};
 use crate::time::{Time, earliest};
-use crate::wire::{Nack, StreamId};
+use crate::wire::StreamId;
 
 /// The index of the announced stream. The RTP streams follow it.
 const ANNOUNCED: usize = 0;
@@ -36,10 +37,15 @@ impl Streams {
     }
 
     /// Finds a media packet's stream, and its place in that stream's frames.
-    pub fn classify<'a>(&mut self, now: Time, datagram: Datagram<'a>, latency: Duration) -> MediaPacket<'a> {
+    pub fn classify<'a>(
+        &mut self,
+        now: Time,
+        datagram: Datagram<'a>,
+        path: &PathEstimate,
+    ) -> MediaPacket<'a> {
         let fingerprint = fec::fingerprint(datagram.bytes);
         let rtp = Rtp::parse(datagram.bytes);
-        let index = rtp.and_then(|rtp| self.rtp_stream(now, &rtp, fingerprint, latency)).unwrap_or(ANNOUNCED);
+        let index = rtp.and_then(|rtp| self.rtp_stream(now, &rtp, fingerprint, path)).unwrap_or(ANNOUNCED);
         let rtp = rtp.filter(|_| index != ANNOUNCED);
         let label = self.all[index].frames.on_packet(now, datagram.bytes, rtp.as_ref());
         if rtp.is_some_and(|rtp| self.repeats_another_stream(&rtp)) {
@@ -57,13 +63,11 @@ impl Streams {
     }
 
     /// Numbers and caches a packet that has left.
-    pub fn record(&mut self, packet: &MediaPacket<'_>, latency: Duration) {
+    pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate) {
         match self.index_of(packet.stream) {
-            Some(index) => self.all[index].record(packet, latency, &mut self.pool),
+            Some(index) => self.all[index].record(packet, path, &mut self.pool),
             // Its stream was closed while the packet was held.
-            None => {
-                self.all[ANNOUNCED].record(&MediaPacket { rtp: None, ..*packet }, latency, &mut self.pool)
-            }
+            None => self.all[ANNOUNCED].record(&MediaPacket { rtp: None, ..*packet }, path, &mut self.pool),
         }
     }
 
@@ -74,10 +78,8 @@ impl Streams {
         }
     }
 
-    pub fn on_nack(&mut self, flow: &FlowState<'_>, nack: &Nack<'_>) {
-        if let Some(index) = self.index_of(nack.stream) {
-            self.all[index].on_nack(flow, nack);
-        }
+    pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream> {
+        self.all.iter_mut().find(|stream| stream.id() == id)
     }
 
     pub fn poll(&mut self, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
@@ -123,7 +125,7 @@ impl Streams {
         now: Time,
         rtp: &Rtp<'_>,
         fingerprint: Fingerprint,
-        latency: Duration,
+        path: &PathEstimate,
     ) -> Option<usize> {
         let id = StreamId::Rtp(rtp.ssrc());
         if let Some(index) = self.index_of(id) {
@@ -132,10 +134,10 @@ impl Streams {
         let Standing::Proven(first) = self.probation.judge(rtp, fingerprint) else { return None };
         if self.all.len() > MAX_RTP_STREAMS {
             let idle =
-                (ANNOUNCED + 1..self.all.len()).find(|&index| self.all[index].is_idle(now, latency))?;
+                (ANNOUNCED + 1..self.all.len()).find(|&index| self.all[index].is_idle(now, path.latency))?;
             self.all.swap_remove(idle).close(&mut self.pool);
         }
-        let stream = Stream::rtp(id, &first, &self.all[ANNOUNCED], &self.hints, latency, &mut self.pool);
+        let stream = Stream::rtp(id, &first, &self.all[ANNOUNCED], &self.hints, path, &mut self.pool);
         self.all.push(stream);
         Some(self.all.len() - 1)
     }

@@ -6,6 +6,7 @@ use core::time::Duration;
 
 use airmend_gf::MAX_WINDOW;
 
+use super::arrivals::Arrivals;
 use super::message::{GapCause, LATENCY_RANGE, Nack, Report, SessionParams, StreamId};
 use super::reader::Reader;
 use crate::fec::{Fingerprint, Fragment, LARGEST_PROTECTED, MAX_STRIDE, RepairSymbol, SYMBOL_HEADER, Window};
@@ -19,6 +20,12 @@ const REPAIR_ADVERT: u8 = 6;
 const FLOW: u8 = 7;
 const REPORT: u8 = 8;
 const NACK: u8 = 9;
+const ARRIVALS: u8 = 10;
+
+/// The flags of the parameters.
+const GROUP: u8 = 0x01;
+const WANTS_RUNS: u8 = 0x02;
+const WANTS_ARRIVALS: u8 = 0x04;
 
 /// Set beside the row, which needs only seven bits.
 const HAS_SKIP: u8 = 0x80;
@@ -55,6 +62,7 @@ pub(crate) enum Chunk<'a> {
     Flow(SocketAddr, SocketAddr),
     Report(Report),
     Nack(Nack<'a>),
+    Arrivals(Arrivals<'a>),
     /// A type from a later release.
     Unknown,
 }
@@ -90,8 +98,9 @@ impl<'a> Chunk<'a> {
                 nack_delay: body.micros()?,
                 nack_jitter: body.micros()?,
                 nack_tries: body.u8()?,
-                group: body.0.first()? & 1 != 0,
-                wants_runs: body.u8()? & 2 != 0,
+                group: body.0.first()? & GROUP != 0,
+                wants_runs: body.0.first()? & WANTS_RUNS != 0,
+                wants_arrivals: body.0.first()? & WANTS_ARRIVALS != 0,
             }),
             REPAIR_ADVERT => Self::RepairAdvert {
                 stream: read_stream(body)?,
@@ -121,6 +130,14 @@ impl<'a> Chunk<'a> {
                 wants_announcement: body.u8()? & 1 != 0,
                 first: body.u32()?,
                 bitmap: body.0,
+            }),
+            ARRIVALS => Self::Arrivals(Arrivals {
+                stream: read_stream(body)?,
+                released: body.u32()?,
+                lost_behind: body.u16()?,
+                first: body.u32()?,
+                age: body.micros()?,
+                steps: body.0,
             }),
             _ => Self::Unknown,
         })
@@ -176,7 +193,10 @@ impl<'a> Chunk<'a> {
                     body,
                     [params.report_interval, params.nack_delay, params.nack_jitter].map(micros),
                 );
-                body.extend([params.nack_tries, u8::from(params.group) | u8::from(params.wants_runs) << 1]);
+                let flags = flag(params.group, GROUP)
+                    | flag(params.wants_runs, WANTS_RUNS)
+                    | flag(params.wants_arrivals, WANTS_ARRIVALS);
+                body.extend([params.nack_tries, flags]);
                 PARAMS
             }
             Self::RepairAdvert { stream, first, count, symbols } => {
@@ -204,6 +224,13 @@ impl<'a> Chunk<'a> {
                 write_words(body, [first]);
                 body.extend(bitmap);
                 NACK
+            }
+            Self::Arrivals(Arrivals { stream, released, lost_behind, first, age, steps }) => {
+                write_stream_and_word(body, stream, released);
+                body.extend(lost_behind.to_be_bytes());
+                write_words(body, [first, micros(age)]);
+                body.extend(steps);
+                ARRIVALS
             }
             Self::Unknown => 0,
         }
@@ -278,6 +305,10 @@ fn write_stream_and_word(body: &mut Vec<u8>, stream: StreamId, word: u32) {
 
 fn write_words<const N: usize>(body: &mut Vec<u8>, words: [u32; N]) {
     body.extend(words.map(u32::to_be_bytes).as_flattened());
+}
+
+pub(super) fn flag(is_set: bool, bit: u8) -> u8 {
+    if is_set { bit } else { 0 }
 }
 
 fn micros(span: Duration) -> u32 {

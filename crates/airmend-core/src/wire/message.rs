@@ -57,6 +57,8 @@ pub(crate) struct SessionParams {
     pub group: bool,
     /// Whether reports should tell the lengths of runs of loss.
     pub wants_runs: bool,
+    /// Whether feedback should tell when each packet arrived.
+    pub wants_arrivals: bool,
 }
 
 impl SessionParams {

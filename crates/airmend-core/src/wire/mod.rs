@@ -1,5 +1,6 @@
 //! The packets that agents exchange: a header, chunks, and a checksum or tag. `docs/wire-format.md` is the reference.
 
+mod arrivals;
 mod auth;
 mod chunk;
 mod message;
@@ -9,6 +10,7 @@ mod reader;
 mod tests;
 mod writer;
 
+pub(crate) use arrivals::{Arrivals, write_steps};
 pub use auth::Key;
 pub(crate) use auth::ReplayWindow;
 pub(crate) use chunk::Chunk;

@@ -30,7 +30,7 @@ fn writer(key: Option<Key>) -> PacketWriter {
     })
 }
 
-fn examples() -> [(Chunk<'static>, &'static str); 9] {
+fn examples() -> [(Chunk<'static>, &'static str); 10] {
     let stream = StreamId::Rtp(0xaabbccdd);
     let window = Window { first: 0x1_0002, count: 10, stride: 2, skip: 0b10_0000_0010 };
     let repair =
@@ -45,6 +45,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 9] {
         nack_tries: 6,
         group: true,
         wants_runs: false,
+        wants_arrivals: true,
     };
     let report = Report {
         heard: 7,
@@ -67,7 +68,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 9] {
             Chunk::Gap { stream, first: 4, count: 2, cause: GapCause::Abandoned },
             "04 000c 01aabbccdd 00000004 0002 01",
         ),
-        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 01"),
+        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 05"),
         (
             Chunk::RepairAdvert { stream, first: 4, count: 20, symbols: 3 },
             "06 000c 01aabbccdd 00000004 0014 03",
@@ -82,6 +83,17 @@ fn examples() -> [(Chunk<'static>, &'static str); 9] {
              0001 0000 0000 0000 0000 0000 0002",
         ),
         (Chunk::Nack(nack), "09 0013 01aabbccdd 00000001 00000002 00 00000003 a0"),
+        (
+            Chunk::Arrivals(Arrivals {
+                stream,
+                released: 9,
+                lost_behind: 2,
+                first: 7,
+                age: ms(1),
+                steps: &[0, 255, 3],
+            }),
+            "0a 0016 01aabbccdd 00000009 0002 00000007 000003e8 00ff03",
+        ),
     ]
 }
 
@@ -99,6 +111,28 @@ fn every_chunk_has_its_documented_bytes() {
             [chunk]
         );
     }
+}
+
+#[test]
+fn arrival_times_survive_to_a_tenth_of_a_millisecond() {
+    let at = |micros| Some(Time::ZERO + core::time::Duration::from_micros(micros));
+    let arrivals = [None, at(1000), at(1150), at(1300), at(900), None, at(41_300), at(9_000_000), at(41_400)];
+    let mut steps = Vec::new();
+    assert_eq!(write_steps(arrivals.into_iter(), &mut steps), at(1000));
+    assert_eq!(steps, hex("ff 00 01 02 ff ff fe0190 ff 01"));
+    let chunk = Arrivals {
+        stream: StreamId::Announced,
+        released: 0,
+        lost_behind: 0,
+        first: 0,
+        age: ms(49),
+        steps: &steps,
+    };
+    let times: Vec<_> = chunk.times(50_000).collect();
+    assert_eq!(
+        times,
+        [None, Some(1000), Some(1100), Some(1300), None, None, Some(41_300), None, Some(41_400)]
+    );
 }
 
 #[test]

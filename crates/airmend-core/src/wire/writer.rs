@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::net::SocketAddr;
 
 use super::auth::{self, Key};
-use super::chunk::Chunk;
+use super::chunk::{Chunk, flag};
 use super::packet::{FROM_RECEIVER, KEYED, MAGIC, NAMES_FLOW, Role, WIRE_VERSION, flow_name};
 use crate::io::header_bytes;
 use crate::time::Time;
@@ -93,7 +93,6 @@ impl PacketWriter {
     }
 
     fn flags(&self) -> u8 {
-        let flag = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
         flag(self.framing.from == Role::Receiver, FROM_RECEIVER)
             | flag(self.flow_name.is_some(), NAMES_FLOW)
             | flag(self.framing.key.is_some(), KEYED)

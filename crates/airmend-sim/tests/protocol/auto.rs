@@ -294,7 +294,7 @@ fn when_the_return_path_dies_repair_goes_in_advance_for_ten_seconds() {
         play_to(&mut rig, &mut packets, cut + 303);
         rig.traffic = Traffic::default();
         play_to(&mut rig, &mut packets, cut + 360);
-        assert_eq!(rig.traffic.packets, rig.traffic.sources + rig.traffic.feedback_bytes / 89);
+        assert_eq!(rig.traffic.bytes, rig.traffic.source_bytes + rig.traffic.feedback_bytes);
         rig.medium.set_one_way(false);
     }
     let frames = rig.score(0, &trace.frames, 0, LATENCY).frames;

@@ -124,13 +124,14 @@ fn delivery_and_repair_resume_after_an_outage() {
             pair.play(&sent[200 + lost..], Duration::from_micros(100));
             let played = pair.played();
             assert!(played[..200] == sent[..200] && played.ends_with(&sent[200 + lost..]), "{lost} lost");
-            // What the outage took within the last budget may yet be recovered.
+            // An outage is repaired in full, unless it is so long that the numbers cannot be followed.
             let recovered = &played[200..played.len() - 2800];
+            let mut missing = sent[200..200 + lost].iter();
+            assert!(recovered.iter().all(|bytes| missing.any(|original| original == bytes)));
             assert!(
-                recovered.len() <= 1000
-                    && recovered
-                        .iter()
-                        .all(|bytes| sent[200..200 + lost].iter().rev().any(|original| original == bytes))
+                config == fixed() || lost > 2500 || recovered.len() == lost,
+                "{} of {lost}",
+                recovered.len()
             );
             assert_eq!(pair.rig.score(0, &[], 0, LATENCY).duplicates, 0);
             assert!(pair.receiver().longest_wait <= LATENCY);

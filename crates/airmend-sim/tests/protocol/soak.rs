@@ -32,7 +32,7 @@ const FAIR: Weather =
 
 /// Faults that overlap are rare in fair weather, so here they come every two seconds.
 const STORM: Weather =
-    Weather { calm: 500, detours: 0.05, short_flows: 100, long_flows: 100, left_unordered: 0.04 };
+    Weather { calm: 500, detours: 0.05, short_flows: 100, long_flows: 100, left_unordered: 0.06 };
 
 /// How long a restart or an outage may put off the announcements.
 const SETTLING: Duration = ms(2000);

@@ -6,8 +6,8 @@ use core::ops::Range;
 
 use airmend_gf::MAX_WINDOW;
 
-use super::mode::{RecoveryMode, time_left};
-use super::retransmit::screen;
+use super::mode::RecoveryMode;
+use super::triage::{time_to_playout, triage};
 use crate::fec::Window;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext};
 use crate::time::Time;
@@ -28,6 +28,7 @@ struct Answer {
 pub(super) struct GroupAnswers {
     /// Those that a request now arriving may not have taken into account.
     in_flight: VecDeque<Answer>,
+    granted: Vec<u64>,
 }
 
 impl GroupAnswers {
@@ -42,7 +43,8 @@ impl GroupAnswers {
         // Multicast is slow, so an answer can wait behind a key frame for many round trips.
         let is_unseen =
             |answer: &&Answer| context.now - answer.at < round_trip || nack.accounted < answer.behind;
-        let mut wanted = screen(context, nack, actions).peekable();
+        triage(context, nack, &mut self.granted, actions);
+        let mut wanted = self.granted.iter().copied().peekable();
         while let Some(first) = wanted.next() {
             // The window reaches as far as this receiver has seen, so that it serves the others' losses too.
             let (reach, mut lacking, mut last) = (first + MAX_WINDOW as u64, 1, first);
@@ -58,8 +60,8 @@ impl GroupAnswers {
             if lacking <= coming {
                 continue;
             }
-            let is_last_chance = time_left(context.path, context.now - context.sent[first].at)
-                .is_none_or(|left| left < 4 * round_trip);
+            let is_last_chance =
+                time_to_playout(context, &context.sent[first]).is_none_or(|left| left < 4 * round_trip);
             let symbols = lacking - coming + usize::from(is_last_chance);
             let numbers = first..nack.accounted.clamp(last + 1, reach.min(context.sent.end()));
             actions.push(Action::AdvertiseRepair { numbers: numbers.clone(), symbols: symbols as u8 });

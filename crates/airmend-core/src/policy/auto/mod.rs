@@ -1,32 +1,38 @@
-//! `auto`: repair on request where an answer can come in time, and in advance where it cannot.
+//! `auto`: retransmission where an answer can come in time, and FEC in advance where it cannot.
 
 mod group;
+mod inline;
 mod mode;
 mod probe;
 mod retransmit;
 mod sliding;
+mod triage;
 
 use alloc::vec::Vec;
 
 use self::group::GroupAnswers;
+use self::inline::InlineFec;
 pub(super) use self::mode::RecoveryMode;
 use self::probe::TailProbe;
-use self::sliding::Sliding;
+use self::retransmit::Retransmitter;
+use self::sliding::SlidingFec;
 use super::interface::{Action, NackedPackets, Policy, PolicyContext};
-use crate::time::Time;
-use crate::time::earliest;
+use crate::time::{Time, earliest};
 
 #[derive(Debug, Default)]
 pub(super) struct Auto {
     probe: TailProbe,
-    sliding: Sliding,
+    sliding: SlidingFec,
+    inline: InlineFec,
+    retransmitter: Retransmitter,
     group: GroupAnswers,
 }
 
 impl Policy for Auto {
-    fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, _: &mut Vec<Action>) {
+    fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, actions: &mut Vec<Action>) {
         self.probe.on_media(context, number);
         self.sliding.on_media(context);
+        self.inline.on_media(context, number, actions);
     }
 
     fn on_nack(&mut self, context: &PolicyContext<'_>, nack: &NackedPackets<'_>, actions: &mut Vec<Action>) {
@@ -34,16 +40,21 @@ impl Policy for Auto {
             self.group.answer(context, nack, actions);
         } else {
             self.probe.on_nack(context, nack);
-            retransmit::answer(context, nack, actions);
+            self.retransmitter.on_nack(context, nack, actions);
         }
     }
 
     fn on_timeout(&mut self, context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
+        self.retransmitter.on_timeout(context, actions);
         self.sliding.on_timeout(context, actions);
         self.probe.on_timeout(context, actions);
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.probe.deadline(), self.sliding.deadline()])
+        earliest([self.probe.deadline(), self.sliding.deadline(), self.retransmitter.deadline()])
+    }
+
+    fn repairs_late(&self) -> bool {
+        true
     }
 }

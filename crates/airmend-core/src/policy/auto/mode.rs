@@ -1,4 +1,4 @@
-//! Turns the path's estimate into a balance between asking and sending in advance, and sizes repair.
+//! Turns the path's estimate into a balance between retransmission and FEC, and sizes the FEC.
 
 use core::time::Duration;
 
@@ -10,120 +10,166 @@ use crate::policy::interface::{CLEAN_LOSS, PolicyContext};
 use crate::time::ms;
 use crate::wire::SessionParams;
 
-/// What a round trip is taken to be until it has been measured.
-const FIRST_ROUND_TRIP: Duration = ms(10);
+/// What a round trip is taken to be until it has been measured: a busy Wi-Fi hop.
+const INITIAL_ROUND_TRIP: Duration = ms(10);
 
-/// Beside the round trip, a round takes this long to notice a loss and to act on it.
-const REACTION: Duration = ms(2);
+/// Beside the round trip, a round takes this long: the pause that shows a loss, and both agents' wake-ups.
+pub(super) const REACTION: Duration = ms(2);
 
-/// Requests, and probes, are repeated until the chance that all are lost is this small.
+/// NACKs and probes are repeated until the chance that all are lost is this small. At 5% loss and 4 Mbit/s that is
+/// one frame in eight minutes.
 const ALL_LOST: f64 = 1e-4;
 
-/// How many standard deviations of loss repair in advance covers, when nothing backs it up.
-const CERTAINTY: f64 = 3.3;
+/// The bounds on those repeats. More than 32 would not fit a 30 ms budget at their least spacing.
+const MIN_TRIES: f64 = 3.0;
+const MAX_TRIES: f64 = 32.0;
 
-/// With less room than this, not even a key frame is repaired.
-const LEAST_HEADROOM: f64 = 0.05;
+/// How many standard deviations of loss FEC covers when nothing backs it up. One window in 2000 fails, which keeps
+/// 99% of the frames of a one-second group of pictures.
+const CERTAINTY_ALONE: f64 = 3.3;
 
-/// A group of this size may always nack.
-const FEW: usize = 3;
+/// The same when a retransmission can still follow, though late. One window in 40 fails, and costs a frame or two.
+const CERTAINTY_BACKED: f64 = 2.0;
+
+/// The rounds that make FEC needless. A lone round needs so much margin that it saves nothing, and a burst can take a
+/// whole round with it. In a group, each round must succeed at every receiver.
+const ROUNDS_FOR_SINGLE_LOSSES: f64 = 1.9;
+const ROUNDS_FOR_BURSTS: f64 = 2.6;
+const ROUNDS_FOR_GROUP: f64 = 3.0;
+
+/// With less headroom than this, the link has no room for anything beside the media.
+const NO_ROOM: f64 = 0.05;
+
+/// A group of this size may always send NACKs.
+const SMALL_GROUP: usize = 3;
 
 /// How the flow is best served at the moment.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::policy) struct RecoveryMode {
+    /// The time from a NACK to its answer, behind the queue that other traffic keeps standing.
     pub round_trip: Duration,
-    /// Whether a request could be answered within the budget.
-    pub asks: bool,
-    /// The standard deviations of loss to cover in advance. Zero sends nothing in advance.
+    /// Whether a NACK could be answered while the receiver still waits.
+    pub uses_nacks: bool,
+    /// The standard deviations of loss to cover in advance. Zero sends no FEC.
     pub certainty: f64,
 }
 
 impl RecoveryMode {
     pub fn of(path: &PathEstimate) -> Self {
-        let round_trip = path.round_trip.unwrap_or(FIRST_ROUND_TRIP.min(path.latency / 4));
-        let rounds = path.latency.as_secs_f64() / (round_trip + REACTION).as_secs_f64();
-        // A lone round needs so much margin that it saves nothing. A burst can take a whole round with it.
-        let rounds_needed = if path.group { 3.0 } else { (1.9 + 0.5 * (path.burst - 1.5)).clamp(1.9, 2.6) };
-        // Where a key frame holds the air for long, a crowd's requests would collide with it, and their answers wait behind it.
-        let is_crowded = path.group && path.receivers > FEW && path.peak_delay > path.latency / 3;
-        let asks = path.return_path && rounds >= rounds_needed && !is_crowded;
-        let certainty = match (asks, path.group) {
-            _ if path.loss < CLEAN_LOSS => 0.0,
-            (false, _) => CERTAINTY,
-            // The more receivers, the fewer of them can afford to nack.
-            (true, true) => (0.55 * log(path.receivers as f64)).min(CERTAINTY),
-            (true, false) => 0.0,
-        };
-        Self { round_trip, asks, certainty }
-    }
-
-    /// A slow stream must not spend its cap on asking. Tries go on for about a round trip after each frame.
-    fn affordable_tries(self, path: &PathEstimate) -> f64 {
-        const SHARE: f64 = 0.15;
-        const BYTES_PER_TRY: f64 = 140.0;
-        const FRAMES_PER_SECOND: f64 = 30.0;
-        let busy = (FRAMES_PER_SECOND * self.round_trip.as_secs_f64()).clamp(0.01, 1.0);
-        let span = path.latency.saturating_sub(self.round_trip).as_secs_f64() / 2.0;
-        if path.byte_rate == 0.0 {
-            f64::MAX
+        let round_trip =
+            path.round_trip.unwrap_or(INITIAL_ROUND_TRIP.min(path.latency / 4)) + path.cross_delay;
+        let round = (round_trip + REACTION).as_secs_f64();
+        // A queue delays the packet that shows the loss as well as the answer.
+        let timely_rounds = path.latency.saturating_sub(path.cross_delay).as_secs_f64() / round;
+        let (uses_nacks, certainty) = if path.group {
+            // Where a key frame holds the air for long, a crowd's NACKs would collide with it.
+            let is_crowded = path.receivers > SMALL_GROUP && path.peak_delay > path.latency / 3;
+            let uses_nacks = path.return_path && timely_rounds >= ROUNDS_FOR_GROUP && !is_crowded;
+            // The more receivers, the fewer of them can afford to ask. The worst of n lies about ln(n)/2 deviations out.
+            let by_size = (0.55 * log(path.receivers as f64)).min(CERTAINTY_ALONE);
+            (uses_nacks, if uses_nacks { by_size } else { CERTAINTY_ALONE })
         } else {
-            SHARE * path.byte_rate.min(path.capped_rate) / BYTES_PER_TRY * span / busy
-        }
+            let by_burst = ROUNDS_FOR_SINGLE_LOSSES + 0.5 * (path.burst - 1.5);
+            let uses_nacks = path.return_path && round < path.latency.as_secs_f64();
+            let certainty = if !uses_nacks {
+                CERTAINTY_ALONE
+            } else if timely_rounds < by_burst.clamp(ROUNDS_FOR_SINGLE_LOSSES, ROUNDS_FOR_BURSTS) {
+                CERTAINTY_BACKED
+            } else {
+                0.0
+            };
+            (uses_nacks, certainty)
+        };
+        Self { round_trip, uses_nacks, certainty: if path.loss < CLEAN_LOSS { 0.0 } else { certainty } }
     }
 
-    /// Fills in how receivers may nack.
+    /// Fills in how receivers may send NACKs.
     pub fn session_params(self, params: SessionParams, path: &PathEstimate) -> SessionParams {
-        // In a burst, each further packet is lost with this chance.
-        let stays_lost = path.loss.max(1.0 - 1.0 / path.burst).clamp(0.01, 0.99);
-        let tries = (1.0 + log(ALL_LOST / path.loss.max(ALL_LOST)) / log(stays_lost)).clamp(3.0, 32.0);
-        // Where repair is failing, the losses are more clumped than the sparse media packets show.
-        let tries = if path.residual_loss > ALL_LOST { (2.0 * tries).min(32.0) } else { tries };
-        let tries = tries.min(self.affordable_tries(path));
-        if path.headroom < LEAST_HEADROOM {
+        if path.headroom < NO_ROOM && (path.delivery_rate.is_none() || path.standing_delay > path.latency) {
             // Nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
-            return SessionParams { latency: (path.latency / 4).max(path.latency.min(ms(10))), ..params };
+            let latency = (path.latency / 4).max(path.latency.min(ms(10)));
+            return SessionParams { latency, ..params };
         }
-        let waits_for_advance = if path.group { self.certainty / CERTAINTY } else { 0.0 };
+        // A group leaves its gaps to FEC first, for up to three fifths of the time that it can spare.
         let spare = path.latency.saturating_sub(2 * self.round_trip);
+        let share_for_fec = if path.group { 0.6 * self.certainty / CERTAINTY_ALONE } else { 0.0 };
         SessionParams {
-            nack_tries: if self.asks { (tries * path.headroom).max(3.0) as u8 } else { 0 },
-            nack_delay: spare.mul_f64(0.6 * waits_for_advance),
+            nack_tries: if self.uses_nacks {
+                (self.tries(path) * path.headroom).max(MIN_TRIES) as u8
+            } else {
+                0
+            },
+            nack_delay: spare.mul_f64(share_for_fec),
             nack_jitter: if path.receivers > 1 { spare / 10 } else { Duration::ZERO },
             ..params
         }
     }
+
+    /// How often to repeat a NACK or a probe.
+    fn tries(self, path: &PathEstimate) -> f64 {
+        // In a burst, each further packet is lost with this chance.
+        let stays_lost = path.loss.max(1.0 - 1.0 / path.burst).clamp(0.01, 0.99);
+        let needed = (1.0 + log(ALL_LOST / path.loss.max(ALL_LOST)) / log(stays_lost)).max(MIN_TRIES);
+        // Where repair is failing, the losses are more clumped than the sparse media packets show.
+        let needed = if path.residual_loss > ALL_LOST { 2.0 * needed } else { needed };
+        needed.min(MAX_TRIES).min(self.affordable_tries(path))
+    }
+
+    /// A slow stream must not spend its cap on asking. Tries go on for about a round trip after each frame.
+    fn affordable_tries(self, path: &PathEstimate) -> f64 {
+        /// The share of the stream's bytes that they may take.
+        const SHARE: f64 = 0.15;
+        /// A probe and its answer.
+        const BYTES_PER_TRY: f64 = 140.0;
+        const FRAMES_PER_SECOND: f64 = 30.0;
+        if path.byte_rate == 0.0 {
+            return f64::MAX;
+        }
+        let busy = (FRAMES_PER_SECOND * self.round_trip.as_secs_f64()).clamp(0.01, 1.0);
+        let span = path.latency.saturating_sub(self.round_trip).as_secs_f64() / 2.0;
+        SHARE * path.byte_rate.min(path.capped_rate) / BYTES_PER_TRY * span / busy
+    }
 }
 
-/// The symbols to add to `media packets` packets so that losses up to `certainty` standard deviations are covered.
-pub(super) fn margin(sources: f64, loss: f64, burst: f64, certainty: f64) -> f64 {
+/// The symbols to add to `packets` so that losses up to `certainty` standard deviations are covered.
+pub(super) fn margin(packets: f64, loss: f64, burst: f64, certainty: f64) -> f64 {
     let loss = loss.min(0.7);
     // In Gilbert's model the variance of the losses grows by (1 + r) / (1 − r), for a correlation r.
     let clumping = (2.0 * burst * (1.0 - loss) - 1.0).max(1.0);
-    // The symbols can be lost too, so iterate. The last term is the Cornish-Fisher correction for the long tail.
-    (0..4).fold(sources * loss / (1.0 - loss), |symbols, _| {
-        let mean = (sources + symbols) * loss;
-        let tail =
-            (certainty * certainty - 1.0).max(0.0) / 6.0 * sqrt(clumping) * mean / (mean + 0.05 * clumping);
-        mean + certainty * sqrt(mean * (1.0 - loss) * clumping) + 0.9 * tail
-    })
+    // The Cornish-Fisher correction for the long tail. It fades where hardly one loss is expected, and is scaled to
+    // fit the exact sums for windows of 8 to 128.
+    let skew = 0.9 * (certainty * certainty - 1.0).max(0.0) / 6.0 * sqrt(clumping);
+    let mut symbols = packets * loss / (1.0 - loss);
+    // The symbols can be lost too, so iterate.
+    for _ in 0..4 {
+        let mean = (packets + symbols) * loss;
+        let deviation = sqrt(mean * (1.0 - loss) * clumping);
+        symbols = mean + certainty * deviation + skew * mean / (mean + 0.05 * clumping);
+    }
+    symbols
 }
 
-/// Whether a frame of this importance gets repair, given the queue and what is left under the cap.
-pub(super) fn deserves(context: &PolicyContext<'_>, importance: Importance) -> bool {
-    let (least_headroom, least_reserve) = match importance {
-        Importance::Key => (LEAST_HEADROOM, 0.0),
-        Importance::Reference => (0.25, 0.15),
-        Importance::Disposable => (0.75, 0.5),
+/// Whether the link has room for FEC over a frame of this importance. What matters least goes without first.
+pub(super) fn has_room_for(context: &PolicyContext<'_>, importance: Importance) -> bool {
+    let least_headroom = match importance {
+        Importance::Key => NO_ROOM,
+        Importance::Reference => 0.25,
+        Importance::Disposable => 0.75,
     };
-    context.path.headroom >= least_headroom && context.reserve >= least_reserve
+    context.path.headroom >= least_headroom && can_afford(context, importance)
+}
+
+/// Whether enough is left under the overhead cap. Key frames may spend the last of it.
+pub(super) fn can_afford(context: &PolicyContext<'_>, importance: Importance) -> bool {
+    let least_reserve = match importance {
+        Importance::Key => 0.0,
+        Importance::Reference => 0.15,
+        Importance::Disposable => 0.5,
+    };
+    context.reserve >= least_reserve
 }
 
 /// Whether there is room for packets that only speed repair up.
-pub(super) fn can_chat(context: &PolicyContext<'_>) -> bool {
+pub(super) fn has_room_for_probes(context: &PolicyContext<'_>) -> bool {
     context.path.headroom > 0.75 && context.reserve > 0.3
-}
-
-/// How much longer repair for a media packet that left at this age can wait and still arrive in time.
-pub(super) fn time_left(path: &PathEstimate, age: Duration) -> Option<Duration> {
-    path.latency.checked_sub(age + path.standing_delay)
 }

@@ -1,4 +1,4 @@
-//! Repair in advance, over all media packets that are still within the budget, spread evenly in time.
+//! FEC in advance, over all media packets that are still within the budget, spread evenly in time.
 //!
 //! While a media packet is in the window, as many symbols go by as a block of the window's size would need. Unlike a
 //! block's, they also serve its neighbours on both sides, and no one fade can take them all.
@@ -10,18 +10,18 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 use airmend_media::Importance;
 
-use super::mode::{RecoveryMode, deserves, margin};
+use super::mode::{RecoveryMode, has_room_for, margin};
 use crate::fec::{MAX_STRIDE, Window};
 use crate::policy::interface::{Action, PolicyContext};
 use crate::time::Time;
 use crate::time::{is_due, ms};
 
 /// The pace is worked out again this soon after new media packets, and at least this many times in a window's span.
-const AFTER_SOURCE: Duration = ms(1);
+const AFTER_MEDIA: Duration = ms(1);
 const STEPS: u32 = 8;
 
 #[derive(Debug, Default)]
-pub(super) struct Sliding {
+pub(super) struct SlidingFec {
     due: Option<Time>,
     /// Symbols a second, since `updated`.
     pace: f64,
@@ -32,17 +32,18 @@ pub(super) struct Sliding {
     turn: u64,
 }
 
-impl Sliding {
+impl SlidingFec {
     pub fn on_media(&mut self, context: &PolicyContext<'_>) {
-        if self.due.is_some_and(|due| due <= context.now + AFTER_SOURCE)
+        if self.due.is_some_and(|due| due <= context.now + AFTER_MEDIA)
             || RecoveryMode::of(context.path).certainty == 0.0
         {
             return;
         }
         if self.due.is_none() {
-            (self.pace, self.credit) = (0.0, 0.5);
+            self.pace = 0.0;
+            self.credit = 0.5;
         }
-        self.due = Some(context.now + AFTER_SOURCE.min(context.path.latency / 4));
+        self.due = Some(context.now + AFTER_MEDIA.min(context.path.latency / 4));
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -53,9 +54,12 @@ impl Sliding {
         if !is_due(self.due, context.now) {
             return;
         }
-        let (path, certainty) = (context.path, RecoveryMode::of(context.path).certainty);
+        let path = context.path;
+        let certainty = RecoveryMode::of(path).certainty;
         // A little is kept back for the time that the symbol itself takes.
-        let span = (path.latency * 31 / 32).saturating_sub(path.standing_delay).max(path.latency / 4);
+        let span = (path.latency * 31 / 32)
+            .saturating_sub(path.standing_delay.max(path.cross_delay))
+            .max(path.latency / 4);
         let end = context.sent.end();
         let first = context
             .sent
@@ -75,8 +79,8 @@ impl Sliding {
             );
         }
 
-        let is_worthy = |importance| deserves(context, importance);
-        let sources = if is_worthy(Importance::Disposable) {
+        let is_worthy = |importance| has_room_for(context, importance);
+        let packets = if is_worthy(Importance::Disposable) {
             (end - first) as f64
         } else {
             context.sent.range(first..end).filter(|(_, sent)| is_worthy(sent.label.importance)).count() as f64
@@ -85,8 +89,8 @@ impl Sliding {
         // Each of the interleaved windows can fail, so each must be surer.
         let certainty = certainty * (1.0 + 0.2 * libm::log(interleaved));
         let symbols = interleaved
-            * margin(sources / interleaved, path.loss, (path.burst / interleaved).max(1.0), certainty);
-        self.pace = if sources == 0.0 { 0.0 } else { symbols * path.headroom / span.as_secs_f64() };
+            * margin(packets / interleaved, path.loss, (path.burst / interleaved).max(1.0), certainty);
+        self.pace = if packets == 0.0 { 0.0 } else { symbols * path.headroom / span.as_secs_f64() };
         self.updated = context.now;
         let next_symbol = Duration::try_from_secs_f64((1.0 - self.credit) / self.pace).unwrap_or(span);
         self.due = Some(context.now + next_symbol.min(span / STEPS).max(Duration::from_micros(250)));
@@ -99,6 +103,6 @@ impl Sliding {
             .take(stride)
             .find(|number| number % stride as u64 == self.turn % stride as u64)?;
         Window::interleaved(first, numbers.end, stride)
-            .retain(|number| deserves(context, context.sent[number].label.importance))
+            .retain(|number| has_room_for(context, context.sent[number].label.importance))
     }
 }

@@ -1,0 +1,52 @@
+//! FEC within a frame, for a link that both loses packets and stalls.
+//!
+//! A receiver holds packets behind a gap for one budget at most. A stall that begins while a gap is open outlasts that,
+//! and costs the rest of the group of pictures. A gap is open for a round trip at least, and behind a key frame for
+//! much longer. A repair symbol after every few packets closes it within their own airtime.
+
+use alloc::vec::Vec;
+
+use airmend_media::Importance;
+
+use super::mode::has_room_for;
+use crate::fec::Window;
+use crate::policy::interface::{Action, PolicyContext};
+
+/// Below this loss, a stall meets an open gap so seldom that the FEC would cost more than it saves.
+const MIN_LOSS: f64 = 0.01;
+
+/// One symbol follows this many packets. Gaps are then open a fifteenth as long as with retransmission alone.
+const SPACING: u32 = 3;
+
+/// Each symbol reaches back this far, so that two close losses are solved by the next ones.
+const WINDOW: u64 = 16;
+
+#[derive(Debug, Default)]
+pub(super) struct InlineFec {
+    /// Packets since the latest symbol.
+    uncovered: u32,
+}
+
+impl InlineFec {
+    pub fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, actions: &mut Vec<Action>) {
+        let label = context.sent[number].label;
+        if !Self::is_needed(context) || label.importance == Importance::Disposable {
+            return;
+        }
+        self.uncovered += 1;
+        if self.uncovered >= SPACING || label.ends_frame && self.uncovered > 1 {
+            self.uncovered = 0;
+            let first = (number + 1).saturating_sub(WINDOW).max(context.sent.first());
+            actions.push(Action::Repair { window: Window::contiguous(first..number + 1), count: 1 });
+        }
+    }
+
+    fn is_needed(context: &PolicyContext<'_>) -> bool {
+        let path = context.path;
+        // During a stall it would only add to the backlog.
+        path.stalls
+            && path.loss >= MIN_LOSS
+            && !path.is_silent(context.now)
+            && has_room_for(context, Importance::Disposable)
+    }
+}

@@ -1,0 +1,203 @@
+//! Works out the bit rate that fits the path, and when to ask the encoder for it or for a key frame.
+
+use core::time::Duration;
+
+use crate::config::BitrateRange;
+use crate::event::{Event, EventQueue};
+use crate::path::PathEstimate;
+use crate::time::{Time, ms};
+
+/// The media takes no more of the link than lets its largest frame cross within the budget, and within these bounds.
+/// Above the upper one, a queue would take too long to drain. Below the lower one, a few late frames after each key
+/// frame are the better bargain.
+const MIN_UTILISATION: f64 = 0.4;
+const MAX_UTILISATION: f64 = 0.8;
+
+/// A backlog of our own is drained within this time.
+const DRAIN_TIME: f64 = 0.5;
+
+/// Without a delivery rate, a standing queue cuts the rate to this share of what is sent, as in Google's congestion
+/// control (Carlucci et al., "Analysis and Design of the Google Congestion Control for WebRTC").
+const DECREASE: f64 = 0.85;
+
+/// The rate grows by this share a second: quickly towards a measured rate, and by that paper's 8% when it is blind.
+const MEASURED_GROWTH: f64 = 2.0;
+const BLIND_GROWTH: f64 = 0.08;
+
+/// The encoder is asked again only for a change of this share, since some restart their rate control each time.
+const MIN_CHANGE: f64 = 0.07;
+
+/// Requests come no closer together than this, going down and going up.
+const DOWN_INTERVAL: Duration = ms(50);
+const UP_INTERVAL: Duration = ms(200);
+
+/// The camera's own rate and its largest frame are measured over this time, which holds a key frame of most cameras.
+const PERIOD: Duration = ms(2000);
+
+/// A request for a key frame is repeated after this long, beside the round trip, if none has come.
+const KEY_FRAME_RETRY: Duration = ms(300);
+
+/// What the camera has sent in one period.
+#[derive(Clone, Copy, Debug, Default)]
+struct Period {
+    start: Time,
+    payload_bytes: f64,
+    ip_bytes: f64,
+    largest_burst: f64,
+    /// The sender's count of added bytes when it began.
+    added_before: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct RateController {
+    /// Nothing if the encoder takes no orders.
+    range: Option<BitrateRange>,
+    period: Option<Period>,
+    burst_bytes: f64,
+    last_media: Time,
+    /// The camera's highest rate before it was first asked for less, in bits a second.
+    own_rate: f64,
+    /// The largest frame, as the time that it takes at the stream's mean rate.
+    peak_seconds: f64,
+    /// The payload's share of all IP bytes on the path, repair included.
+    efficiency: f64,
+    /// The bits a second that would fit.
+    fitting: Option<f64>,
+    updated: Time,
+    asked: Option<(f64, Time)>,
+    /// When to ask for a key frame, while one is needed.
+    key_frame_due: Option<Time>,
+}
+
+impl RateController {
+    pub fn new(range: Option<BitrateRange>) -> Self {
+        Self {
+            range,
+            period: None,
+            burst_bytes: 0.0,
+            last_media: Time::ZERO,
+            own_rate: 0.0,
+            // Until they are measured: a key frame of eight others at 30 frames a second, and the headers of full packets.
+            peak_seconds: 0.2,
+            efficiency: 0.95,
+            fitting: None,
+            updated: Time::ZERO,
+            asked: None,
+            key_frame_due: None,
+        }
+    }
+
+    /// The bits a second of media that the path has room for, if anything shows it.
+    pub fn fitting_rate(&self) -> Option<f64> {
+        self.fitting
+    }
+
+    pub fn on_media(&mut self, now: Time, payload_bytes: usize, ip_bytes: usize, added_bytes: u64) {
+        if now - self.last_media > ms(3) {
+            self.burst_bytes = 0.0;
+        }
+        self.last_media = now;
+        self.burst_bytes += ip_bytes as f64;
+
+        let fresh = Period { start: now, added_before: added_bytes, ..Period::default() };
+        let period = self.period.get_or_insert(fresh);
+        if now - period.start >= PERIOD {
+            let ended = core::mem::replace(period, fresh);
+            self.learn(now, ended, added_bytes);
+        }
+        let period = self.period.get_or_insert(fresh);
+        period.payload_bytes += payload_bytes as f64;
+        period.ip_bytes += ip_bytes as f64;
+        period.largest_burst = period.largest_burst.max(self.burst_bytes);
+    }
+
+    /// A frame that others depend on will not be decoded.
+    pub fn on_reference_lost(&mut self, now: Time) {
+        if self.range.is_some() {
+            self.key_frame_due.get_or_insert(now);
+        }
+    }
+
+    pub fn on_key_frame(&mut self) {
+        self.key_frame_due = None;
+    }
+
+    /// Call it whenever media or feedback has come. Without either there is nothing to adapt.
+    pub fn update(&mut self, now: Time, path: &PathEstimate, events: &mut EventQueue) {
+        let elapsed = (now - core::mem::replace(&mut self.updated, now)).min(ms(100)).as_secs_f64();
+        self.fitting = self.fit(now, path, elapsed);
+        self.ask_for_rate(now, events);
+
+        // A key frame behind a backlog would be late itself, and lengthen it.
+        if self.key_frame_due.is_some_and(|due| due <= now) && path.queue_ahead(now) < path.latency / 2 {
+            self.key_frame_due = Some(now + KEY_FRAME_RETRY + path.round_trip.unwrap_or_default());
+            events.push(Event::KeyFrameWanted);
+        }
+    }
+
+    fn learn(&mut self, now: Time, period: Period, added_bytes: u64) {
+        let seconds = (now - period.start).as_secs_f64();
+        self.efficiency =
+            period.payload_bytes / (period.ip_bytes + (added_bytes - period.added_before) as f64);
+        // While the rate is being steered, a frame from its high end would be compared with the mean.
+        if self.asked.is_none_or(|(_, at)| at < period.start) {
+            self.peak_seconds = period.largest_burst / (period.ip_bytes / seconds);
+        }
+        if self.asked.is_none() {
+            self.own_rate = self.own_rate.max(8.0 * period.payload_bytes / seconds);
+        }
+    }
+
+    fn fit(&self, now: Time, path: &PathEstimate, elapsed: f64) -> Option<f64> {
+        if path.receivers == 0 {
+            return None;
+        }
+        let (Some(current), Some(sustained)) = (path.delivery_rate, path.sustained_rate) else {
+            let sending = 8.0 * self.efficiency * path.byte_rate;
+            return match self.fitting {
+                _ if path.congestion > 0.0 => Some(self.fitting.unwrap_or(f64::MAX).min(DECREASE * sending)),
+                Some(fitting) if fitting < 2.0 * self.ceiling() => {
+                    Some(fitting * (1.0 + BLIND_GROWTH * elapsed))
+                }
+                _ => None,
+            };
+        };
+        let budget = path.latency.saturating_sub(path.cross_delay).as_secs_f64();
+        let utilisation = (budget / self.peak_seconds).clamp(MIN_UTILISATION, MAX_UTILISATION);
+        // A key frame's own queue is planned for. Only what lies beyond the budget is a backlog.
+        let backlog = path.queue_ahead(now).saturating_sub(path.latency).as_secs_f64();
+        let room =
+            8.0 * self.efficiency * utilisation * current.min(sustained) / (1.0 + backlog / DRAIN_TIME);
+        Some(self.fitting.map_or(room, |fitting| room.min(fitting * (1.0 + MEASURED_GROWTH * elapsed))))
+    }
+
+    /// The most that is asked for. Without the user's word, it is what the camera sent by itself.
+    fn ceiling(&self) -> f64 {
+        self.range.and_then(|range| range.max).map_or(self.own_rate, |max| max as f64)
+    }
+
+    fn ask_for_rate(&mut self, now: Time, events: &mut EventQueue) {
+        let Some(range) = self.range else { return };
+        let ceiling = self.ceiling().max(range.min as f64);
+        // Until it knows the camera's own rate, it could not give that back.
+        if range.max.is_none() && self.own_rate == 0.0 {
+            return;
+        }
+        let target = self.fitting.unwrap_or(ceiling).clamp(range.min as f64, ceiling);
+        let is_due = match self.asked {
+            None => target < (1.0 - MIN_CHANGE) * ceiling || range.max.is_some(),
+            Some((asked, at)) if target < asked => {
+                target < (1.0 - MIN_CHANGE) * asked && now - at >= DOWN_INTERVAL
+            }
+            Some((asked, at)) => {
+                target > asked
+                    && (target > (1.0 + MIN_CHANGE) * asked || target == ceiling)
+                    && now - at >= UP_INTERVAL
+            }
+        };
+        if is_due {
+            self.asked = Some((target, now));
+            events.push(Event::TargetBitrate { bits_per_second: target as u64 });
+        }
+    }
+}
