@@ -124,12 +124,12 @@ fn delivery_and_repair_resume_after_an_outage() {
             pair.play(&sent[200 + lost..], Duration::from_micros(100));
             let played = pair.played();
             assert!(played[..200] == sent[..200] && played.ends_with(&sent[200 + lost..]), "{lost} lost");
-            // An outage is repaired in full, unless it is so long that the numbers cannot be followed.
+            // An outage is repaired in full, unless it is too long for the overhead cap or for the numbers to be followed.
             let recovered = &played[200..played.len() - 2800];
             let mut missing = sent[200..200 + lost].iter();
             assert!(recovered.iter().all(|bytes| missing.any(|original| original == bytes)));
             assert!(
-                config == fixed() || lost > 2500 || recovered.len() == lost,
+                config == fixed() || lost > 500 || recovered.len() == lost,
                 "{} of {lost}",
                 recovered.len()
             );

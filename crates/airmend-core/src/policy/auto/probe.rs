@@ -82,9 +82,8 @@ impl TailProbe {
         self.due = None;
         let path = context.path;
         let mode = RecoveryMode::of(path);
-        // FEC names the newest packet too, and so shows a loss at the tail by itself.
-        let is_covered_in_advance = mode.certainty > 0.0;
-        if !mode.uses_nacks || is_covered_in_advance || path.headroom < MIN_HEADROOM {
+        let has_fec = mode.certainty > 0.0;
+        if !mode.uses_nacks || path.group && has_fec || path.headroom < MIN_HEADROOM {
             return;
         }
         let is_lossy = path.loss >= CLEAN_LOSS || context.now < self.alert_until;
@@ -92,7 +91,8 @@ impl TailProbe {
             && path.loss < SINGLE_LOSS
             && path.residual_loss < NO_RESIDUAL_LOSS
             && self.pause + SPARE_ROUNDS * (mode.round_trip + REACTION) < path.latency;
-        let wants_answer = is_lossy && !can_wait && !path.group && has_room_for_probes(context);
+        // FEC names the newest packet too, and so stands in for a lost probe.
+        let wants_answer = is_lossy && !has_fec && !can_wait && !path.group && has_room_for_probes(context);
         actions
             .push(Action::Probe { wants_answer, announce_from: Some(self.accounted.max(self.burst_start)) });
 
