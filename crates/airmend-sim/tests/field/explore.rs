@@ -4,7 +4,7 @@
 //! AIRMEND_TRIALS=trials.txt cargo test -p airmend-sim --test field explore -- --ignored --nocapture
 //! ```
 //!
-//! Each line is a link, and then any of `none`, `ts`, `opaque`, `obeys`, `policy=NAME`, `mbps=N`, `seconds=N`,
+//! Each line is a link, and then any of `none`, `ts`, `opaque`, `obeys`, `encoder`, `policy=NAME`, `mbps=N`, `seconds=N`,
 //! `latency=MS`, `reroute=MS/SECONDS` (that delay from then on), `seed=N` and `seeds=N`.
 
 use airmend_core::Scheme;
@@ -23,6 +23,7 @@ fn run(line: &str) -> Vec<Outcome> {
             ("ts", "") => trial.packaging = Packaging::Ts,
             ("opaque", "") => trial.packaging = Packaging::Opaque,
             ("obeys", "") => trial.obeys = true,
+            ("encoder", "") => trial.agents.get_or_insert_default().encoder = Some(Default::default()),
             ("policy", name) => {
                 let policy = Scheme::ALL.iter().find(|policy| policy.name() == name);
                 trial.agents.get_or_insert_default().policy = *policy.expect("the policy exists");

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use airmend_core::{Sender, SenderConfig, SenderStats, Time};
+use airmend_core::{Event, Sender, SenderConfig, SenderStats, Time};
 use airmend_media::FrameType;
 use airmend_sim::{Link, LinkSettings, Medium, Packaging, Rig, Traffic};
 
@@ -197,9 +197,14 @@ fn run_until(rig: &mut Rig<Link>, camera: &mut Camera, end: Time) {
     }
 }
 
-/// The place where the sender's events reach [`Camera::order_rate`] and [`Camera::order_key_frame`].
-fn pass_on_orders(sender: &mut Sender, _camera: &mut Camera) {
-    while let Some(_event) = sender.poll_event() {}
+fn pass_on_orders(sender: &mut Sender, camera: &mut Camera) {
+    while let Some(event) = sender.poll_event() {
+        match event {
+            Event::TargetBitrate { bits_per_second } => camera.order_rate(bits_per_second as f64),
+            Event::KeyFrameWanted => camera.order_key_frame(),
+            _ => {}
+        }
+    }
 }
 
 /// For each frame, how late it and all frames since its key frame were whole. `None` if they never were.
