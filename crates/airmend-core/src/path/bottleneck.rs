@@ -238,11 +238,22 @@ impl Bottleneck {
         if bytes == 0.0 || arrived_apart < 0.0 {
             return;
         }
-        let own_delay = delay - self.cross_delay;
         let is_in_burst = sent_apart <= BURST_GAP;
+        if !is_in_burst {
+            let burst_rate = self.burst_rate.rate(now);
+            let sending_time = burst_rate.or(self.delivery_rate(now)).map_or(0.0, |rate| bytes / rate);
+            let survived = arrived_apart.min(sent_apart) - sending_time;
+            self.pauses.sent += sent_apart;
+            self.pauses.survived += survived;
+            // A pause that arrives as it left says nothing of the link's rate, whatever the delay.
+            if burst_rate.is_some() && survived > sent_apart / 2.0 && arrived_apart < sent_apart + JITTER {
+                return;
+            }
+        }
+
+        let own_delay = delay - self.cross_delay;
         let waited_together = is_in_burst || own_delay > arrived_apart + JITTER;
         let busy = if waited_together { arrived_apart } else { own_delay.min(arrived_apart) };
-
         let expected = self.delivery_rate(now).map_or(0.0, |rate| bytes / rate);
         let is_slow = busy > 2.0 * expected + PAUSE;
         let is_pause = is_slow && !self.was_slow;
@@ -258,12 +269,6 @@ impl Bottleneck {
         }
         if is_in_burst && !is_pause {
             self.burst_rate.add(now, bytes, busy);
-        }
-
-        if !is_in_burst {
-            let rate = self.burst_rate.rate(now).or(self.delivery_rate(now));
-            self.pauses.sent += sent_apart;
-            self.pauses.survived += arrived_apart.min(sent_apart) - rate.map_or(0.0, |rate| bytes / rate);
         }
     }
 }

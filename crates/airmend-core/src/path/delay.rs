@@ -32,8 +32,8 @@ const LASTING: Duration = ms(700);
 /// The peak is kept for as long as most cameras take from one key frame to the next.
 const PEAK_MEMORY: Duration = ms(2000);
 
-/// The weight of a new round trip. It is twice TCP's (RFC 6298), as samples come only with reports.
-const GAIN: f64 = 0.25;
+/// The weight of a new round trip. It is four times TCP's (RFC 6298), as samples come only with reports.
+const GAIN: f64 = 0.5;
 
 /// What one report says. All times are in seconds.
 #[derive(Clone, Copy, Debug)]
@@ -72,6 +72,7 @@ struct Plateau {
 pub(super) struct Delay {
     updated: Time,
     round_trip: f64,
+    last_sample: f64,
     base_round_trip: f64,
     /// The transit of a packet that meets no queue.
     base_transit: u32,
@@ -91,6 +92,7 @@ impl Delay {
         Self {
             updated: now,
             round_trip: base_round_trip,
+            last_sample: base_round_trip,
             base_round_trip,
             base_transit: first.transit.wrapping_sub(micros(first.round_trip - base_round_trip)),
             queue: 0.0,
@@ -124,7 +126,10 @@ impl Delay {
         }
         self.queue = queue;
         self.base_transit = echo.transit.wrapping_sub(micros(queue));
-        self.round_trip += GAIN * ((echo.round_trip - queue).max(0.0) - self.round_trip);
+        // A report that was caught in a stall says nothing of the next round trip, so a longer one must come twice.
+        let sample = (echo.round_trip - queue).max(0.0);
+        self.round_trip += GAIN * (sample.min(self.last_sample) - self.round_trip);
+        self.last_sample = sample;
         self.round_trip = self.round_trip.max(self.base_round_trip);
 
         let highest = queue + echo.excess;

@@ -85,16 +85,13 @@ impl NativeDecoder {
         let seen = self.session.newest_counter();
         for buffer in self.rtp.iter_mut().map(|stream| &mut stream.buffer).chain(self.announced.buffer_mut())
         {
-            let mut bitmap = Bitmap::default();
-            let nack = buffer.poll_nack(seen, &mut bitmap, context);
-            // Arrivals go ahead of a NACK, so that the answer is planned from the queue as it is now.
-            if context.nack.params.wants_arrivals
-                && (is_reporting || nack.is_some_and(|nack| !nack.bitmap.is_empty()))
+            if is_reporting
+                && context.nack.params.wants_arrivals
                 && let Some(arrivals) = buffer.take_arrivals(context.now, &mut self.steps)
             {
                 self.feedback.send(&Chunk::Arrivals(arrivals), context);
             }
-            if let Some(nack) = nack {
+            if let Some(nack) = buffer.poll_nack(seen, &mut Bitmap::default(), context) {
                 self.feedback.send(&Chunk::Nack(nack), context);
             }
         }

@@ -10,7 +10,7 @@ use crate::time::{Time, ms};
 /// The media takes no more of the link than lets its largest frame cross within the budget, and within these bounds.
 /// Above the upper one, a queue would take too long to drain. Below the lower one, a few late frames after each key
 /// frame are the better bargain.
-const MIN_UTILISATION: f64 = 0.4;
+const MIN_UTILISATION: f64 = 0.55;
 const MAX_UTILISATION: f64 = 0.8;
 
 /// A backlog of our own is drained within this time.
@@ -20,8 +20,10 @@ const DRAIN_TIME: f64 = 0.5;
 /// control (Carlucci et al., "Analysis and Design of the Google Congestion Control for WebRTC").
 const DECREASE: f64 = 0.85;
 
-/// The rate grows by this share a second: quickly towards a measured rate, and by that paper's 8% when it is blind.
-const MEASURED_GROWTH: f64 = 2.0;
+/// The rate rises towards a measured one with this time constant, in seconds. A link that has just dipped may dip again.
+const RISE_TIME: f64 = 0.6;
+
+/// Without a measured one, it grows by that paper's share a second.
 const BLIND_GROWTH: f64 = 0.08;
 
 /// The encoder is asked again only for a change of this share, since some restart their rate control each time.
@@ -168,7 +170,7 @@ impl RateController {
         let backlog = path.queue_ahead(now).saturating_sub(path.latency).as_secs_f64();
         let room =
             8.0 * self.efficiency * utilisation * current.min(sustained) / (1.0 + backlog / DRAIN_TIME);
-        Some(self.fitting.map_or(room, |fitting| room.min(fitting * (1.0 + MEASURED_GROWTH * elapsed))))
+        Some(self.fitting.map_or(room, |fitting| room.min(fitting + (room - fitting) * elapsed / RISE_TIME)))
     }
 
     /// The most that is asked for. Without the user's word, it is what the camera sent by itself.

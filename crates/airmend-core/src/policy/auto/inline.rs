@@ -37,6 +37,9 @@ impl InlineFec {
         if self.uncovered >= SPACING || label.ends_frame && self.uncovered > 1 {
             self.uncovered = 0;
             let first = (number + 1).saturating_sub(WINDOW).max(context.sent.first());
+            // A datagram without a number of its own is of no use to the decoder until it is announced.
+            let announce_from = Some(first.max(number.saturating_sub(2 * u64::from(SPACING))));
+            actions.push(Action::Probe { wants_answer: false, announce_from });
             actions.push(Action::Repair { window: Window::contiguous(first..number + 1), count: 1 });
         }
     }

@@ -1,11 +1,11 @@
 //! Datagrams without sequence numbers. The sender's announcements bind their fingerprints to numbers.
 //!
 //! ```text
-//!                  an announcement comes
-//!   PassThrough  ───────────────────────▶  Synchronized
-//!                ◀───────────────────────
-//!                  a datagram waits out its budget unannounced,
-//!                  the numbers jump, or the sender changes
+//!               an announcement                    the link falls silent
+//! PassThrough ─────────────────▶ Synchronized ◀─────────────────────────▶ Interrupted
+//!      ▲                              │               an announcement          │
+//!      └──────────────────────────────┴────────────────────────────────────────┘
+//!        datagrams come but no announcements do, the numbers jump, or the sender changes
 //! ```
 
 mod by_content;
@@ -23,7 +23,7 @@ use super::slot::{Arrival, SlotState};
 use crate::fec::{BufferPool, Fingerprint, RepairSymbol};
 use crate::io::Datagram;
 use crate::probation::MAX_RTP_STREAMS;
-use crate::ring::{MAX_JUMP, MAX_SLOTS, ORIGIN};
+use crate::ring::{self, MAX_JUMP, MAX_SLOTS, ORIGIN};
 use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::StreamId;
 
@@ -42,6 +42,8 @@ enum State {
     PassThrough,
     /// Each datagram waits for its announcement, and is delivered by its number.
     Synchronized { since: Time },
+    /// As `Synchronized`, but a stall or an outage cut off an announcement, and its datagrams had to go without it.
+    Interrupted { since: Time },
 }
 
 /// What a datagram turns out to be, when its whole budget has passed and no announcement has claimed it.
@@ -51,6 +53,8 @@ enum Unclaimed {
     Duplicate,
     /// One that the sender never saw, or numbered elsewhere. The numbers themselves are sound.
     Outsider,
+    /// One of the last to arrive before the link fell silent. Its announcement may yet come.
+    CutOff,
     /// The sign that announcements have stopped.
     LostSync,
 }
@@ -110,7 +114,7 @@ impl AnnouncedStream {
     pub fn is_settling(&self, at: Time, context: &Context) -> bool {
         match self.state {
             State::PassThrough => true,
-            State::Synchronized { since } => at < since + context.latency,
+            State::Synchronized { since } | State::Interrupted { since } => at < since + context.latency,
         }
     }
 
@@ -145,6 +149,9 @@ impl AnnouncedStream {
         }
         if self.state == State::PassThrough {
             self.synchronize(first, fingerprints, context);
+        }
+        if let State::Interrupted { since } = self.state {
+            self.state = State::Synchronized { since };
         }
         self.progress.before_announcement = self.progress.arrived;
         for number in self.buffer.slots.clip(first..end) {
@@ -209,7 +216,13 @@ impl AnnouncedStream {
         }
         self.buffer.release(context);
 
-        let forgotten = context.now.before(PASSED_MEMORY.max(2 * context.latency));
+        // What passed during an interruption must be known again when its announcement comes at last.
+        let memory = if self.is_synchronized() {
+            ring::memory(context.latency)
+        } else {
+            PASSED_MEMORY.max(2 * context.latency)
+        };
+        let forgotten = context.now.before(memory);
         while let Some(oldest) = self.passed.oldest()
             && (oldest.at < forgotten || self.passed.len() as u64 > MAX_JUMP || context.pool.is_full())
         {
@@ -400,6 +413,8 @@ impl AnnouncedStream {
             || self.is_straggler(arrival, context)
         {
             Unclaimed::Outsider
+        } else if self.waiting.newest().is_some_and(|newest| context.now - newest.at > context.latency / 2) {
+            Unclaimed::CutOff
         } else {
             Unclaimed::LostSync
         }
@@ -407,13 +422,22 @@ impl AnnouncedStream {
 
     /// Ends the wait of the oldest datagram.
     fn stop_waiting_for(&mut self, oldest: Unclaimed, context: &mut Context) {
-        if oldest == Unclaimed::LostSync {
-            return self.flush(context);
-        }
-        match self.waiting.pop_oldest() {
-            Some(arrival) if oldest == Unclaimed::Duplicate => self.drop_duplicate(arrival, context),
-            Some(arrival) => self.pass(arrival, context),
-            None => {}
+        match (oldest, self.state) {
+            (Unclaimed::CutOff, State::Synchronized { since }) => {
+                self.flush(context);
+                self.state = State::Interrupted { since };
+            }
+            (Unclaimed::CutOff | Unclaimed::LostSync, _) => self.flush(context),
+            (Unclaimed::Duplicate, _) => {
+                if let Some(arrival) = self.waiting.pop_oldest() {
+                    self.drop_duplicate(arrival, context);
+                }
+            }
+            (Unclaimed::Outsider, _) => {
+                if let Some(arrival) = self.waiting.pop_oldest() {
+                    self.pass(arrival, context);
+                }
+            }
         }
     }
 
