@@ -103,6 +103,11 @@ impl PathEstimate {
         }
     }
 
+    /// Whether other traffic keeps a queue standing. Less delay than this may be jitter, or the time that one packet takes.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.cross_delay > ms(5) + self.time_to_send(1500)
+    }
+
     /// Whether the link has stalled or dropped out, as far as can be told by now.
     pub(crate) fn is_silent(&self, now: Time) -> bool {
         self.unanswered.is_some_and(|media| now > media.overdue_at && now - media.since < LONGEST_SILENCE)

@@ -150,7 +150,7 @@ impl PathEstimator {
         receiver.total_loss.add(now, counts);
         // Other traffic keeps a queue near its top for good, and the radio's loss must be measured there too.
         let is_overflow =
-            receiver.delay.as_ref().is_some_and(Delay::is_nearly_full) && !is_shared(&self.estimate);
+            receiver.delay.as_ref().is_some_and(Delay::is_nearly_full) && !self.estimate.is_shared();
         if !is_overflow {
             let in_half_a_budget = self.load.packet_rate * self.estimate.latency.as_secs_f64() / 2.0;
             receiver.loss.add(now, counts.without_outage(in_half_a_budget, receiver.loss.burst()));
@@ -276,7 +276,7 @@ impl PathEstimator {
         self.estimate.queue = self.queued_packets(now);
 
         self.estimate.is_dropping_locally =
-            self.local_queue.is_overflowing(now) && !is_shared(&self.estimate);
+            self.local_queue.is_overflowing(now) && !self.estimate.is_shared();
         let local = self.local_congestion(now);
         let path = &mut self.estimate;
         match path.sustained_rate.filter(|_| path.byte_rate > 0.0) {
@@ -297,7 +297,7 @@ impl PathEstimator {
     fn local_congestion(&self, now: Time) -> f64 {
         if self.estimate.is_dropping_locally {
             1.0
-        } else if self.estimate.delivery_rate.is_some() || is_shared(&self.estimate) {
+        } else if self.estimate.delivery_rate.is_some() || self.estimate.is_shared() {
             // The delivery rate tells more, since a key frame or a stall also fills the queue for a while.
             0.0
         } else {
@@ -315,11 +315,6 @@ impl PathEstimator {
             self.local_queue.radio(now).unwrap_or(implied).max(self.local_queue.backlog(now).unwrap_or(0.0));
         if self.local_queue.is_overflowing(now) { queued.max(full) } else { queued }
     }
-}
-
-/// Whether other traffic keeps a queue standing. Less delay than this may be the time that one packet takes.
-fn is_shared(path: &PathEstimate) -> bool {
-    path.cross_delay > ms(5) + path.time_to_send(1500)
 }
 
 /// The retries for each packet that would leave this loss.

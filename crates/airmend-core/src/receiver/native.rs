@@ -19,6 +19,9 @@ use crate::session::{ReceiverSession, SenderMatch};
 use crate::time::{Time, earliest, is_due};
 use crate::wire::{Chunk, Header, Key, Packet, Rejection, Role, StreamId};
 
+/// From this many packets on, an answer takes long enough for the state of the queue to matter.
+const LARGE_NACK: usize = 8;
+
 #[derive(Debug)]
 pub(super) struct NativeDecoder {
     pub session: ReceiverSession,
@@ -85,13 +88,17 @@ impl NativeDecoder {
         let seen = self.session.newest_counter();
         for buffer in self.rtp.iter_mut().map(|stream| &mut stream.buffer).chain(self.announced.buffer_mut())
         {
-            if is_reporting
+            let mut bitmap = Bitmap::default();
+            let nack = buffer.poll_nack(seen, &mut bitmap, context);
+            // Arrivals go ahead of a large NACK too, so that its answer is planned from the queue as it is now.
+            let is_large = nack.is_some_and(|nack| nack.offsets().count() >= LARGE_NACK);
+            if (is_reporting || is_large)
                 && context.nack.params.wants_arrivals
                 && let Some(arrivals) = buffer.take_arrivals(context.now, &mut self.steps)
             {
                 self.feedback.send(&Chunk::Arrivals(arrivals), context);
             }
-            if let Some(nack) = buffer.poll_nack(seen, &mut Bitmap::default(), context) {
+            if let Some(nack) = nack {
                 self.feedback.send(&Chunk::Nack(nack), context);
             }
         }

@@ -10,7 +10,7 @@ use crate::time::{Time, ms};
 /// The media takes no more of the link than lets its largest frame cross within the budget, and within these bounds.
 /// Above the upper one, a queue would take too long to drain. Below the lower one, a few late frames after each key
 /// frame are the better bargain.
-const MIN_UTILISATION: f64 = 0.55;
+const MIN_UTILISATION: f64 = 0.62;
 const MAX_UTILISATION: f64 = 0.8;
 
 /// A backlog of our own is drained within this time.
@@ -21,7 +21,7 @@ const DRAIN_TIME: f64 = 0.5;
 const DECREASE: f64 = 0.85;
 
 /// The rate rises towards a measured one with this time constant, in seconds. A link that has just dipped may dip again.
-const RISE_TIME: f64 = 0.6;
+const RISE_TIME: f64 = 0.5;
 
 /// Without a measured one, it grows by that paper's share a second.
 const BLIND_GROWTH: f64 = 0.08;

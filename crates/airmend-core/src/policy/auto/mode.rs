@@ -71,7 +71,8 @@ impl RecoveryMode {
         } else {
             let by_burst = ROUNDS_FOR_SINGLE_LOSSES + 0.5 * (path.burst - 1.5);
             let uses_nacks = path.return_path && round < path.latency.as_secs_f64();
-            let certainty = if !uses_nacks {
+            // With one round at most, a NACK is no backing: it and its answer can each be lost.
+            let certainty = if !uses_nacks || path.is_shared() && 2.0 * round > path.latency.as_secs_f64() {
                 CERTAINTY_ALONE
             } else if timely_rounds < by_burst.clamp(ROUNDS_FOR_SINGLE_LOSSES, ROUNDS_FOR_BURSTS) {
                 CERTAINTY_BACKED

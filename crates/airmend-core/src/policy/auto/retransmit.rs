@@ -8,7 +8,7 @@ use airmend_gf::MAX_WINDOW;
 use arrayvec::ArrayVec;
 
 use super::mode::{REACTION, RecoveryMode, has_room_for_probes, margin};
-use super::triage::{is_in_flight, time_to_give_up, time_to_playout, triage};
+use super::triage::{hopeful, is_in_flight, time_to_give_up, time_to_playout, triage};
 use crate::fec::Window;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext};
 use crate::probation::MAX_COPIES;
@@ -20,6 +20,9 @@ const LAST_ROUNDS: [f64; 3] = [3.0, 2.0, 0.5];
 
 /// That there is something to answer shows that the link is not clean, whatever the estimate says.
 const MIN_LOSS: f64 = 0.01;
+
+/// What a burst loses at the top of a download's queue.
+const OVERFLOW_LOSS: f64 = 0.15;
 
 /// Answers leave in batches of this much of the link's time, but of no fewer packets than this. All at once, the answer
 /// to an outage or to an overflow would overflow the queue itself.
@@ -83,7 +86,11 @@ impl Retransmitter {
             }
         }
         let is_last = self.queue.is_empty();
-        self.next_batch = if is_last { context.now } else { context.now + context.path.time_to_send(bytes) };
+        self.next_batch = if is_last {
+            context.now
+        } else {
+            context.now + hopeful(context.path.time_to_send(bytes), context)
+        };
 
         let (Some(&first), Some(&last)) = (batch.first(), batch.last()) else { return };
         let extra = extra_symbols(context, &batch);
@@ -104,9 +111,12 @@ fn extra_symbols(context: &PolicyContext<'_>, batch: &[u64]) -> usize {
     let path = context.path;
     let oldest = &context.sent[batch[0]];
     let time_left = time_to_playout(context, oldest).or(time_to_give_up(context, oldest)).unwrap_or_default();
-    let round = RecoveryMode::of(path).round_trip + REACTION;
+    let round = RecoveryMode::of(path).round_trip + path.queue_ahead(context.now) + REACTION;
     let Some(certainty) = LAST_ROUNDS.get(time_left.div_duration_f64(round) as usize) else { return 0 };
-    let symbols = margin(batch.len() as f64, path.loss.max(MIN_LOSS), path.burst, certainty * path.headroom);
+    // Behind other traffic, a run of losses is an overflow, and the answer goes into the same full queue.
+    let is_overflow = path.is_shared() && batch.windows(2).any(|pair| pair[0] + 1 == pair[1]);
+    let loss = path.loss.max(if is_overflow { OVERFLOW_LOSS } else { MIN_LOSS });
+    let symbols = margin(batch.len() as f64, loss, path.burst, certainty * path.headroom);
     (libm::round(symbols) as usize).min(batch.len() + MAX_COPIES - 2)
 }
 

@@ -24,7 +24,15 @@ pub(super) fn time_to_playout(context: &PolicyContext<'_>, sent: &SentPacket) ->
 pub(super) fn time_to_give_up(context: &PolicyContext<'_>, sent: &SentPacket) -> Option<Duration> {
     let path = context.path;
     let waited = context.now - sent.first_nacked.unwrap_or(context.now);
-    path.latency.checked_sub(waited + path.round_trip.unwrap_or_default() + path.wait(context.now))
+    path.latency
+        .checked_sub(waited + path.round_trip.unwrap_or_default() + hopeful(path.wait(context.now), context))
+}
+
+/// The shortest that a predicted time may well turn out to be. Predictions count packets that a full queue has dropped,
+/// and the link may be faster than any burst has shown. Where it has room, a wasted answer costs far less than one that
+/// is wrongly withheld.
+pub(super) fn hopeful(predicted: Duration, context: &PolicyContext<'_>) -> Duration {
+    predicted.mul_f64(1.0 - 0.4 * context.path.headroom)
 }
 
 /// NACKs are repeated, so most that name a packet just sent again were written before it could arrive.
@@ -92,7 +100,7 @@ fn first_useful(context: &PolicyContext<'_>, nack: &NackedPackets<'_>) -> u64 {
         let Some(sent) = context.sent.get(number).filter(|sent| sent.resent.is_none()) else { continue };
         bytes += sent.len;
         let is_late = time_to_playout(context, sent).is_none();
-        if is_late && context.path.time_to_send(bytes) > available {
+        if is_late && hopeful(context.path.time_to_send(bytes), context) > available {
             return if first_useful == 0 { number + 1 } else { first_useful };
         }
         if sent.label.starts_frame && sent.label.importance == Importance::Key {
