@@ -123,6 +123,7 @@ pub(super) struct Bottleneck {
     stalled_at: Option<Time>,
     /// The offset of the newest packet known to have crossed, and when it left the queue.
     crossed: (u64, Time),
+    latest_delay: Duration,
     /// What has been sent since.
     log: VecDeque<Logged>,
     sent_bytes: u64,
@@ -140,6 +141,7 @@ impl Bottleneck {
             was_slow: false,
             stalled_at: None,
             crossed: (0, Time::ZERO),
+            latest_delay: Duration::ZERO,
             log: VecDeque::new(),
             sent_bytes: 0,
             drained_at: Time::ZERO,
@@ -156,6 +158,10 @@ impl Bottleneck {
 
     pub fn cross_delay(&self) -> Duration {
         Duration::from_secs_f64(self.cross_delay)
+    }
+
+    pub fn latest_delay(&self) -> Duration {
+        self.latest_delay
     }
 
     pub fn stalls(&self, now: Time) -> bool {
@@ -202,7 +208,8 @@ impl Bottleneck {
             self.pauses = Pauses::since(packet.sent);
         }
         if packet.offset > self.crossed.0 {
-            self.crossed = (packet.offset, packet.sent + Duration::from_secs_f64(delay));
+            self.latest_delay = Duration::from_secs_f64(delay);
+            self.crossed = (packet.offset, packet.sent + self.latest_delay);
         }
     }
 

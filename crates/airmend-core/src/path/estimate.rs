@@ -78,6 +78,8 @@ pub struct PathEstimate {
     pub(crate) sustained_rate: Option<f64>,
     /// The IP bytes of all that has been sent.
     pub(crate) sent_bytes: u64,
+    /// The time that the newest packet known to have crossed spent in the queue, if other traffic shares that.
+    pub(crate) latest_delay: Duration,
     /// When the last of them is expected to have left the queue.
     pub(crate) drained_at: Time,
     /// Set while media is unanswered.
@@ -128,7 +130,11 @@ impl PathEstimate {
 
     /// When a retransmission sent now counts as lost, if the receiver still asks for it.
     pub(crate) fn overdue_at(&self, now: Time) -> Time {
-        let wait = if self.delivery_rate.is_some() { self.wait(now) * 3 / 2 } else { 2 * self.peak_delay };
+        let wait = if self.delivery_rate.is_some() {
+            self.wait(now).max(self.latest_delay) * 3 / 2
+        } else {
+            2 * self.peak_delay
+        };
         // The time threshold of QUIC's loss detection (RFC 9002, section 6.1.2).
         now + self.round_trip.unwrap_or(self.latency / 10) * 9 / 8 + ms(1) + wait
     }

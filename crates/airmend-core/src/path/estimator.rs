@@ -273,6 +273,7 @@ impl PathEstimator {
         path.delivery_rate = self.bottleneck.delivery_rate(now);
         path.sustained_rate = self.bottleneck.sustained_rate(now);
         path.drained_at = self.bottleneck.drained_at();
+        path.latest_delay = if path.is_shared() { self.bottleneck.latest_delay() } else { Duration::ZERO };
         self.estimate.queue = self.queued_packets(now);
 
         self.estimate.is_dropping_locally =

@@ -197,7 +197,11 @@ impl Stream {
         self.nacked.extend(numbers.take(MAX_ACTIONS));
         for &number in &self.nacked {
             if let Some(sent) = self.history.sent.get_mut(number) {
-                sent.first_nacked.get_or_insert(flow.now);
+                // A receiver that asks for longer than its budget had nothing waiting behind the gap at first.
+                sent.first_nacked = sent
+                    .first_nacked
+                    .filter(|&first| flow.now - first < flow.path.latency)
+                    .or(Some(flow.now));
             }
         }
         let nacked = NackedPackets { seen: nack.seen, accounted, numbers: &self.nacked };

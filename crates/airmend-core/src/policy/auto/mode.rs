@@ -59,8 +59,8 @@ impl RecoveryMode {
         let round_trip =
             path.round_trip.unwrap_or(INITIAL_ROUND_TRIP.min(path.latency / 4)) + path.cross_delay;
         let round = (round_trip + REACTION).as_secs_f64();
-        // A queue delays the packet that shows the loss as well as the answer.
-        let timely_rounds = path.latency.saturating_sub(path.cross_delay).as_secs_f64() / round;
+        // A queue also delays the packet that shows the loss, and a key frame meets about twice its least delay.
+        let timely_rounds = path.latency.saturating_sub(2 * path.cross_delay).as_secs_f64() / round;
         let (uses_nacks, certainty) = if path.group {
             // Where a key frame holds the air for long, a crowd's NACKs would collide with it.
             let is_crowded = path.receivers > SMALL_GROUP && path.peak_delay > path.latency / 3;

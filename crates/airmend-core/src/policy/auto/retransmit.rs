@@ -92,32 +92,42 @@ impl Retransmitter {
             context.now + hopeful(context.path.time_to_send(bytes), context)
         };
 
-        let (Some(&first), Some(&last)) = (batch.first(), batch.last()) else { return };
-        let extra = extra_symbols(context, &batch);
-        if first == last {
-            actions.extend((0..extra).map(|_| Action::Retransmit(first)));
+        let Some(&last) = batch.last() else { return };
+        // The margin covers all that the receiver still lacks, so that one batch's can make up for another's losses.
+        let is_covered = |number: &u64| *number <= last && last - number < MAX_WINDOW as u64;
+        let mut lacking: ArrayVec<u64, MAX_WINDOW> =
+            self.granted.iter().copied().filter(is_covered).collect();
+        if !batch.iter().all(|number| lacking.binary_search(number).is_ok()) {
+            lacking.clone_from(&batch);
+        }
+        let extra = extra_symbols(context, &lacking, batch.len());
+        actions.extend(batch.into_iter().map(Action::Retransmit));
+        if lacking.len() == 1 {
+            actions.extend((0..extra).map(|_| Action::Retransmit(last)));
         } else if extra > 0
-            && let Some(window) =
-                Window::contiguous(first..last + 1).retain(|number| batch.binary_search(&number).is_ok())
+            && let Some(window) = Window::contiguous(lacking[0]..last + 1)
+                .retain(|number| lacking.binary_search(&number).is_ok())
         {
             actions.push(Action::Repair { window, count: extra });
         }
-        actions.extend(batch.into_iter().map(Action::Retransmit));
     }
 }
 
-/// The margin for a batch, by the rounds that are left before the next deadline that it can still meet.
-fn extra_symbols(context: &PolicyContext<'_>, batch: &[u64]) -> usize {
+/// The margin for a batch of `fresh` packets among all that are `lacking`, by the rounds that are left before the next
+/// deadline that they can still meet.
+fn extra_symbols(context: &PolicyContext<'_>, lacking: &[u64], fresh: usize) -> usize {
     let path = context.path;
-    let oldest = &context.sent[batch[0]];
+    let Some(oldest) = context.sent.get(lacking[0]) else { return 0 };
     let time_left = time_to_playout(context, oldest).or(time_to_give_up(context, oldest)).unwrap_or_default();
     let round = RecoveryMode::of(path).round_trip + path.queue_ahead(context.now) + REACTION;
     let Some(certainty) = LAST_ROUNDS.get(time_left.div_duration_f64(round) as usize) else { return 0 };
     // Behind other traffic, a run of losses is an overflow, and the answer goes into the same full queue.
-    let is_overflow = path.is_shared() && batch.windows(2).any(|pair| pair[0] + 1 == pair[1]);
+    let is_overflow = path.is_shared() && lacking.windows(2).any(|pair| pair[0] + 1 == pair[1]);
     let loss = path.loss.max(if is_overflow { OVERFLOW_LOSS } else { MIN_LOSS });
-    let symbols = margin(batch.len() as f64, loss, path.burst, certainty * path.headroom);
-    (libm::round(symbols) as usize).min(batch.len() + MAX_COPIES - 2)
+    let for_all = margin(lacking.len() as f64, loss, path.burst, certainty * path.headroom);
+    // Earlier batches brought margin of their own. A standard deviation grows with the root of the count.
+    let share = libm::sqrt(fresh as f64 / lacking.len() as f64);
+    (libm::round(for_all * share) as usize).min(fresh + MAX_COPIES - 2)
 }
 
 /// Once the receiver has this, and still asks, the answer before it is known to be lost.
