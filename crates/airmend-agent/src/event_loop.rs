@@ -105,6 +105,10 @@ impl EventLoop {
         for entry in self.entries.iter_mut().flatten() {
             entry.service.shutdown(now);
         }
+        let stopped_at = Instant::now();
+        for entry in self.entries.iter().flatten() {
+            entry.service.wait_until_ended(stopped_at);
+        }
         Ok(self.status())
     }
 

@@ -35,6 +35,7 @@ enum Fault {
     Latency,
     NotRtp,
     Oversized,
+    Encoder,
     Unreadable,
 }
 
@@ -78,11 +79,8 @@ impl FlowLog {
         tracing::warn!("{}: {message}", self.name);
     }
 
-    /// Takes a sender's events, and looks at its counts.
-    pub fn watch_sender(&mut self, now: Time, sender: &mut Sender) {
-        while let Some(event) = sender.poll_event() {
-            self.on_event(event);
-        }
+    /// Looks at a sender's counts. Its events come through [`on_event`](Self::on_event).
+    pub fn watch_sender(&mut self, now: Time, sender: &Sender) {
         self.watch_peer(now, "a repair agent has answered", "the repair agent has been silent for 10 s");
         let stats = sender.stats();
         let config = sender.config();
@@ -138,6 +136,12 @@ impl FlowLog {
         }
     }
 
+    pub fn watch_encoder(&mut self, now: Time, fault: Option<&str>) {
+        if let Some(fault) = fault {
+            self.watch(now, Fault::Encoder, 1, || fault.into());
+        }
+    }
+
     pub fn watch_ports(&mut self, now: Time, ports: &PortCounts) {
         self.watch(now, Fault::Overruns, ports.overruns, || {
             "datagrams overran our socket buffer; raise net.core.rmem_max, or give airmend more CPU".into()
@@ -168,10 +172,11 @@ impl FlowLog {
         });
     }
 
-    fn on_event(&mut self, event: Event) {
+    pub fn on_event(&mut self, event: Event) {
         match event {
             Event::PeerUp => self.is_peer_up = true,
             Event::PeerDown => self.is_peer_up = false,
+            Event::TargetBitrate { .. } | Event::KeyFrameWanted => {}
             // A mismatch can come with every packet, so the log goes by its count.
             _ => return tracing::trace!("{}: {event:?}", self.name),
         }

@@ -22,6 +22,7 @@
 
 pub mod advice;
 mod config;
+mod encoder;
 mod error;
 mod event_loop;
 mod flow_log;
@@ -38,8 +39,8 @@ pub mod status;
 #[cfg(feature = "link")]
 pub use config::LinkConfig;
 pub use config::{
-    AddressPattern, Attachment, CodecOverrides, FlowRule, MulticastConfig, PayloadType, ProtectConfig,
-    RepairConfig, SdpConfig,
+    AddressPattern, Attachment, CodecOverrides, EncoderControl, FlowRule, HookUrl, MulticastConfig,
+    PayloadType, ProtectConfig, RepairConfig, SdpConfig,
 };
 pub use error::Error;
 pub use event_loop::{AgentId, EventLoop, Handle, Running};

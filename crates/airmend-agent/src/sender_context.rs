@@ -6,6 +6,8 @@ use airmend_core::flows::ProtectedFlow;
 use airmend_core::{PathId, Sender, SenderInput, Time};
 use airmend_net::Route;
 
+use crate::config::EncoderControl;
+use crate::encoder::Steering;
 use crate::flow_log::FlowLog;
 #[cfg(target_os = "linux")]
 use crate::radio::RadioFeed;
@@ -13,6 +15,7 @@ use crate::status::FlowStatus;
 
 pub(crate) struct SenderContext {
     pub log: FlowLog,
+    pub steering: Steering,
     /// The route's MTU at the start. The user may have set ours above it, so only a fall from it is followed.
     #[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only radio readings bring a new MTU"))]
     pub first_mtu: Option<usize>,
@@ -22,13 +25,30 @@ pub(crate) struct SenderContext {
 
 impl SenderContext {
     /// For a flow to this address, which leaves by that interface or by its route.
-    pub fn new(name: String, destination: IpAddr, interface: Option<u32>) -> Self {
+    pub fn new(
+        name: String,
+        destination: IpAddr,
+        interface: Option<u32>,
+        encoder: &[EncoderControl],
+    ) -> Self {
         Self {
             log: FlowLog::new(name),
+            steering: Steering::new(encoder),
             first_mtu: Route::mtu_to(destination, interface),
             #[cfg(target_os = "linux")]
             radio: RadioFeed::open(interface, destination),
         }
+    }
+
+    /// Takes the sender's events, and logs what has changed. Call it whenever the sender has been drained.
+    pub fn watch(&mut self, now: Time, sender: &mut Sender) {
+        while let Some(event) = sender.poll_event() {
+            self.log.on_event(event);
+            self.steering.on_event(event);
+        }
+        self.steering.measure(now, sender);
+        self.log.watch_sender(now, sender);
+        self.log.watch_encoder(now, self.steering.fault());
     }
 
     /// Gives the sender what the radio has to say. Call it as media goes by.
@@ -79,7 +99,8 @@ pub(crate) fn fit_mtu(configured: usize, route: Option<usize>) -> usize {
 }
 
 pub(crate) fn status_of(flow: &ProtectedFlow<SenderContext>) -> FlowStatus {
-    let status = FlowStatus::of_sender(flow.context.log.name(), &flow.sender);
+    let mut status = FlowStatus::of_sender(flow.context.log.name(), &flow.sender);
+    flow.context.steering.report(&flow.sender, &mut status);
     if flow.is_enabled {
         status
     } else {

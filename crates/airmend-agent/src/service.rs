@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use airmend_core::{Datagram, PeerAddr, Port, Received, Time};
 use airmend_net::{Inbox, Peer, Source};
@@ -28,6 +29,9 @@ pub(crate) trait Service: Send {
 
     /// Sends whatever it holds, before it is dropped.
     fn shutdown(&mut self, _now: Time) {}
+
+    /// Waits for what other threads still have to do after a shutdown at `since`, as the process may be about to end.
+    fn wait_until_ended(&self, _since: Instant) {}
 
     /// Switches the flows whose names `is_meant` picks, and returns how many there are.
     fn switch(&mut self, _now: Time, _is_meant: &dyn Fn(&str) -> bool, _on: bool) -> usize {

@@ -19,7 +19,7 @@ use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use airmend_agent::{ProtectConfig, RepairConfig};
+use airmend_agent::{HookUrl, ProtectConfig, RepairConfig};
 use airmend_core::flows::FlowAddr;
 use clap::Parser;
 
@@ -40,6 +40,9 @@ pub fn value(text: &str) {
     if let Ok(socket) = text.parse::<SocketAddr>() {
         assert_eq!(Address::from(socket).to_string().parse(), Ok(Address::from(socket)));
         assert!(text.parse::<Address>().is_ok());
+    }
+    if let Ok(url) = text.parse::<HookUrl>() {
+        assert!(!url.to_string().contains(['@', '?', '\r', '\n']));
     }
     let weights = units::by_frame_type(text).into_iter().flatten();
     let numbers = [units::ratio, units::share, units::rate].into_iter().flat_map(|read| read(text));

@@ -54,7 +54,6 @@ pub fn percent(share: f64) -> String {
     format!("{:.digits$}%", 100.0 * share)
 }
 
-#[cfg(feature = "sim")]
 pub fn bit_rate(bits_per_second: f64) -> String {
     if bits_per_second < 1e6 {
         format!("{:.0} kbit/s", bits_per_second / 1e3)

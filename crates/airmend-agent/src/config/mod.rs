@@ -1,12 +1,16 @@
 //! The settings of each kind of agent.
 
 mod codecs;
+mod encoder;
+mod hook_url;
 mod multicast;
 mod ports;
 mod roles;
 mod rule;
 
 pub use codecs::{CodecOverrides, PayloadType};
+pub use encoder::EncoderControl;
+pub use hook_url::HookUrl;
 pub use multicast::MulticastConfig;
 #[cfg(target_os = "linux")]
 pub(crate) use ports::DEFAULT_REPAIR_PORT;

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use airmend_core::{Format, ReceiverConfig, SenderConfig};
 
 use super::codecs::CodecOverrides;
+use super::encoder::{EncoderControl, check_controls};
 use super::multicast::MulticastConfig;
 use super::ports::{PortPlan, check_destination, leads_to, would_loop};
 use super::rule::FlowRule;
@@ -51,6 +52,8 @@ pub struct ProtectConfig {
     pub rtcp_listen: Option<SocketAddr>,
     /// With a standard format, the session description that a relay writes once it has seen the stream.
     pub sdp: Option<SdpConfig>,
+    /// The ways to reach the encoder. They need `sender.encoder`, which bounds what it is asked for.
+    pub encoder: Vec<EncoderControl>,
 }
 
 /// A session description to write for a player.
@@ -75,6 +78,7 @@ impl ProtectConfig {
             multicast: MulticastConfig::default(),
             rtcp_listen: None,
             sdp: None,
+            encoder: Vec::new(),
         }
     }
 
@@ -86,7 +90,13 @@ impl ProtectConfig {
     /// Finds the mistakes that show without opening a port.
     pub fn check(&self) -> Result<(), Error> {
         self.sender.check()?;
-        let Attachment::Relay { listen, to } = self.attachment else { return Ok(()) };
+        if !self.encoder.is_empty() && self.sender.encoder.is_none() {
+            return Err(Error::Config("encoder controls need a range of bit rates in sender.encoder".into()));
+        }
+        let Attachment::Relay { listen, to } = self.attachment else {
+            return check_controls(&self.encoder, None);
+        };
+        check_controls(&self.encoder, Some(listen))?;
         check_destination(listen, to)?;
         let ports = PortPlan::new(to, self.sender.format, self.repair_port)?;
         match ports.extra().find(|&extra| leads_to(extra, listen)) {

@@ -4,6 +4,7 @@
 //! queue and the injector.
 
 mod diverter;
+mod encoders;
 mod host;
 mod ports;
 mod programs;

@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::task::Poll;
+use std::time::Instant;
 
 use airmend_core::flows::{
     Choice, FlowAddr, FlowEvent, FlowView, MAX_FLOWS, SenderFlows, SenderHost, Unprotected,
@@ -14,6 +15,7 @@ use airmend_net::{Inbox, Peer, Source};
 use tracing::{debug, warn};
 
 use super::diverter::Diverter;
+use super::encoders::Encoders;
 use super::host::{
     Access, SWEEP_INTERVAL, check_capabilities, find_interface, to_flow_packet, to_udp_packet,
 };
@@ -80,7 +82,12 @@ impl SenderHost for Host {
     }
 
     fn open(&mut self, addr: FlowAddr, rule: RuleSettings) -> (SenderConfig, SenderContext) {
-        let context = SenderContext::new(addr.to_string(), addr.destination.ip(), Some(self.interface.index));
+        let context = SenderContext::new(
+            addr.to_string(),
+            addr.destination.ip(),
+            Some(self.interface.index),
+            &self.config.encoder,
+        );
         let mut config = rule.applied_to(&self.config.sender);
         self.config.codecs.apply(addr.destination.port(), &mut config.hints);
         if !self.config.is_mtu_fixed {
@@ -104,6 +111,7 @@ pub(crate) struct ProtectInterface {
     diverter: Option<Diverter>,
     ports: AgentPorts,
     flows: SenderFlows<Host>,
+    encoders: Encoders,
     repair_port: u16,
     next_sweep: Option<Time>,
     /// The interface has gone down, and may come back with another index.
@@ -146,6 +154,7 @@ impl ProtectInterface {
             diverter,
             ports,
             flows: SenderFlows::new(host, config.sender.format, fresh_seed()),
+            encoders: Encoders::start(&config.encoder)?,
             repair_port: config.repair_port.unwrap_or(DEFAULT_REPAIR_PORT),
             next_sweep: None,
             is_down: false,
@@ -193,7 +202,8 @@ impl ProtectInterface {
                     _ => self.ports.queue(transmit.datagram, to_port(self.repair_port)),
                 }
             }
-            flow.context.log.watch_sender(now, &mut flow.sender);
+            flow.context.watch(now, &mut flow.sender);
+            self.encoders.steer(now, addr, flow, &mut self.ports);
         });
         self.ports.flush();
         if self.is_down || self.flows.known() > 0 {
@@ -229,6 +239,7 @@ impl ProtectInterface {
     }
 
     fn sweep(&mut self, now: Time) {
+        self.encoders.follow(now, &self.flows);
         for flow in self.flows.expire(now) {
             self.status.add_ended(&status_of(&flow));
         }
@@ -291,18 +302,24 @@ impl Service for ProtectInterface {
 
     fn shutdown(&mut self, now: Time) {
         self.flows.shutdown(now);
+        self.encoders.start_closing();
         self.transmit(now);
+        self.encoders.close();
+    }
+
+    fn wait_until_ended(&self, since: Instant) {
+        self.encoders.wait_until_ended(since);
     }
 
     fn switch(&mut self, now: Time, is_meant: &dyn Fn(&str) -> bool, on: bool) -> usize {
         let switched = self.flows.switch(now, |addr| is_meant(&addr.to_string()), on);
-        self.handle_events();
+        self.transmit(now);
         switched
     }
 
     fn report(&self, snapshot: &mut Snapshot) {
         let statuses = self.flows.iter().filter_map(|(addr, view)| match view {
-            FlowView::Protected(flow) => Some(status_of(flow)),
+            FlowView::Protected(flow) => Some(self.encoders.report(addr, status_of(flow))),
             FlowView::Unprotected { why, packets } if packets >= WORTH_LISTING => {
                 Some(FlowStatus::left_alone(addr.to_string(), why, packets))
             }

@@ -1,7 +1,7 @@
 //! `protect` between two addresses.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use airmend_core::flows::ProtectedFlow;
 use airmend_core::{Format, PathId, PathKind, Port, SenderInput, Time, TransmitKind, Verdict};
@@ -11,6 +11,7 @@ use tracing::debug;
 use super::sdp::SdpFile;
 use super::sockets::{EGRESS, INGRESS, RelaySockets, listen_on};
 use crate::config::{PortPlan, ProtectConfig};
+use crate::encoder::Hooks;
 use crate::error::Error;
 use crate::sender_context::{SenderContext, fit_mtu, status_of};
 use crate::service::{Service, fresh_seed, to_datagram, to_received};
@@ -29,6 +30,7 @@ pub(crate) struct ProtectRelay {
     next_backlog: Time,
     rtcp: Option<UdpPort>,
     sdp: Option<SdpFile>,
+    hooks: Option<Hooks>,
 }
 
 impl ProtectRelay {
@@ -45,7 +47,7 @@ impl ProtectRelay {
             )));
         }
         let interface = (to.ip().is_multicast() && multicast.interface != 0).then_some(multicast.interface);
-        let context = SenderContext::new(sockets.name(), to.ip(), interface);
+        let context = SenderContext::new(sockets.name(), to.ip(), interface, &config.encoder);
 
         let mut sender = config.sender.clone();
         sender.path = ports.path;
@@ -67,6 +69,7 @@ impl ProtectRelay {
             next_backlog: Time::ZERO,
             rtcp: config.rtcp_listen.map(|address| listen_on(address, &multicast)).transpose()?,
             sdp: sdp.map(|sdp| SdpFile::create(sdp, to, multicast.ttl)).transpose()?,
+            hooks: Hooks::start(&config.encoder)?,
         })
     }
 
@@ -150,8 +153,24 @@ impl ProtectRelay {
         if self.flow.holds_media() {
             self.report_local_drops(now, drops);
         }
-        self.flow.context.log.watch_sender(now, &mut self.flow.sender);
+        self.flow.context.watch(now, &mut self.flow.sender);
         self.flow.context.log.watch_ports(now, &self.sockets.counts());
+        self.steer(now, self.flow.is_enabled);
+    }
+
+    fn steer(&mut self, now: Time, is_active: bool) {
+        let Some(camera) = self.upstream else { return };
+        let ingress = &mut self.sockets.ingress;
+        self.flow.context.steering.give_orders(
+            now,
+            &self.flow.sender,
+            is_active,
+            self.hooks.as_mut(),
+            |rtcp| {
+                ingress.queue(rtcp, 0, camera);
+                ingress.flush();
+            },
+        );
     }
 
     /// Tells the sender of each packet that this host's queue has dropped since its count was `before`.
@@ -195,17 +214,32 @@ impl Service for ProtectRelay {
     fn shutdown(&mut self, now: Time) {
         self.flow.handle(now, SenderInput::Shutdown);
         self.transmit(now);
+        self.steer(now, false);
+        if let Some(hooks) = &self.hooks {
+            hooks.close();
+        }
     }
 
-    fn switch(&mut self, _: Time, is_meant: &dyn Fn(&str) -> bool, on: bool) -> usize {
+    fn wait_until_ended(&self, since: Instant) {
+        if let Some(hooks) = &self.hooks {
+            hooks.wait_until_ended(since);
+        }
+    }
+
+    fn switch(&mut self, now: Time, is_meant: &dyn Fn(&str) -> bool, on: bool) -> usize {
         if !is_meant(self.name()) {
             return 0;
         }
         self.flow.is_enabled = on;
+        self.steer(now, on);
         1
     }
 
     fn report(&self, snapshot: &mut Snapshot) {
-        snapshot.flows.push(status_of(&self.flow).with_ports(&self.sockets.counts()));
+        let mut status = status_of(&self.flow).with_ports(&self.sockets.counts());
+        if let Some(hooks) = &self.hooks {
+            hooks.report(&mut status);
+        }
+        snapshot.flows.push(status);
     }
 }

@@ -57,6 +57,12 @@ counters! { REJECTIONS of Rejections:
     replayed "packets that were replayed",
 }
 
+counters! { ENCODER of EncoderCounts:
+    bitrate_requests "bit rates asked of the encoder",
+    key_frame_requests "key frames asked of the encoder",
+    encoder_failures "failures to reach the encoder",
+}
+
 counters! { PORTS of PortCounts:
     returned "replies passed back towards the camera",
     strays "stray datagrams dropped",
@@ -72,7 +78,15 @@ pub fn counter_meanings() -> impl Iterator<Item = (&'static str, &'static str)> 
         table.iter().map(|counter| (counter.key, counter.meaning))
     }
     let senders_own = of(SENDER).filter(|(key, _)| of(RECEIVER).all(|(shared, _)| shared != *key));
-    senders_own.chain(of(RECEIVER)).chain(of(REJECTIONS)).chain(of(PORTS))
+    senders_own.chain(of(RECEIVER)).chain(of(REJECTIONS)).chain(of(ENCODER)).chain(of(PORTS))
+}
+
+/// What was asked of a flow's encoder.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct EncoderCounts {
+    pub bitrate_requests: u64,
+    pub key_frame_requests: u64,
+    pub encoder_failures: u64,
 }
 
 /// What happened at an agent's sockets.

@@ -3,6 +3,6 @@
 mod counters;
 mod snapshot;
 
-pub(crate) use counters::PortCounts;
 pub use counters::counter_meanings;
+pub(crate) use counters::{EncoderCounts, PortCounts};
 pub use snapshot::{DirectionStatus, FlowStatus, InterfaceStatus, LinkStatus, Snapshot};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use airmend_core::{Format, Receiver, Rejections, Sender};
 use serde::{Deserialize, Serialize};
 
-use super::counters::{self, Counter, PortCounts};
+use super::counters::{self, Counter, EncoderCounts, PortCounts};
 
 /// The state of all the agents in one event loop.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -81,6 +81,14 @@ pub struct FlowStatus {
     pub mean_delay_ms: Option<f64>,
     /// The longest such time.
     pub longest_delay_ms: Option<f64>,
+    /// The bits a second of UDP payload that the camera has lately sent.
+    pub media_bps: Option<u64>,
+    /// The bits a second of it that the link has room for, beside repair.
+    pub fitting_bps: Option<u64>,
+    /// The bits a second that the encoder was last asked for.
+    pub target_bps: Option<u64>,
+    /// Why orders do not reach the encoder or have no effect, while that is so.
+    pub encoder_error: Option<String>,
     /// Totals since the start. [`counter_meanings`](super::counter_meanings) lists them.
     pub counts: BTreeMap<String, u64>,
 }
@@ -127,6 +135,7 @@ impl FlowStatus {
             overhead: (stats.added_bytes + stats.feedback_bytes) as f64 / stats.source_bytes.max(1) as f64,
             round_trip_ms: estimate.round_trip.map(millis),
             queue: Some(estimate.queue),
+            fitting_bps: sender.fitting_bitrate().map(|rate| rate as u64),
             ..Self::default()
         };
         status.with(counters::SENDER, stats).with(counters::REJECTIONS, &stats.rejected)
@@ -177,6 +186,12 @@ impl FlowStatus {
 
     pub(crate) fn with_ports(self, ports: &PortCounts) -> Self {
         self.with(counters::PORTS, ports)
+    }
+
+    pub(crate) fn add_encoder_counts(&mut self, counts: &EncoderCounts) {
+        for (key, count) in read(counters::ENCODER, counts) {
+            *self.counts.entry(key).or_default() += count;
+        }
     }
 
     /// One of its counters, or zero if it has none such.

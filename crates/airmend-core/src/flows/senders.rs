@@ -263,6 +263,7 @@ impl<H: SenderHost> SenderFlows<H> {
                 None if on => self.protect(now, id, H::Rule::default()),
                 None => self.leave(id, Unprotected::SwitchedOff, now + Duration::MAX),
             }
+            self.table.mark_ready(id);
         }
         meant.len()
     }

@@ -6,6 +6,7 @@ mod attachment;
 #[cfg(feature = "sim")]
 mod channel;
 pub mod dscp;
+mod encoder;
 pub mod key;
 mod media;
 mod protect;

@@ -9,6 +9,7 @@ use clap::Args;
 use super::address::Address;
 use super::agent::{AgentOptions, SchemeParser};
 use super::attachment::{AttachmentOptions, MulticastOptions};
+use super::encoder::EncoderOptions;
 use super::media::MediaOptions;
 use super::rule;
 use super::text_file::read_text;
@@ -45,6 +46,9 @@ pub struct ProtectOptions {
     pub agent: AgentOptions,
 
     #[command(flatten)]
+    pub encoder: EncoderOptions,
+
+    #[command(flatten)]
     pub media: MediaOptions,
 
     #[command(flatten)]
@@ -62,6 +66,7 @@ impl ProtectOptions {
         config.codecs = self.media.overrides()?;
         config.repair_port = self.attachment.repair_port;
         config.multicast = self.multicast.config();
+        self.encoder.apply(&mut config)?;
         config.rtcp_listen = self.rtcp_listen.as_ref().map(Address::resolve).transpose()?;
         if let Some(path) = &self.write_sdp {
             let sdp = config.sdp.insert(SdpConfig::default());

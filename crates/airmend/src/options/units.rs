@@ -40,7 +40,6 @@ pub fn by_frame_type(text: &str) -> Result<[f64; 3], &'static str> {
 }
 
 /// Bits a second.
-#[cfg(feature = "sim")]
 pub fn rate(text: &str) -> Result<f64, String> {
     let lower = text.trim().to_ascii_lowercase();
     let figure = ["bit/s", "bit", "bps"].iter().find_map(|unit| lower.strip_suffix(unit));
@@ -79,7 +78,6 @@ mod tests {
     }
 
     #[test]
-    #[cfg(feature = "sim")]
     fn rates_need_a_unit_of_bits() {
         assert!(["6Mbit", "6 mbit/s", "6000kbps", "0.006Gbit", "6000000bit"].into_iter().all(|text| rate(
             text

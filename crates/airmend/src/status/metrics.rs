@@ -8,7 +8,7 @@ use airmend_agent::status::{FlowStatus, Snapshot, counter_meanings};
 type Gauge = (&'static str, &'static str, fn(&FlowStatus) -> Option<f64>);
 
 #[rustfmt::skip]
-const GAUGES: [Gauge; 11] = [
+const GAUGES: [Gauge; 15] = [
     ("enabled", "whether the flow is taken up", |flow| Some(u8::from(flow.enabled).into())),
     ("peers", "agents heard at the other end", |flow| Some(flow.peers as f64)),
     ("link_loss_ratio", "share lost on the air: a recent estimate at protect, since the start at repair", |flow| flow.link_loss),
@@ -20,6 +20,12 @@ const GAUGES: [Gauge; 11] = [
     ("round_trip_seconds", "round trip between the agents", |flow| Some(flow.round_trip_ms? / 1e3)),
     ("mean_delay_seconds", "mean delay added, since the start", |flow| Some(flow.mean_delay_ms? / 1e3)),
     ("longest_delay_seconds", "longest delay added, since the start", |flow| Some(flow.longest_delay_ms? / 1e3)),
+    ("media_bits_per_second", "the rate that the camera has lately sent", |flow| Some(flow.media_bps? as f64)),
+    ("fitting_bits_per_second", "the rate that the link has room for", |flow| Some(flow.fitting_bps? as f64)),
+    ("target_bits_per_second", "the rate that the encoder was last asked for", |flow| Some(flow.target_bps? as f64)),
+    ("encoder_failing", "whether orders do not reach the encoder, or have no effect", |flow| {
+        flow.counts.contains_key("encoder_failures").then(|| u8::from(flow.encoder_error.is_some()).into())
+    }),
 ];
 
 fn labels(pairs: &[(&str, &str)]) -> String {

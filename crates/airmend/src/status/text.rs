@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 
 use airmend_agent::status::{FlowStatus, InterfaceStatus, LinkStatus, Snapshot, counter_meanings};
 
-use crate::output::{percent, printable};
+use crate::output::{bit_rate, percent, printable};
 
 /// These are shown even at zero.
 const ALWAYS: [&str; 4] = ["sources", "delivered", "mended", "lost"];
@@ -56,9 +56,19 @@ impl Display for Text<'_, FlowStatus> {
             time(Some(flow.latency_ms), "allowed"),
             time(flow.round_trip_ms, "round trip"),
         ];
+        let rate = |value: Option<u64>, words: &str| {
+            value.map(|value| format!("{} {words}", bit_rate(value as f64)))
+        };
+        let rates = [
+            rate(flow.media_bps, "sent"),
+            rate(flow.fitting_bps, "would fit"),
+            rate(flow.target_bps, "asked for"),
+        ];
         write_line(out, "loss", loss)?;
         write_line(out, "overhead", [Some(percent(flow.overhead))])?;
         write_line(out, "delay", delay)?;
+        write_line(out, "bit rate", rates)?;
+        write_line(out, "fault", [flow.encoder_error.as_deref().map(printable)])?;
         write_line(
             out,
             &printable(flow.policy.as_deref().unwrap_or("state")),
@@ -128,7 +138,7 @@ mod tests {
     fn no_text_in_an_answer_can_steer_the_terminal() {
         let text = "\x1b[2J";
         let [on, off] = [true, false].map(|enabled| {
-            serde_json::json!({"name": text, "role": text, "policy": text, "codec": text, "reason": text, "enabled": enabled})
+            serde_json::json!({"name": text, "role": text, "policy": text, "codec": text, "reason": text, "encoder_error": text, "enabled": enabled})
         });
         let answer = serde_json::json!({"flows": [on, off], "interfaces": [on]});
         let mut snapshot: Snapshot = serde_json::from_value(answer).unwrap();

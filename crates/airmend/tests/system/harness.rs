@@ -324,6 +324,15 @@ pub fn record(folder: &Path, line: &str) -> Vec<Vec<u8>> {
     reader.join().unwrap()
 }
 
+/// Writes a capture in which these datagrams go to this port.
+pub fn write_capture(folder: &Path, name: &str, datagrams: &[Vec<u8>], port: u16) {
+    let dump = |datagram: &Vec<u8>| {
+        datagram.iter().fold("0000".to_owned(), |line, byte| format!("{line} {byte:02x}")) + "\n"
+    };
+    std::fs::write(folder.join("dump"), datagrams.iter().map(dump).collect::<String>()).unwrap();
+    run_in(folder, &format!("text2pcap -q -u 5000,{port} dump {name}"));
+}
+
 /// Encodes a moving test pattern at 30 frames a second.
 pub fn make_clip(folder: &Path, name: &str, frames: usize, encoder: &str) {
     run_in(

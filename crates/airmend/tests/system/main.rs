@@ -3,6 +3,7 @@
 
 mod classifier;
 mod commands;
+mod encoder;
 mod faults;
 mod harness;
 mod interception;

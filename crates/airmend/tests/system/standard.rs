@@ -310,11 +310,7 @@ fn wireshark_reads_our_ulpfec_and_st2022() {
     for (flags, fields, expected) in cases {
         let folder = TempDir::new().unwrap();
         let (Recording { columns: parity, .. }, _) = protect(flags, &media);
-        let dump = |packet: &Vec<u8>| {
-            packet.iter().fold("0000".to_owned(), |line, byte| format!("{line} {byte:02x}")) + "\n"
-        };
-        fs::write(folder.path().join("dump"), parity.iter().map(dump).collect::<String>()).unwrap();
-        run_in(folder.path(), "text2pcap -q -u 5000,5006 dump parity.pcap");
+        write_capture(folder.path(), "parity.pcap", &parity, 5006);
         let read =
             run_in(folder.path(), &format!("tshark -r parity.pcap -d udp.port==5006,rtp -T fields {fields}"));
         assert_eq!(read.lines().next(), Some(&*expected), "{read}");

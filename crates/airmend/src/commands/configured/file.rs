@@ -121,7 +121,11 @@ impl ConfigFile {
             for (place, entries) in document.sections(&entry)? {
                 let settings = section_settings(&place, &entries)?;
                 let options = match entry.key {
-                    "protect" => RoleOptions::Protect(settings.parse()?),
+                    "protect" => {
+                        let mut options: Box<ProtectOptions> = settings.parse()?;
+                        options.encoder.folder = document.path.parent().unwrap_or(Path::new("")).into();
+                        RoleOptions::Protect(options)
+                    }
                     _ => RoleOptions::Repair(settings.parse()?),
                 };
                 let spec = read_spec(options, &settings)?;
