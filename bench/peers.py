@@ -6,12 +6,11 @@ Each cell is decodable frames / extra bytes / median added delay, as the mean ov
 """
 
 import argparse
-import shutil
-import statistics
-import sys
-from concurrent.futures import ProcessPoolExecutor
 
+import comparison
 import trial
+from streams import STREAMS
+from testbed import Result, positive
 
 LINKS = {
     "clean, 100 ms": "",
@@ -20,51 +19,28 @@ LINKS = {
     "the same, 30 ms": "--loss 0.15 --burst 4 --latency 30 --grace 15",
     "10% in fades of 15 ms, 100 ms": "--loss 0.1 --fade 15",
 }
-PROGRAMS = {"srt": "srt-live-transmit", "rist": "ristsender"}
-
-# A run in which the measuring process was itself held up for longer says more about the machine than the pair.
-LONGEST_STALL_MS = 15
-ATTEMPTS = 3
 
 
-def measure(flags: str) -> trial.Result:
-    for _ in range(ATTEMPTS):
-        result = trial.Trial(trial.parse(flags.split())).run()
-        if result["own_stall_ms"] <= LONGEST_STALL_MS:
-            break
-    return result
-
-
-def cell(results: list[trial.Result]) -> str:
-    frames, extra, delay = (
-        statistics.mean(result[key] for result in results)
-        for key in ("decodable_frames", "byte_overhead", "added_ms_p50")
-    )
-    faults = sum(result[key] for result in results for key in ("corrupt", "duplicates", "reordered"))
-    return f"{frames:.3f} / {extra:.1%} / {delay:.1f} ms" + (f" ({faults} out of order or wrong)" if faults else "")
+def cell(results: list[Result]) -> str:
+    keys = ("decodable_frames", "byte_overhead", "added_ms_p50")
+    frames, extra, delay = (comparison.mean(results, key) for key in keys)
+    return f"{frames:.3f} / {extra:.1%} / {delay:.1f} ms" + comparison.warnings(results)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--pairs", default="srt,rist,airmend")
     parser.add_argument("--binary", default="target/release/airmend")
-    parser.add_argument("--stream", choices=trial.STREAMS, default="rtp")
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--seconds", type=int, default=20)
-    parser.add_argument("--jobs", type=int, default=1, help="runs at once")
+    parser.add_argument("--stream", choices=STREAMS, default="rtp")
+    parser.add_argument("--seconds", type=positive, default=20)
+    comparison.add_flags(parser, "srt,rist,airmend")
     options = parser.parse_args()
 
-    pairs = options.pairs.split(",")
-    for program in (PROGRAMS.get(pair, options.binary) for pair in pairs):
-        if not shutil.which(program):
-            sys.exit(f"{program} is missing; run: sudo apt install srt-tools rist-tools && cargo build --release")
-    common = f"--binary {options.binary} --stream {options.stream} --seconds {options.seconds}"
-    print(f"| Link, budget | {' | '.join(pairs)} |\n|---|{'---|' * len(pairs)}")
-    with ProcessPoolExecutor(options.jobs) as pool:
-        for name, link in LINKS.items():
-            seeds = range(1, options.seeds + 1)
-            runs = [pool.map(measure, [f"{common} {link} --pair {pair} --seed {n}" for n in seeds]) for pair in pairs]
-            print(f"| {name} | {' | '.join(cell(list(results)) for results in runs)} |", flush=True)
+    common = ["--binary", options.binary, "--stream", options.stream, "--seconds", str(options.seconds)]
+    comparison.start_table("Link, budget", options)
+    for name, link in LINKS.items():
+        runs = [trial.parse([*common, *link.split(), "--pair", pair]) for pair in options.pairs]
+        results = [comparison.run_seeds(trial.Trial, run, options.seeds, options.jobs) for run in runs]
+        comparison.print_row(name, map(cell, results))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import trial
+from testbed import Result
 
 Options = argparse.Namespace
 Command = Sequence[object]
@@ -161,7 +162,7 @@ def agents(options: Options) -> None:
         "SRT": ["--pair", "srt"],
     }
 
-    def measure(name: str) -> trial.Result:
+    def measure(name: str) -> Result:
         flags = ["--mbps", "20", "--loss", "0.05", "--seconds", str(options.seconds), *pairs[name]]
         result = trial.Trial(trial.parse(flags)).run()
         if result["exited"]:

@@ -1,0 +1,158 @@
+#!/usr/bin/env python3
+"""Measures airmend, SRT and RIST on loopback, over links that queue, stall, dip and drop out as real ones do.
+
+A frame is on time if it and all that it depends on are there by its deadline, and decodable if they ever are.
+So a reference that comes late still serves later frames.
+
+Without --link it prints a Markdown table of the rows below. Each cell is frames on time / decodable frames, as the
+mean over the seeds. It needs Debian's srt-tools and rist-tools, and `cargo build --release`.
+
+With --link it makes one run of --pair and prints a JSON object. A link is a list of these, parted by commas:
+
+    rate=MBIT | trace=FILE   capacity; FILE has lines of seconds and Mbit/s, or Mahimahi's one millisecond a line
+    scale=X, start=SECONDS   multiply the trace, and skip its start
+    queue=PACKETS            tail drop beyond this (default 500)
+    delay=MS                 each way (default 2)
+    loss=SHARE, burst=N      as in trial.py, after the queue
+    losses=FILE              lines of seconds and the share lost from then on, in both directions
+    stall=MS/SECONDS         that often, both directions hold everything, as in a scan
+    outage=MS/SECONDS        that often, both directions lose everything, as in a roam
+    download                 a Reno download with a 20 ms round trip shares the queue
+
+Examples:
+
+    field.py --recordings links/
+    field.py --rows outage,stall --pairs none,airmend --seeds 1 --seconds 10
+    field.py --link trace=office.txt --obeys --protect="--shed --encoder rtcp"
+"""
+
+import json
+import sys
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import comparison
+from field_link import Spec, read_record
+from field_trial import FieldTrial
+from testbed import Options, Result, parser_for
+
+STEERED = "--shed --encoder rtcp"
+
+# How a cell words each figure that it has beside the frames.
+WORDING = {
+    "download_mbps": "download {:.1f} Mbit/s",
+    "frame_delay_ms_p99": "p99 {:.0f} ms",
+    "shown_mbps": "at {:.1f} Mbit/s",
+    "longest_freeze_ms": "freeze {:.0f} ms",
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    link: str
+    figures: tuple[str, ...] = ()
+    protect: str = ""  # airmend's flags; with --encoder, the camera obeys
+
+    def label(self) -> str:
+        return f"`{self.link}`" + (f" with `{self.protect}`" if self.protect else "")
+
+
+DIP = "trace=office-bad.txt,start=210"
+ROWS = {
+    "download": Row("rate=30,loss=0.03,queue=150,download", ("download_mbps",)),
+    "outage": Row("rate=30,outage=400/5,loss=0.002"),
+    "stall": Row("rate=20,stall=250/2,loss=0.03"),
+    "home": Row("trace=home-5ghz-stalls.txt,loss=0.002"),
+    "dip": Row(DIP, ("frame_delay_ms_p99",)),
+    "dip-shed": Row(DIP, ("frame_delay_ms_p99",), "--shed"),
+    "dip-encoder": Row(DIP, ("shown_mbps", "longest_freeze_ms"), STEERED),
+    "lte": Row("trace=lte-uplink.txt,delay=20", ("shown_mbps",), STEERED),
+    "office": Row("trace=office-good.txt", ("shown_mbps",), STEERED),
+}
+
+
+def cell(row: Row, results: list[Result]) -> str:
+    on_time, decodable = (comparison.mean(results, key) for key in ("on_time_frames", "decodable_frames"))
+    parts = [f"{on_time:.3f} / {decodable:.3f}"]
+    for key in row.figures:
+        # A run in which no frame could be decoded has no delay.
+        if all(result[key] is not None for result in results):
+            parts.append(WORDING[key].format(comparison.mean(results, key)))
+    return "; ".join(parts) + comparison.warnings(results)
+
+
+def runnable_rows(options: Options) -> list[Row]:
+    """Reads each recording now, so that a mistake shows before any time is spent."""
+    rows = []
+    for name in options.rows:
+        trace = Spec.parse(ROWS[name].link, options.recordings or Path()).trace
+        if trace and not options.recordings:
+            print(f"skipping {name}: give the folder that has {trace} with --recordings", file=sys.stderr)
+        elif trace and not trace.exists():
+            print(f"skipping {name}: there is no {trace}", file=sys.stderr)
+        else:
+            if trace:
+                read_record(trace)
+            rows.append(ROWS[name])
+    return rows
+
+
+def print_table(options: Options) -> None:
+    rows = runnable_rows(options)
+    if not rows:
+        sys.exit("no row is left to run")
+    comparison.start_table("Link", options)
+    # Only airmend takes a row's flags, so rows with the same link share the other pairs' runs.
+    measured: dict[tuple[str, str, str], list[Result]] = {}
+    for row in rows:
+        cells = []
+        for pair in options.pairs:
+            flags = row.protect if pair == "airmend" else ""
+            key = (row.link, pair, flags)
+            if key not in measured:
+                run = Options(**vars(options))
+                run.link, run.pair = row.link, pair
+                run.protect = f"{flags} {options.protect}"
+                run.obeys = options.obeys or "--encoder" in flags
+                measured[key] = comparison.run_seeds(FieldTrial, run, options.seeds, options.jobs)
+            cells.append(cell(row, measured[key]))
+        comparison.print_row(row.label(), cells)
+
+
+def parse() -> Options:
+    parser = parser_for(__doc__)
+    parser.epilog = "rows:\n" + "\n".join(f"  {name:12} {row.link} {row.protect}" for name, row in ROWS.items())
+    add = parser.add_argument
+    add("--link", help="make one run on this link")
+    add("--obeys", action="store_true", help="the camera acts on RTCP that comes back to its port")
+    add("--recordings", type=Path, metavar="FOLDER", help="where the files that links name are")
+    add(
+        "--rows",
+        type=partial(comparison.names_among, known=ROWS),
+        default=list(ROWS),
+        help="the table's rows (default: all)",
+    )
+    comparison.add_flags(parser, "none,srt,rist,airmend")
+    parser.set_defaults(seconds=30, settle=1.5)
+    options = parser.parse_args()
+    if options.recordings and not options.recordings.is_dir():
+        parser.error(f"{options.recordings} is no folder")
+    if not options.link and options.pair != "airmend":
+        parser.error("--pair goes with --link; the table takes --pairs")
+    return options
+
+
+def main() -> None:
+    options = parse()
+    try:
+        if options.link:
+            print(json.dumps(FieldTrial(options).run()))
+        else:
+            print_table(options)
+    except (OSError, ValueError) as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()
