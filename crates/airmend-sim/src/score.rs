@@ -73,6 +73,7 @@ impl Transit {
 #[derive(Clone, Copy, Debug)]
 struct FrameArrival {
     first_sent: Time,
+    last_sent: Time,
     /// When the last of its packets arrived, less the link's delay. `None` if one never did.
     completed: Option<Time>,
 }
@@ -87,6 +88,8 @@ pub struct Score {
     pub arrived: Vec<bool>,
     /// The share of the frames that did.
     pub decodable_frames: f64,
+    /// The share that could be shown by their deadline, where a reference that missed its own still serves them.
+    pub on_time_frames: f64,
     /// The share of datagrams that came late or not at all.
     pub residual_loss: f64,
     /// The median delay, beyond the link's own.
@@ -160,8 +163,12 @@ impl Player {
             arrived.push(in_time);
             if sent.frame < frames.len() {
                 whole[sent.frame] &= in_time;
-                let frame = frame_arrivals[sent.frame]
-                    .get_or_insert(FrameArrival { first_sent: sent.at, completed: Some(sent.at) });
+                let frame = frame_arrivals[sent.frame].get_or_insert(FrameArrival {
+                    first_sent: sent.at,
+                    last_sent: sent.at,
+                    completed: Some(sent.at),
+                });
+                frame.last_sent = sent.at;
                 frame.completed =
                     frame.completed.zip(delay).map(|(so_far, delay)| so_far.max(sent.at + delay));
             }
@@ -181,9 +188,14 @@ impl Player {
             .flatten()
             .filter_map(|frame| Some(frame.completed? - frame.first_sent))
             .collect();
-        let frames = decodable(frames, &whole).split_off(first.min(frames.len()));
+        let first = first.min(frames.len());
+        let on_time = on_time(frames, &frame_arrivals, budget).split_off(first);
+        let frames = decodable(frames, &whole).split_off(first);
+        let share =
+            |frames: &[bool]| frames.iter().filter(|&&good| good).count() as f64 / frames.len().max(1) as f64;
         Score {
-            decodable_frames: frames.iter().filter(|&&good| good).count() as f64 / frames.len().max(1) as f64,
+            decodable_frames: share(&frames),
+            on_time_frames: share(&on_time),
             frames,
             arrived,
             residual_loss: missed as f64 / scored.max(1) as f64,
@@ -198,35 +210,66 @@ impl Player {
     }
 }
 
-/// Follows the damage through the frames that depend on it.
+/// Whether each frame is whole, with all that it depends on.
 fn decodable(frames: &[Frame], whole: &[bool]) -> Vec<bool> {
-    // Whether the I and P frames since the latest I frame are intact.
-    let mut anchors_intact = true;
+    let is_broken = worst_with_references(frames, whole.iter().map(|is_whole| !is_whole));
+    is_broken.into_iter().map(|is_broken| !is_broken).collect()
+}
+
+/// Whether each frame and all that it depends on were there within `budget` of its last datagram leaving.
+fn on_time(frames: &[Frame], arrivals: &[Option<FrameArrival>], budget: Duration) -> Vec<bool> {
+    const NEVER: Duration = Duration::MAX;
+    let completed = arrivals.iter().map(|arrival| match arrival {
+        Some(FrameArrival { completed: Some(at), .. }) => *at - Time::ZERO,
+        Some(_) => NEVER,
+        None => Duration::ZERO,
+    });
+    let mut sent = Duration::ZERO;
+    let mut verdicts = Vec::with_capacity(frames.len());
+    for (ready, arrival) in worst_with_references(frames, completed).into_iter().zip(arrivals) {
+        // A frame without a datagram of its own left with the one before it.
+        if let Some(arrival) = arrival {
+            sent = arrival.last_sent - Time::ZERO;
+        }
+        verdicts.push(ready != NEVER && ready.saturating_sub(sent) <= budget);
+    }
+    verdicts
+}
+
+/// For each frame, the greatest harm to it or to any frame that it depends on. The default is no harm.
+fn worst_with_references<T: Copy + Default + Ord>(
+    frames: &[Frame],
+    harms: impl Iterator<Item = T>,
+) -> Vec<T> {
+    // The I and P frames since the latest I frame.
+    let mut anchors = T::default();
     // B frames also lean on the reference B frames beside them. Those that directly follow an I frame in
     // coding order lean on the group before it, too.
-    let mut b_references_intact = true;
-    let mut verdicts = Vec::with_capacity(frames.len());
-    for (frame, &is_whole) in frames.iter().zip(whole) {
-        verdicts.push(match frame.kind {
+    let mut b_references = T::default();
+    let mut worst = Vec::with_capacity(frames.len());
+    for (frame, harm) in frames.iter().zip(harms) {
+        worst.push(match frame.kind {
             FrameType::I => {
-                b_references_intact = anchors_intact;
-                anchors_intact = is_whole;
-                is_whole
+                b_references = anchors;
+                anchors = harm;
+                harm
             }
             FrameType::P => {
-                b_references_intact = true;
-                anchors_intact &= is_whole || frame.importance == Importance::Disposable;
-                is_whole && anchors_intact
+                b_references = T::default();
+                if frame.importance != Importance::Disposable {
+                    anchors = anchors.max(harm);
+                }
+                harm.max(anchors)
             }
             FrameType::B => {
                 if frame.importance == Importance::Reference {
-                    b_references_intact &= is_whole;
+                    b_references = b_references.max(harm);
                 }
-                is_whole && anchors_intact && b_references_intact
+                harm.max(anchors).max(b_references)
             }
         });
     }
-    verdicts
+    worst
 }
 
 #[cfg(test)]
@@ -248,6 +291,23 @@ mod tests {
         assert_eq!(verdicts("IPBBPBBIBBPBB", 2), "++-++++++++++");
         assert_eq!(verdicts("IPBBPBBIBBPBB", 4), "++++---+--+++");
         assert_eq!(verdicts("IPBBPBBIBBPBB", 7), "+++++++------");
+    }
+
+    #[test]
+    fn a_late_reference_serves_the_frames_whose_deadline_it_meets() {
+        let ms = Duration::from_millis;
+        let kinds = [FrameType::I, FrameType::P, FrameType::P, FrameType::P, FrameType::P];
+        let frames = kinds.map(|kind| Frame::plain(Duration::ZERO, kind, 1));
+        let mut log = SendLog::default();
+        for frame in 0..5 {
+            log.note(Time::ZERO + ms(40) * u32::from(frame), frame.into(), &[frame]);
+        }
+        let mut player = Player::default();
+        for frame in 0..4 {
+            player.receive(&log, Time::ZERO + ms(170), &[frame]);
+        }
+        let score = player.score(&log, &frames, 0, Duration::ZERO, ms(100));
+        assert_eq!((score.decodable_frames, score.on_time_frames), (0.0, 0.4));
     }
 
     #[test]

@@ -61,6 +61,8 @@ pub struct Outcome {
     pub decodable_frames: f64,
     /// The same, at the worst receiver.
     pub worst_decodable_frames: f64,
+    /// The share of frames that could be shown by their deadline, where a late reference still serves them.
+    pub on_time_frames: f64,
     /// The share of the camera's datagrams that came late or never.
     pub residual_loss: f64,
     /// The mean seconds from a frame's first datagram leaving to its last arriving, beyond the wire's delay.
@@ -129,6 +131,7 @@ impl Trial {
             let longest_freeze = freezes().max().unwrap_or(0) as f64;
             outcome.decodable_frames += score.decodable_frames;
             outcome.worst_decodable_frames = outcome.worst_decodable_frames.min(score.decodable_frames);
+            outcome.on_time_frames += score.on_time_frames;
             outcome.residual_loss += weight * score.residual_loss;
             outcome.frame_delay += weight * score.frame_delay.as_secs_f64();
             outcome.longest_frame_delay += weight * score.longest_frame_delay.as_secs_f64();
@@ -150,6 +153,7 @@ impl Trial {
         let ratio = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
         Outcome {
             decodable_frames: outcome.decodable_frames / receivers as f64,
+            on_time_frames: outcome.on_time_frames / receivers as f64,
             byte_overhead: added_bytes as f64 / rig.traffic.source_bytes.max(1) as f64,
             airtime_overhead: ratio(added_airtime, media_airtime).unwrap_or(0.0),
             airtime: ratio(media_airtime + added_airtime, seconds).unwrap_or(0.0).min(1.0),
