@@ -10,9 +10,18 @@ pub(super) struct Splitter(Option<Reader>);
 
 impl Splitter {
     pub fn all() -> Vec<Self> {
-        let reader =
-            |delimiter| ReaderBuilder::new().delimiter(delimiter).terminator(Terminator::Any(b'\n')).build();
-        DELIMITERS.into_iter().map(|delimiter| Self(delimiter.map(reader))).collect()
+        DELIMITERS
+            .into_iter()
+            .map(|delimiter| delimiter.map_or_else(Self::at_white_space, Self::at))
+            .collect()
+    }
+
+    pub fn at(delimiter: u8) -> Self {
+        Self(Some(ReaderBuilder::new().delimiter(delimiter).terminator(Terminator::Any(b'\n')).build()))
+    }
+
+    pub fn at_white_space() -> Self {
+        Self(None)
     }
 
     /// The trimmed cells, without empty ones at the end.
