@@ -66,6 +66,17 @@ impl Timetable {
         (index..).map(episode).find(|episode| episode.end > at)
     }
 
+    /// How long work takes from `start` if it pauses for each episode.
+    pub fn prolong(&self, start: Duration, work: Duration) -> Duration {
+        let mut end = start + work;
+        let mut at = start;
+        while let Some(episode) = self.current_or_next(at).filter(|episode| episode.start < end) {
+            end += episode.end - episode.start.max(at);
+            at = episode.end;
+        }
+        end - start
+    }
+
     pub fn covers(&self, at: Duration) -> bool {
         self.current_or_next(at).is_some_and(|episode| episode.contains(&at))
     }

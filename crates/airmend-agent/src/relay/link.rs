@@ -79,8 +79,15 @@ impl Service for LinkRelay {
 
     fn report(&self, snapshot: &mut Snapshot) {
         let [forward, back] = self.link.stats().map(|stats| {
-            let LinkStats { packets, bytes, lost, overflowed, .. } = stats;
-            DirectionStatus { packets, bytes, lost, overflowed, mean_queue: stats.mean_queue() }
+            let LinkStats { packets, bytes, lost, overflowed, download_bytes, .. } = stats;
+            DirectionStatus {
+                packets,
+                bytes,
+                lost,
+                overflowed,
+                mean_queue: stats.mean_queue(),
+                download_bytes,
+            }
         });
         snapshot.links.push(LinkStatus { name: self.name().into(), forward, back });
     }

@@ -282,4 +282,7 @@ pub struct DirectionStatus {
     pub overflowed: u64,
     /// The mean length of the queue, in packets.
     pub mean_queue: f64,
+    /// The IP bytes that the simulated downloads have delivered. They count in none of the above.
+    #[serde(default)]
+    pub download_bytes: u64,
 }

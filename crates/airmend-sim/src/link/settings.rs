@@ -68,6 +68,15 @@ pub(crate) fn require(holds: bool, rule: &'static str) -> Result<(), LinkError> 
 impl LinkSettings {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), LinkError> {
+        self.check_limits()?;
+        require(
+            self.downloads == 0 || self.rate.is_some() || self.capacity.is_some(),
+            "tcp needs a rate or a capacity to share",
+        )
+    }
+
+    /// What holds for a cell too, whose radio always has a rate.
+    pub(crate) fn check_limits(&self) -> Result<(), LinkError> {
         self.loss.check().map_err(LinkError)?;
         require((1..=64).contains(&self.attempts), "attempts must be from 1 to 64")?;
         require(self.delay <= Duration::from_secs(10), "delay must be at most 10s")?;
@@ -81,10 +90,6 @@ impl LinkSettings {
             "outage must last from 1ms to 90% of its period, which must be at most 3600s",
         )?;
         require(self.downloads <= 200, "tcp must be at most 200 downloads")?;
-        require(
-            self.downloads == 0 || self.rate.is_some() || self.capacity.is_some(),
-            "tcp needs a rate or a capacity to share",
-        )?;
         require((1..=100_000).contains(&self.queue), "queue must be from 1 to 100000 packets")?;
         require((1..=200).contains(&self.receivers), "receivers must be from 1 to 200")
     }

@@ -15,6 +15,7 @@ pub use self::background::Background;
 use self::background::{BACKGROUND_BYTES, BackgroundPacket, Generator};
 pub use self::phy::Phy;
 pub use self::settings::WlanSettings;
+use crate::episodes::Timetable;
 use crate::event_queue::EventQueue;
 use crate::link::LinkError;
 use crate::loss::{DuplexLoss, LossProcess};
@@ -104,6 +105,8 @@ pub struct Wlan {
     /// One for each receiver.
     losses: Vec<DuplexLoss>,
     wired_loss: LossProcess,
+    stalls: Timetable,
+    outages: Timetable,
     background: Generator,
     arrivals: EventQueue<(End, Packet)>,
     /// What the access point's radio has done since the sender last read it.
@@ -113,8 +116,10 @@ pub struct Wlan {
 
 impl Wlan {
     /// A cell whose background traffic starts at the clock's origin.
-    pub fn new(settings: WlanSettings) -> Result<Self, LinkError> {
+    pub fn new(mut settings: WlanSettings) -> Result<Self, LinkError> {
         settings.check()?;
+        settings.background.downloads = settings.downloads();
+        settings.capacity = settings.capacity.or(settings.link.capacity.take());
         let WlanSettings { link, background, .. } = &settings;
         let nodes = 1 + link.receivers + background.downloads + background.stations;
         let loss = |receiver| {
@@ -126,6 +131,8 @@ impl Wlan {
             on_air: None,
             losses: (0..link.receivers).map(loss).collect(),
             wired_loss: LossProcess::new(settings.wired_loss.clone(), link.seed, u64::MAX),
+            stalls: Timetable::of_stalls(link.stall, link.seed),
+            outages: Timetable::of_outages(link.outage, link.seed),
             background: Generator::new(*background, link.seed ^ BACKGROUND_SALT),
             arrivals: EventQueue::default(),
             radio_counters: RadioSample::default(),
@@ -220,10 +227,13 @@ impl Wlan {
             None => airtime,
         };
 
+        let busy = self.stalls.prolong(now - Time::ZERO, busy);
+        let is_heard = !collides && !self.outages.covers(now + busy - Time::ZERO);
+
         let mut is_acknowledged = false;
         for index in batch {
             let entry = &mut self.queues[queue][index];
-            let mut arrives = !collides;
+            let mut arrives = is_heard;
             if let Payload::Flow(packet) = &entry.payload {
                 let share = airtime.mul_f64(entry.ip_bytes as f64 / ip_bytes as f64);
                 if packet.is_parity || is_own_packet(&packet.bytes) {
@@ -235,7 +245,7 @@ impl Wlan {
                 if to == GROUP {
                     let arrival = now + busy + self.settings.link.delay;
                     for (receiver, loss) in self.losses.iter_mut().enumerate() {
-                        if !loss.forward.fails(now, entry.ip_bytes) && !collides {
+                        if !loss.forward.fails(now, entry.ip_bytes) && is_heard {
                             self.arrivals.schedule(arrival, (End::Receiver(receiver), packet.clone()));
                         }
                     }

@@ -28,7 +28,7 @@ pub struct WlanSettings {
     pub own_losses: Vec<Loss>,
     /// Loss on the wire before the access point, which the radio does not see.
     pub wired_loss: Loss,
-    /// A limit on the cell's throughput.
+    /// A limit on the cell's throughput, in place of the link's.
     pub capacity: Option<Capacity>,
     /// The other traffic.
     pub background: Background,
@@ -54,7 +54,7 @@ impl Default for WlanSettings {
 impl WlanSettings {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), LinkError> {
-        self.link.check()?;
+        self.link.check_limits()?;
         for loss in &self.own_losses {
             loss.check().map_err(LinkError)?;
         }
@@ -67,7 +67,8 @@ impl WlanSettings {
             (1e3..=self.rate()).contains(&self.group_rate()),
             "basic-rate must be from 1kbit to the radio's rate",
         )?;
-        let Background { rate, stations, downloads, .. } = self.background;
+        let Background { rate, stations, .. } = self.background;
+        let downloads = self.downloads();
         require(rate == 0.0 || (1e3..=1e9).contains(&rate), "background must be from 1kbit to 1Gbit")?;
         require(
             self.link.receivers.saturating_add(stations).saturating_add(downloads) <= MAX_STATIONS,
@@ -78,6 +79,11 @@ impl WlanSettings {
     /// The rate for unicast, in bits a second.
     pub fn rate(&self) -> f64 {
         self.link.rate.unwrap_or(self.phy.usual_rate())
+    }
+
+    /// The link's downloads and the background's are of one kind here.
+    pub(super) fn downloads(&self) -> usize {
+        self.background.downloads.saturating_add(self.link.downloads)
     }
 
     pub(super) fn group_rate(&self) -> f64 {

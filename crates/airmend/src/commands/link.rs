@@ -26,7 +26,7 @@ pub struct LinkOptions {
 }
 
 pub fn run(options: &LinkOptions, json: bool) -> anyhow::Result<()> {
-    let mut settings = options.channel.settings()?;
+    let mut settings = options.channel.plain_link()?;
     settings.one_way = options.one_way;
     let link = LinkConfig::new(options.listen.resolve()?, options.to.resolve()?, settings)
         .open()

@@ -1,13 +1,30 @@
 //! The flags that describe a bad link.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
-use airmend_sim::{LinkSettings, Loss};
+use airmend_sim::input::read_capacity;
+use airmend_sim::{Capacity, Episodes, LinkSettings, Loss};
+use anyhow::anyhow;
 use clap::Args;
 
 use super::units;
-use crate::output::percent;
+use crate::output::{bit_rate, percent, printable};
 use crate::usage::{Usage, bad_flag};
+
+/// The papers' queue of 50 packets would cut the key frames of today's cameras, and most of what a stall holds.
+const MODERN_QUEUE: usize = 1000;
+
+/// A length and a period. Bare numbers are milliseconds and seconds, as `bench/field.py` has them.
+fn episodes(text: &str) -> Result<Episodes, &'static str> {
+    let duration = |text: &str, usual_unit: &str| {
+        let is_bare = text.trim().parse::<f64>().is_ok();
+        units::duration(&format!("{text}{}", if is_bare { usual_unit } else { "" })).ok()
+    };
+    text.split_once('/')
+        .and_then(|(length, period)| Some(Episodes::new(duration(length, "ms")?, duration(period, "s")?)))
+        .ok_or("write how long it lasts and how often it comes, such as 250ms/2s")
+}
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Link")]
@@ -36,7 +53,23 @@ pub struct ChannelOptions {
     #[arg(long, value_name = "RATE", value_parser = units::rate)]
     pub rate: Option<f64>,
 
-    /// The packets that may wait for a link with a rate [default: 50]
+    /// Replay a measured throughput: a table of seconds and Mbit/s, or a Mahimahi trace
+    #[arg(long, value_name = "FILE")]
+    pub capacity: Option<PathBuf>,
+
+    /// Both directions hold everything for this long, once in each period, as in a scan. Such as 250ms/2s
+    #[arg(long, value_name = "LENGTH/PERIOD", value_parser = episodes)]
+    pub stall: Option<Episodes>,
+
+    /// Both directions lose everything for this long, once in each period, as in a roam. Such as 400ms/5s
+    #[arg(long, value_name = "LENGTH/PERIOD", value_parser = episodes)]
+    pub outage: Option<Episodes>,
+
+    /// Endless TCP downloads that share the video's queue
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub tcp: usize,
+
+    /// The packets that may wait [default: 1000, or 50 with --rate]
     #[arg(long, value_name = "PACKETS")]
     pub queue: Option<usize>,
 
@@ -55,20 +88,58 @@ impl ChannelOptions {
         }
     }
 
+    /// What a plain link and a Wi-Fi cell have in common: all but the capacity and the downloads.
     pub fn settings(&self) -> Result<LinkSettings, Usage> {
         let mut link = LinkSettings::default();
         link.loss = self.loss();
         link.rate = self.rate;
         link.delay = self.delay.unwrap_or_default();
         link.attempts = self.attempts.unwrap_or(link.attempts);
-        link.queue = self.queue.unwrap_or(link.queue);
+        link.stall = self.stall;
+        link.outage = self.outage;
+        link.queue = self.queue.unwrap_or(if self.rate.is_some() { link.queue } else { MODERN_QUEUE });
         link.seed = self.seed.unwrap_or(link.seed);
         link.check().map_err(bad_flag)?;
         Ok(link)
     }
 
-    /// Its loss, in words.
+    pub fn read_capacity(&self) -> anyhow::Result<Option<Capacity>> {
+        let Some(path) = &self.capacity else { return Ok(None) };
+        read_capacity(path).map(Some).map_err(|error| anyhow!("{}: {error}", path.display()))
+    }
+
+    /// The whole of a plain link, as `link` and `demo` run it.
+    pub fn plain_link(&self) -> anyhow::Result<LinkSettings> {
+        let mut link = self.settings()?;
+        link.capacity = self.read_capacity()?;
+        link.downloads = self.tcp;
+        link.check().map_err(bad_flag)?;
+        Ok(link)
+    }
+
+    /// Its troubles, in words.
     pub fn describe(&self) -> String {
+        let mut troubles = vec![self.describe_loss()];
+        if let Some(rate) = self.rate {
+            troubles.push(format!("a rate of {}", bit_rate(rate)));
+        }
+        if let Some(path) = &self.capacity {
+            troubles.push(format!("the capacity in {}", printable(&path.to_string_lossy())));
+        }
+        for (name, episodes) in [("a stall", self.stall), ("an outage", self.outage)] {
+            if let Some(Episodes { length, period, .. }) = episodes {
+                troubles.push(format!("{name} of {length:?} every {period:?}"));
+            }
+        }
+        match self.tcp {
+            0 => {}
+            1 => troubles.push("a download".into()),
+            count => troubles.push(format!("{count} downloads")),
+        }
+        troubles.join(", ")
+    }
+
+    fn describe_loss(&self) -> String {
         let pattern = match self.loss() {
             Loss::Bursts { length, .. } => format!(" in bursts of {length}"),
             Loss::Fades { length, .. } => format!(" in fades of {length:?}"),
@@ -79,5 +150,21 @@ impl ChannelOptions {
             .filter(|&attempts| attempts > 1)
             .map(|attempts| format!(" on each of {attempts} attempts"));
         format!("{} loss{pattern}{}", percent(self.loss.unwrap_or(0.0)), attempts.unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn episodes_take_units_or_else_milliseconds_and_seconds() {
+        let expected = Episodes::new(Duration::from_millis(250), Duration::from_millis(2500));
+        for text in ["250ms/2.5s", "250/2.5", "0.25s / 2500ms", "250 / 2s 500ms"] {
+            assert_eq!(episodes(text), Ok(expected), "{text}");
+        }
+        for text in ["250ms", "250ms/", "/2s", "-1/2", "inf/2", "1/2/3", "5%/2s"] {
+            assert!(episodes(text).is_err(), "{text}");
+        }
     }
 }

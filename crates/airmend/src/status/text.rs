@@ -107,6 +107,9 @@ impl Display for Text<'_, LinkStatus> {
                 direction.packets, direction.lost, direction.overflowed
             )?;
         }
+        if link.forward.download_bytes > 0 {
+            writeln!(out, "  downloads: {:.1} MB", link.forward.download_bytes as f64 / 1e6)?;
+        }
         Ok(())
     }
 }

@@ -60,6 +60,15 @@ pub fn run(line: &str) -> String {
     run_in(&std::env::temp_dir(), line)
 }
 
+/// A new folder with these files, each as a name and a text.
+pub fn folder(files: &[(&str, &str)]) -> TempDir {
+    let folder = TempDir::new().unwrap();
+    for (name, text) in files {
+        std::fs::write(folder.path().join(name), text).unwrap();
+    }
+    folder
+}
+
 pub fn parse(text: &str) -> Value {
     serde_json::from_str(text).unwrap_or_else(|error| panic!("{error} in {text}"))
 }

@@ -15,3 +15,4 @@ mod sim;
 mod site;
 mod standard;
 mod standard_feedback;
+mod troubles;

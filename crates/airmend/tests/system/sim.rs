@@ -4,14 +4,6 @@ use std::fs;
 
 use crate::harness::*;
 
-fn folder(files: &[(&str, &str)]) -> TempDir {
-    let folder = TempDir::new().unwrap();
-    for (name, text) in files {
-        fs::write(folder.path().join(name), text).unwrap();
-    }
-    folder
-}
-
 fn figure(row: &Value, key: &str) -> f64 {
     row[key].as_f64().unwrap_or_else(|| panic!("no {key} in {row}"))
 }
@@ -96,6 +88,8 @@ fn a_mistake_is_refused_with_its_line_and_cause() {
         ("seeds = 2\n[[case]]\nqueue = 0", "line 3: queue must be from 1"),
         ("phy = \"b\"\n[sweep]\nrate = [\"2Mbit\", \"54Mbit\"]", "line 3: rate must be at most"),
         ("loss = 0.9\nburst = 2", "line 2: burst is too short"),
+        ("seeds = 2\nstall = \"2s/2s\"", "line 2: stall must last from 1ms to 90% of its period"),
+        ("seeds = 2\noutage = \"400ms\"", "line 2: invalid value '400ms'"),
         ("seeds = 2\none-way = \"yes\"", "line 2: 'one-way' is true or false"),
         ("seeds = 2\n[link]\nloss = 0.1", "line 2: 'link' is no section"),
         ("sweep.loss = [0.1, 0.2]\npaper.ered.ssim = [1]", "line 2: write 2 numbers"),
@@ -152,14 +146,16 @@ fn a_log_is_never_read_from_the_wrong_column() {
         String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
     };
     for (text, cause) in [
-        ("rssi,seq\n7,2\n7,3\n7,5\n", "line 1: the sequence numbers must be the first column"),
-        ("seq,rssi\n2,7\n,7\n5,7\n", "line 3: its first cell is empty"),
+        ("seq\n2\n#DIV/0!\n5\n", "line 3: the sequence number is '#DIV/0!'"),
+        ("seq,rssi\n2,7\n,7\n5,7\n", "line 3: the sequence number is missing"),
         ("n/a,7\n3,7\n5,7\n", "line 1: 'n/a' is no sequence number"),
         ("2,7\n3.5,7\n", "line 2: '3.5' is no sequence number"),
     ] {
         assert!(replay(text).contains(cause), "{text}: {}", replay(text));
     }
-    for text in ["RTP sequence,rssi\n2.0,7\n3E+00,7\n5,7\n", ",seq\n,2\n,3\n,5\n"] {
+    for text in
+        ["RTP sequence,rssi\n2.0,7\n3E+00,7\n5,7\n", ",seq\n,2\n,3\n,5\n", "rssi,seq\n7,2\n7,3\n7,5\n"]
+    {
         assert!((figure(&parse(&replay(text))[0], "residual_loss") - 0.25).abs() < 0.01, "{text}");
     }
 }

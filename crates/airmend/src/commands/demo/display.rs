@@ -1,7 +1,7 @@
 //! The demo's result at a glance.
 
 use super::testbed::Outcome;
-use crate::output::{percent, table, wants_colour};
+use crate::output::{bit_rate, percent, table, wants_colour};
 use crate::row;
 
 /// The widest strip, in characters.
@@ -26,12 +26,17 @@ pub fn results(outcomes: &[Outcome; 2]) -> String {
         let shares = [outcome.decodable_frames, outcome.residual_loss, outcome.byte_overhead].map(percent);
         row![name, shares[0], shares[1], shares[2], format!("{:.1} ms", outcome.median_delay_ms)]
     }));
-    if outcomes.iter().all(|outcome| outcome.psnr_db.is_some()) {
-        let cells = outcomes.iter().flat_map(|outcome| outcome.psnr_db).map(|psnr| format!("{psnr:.1} dB"));
-        for (row, cell) in rows.iter_mut().zip(["PSNR".into()].into_iter().chain(cells)) {
+    let mut add_column = |heading: &str, cell: fn(&Outcome) -> Option<String>| {
+        let [Some(bare), Some(protected)] = outcomes.each_ref().map(cell) else { return };
+        for (row, cell) in rows.iter_mut().zip([heading.into(), bare, protected]) {
             row.push(cell);
         }
+    };
+    if outcomes.iter().any(|outcome| outcome.on_time_frames > outcome.decodable_frames) {
+        add_column("with late references", |outcome| Some(percent(outcome.on_time_frames)));
     }
+    add_column("downloads", |outcome| Some(bit_rate(outcome.download_mbps? * 1e6)));
+    add_column("PSNR", |outcome| Some(format!("{:.1} dB", outcome.psnr_db?)));
     text + &table(&rows)
 }
 

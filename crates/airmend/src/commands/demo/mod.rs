@@ -62,7 +62,7 @@ pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
     let mut channel = options.channel.clone();
     channel.loss.get_or_insert(LOSS);
     channel.delay.get_or_insert(Duration::from_millis(2));
-    let link = channel.settings()?;
+    let link = channel.plain_link()?;
     let seed = link.seed;
     let video: Video = match &options.video {
         Some(path) => {

@@ -37,12 +37,14 @@ const PROTECTED: usize = 1;
 pub struct Outcome {
     pub policy: &'static str,
     pub decodable_frames: f64,
+    pub on_time_frames: f64,
     pub residual_loss: f64,
     pub byte_overhead: f64,
     pub repair_per_block: Option<f64>,
     pub mean_queue: Option<f64>,
     pub psnr_db: Option<f64>,
     pub median_delay_ms: f64,
+    pub download_mbps: Option<f64>,
     #[serde(skip)]
     pub frames: Vec<bool>,
     #[serde(skip)]
@@ -67,6 +69,7 @@ pub struct Testbed {
     media_bytes: u64,
     /// The counts when the stream began.
     before: Snapshot,
+    began: Time,
     agents: Running,
     sender: SenderConfig,
     link: LinkSettings,
@@ -106,6 +109,7 @@ impl Testbed {
             send_log: SendLog::default(),
             media_bytes: 0,
             before: Snapshot::default(),
+            began: Time::ZERO,
             agents: event_loop.spawn()?,
             sender,
             link,
@@ -149,7 +153,9 @@ impl Testbed {
     pub fn finish(mut self, frames: &[Frame]) -> anyhow::Result<[Outcome; 2]> {
         let latency = self.sender.latency;
         self.receive_until(self.now() + latency + self.link.delay + 4 * GRACE)?;
+        let seconds = (self.now() - self.began).as_secs_f64();
         let after = self.agents.stop()?;
+        let has_queue = self.link.rate.is_some() || self.link.capacity.is_some();
         let wire_bytes = |link: &LinkStatus| link.forward.bytes + link.back.bytes;
         let total = |snapshot: &Snapshot, key| snapshot.flows.iter().map(|flow| flow.count(key)).sum::<u64>();
         let count = |key| (total(&after, key) - total(&self.before, key)) as f64;
@@ -157,16 +163,20 @@ impl Testbed {
             let score =
                 self.paths[path].player.score(&self.send_log, frames, 0, self.link.delay, latency + GRACE);
             let sent = wire_bytes(&after.links[path]) - wire_bytes(&self.before.links[path]);
+            let downloaded =
+                after.links[path].forward.download_bytes - self.before.links[path].forward.download_bytes;
             let has_blocks = path == PROTECTED && count("blocks") > 0.0;
             Outcome {
                 policy: if path == BARE { Scheme::None } else { self.sender.policy }.name(),
                 decodable_frames: score.decodable_frames,
+                on_time_frames: score.on_time_frames,
                 residual_loss: score.residual_loss,
                 byte_overhead: sent as f64 / self.media_bytes.max(1) as f64 - 1.0,
                 repair_per_block: has_blocks.then(|| count("repair_symbols") / count("blocks")),
-                mean_queue: self.link.rate.map(|_| after.links[path].forward.mean_queue),
+                mean_queue: has_queue.then_some(after.links[path].forward.mean_queue),
                 psnr_db: None,
                 median_delay_ms: score.median_delay.as_secs_f64() * 1e3,
+                download_mbps: (self.link.downloads > 0).then(|| downloaded as f64 * 8e-6 / seconds),
                 frames: score.frames,
                 arrived: score.arrived,
             }
@@ -185,6 +195,7 @@ impl Testbed {
         }
         self.receive_until(self.now() + self.link.delay + GRACE)?;
         self.before = self.agents.status()?;
+        self.began = self.now();
         Ok(())
     }
 }

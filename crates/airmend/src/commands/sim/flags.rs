@@ -178,10 +178,6 @@ pub struct LossFlags {
     #[arg(long, value_name = "N", requires = "replay", value_parser = value_parser!(u32).range(1..))]
     pub replay_sent: Option<u32>,
 
-    /// Replay a measured throughput: lines of seconds and Mbit/s
-    #[arg(long, value_name = "FILE")]
-    pub capacity: Option<PathBuf>,
-
     /// Loss on the wire before the radio, as from congestion
     #[arg(long, value_name = "SHARE", value_parser = units::share, default_value = "0")]
     wired_loss: f64,
@@ -264,10 +260,6 @@ pub struct CellFlags {
     #[arg(long, value_name = "N", default_value_t = 0)]
     stations: usize,
 
-    /// Endless TCP downloads that share the video's queue
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    tcp: usize,
-
     /// The attempts of the more-retries baseline
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u32).range(1..=64))]
     more_attempts: u32,
@@ -276,8 +268,8 @@ pub struct CellFlags {
 /// 802.11's default limit on attempts.
 const USUAL_ATTEMPTS: u32 = 7;
 
-/// The papers' queue of 50 packets would cut the key frames of today's cameras on a fast, idle radio.
-const MODERN_QUEUE: usize = 1000;
+/// The queue of the papers' 802.11b access points, in packets.
+const LEGACY_QUEUE: usize = 50;
 
 /// What a player waits beyond the agents' budget, for the queue and the air.
 const PLAYOUT_MARGIN: Duration = Duration::from_millis(50);
@@ -304,7 +296,7 @@ pub struct RunFlags {
     pub stream: StreamFlags,
 
     #[command(flatten)]
-    channel: ChannelOptions,
+    pub channel: ChannelOptions,
 
     #[command(flatten)]
     pub loss: LossFlags,
@@ -372,14 +364,14 @@ impl RunFlags {
         cell.basic_rate = flags.basic_rate;
         cell.edca = !flags.dcf && cell.phy != Phy::B;
         cell.counters = !flags.no_counters;
-        if self.channel.queue.is_none() && cell.link.rate.is_none() && cell.phy != Phy::B {
-            cell.link.queue = MODERN_QUEUE;
+        if self.channel.queue.is_none() && cell.phy == Phy::B {
+            cell.link.queue = LEGACY_QUEUE;
         }
 
         cell.background.rate = flags.background.unwrap_or(0.0);
         cell.background.on_off = flags.on_off;
         cell.background.stations = flags.stations;
-        cell.background.downloads = flags.tcp;
+        cell.background.downloads = self.channel.tcp;
 
         match strategy {
             Strategy::Policy(_) => {}

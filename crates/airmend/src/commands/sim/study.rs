@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use airmend_sim::input::{read_capacity, read_loss};
+use airmend_sim::input::read_loss;
 use airmend_sim::{Playback, Score, Trial, Video};
 use indicatif::ProgressBar;
 use rayon::prelude::*;
@@ -127,7 +127,7 @@ fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result
         Some(path) => about(path, read_loss(path, flags.loss.replay_sent))?,
         None => Vec::new(),
     };
-    let capacity = flags.loss.capacity.as_ref().map(|path| about(path, read_capacity(path))).transpose()?;
+    let capacity = flags.channel.read_capacity()?;
     let receivers = flags.cell.receivers.unwrap_or(losses.len().max(1));
     let row = |strategy| {
         let mut trial = flags.trial(strategy, receivers).map_err(|cause| settings.blame(cause))?;
