@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::link::{LinkError, require};
+use crate::link_error::{LinkError, require};
 
 /// What a channel could carry, sample by sample. It repeats after its end.
 #[derive(Clone, Debug, PartialEq)]

@@ -5,7 +5,7 @@ use std::time::Duration;
 use airmend_core::{ConfigError, PathKind, SenderConfig};
 
 use crate::frame_trace::{FrameTrace, Packaging};
-use crate::link::LinkError;
+use crate::link_error::LinkError;
 use crate::rig::Rig;
 use crate::score::Score;
 use crate::video::Video;

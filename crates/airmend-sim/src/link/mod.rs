@@ -11,11 +11,11 @@ use std::time::Duration;
 use airmend_core::Time;
 
 use self::download::{Download, Feedback, ROUND_TRIP, SEGMENT_BYTES};
-pub(crate) use self::settings::require;
-pub use self::settings::{LinkError, LinkSettings};
+pub use self::settings::LinkSettings;
 use self::transmitter::{Heeds, Transmitter};
 use crate::episodes::Timetable;
 use crate::event_queue::EventQueue;
+use crate::link_error::LinkError;
 use crate::loss::{DuplexLoss, Loss, LossProcess};
 use crate::medium::{End, Medium, Packet};
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::capacity::Capacity;
 use crate::episodes::Episodes;
+use crate::link_error::{LinkError, require};
 use crate::loss::Loss;
 
 /// How a [`Link`](super::Link) behaves, in each direction. Start from the default, which is perfect.
@@ -54,15 +55,6 @@ impl Default for LinkSettings {
             seed: 1,
         }
     }
-}
-
-/// Settings that no link can have.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct LinkError(pub(crate) &'static str);
-
-pub(crate) fn require(holds: bool, rule: &'static str) -> Result<(), LinkError> {
-    if holds { Ok(()) } else { Err(LinkError(rule)) }
 }
 
 impl LinkSettings {

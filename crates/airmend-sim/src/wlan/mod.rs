@@ -17,7 +17,7 @@ pub use self::phy::Phy;
 pub use self::settings::WlanSettings;
 use crate::episodes::Timetable;
 use crate::event_queue::EventQueue;
-use crate::link::LinkError;
+use crate::link_error::LinkError;
 use crate::loss::{DuplexLoss, LossProcess};
 use crate::medium::{End, Medium, Packet};
 

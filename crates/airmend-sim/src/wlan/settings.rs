@@ -3,7 +3,8 @@
 use super::background::Background;
 use super::phy::Phy;
 use crate::capacity::Capacity;
-use crate::link::{LinkError, LinkSettings, require};
+use crate::link::LinkSettings;
+use crate::link_error::{LinkError, require};
 use crate::loss::Loss;
 
 const MAX_STATIONS: usize = 200;
