@@ -1,5 +1,6 @@
 //! `--encoder`: each way to a camera, and a real encoder in a dip.
 
+mod dips;
 mod hooks;
 mod rtcp;
 

@@ -7,7 +7,7 @@ use crate::harness::*;
 use crate::site::{Layout, Site};
 
 /// The rate in a packet's REMB, if it has one.
-fn remb_rate(packet: &[u8]) -> Option<u32> {
+pub fn remb_rate(packet: &[u8]) -> Option<u32> {
     let at = packet.windows(4).position(|word| word == b"REMB")? + 4;
     let word = u32::from_be_bytes(packet[at..at + 4].try_into().unwrap());
     Some((word & 0x3ffff) << (word >> 18 & 63))
