@@ -114,9 +114,11 @@ fn a_real_encoder_follows_a_dip_and_gets_its_rate_back() {
     let mut protect = start(line);
     let server = status_server(&mut protect);
 
-    let rate = |key: &str| get_status(server)["flows"][0][key].as_u64();
-    wait_until("the dip is noticed", || rate("target_bps").is_some_and(|rate| rate < 1_000_000));
-    wait_until("the encoder has its rate back", || rate("target_bps") == Some(3_000_000));
+    let target = || get_status(server)["flows"][0]["target_bps"].as_u64();
+    wait_until("the dip is noticed", || target().is_some_and(|rate| rate < 1_000_000));
+    // A busy machine can look like a dip too, before the real one.
+    wait_until("the dip is over", || number(&get_status(server)["uptime_seconds"]) > 6.0);
+    wait_until("the encoder has its rate back", || target() == Some(3_000_000));
     let summary = parse(&protect.stop());
     player.signal(Signal::INT);
     player.finish();

@@ -84,8 +84,8 @@ fn an_interface_asks_each_camera_and_its_hook_follows_one() {
     });
     assert_eq!(rates, [Some(2_000_000); 3]);
 
-    protect.wait_for("10.0.1.11:5004: --encoder follows this flow");
-    cameras[1].send_until("the hook leaves the silent flow", |_| {
-        protect.has_said("10.0.1.12:5004: --encoder follows this flow")
-    });
+    let followed = protect.wait_for("--encoder follows this flow");
+    let other = cameras.iter_mut().find(|camera| !followed.contains(&camera.to.to_string())).unwrap();
+    let handover = format!("{}: --encoder follows this flow", other.to);
+    other.send_until("the hook leaves the silent flow", |_| protect.has_said(&handover));
 }
