@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use airmend_core::Event;
 use airmend_media::FrameType;
 use airmend_sim::{Frame, Packaging, Packetizer};
 use rand::{Rng, SeedableRng};
@@ -32,6 +33,8 @@ struct RateOrder {
 pub struct Camera {
     /// The time that orders count from. The trial keeps it up to date.
     pub now: Duration,
+    /// All the sender's events, and when they came.
+    pub heard: Vec<(Duration, Event)>,
     obeys: bool,
     highest_rate: f64,
     rate: f64,
@@ -46,6 +49,7 @@ impl Camera {
     pub fn new(bits_per_second: f64, packaging: Packaging, obeys: bool, seed: u64) -> Self {
         Self {
             now: Duration::ZERO,
+            heard: Vec::new(),
             obeys,
             highest_rate: bits_per_second,
             rate: bits_per_second,

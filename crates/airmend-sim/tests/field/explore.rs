@@ -20,6 +20,7 @@ fn run(line: &str) -> Vec<Outcome> {
     for word in words {
         match word.split_once('=').unwrap_or((word, "")) {
             ("none", "") => trial.agents = None,
+            ("rtp", "") => trial.packaging = Packaging::Rtp,
             ("ts", "") => trial.packaging = Packaging::Ts,
             ("opaque", "") => trial.packaging = Packaging::Opaque,
             ("obeys", "") => trial.obeys = true,

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use airmend_core::{Event, Sender, SenderConfig, SenderStats, Time};
+use airmend_core::{Event, PathEstimate, Reason, Sender, SenderConfig, SenderStats, Time};
 use airmend_media::FrameType;
 use airmend_sim::{Link, LinkSettings, Medium, Packaging, Rig, Traffic};
 
@@ -52,8 +52,8 @@ pub struct Reroute {
     pub delay: Duration,
 }
 
-/// All but `sender` leave out the warm-up.
-#[derive(Clone, Copy, Debug)]
+/// The shares and rates leave out the warm-up.
+#[derive(Clone, Debug)]
 pub struct Outcome {
     /// The share of frames that could be shown by their deadline.
     pub on_time: f64,
@@ -70,6 +70,10 @@ pub struct Outcome {
     /// The share of the camera's datagrams that never reached the player.
     pub packet_loss: f64,
     pub sender: SenderStats,
+    /// What the sender believed at the end.
+    pub estimate: PathEstimate,
+    pub reason: Option<Reason>,
+    pub events: Vec<(Duration, Event)>,
 }
 
 struct SentFrame {
@@ -136,7 +140,7 @@ impl Trial {
         rig.run_until(Time::ZERO + Duration::from_secs((WARM_UP + self.seconds).into()));
         let downloaded = download_bytes(&rig) - downloaded_in_warm_up;
         rig.run_for(self.latency + RUN_OUT);
-        self.judge(&rig, &frames, downloaded)
+        Outcome { events: camera.heard, ..self.judge(&rig, &frames, downloaded) }
     }
 
     fn rig(&self) -> Rig<Link> {
@@ -173,6 +177,9 @@ impl Trial {
             download_mbps: mbps(downloaded),
             packet_loss: score.residual_loss,
             sender: rig.sender.as_ref().map(|sender| *sender.stats()).unwrap_or_default(),
+            estimate: rig.sender.as_ref().map(|sender| sender.estimate().clone()).unwrap_or_default(),
+            reason: rig.sender.as_ref().map(Sender::reason),
+            events: Vec::new(),
         }
     }
 }
@@ -199,6 +206,7 @@ fn run_until(rig: &mut Rig<Link>, camera: &mut Camera, end: Time) {
 
 fn pass_on_orders(sender: &mut Sender, camera: &mut Camera) {
     while let Some(event) = sender.poll_event() {
+        camera.heard.push((camera.now, event));
         match event {
             Event::TargetBitrate { bits_per_second } => camera.order_rate(bits_per_second as f64),
             Event::KeyFrameWanted => camera.order_key_frame(),

@@ -1,7 +1,11 @@
 //! The agents on links that queue, stall, dip and drop out: `bench/field.py` on the virtual clock.
 
 mod camera;
+mod encoder;
+mod estimate;
 mod explore;
 mod harness;
 mod link_text;
+mod links;
+mod no_harm;
 mod troubles;

@@ -1,0 +1,105 @@
+//! A camera that takes orders for its rate and for key frames.
+
+use std::time::Duration;
+
+use airmend_core::{BitrateRange, Event};
+use airmend_sim::Packaging;
+
+use crate::harness::{Outcome, Trial, mean, ms};
+
+fn steered(link: &str) -> Trial {
+    let mut trial = Trial { obeys: true, ..Trial::on(link) };
+    trial.agents.as_mut().unwrap().encoder = Some(BitrateRange::default());
+    trial
+}
+
+fn rates(outcome: &Outcome) -> Vec<(Duration, f64)> {
+    let rate = |&(at, event): &(Duration, Event)| match event {
+        Event::TargetBitrate { bits_per_second } => Some((at, bits_per_second as f64 / 1e6)),
+        _ => None,
+    };
+    outcome.events.iter().filter_map(rate).collect()
+}
+
+fn key_frames_wanted(outcome: &Outcome) -> usize {
+    outcome.events.iter().filter(|(_, event)| *event == Event::KeyFrameWanted).count()
+}
+
+#[test]
+fn the_rate_falls_within_a_few_hundred_milliseconds_of_a_dip_and_comes_back() {
+    let rates = rates(&steered("steps=0:30/10:2/20:30").run());
+    let (first_at, _) = rates[0];
+    let (fits_at, _) = *rates.iter().find(|(_, mbps)| *mbps < 2.0).unwrap();
+    assert!(first_at >= ms(10_000) && fits_at <= ms(10_300), "{rates:?}");
+    let (last_at, last) = *rates.last().unwrap();
+    assert!(last_at < ms(22_000) && (3.9..4.3).contains(&last), "{rates:?}");
+}
+
+#[test]
+fn through_deep_dips_most_frames_stay_on_time() {
+    for packaging in [Packaging::Rtp, Packaging::Ts] {
+        let trial = Trial { packaging, ..steered("steps=0:20/5:2/9:12/12:1/14:6/18:3/24:25") };
+        let runs = trial.run_seeds(3);
+        assert!(trial.bare().run().on_time < 0.7);
+        assert!(
+            mean(&runs, |run| run.on_time) >= 0.89 && mean(&runs, |run| run.shown_mbps) >= 2.3,
+            "{runs:?}"
+        );
+        assert!(runs.iter().all(|run| run.longest_freeze <= ms(1200)), "{runs:?}");
+    }
+}
+
+/// As a cellular uplink: a new rate every 200 ms, around less than the camera sends.
+#[test]
+fn a_link_that_never_rests_is_followed() {
+    let steps: Vec<_> = (0..160)
+        .map(|step| {
+            format!(
+                "{}:{}",
+                f64::from(step) / 5.0,
+                3.5 + 1.5 * f64::from(step).sin() + (f64::from(step) / 9.0).cos()
+            )
+        })
+        .collect();
+    let trial = steered(&format!("steps={},delay=20", steps.join("/")));
+    let runs = trial.run_seeds(3);
+    assert!(trial.bare().run().on_time < 0.3);
+    assert!(mean(&runs, |run| run.on_time) >= 0.89 && mean(&runs, |run| run.shown_mbps) >= 1.4, "{runs:?}");
+}
+
+#[test]
+fn short_dips_on_a_good_link_cost_little_rate() {
+    let run = steered("steps=0:30/8:10/8.2:30/19:1/19.2:25/24:4/24.2:30").run();
+    assert!(run.on_time >= 0.98 && run.shown_mbps >= 3.7, "{run:?}");
+}
+
+#[test]
+fn loss_or_a_download_on_a_link_with_room_does_not_lower_the_rate() {
+    for link in ["rate=30,loss=0.1", "rate=30,loss=0.03,queue=150,download"] {
+        let run = steered(link).run();
+        assert_eq!(rates(&run), [], "{link}");
+    }
+}
+
+#[test]
+fn the_bounds_hold() {
+    let mut trial = steered("steps=0:30/10:0.3/20:30");
+    let range = trial.agents.as_mut().unwrap().encoder.as_mut().unwrap();
+    range.min = 500_000;
+    range.max = Some(3_000_000);
+    let rates: Vec<_> = rates(&trial.run()).into_iter().map(|(_, mbps)| mbps).collect();
+    let least = rates.iter().copied().fold(f64::MAX, f64::min);
+    assert_eq!((least, rates.iter().copied().fold(0.0, f64::max)), (0.5, 3.0));
+}
+
+#[test]
+fn a_key_frame_is_asked_for_only_when_a_reference_is_lost_for_good() {
+    assert_eq!(key_frames_wanted(&steered("rate=30,outage=400/5,loss=0.03").run()), 0);
+
+    // The sender's history ends two seconds back, so this outage cannot be made good.
+    let trial = steered("rate=30,outage=2500/10");
+    let run = trial.run();
+    let deaf = Trial { obeys: false, ..trial }.run();
+    assert!((1..=6).contains(&key_frames_wanted(&run)), "{run:?}");
+    assert!(run.on_time > deaf.on_time, "{run:?}");
+}

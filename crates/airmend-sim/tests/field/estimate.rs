@@ -1,0 +1,62 @@
+//! The sender tells the troubles of a link apart.
+
+use airmend_core::Reason;
+
+use crate::harness::{Outcome, Reroute, Trial, ms};
+
+/// Megabits a second.
+fn delivery_rate(outcome: &Outcome) -> f64 {
+    outcome.estimate.delivery_rate.unwrap() * 8e-6
+}
+
+#[test]
+fn the_delivery_rate_is_found_on_a_link_with_room_and_on_one_without() {
+    for mbps in [2.0, 6.0, 30.0] {
+        let run = Trial { seconds: 6, ..Trial::on(&format!("rate={mbps},loss=0.02")) }.run();
+        assert!((delivery_rate(&run) / mbps - 1.0).abs() < 0.1, "{mbps}: {run:?}");
+    }
+}
+
+#[test]
+fn a_downloads_queue_is_not_ours_and_our_own_is() {
+    let shared = Trial::on("rate=30,loss=0.03,queue=250,download").run();
+    assert!(shared.estimate.cross_delay > ms(20) && shared.estimate.headroom == 1.0, "{shared:?}");
+    assert_ne!(shared.reason, Some(Reason::Congestion));
+
+    let own = Trial::on("rate=3.5,loss=0.03,queue=250").run();
+    assert!(own.estimate.queue_delay > ms(300) && own.estimate.cross_delay < ms(5), "{own:?}");
+    assert_eq!((own.estimate.headroom, own.reason), (0.0, Some(Reason::Congestion)));
+}
+
+#[test]
+fn a_longer_path_is_no_queue_and_is_repaired_from_two_seconds_on() {
+    for (before, after, latency) in [(2, 37, 100), (12, 250, 300)] {
+        // The step comes with the first frames, so the warm-up is those two seconds.
+        let run = Trial {
+            mbps: 2.0,
+            latency: ms(latency),
+            reroute: Some(Reroute { at: ms(300), delay: ms(after) }),
+            ..Trial::on(&format!("loss=0.03,delay={before}"))
+        }
+        .run();
+        assert!(run.packet_loss < 0.005, "{run:?}");
+        assert!(run.estimate.round_trip.unwrap().abs_diff(2 * ms(after)) < ms(3), "{run:?}");
+        assert!(run.estimate.standing_delay < ms(2) && run.reason == Some(Reason::LongRoundTrip), "{run:?}");
+    }
+}
+
+#[test]
+fn neither_a_stall_nor_an_outage_is_taken_for_loss_or_for_a_longer_path() {
+    for (link, stalls) in [("rate=30,stall=300/3", true), ("rate=30,outage=300/3", false)] {
+        let run = Trial::on(link).run();
+        assert!(run.estimate.loss < 0.002 && run.estimate.round_trip < Some(ms(10)), "{run:?}");
+        assert_eq!(run.estimate.stalls, stalls, "{run:?}");
+    }
+}
+
+#[test]
+fn nothing_is_added_to_a_stalls_backlog() {
+    let run = Trial::on("rate=30,stall=300/3").run();
+    assert_eq!(run.sender.resent + run.sender.repair_symbols, 0);
+    assert!(run.overhead < 0.01);
+}
