@@ -72,8 +72,6 @@ pub struct PathEstimate {
     /// The radio's retries for each packet, or those that four attempts would imply.
     pub(crate) retries: f64,
     pub(crate) segment: Option<Segment>,
-    /// Whether this flow is overflowing a queue on this host.
-    pub(crate) is_dropping_locally: bool,
     /// As `delivery_rate`, over a longer time and with the link's pauses counted in.
     pub(crate) sustained_rate: Option<f64>,
     /// The IP bytes of all that has been sent.

@@ -276,13 +276,13 @@ impl PathEstimator {
         path.latest_delay = if path.is_shared() { self.bottleneck.latest_delay() } else { Duration::ZERO };
         self.estimate.queue = self.queued_packets(now);
 
-        self.estimate.is_dropping_locally =
-            self.local_queue.is_overflowing(now) && !self.estimate.is_shared();
         let local = self.local_congestion(now);
         let path = &mut self.estimate;
         match path.sustained_rate.filter(|_| path.byte_rate > 0.0) {
             Some(rate) => {
-                path.congestion = (1.0 - ramp(rate / path.byte_rate, ROOM[0], ROOM[1])).max(local);
+                // What outages take has to cross again, if the stream is to be whole.
+                let demand = path.byte_rate / (1.0 - path.congestion_loss).max(0.1);
+                path.congestion = (1.0 - ramp(rate / demand, ROOM[0], ROOM[1])).max(local);
                 path.headroom = self.headroom.update(now, local).min(1.0 - path.congestion);
             }
             // Without arrival times, any standing queue may be ours.
@@ -296,7 +296,7 @@ impl PathEstimator {
 
     /// How full this host's own queues are, from 0 to 1, unless other traffic is known to fill them.
     fn local_congestion(&self, now: Time) -> f64 {
-        if self.estimate.is_dropping_locally {
+        if self.local_queue.is_overflowing(now) && !self.estimate.is_shared() {
             1.0
         } else if self.estimate.delivery_rate.is_some() || self.estimate.is_shared() {
             // The delivery rate tells more, since a key frame or a stall also fills the queue for a while.

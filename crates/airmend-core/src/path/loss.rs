@@ -67,6 +67,7 @@ pub(super) struct LossAverage {
     updated: Time,
     /// Media packets since the latest loss.
     clean_run: f64,
+    has_seen_loss: bool,
 }
 
 impl LossAverage {
@@ -75,6 +76,7 @@ impl LossAverage {
             counts: Counts { expected: PRIOR_PACKETS, lost: 1.0, bursts: 1.0, residual: 0.0 },
             updated: now,
             clean_run: 0.0,
+            has_seen_loss: false,
         }
     }
 
@@ -87,6 +89,12 @@ impl LossAverage {
         let weight = libm::exp(-(fresh.expected / MEMORY_PACKETS).max(age / MEMORY_SECONDS));
         self.counts.weigh(if self.is_contradicted_by(fresh) { weight * AFTER_CHANGE } else { weight }, fresh);
         self.updated = now;
+        self.has_seen_loss |= fresh.lost > 0.0;
+        if !self.has_seen_loss && self.clean_run > MISSING_RUNS * PRIOR_PACKETS {
+            // The guess was wrong. Left to fade, it would keep a slow stream's FEC going for many seconds.
+            self.counts.lost = 0.0;
+            self.counts.bursts = 0.0;
+        }
     }
 
     pub fn loss(&self) -> f64 {

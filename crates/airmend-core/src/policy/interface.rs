@@ -9,7 +9,7 @@ use airmend_media::Label;
 use crate::fec::{Fingerprint, LARGEST_PROTECTED, Window};
 use crate::model::VideoShape;
 use crate::path::PathEstimate;
-use crate::ring::Ring;
+use crate::ring::{Ring, is_newer};
 use crate::time::Time;
 
 /// Below this loss a link counts as clean: one packet in five seconds of a 4 Mbit/s stream.
@@ -67,16 +67,26 @@ pub(crate) struct SentPacket {
     /// The IP bytes sent on the path up to and including it.
     pub offset: u64,
     pub first_nacked: Option<Time>,
-    pub resent: Option<Resent>,
+    /// Its latest retransmission.
+    pub resent: Option<Transmission>,
+    /// Its latest announcement.
+    pub announced: Option<Transmission>,
 }
 
-/// A packet's latest retransmission.
+/// Something that was sent, and may not have arrived yet.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Resent {
-    /// The counter of the next agent packet after it. A receiver that has that one should have had this.
+pub(crate) struct Transmission {
+    /// The counter of the first agent packet that cannot arrive before it.
     pub next_counter: u32,
     /// By then it should have had it in any case.
     pub overdue_at: Time,
+}
+
+impl Transmission {
+    /// Whether it may still be on its way to a receiver whose newest agent packet has the counter `seen`.
+    pub fn is_in_flight(&self, now: Time, seen: u32) -> bool {
+        is_newer(self.next_counter, seen) && now < self.overdue_at
+    }
 }
 
 impl SentPacket {

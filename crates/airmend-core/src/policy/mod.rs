@@ -6,6 +6,6 @@ mod none;
 mod papers;
 mod registry;
 
-pub(crate) use interface::{Action, NackedPackets, Policy, PolicyContext, Resent, SentPacket};
+pub(crate) use interface::{Action, NackedPackets, Policy, PolicyContext, SentPacket, Transmission};
 pub(crate) use papers::shih::{FrameBudget, FrameDropper, FramePlan};
 pub(crate) use registry::{build, frame_dropper, reason, session_params};

@@ -26,8 +26,8 @@ pub(super) struct Announcer {
     swept_to: [u64; 3],
     /// How many sweeps cover each number.
     sweeps: usize,
-    /// A receiver asked for everything from here on.
-    asked_from: Option<u64>,
+    /// Numbers to announce again at once.
+    repeat: Option<Range<u64>>,
 }
 
 impl Announcer {
@@ -39,7 +39,7 @@ impl Announcer {
             swept_at: Time::ZERO,
             swept_to: [first; 3],
             sweeps: 2,
-            asked_from: None,
+            repeat: None,
         }
     }
 
@@ -47,8 +47,9 @@ impl Announcer {
         self.waiting = Some((self.waiting.map_or(at, |(oldest, _)| oldest), at));
     }
 
-    pub fn repeat_from(&mut self, number: u64) {
-        self.asked_from = Some(self.asked_from.map_or(number, |earlier| earlier.min(number)));
+    pub fn repeat(&mut self, numbers: Range<u64>) {
+        let earlier = self.repeat.take().unwrap_or(numbers.clone());
+        self.repeat = Some(earlier.start.min(numbers.start)..earlier.end.max(numbers.end));
     }
 
     pub fn deadline(&self, latency: Duration) -> Option<Time> {
@@ -61,8 +62,9 @@ impl Announcer {
 
     /// The numbers to announce now. `is_thorough` is for a receiver that cannot ask for what it misses.
     pub fn poll(&mut self, now: Time, end: u64, latency: Duration, is_thorough: bool) -> Option<Range<u64>> {
-        if self.asked_from.is_none() && !is_due(self.deadline(latency), now) {
-            return None;
+        let repeat = self.repeat.take();
+        if repeat.as_ref().is_none_or(|numbers| numbers.end < end) && !is_due(self.deadline(latency), now) {
+            return repeat;
         }
         self.sweeps = if is_thorough { 3 } else { 2 };
         let mut first = if now - self.latest_at < 2 * PERIOD { self.latest.start } else { self.latest.end };
@@ -75,6 +77,6 @@ impl Announcer {
             self.latest_at = now;
             self.latest = self.latest.end..end;
         }
-        Some(self.asked_from.take().map_or(first, |asked| asked.min(first))..end)
+        Some(repeat.map_or(first, |numbers| numbers.start.min(first))..end)
     }
 }

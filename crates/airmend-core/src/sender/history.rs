@@ -82,6 +82,7 @@ impl SendHistory {
             offset: 0,
             first_nacked: None,
             resent: None,
+            announced: None,
         });
     }
 

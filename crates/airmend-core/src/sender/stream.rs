@@ -17,7 +17,7 @@ use crate::config::{PathKind, SenderConfig};
 use crate::fec::{BufferPool, Fingerprint, MAX_STRIDE, Window, symbol};
 use crate::io::Datagram;
 use crate::path::{Crossing, PathEstimate, PathEstimator};
-use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext, Resent};
+use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext, Transmission};
 use crate::probation::Candidate;
 use crate::ring::ORIGIN;
 use crate::time::{Time, earliest, is_due};
@@ -47,8 +47,8 @@ impl<'a> FlowState<'a> {
         PolicyContext { now, path, reserve, sent: &history.sent, video: &frames.shape }
     }
 
-    fn resent(&self, next_counter: u32) -> Resent {
-        Resent { next_counter, overdue_at: self.path.overdue_at(self.now) }
+    fn transmission(&self, next_counter: u32) -> Transmission {
+        Transmission { next_counter, overdue_at: self.path.overdue_at(self.now) }
     }
 }
 
@@ -186,9 +186,15 @@ impl Stream {
         let accounted = self.id.widen(nack.accounted, end);
         if let Some(announcer) = &mut protection.announcer
             && nack.wants_announcement
-            && accounted < end
         {
-            announcer.repeat_from(accounted);
+            // On a slow link, most datagrams that lack their announcement have only outrun it.
+            let unannounced = self.history.sent.range(accounted..end);
+            let lost = unannounced.take_while(|(_, sent)| {
+                !sent.announced.is_some_and(|it| it.is_in_flight(flow.now, nack.seen))
+            });
+            if let Some((last, _)) = lost.last() {
+                announcer.repeat(accounted..last + 1);
+            }
         }
 
         let first = self.id.widen(nack.first, end);
@@ -211,7 +217,7 @@ impl Stream {
         // A copy of this NACK may be next in the same batch, before the actions are carried out.
         for action in &self.actions[earlier_actions..] {
             if let Action::Retransmit(number) = *action {
-                self.history.sent[number].resent = Some(flow.resent(nack.seen.wrapping_add(1)));
+                self.history.sent[number].resent = Some(flow.transmission(nack.seen.wrapping_add(1)));
             }
         }
     }
@@ -321,7 +327,7 @@ impl Stream {
         let Some(Protection { announcer: Some(announcer), .. }) = &mut self.protection else { return };
         for action in &self.actions {
             if let Action::Probe { announce_from: Some(number), .. } = *action {
-                announcer.repeat_from(number);
+                announcer.repeat(number..self.history.sent.end());
             }
         }
         let FlowState { now, path, .. } = *flow;
@@ -342,6 +348,10 @@ impl Stream {
             let fingerprints: ArrayVec<_, MAX_ANNOUNCED> =
                 packets.filter_map(|(_, sent)| sent.fingerprint).collect();
             transmitter.send_control(&Chunk::Announce { first: first as u32, fingerprints: &fingerprints });
+            let announced = Some(flow.transmission(transmitter.counter()));
+            for number in self.history.sent.clip(first..first + fingerprints.len() as u64) {
+                self.history.sent[number].announced = announced;
+            }
         }
     }
 
@@ -388,7 +398,7 @@ impl Stream {
         } else {
             self.send_repair(Window::contiguous(number..number + 1), 1, transmitter);
         }
-        self.history.sent[number].resent = Some(flow.resent(transmitter.counter()));
+        self.history.sent[number].resent = Some(flow.transmission(transmitter.counter()));
     }
 
     /// Tells the receiver of each run of holes among `numbers` that was already there at `noticed`.

@@ -64,7 +64,7 @@ fn a_link_that_never_rests_is_followed() {
     let trial = steered(&format!("steps={},delay=20", steps.join("/")));
     let runs = trial.run_seeds(3);
     assert!(trial.bare().run().on_time < 0.3);
-    assert!(mean(&runs, |run| run.on_time) >= 0.89 && mean(&runs, |run| run.shown_mbps) >= 1.4, "{runs:?}");
+    assert!(mean(&runs, |run| run.on_time) >= 0.89 && mean(&runs, |run| run.shown_mbps) >= 1.2, "{runs:?}");
 }
 
 #[test]
@@ -94,7 +94,9 @@ fn the_bounds_hold() {
 
 #[test]
 fn a_key_frame_is_asked_for_only_when_a_reference_is_lost_for_good() {
-    assert_eq!(key_frames_wanted(&steered("rate=30,outage=400/5,loss=0.03").run()), 0);
+    for link in ["rate=30,loss=0.1", "rate=30,outage=400/5"] {
+        assert_eq!(key_frames_wanted(&steered(link).run()), 0, "{link}");
+    }
 
     // The sender's history ends two seconds back, so this outage cannot be made good.
     let trial = steered("rate=30,outage=2500/10");

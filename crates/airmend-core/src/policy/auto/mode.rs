@@ -40,6 +40,9 @@ const ROUNDS_FOR_GROUP: f64 = 3.0;
 /// With less headroom than this, the link has no room for anything beside the media.
 const NO_ROOM: f64 = 0.05;
 
+/// With less than this, only key frames are repaired: the link carries under 1.15 times the media.
+const ROOM_FOR_REFERENCES: f64 = 0.25;
+
 /// A group of this size may always send NACKs.
 const SMALL_GROUP: usize = 3;
 
@@ -86,8 +89,8 @@ impl RecoveryMode {
 
     /// Fills in how receivers may send NACKs.
     pub fn session_params(self, params: SessionParams, path: &PathEstimate) -> SessionParams {
-        if path.headroom < NO_ROOM && (path.delivery_rate.is_none() || path.standing_delay > path.latency) {
-            // Nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
+        if path.headroom < if path.group { NO_ROOM } else { ROOM_FOR_REFERENCES } {
+            // Next to nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
             let latency = (path.latency / 4).max(path.latency.min(ms(10)));
             return SessionParams { latency, ..params };
         }
@@ -150,18 +153,18 @@ pub(super) fn margin(packets: f64, loss: f64, burst: f64, certainty: f64) -> f64
     symbols
 }
 
-/// Whether the link has room for FEC over a frame of this importance. What matters least goes without first.
+/// Whether the link has room to repair a frame of this importance. What matters least goes without first.
 pub(super) fn has_room_for(context: &PolicyContext<'_>, importance: Importance) -> bool {
     let least_headroom = match importance {
         Importance::Key => NO_ROOM,
-        Importance::Reference => 0.25,
+        Importance::Reference => ROOM_FOR_REFERENCES,
         Importance::Disposable => 0.75,
     };
     context.path.headroom >= least_headroom && can_afford(context, importance)
 }
 
 /// Whether enough is left under the overhead cap. Key frames may spend the last of it.
-pub(super) fn can_afford(context: &PolicyContext<'_>, importance: Importance) -> bool {
+fn can_afford(context: &PolicyContext<'_>, importance: Importance) -> bool {
     let least_reserve = match importance {
         Importance::Key => 0.0,
         Importance::Reference => 0.15,

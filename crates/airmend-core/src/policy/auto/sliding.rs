@@ -74,6 +74,9 @@ impl SlidingFec {
         while self.credit >= 0.999 {
             self.credit -= 1.0;
             self.turn += 1;
+            if costs_more_than_it_saves(context) {
+                continue;
+            }
             actions.extend(
                 self.window(context, first..end, stride).map(|window| Action::Repair { window, count: 1 }),
             );
@@ -105,4 +108,12 @@ impl SlidingFec {
         Window::interleaved(first, numbers.end, stride)
             .retain(|number| has_room_for(context, context.sent[number].label.importance))
     }
+}
+
+/// Behind a backlog of our own, each symbol makes further frames late. That is the lesser evil only where most groups
+/// of pictures, taken to last a second, would otherwise meet a loss.
+fn costs_more_than_it_saves(context: &PolicyContext<'_>) -> bool {
+    let path = context.path;
+    let losses_per_second = path.packet_rate * path.loss / path.burst;
+    losses_per_second < 1.0 && path.queue_ahead(context.now) > path.latency / 2
 }

@@ -8,9 +8,8 @@ use core::time::Duration;
 
 use airmend_media::Importance;
 
-use super::mode::{can_afford, has_room_for};
+use super::mode::has_room_for;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext, SentPacket};
-use crate::ring::is_newer;
 
 /// Telling a receiver not to wait only saves it delay, so the last tenth of the cap is kept for better things.
 const RESERVE_FOR_ABANDON: f64 = 0.1;
@@ -37,9 +36,7 @@ pub(super) fn hopeful(predicted: Duration, context: &PolicyContext<'_>) -> Durat
 
 /// NACKs are repeated, so most that name a packet just sent again were written before it could arrive.
 pub(super) fn is_in_flight(context: &PolicyContext<'_>, nack: &NackedPackets<'_>, sent: &SentPacket) -> bool {
-    let Some(resent) = sent.resent else { return false };
-    let has_been_overtaken = !is_newer(resent.next_counter, nack.seen);
-    !has_been_overtaken && context.now < resent.overdue_at
+    sent.resent.is_some_and(|resent| resent.is_in_flight(context.now, nack.seen))
 }
 
 /// Fills `granted` with the numbers to answer, whether or not an answer is already on its way.
@@ -78,15 +75,10 @@ pub(super) fn triage(
 
 fn is_worth_sending(context: &PolicyContext<'_>, sent: &SentPacket) -> bool {
     let importance = sent.label.importance;
-    // With a delivery rate, the deadlines alone keep retransmissions out of a queue of our own making.
-    let has_room = match context.path.delivery_rate {
-        Some(_) if !context.path.is_dropping_locally => can_afford(context, importance),
-        _ => has_room_for(context, importance),
-    };
     let is_needed_late = importance != Importance::Disposable && !context.path.group;
     let is_in_time = time_to_playout(context, sent).is_some()
         || is_needed_late && time_to_give_up(context, sent).is_some();
-    sent.is_protected() && has_room && is_in_time
+    sent.is_protected() && has_room_for(context, importance) && is_in_time
 }
 
 /// After an outage, the link may not carry all that is missing while the receiver still waits. Part of a group of
