@@ -16,7 +16,7 @@ use crate::policy::interface::{Action, PolicyContext};
 const MIN_LOSS: f64 = 0.01;
 
 /// One symbol follows this many packets. Gaps are then open a fifteenth as long as with retransmission alone.
-const SPACING: u32 = 3;
+const SPACING: u32 = 2;
 
 /// Each symbol reaches back this far, so that two close losses are solved by the next ones.
 const WINDOW: u64 = 16;

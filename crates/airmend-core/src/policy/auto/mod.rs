@@ -2,6 +2,7 @@
 
 mod group;
 mod inline;
+mod key_frames;
 mod mode;
 mod probe;
 mod retransmit;
@@ -12,6 +13,7 @@ use alloc::vec::Vec;
 
 use self::group::GroupAnswers;
 use self::inline::InlineFec;
+use self::key_frames::KeyFramePriority;
 pub(super) use self::mode::RecoveryMode;
 use self::probe::TailProbe;
 use self::retransmit::Retransmitter;
@@ -24,6 +26,7 @@ pub(super) struct Auto {
     probe: TailProbe,
     sliding: SlidingFec,
     inline: InlineFec,
+key_frames: KeyFramePriority,
     retransmitter: Retransmitter,
     group: GroupAnswers,
 }
@@ -32,6 +35,7 @@ impl Policy for Auto {
     fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, actions: &mut Vec<Action>) {
         self.probe.on_media(context, number);
         self.sliding.on_media(context);
+self.key_frames.on_media(context, number, actions);
         self.inline.on_media(context, number, actions);
     }
 

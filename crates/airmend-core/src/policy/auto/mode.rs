@@ -177,3 +177,11 @@ fn can_afford(context: &PolicyContext<'_>, importance: Importance) -> bool {
 pub(super) fn has_room_for_probes(context: &PolicyContext<'_>) -> bool {
     context.path.headroom > 0.75 && context.reserve > 0.3
 }
+
+/// On a link with little room, or behind a backlog of our own, each packet sent in advance makes further frames late.
+/// That is the lesser evil only where most groups of pictures, taken to last a second, would otherwise meet a loss.
+pub(super) fn costs_more_than_it_saves(context: &PolicyContext<'_>) -> bool {
+    let path = context.path;
+    let losses_per_second = path.packet_rate * path.loss / path.burst;
+    losses_per_second < 1.0 && (path.headroom < 1.0 || path.queue_ahead(context.now) > path.latency / 2)
+}

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::mode::{REACTION, RecoveryMode, has_room_for_probes};
+use super::mode::{REACTION, RecoveryMode, costs_more_than_it_saves, has_room_for_probes};
 use crate::policy::interface::{Action, CLEAN_LOSS, NackedPackets, PolicyContext};
 use crate::time::Time;
 use crate::time::{is_due, ms};
@@ -83,7 +83,7 @@ impl TailProbe {
         let path = context.path;
         let mode = RecoveryMode::of(path);
         let has_fec = mode.certainty > 0.0;
-        if !mode.uses_nacks || path.group && has_fec || path.headroom < MIN_HEADROOM {
+        if !mode.uses_nacks || path.group && has_fec || path.headroom < MIN_HEADROOM || costs_more_than_it_saves(context) {
             return;
         }
         let is_lossy = path.loss >= CLEAN_LOSS || context.now < self.alert_until;

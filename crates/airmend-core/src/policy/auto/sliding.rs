@@ -10,7 +10,7 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 use airmend_media::Importance;
 
-use super::mode::{RecoveryMode, has_room_for, margin};
+use super::mode::{costs_more_than_it_saves, RecoveryMode, has_room_for, margin};
 use crate::fec::{MAX_STRIDE, Window};
 use crate::policy::interface::{Action, PolicyContext};
 use crate::time::Time;
@@ -108,12 +108,4 @@ impl SlidingFec {
         Window::interleaved(first, numbers.end, stride)
             .retain(|number| has_room_for(context, context.sent[number].label.importance))
     }
-}
-
-/// Behind a backlog of our own, each symbol makes further frames late. That is the lesser evil only where most groups
-/// of pictures, taken to last a second, would otherwise meet a loss.
-fn costs_more_than_it_saves(context: &PolicyContext<'_>) -> bool {
-    let path = context.path;
-    let losses_per_second = path.packet_rate * path.loss / path.burst;
-    losses_per_second < 1.0 && path.queue_ahead(context.now) > path.latency / 2
 }
