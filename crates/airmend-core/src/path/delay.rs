@@ -11,7 +11,7 @@ const LONGEST_ROUND_TRIP: f64 = 30.0;
 
 /// Seconds a second by which the path's own round trip may be seen to grow unnoticed. It is above the drift between
 /// two quartz clocks, 100 ppm at worst, and too slow to hide a queue.
-const CREEP: f64 = 5e-4;
+const CREEP: f64 = 2e-4;
 
 /// A queue rises and falls with the traffic in it. A delay that stays within this many seconds, or this share of
 /// itself, for this long is a longer path, as after a roam. A TCP download moves its queue by several times as much.

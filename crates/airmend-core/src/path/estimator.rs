@@ -148,10 +148,10 @@ impl PathEstimator {
 
         self.local_queue.discount_drops(now, &mut counts);
         receiver.total_loss.add(now, counts);
-        // Other traffic keeps a queue near its top for good, and the radio's loss must be measured there too.
-        let is_overflow =
+        // Other traffic keeps a queue near its top for good, and what that drops is ours to repair like any loss.
+        let is_own_overflow =
             receiver.delay.as_ref().is_some_and(Delay::is_nearly_full) && !self.estimate.is_shared();
-        if !is_overflow {
+        if !is_own_overflow {
             let in_half_a_budget = self.load.packet_rate * self.estimate.latency.as_secs_f64() / 2.0;
             receiver.loss.add(now, counts.without_outage(in_half_a_budget, receiver.loss.burst()));
         }

@@ -35,7 +35,7 @@ pub(super) struct Counts {
 
 impl Counts {
     /// Fewer losses in a row than this are never taken for an outage, however slow the stream.
-    const MIN_OUTAGE: f64 = 16.0;
+    const MIN_OUTAGE: f64 = 8.0;
 
     /// Leaves out the losses that runs of the `usual_burst` do not explain, if they are more than `longest_fade`.
     /// No FEC spans an outage, so it must not be sized to one.

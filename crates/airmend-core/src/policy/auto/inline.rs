@@ -15,8 +15,9 @@ use crate::policy::interface::{Action, PolicyContext};
 /// Below this loss, a stall meets an open gap so seldom that the FEC would cost more than it saves.
 const MIN_LOSS: f64 = 0.01;
 
-/// One symbol follows this many packets. Gaps are then open a fifteenth as long as with retransmission alone.
-const SPACING: u32 = 2;
+/// One symbol follows this many packets. Gaps are then open about a tenth as long as with retransmission alone, and
+/// closer symbols lengthen the backlog by more than they gain.
+const SPACING: u32 = 4;
 
 /// Each symbol reaches back this far, so that two close losses are solved by the next ones.
 const WINDOW: u64 = 16;

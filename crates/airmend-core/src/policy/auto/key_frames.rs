@@ -32,7 +32,9 @@ impl KeyFramePriority {
             && !path.group
             && 2 * queue > path.latency
         {
-            actions.push(Action::Abandon(previous.max(context.sent.first()).min(self.frame_start)..self.frame_start));
+            actions.push(Action::Abandon(
+                previous.max(context.sent.first()).min(self.frame_start)..self.frame_start,
+            ));
         }
     }
 }

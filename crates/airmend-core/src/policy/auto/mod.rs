@@ -26,7 +26,7 @@ pub(super) struct Auto {
     probe: TailProbe,
     sliding: SlidingFec,
     inline: InlineFec,
-key_frames: KeyFramePriority,
+    key_frames: KeyFramePriority,
     retransmitter: Retransmitter,
     group: GroupAnswers,
 }
@@ -35,7 +35,7 @@ impl Policy for Auto {
     fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, actions: &mut Vec<Action>) {
         self.probe.on_media(context, number);
         self.sliding.on_media(context);
-self.key_frames.on_media(context, number, actions);
+        self.key_frames.on_media(context, number, actions);
         self.inline.on_media(context, number, actions);
     }
 

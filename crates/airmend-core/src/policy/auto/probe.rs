@@ -83,7 +83,11 @@ impl TailProbe {
         let path = context.path;
         let mode = RecoveryMode::of(path);
         let has_fec = mode.certainty > 0.0;
-        if !mode.uses_nacks || path.group && has_fec || path.headroom < MIN_HEADROOM || costs_more_than_it_saves(context) {
+        if !mode.uses_nacks
+            || path.group && has_fec
+            || path.headroom < MIN_HEADROOM
+            || costs_more_than_it_saves(context)
+        {
             return;
         }
         let is_lossy = path.loss >= CLEAN_LOSS || context.now < self.alert_until;

@@ -10,7 +10,7 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 use airmend_media::Importance;
 
-use super::mode::{costs_more_than_it_saves, RecoveryMode, has_room_for, margin};
+use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for, margin};
 use crate::fec::{MAX_STRIDE, Window};
 use crate::policy::interface::{Action, PolicyContext};
 use crate::time::Time;
@@ -19,6 +19,9 @@ use crate::time::{is_due, ms};
 /// The pace is worked out again this soon after new media packets, and at least this many times in a window's span.
 const AFTER_MEDIA: Duration = ms(1);
 const STEPS: u32 = 8;
+
+/// FEC takes no more than this of what the media leaves of the link. The rest drains the queue behind each key frame.
+const SHARE_OF_SPARE: f64 = 1.0 / 3.0;
 
 #[derive(Debug, Default)]
 pub(super) struct SlidingFec {
@@ -94,6 +97,10 @@ impl SlidingFec {
         let symbols = interleaved
             * margin(packets / interleaved, path.loss, (path.burst / interleaved).max(1.0), certainty);
         self.pace = if packets == 0.0 { 0.0 } else { symbols * path.headroom / span.as_secs_f64() };
+        if let Some(rate) = path.sustained_rate.filter(|_| path.byte_rate > 0.0 && !path.group) {
+            let spare_packets = (rate / path.byte_rate - 1.0).max(0.0) * path.packet_rate;
+            self.pace = self.pace.min(SHARE_OF_SPARE * spare_packets);
+        }
         self.updated = context.now;
         let next_symbol = Duration::try_from_secs_f64((1.0 - self.credit) / self.pace).unwrap_or(span);
         self.due = Some(context.now + next_symbol.min(span / STEPS).max(Duration::from_micros(250)));

@@ -76,6 +76,8 @@ struct Progress {
     before_announcement: u64,
     /// Up to this one, none needs a further NACK for its announcement.
     requested: u64,
+    /// The last to pass when the stream was interrupted.
+    cut_off: u64,
 }
 
 #[derive(Debug)]
@@ -372,11 +374,7 @@ impl AnnouncedStream {
     }
 
     fn take_recovered(&mut self, context: &mut Context) {
-        // What has only just passed may prove to lie beyond a recovered one, which then has missed its turn.
-        let is_unplaced = |last: &Arrival| {
-            last.order > self.progress.numbered && context.now < last.at + context.latency / 2
-        };
-        if self.passed.newest().is_some_and(is_unplaced) {
+        if self.passed.newest().is_some_and(|last| self.may_lie_ahead(last, context)) {
             return;
         }
         while let Some(recovered) = self.buffer.pop_recovered(context, |_, _| true) {
@@ -386,6 +384,20 @@ impl AnnouncedStream {
             self.buffer.insert_recovered(recovered, context);
             self.buffer.fill_twins(fingerprint, context);
         }
+    }
+
+    /// Whether a datagram that has passed may yet prove to lie beyond a recovered one, which then has missed its turn.
+    fn may_lie_ahead(&self, passed: &Arrival, context: &Context) -> bool {
+        let later_is_numbered = self.progress.numbered > passed.order;
+        if passed.order == self.progress.cut_off {
+            !(later_is_numbered && self.all_undelivered_are_announced())
+        } else {
+            passed.order > self.progress.numbered && context.now < passed.at + context.latency / 2
+        }
+    }
+
+    fn all_undelivered_are_announced(&self) -> bool {
+        self.buffer.slots.range(self.buffer.next..u64::MAX).all(|(_, slot)| slot.fingerprint.is_some())
     }
 
     fn first_unrequested(&self) -> Option<&Arrival> {
@@ -403,9 +415,7 @@ impl AnnouncedStream {
             Announced::Once => true,
             Announced::Repeatedly => self.progress.before_announcement >= arrival.order,
         };
-        let mut undelivered = self.buffer.slots.range(self.buffer.next..u64::MAX);
-        let was_passed_over =
-            self.progress.numbered > arrival.order && undelivered.all(|(_, slot)| slot.fingerprint.is_some());
+        let was_passed_over = self.progress.numbered > arrival.order && self.all_undelivered_are_announced();
         if is_duplicate {
             Unclaimed::Duplicate
         } else if was_passed_over
@@ -426,6 +436,7 @@ impl AnnouncedStream {
             (Unclaimed::CutOff, State::Synchronized { since }) => {
                 self.flush(context);
                 self.state = State::Interrupted { since };
+                self.progress.cut_off = self.progress.arrived;
             }
             (Unclaimed::CutOff | Unclaimed::LostSync, _) => self.flush(context),
             (Unclaimed::Duplicate, _) => {
