@@ -4,9 +4,11 @@ use core::time::Duration;
 
 use crate::codec::Codec;
 use crate::content::{Content, Transport};
+use crate::dependency::Dependency;
 use crate::frame::{FrameSummary, Label};
 use crate::framer::Framer;
 use crate::hints::Hints;
+use crate::layout::Layout;
 use crate::plain::PlainStream;
 use crate::rtp::Rtp;
 use crate::rtp_stream::RtpStream;
@@ -33,6 +35,7 @@ impl Classifier {
     /// Takes the next packet of an RTP stream.
     #[inline]
     pub fn on_rtp(&mut self, now: Duration, rtp: &Rtp<'_>, mut on_frame: impl FnMut(FrameSummary)) -> Label {
+        self.framer.new_frames = 0;
         let payload_type = rtp.payload_type();
         // Parity or telephone events may share the SSRC. A change of codec changes the payload type for good.
         if let Some(stream) = &mut self.rtp
@@ -54,6 +57,7 @@ impl Classifier {
         datagram: &[u8],
         mut on_frame: impl FnMut(FrameSummary),
     ) -> Label {
+        self.framer.new_frames = 0;
         self.plain.classify(now, datagram, &mut self.framer, &mut on_frame)
     }
 
@@ -114,6 +118,25 @@ impl Classifier {
     /// Whether frame boundaries come from headers. Otherwise they are only guessed from timing.
     pub fn has_frames(&self) -> bool {
         self.rtp.as_ref().map_or_else(|| self.plain.has_frames(), RtpStream::has_frames)
+    }
+
+    /// Whether its frames can be read, and taken out one by one.
+    pub fn is_separable(&self) -> bool {
+        self.framer.is_separable() && self.rtp.as_ref().map_or_else(|| self.plain.is_readable(), RtpStream::is_readable)
+    }
+
+    /// How frames lie in the latest datagram, if it is part of such a stream. `rtp` is that datagram, if it is RTP.
+    pub fn layout(&self, rtp: Option<&Rtp<'_>>) -> Option<Layout> {
+        let layout = match rtp {
+            Some(rtp) => self.rtp.as_ref()?.layout(rtp, self.framer.new_frames),
+            None => self.plain.layout(self.framer.new_frames),
+        };
+        layout.filter(|_| self.framer.is_separable())
+    }
+
+    /// What the open frame needs and is needed for, or the frame that many before it, as far as headers have shown.
+    pub fn dependency(&self, age: usize) -> Option<Dependency> {
+        self.framer.dependency(age)
     }
 
     /// The group of pictures and the frame sizes so far.

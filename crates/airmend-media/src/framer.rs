@@ -2,7 +2,8 @@
 
 use core::time::Duration;
 
-use crate::codec::HeaderInfo;
+use crate::codec::{HeaderInfo, Prediction};
+use crate::dependency::{Dependency, GopState};
 use crate::frame::{FrameSummary, Importance, Label, Picture};
 use crate::structure::Structure;
 
@@ -11,6 +12,12 @@ const KEY_SIZE: f32 = 3.0;
 
 /// The weight of a frame in the mean size, which so follows about the last five.
 const SIZE_GAIN: f32 = 0.2;
+
+/// The frames whose dependencies are remembered. A datagram of 1500 bytes starts at most eight.
+pub(crate) const RECENT_FRAMES: usize = 16;
+
+/// After frames have shared a packet, this many must come apart cleanly, which takes some seconds, to be trusted.
+const INTERLEAVING_MEMORY: u32 = 256;
 
 /// Takes each frame as it ends.
 pub(crate) type OnFrame<'a> = &'a mut dyn FnMut(FrameSummary);
@@ -21,6 +28,7 @@ struct OpenFrame {
     picture: Option<Picture>,
     has_parameters: bool,
     starts_refresh: bool,
+    prediction: Prediction,
     packets: u32,
     bytes: usize,
 }
@@ -31,11 +39,20 @@ pub(crate) struct Framer {
     /// The mean size of recent frames.
     usual_bytes: f32,
     pub structure: Structure,
+    gop: GopState,
+    /// Those of the frames that have ended, newest first.
+    dependencies: [Option<Dependency>; RECENT_FRAMES],
+    /// How many more frames must start before the stream counts as separable again.
+    interleaved_for: u32,
+    /// The frames that have started in the latest datagram.
+    pub new_frames: usize,
 }
 
 impl Framer {
     pub fn start(&mut self, now: Duration, on_frame: OnFrame<'_>) {
         self.end(on_frame);
+        self.new_frames += 1;
+        self.interleaved_for = self.interleaved_for.saturating_sub(1);
         self.open = Some(OpenFrame { at: now, ..OpenFrame::default() });
     }
 
@@ -46,11 +63,18 @@ impl Framer {
         }
         self.start(now, on_frame);
         self.add(1, bytes);
+        self.note_interleaving();
     }
 
     pub fn end(&mut self, on_frame: OnFrame<'_>) {
         let Label { kind, importance, .. } = self.label();
-        let Some(OpenFrame { at, starts_refresh, packets, bytes, .. }) = self.open.take() else { return };
+        let dependency = self.dependency(0);
+        let Some(OpenFrame { at, starts_refresh, prediction, packets, bytes, .. }) = self.open.take() else { return };
+        self.dependencies.rotate_right(1);
+        self.dependencies[0] = dependency;
+        if let Some(dependency) = dependency {
+            self.gop.advance(dependency, prediction);
+        }
         if self.usual_bytes == 0.0 {
             self.usual_bytes = bytes as f32;
         } else {
@@ -79,6 +103,34 @@ impl Framer {
             }
             open.has_parameters |= info.has_parameters;
             open.starts_refresh |= info.starts_refresh;
+            open.prediction = open.prediction.and(info.prediction);
+        }
+        if info.prediction.is_interleaved {
+            self.note_interleaving();
+        }
+    }
+
+    /// The open frame is shown before one that was sent earlier.
+    pub fn note_reordering(&mut self) {
+        if let Some(open) = &mut self.open {
+            open.prediction.is_reordered = true;
+        }
+    }
+
+    pub fn note_interleaving(&mut self) {
+        self.interleaved_for = INTERLEAVING_MEMORY;
+    }
+
+    /// Whether a frame can be taken out without harm to the bytes of another.
+    pub fn is_separable(&self) -> bool {
+        self.interleaved_for == 0 && self.new_frames <= RECENT_FRAMES
+    }
+
+    /// That of the open frame, or of the one that many before it.
+    pub fn dependency(&self, age: usize) -> Option<Dependency> {
+        match age.checked_sub(1) {
+            Some(index) => *self.dependencies.get(index)?,
+            None => self.open.and_then(|open| Some(self.gop.dependency(open.picture?, open.prediction))),
         }
     }
 

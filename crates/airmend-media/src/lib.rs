@@ -2,6 +2,9 @@
 //!
 //! A [`Classifier`] follows one stream and works all this out from the packets alone. It peeks at headers,
 //! never reassembles a frame, and allocates nothing for a packet. What it cannot tell, it calls unknown.
+//!
+//! To drop frames, go by its [`Layout`] and [`Dependency`], and take them out with [`Codec::strip_picture`] or a
+//! [`TsEditor`].
 #![no_std]
 #![forbid(unsafe_code)]
 
@@ -11,10 +14,12 @@ mod bits;
 mod classifier;
 mod codec;
 mod content;
+mod dependency;
 mod frame;
 mod framer;
 mod heuristics;
 mod hints;
+mod layout;
 mod plain;
 mod rtp;
 mod rtp_stream;
@@ -25,7 +30,10 @@ mod ts;
 pub use classifier::Classifier;
 pub use codec::Codec;
 pub use content::{Content, Transport};
+pub use dependency::{Dependency, Needs};
 pub use frame::{FrameSummary, FrameType, Importance, Label};
 pub use hints::{Declared, Hints};
+pub use layout::{Layout, Remainder, TsLayout};
 pub use rtp::{Rtp, is_rtcp};
 pub use structure::Structure;
+pub use ts::{TsEdit, TsEditor};

@@ -7,6 +7,7 @@ use crate::codec::Codec;
 use crate::content::{Content, Transport};
 use crate::frame::Label;
 use crate::framer::{Framer, OnFrame};
+use crate::layout::Layout;
 use crate::srt::SrtDetector;
 use crate::ts::Demuxer;
 
@@ -55,6 +56,16 @@ impl PlainStream {
 
     pub fn has_frames(&self) -> bool {
         self.ts.as_ref().is_some_and(|ts| ts.has_video())
+    }
+
+    /// SRT numbers its packets and sends them again, so none can be taken out.
+    pub fn is_readable(&self) -> bool {
+        !self.srt.is_detected() && self.ts.as_ref().is_some_and(|ts| ts.is_readable())
+    }
+
+    /// The layout of the datagram that was classified last.
+    pub fn layout(&self, new_frames: usize) -> Option<Layout> {
+        self.ts.as_ref().filter(|_| self.is_readable())?.layout(new_frames)
     }
 
     pub fn classify(

@@ -1,5 +1,7 @@
 //! A borrowed view of an RTP packet (RFC 3550, section 5.1).
 
+use alloc::vec::Vec;
+
 const FIXED_HEADER: usize = 12;
 
 /// The ticks in a second of video's clock, in RTP (RFC 3551, section 5) and in MPEG-TS alike.
@@ -78,6 +80,12 @@ impl<'a> Rtp<'a> {
     pub fn payload(&self) -> &'a [u8] {
         let padding = if self.header[0] & 0x20 == 0 { 0 } else { self.body.last().copied().unwrap_or(0) };
         &self.body[..self.body.len().checked_sub(padding.into()).unwrap_or(self.body.len())]
+    }
+
+    /// Appends its header for a new payload, so without the marker and the padding. `datagram` is what was parsed.
+    pub(crate) fn write_header(&self, datagram: &[u8], out: &mut Vec<u8>) {
+        out.extend_from_slice(&[self.header[0] & !0x20, self.payload_type()]);
+        out.extend_from_slice(&datagram[2..datagram.len() - self.body.len()]);
     }
 
     #[inline]

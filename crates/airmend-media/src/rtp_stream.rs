@@ -6,9 +6,10 @@ use core::time::Duration;
 use crate::codec::{Codec, HeaderInfo, ParameterSets, Position};
 use crate::content::{Content, Transport};
 use crate::frame::Label;
-use crate::framer::{Framer, OnFrame};
+use crate::framer::{Framer, OnFrame, RECENT_FRAMES};
 use crate::heuristics::Heuristics;
 use crate::hints::{Declared, Hints};
+use crate::layout::Layout;
 use crate::rtp::{Rtp, VIDEO_CLOCK};
 use crate::ts::Demuxer;
 
@@ -32,9 +33,6 @@ const TAKEOVER: u8 = 16;
 
 /// A packet up to this far behind is late, and one further behind is a restart (RFC 3550, appendix A.1).
 const MAX_MISORDER: i16 = 100;
-
-/// The frames whose timestamps are remembered.
-const RECENT_FRAMES: usize = 16;
 
 /// How well one codec fits the stream.
 #[derive(Clone, Copy, Debug, Default)]
@@ -74,6 +72,8 @@ pub(crate) struct RtpStream {
     packets: u32,
     /// The packets of other payload types since our latest.
     other_type_run: u8,
+    /// Whether the latest packet came in its turn.
+    is_latest_read: bool,
 }
 
 impl RtpStream {
@@ -98,6 +98,7 @@ impl RtpStream {
             recent: [None; RECENT_FRAMES],
             packets: 0,
             other_type_run: 0,
+            is_latest_read: false,
         }
     }
 
@@ -147,6 +148,27 @@ impl RtpStream {
         self.ts.as_ref().is_none_or(|ts| ts.has_video())
     }
 
+    pub fn is_readable(&self) -> bool {
+        match &self.ts {
+            Some(ts) => ts.is_readable(),
+            None => !self.is_opaque() && matches!(self.declared, None | Some(Declared::Video(Some(_)))),
+        }
+    }
+
+    /// The layout of the packet that was classified last.
+    pub fn layout(&self, rtp: &Rtp<'_>, new_frames: usize) -> Option<Layout> {
+        if rtp.payload_type() != self.payload_type || !self.is_readable() {
+            return None;
+        }
+        let Some(ts) = &self.ts else {
+            let age = self.recent.iter().position(|&timestamp| timestamp == Some(rtp.timestamp()))?;
+            return Some(Layout { codec: self.codec?, new_frames, age, ts: None });
+        };
+        // A late packet has not been read, and RFC 2250 allows only whole transport packets.
+        let layout = ts.layout(new_frames).filter(|_| self.is_latest_read)?;
+        layout.ts.is_some_and(|ts| ts.head == 0 && ts.tail == 0).then_some(layout)
+    }
+
     /// Whether `other` repeats a recent packet of this stream, behind its sequence number (RFC 4588, section 4).
     pub fn is_repeated_by(&self, other: &Rtp<'_>) -> bool {
         let Some((newest, &original)) = self.newest.zip(other.payload().first_chunk()) else { return false };
@@ -182,6 +204,7 @@ impl RtpStream {
         let advance = previous.map(|previous| sequence.wrapping_sub(previous.sequence) as i16);
         let is_late = advance.is_some_and(|advance| (-MAX_MISORDER..=0).contains(&advance));
         let step = previous.map(|previous| timestamp.wrapping_sub(previous.timestamp));
+        self.is_latest_read = !is_late;
         if is_late && (self.ts.is_some() || self.recent.contains(&Some(timestamp))) {
             return if step == Some(0) { framer.label() } else { Label::UNKNOWN };
         }
@@ -205,6 +228,9 @@ impl RtpStream {
             self.recent.rotate_right(1);
             self.recent[0] = Some(timestamp);
             framer.start(now, on_frame);
+            if later_timestamp.is_some() {
+ framer.note_reordering();
+}
         }
         framer.add(1, payload.len());
         let in_order = advance == Some(1);

@@ -2,9 +2,12 @@
 //!
 //! Whether an inter frame is a reference lies behind fields that need the sequence header, so all count as such.
 
+use alloc::vec::Vec;
+
 use super::header::{HeaderInfo, Position, agrees, require};
 use crate::frame::FrameType::{I, P};
 use crate::frame::Picture;
+use crate::layout::Remainder;
 
 /// OBU types (AV1, section 6.2.2).
 const SEQUENCE_HEADER: u8 = 1;
@@ -40,6 +43,27 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
     Some(all.and(HeaderInfo { is_unfinished, ..HeaderInfo::fits(if is_announced_key { 12 } else { 0 }) }))
 }
 
+/// Leaves only the sequence header, if the payload has a whole one.
+pub(super) fn strip_payload(payload: &[u8], out: &mut Vec<u8>) -> Option<Remainder> {
+    /// An aggregation header for one whole element.
+    const ONE_ELEMENT: u8 = 0x10;
+
+    let (&flags, mut rest) = payload.split_first()?;
+    let mut index = 0usize;
+    while !rest.is_empty() {
+        index += 1;
+        let len = if index == usize::from(flags >> 4 & 3) { rest.len() } else { leb128(&mut rest)? };
+        let element = rest.split_off(..len)?;
+        let is_fragment = index == 1 && flags & 0x80 != 0 || rest.is_empty() && flags & 0x40 != 0;
+        if !is_fragment && element.first()? >> 3 == SEQUENCE_HEADER {
+            out.push(ONE_ELEMENT);
+            out.extend_from_slice(element);
+            return Some(Remainder::Rewritten);
+        }
+    }
+    Some(Remainder::Nothing)
+}
+
 fn leb128(rest: &mut &[u8]) -> Option<usize> {
     let len = 1 + rest.iter().take(4).position(|byte| byte & 0x80 == 0)?;
     Some(rest.split_off(..len)?.iter().rfold(0, |value, byte| value << 7 | usize::from(byte & 0x7f)))
@@ -61,13 +85,15 @@ fn read_obu(element: &[u8]) -> Option<HeaderInfo> {
         (FRAME_HEADER | FRAME, Some(&first)) => {
             // `show_existing_frame` and `frame_type`.
             let picture = match first >> 5 {
-                0 => Picture::KEY,
-                2 => Picture::new(I, true),
+                // A key frame that is not shown at once leaves the older references in use.
+                0 if first & 0x10 != 0 => Picture::KEY,
+                0 | 2 => Picture::new(I, true),
                 1 | 3 => Picture::new(P, true),
                 // It only shows a frame that was sent earlier.
                 _ => Picture::new(P, false),
             };
-            Some(HeaderInfo::picture(4, picture))
+            // Even showing an earlier frame may reset the references.
+            Some(HeaderInfo::picture(4, picture).with(|prediction| prediction.carries_state = true))
         }
         (1..=8 | 15, _) => Some(HeaderInfo::fits(2)),
         _ => None,

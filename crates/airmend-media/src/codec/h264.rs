@@ -2,6 +2,7 @@
 
 use super::header::{HeaderInfo, Position, require};
 use super::nal;
+use super::strip::Scope;
 use crate::bits::Bits;
 use crate::frame::FrameType::{B, I, P};
 use crate::frame::Picture;
@@ -18,11 +19,11 @@ const PPS: u8 = 8;
 const ACCESS_UNIT_DELIMITER: u8 = 9;
 
 /// Packet types (RFC 6184, section 5.2).
-const STAP_A: u8 = 24;
+pub(super) const STAP_A: u8 = 24;
 const STAP_B: u8 = 25;
 const MTAP16: u8 = 26;
 const MTAP24: u8 = 27;
-const FU_A: u8 = 28;
+pub(super) const FU_A: u8 = 28;
 const FU_B: u8 = 29;
 
 #[inline]
@@ -40,6 +41,7 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
                 _ => 0,
             };
             nal::whole(position, || nal::aggregate(body.get(2..)?, offsets_len, read_unit))
+.map(|info| info.with(|prediction| prediction.is_interleaved = true))
         }
         kind @ (FU_A | FU_B) => {
             let (&flags, rest) = body.split_first()?;
@@ -47,6 +49,7 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
             let order_number_len = if kind == FU_B { 2 } else { 0 };
             nal::fragment(flags, position, 7, || {
                 read_nal(header & 0xe0 | flags & 0x1f, rest.get(order_number_len..)?)
+.map(|info| info.with(|prediction| prediction.is_interleaved = kind == FU_B))
             })
         }
         _ => nal::whole(position, || read_nal(header, body)),
@@ -65,7 +68,8 @@ pub(super) fn read_nal(header: u8, body: &[u8]) -> Option<HeaderInfo> {
             let slice = *[P, B, I, P, I, P, B, I, P, I].get(slice_type as usize)?;
             require(kind == SLICE || slice == I)?;
             let picture = if kind == IDR_SLICE { Picture::KEY } else { Picture::new(slice, is_reference) };
-            Some(HeaderInfo::picture(if first_macroblock == 0 { 6 } else { 4 }, picture))
+            let info = HeaderInfo::picture(if first_macroblock == 0 { 6 } else { 4 }, picture);
+Some(info.with(|prediction| prediction.closes_gop = kind == IDR_SLICE))
         }
         SEI => Some(nal::sei(body)),
         // The third byte is the level, from 1b to 6.2.
@@ -81,5 +85,13 @@ pub(super) fn read_nal(header: u8, body: &[u8]) -> Option<HeaderInfo> {
         }
         10..=15 | 19..=21 => Some(HeaderInfo::default()),
         _ => None,
+    }
+}
+
+pub(super) fn scope(kind: u8) -> Scope {
+    match kind {
+        // The numbers are filler data, and the prefixes and slices of further layers.
+        SLICE..=SEI | ACCESS_UNIT_DELIMITER | 12 | 14 | 19..=21 => Scope::Frame,
+        _ => Scope::Stream,
     }
 }

@@ -2,6 +2,7 @@
 
 use super::header::{HeaderInfo, Position, require};
 use super::nal;
+use super::strip::Scope;
 use crate::bits::Bits;
 use crate::frame::FrameType::{B, I, P};
 use crate::frame::Picture;
@@ -9,6 +10,7 @@ use crate::frame::Picture;
 /// NAL unit types (table 7-1). Those up to `RASL_R` are ordinary slices, and the even ones among them are not
 /// references within their own temporal layer.
 const TRAIL_N: u8 = 0;
+const RASL_N: u8 = 8;
 const RASL_R: u8 = 9;
 const BLA_W_LP: u8 = 16;
 const CRA: u8 = 21;
@@ -21,8 +23,8 @@ const PREFIX_SEI: u8 = 39;
 const SUFFIX_SEI: u8 = 40;
 
 /// Packet types (RFC 7798, section 4.4).
-const AGGREGATION: u8 = 48;
-const FRAGMENT: u8 = 49;
+pub(super) const AGGREGATION: u8 = 48;
+pub(super) const FRAGMENT: u8 = 49;
 
 /// What parameter sets have said that later headers depend on. Only H.265's parser needs any.
 #[derive(Clone, Debug)]
@@ -89,7 +91,8 @@ pub(super) fn read_nal(
             let slice = *[B, P, I].get(bits.golomb()? as usize)?;
             parameter_sets.top_layer = parameter_sets.top_layer.max(temporal_layer);
             let is_reference = kind % 2 == 1 || temporal_layer < parameter_sets.top_layer;
-            Some(HeaderInfo::picture(evidence(9), Picture::new(slice, is_reference)))
+            let info = HeaderInfo::picture(evidence(9), Picture::new(slice, is_reference));
+Some(info.with(|prediction| prediction.is_reordered = kind >= RASL_N))
         }
         TRAIL_N..=RASL_R | ACCESS_UNIT_DELIMITER..=FILLER | SUFFIX_SEI => Some(HeaderInfo::fits(evidence(6))),
         VPS => matches!(body, [_, _, 0xff, 0xff, ..]).then_some(HeaderInfo::parameters(24)),
@@ -102,5 +105,12 @@ pub(super) fn read_nal(
         }
         PREFIX_SEI => Some(nal::sei(body)),
         _ => None,
+    }
+}
+
+pub(super) fn scope(kind: u8) -> Scope {
+    match kind {
+        TRAIL_N..VPS | ACCESS_UNIT_DELIMITER | FILLER..=SUFFIX_SEI => Scope::Frame,
+        _ => Scope::Stream,
     }
 }

@@ -5,6 +5,7 @@
 
 use super::header::{HeaderInfo, Position, require};
 use super::nal;
+use super::strip::Scope;
 use crate::bits::Bits;
 use crate::frame::FrameType::{B, I, P};
 use crate::frame::Picture;
@@ -18,11 +19,13 @@ const GDR: u8 = 10;
 const VPS: u8 = 14;
 const PPS: u8 = 16;
 const PICTURE_HEADER: u8 = 19;
+const ACCESS_UNIT_DELIMITER: u8 = 20;
+const PREFIX_SEI: u8 = 23;
 const FILLER: u8 = 25;
 
 /// Packet types (RFC 9328, section 4.3).
-const AGGREGATION: u8 = 28;
-const FRAGMENT: u8 = 29;
+pub(super) const AGGREGATION: u8 = 28;
+pub(super) const FRAGMENT: u8 = 29;
 
 #[inline]
 pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderInfo> {
@@ -77,4 +80,12 @@ fn picture_header(bits: &mut Bits, position: Position) -> Option<HeaderInfo> {
         Picture::new(I, is_reference)
     };
     Some(HeaderInfo { starts_refresh, ..HeaderInfo::picture(8, picture) })
+}
+
+/// An adaptation parameter set may come with any picture, and later ones may use it.
+pub(super) fn scope(kind: u8) -> Scope {
+    match kind {
+        TRAIL..=GDR | PICTURE_HEADER | ACCESS_UNIT_DELIMITER | PREFIX_SEI..=FILLER => Scope::Frame,
+        _ => Scope::Stream,
+    }
 }

@@ -17,6 +17,33 @@ pub(crate) struct Position {
     pub is_reordered: bool,
 }
 
+/// What headers say about prediction across frames, beyond a picture's type.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Prediction {
+    /// Decoding that starts here is exact at once, though the picture may be no key frame by its type.
+    pub is_recovery_point: bool,
+    /// No later picture needs one from before this key frame, not even one that is shown before it.
+    pub closes_gop: bool,
+    /// The picture is shown before one that was sent earlier.
+    pub is_reordered: bool,
+    /// Decoding it leaves state that the next frame may use, even if it is no reference.
+    pub carries_state: bool,
+    /// Frames share packets or are cut across them, so that none can be taken out alone.
+    pub is_interleaved: bool,
+}
+
+impl Prediction {
+    pub fn and(self, other: Self) -> Self {
+        Self {
+            is_recovery_point: self.is_recovery_point | other.is_recovery_point,
+            closes_gop: self.closes_gop | other.closes_gop,
+            is_reordered: self.is_reordered | other.is_reordered,
+            carries_state: self.carries_state | other.carries_state,
+            is_interleaved: self.is_interleaved | other.is_interleaved,
+        }
+    }
+}
+
 /// What a parser found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct HeaderInfo {
@@ -25,6 +52,7 @@ pub(crate) struct HeaderInfo {
     pub picture: Option<Picture>,
     pub has_parameters: bool,
     pub starts_refresh: bool,
+    pub prediction: Prediction,
     /// Whether its last unit goes on in the next payload.
     pub is_unfinished: bool,
 }
@@ -42,6 +70,11 @@ impl HeaderInfo {
         Self { evidence, picture: Some(picture), ..Self::default() }
     }
 
+    pub fn with(mut self, change: impl FnOnce(&mut Prediction)) -> Self {
+        change(&mut self.prediction);
+        self
+    }
+
     /// Both, from one payload.
     pub fn and(self, other: Self) -> Self {
         Self {
@@ -49,6 +82,7 @@ impl HeaderInfo {
             picture: self.picture.map(|picture| picture.merge(other.picture)).or(other.picture),
             has_parameters: self.has_parameters || other.has_parameters,
             starts_refresh: self.starts_refresh || other.starts_refresh,
+            prediction: self.prediction.and(other.prediction),
             is_unfinished: other.is_unfinished,
         }
     }

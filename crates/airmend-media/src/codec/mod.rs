@@ -10,13 +10,15 @@ mod h266;
 mod header;
 mod mpeg;
 mod nal;
+mod strip;
 mod vp8;
 mod vp9;
 
 use core::fmt;
 
 pub(crate) use self::h265::ParameterSets;
-pub(crate) use self::header::{HeaderInfo, Position};
+pub(crate) use self::header::{HeaderInfo, Position, Prediction};
+pub(crate) use self::strip::Scope;
 
 /// A video codec whose frame headers can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

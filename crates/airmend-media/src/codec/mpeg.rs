@@ -1,14 +1,22 @@
 //! MPEG-4 part 2 in RTP (RFC 6416 and RFC 3640), and MPEG-1 and MPEG-2 video (RFC 2250).
 
+use alloc::vec::Vec;
+
+use super::Codec;
 use super::header::{HeaderInfo, Position, require};
+use super::strip::Scope;
 use crate::frame::FrameType::{self, B, I, P};
 use crate::frame::Picture;
+use crate::layout::Remainder;
 
 const START_CODE: [u8; 3] = [0, 0, 1];
 
 /// The bytes after a start code, in MPEG-4 part 2 (table 6-3) and in MPEG-2 (table 6-1).
 const MPEG4_VOP: u8 = 0xb6;
 const MPEG4_SEQUENCE: u8 = 0xb0;
+const MPEG4_GROUP: u8 = 0xb3;
+const MPEG2_GROUP: u8 = 0xb8;
+const MPEG2_LAST_SLICE: u8 = 0xaf;
 const MPEG2_PICTURE: u8 = 0x00;
 const MPEG2_SEQUENCE: u8 = 0xb3;
 
@@ -16,7 +24,7 @@ const MPEG2_SEQUENCE: u8 = 0xb3;
 const SEARCH: usize = 256;
 
 fn picture(kind: FrameType) -> HeaderInfo {
-    HeaderInfo::picture(8, Picture { kind, importance: kind.usual_importance() })
+    HeaderInfo::picture(8, Picture { kind, importance: kind.usual_importance() }).with(|prediction| prediction.is_reordered = kind == B)
 }
 
 /// A payload without headers is fine, unless it is known to be its frame's first.
@@ -93,4 +101,40 @@ pub(super) fn read_mpeg2_unit(unit: &[u8]) -> Option<HeaderInfo> {
         [0x01..=0xb8, ..] => Some(HeaderInfo::default()),
         _ => None,
     }
+}
+
+pub(super) fn mpeg2_scope(code: u8) -> Scope {
+    match code {
+        MPEG2_PICTURE..=MPEG2_LAST_SLICE | MPEG2_GROUP => Scope::RestOfFrame,
+        _ => Scope::Stream,
+    }
+}
+
+pub(super) fn mpeg4_scope(code: u8) -> Scope {
+    match code {
+        MPEG4_VOP | MPEG4_GROUP => Scope::RestOfFrame,
+        _ => Scope::Stream,
+    }
+}
+
+/// Leaves the sequence's headers, which come first in a payload if it has any.
+pub(super) fn strip_payload(codec: Codec, payload: &[u8], out: &mut Vec<u8>) -> Option<Remainder> {
+    let header_len = match codec {
+        Codec::Mpeg2 if payload.first()? & 4 != 0 => 8,
+        Codec::Mpeg2 => 4,
+        // This leaves nothing of RFC 3640's payloads, whose session description has the sequence's headers.
+        _ => 0,
+    };
+    let stream = payload.get(header_len..)?;
+    let has_parameters = match codec {
+        Codec::Mpeg2 => matches!(stream, [0, 0, 1, MPEG2_SEQUENCE, ..]),
+        _ => matches!(stream, [0, 0, 1, 0x00..=0x2f | MPEG4_SEQUENCE, ..]),
+    };
+    if !has_parameters {
+        return Some(Remainder::Nothing);
+    }
+    let starts_picture = |bytes: &[u8]| bytes.starts_with(&START_CODE) && codec.scope(&bytes[3..]) != Scope::Stream;
+    let Some(len) = stream.windows(4).position(starts_picture) else { return Some(Remainder::All) };
+    out.extend_from_slice(&payload[..header_len + len]);
+    Some(Remainder::Rewritten)
 }

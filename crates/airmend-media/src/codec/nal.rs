@@ -46,15 +46,16 @@ pub(super) fn whole(position: Position, read: impl FnOnce() -> Option<HeaderInfo
     read()
 }
 
-/// Looks for a recovery point some frames ahead, which is how intra refresh shows (H.264 and H.265, annex D).
+/// Looks for a recovery point (H.264 and H.265, annex D). One that lies some frames ahead shows intra refresh.
 pub(super) fn sei(mut messages: &[u8]) -> HeaderInfo {
     const RECOVERY_POINT: u8 = 6;
     while let [kind, len, rest @ ..] = messages {
         if *kind == RECOVERY_POINT {
-            return HeaderInfo {
-                starts_refresh: Bits::new(rest).golomb().is_some_and(|frames| frames > 0),
-                ..HeaderInfo::fits(4)
-            };
+            let mut bits = Bits::new(rest);
+            let frames = bits.golomb();
+            let is_exact = bits.flag() == Some(true);
+            let info = HeaderInfo { starts_refresh: frames > Some(0), ..HeaderInfo::fits(4) };
+            return info.with(|prediction| prediction.is_recovery_point = frames == Some(0) && is_exact);
         }
         // A length of 255 goes on in further bytes. What follows so long a message is not looked at.
         if *len == 0xff {

@@ -58,7 +58,7 @@ fn frame_header(bits: &mut Bits) -> Option<HeaderInfo> {
     }
     let shows_existing_frame = bits.flag()?;
     if shows_existing_frame {
-        return Some(HeaderInfo::picture(2, Picture::new(P, false)));
+        return Some(HeaderInfo::picture(2, Picture::new(P, false)).with(|prediction| prediction.carries_state = true));
     }
     let is_inter = bits.flag()?;
     let is_shown = bits.flag()?;
@@ -72,5 +72,7 @@ fn frame_header(bits: &mut Bits) -> Option<HeaderInfo> {
         return (bits.take(24)? == SYNC_CODE).then_some(HeaderInfo::picture(24, Picture::new(I, true)));
     }
     let refreshed_references = bits.take(8)?;
-    Some(HeaderInfo::picture(6, Picture::new(P, refreshed_references != 0)))
+    let info = HeaderInfo::picture(6, Picture::new(P, refreshed_references != 0));
+    // Without error resilience, a frame takes probabilities and motion vectors from the one before.
+    Some(info.with(|prediction| prediction.carries_state = !is_resilient))
 }

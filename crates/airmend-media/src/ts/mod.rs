@@ -1,18 +1,24 @@
 //! MPEG-TS (ISO/IEC 13818-1): finds the video through PAT and PMT, and a frame in each of its PES packets.
 
+mod editor;
+mod packet;
+mod salvage;
 mod scanner;
 mod sync;
 mod tables;
 
 use core::time::Duration;
 
+pub use self::editor::{TsEdit, TsEditor};
+use self::packet::{Packet, after_pes_header};
 use self::scanner::Scanner;
-use self::sync::{PACKET, Synchroniser};
+use self::sync::Synchroniser;
 use self::tables::Tables;
 use crate::codec::{Codec, ParameterSets, Position};
 use crate::content::Content;
 use crate::frame::Label;
 use crate::framer::{Framer, OnFrame};
+use crate::layout::{Layout, TsLayout};
 use crate::rtp::VIDEO_CLOCK;
 
 #[derive(Clone, Debug)]
@@ -34,6 +40,9 @@ struct Video {
     max_pts: Option<u32>,
     /// Whether the open frame's is earlier than that.
     is_reordered: bool,
+    /// Whether the latest PES packet starts a frame for sure, by a start code and a presentation time of its own.
+    is_aligned: bool,
+    latest_pts: Option<u32>,
     continuity_counter: Option<u8>,
     continuity_breaks: u64,
 }
@@ -73,6 +82,17 @@ impl Demuxer {
         self.video.pid().is_some()
     }
 
+    pub fn is_readable(&self) -> bool {
+        self.synchroniser.is_plain() && self.has_video() && self.codec().is_some()
+    }
+
+    /// The layout of the datagram that was classified last.
+    pub fn layout(&self, new_frames: usize) -> Option<Layout> {
+        let (head, tail) = self.synchroniser.margins()?;
+        let ts = TsLayout { video_pid: self.video.pid()?, head, tail };
+        Some(Layout { codec: self.codec()?, new_frames, age: 0, ts: Some(ts) })
+    }
+
     /// A transport stream is taken for video until its tables say that it has none.
     pub fn content(&self) -> Content {
         if !self.has_video() && self.video.tables.are_complete() { Content::Audio } else { Content::Video }
@@ -96,12 +116,18 @@ impl Demuxer {
         // Whether the open frame has counted this datagram.
         let mut counted = false;
         self.synchroniser.split(datagram, &mut |packet| {
-            let Some((starts, payload)) = self.video.accept(packet) else { return };
+            let Some((starts, payload)) = self.video.accept(Packet(packet)) else { return };
             if starts {
                 if counted {
                     weigh(framer.label());
                 }
                 framer.start(now, on_frame);
+                if self.video.is_reordered {
+                    framer.note_reordering();
+                }
+                if !self.video.is_aligned {
+                    framer.note_interleaving();
+                }
                 starts_frame = true;
                 counted = false;
             }
@@ -128,18 +154,12 @@ impl Video {
     }
 
     /// The video in a packet, and whether it starts a frame. Scrambled video counts, and is not read.
-    fn accept<'a>(&mut self, packet: &'a [u8; PACKET]) -> Option<(bool, &'a [u8])> {
-        let pid = u16::from_be_bytes([packet[1] & 0x1f, packet[2]]);
-        let is_damaged = packet[1] & 0x80 != 0;
-        let starts = packet[1] & 0x40 != 0;
-        let is_scrambled = packet[3] & 0xc0 != 0;
-        let counter = packet[3] & 0x0f;
-        // The adaptation field control: a payload alone, or behind an adaptation field.
-        let payload = match packet[3] >> 4 & 3 {
-            1 if !is_damaged => &packet[4..],
-            3 if !is_damaged => packet.get(5 + usize::from(packet[4])..)?,
-            _ => return None,
-        };
+    fn accept<'a>(&mut self, packet: Packet<'a>) -> Option<(bool, &'a [u8])> {
+        let pid = packet.pid();
+        let starts = packet.starts_unit();
+        let is_scrambled = packet.is_scrambled();
+        let counter = packet.counter();
+        let payload = packet.payload()?;
         if starts && self.pid().is_none() && matches!(payload, [0, 0, 1, 0xe0..=0xef, ..]) {
             self.guessed_pid = Some(pid);
         }
@@ -156,10 +176,17 @@ impl Video {
         if starts || advance != 1 {
             self.scanner = Scanner::new(!is_scrambled && (starts || advance == 0));
         }
+        if is_scrambled {
+            self.is_aligned = false;
+        }
         if !starts || is_scrambled {
             return Some((starts, payload));
         }
-        if let Some(pts) = presentation_time(payload) {
+        let stream = after_pes_header(payload);
+        let pts = presentation_time(payload);
+        self.is_aligned = pts.is_some() && pts != self.latest_pts && matches!(stream, [0, 0, 1, ..] | [0, 0, 0, 1, ..]);
+        self.latest_pts = pts;
+        if let Some(pts) = pts {
             // A step back of a second or more is a restart.
             self.is_reordered =
                 self.max_pts.is_some_and(|max| (1..VIDEO_CLOCK).contains(&max.wrapping_sub(pts)));
@@ -167,8 +194,7 @@ impl Video {
                 self.max_pts = Some(pts);
             }
         }
-        let after_header = payload.get(8).and_then(|&len| payload.get(9 + usize::from(len)..));
-        Some((true, after_header.unwrap_or_default()))
+        Some((true, stream))
     }
 
     fn scan(&mut self, bytes: &[u8], framer: &mut Framer) {

@@ -5,7 +5,7 @@
 use arrayvec::ArrayVec;
 
 pub(super) const PACKET: usize = 188;
-const SYNC_BYTE: u8 = 0x47;
+pub(super) const SYNC_BYTE: u8 = 0x47;
 
 /// A packet with DVB's Reed-Solomon parity behind it.
 const MAX_STRIDE: usize = PACKET + 16;
@@ -49,10 +49,23 @@ pub(super) struct Synchroniser {
     stride: Option<usize>,
     /// The start of a packet that the previous datagram left unfinished.
     carried: ArrayVec<u8, MAX_STRIDE>,
+    /// Where the first packet that starts in the latest datagram does. Nothing if that was not transport packets.
+    head: Option<usize>,
 }
 
 impl Synchroniser {
+    /// Whether packets come without parity or time codes between them.
+    pub fn is_plain(&self) -> bool {
+        self.stride == Some(PACKET)
+    }
+
+    /// The bytes of the latest datagram before its whole packets, and after them.
+    pub fn margins(&self) -> Option<(usize, usize)> {
+        Some((self.head?, self.carried.len()))
+    }
+
     pub fn split(&mut self, datagram: &[u8], take: &mut dyn FnMut(&[u8; PACKET])) {
+        self.head = None;
         let expected = self.stride.map(|stride| ((stride - self.carried.len()) % stride, stride));
         let in_step = expected.filter(|&(offset, stride)| repeats(datagram, offset, stride));
         if in_step.is_none() {
@@ -62,6 +75,7 @@ impl Synchroniser {
         self.stride = Some(stride);
 
         let (tail, rest) = datagram.split_at(offset.min(datagram.len()));
+        self.head = Some(tail.len());
         if !self.carried.is_empty() {
             self.carried.extend(tail.iter().copied());
             if self.carried.len() < stride {

@@ -1,0 +1,63 @@
+//! Which frames a decoder needs for which, told safely enough to drop frames by.
+//!
+//! [`Importance`] is a best guess, which is right for sharing out repair. Here a doubt always counts as a dependency.
+
+use crate::codec::Prediction;
+use crate::frame::{FrameType, Importance, Picture};
+
+/// What a frame is predicted from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Needs {
+    /// Nothing, and decoding can start here.
+    Nothing,
+    /// The reference frames since the latest such frame.
+    OwnGop,
+    /// Those of the group before too. It is a leading picture of an open GOP, and only others like it may need it.
+    PreviousGop,
+}
+
+/// A frame's place among the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Dependency {
+    /// What it needs.
+    pub needs: Needs,
+    /// Whether later frames may need it.
+    pub is_needed: bool,
+}
+
+/// What earlier frames say about the next one.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct GopState {
+    /// Nothing but leading pictures has followed the key frame of an open GOP.
+    allows_leading: bool,
+    /// The encoder has let a frame's entropy coder or motion vectors depend on the frame before.
+    carries_state: bool,
+}
+
+impl GopState {
+    pub fn dependency(self, picture: Picture, prediction: Prediction) -> Dependency {
+        let is_entry = picture.importance == Importance::Key
+            || picture.kind == FrameType::I && prediction.is_recovery_point;
+        let needs = if is_entry {
+            Needs::Nothing
+        } else if self.allows_leading && prediction.is_reordered {
+            Needs::PreviousGop
+        } else {
+            Needs::OwnGop
+        };
+        let is_needed =
+            picture.importance != Importance::Disposable || self.carries_state || prediction.carries_state;
+        Dependency { needs, is_needed }
+    }
+
+    /// Moves on past a frame that has ended.
+    pub fn advance(&mut self, dependency: Dependency, prediction: Prediction) {
+        self.carries_state |= prediction.carries_state;
+        self.allows_leading = match dependency.needs {
+            Needs::Nothing => !prediction.closes_gop,
+            Needs::OwnGop => false,
+            Needs::PreviousGop => true,
+        };
+    }
+}
