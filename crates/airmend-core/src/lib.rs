@@ -45,7 +45,7 @@ pub use io::{Datagram, PathId, PeerAddr, Port, Received, Transmit, TransmitKind,
 pub use path::{PathEstimate, RadioSample};
 pub use reason::Reason;
 pub use receiver::{Receiver, ReceiverInput};
-pub use sender::{Sender, SenderInput};
+pub use sender::{Sender, SenderInput, Shedding};
 pub use stats::{ReceiverStats, Rejections, SenderStats};
 pub use time::Time;
 pub use wire::{Key, WIRE_VERSION, flow_name, introduced_flow, is_own_packet, named_flow};

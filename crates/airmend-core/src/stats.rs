@@ -16,8 +16,10 @@ pub struct SenderStats {
     pub too_large: u64,
     /// Media packets that this host dropped for lack of room.
     pub local_drops: u64,
-    /// Media packets that the policy shed. They are in `sources` too.
+    /// Media packets that were shed. They are in `sources` too.
     pub shed: u64,
+    /// Frames that [shedding](crate::SenderConfig::shed) dropped.
+    pub shed_frames: u64,
     /// Blocks or windows that the policy decided on.
     pub blocks: u64,
     /// Coded repair symbols sent.

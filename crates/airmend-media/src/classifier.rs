@@ -122,7 +122,8 @@ impl Classifier {
 
     /// Whether its frames can be read, and taken out one by one.
     pub fn is_separable(&self) -> bool {
-        self.framer.is_separable() && self.rtp.as_ref().map_or_else(|| self.plain.is_readable(), RtpStream::is_readable)
+        self.framer.is_separable()
+            && self.rtp.as_ref().map_or_else(|| self.plain.is_readable(), RtpStream::is_readable)
     }
 
     /// How frames lie in the latest datagram, if it is part of such a stream. `rtp` is that datagram, if it is RTP.

@@ -69,7 +69,9 @@ impl Framer {
     pub fn end(&mut self, on_frame: OnFrame<'_>) {
         let Label { kind, importance, .. } = self.label();
         let dependency = self.dependency(0);
-        let Some(OpenFrame { at, starts_refresh, prediction, packets, bytes, .. }) = self.open.take() else { return };
+        let Some(OpenFrame { at, starts_refresh, prediction, packets, bytes, .. }) = self.open.take() else {
+            return;
+        };
         self.dependencies.rotate_right(1);
         self.dependencies[0] = dependency;
         if let Some(dependency) = dependency {

@@ -82,6 +82,10 @@ impl<'a> Rtp<'a> {
         &self.body[..self.body.len().checked_sub(padding.into()).unwrap_or(self.body.len())]
     }
 
+    pub(crate) fn has_padding(&self) -> bool {
+        self.payload().len() < self.body.len()
+    }
+
     /// Appends its header for a new payload, so without the marker and the padding. `datagram` is what was parsed.
     pub(crate) fn write_header(&self, datagram: &[u8], out: &mut Vec<u8>) {
         out.extend_from_slice(&[self.header[0] & !0x20, self.payload_type()]);

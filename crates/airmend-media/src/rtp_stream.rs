@@ -165,7 +165,7 @@ impl RtpStream {
             return Some(Layout { codec: self.codec?, new_frames, age, ts: None });
         };
         // A late packet has not been read, and RFC 2250 allows only whole transport packets.
-        let layout = ts.layout(new_frames).filter(|_| self.is_latest_read)?;
+        let layout = ts.layout(new_frames).filter(|_| self.is_latest_read && !rtp.has_padding())?;
         layout.ts.is_some_and(|ts| ts.head == 0 && ts.tail == 0).then_some(layout)
     }
 
@@ -229,8 +229,8 @@ impl RtpStream {
             self.recent[0] = Some(timestamp);
             framer.start(now, on_frame);
             if later_timestamp.is_some() {
- framer.note_reordering();
-}
+                framer.note_reordering();
+            }
         }
         framer.add(1, payload.len());
         let in_order = advance == Some(1);

@@ -4,13 +4,13 @@ use core::net::SocketAddr;
 use core::time::Duration;
 
 use airmend_gf::{MAX_WINDOW, ROWS};
-use airmend_media::Hints;
+use airmend_media::{Hints, Importance};
 
 use super::format::{Format, Matrix};
 use super::limits::{self, ConfigError, require};
 use super::scheme::Scheme;
 use crate::fec::MAX_STRIDE;
-use crate::io::header_bytes;
+use crate::io::{ECN_BITS, header_bytes};
 use crate::time::ms;
 use crate::wire::Key;
 
@@ -39,6 +39,18 @@ pub struct Marks {
     pub disposable: Option<u8>,
     /// For agent packets.
     pub repair: Option<u8>,
+}
+
+impl Marks {
+    /// The traffic class with which a media packet leaves.
+    pub(crate) fn class_for(&self, class: u8, importance: Importance) -> u8 {
+        let mark = match importance {
+            Importance::Key => self.key,
+            Importance::Reference => self.reference,
+            Importance::Disposable => self.disposable,
+        };
+        mark.map_or(class, |dscp| dscp << 2 | class & ECN_BITS)
+    }
 }
 
 /// The bit rates that an encoder may be asked for, in bits a second of UDP payload.
@@ -90,6 +102,8 @@ pub struct SenderConfig {
     pub unequal: [f64; 3],
     /// Whether media packets are delayed to the TCP-friendly rate, by no more than the budget.
     pub pace: bool,
+    /// Whether whole frames are dropped where the link cannot carry the stream, the least needed first.
+    pub shed: bool,
     /// Set it if the encoder takes orders. The sender then has [events](crate::Event) for its rate and for key frames.
     pub encoder: Option<BitrateRange>,
     /// The traffic classes to set.
@@ -132,6 +146,7 @@ impl Default for SenderConfig {
             interleave: 1,
             unequal: [1.0; 3],
             pace: false,
+            shed: false,
             encoder: None,
             marks: Marks::default(),
             key: None,
@@ -173,6 +188,12 @@ impl SenderConfig {
         }
         require("ulp-start", "at most 1000 bytes", self.ulp_start <= 1000)?;
         limits::check_parity_type(self.parity_type)?;
+        let has_own_queue = self.pace || self.policy.drops_frames();
+        require(
+            "shed",
+            "given without --pace, and with a policy that drops no frames itself",
+            !(self.shed && has_own_queue),
+        )?;
         limits::check_format(self.format, self.key.is_some() || self.holds_media())?;
         if let Some(BitrateRange { min, max }) = self.encoder {
             require(
@@ -198,6 +219,11 @@ impl SenderConfig {
 
     /// Whether the sender may keep media packets, to mark, shed or pace them. Otherwise it only needs to see them.
     pub fn holds_media(&self) -> bool {
+        self.shed || self.holds_all_media()
+    }
+
+    /// Whether it keeps each one, even on a link with room.
+    pub(crate) fn holds_all_media(&self) -> bool {
         let marks_media = Marks { repair: None, ..self.marks } != Marks::default();
         marks_media || self.pace || self.policy.drops_frames()
     }
@@ -209,7 +235,7 @@ impl SenderConfig {
 
     /// Whether less media is sent when the link slows down.
     pub(crate) fn adapts_media(&self) -> bool {
-        self.encoder.is_some()
+        self.shed || self.encoder.is_some()
     }
 
     pub(crate) fn header_bytes(&self) -> usize {

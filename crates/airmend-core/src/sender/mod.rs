@@ -9,7 +9,9 @@ mod frames;
 mod gaps;
 mod history;
 mod pacer;
+mod queued;
 mod rate_control;
+mod shed;
 mod standard;
 mod stream;
 mod streams;
@@ -26,6 +28,8 @@ use rand_pcg::Pcg32;
 use self::history::MediaPacket;
 use self::pacer::Pacer;
 use self::rate_control::RateController;
+use self::shed::Shedder;
+pub use self::shed::Shedding;
 use self::standard::ParityEncoder;
 use self::stream::FlowState;
 use self::streams::Streams;
@@ -93,6 +97,7 @@ pub struct Sender {
     estimator: PathEstimator,
     streams: Streams,
     pacer: Pacer,
+    shedder: Shedder,
     rate_control: RateController,
     /// With a standard format, this does the coding, and the streams only classify.
     parity: Option<Box<ParityEncoder>>,
@@ -112,6 +117,7 @@ impl SenderConfig {
             estimator: PathEstimator::new(&self),
             streams: Streams::new(&self.hints),
             pacer: Pacer::new(&self),
+            shedder: Shedder::new(&self),
             rate_control: RateController::new(self.encoder),
             parity: (self.format != Format::Native).then(Box::default),
             transmitter: Transmitter::new(session, &self),
@@ -141,6 +147,7 @@ impl Sender {
             }
             SenderInput::Shutdown => {
                 self.pacer.open();
+                self.shedder.open();
                 if let Some(parity) = &mut self.parity {
                     parity.finish();
                 }
@@ -170,7 +177,12 @@ impl Sender {
         self.pending_since.or_else(|| {
             let latency = self.estimate().latency;
             let parity = self.parity.as_ref().and_then(|parity| parity.deadline());
-            earliest([self.streams.deadline(latency), self.pacer.deadline(latency), parity])
+            earliest([
+                self.streams.deadline(latency),
+                self.pacer.deadline(latency),
+                self.shedder.deadline(),
+                parity,
+            ])
         })
     }
 
@@ -219,6 +231,11 @@ impl Sender {
         }
     }
 
+    /// What shedding can do for this flow, if it is on.
+    pub fn shedding(&self) -> Option<Shedding> {
+        self.config.shed.then(|| self.shedder.state(self.video(), self.estimate()))
+    }
+
     /// The matrix of SMPTE 2022-1, once it is chosen.
     pub fn matrix(&self) -> Option<Matrix> {
         self.parity.as_ref()?.matrix()
@@ -231,38 +248,53 @@ impl Sender {
 
     /// The bytes that it holds in datagram buffers.
     pub fn buffered_bytes(&self) -> usize {
-        self.streams.buffered_bytes()
+        self.streams.buffered_bytes() + self.shedder.held_bytes()
     }
 
     fn on_media(&mut self, now: Time, media: Datagram<'_>) -> Verdict {
         if is_own_packet(media.bytes) {
             // The far agent would take another agent's packets for ours.
-            Verdict::Drop
-        } else if self.config.holds_media() {
-            self.hold_media(now, media);
+            return Verdict::Drop;
+        }
+        let packet = self.classify(now, media);
+        if self.config.shed
+            && self.shedder.push(&packet, self.streams.classifier(packet.stream), self.estimator.estimate())
+        {
+            Verdict::Consumed
+        } else if self.config.holds_all_media() {
+            self.pace(&packet);
             Verdict::Consumed
         } else {
-            self.observe_media(now, media);
+            self.on_forwarded(&packet);
             Verdict::Forward
         }
     }
 
     fn observe_media(&mut self, now: Time, media: Datagram<'_>) {
         let packet = self.classify(now, media);
+        self.on_forwarded(&packet);
+    }
+
+    fn on_forwarded(&mut self, packet: &MediaPacket<'_>) {
+        let MediaPacket { at: now, datagram: media, .. } = *packet;
         self.transmitter.on_media_sent(now, media);
         self.estimator.on_media_sent(now, media.bytes.len() + self.config.header_bytes());
         let path = self.estimator.estimate();
         match &mut self.parity {
-            Some(parity) => parity.on_media(&packet, &self.config, path, &mut self.transmitter.stats),
-            None => self.streams.record(&packet, path),
+            Some(parity) => parity.on_media(packet, &self.config, path, &mut self.transmitter.stats),
+            None => self.streams.record(packet, path),
         }
     }
 
     pub(crate) fn hold_media(&mut self, now: Time, media: Datagram<'_>) {
         let packet = self.classify(now, media);
+        self.pace(&packet);
+    }
+
+    fn pace(&mut self, packet: &MediaPacket<'_>) {
         let video = self.streams.video();
         let shape = (video.id() == packet.stream).then_some(&video.frames.shape);
-        self.pacer.push(&packet, shape, self.estimator.estimate());
+        self.pacer.push(packet, shape, self.estimator.estimate());
     }
 
     /// Counts a media packet, and finds its stream and its frame.
@@ -380,6 +412,7 @@ impl Sender {
         }
         self.events.set_peer_up(self.estimator.estimate().receivers > 0);
         self.release_media(now);
+        self.release_video(now);
         if had_input {
             self.rate_control.update(now, self.estimator.estimate(), &mut self.events);
         }
@@ -418,11 +451,39 @@ impl Sender {
                 self.transmitter.stats.shed += 1;
                 self.streams.skip(&packet);
             } else {
-                self.transmitter.send_media(now, packet.datagram);
-                self.estimator.on_media_sent(now, packet.datagram.bytes.len() + self.config.header_bytes());
-                self.streams.record(&packet, self.estimator.estimate());
+                self.send_held(&packet);
             }
             self.pacer.recycle(queued);
         }
+    }
+
+    /// Sends the video that the link has room for, and tells the receiver of what has been shed.
+    fn release_video(&mut self, now: Time) {
+        let shed_before = self.transmitter.stats.shed_frames;
+        while let Some(mut queued) =
+            self.shedder.pop(now, self.estimator.estimate(), &mut self.transmitter.stats)
+        {
+            let is_shed = queued.is_shed;
+            if is_shed {
+                self.streams.skip(&queued.leaving_at(now));
+            } else {
+                queued.class = self.config.marks.class_for(queued.class, queued.label.importance);
+                self.send_held(&queued.leaving_at(now));
+            }
+            self.shedder.recycle(queued);
+            // The notice of the gap must leave ahead of the next frame, or the receiver would take the gap for loss.
+            if is_shed && !self.shedder.is_closing() {
+                break;
+            }
+        }
+        if self.transmitter.stats.shed_frames > shed_before && self.shedder.awaits_key_frame() {
+            self.rate_control.on_reference_lost(now);
+        }
+    }
+
+    fn send_held(&mut self, packet: &MediaPacket<'_>) {
+        self.transmitter.send_media(packet.at, packet.datagram);
+        self.estimator.on_media_sent(packet.at, packet.datagram.bytes.len() + self.config.header_bytes());
+        self.streams.record(packet, self.estimator.estimate());
     }
 }

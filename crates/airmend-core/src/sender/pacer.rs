@@ -5,17 +5,15 @@ use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use airmend_media::{FrameType, Importance, Label, Rtp};
+use airmend_media::FrameType;
 
 use super::history::MediaPacket;
+use super::queued::{self, QueuedPacket, SpareBuffers};
 use crate::config::{Marks, SenderConfig};
-use crate::fec::Fingerprint;
-use crate::io::{Datagram, ECN_BITS};
 use crate::model::{VideoShape, tcp_friendly_rate};
 use crate::path::PathEstimate;
 use crate::policy::{self, FrameBudget, FrameDropper, FramePlan};
 use crate::time::{Time, earliest, is_due, ms};
-use crate::wire::StreamId;
 
 /// How long a frame dropper's input is gathered, if nothing says that it has ended.
 #[derive(Clone, Copy)]
@@ -29,38 +27,8 @@ struct Gathering {
 const ONE_FRAME: Gathering = Gathering { pause: ms(3), longest: ms(40) };
 const ONE_GOP: Gathering = Gathering { pause: ms(300), longest: ms(4000) };
 
-/// Past either limit, all that waits is sent at once.
-const MAX_PACKETS: usize = 8192;
-const MAX_BYTES: usize = 16 << 20;
-
 /// A buffered group of pictures leaves at no more than this many times the stream's own rate.
 const CATCH_UP: f64 = 8.0;
-
-/// Buffers up to this size, which is above any Ethernet payload, are used again.
-const MAX_RECYCLED: usize = 2048;
-
-/// A media packet that waits.
-#[derive(Debug)]
-pub(super) struct QueuedPacket {
-    pub is_shed: bool,
-    bytes: Vec<u8>,
-    class: u8,
-    stream: StreamId,
-    fingerprint: Fingerprint,
-    label: Label,
-    closes_block: Option<u16>,
-    is_video: bool,
-    arrived: Time,
-}
-
-impl QueuedPacket {
-    pub fn leaving_at(&self, at: Time) -> MediaPacket<'_> {
-        let Self { stream, fingerprint, label, closes_block, class, .. } = *self;
-        let rtp = Rtp::parse(&self.bytes).filter(|_| stream != StreamId::Announced);
-        let datagram = Datagram { bytes: &self.bytes, class };
-        MediaPacket { at, datagram, stream, fingerprint, rtp, label, closes_block }
-    }
-}
 
 #[derive(Debug)]
 pub(super) struct Pacer {
@@ -71,7 +39,7 @@ pub(super) struct Pacer {
     queued_bytes: usize,
     /// This many packets at the front have been decided on.
     decided: usize,
-    spare: Vec<Vec<u8>>,
+    spare: SpareBuffers,
     frames: Vec<FramePlan>,
     /// When pacing lets the next one go.
     next_send: Time,
@@ -100,7 +68,7 @@ impl Pacer {
             queue: VecDeque::new(),
             queued_bytes: 0,
             decided: 0,
-            spare: Vec::new(),
+            spare: SpareBuffers::default(),
             frames: Vec::new(),
             next_send: Time::ZERO,
             gop_started: None,
@@ -122,20 +90,11 @@ impl Pacer {
             }
         }
 
-        let mut bytes = self.spare.pop().unwrap_or_default();
-        bytes.extend_from_slice(packet.datagram.bytes);
-        self.queued_bytes += bytes.len();
-        self.queue.push_back(QueuedPacket {
-            is_shed: false,
-            bytes,
-            class: self.marked(packet.datagram.class, label.importance),
-            stream: packet.stream,
-            fingerprint: packet.fingerprint,
-            label,
-            closes_block: None,
-            is_video: video.is_some(),
-            arrived: packet.at,
-        });
+        let mut queued = self.spare.copy(packet);
+        queued.class = self.marks.class_for(queued.class, label.importance);
+        queued.is_video = video.is_some();
+        self.queued_bytes += queued.bytes().len();
+        self.queue.push_back(queued);
 
         let is_only_undecided = self.decided + 1 == self.queue.len();
         match video {
@@ -160,21 +119,18 @@ impl Pacer {
         }
         let packet = self.queue.pop_front()?;
         self.decided -= 1;
-        self.queued_bytes -= packet.bytes.len();
+        self.queued_bytes -= packet.bytes().len();
 
         // Its repair follows it, and takes its share of the rate too.
         let packets = if packet.is_shed { 0 } else { 1 + usize::from(packet.closes_block.unwrap_or(0)) };
-        let seconds = (packets * packet.bytes.len()) as f64 / self.rate(path);
+        let seconds = (packets * packet.bytes().len()) as f64 / self.rate(path);
         let spacing = Duration::try_from_secs_f64(seconds).unwrap_or_default();
         self.next_send = (self.next_send.max(now.before(ms(1))) + spacing).min(now + path.latency);
         Some(packet)
     }
 
-    pub fn recycle(&mut self, mut packet: QueuedPacket) {
-        if packet.bytes.capacity() <= MAX_RECYCLED {
-            packet.bytes.clear();
-            self.spare.push(packet.bytes);
-        }
+    pub fn recycle(&mut self, packet: QueuedPacket) {
+        self.spare.recycle(packet);
     }
 
     /// Lets everything go from now on.
@@ -183,15 +139,6 @@ impl Pacer {
         self.next_send = Time::ZERO;
         self.paces = false;
         self.dropper = None;
-    }
-
-    fn marked(&self, class: u8, importance: Importance) -> u8 {
-        let mark = match importance {
-            Importance::Key => self.marks.key,
-            Importance::Reference => self.marks.reference,
-            Importance::Disposable => self.marks.disposable,
-        };
-        mark.map_or(class, |dscp| dscp << 2 | class & ECN_BITS)
     }
 
     /// The most bytes a second that may leave. It may be infinite.
@@ -206,7 +153,7 @@ impl Pacer {
     }
 
     fn is_overfull(&self) -> bool {
-        self.queue.len() > MAX_PACKETS || self.queued_bytes > MAX_BYTES
+        queued::is_overfull(self.queue.len(), self.queued_bytes)
     }
 
     /// When the first packet may leave. Pacing holds none for more than the latency budget.

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use airmend_media::{Content, Hints, Rtp};
+use airmend_media::{Classifier, Content, Hints, Rtp};
 
 use super::history::MediaPacket;
 use super::stream::{FlowState, Stream};
@@ -76,6 +76,10 @@ impl Streams {
         if let Some(index) = self.index_of(packet.stream) {
             self.all[index].skip(packet);
         }
+    }
+
+    pub fn classifier(&self, id: StreamId) -> &Classifier {
+        &self.all[self.index_of(id).unwrap_or(ANNOUNCED)].frames.classifier
     }
 
     pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream> {

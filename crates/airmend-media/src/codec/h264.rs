@@ -41,7 +41,7 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
                 _ => 0,
             };
             nal::whole(position, || nal::aggregate(body.get(2..)?, offsets_len, read_unit))
-.map(|info| info.with(|prediction| prediction.is_interleaved = true))
+                .map(|info| info.with(|prediction| prediction.is_interleaved = true))
         }
         kind @ (FU_A | FU_B) => {
             let (&flags, rest) = body.split_first()?;
@@ -49,7 +49,7 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
             let order_number_len = if kind == FU_B { 2 } else { 0 };
             nal::fragment(flags, position, 7, || {
                 read_nal(header & 0xe0 | flags & 0x1f, rest.get(order_number_len..)?)
-.map(|info| info.with(|prediction| prediction.is_interleaved = kind == FU_B))
+                    .map(|info| info.with(|prediction| prediction.is_interleaved = kind == FU_B))
             })
         }
         _ => nal::whole(position, || read_nal(header, body)),
@@ -69,7 +69,7 @@ pub(super) fn read_nal(header: u8, body: &[u8]) -> Option<HeaderInfo> {
             require(kind == SLICE || slice == I)?;
             let picture = if kind == IDR_SLICE { Picture::KEY } else { Picture::new(slice, is_reference) };
             let info = HeaderInfo::picture(if first_macroblock == 0 { 6 } else { 4 }, picture);
-Some(info.with(|prediction| prediction.closes_gop = kind == IDR_SLICE))
+            Some(info.with(|prediction| prediction.closes_gop = kind == IDR_SLICE))
         }
         SEI => Some(nal::sei(body)),
         // The third byte is the level, from 1b to 6.2.

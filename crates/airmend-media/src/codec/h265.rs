@@ -92,7 +92,7 @@ pub(super) fn read_nal(
             parameter_sets.top_layer = parameter_sets.top_layer.max(temporal_layer);
             let is_reference = kind % 2 == 1 || temporal_layer < parameter_sets.top_layer;
             let info = HeaderInfo::picture(evidence(9), Picture::new(slice, is_reference));
-Some(info.with(|prediction| prediction.is_reordered = kind >= RASL_N))
+            Some(info.with(|prediction| prediction.is_reordered = kind >= RASL_N))
         }
         TRAIL_N..=RASL_R | ACCESS_UNIT_DELIMITER..=FILLER | SUFFIX_SEI => Some(HeaderInfo::fits(evidence(6))),
         VPS => matches!(body, [_, _, 0xff, 0xff, ..]).then_some(HeaderInfo::parameters(24)),

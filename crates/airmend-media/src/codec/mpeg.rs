@@ -24,7 +24,8 @@ const MPEG2_SEQUENCE: u8 = 0xb3;
 const SEARCH: usize = 256;
 
 fn picture(kind: FrameType) -> HeaderInfo {
-    HeaderInfo::picture(8, Picture { kind, importance: kind.usual_importance() }).with(|prediction| prediction.is_reordered = kind == B)
+    HeaderInfo::picture(8, Picture { kind, importance: kind.usual_importance() })
+        .with(|prediction| prediction.is_reordered = kind == B)
 }
 
 /// A payload without headers is fine, unless it is known to be its frame's first.
@@ -133,7 +134,8 @@ pub(super) fn strip_payload(codec: Codec, payload: &[u8], out: &mut Vec<u8>) -> 
     if !has_parameters {
         return Some(Remainder::Nothing);
     }
-    let starts_picture = |bytes: &[u8]| bytes.starts_with(&START_CODE) && codec.scope(&bytes[3..]) != Scope::Stream;
+    let starts_picture =
+        |bytes: &[u8]| bytes.starts_with(&START_CODE) && codec.scope(&bytes[3..]) != Scope::Stream;
     let Some(len) = stream.windows(4).position(starts_picture) else { return Some(Remainder::All) };
     out.extend_from_slice(&payload[..header_len + len]);
     Some(Remainder::Rewritten)

@@ -58,7 +58,9 @@ fn frame_header(bits: &mut Bits) -> Option<HeaderInfo> {
     }
     let shows_existing_frame = bits.flag()?;
     if shows_existing_frame {
-        return Some(HeaderInfo::picture(2, Picture::new(P, false)).with(|prediction| prediction.carries_state = true));
+        return Some(
+            HeaderInfo::picture(2, Picture::new(P, false)).with(|prediction| prediction.carries_state = true),
+        );
     }
     let is_inter = bits.flag()?;
     let is_shown = bits.flag()?;

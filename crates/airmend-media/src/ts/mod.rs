@@ -184,7 +184,8 @@ impl Video {
         }
         let stream = after_pes_header(payload);
         let pts = presentation_time(payload);
-        self.is_aligned = pts.is_some() && pts != self.latest_pts && matches!(stream, [0, 0, 1, ..] | [0, 0, 0, 1, ..]);
+        self.is_aligned =
+            pts.is_some() && pts != self.latest_pts && matches!(stream, [0, 0, 1, ..] | [0, 0, 0, 1, ..]);
         self.latest_pts = pts;
         if let Some(pts) = pts {
             // A step back of a second or more is a restart.
