@@ -476,6 +476,11 @@ impl Sender {
                 break;
             }
         }
+        if let Some(id) = self.shedder.poll_probe(now, self.estimator.estimate())
+            && let Some(stream) = self.streams.get_mut(id)
+        {
+            stream.probe();
+        }
         if self.transmitter.stats.shed_frames > shed_before && self.shedder.awaits_key_frame() {
             self.rate_control.on_reference_lost(now);
         }

@@ -4,8 +4,8 @@
 //! AIRMEND_TRIALS=trials.txt cargo test -p airmend-sim --test field explore -- --ignored --nocapture
 //! ```
 //!
-//! Each line is a link, and then any of `none`, `ts`, `opaque`, `obeys`, `encoder`, `policy=NAME`, `mbps=N`, `seconds=N`,
-//! `latency=MS`, `reroute=MS/SECONDS` (that delay from then on), `seed=N` and `seeds=N`.
+//! Each line is a link, and then any of `none`, `ts`, `opaque`, `obeys`, `shed`, `encoder`, `policy=NAME`, `mbps=N`,
+//! `seconds=N`, `latency=MS`, `reroute=MS/SECONDS` (that delay from then on), `seed=N` and `seeds=N`.
 
 use airmend_core::Scheme;
 use airmend_sim::Packaging;
@@ -25,6 +25,7 @@ fn run(line: &str) -> Vec<Outcome> {
             ("opaque", "") => trial.packaging = Packaging::Opaque,
             ("obeys", "") => trial.obeys = true,
             ("encoder", "") => trial.agents.get_or_insert_default().encoder = Some(Default::default()),
+            ("shed", "") => trial.agents.get_or_insert_default().shed = true,
             ("policy", name) => {
                 let policy = Scheme::ALL.iter().find(|policy| policy.name() == name);
                 trial.agents.get_or_insert_default().policy = *policy.expect("the policy exists");

@@ -15,6 +15,7 @@ mod ts;
 
 use alloc::vec::Vec;
 use core::fmt;
+use core::time::Duration;
 
 use airmend_media::Classifier;
 
@@ -27,7 +28,11 @@ use crate::config::SenderConfig;
 use crate::path::PathEstimate;
 use crate::probation::MAX_RTP_STREAMS;
 use crate::stats::SenderStats;
-use crate::time::{Time, earliest};
+use crate::time::{Time, earliest, ms};
+use crate::wire::StreamId;
+
+/// How often a silent link is probed. Video resumes at most this long after an outage, for about 25 kbit/s.
+const PROBE_INTERVAL: Duration = ms(20);
 
 /// What [shedding](SenderConfig::shed) can do for a flow. It displays as a phrase for the operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,11 +73,17 @@ pub(super) struct Shedder {
     queues: Vec<VideoQueue>,
     can_ask_for_key_frames: bool,
     is_closing: bool,
+    next_probe: Time,
 }
 
 impl Shedder {
     pub fn new(config: &SenderConfig) -> Self {
-        Self { queues: Vec::new(), can_ask_for_key_frames: config.encoder.is_some(), is_closing: false }
+        Self {
+            queues: Vec::new(),
+            can_ask_for_key_frames: config.encoder.is_some(),
+            is_closing: false,
+            next_probe: Time::ZERO,
+        }
     }
 
     /// Takes in a packet that `classifier` has just seen. Returns whether it keeps it. If not, it is to be sent now.
@@ -105,6 +116,17 @@ impl Shedder {
         if let Some(queue) = self.queues.iter_mut().find(|queue| queue.stream == packet.stream) {
             queue.recycle(packet);
         }
+    }
+
+    /// The stream to probe, if that is due. A receiver speaks only when it hears something, so with all video held
+    /// here nothing else would show that an outage has ended.
+    pub fn poll_probe(&mut self, now: Time, path: &PathEstimate) -> Option<StreamId> {
+        let waiting = self.queues.iter().find(|queue| queue.len() > 0)?;
+        if !path.is_silent(now) || now < self.next_probe {
+            return None;
+        }
+        self.next_probe = now + PROBE_INTERVAL;
+        Some(waiting.stream)
     }
 
     /// Holds nothing back from now on.
