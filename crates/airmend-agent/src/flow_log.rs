@@ -3,7 +3,9 @@
 use std::time::Duration;
 use std::{fmt, io};
 
-use airmend_core::{Event, Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Time, WIRE_VERSION};
+use airmend_core::{
+    Event, Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Shedding, Time, WIRE_VERSION,
+};
 
 use crate::status::PortCounts;
 
@@ -22,6 +24,9 @@ const MANY: u64 = 10;
 /// The overhead cap holds back a packet now and then on any lossy link, so it counts by the hundred.
 const CAPPED_STEP: u64 = 100;
 
+/// By this many packets a stream has shown its codec and, in MPEG-TS, its tables.
+const RECOGNISED: u64 = 2000;
+
 #[derive(Clone, Copy)]
 enum Fault {
     Version,
@@ -36,6 +41,7 @@ enum Fault {
     NotRtp,
     Oversized,
     Encoder,
+    CannotShed,
     Unreadable,
 }
 
@@ -99,6 +105,9 @@ impl FlowLog {
             let largest = mtu - headers;
             format!("parity exceeds the MTU of {mtu} and is fragmented; have the camera send at most {largest} bytes")
         });
+        if stats.sources >= RECOGNISED && sender.shedding() == Some(Shedding::Unreadable) {
+            self.watch(now, Fault::CannotShed, 1, || format!("--shed is set, but {}", Shedding::Unreadable));
+        }
         self.watch(now, Fault::Capped, stats.capped / CAPPED_STEP, || {
             "the overhead cap is holding repair back; see --max-overhead".into()
         });

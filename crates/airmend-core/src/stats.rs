@@ -68,7 +68,7 @@ pub struct ReceiverStats {
     pub late: u64,
     /// Datagrams dropped as copies.
     pub duplicates: u64,
-    /// RTP packets that were missing before the sending agent. They are not in `lost`.
+    /// RTP packets that the sending agent shed, or that were missing before it. They are not in `lost`.
     pub never_sent: u64,
     /// Recovered datagrams dropped because they failed their check.
     pub failed_checks: u64,

@@ -18,7 +18,8 @@ macro_rules! counters {
 counters! { SENDER of SenderStats:
     sources "media packets forwarded",
     source_bytes "IP bytes of media packets",
-    shed "media packets shed by the policy",
+    shed "media packets shed",
+    shed_frames "frames shed",
     blocks "blocks or windows decided on",
     repair_symbols "repair symbols sent",
     resent "retransmissions",
@@ -41,7 +42,7 @@ counters! { RECEIVER of ReceiverStats:
     lost "media packets that stayed lost",
     late "dropped as late",
     duplicates "dropped as copies",
-    never_sent "missing before the protect agent",
+    never_sent "shed by the protect agent, or missing before it",
     failed_checks "recovered, and dropped by their check",
     repair_packets "repair packets received",
     received_bytes "IP bytes of media packets that arrived",

@@ -61,6 +61,8 @@ pub struct FlowStatus {
     pub codec: Option<String>,
     /// What the agent is doing and why, in words.
     pub reason: String,
+    /// With `--shed`, what that can do for this flow, in words.
+    pub shedding: Option<String>,
     /// The agents heard at the other end.
     pub peers: usize,
     /// The latency budget that holds.
@@ -127,6 +129,7 @@ impl FlowStatus {
                 format => format.name().into(),
             }),
             reason: mismatch(heard, &stats.rejected).map_or_else(|| sender.reason().to_string(), Into::into),
+            shedding: sender.shedding().map(|shedding| shedding.to_string()),
             peers: estimate.receivers,
             latency_ms: millis(estimate.latency),
             link_loss: sender.link_loss(),

@@ -60,12 +60,14 @@ impl TsEditor {
     /// Appends what is left to `out`. `keeps_next` is asked once for each frame that starts.
     pub fn edit(&mut self, edit: TsEdit<'_>, mut keeps_next: impl FnMut() -> bool, out: &mut Vec<u8>) {
         let start = out.len();
+        let mut has_seen_video = false;
         for (index, bytes) in edit.packets.as_chunks().0.iter().enumerate() {
             let packet = Packet(bytes);
             if packet.pid() != edit.video_pid {
                 out.extend_from_slice(bytes);
                 continue;
             }
+            let is_first_of_video = !core::mem::replace(&mut has_seen_video, true);
             let Some(payload) = packet.payload() else {
                 self.write_renumbered(packet, out);
                 continue;
@@ -79,6 +81,10 @@ impl TsEditor {
                 let room = (index * PACKET).saturating_sub(out.len() - start);
                 if !self.is_dropping && (edit.may_grow || usize::from(self.lag) * PACKET <= room) {
                     self.write_stuffing(edit.video_pid, out);
+                }
+                if is_first_of_video {
+                    // What is new goes in front of tables and sound, so that the datagram may stay as it was.
+                    out[start..].rotate_left(index * PACKET);
                 }
             }
             if self.is_dropping {

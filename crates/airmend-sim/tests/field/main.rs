@@ -8,4 +8,5 @@ mod harness;
 mod link_text;
 mod links;
 mod no_harm;
+mod shedding;
 mod troubles;

@@ -79,6 +79,10 @@ pub struct AgentOptions {
     #[arg(long, value_name = "I:P:B", value_parser = units::by_frame_type)]
     pub unequal: Option<[f64; 3]>,
 
+    /// Where the link cannot carry the stream, drop whole frames, the least needed first, to keep the rest in time
+    #[arg(long)]
+    pub shed: bool,
+
     /// Delay media packets to the TCP-friendly rate, by no more than --latency
     #[arg(long)]
     pub pace: bool,
@@ -125,6 +129,7 @@ impl AgentOptions {
         config.block = self.block;
         config.repair = self.repair.unwrap_or(config.repair);
         config.unequal = self.unequal.unwrap_or(config.unequal);
+        config.shed = self.shed;
         config.pace = self.pace;
         config.marks = self.dscp.unwrap_or_default();
         config.format = self.format.unwrap_or_default();

@@ -74,6 +74,7 @@ impl Display for Text<'_, FlowStatus> {
             &printable(flow.policy.as_deref().unwrap_or("state")),
             [Some(printable(&flow.reason))],
         )?;
+        write_line(out, "shedding", [flow.shedding.as_deref().map(printable)])?;
         write_counts(out, &flow.counts)
     }
 }

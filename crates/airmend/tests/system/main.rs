@@ -11,6 +11,7 @@ mod live_video;
 mod operations;
 mod relays;
 mod release;
+mod shedding;
 mod sim;
 mod site;
 mod standard;

@@ -11,6 +11,8 @@ mod frames;
 mod key_frames;
 mod queue;
 mod rules;
+#[cfg(test)]
+mod tests;
 mod ts;
 
 use alloc::vec::Vec;

@@ -6,14 +6,15 @@ use super::frames::{Fate, Frame, Frames, References};
 use crate::path::PathEstimate;
 use crate::time::{Time, ms};
 
-/// Frames wait here while the link's queue is longer than half the budget, within these bounds. A shorter queue would
-/// run dry between two reports. A longer one only commits frames that could still have been dropped.
-const MIN_QUEUE: Duration = ms(40);
+/// Frames wait here while the link's queue is longer than this share of the budget, within these bounds. A shorter queue
+/// would run dry between two reports. A longer one only commits frames that could still have been dropped.
+const QUEUE_SHARE: f64 = 0.4;
+const MIN_QUEUE: Duration = ms(30);
 const MAX_QUEUE: Duration = ms(150);
 
 /// The rest of a GOP is dropped once it is this far past the budget, unless it is about to catch up. It keeps what is
 /// shown within a second at the default budget, with room for a link that slows down further.
-const MAX_LATENESS: Duration = ms(500);
+const MAX_LATENESS: Duration = ms(600);
 
 /// The same, for an encoder that can be asked for a key frame, which takes about this long to come.
 const MAX_LATENESS_IF_ASKING: Duration = ms(250);
@@ -38,6 +39,8 @@ pub(super) struct Outlook {
     pub latency: Duration,
     /// How long a packet sent now would wait behind our own.
     pub queue_ahead: Duration,
+    /// How long it would wait behind other traffic too.
+    pub cross_delay: Duration,
     /// The IP bytes a second that the link carries. It is infinite if that is not known.
     pub delivery_rate: f64,
     /// The IP bytes a second that the camera makes.
@@ -51,13 +54,16 @@ impl Outlook {
             latency: path.latency,
             // Without a rate, nothing would tell when a queue has drained.
             queue_ahead: path.delivery_rate.map_or(Duration::ZERO, |_| path.queue_ahead(now)),
+            cross_delay: path.cross_delay,
             delivery_rate: path.delivery_rate.unwrap_or(f64::INFINITY),
             media_rate: path.byte_rate,
         }
     }
 
     fn time_to_room(&self) -> Duration {
-        self.queue_ahead.saturating_sub((self.latency / 2).clamp(MIN_QUEUE, MAX_QUEUE))
+        // In a shared queue, a frame that waits here loses its place to other traffic.
+        self.queue_ahead
+            .saturating_sub(self.cross_delay + self.latency.mul_f64(QUEUE_SHARE).clamp(MIN_QUEUE, MAX_QUEUE))
     }
 
     /// When this many bytes will have crossed the link, if they are sent now.
