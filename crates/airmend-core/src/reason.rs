@@ -32,6 +32,8 @@ pub enum Reason {
     UnknownLoss,
     /// Standard parity has no RTP stream to cover.
     NoRtp,
+    /// The access point sends multicast too slowly for the stream and its repair to arrive in time.
+    SlowMulticast,
 }
 
 impl fmt::Display for Reason {
@@ -52,6 +54,10 @@ impl fmt::Display for Reason {
             }
             Self::Group => {
                 "coded repair serves the whole group, sized to its worst receiver that can be helped"
+            }
+            Self::SlowMulticast => {
+                "multicast is sent too slowly for key frames and their repair to arrive in time; raise the \
+                 access point's multicast (basic) rate or --latency, or lower the camera's bit rate"
             }
             Self::AssumedLoss => "repair goes out in advance, sized to the assumed loss",
         })

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use airmend_core::{ConfigError, PathKind, SenderConfig};
+use airmend_core::{ConfigError, PathKind, Reason, Sender, SenderConfig};
 
 use crate::frame_trace::{FrameTrace, Packaging};
 use crate::link_error::LinkError;
@@ -89,6 +89,8 @@ pub struct Outcome {
     pub recovery_efficiency: Option<f64>,
     /// Media and recovered packets, over media and repair packets.
     pub fec_efficiency: f64,
+    /// What decided the sending agent's repair at the end.
+    pub reason: Option<Reason>,
     /// What the first receiver got.
     pub first: Score,
 }
@@ -162,6 +164,7 @@ impl Trial {
             repair_per_block: ratio(sent.repair_symbols as f64, sent.blocks as f64),
             recovery_efficiency: ratio(recovered, repair_packets),
             fec_efficiency: (media_packets + recovered) / (media_packets + repair_packets),
+            reason: rig.sender.as_ref().map(Sender::reason),
             ..outcome
         }
     }

@@ -47,7 +47,9 @@ pub(crate) struct Crossing {
     pub sent: Time,
     /// The IP bytes sent on the path up to and including it.
     pub offset: u64,
-    /// Its arrival on the receiver's clock, in microseconds.
+    /// The session of the receiver that reports it.
+    pub receiver: u32,
+    /// Its arrival on that receiver's clock, in microseconds.
     pub arrived: u32,
 }
 

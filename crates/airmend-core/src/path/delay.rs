@@ -71,6 +71,7 @@ struct Plateau {
 #[derive(Debug)]
 pub(super) struct Delay {
     updated: Time,
+    echoes: u32,
     round_trip: f64,
     last_sample: f64,
     base_round_trip: f64,
@@ -91,6 +92,7 @@ impl Delay {
             empty_trip.map_or(first.round_trip, |trip| trip.as_secs_f64().min(first.round_trip));
         Self {
             updated: now,
+            echoes: 0,
             round_trip: base_round_trip,
             last_sample: base_round_trip,
             base_round_trip,
@@ -110,6 +112,7 @@ impl Delay {
         let creep = CREEP * (now - self.updated).as_secs_f64();
         self.base_round_trip = echo.round_trip.min(self.base_round_trip + creep);
         self.updated = now;
+        self.echoes = self.echoes.saturating_add(1);
 
         // The one-way trend leaves out a queue on the way back, and the round trip leaves out the clocks' drift.
         let one_way = seconds(echo.transit.wrapping_sub(self.base_transit));
@@ -137,6 +140,11 @@ impl Delay {
         self.peaks.add(now, PEAK_MEMORY, highest);
         self.is_nearly_full = queue > MIN_FULL_QUEUE && highest > NEARLY_FULL * self.peaks.greatest();
         longer
+    }
+
+    /// Whether some echo is likely to have met no queue. The first few may all have waited behind one key frame.
+    pub fn is_settled(&self) -> bool {
+        self.echoes >= 4
     }
 
     pub fn is_nearly_full(&self) -> bool {

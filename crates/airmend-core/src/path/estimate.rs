@@ -4,6 +4,7 @@ use core::time::Duration;
 
 use super::segment::Segment;
 use crate::time::{Time, ms};
+use crate::wire::SessionParams;
 
 /// A silence longer than this is taken for a dead way back, and no longer for a stall or an outage. Scans and roams
 /// end well within it.
@@ -74,6 +75,8 @@ pub struct PathEstimate {
     pub(crate) segment: Option<Segment>,
     /// As `delivery_rate`, over a longer time and with the link's pauses counted in.
     pub(crate) sustained_rate: Option<f64>,
+    /// The longest queue that the media has recently built by itself, as a key frame does.
+    pub(crate) burst_delay: Duration,
     /// The IP bytes of all that has been sent.
     pub(crate) sent_bytes: u64,
     /// The time that the newest packet known to have crossed spent in the queue, if other traffic shares that.
@@ -106,6 +109,16 @@ impl PathEstimate {
     /// Whether other traffic keeps a queue standing. Less delay than this may be jitter, or the time that one packet takes.
     pub(crate) fn is_shared(&self) -> bool {
         self.cross_delay > ms(5) + self.time_to_send(1500)
+    }
+
+    /// For how long after a packet has left its repair can still be in time. A group's queue adds to the budget.
+    pub(crate) fn repair_span(&self) -> Duration {
+        if self.group { self.latency + SessionParams::PLAYOUT_MARGIN } else { self.latency }
+    }
+
+    /// Whether a group's largest frames hold the air for a good part of the budget.
+    pub(crate) fn is_slow_group(&self) -> bool {
+        self.group && self.burst_delay > self.latency / 4
     }
 
     /// Whether the link has stalled or dropped out, as far as can be told by now.

@@ -26,6 +26,9 @@ const FAST_REPORT_INTERVAL: Duration = ms(30);
 /// Each member of a group lengthens the interval between reports by this much, which keeps them to about 80 a second.
 const REPORT_SPACING: Duration = ms(12);
 
+/// Where multicast holds the air for long, one report in ten collides with a media packet, which is never retried.
+const SLOW_REPORT_SPACING: Duration = ms(50);
+
 /// Reports must still come several times within the silence that ends a receiver.
 const MAX_REPORT_INTERVAL: Duration = ms(3000);
 
@@ -41,6 +44,11 @@ const ROOM: [f64; 2] = [1.05, 1.45];
 
 /// A hello among a receiver's first few packets was prompted by the flow's first media packet.
 const FIRST_HELLOS: u32 = 3;
+
+/// A group's first key frame gets no second chance, and few of its receivers have reported by then. So its loss is taken
+/// to be at least this, until one has reported on enough packets to tell 5% from 10%.
+const INITIAL_GROUP_LOSS: f64 = 0.08;
+const FIRST_PACKETS: u32 = 200;
 
 /// The attempts that a radio makes for a packet where nothing says otherwise: 802.11's long retry limit.
 const USUAL_ATTEMPTS: u32 = 4;
@@ -83,9 +91,10 @@ impl PathEstimator {
 
     /// The camera has produced a packet, whether or not it is sent.
     pub fn on_media(&mut self, now: Time, ip_bytes: usize) {
-        self.load.on_media(now, ip_bytes);
+        self.load.on_media(now, ip_bytes, self.estimate.sustained_rate);
         self.estimate.packet_rate = self.load.packet_rate;
         self.estimate.byte_rate = self.load.byte_rate;
+        self.estimate.burst_delay = self.load.burst_delay(now, self.estimate.sustained_rate);
     }
 
     /// A media packet has gone on the path.
@@ -161,7 +170,8 @@ impl PathEstimator {
 
     /// Takes in a media packet's arrival time, and that of the packet before it if that arrived too.
     pub fn on_crossing(&mut self, now: Time, previous: Option<Crossing>, packet: Crossing) {
-        if let Some(delay) = self.receivers.newest().and_then(|receiver| receiver.delay.as_ref()) {
+        let receiver = self.receivers.get_mut(packet.receiver);
+        if let Some(delay) = receiver.and_then(|receiver| receiver.delay.as_ref()) {
             let queued_for = delay.queued_for(packet.sent, packet.arrived);
             self.bottleneck.on_crossing(now, previous, packet, queued_for, self.estimate.latency);
             self.is_stale = true;
@@ -205,7 +215,7 @@ impl PathEstimator {
             round_trip: self.estimate.round_trip.unwrap_or_default(),
             report_interval: self.report_interval(),
             group: self.estimate.group,
-            wants_arrivals: !self.estimate.group,
+            wants_arrivals: true,
             ..SessionParams::default()
         }
     }
@@ -213,7 +223,8 @@ impl PathEstimator {
     fn report_interval(&self) -> Duration {
         let adapts_media = self.config.adapts_media() && !self.estimate.group;
         let shortest = if adapts_media { FAST_REPORT_INTERVAL } else { REPORT_INTERVAL };
-        (REPORT_SPACING * self.receivers.len() as u32).clamp(shortest, MAX_REPORT_INTERVAL)
+        let spacing = if self.estimate.is_slow_group() { SLOW_REPORT_SPACING } else { REPORT_SPACING };
+        (spacing * self.receivers.len() as u32).clamp(shortest, MAX_REPORT_INTERVAL)
     }
 
     fn update_session(&mut self, now: Time) {
@@ -225,7 +236,7 @@ impl PathEstimator {
             .served()
             .map(|receiver| receiver.latency())
             .fold(self.config.latency, Duration::min);
-        path.round_trip = self.receivers.delays().map(Delay::round_trip).max();
+        path.round_trip = self.receivers.round_trip();
         path.stalls = self.bottleneck.stalls(now);
         path.capped_rate = (self.config.max_overhead * path.byte_rate).max(MIN_OVERHEAD_RATE);
         if path.receivers == 0 {
@@ -240,17 +251,18 @@ impl PathEstimator {
 
     fn update_loss(&mut self, now: Time) {
         let worst = self.receivers.served().max_by(|a, b| a.loss.loss().total_cmp(&b.loss.loss()));
+        let is_guessing = self.estimate.group && self.receivers.has_seen_fewer_than(FIRST_PACKETS);
         let assumed = self.config.assume_loss.unwrap_or(0.0);
         let radio = self.radio.loss(now);
         // A driver's counters may miss losses, so reports can raise the estimate. A known limit on attempts means
         // a simulated radio, whose counters are whole.
         let trusts_radio = self.config.attempts.is_some() && radio.is_some();
-        let reported = worst.filter(|_| !trusts_radio).map_or(0.0, |receiver| receiver.loss.loss());
+        let reported = if trusts_radio { 0.0 } else { self.receivers.planned_loss() };
         let counted = radio.map_or(0.0, |radio| radio.failures).max(reported);
 
         let path = &mut self.estimate;
         path.measured_loss = radio.map_or(0.0, |radio| radio.foreseen).max(reported);
-        path.loss = path.measured_loss.max(assumed);
+        path.loss = path.measured_loss.max(assumed).max(if is_guessing { INITIAL_GROUP_LOSS } else { 0.0 });
         path.failure_loss = counted.max(assumed);
         path.congestion_loss = (worst.map_or(0.0, |receiver| receiver.total_loss.loss()) - counted).max(0.0);
         path.residual_loss = worst.map_or(0.0, |receiver| receiver.total_loss.residual());
@@ -272,6 +284,7 @@ impl PathEstimator {
         path.cross_delay = self.bottleneck.cross_delay();
         path.delivery_rate = self.bottleneck.delivery_rate(now);
         path.sustained_rate = self.bottleneck.sustained_rate(now);
+        path.burst_delay = self.load.burst_delay(now, path.sustained_rate);
         path.drained_at = self.bottleneck.drained_at();
         path.latest_delay = if path.is_shared() { self.bottleneck.latest_delay() } else { Duration::ZERO };
         self.estimate.queue = self.queued_packets(now);

@@ -101,6 +101,11 @@ impl LossAverage {
         self.counts.lost / self.counts.expected
     }
 
+    /// With fading weights, the variance is that of twice as many packets.
+    pub fn standard_error(&self) -> f64 {
+        libm::sqrt(self.counts.lost * self.burst() / 2.0) / self.counts.expected
+    }
+
     pub fn residual(&self) -> f64 {
         self.counts.residual / self.counts.expected
     }

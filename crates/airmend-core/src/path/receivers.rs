@@ -119,6 +119,25 @@ impl Receivers {
         self.served().filter_map(|receiver| receiver.delay.as_ref())
     }
 
+    /// The longest round trip that can be trusted, or else the shortest.
+    pub fn round_trip(&self) -> Option<Duration> {
+        let settled = self.delays().filter(|delay| delay.is_settled()).map(Delay::round_trip).max();
+        settled.or_else(|| self.delays().map(Delay::round_trip).min())
+    }
+
+    /// The loss to plan for. The worst of many estimates is high by chance too, so it is moved towards their mean by up
+    /// to its own standard error.
+    pub fn planned_loss(&self) -> f64 {
+        let losses = || self.served().map(|receiver| &receiver.loss);
+        let mean = losses().map(LossAverage::loss).sum::<f64>() / losses().count().max(1) as f64;
+        losses().map(|average| average.loss() - average.standard_error()).fold(mean, f64::max)
+    }
+
+    /// Whether there are receivers, and none has yet reported on this many packets.
+    pub fn has_seen_fewer_than(&self, packets: u32) -> bool {
+        !self.all.is_empty() && self.all.iter().all(|receiver| receiver.report.expected < packets)
+    }
+
     /// The loss of the worst receiver, however hopeless.
     pub fn worst_loss(&self) -> f64 {
         self.all.iter().map(|receiver| receiver.loss.loss()).fold(0.0, f64::max)

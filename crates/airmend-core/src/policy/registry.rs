@@ -2,7 +2,7 @@
 
 use alloc::boxed::Box;
 
-use super::auto::{Auto, RecoveryMode};
+use super::auto::{Auto, RecoveryMode, key_frames_fit};
 use super::interface::{CLEAN_LOSS, Policy};
 use super::none::NoRepair;
 use super::papers::acfec::Acfec;
@@ -76,6 +76,13 @@ pub(crate) fn reason(config: &SenderConfig, path: &PathEstimate) -> Reason {
             Reason::Congestion
         }
         Scheme::Sfec | Scheme::Red | Scheme::Afec => Reason::Fixed,
+        Scheme::Auto
+            if path.group
+                && (path.headroom < 0.75 || !key_frames_fit(path))
+                && path.delivery_rate.is_some() =>
+        {
+            Reason::SlowMulticast
+        }
         Scheme::Auto if path.headroom < 0.75 => Reason::Congestion,
         _ if path.loss < CLEAN_LOSS => Reason::Clean,
         Scheme::Auto if path.receivers > 0 && !path.return_path => Reason::NoReturnPath,

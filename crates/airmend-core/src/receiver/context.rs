@@ -31,6 +31,8 @@ pub(super) struct Context {
     pub rtp_streams: ArrayVec<u32, MAX_RTP_STREAMS>,
     /// The fingerprint and class of the latest media packet to arrive.
     pub arriving: Option<(Fingerprint, u8)>,
+    /// How much of its budget that packet has already spent in the link's queue.
+    pub overdue: Duration,
 }
 
 impl Context {
@@ -47,6 +49,7 @@ impl Context {
             rng,
             rtp_streams: ArrayVec::new(),
             arriving: None,
+            overdue: Duration::ZERO,
         }
     }
 

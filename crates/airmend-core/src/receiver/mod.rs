@@ -7,6 +7,7 @@
 mod accounting;
 mod announced;
 mod context;
+mod departure;
 mod feedback;
 mod nack;
 mod native;

@@ -7,6 +7,7 @@ use airmend_media::Rtp;
 
 use super::announced::AnnouncedStream;
 use super::context::Context;
+use super::departure::Departures;
 use super::feedback::FeedbackWriter;
 use super::nack::Bitmap;
 use super::reorder::ReorderBuffer;
@@ -29,6 +30,7 @@ pub(super) struct NativeDecoder {
     announced: AnnouncedStream,
     rtp: Vec<RtpStream>,
     probation: Probation,
+    departures: Departures,
     key: Option<Key>,
     /// A buffer for the steps of arrivals.
     steps: Vec<u8>,
@@ -42,6 +44,7 @@ impl NativeDecoder {
             announced: AnnouncedStream::new(),
             rtp: Vec::new(),
             probation: Probation::default(),
+            departures: Departures::default(),
             key: config.key.clone(),
             steps: Vec::new(),
         }
@@ -55,6 +58,8 @@ impl NativeDecoder {
         }
         let fingerprint = fec::fingerprint(media.bytes);
         context.arriving = Some((fingerprint, media.class));
+        let queued = self.departures.on_media(context.now);
+        context.overdue = context.nack.params.overdue(queued);
         match Rtp::parse(media.bytes) {
             Some(rtp) => self.on_rtp(&rtp, media, fingerprint, context),
             None => self.announced.on_media(media, fingerprint, context),
@@ -94,7 +99,7 @@ impl NativeDecoder {
             let is_large = nack.is_some_and(|nack| nack.offsets().count() >= LARGE_NACK);
             if (is_reporting || is_large)
                 && context.nack.params.wants_arrivals
-                && let Some(arrivals) = buffer.take_arrivals(context.now, &mut self.steps)
+                && let Some(arrivals) = buffer.take_arrivals(context, &mut self.steps)
             {
                 self.feedback.send(&Chunk::Arrivals(arrivals), context);
             }
@@ -169,9 +174,13 @@ impl NativeDecoder {
         match sender {
             SenderMatch::Replay => return Err(Rejection::Replay),
             SenderMatch::Former => return Ok(false),
-            SenderMatch::New => self.announced.on_new_sender(context),
+            SenderMatch::New => {
+                self.announced.on_new_sender(context);
+                self.departures = Departures::default();
+            }
             SenderMatch::Current | SenderMatch::Reordered => {}
         }
+        self.departures.on_agent_packet(context.now, packet.header.stamp);
         for chunk in packet.chunks() {
             self.on_chunk(&packet.header, chunk, context);
         }
@@ -181,7 +190,7 @@ impl NativeDecoder {
     fn on_chunk(&mut self, header: &Header, chunk: Chunk<'_>, context: &mut Context) {
         match chunk {
             Chunk::Params(params) => {
-                self.session.on_params(context.now, header, params);
+                self.session.on_params(context.now, header, params, &mut context.rng);
                 self.apply_params(context);
             }
             Chunk::Announce { first, fingerprints } => {

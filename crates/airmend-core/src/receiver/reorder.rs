@@ -19,6 +19,9 @@ use crate::wire::{Arrivals, GapCause, Nack, StreamId, write_steps};
 /// The most arrivals in one report, so that it fits the smallest MTU. A faster stream has only its newest reported.
 const MAX_ARRIVALS: u64 = 400;
 
+/// The members of a group all see the same queue, so each tells of only its newest.
+const MAX_GROUP_ARRIVALS: u64 = 24;
+
 /// A packet that the decoder has solved for.
 pub(super) struct Recovered {
     pub number: u64,
@@ -112,8 +115,9 @@ impl ReorderBuffer {
     /// Takes in a packet that was decoded, or copied from an identical one.
     pub fn insert_recovered(&mut self, recovered: Recovered, context: &mut Context) {
         let Recovered { number, symbol, fingerprint } = recovered;
+        let at = context.now;
         let arrival =
-            Arrival { symbol, fingerprint, at: context.now, class: self.class, order: Arrival::RECOVERED };
+            Arrival { symbol, fingerprint, at, held_since: at, class: self.class, order: Arrival::RECOVERED };
         self.insert(number, arrival, SlotState::Held(Outcome::Recovered), context);
     }
 
@@ -143,10 +147,10 @@ impl ReorderBuffer {
 
         for earlier in (self.slots.first()..=number).rev() {
             let slot = &mut self.slots[earlier];
-            if slot.held_since.is_some_and(|since| since <= arrival.at) {
+            if slot.held_since.is_some_and(|since| since <= arrival.held_since) {
                 break;
             }
-            slot.held_since = Some(arrival.at);
+            slot.held_since = Some(arrival.held_since);
             slot.since = slot.since.min(arrival.at);
         }
         self.decoder.add_source(number, &arrival.symbol);
@@ -217,9 +221,10 @@ impl ReorderBuffer {
     }
 
     /// What has arrived since the last call, if anything has. Its steps are written to `steps`.
-    pub fn take_arrivals<'a>(&mut self, now: Time, steps: &'a mut Vec<u8>) -> Option<Arrivals<'a>> {
-        let numbers =
-            self.slots.clip(self.reported_to.max(self.front.saturating_sub(MAX_ARRIVALS))..self.front);
+    pub fn take_arrivals<'a>(&mut self, context: &Context, steps: &'a mut Vec<u8>) -> Option<Arrivals<'a>> {
+        let now = context.now;
+        let most = if context.nack.params.group { MAX_GROUP_ARRIVALS } else { MAX_ARRIVALS };
+        let numbers = self.slots.clip(self.reported_to.max(self.front.saturating_sub(most))..self.front);
         if numbers.is_empty() {
             return None;
         }

@@ -66,6 +66,8 @@ pub(super) struct Arrival {
     pub symbol: Symbol,
     pub fingerprint: Fingerprint,
     pub at: Time,
+    /// When its latency budget starts to run. That is its arrival, unless it counts as overdue by then.
+    pub held_since: Time,
     pub class: u8,
     /// Its place among the announced stream's arrivals, counted from 1, or one of the constants below.
     pub order: u64,
@@ -80,7 +82,8 @@ impl Arrival {
 
     pub fn new(media: Datagram<'_>, fingerprint: Fingerprint, order: u64, context: &mut Context) -> Self {
         let symbol = context.pool.wrap(media.bytes, fingerprint);
-        Self { symbol, fingerprint, at: context.now, class: media.class, order }
+        let held_since = context.now.before(context.overdue);
+        Self { symbol, fingerprint, at: context.now, held_since, class: media.class, order }
     }
 
     pub fn datagram(&self) -> Datagram<'_> {

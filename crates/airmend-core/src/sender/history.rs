@@ -105,14 +105,14 @@ impl SendHistory {
         }
     }
 
-    /// Lets go of bytes that are past the budget and no longer needed, and of numbers that are long past.
-    pub fn expire(&mut self, now: Time, latency: Duration, pool: &mut BufferPool) {
-        let forgotten = now.before(ring::memory(latency));
+    /// Lets go of bytes that are older than `span` and no longer needed, and of numbers that are long past.
+    pub fn expire(&mut self, now: Time, span: Duration, pool: &mut BufferPool) {
+        let forgotten = now.before(ring::memory(span));
         while self.sent.len() > MAX_SLOTS || self.sent.front().is_some_and(|oldest| oldest.at < forgotten) {
             self.sent.pop_front();
             self.trimmed = true;
         }
-        let stale = now.before(latency);
+        let stale = now.before(span);
         let mut keep = self.cache.first().max(self.sent.first());
         let needed_from = self.needed_from.unwrap_or(u64::MAX);
         while self.sent.get(keep).is_some_and(|sent| sent.at < stale && keep < needed_from || pool.is_full())

@@ -377,9 +377,10 @@ impl Sender {
 
     fn on_arrivals(&mut self, now: Time, header: &Header, arrivals: &Arrivals<'_>) {
         if self.estimator.on_feedback(header)
-            && !self.estimator.estimate().group
             && let Some(stream) = self.streams.get_mut(arrivals.stream)
-            && stream.on_arrivals(now, header.stamp, arrivals, &mut self.estimator)
+            && stream.on_arrivals(now, header, arrivals, &mut self.estimator)
+            // One member of a group must not have key frames sent to all.
+            && !self.estimator.estimate().group
             && stream.frames.classifier.content() != Content::Audio
         {
             self.rate_control.on_reference_lost(now);

@@ -21,7 +21,7 @@ use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext, Transmis
 use crate::probation::Candidate;
 use crate::ring::ORIGIN;
 use crate::time::{Time, earliest, is_due};
-use crate::wire::{Arrivals, Chunk, GapCause, Nack, StreamId};
+use crate::wire::{Arrivals, Chunk, GapCause, Header, Nack, StreamId};
 
 /// NACKs that come faster than they are served are dropped past this many actions.
 const MAX_ACTIONS: usize = 4096;
@@ -139,7 +139,7 @@ impl Stream {
     /// Numbers a packet by its RTP sequence number or, without one, by its turn.
     pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate, pool: &mut BufferPool) {
         let latency = path.latency;
-        self.history.expire(packet.at, latency, pool);
+        self.history.expire(packet.at, path.repair_span(), pool);
         let end = self.history.sent.end();
         let number = match self.history.place(packet) {
             Place::Nowhere => return,
@@ -228,25 +228,28 @@ impl Stream {
     }
 
     /// Passes arrival times on to the estimator. Returns whether the receiver has given up a packet that later frames
-    /// depend on. `stamp` is that of the receiver's packet.
+    /// depend on.
     pub fn on_arrivals(
         &mut self,
         now: Time,
-        stamp: u32,
+        header: &Header,
         arrivals: &Arrivals<'_>,
         estimator: &mut PathEstimator,
     ) -> bool {
         let end = self.history.sent.end();
         let first = self.id.widen(arrivals.first, end);
-        for (number, arrived) in (first..end).zip(arrivals.times(stamp)) {
+        // Two arrivals make a pair only on one receiver's clock.
+        let mut latest = self.newest_crossing.filter(|(_, crossing)| crossing.receiver == header.session);
+        for (number, arrived) in (first..end).zip(arrivals.times(header.stamp)) {
             let sent =
                 self.history.sent.get(number).filter(|sent| sent.is_present() && sent.resent.is_none());
-            let is_news = self.newest_crossing.is_none_or(|(newest, _)| number > newest);
-            let (Some(sent), Some(arrived), true) = (sent, arrived, is_news) else { continue };
-            let crossing = Crossing { sent: sent.at, offset: sent.offset, arrived };
-            let previous = self.newest_crossing.replace((number, crossing));
-            let previous = previous.filter(|&(newest, _)| newest + 1 == number).map(|(_, crossing)| crossing);
-            estimator.on_crossing(now, previous, crossing);
+            let (Some(sent), Some(arrived)) = (sent, arrived) else { continue };
+            let crossing = Crossing { sent: sent.at, offset: sent.offset, receiver: header.session, arrived };
+            let previous = latest.replace((number, crossing)).filter(|&(before, _)| before + 1 == number);
+            if self.newest_crossing.is_none_or(|(newest, _)| number > newest) {
+                self.newest_crossing = latest;
+                estimator.on_crossing(now, previous.map(|(_, crossing)| crossing), crossing);
+            }
         }
 
         let released = self.id.widen(arrivals.released, end).min(end);
@@ -303,7 +306,7 @@ impl Stream {
     fn run_policy(&mut self, flow: &FlowState<'_>) {
         let protection = self.protection.get_or_insert_with(|| {
             // Cover what left just before: the receiver may be waiting behind a gap in it.
-            let first = self.history.first_since(flow.now.before(flow.path.latency));
+            let first = self.history.first_since(flow.now.before(flow.path.repair_span()));
             let announcer = (self.id == StreamId::Announced).then(|| Announcer::starting_at(first));
             Protection { policy: policy::build(flow.config), told_up_to: first, announcer }
         });
@@ -342,7 +345,7 @@ impl Stream {
         };
 
         // A datagram can be repaired only once it is announced, so announcements reach as far back as repair does.
-        let in_time = self.history.first_since(now.before(path.latency));
+        let in_time = self.history.first_since(now.before(path.repair_span()));
         let needed =
             self.history.needed_from.map_or(in_time, |needed| needed.max(self.history.cache.first()));
         let start = due.start.max(in_time.min(needed));

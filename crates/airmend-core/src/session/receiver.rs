@@ -13,6 +13,9 @@ use crate::wire::{Chunk, Header, Packet, ReplayWindow, Report, SessionParams};
 const FIRST_HELLO_WAIT: Duration = ms(10);
 const MAX_HELLO_WAIT: Duration = ms(1000);
 
+/// The members of a group send their first reports within this time. Of twenty, one is then heard within a few packets.
+const FIRST_GROUP_REPORT: Duration = ms(100);
+
 /// The limits on what a sender may ask for as the interval between reports.
 const MIN_REPORT_INTERVAL: Duration = ms(20);
 const MAX_REPORT_INTERVAL: Duration = ms(5000);
@@ -220,7 +223,7 @@ impl ReceiverSession {
         answers_us || !was_two_way && now - current.newest_arrived > DRAIN_TIME
     }
 
-    pub fn on_params(&mut self, now: Time, header: &Header, params: SessionParams) {
+    pub fn on_params(&mut self, now: Time, header: &Header, params: SessionParams, rng: &mut impl Rng) {
         let Some(sender) = &mut self.sender else { return };
         if sender.params().is_some() && !is_newer(header.counter, sender.params_counter) {
             return;
@@ -234,6 +237,9 @@ impl ReceiverSession {
             // The sender learns the round trip from the first report that echoes it.
             self.next_report = now;
             self.last_report = None;
+        } else if params.group && !sender.is_established() {
+            // All members hear this at once, and their reports must not collide.
+            self.next_report = now + FIRST_GROUP_REPORT.mul_f32(rng.random());
         }
         sender.handshake = if answers_us || params.group {
             Handshake::Established(params)

@@ -26,6 +26,7 @@ const ARRIVALS: u8 = 10;
 const GROUP: u8 = 0x01;
 const WANTS_RUNS: u8 = 0x02;
 const WANTS_ARRIVALS: u8 = 0x04;
+const COUNTS_QUEUEING: u8 = 0x08;
 
 /// Set beside the row, which needs only seven bits.
 const HAS_SKIP: u8 = 0x80;
@@ -101,6 +102,7 @@ impl<'a> Chunk<'a> {
                 group: body.0.first()? & GROUP != 0,
                 wants_runs: body.0.first()? & WANTS_RUNS != 0,
                 wants_arrivals: body.0.first()? & WANTS_ARRIVALS != 0,
+                counts_queueing: body.0.first()? & COUNTS_QUEUEING != 0,
             }),
             REPAIR_ADVERT => Self::RepairAdvert {
                 stream: read_stream(body)?,
@@ -195,7 +197,8 @@ impl<'a> Chunk<'a> {
                 );
                 let flags = flag(params.group, GROUP)
                     | flag(params.wants_runs, WANTS_RUNS)
-                    | flag(params.wants_arrivals, WANTS_ARRIVALS);
+                    | flag(params.wants_arrivals, WANTS_ARRIVALS)
+                    | flag(params.counts_queueing, COUNTS_QUEUEING);
                 body.extend([params.nack_tries, flags]);
                 PARAMS
             }

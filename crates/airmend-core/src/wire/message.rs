@@ -59,11 +59,21 @@ pub(crate) struct SessionParams {
     pub wants_runs: bool,
     /// Whether feedback should tell when each packet arrived.
     pub wants_arrivals: bool,
+    /// Whether a packet's time in the link's queue shortens its wait behind a gap. It suits a sender that never repairs late.
+    pub counts_queueing: bool,
 }
 
 impl SessionParams {
     /// NACKs for one stream come no closer together than this, about the airtime of one packet at a low rate.
     pub const MIN_NACK_SPACING: Duration = Duration::from_micros(400);
+
+    /// A player is taken to wait this much longer than the budget: one frame at 25 a second.
+    pub const PLAYOUT_MARGIN: Duration = ms(40);
+
+    /// How much of its budget a packet has spent by waiting this long in the link's queue.
+    pub fn overdue(&self, queued: Duration) -> Duration {
+        if self.counts_queueing { queued.saturating_sub(Self::PLAYOUT_MARGIN) } else { Duration::ZERO }
+    }
 
     /// The time between NACKs for one gap.
     ///

@@ -46,6 +46,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 10] {
         group: true,
         wants_runs: false,
         wants_arrivals: true,
+        counts_queueing: true,
     };
     let report = Report {
         heard: 7,

@@ -7,6 +7,7 @@ mod explore;
 mod harness;
 mod link_text;
 mod links;
+mod multicast;
 mod no_harm;
 mod shedding;
 mod troubles;

@@ -49,6 +49,7 @@ impl InlineFec {
         let path = context.path;
         // During a stall it would only add to the backlog.
         path.stalls
+            && !path.group
             && path.loss >= MIN_LOSS
             && !path.is_silent(context.now)
             && has_room_for(context, Importance::Disposable)

@@ -1,6 +1,7 @@
 //! `auto`: retransmission where an answer can come in time, and FEC in advance where it cannot.
 
 mod group;
+mod group_blocks;
 mod inline;
 mod key_frames;
 mod mode;
@@ -12,6 +13,8 @@ mod triage;
 use alloc::vec::Vec;
 
 use self::group::GroupAnswers;
+use self::group_blocks::GroupBlocks;
+pub(super) use self::group_blocks::key_frames_fit;
 use self::inline::InlineFec;
 use self::key_frames::KeyFramePriority;
 pub(super) use self::mode::RecoveryMode;
@@ -25,6 +28,7 @@ use crate::time::{Time, earliest};
 pub(super) struct Auto {
     probe: TailProbe,
     sliding: SlidingFec,
+    blocks: GroupBlocks,
     inline: InlineFec,
     key_frames: KeyFramePriority,
     retransmitter: Retransmitter,
@@ -35,6 +39,7 @@ impl Policy for Auto {
     fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, actions: &mut Vec<Action>) {
         self.probe.on_media(context, number);
         self.sliding.on_media(context);
+        self.blocks.on_media(context, number, actions);
         self.key_frames.on_media(context, number, actions);
         self.inline.on_media(context, number, actions);
     }
@@ -51,11 +56,17 @@ impl Policy for Auto {
     fn on_timeout(&mut self, context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
         self.retransmitter.on_timeout(context, actions);
         self.sliding.on_timeout(context, actions);
+        self.blocks.on_timeout(context, actions);
         self.probe.on_timeout(context, actions);
     }
 
     fn deadline(&self) -> Option<Time> {
-        earliest([self.probe.deadline(), self.sliding.deadline(), self.retransmitter.deadline()])
+        earliest([
+            self.probe.deadline(),
+            self.sliding.deadline(),
+            self.blocks.deadline(),
+            self.retransmitter.deadline(),
+        ])
     }
 
     fn repairs_late(&self) -> bool {

@@ -55,6 +55,8 @@ pub(in crate::policy) struct RecoveryMode {
     pub uses_nacks: bool,
     /// The standard deviations of loss to cover in advance. Zero sends no FEC.
     pub certainty: f64,
+    /// Whether that FEC goes in blocks, in place of a sliding window.
+    pub uses_blocks: bool,
 }
 
 impl RecoveryMode {
@@ -66,11 +68,12 @@ impl RecoveryMode {
         let timely_rounds = path.latency.saturating_sub(2 * path.cross_delay).as_secs_f64() / round;
         let (uses_nacks, certainty) = if path.group {
             // Where a key frame holds the air for long, a crowd's NACKs would collide with it.
-            let is_crowded = path.receivers > SMALL_GROUP && path.peak_delay > path.latency / 3;
+            let is_slow = path.is_slow_group() || path.peak_delay > path.latency / 3;
+            let is_crowded = path.receivers > SMALL_GROUP && is_slow;
             let uses_nacks = path.return_path && timely_rounds >= ROUNDS_FOR_GROUP && !is_crowded;
             // The more receivers, the fewer of them can afford to ask. The worst of n lies about ln(n)/2 deviations out.
             let by_size = (0.55 * log(path.receivers as f64)).min(CERTAINTY_ALONE);
-            (uses_nacks, if uses_nacks { by_size } else { CERTAINTY_ALONE })
+            (uses_nacks, if uses_nacks && !path.is_slow_group() { by_size } else { CERTAINTY_ALONE })
         } else {
             let by_burst = ROUNDS_FOR_SINGLE_LOSSES + 0.5 * (path.burst - 1.5);
             let uses_nacks = path.return_path && round < path.latency.as_secs_f64();
@@ -84,11 +87,13 @@ impl RecoveryMode {
             };
             (uses_nacks, certainty)
         };
-        Self { round_trip, uses_nacks, certainty: if path.loss < CLEAN_LOSS { 0.0 } else { certainty } }
+        let certainty = if path.loss < CLEAN_LOSS { 0.0 } else { certainty };
+        Self { round_trip, uses_nacks, certainty, uses_blocks: certainty > 0.0 && path.is_slow_group() }
     }
 
     /// Fills in how receivers may send NACKs.
     pub fn session_params(self, params: SessionParams, path: &PathEstimate) -> SessionParams {
+        let params = SessionParams { counts_queueing: path.group, ..params };
         if path.headroom < if path.group { NO_ROOM } else { ROOM_FOR_REFERENCES } {
             // Next to nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
             let latency = (path.latency / 4).max(path.latency.min(ms(10)));
@@ -107,6 +112,11 @@ impl RecoveryMode {
             nack_jitter: if path.receivers > 1 { spare / 10 } else { Duration::ZERO },
             ..params
         }
+    }
+
+    /// The certainty that the sliding window provides.
+    pub fn sliding_certainty(self) -> f64 {
+        if self.uses_blocks { 0.0 } else { self.certainty }
     }
 
     /// How often to repeat a NACK or a probe.

@@ -38,7 +38,7 @@ pub(super) struct SlidingFec {
 impl SlidingFec {
     pub fn on_media(&mut self, context: &PolicyContext<'_>) {
         if self.due.is_some_and(|due| due <= context.now + AFTER_MEDIA)
-            || RecoveryMode::of(context.path).certainty == 0.0
+            || RecoveryMode::of(context.path).sliding_certainty() == 0.0
         {
             return;
         }
@@ -58,7 +58,7 @@ impl SlidingFec {
             return;
         }
         let path = context.path;
-        let certainty = RecoveryMode::of(path).certainty;
+        let certainty = RecoveryMode::of(path).sliding_certainty();
         // A little is kept back for the time that the symbol itself takes.
         let span = (path.latency * 31 / 32)
             .saturating_sub(path.standing_delay.max(path.cross_delay))

@@ -187,6 +187,7 @@ impl AnnouncedStream {
             symbol: pool.copy(symbol),
             fingerprint,
             at,
+            held_since: at,
             class,
             order: Arrival::UNORDERED,
         };

@@ -123,7 +123,7 @@ impl Shedder {
     /// The stream to probe, if that is due. A receiver speaks only when it hears something, so with all video held
     /// here nothing else would show that an outage has ended.
     pub fn poll_probe(&mut self, now: Time, path: &PathEstimate) -> Option<StreamId> {
-        let waiting = self.queues.iter().find(|queue| queue.len() > 0)?;
+        let waiting = self.queues.iter().find(|queue| queue.is_holding())?;
         if !path.is_silent(now) || now < self.next_probe {
             return None;
         }
