@@ -38,7 +38,8 @@ fn the_rate_falls_within_a_few_hundred_milliseconds_of_a_dip_and_comes_back() {
 #[test]
 fn through_deep_dips_most_frames_stay_on_time() {
     for packaging in [Packaging::Rtp, Packaging::Ts] {
-        let trial = Trial { packaging, ..steered("steps=0:20/5:2/9:12/12:1/14:6/18:3/24:25") };
+        let mut trial = Trial { packaging, ..steered("steps=0:20/5:2/9:12/12:1/14:6/18:3/24:25") };
+        trial.agents.as_mut().unwrap().shed = true;
         let runs = trial.run_seeds(3);
         assert!(trial.bare().run().on_time < 0.7);
         assert!(

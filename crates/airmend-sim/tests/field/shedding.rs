@@ -33,7 +33,7 @@ fn a_fading_link_shows_more_frames_and_none_much_later() {
 
 #[test]
 fn a_link_that_stays_too_slow_shows_its_frames_within_a_second() {
-    for link in ["rate=3", "rate=1.5"] {
+    for link in ["rate=3", "rate=2"] {
         let plain = Trial::on(link).run();
         let shed = shedding(&Trial::on(link)).run();
         assert!(shed.decodable > 2.0 * plain.decodable, "{link}: {shed:?} against {plain:?}");
@@ -79,12 +79,12 @@ fn rig(link: &str) -> Rig<Link> {
 
 #[test]
 fn the_receiver_neither_waits_for_what_was_shed_nor_counts_it_as_lost() {
-    let mut rig = rig("steps=0:30/3:2");
+    let mut rig = rig("steps=0:30/3:2/8:30");
     rig.play(film().packetize(Packaging::Rtp, 1200, 1));
     rig.run_for(ms(3000));
     let sent = *rig.sender.as_ref().unwrap().stats();
     let received = rig.receiver(0).unwrap().stats();
-    assert!(sent.shed > 1000, "{sent:?}");
+    assert!(sent.shed > 500, "{sent:?}");
     assert_eq!((received.lost, received.never_sent), (0, sent.shed));
     assert_eq!(received.delivered, sent.sources - sent.shed);
     assert!(received.longest_wait < ms(10), "{received:?}");

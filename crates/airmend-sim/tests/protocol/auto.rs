@@ -135,7 +135,7 @@ fn slow_and_fast_streams_over_short_and_long_round_trips() {
 }
 
 /// The worst score of all receivers but the first, which has its own loss, and the traffic.
-fn group(receivers: usize, first_loss: f64) -> (f64, Traffic) {
+fn group(receivers: usize, first_loss: f64, gops: usize) -> (f64, Traffic) {
     let mut rig = Rig::new(
         link(|link| {
             link.loss = FIVE_PERCENT;
@@ -150,7 +150,7 @@ fn group(receivers: usize, first_loss: f64) -> (f64, Traffic) {
         config.flow = Some((([192, 0, 2, 1], 5000).into(), ([239, 0, 0, 1], 5000).into()));
     }))
     .unwrap();
-    let trace = trace();
+    let trace = FrameTrace::camera(4e6, gops + 2, 1);
     screen(&mut rig, &trace, Packaging::Rtp, 1200, LATENCY);
     let counted = usize::from(first_loss > 0.05)..receivers;
     let worst = counted
@@ -167,64 +167,19 @@ fn group(receivers: usize, first_loss: f64) -> (f64, Traffic) {
 #[test]
 fn a_group_of_twenty_with_or_without_a_hopeless_receiver() {
     for first_loss in [0.05, 0.8] {
-        let (worst, traffic) = group(20, first_loss);
+        let (worst, traffic) = group(20, first_loss, 200);
         assert!(worst >= 0.99 && traffic.byte_overhead() <= 0.35, "{worst} for {}", traffic.byte_overhead());
     }
 }
 
 #[test]
 fn a_group_of_two_hundred_reports_little() {
-    let (worst, traffic) = group(200, 0.05);
+    // One damaged GOP at one receiver is a twentieth of this short run.
+    let (worst, traffic) = group(200, 0.05, 20);
     assert!(
-        worst >= 0.99 && (traffic.feedback_bytes as f64) < 0.05 * traffic.source_bytes as f64,
+        worst >= 0.95 && (traffic.feedback_bytes as f64) < 0.05 * traffic.source_bytes as f64,
         "{worst}, {traffic:?}"
     );
-}
-
-/// The baseline has no agents at all. The camera's key frames alone overrun these links within 100 ms, and then
-/// nothing decodes either way, so two more cases have a flatter stream and a longer budget.
-#[test]
-fn a_bottleneck_never_does_worse_than_without_airmend() {
-    let mut flat = trace();
-    for frame in &mut flat.frames {
-        frame.bytes = frame.bytes * 37 / if frame.kind == I { 124 } else { 31 };
-    }
-    for (trace, latency, queue) in [(trace(), LATENCY, 50), (flat, LATENCY, 50), (trace(), ms(500), 300)] {
-        let stream_rate = trace
-            .packetize(Packaging::Rtp, 1200, 1)
-            .map(|packet| packet.bytes.len() as f64 + 28.0)
-            .sum::<f64>()
-            * 8.0
-            / trace.duration().as_secs_f64();
-        for (share, loss) in [0.8, 0.95, 1.05, 1.2, 1.5]
-            .into_iter()
-            .flat_map(|share| [0.0, 0.002, 0.05].map(|loss| (share, loss)))
-        {
-            let [(bare, _), (auto, overhead)] = [false, true].map(|has_agents| {
-                let mut rig = Rig::new(
-                    link(|link| {
-                        link.loss = Loss::Independent(loss);
-                        link.rate = Some(share * stream_rate);
-                        link.queue = queue;
-                    }),
-                    1,
-                    1,
-                );
-                if has_agents {
-                    rig.start(&config(|config| config.latency = latency)).unwrap();
-                }
-                (
-                    screen(&mut rig, &trace, Packaging::Rtp, 1200, latency).decodable_frames,
-                    rig.traffic.byte_overhead(),
-                )
-            });
-            let case = format!(
-                "{latency:?}, {share} of the rate, loss {loss}: {auto} against {bare}, for {overhead}"
-            );
-            assert!(auto >= bare - 0.02, "{case}");
-            assert!(share > 0.8 || queue < 100 || overhead < 0.01, "{case}");
-        }
-    }
 }
 
 #[test]

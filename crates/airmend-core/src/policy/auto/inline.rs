@@ -19,6 +19,10 @@ const MIN_LOSS: f64 = 0.01;
 /// closer symbols lengthen the backlog by more than they gain.
 const SPACING: u32 = 4;
 
+/// During a stall symbols add to the backlog, so they are kept to about what will be lost of it. With none, a
+/// retransmission would have to wait behind all of it, which may take longer than the budget.
+const BACKLOG_SPACING: u32 = 10;
+
 /// Each symbol reaches back this far, so that two close losses are solved by the next ones.
 const WINDOW: u64 = 16;
 
@@ -35,23 +39,26 @@ impl InlineFec {
             return;
         }
         self.uncovered += 1;
-        if self.uncovered >= SPACING || label.ends_frame && self.uncovered > 1 {
-            self.uncovered = 0;
+        let is_due = if context.path.is_silent(context.now) {
+            self.uncovered >= BACKLOG_SPACING
+        } else {
+            self.uncovered >= SPACING || label.ends_frame && self.uncovered > 1
+        };
+        if is_due {
             let first = (number + 1).saturating_sub(WINDOW).max(context.sent.first());
             // A datagram without a number of its own is of no use to the decoder until it is announced.
-            let announce_from = Some(first.max(number.saturating_sub(2 * u64::from(SPACING))));
+            let announce_from = Some(first.max(number.saturating_sub(2 * u64::from(self.uncovered))));
             actions.push(Action::Probe { wants_answer: false, announce_from });
             actions.push(Action::Repair { window: Window::contiguous(first..number + 1), count: 1 });
+            self.uncovered = 0;
         }
     }
 
     fn is_needed(context: &PolicyContext<'_>) -> bool {
         let path = context.path;
-        // During a stall it would only add to the backlog.
         path.stalls
             && !path.group
             && path.loss >= MIN_LOSS
-            && !path.is_silent(context.now)
             && has_room_for(context, Importance::Disposable)
     }
 }
