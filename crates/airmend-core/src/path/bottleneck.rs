@@ -29,6 +29,10 @@ const OWNERSHIP_WINDOW: f64 = 0.25;
 /// The queue is not ours alone if this share of our pauses survives it.
 const SURVIVING_SHARE: f64 = 1.0 / 3.0;
 
+/// A stream that is sent evenly, as IPTV is, arrives as it left on any link with room. That gives only a floor on the
+/// link's rate. So until a queue shows otherwise, the link is taken to carry this many times the stream.
+const UNTESTED_ROOM: f64 = 3.0;
+
 /// A rate is forgotten once the link has shown no queue to measure it by for this long.
 const RATE_LIFETIME: Duration = ms(3000);
 
@@ -87,6 +91,28 @@ impl RateAverage {
     }
 }
 
+/// How far the link spreads our bursts out: fading sums of the seconds between their packets.
+#[derive(Clone, Copy, Debug, Default)]
+struct Stretch {
+    sent: f64,
+    arrived: f64,
+}
+
+impl Stretch {
+    /// The weight that earlier pairs keep, which makes a memory of about a key frame.
+    const FADE: f64 = 0.98;
+
+    /// Bursts that arrive this much more slowly than they left have met the link's limit.
+    const LIMITED: f64 = 1.2;
+
+    /// Takes in a pair, and returns whether the link is what sets their pace.
+    fn is_limited_after(&mut self, sent_apart: f64, arrived_apart: f64) -> bool {
+        self.sent = self.sent * Self::FADE + sent_apart;
+        self.arrived = self.arrived * Self::FADE + arrived_apart;
+        self.arrived > Self::LIMITED * self.sent
+    }
+}
+
 /// What became of the pauses between our bursts. All times are in seconds.
 #[derive(Clone, Copy, Debug)]
 struct Pauses {
@@ -117,6 +143,9 @@ pub(super) struct Bottleneck {
     /// Follows a dip within a frame or two.
     current_rate: RateAverage,
     sustained_rate: RateAverage,
+    stretch: Stretch,
+    /// In IP bytes a second.
+    pub media_rate: f64,
     pauses: Pauses,
     /// In seconds.
     cross_delay: f64,
@@ -138,6 +167,8 @@ impl Bottleneck {
             burst_rate: RateAverage::new(0.2, 0.5),
             current_rate: RateAverage::new(0.04, 0.3),
             sustained_rate: RateAverage::new(0.25, 0.5),
+            stretch: Stretch::default(),
+            media_rate: 0.0,
             pauses: Pauses::since(Time::ZERO),
             cross_delay: 0.0,
             was_slow: false,
@@ -261,8 +292,16 @@ impl Bottleneck {
         }
 
         let own_delay = delay - self.cross_delay;
-        let waited_together = is_in_burst || own_delay > arrived_apart + JITTER;
-        let busy = if waited_together { arrived_apart } else { own_delay.min(arrived_apart) };
+        let was_queued = own_delay > arrived_apart + JITTER;
+        let waited_together = is_in_burst || was_queued;
+        let is_limited = is_in_burst && self.stretch.is_limited_after(sent_apart, arrived_apart);
+        let busy = if was_queued || is_limited {
+            arrived_apart
+        } else if is_in_burst {
+            arrived_apart.min(bytes / (UNTESTED_ROOM * self.media_rate))
+        } else {
+            own_delay.min(arrived_apart)
+        };
         let expected = self.delivery_rate(now).map_or(0.0, |rate| bytes / rate);
         let is_slow = busy > 2.0 * expected + PAUSE;
         let is_pause = is_slow && !self.was_slow;

@@ -94,6 +94,7 @@ impl PathEstimator {
         self.load.on_media(now, ip_bytes, self.estimate.sustained_rate);
         self.estimate.packet_rate = self.load.packet_rate;
         self.estimate.byte_rate = self.load.byte_rate;
+        self.bottleneck.media_rate = self.load.byte_rate;
         self.estimate.burst_delay = self.load.burst_delay(now, self.estimate.sustained_rate);
     }
 

@@ -17,9 +17,6 @@ const FIRST_FRAME: Duration = ms(30);
 /// While that frame arrives, nothing shows how large it is. It is taken to be this many times what has come.
 const FIRST_FRAME_GROWTH: f64 = 1.5;
 
-/// A pause this long ends a burst.
-const BURST_GAP: Duration = ms(1);
-
 /// The largest backlog is remembered for one to two of these, which spans the key frames of most cameras.
 const PEAK_MEMORY: Duration = ms(4000);
 
@@ -41,16 +38,16 @@ pub(super) struct Load {
 impl Load {
     /// The longest queue that the media alone has recently built on a link of this rate.
     pub fn burst_delay(&self, now: Time, link_rate: Option<f64>) -> Duration {
-        let is_first_frame = self.first_media.is_some_and(|first| now - first < FIRST_FRAME);
-        let bytes = self.backlogs.greatest() * if is_first_frame { FIRST_FRAME_GROWTH } else { 1.0 };
+        let bytes =
+            self.backlogs.greatest() * if self.is_first_frame(now) { FIRST_FRAME_GROWTH } else { 1.0 };
         Duration::from_secs_f64(link_rate.map_or(0.0, |rate| bytes / rate))
     }
 
     /// `link_rate` is in IP bytes a second.
     pub fn on_media(&mut self, now: Time, ip_bytes: usize, link_rate: Option<f64>) {
         let pause = now - core::mem::replace(&mut self.last_media, now);
-        // On a link of unknown rate, each burst is taken to have left before the next.
-        let unknown = if pause > BURST_GAP { f64::MAX } else { 0.0 };
+        // The first frame is over before its link's rate can be known. After it, a backlog at no known rate means nothing.
+        let unknown = if self.is_first_frame(now) { 0.0 } else { f64::MAX };
         let drained = link_rate.map_or(unknown, |rate| rate * pause.as_secs_f64());
         self.backlog = (self.backlog - drained).max(0.0) + ip_bytes as f64;
         self.backlogs.add(now, PEAK_MEMORY, self.backlog);
@@ -73,5 +70,9 @@ impl Load {
         }
         self.packets += 1.0;
         self.bytes += ip_bytes as f64;
+    }
+
+    fn is_first_frame(&self, now: Time) -> bool {
+        self.first_media.is_none_or(|first| now - first < FIRST_FRAME)
     }
 }

@@ -12,6 +12,7 @@ mod feedback;
 mod nack;
 mod native;
 mod reorder;
+mod requested;
 mod rtp;
 mod slot;
 mod standard;

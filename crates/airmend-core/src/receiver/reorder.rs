@@ -9,6 +9,7 @@ use airmend_gf::{Decoder, Kernel, Symbol, Term, coefficient};
 use super::accounting::Outcome;
 use super::context::Context;
 use super::nack::{self, Bitmap, NackScheduler, Undelivered};
+use super::requested::Requested;
 use super::slot::{Arrival, Slot, SlotState};
 use crate::fec::{BufferPool, Fingerprint, PacketCache, Reassembler, RepairSymbol, Window, symbol};
 use crate::io::Datagram;
@@ -44,6 +45,7 @@ pub(super) struct ReorderBuffer {
     /// Whether its first slots have been forgotten.
     pub is_trimmed: bool,
     pub nacks: NackScheduler,
+    pub requested: Requested,
     decoder: Decoder,
     reassembler: Reassembler,
     solved: Symbol,
@@ -66,6 +68,7 @@ impl ReorderBuffer {
             skip_to: first,
             is_trimmed: false,
             nacks: NackScheduler::default(),
+            requested: Requested::default(),
             decoder: Decoder::new(Kernel::best()),
             reassembler: Reassembler::default(),
             solved: Symbol::new(),
@@ -323,7 +326,10 @@ impl ReorderBuffer {
         while self.slots.first() < keep
             && (self.slots[self.slots.first()].since < forgotten || self.slots.len() > MAX_SLOTS)
         {
-            self.slots.pop_front();
+            let number = self.slots.first();
+            if self.slots.pop_front().is_some_and(|slot| slot.first_nacked.is_some()) {
+                self.requested.add(context.now, number);
+            }
             self.is_trimmed = true;
         }
     }

@@ -124,7 +124,11 @@ impl RtpStream {
         let number = widen16(sequence, front);
         let known = slots.get(number).and_then(|slot| slot.fingerprint);
         let is_novel = known.is_some_and(|known| known != arrival.fingerprint);
-        if number < slots.first() && !is_trimmed && number + MAX_MISORDER >= slots.first() {
+        let is_straggler = || {
+            !is_trimmed && number + MAX_MISORDER >= slots.first()
+                || self.buffer.requested.contains(context.now, number)
+        };
+        if number < slots.first() && is_straggler() {
             context.accounting.stats.late += 1;
             context.pool.recycle(arrival.symbol);
         } else if is_novel || number < slots.first() || number >= front + MAX_JUMP {

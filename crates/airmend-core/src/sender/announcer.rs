@@ -6,18 +6,29 @@
 use core::ops::Range;
 use core::time::Duration;
 
+use crate::path::PathEstimate;
+use crate::policy::SentPacket;
 use crate::time::{Time, earliest, is_due, ms};
 
 /// A pause this long ends a burst.
 const BURST_GAP: Duration = ms(1);
 
-/// No datagram waits longer for its announcement, and fresh announcements come no closer together.
+/// No datagram waits longer for its announcement. Only a full batch brings fresh announcements closer together.
 const PERIOD: Duration = ms(4);
+
+/// A receiver holds each datagram until its announcement comes, and a slow link stretches a burst. So an announcement
+/// follows once the datagrams before it take this share of the budget on the link, within these bounds on their count.
+const LINK_SHARE: u32 = 8;
+const MIN_BATCH: usize = 4;
+const MAX_BATCH: usize = 24;
 
 #[derive(Debug)]
 pub(super) struct Announcer {
     /// When the oldest and the newest packet without an announcement left.
     waiting: Option<(Time, Time)>,
+    /// How many of those there are, and whether that is enough for an announcement at once.
+    batch: usize,
+    is_batch_full: bool,
     /// When the latest announcement with new numbers left, and those numbers.
     latest_at: Time,
     latest: Range<u64>,
@@ -34,6 +45,8 @@ impl Announcer {
     pub fn starting_at(first: u64) -> Self {
         Self {
             waiting: None,
+            batch: 0,
+            is_batch_full: false,
             latest_at: Time::ZERO,
             latest: first..first,
             swept_at: Time::ZERO,
@@ -43,8 +56,11 @@ impl Announcer {
         }
     }
 
-    pub fn on_media(&mut self, at: Time) {
-        self.waiting = Some((self.waiting.map_or(at, |(oldest, _)| oldest), at));
+    pub fn on_media(&mut self, sent: &SentPacket, path: &PathEstimate) {
+        self.waiting = Some((self.waiting.map_or(sent.at, |(oldest, _)| oldest), sent.at));
+        self.batch += 1;
+        let takes_long = path.time_to_send(self.batch * sent.len) > path.latency / LINK_SHARE;
+        self.is_batch_full = self.batch >= if takes_long { MIN_BATCH } else { MAX_BATCH };
     }
 
     pub fn repeat(&mut self, numbers: Range<u64>) {
@@ -53,9 +69,10 @@ impl Announcer {
     }
 
     pub fn deadline(&self, latency: Duration) -> Option<Time> {
-        let fresh = self
-            .waiting
-            .map(|(oldest, newest)| (newest + BURST_GAP).min(oldest + PERIOD).max(self.latest_at + PERIOD));
+        let fresh = self.waiting.map(|(oldest, newest)| {
+            let after_burst = (newest + BURST_GAP).min(oldest + PERIOD).max(self.latest_at + PERIOD);
+            if self.is_batch_full { newest } else { after_burst }
+        });
         let unswept = self.swept_to[self.sweeps - 1] < self.latest.end;
         earliest([fresh, unswept.then(|| self.swept_at + latency.mul_f32(0.8 / self.sweeps as f32))])
     }
@@ -74,6 +91,7 @@ impl Announcer {
             self.swept_at = now;
         }
         if self.waiting.take().is_some() {
+            self.batch = 0;
             self.latest_at = now;
             self.latest = self.latest.end..end;
         }

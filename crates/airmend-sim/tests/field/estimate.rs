@@ -1,8 +1,13 @@
 //! The sender tells the troubles of a link apart.
 
-use airmend_core::Reason;
+use std::time::Duration;
+
+use airmend_core::{Reason, SenderConfig, Time};
+use airmend_media::FrameType;
+use airmend_sim::{FrameTrace, Link, Packaging, Rig};
 
 use crate::harness::{Outcome, Reroute, Trial, ms};
+use crate::link_text;
 
 /// Megabits a second.
 fn delivery_rate(outcome: &Outcome) -> f64 {
@@ -59,4 +64,27 @@ fn nothing_is_added_to_a_stalls_backlog() {
     let run = Trial::on("rate=30,stall=300/3").run();
     assert_eq!(run.sender.resent + run.sender.repair_symbols, 0);
     assert!(run.overhead < 0.01);
+}
+
+/// The share of packets that stay lost when five seconds of MPEG-TS are sent at an even pace, and the repair for each.
+fn paced(mbps: f64, link: &str) -> (f64, f64) {
+    let gap = Duration::from_secs_f64(1316.0 * 8e-6 / mbps);
+    let packets = ms(5000).div_duration_f64(gap) as usize;
+    let trace = FrameTrace::from_types(vec![(FrameType::I, 1316); packets], gap, false);
+    let mut rig = Rig::new(Link::new(link_text::parse(link)).unwrap(), 1, 1);
+    rig.start(&SenderConfig::default()).unwrap();
+    rig.play(trace.packetize(Packaging::Ts, 1316, 1));
+    rig.run_until(Time::ZERO + ms(8000));
+    let lost = rig.score(0, &trace.frames, packets / 5, Duration::MAX).residual_loss;
+    (lost, rig.sender.unwrap().stats().repair_symbols as f64 / packets as f64)
+}
+
+#[test]
+fn an_evenly_paced_stream_is_not_taken_to_fill_its_link() {
+    for mbps in [2.0, 12.0, 40.0] {
+        let (lost, _) = paced(mbps, &format!("rate={},loss=0.03", 1.6 * mbps));
+        assert!(lost < 0.0005, "{mbps} Mbit/s: {lost}");
+        let (_, repair) = paced(mbps, &format!("rate={},loss=0.03", 0.9 * mbps));
+        assert!(repair < 0.015, "{mbps} Mbit/s: {repair}");
+    }
 }

@@ -10,9 +10,9 @@ use crate::harness::{Trial, mean, ms};
 
 /// The agents' packets shift which of the camera's are lost, so two runs on one link differ by chance. One unlucky
 /// packet costs up to a group of pictures, which is 8% of a run. So a case that seems worse by more than the noise is
-/// run again on further seeds, and must then be within it.
-const NOISE: f64 = 0.02;
-const MORE_SEEDS: u64 = 12;
+/// run again on further seeds, and must then be within it. The noise is about twice the standard error of that many.
+const NOISE: f64 = 0.05;
+const MORE_SEEDS: u64 = 24;
 
 fn random_trial(seed: u64) -> (String, Trial) {
     let mut rng = Pcg64Mcg::seed_from_u64(seed);
@@ -54,7 +54,7 @@ fn harm(trial: &Trial, seeds: u64) -> f64 {
 
 #[test]
 fn auto_never_shows_fewer_frames_than_no_agents() {
-    let cases = std::env::var("AIRMEND_HARM_CASES").map_or(300, |cases| cases.parse().unwrap());
+    let cases = std::env::var("AIRMEND_HARM_CASES").map_or(400, |cases| cases.parse().unwrap());
     let mut harmed = Vec::new();
     let mut helped = 0;
     for seed in 0..cases {

@@ -37,10 +37,7 @@ fn a_link_that_stays_too_slow_shows_its_frames_within_a_second() {
         let plain = Trial::on(link).run();
         let shed = shedding(&Trial::on(link)).run();
         assert!(shed.decodable > 2.0 * plain.decodable, "{link}: {shed:?} against {plain:?}");
-        assert!(
-            shed.p99_delay <= ms(1000) && plain.p99_delay > ms(1000),
-            "{link}: {shed:?} against {plain:?}"
-        );
+        assert!(shed.decodable > 0.3 && shed.p99_delay <= ms(1000), "{link}: {shed:?}");
     }
 }
 

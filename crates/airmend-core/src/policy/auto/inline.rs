@@ -56,9 +56,6 @@ impl InlineFec {
 
     fn is_needed(context: &PolicyContext<'_>) -> bool {
         let path = context.path;
-        path.stalls
-            && !path.group
-            && path.loss >= MIN_LOSS
-            && has_room_for(context, Importance::Disposable)
+        path.stalls && !path.group && path.loss >= MIN_LOSS && has_room_for(context, Importance::Disposable)
     }
 }

@@ -119,10 +119,15 @@ fn extra_symbols(context: &PolicyContext<'_>, lacking: &[u64], fresh: usize) -> 
     let path = context.path;
     let Some(oldest) = context.sent.get(lacking[0]) else { return 0 };
     let time_left = time_to_playout(context, oldest).or(time_to_give_up(context, oldest)).unwrap_or_default();
-    let round = RecoveryMode::of(path).round_trip + path.queue_ahead(context.now) + REACTION;
+    let mode = RecoveryMode::of(path);
+    let round = mode.round_trip + path.queue_ahead(context.now) + REACTION;
     let Some(certainty) = LAST_ROUNDS.get(time_left.div_duration_f64(round) as usize) else { return 0 };
     // Behind other traffic, a run of losses is an overflow, and the answer goes into the same full queue.
     let is_overflow = path.is_shared() && lacking.windows(2).any(|pair| pair[0] + 1 == pair[1]);
+    // FEC that is sent in advance goes on covering these packets, and is their margin.
+    if mode.certainty > 0.0 && !path.is_shared() && time_to_playout(context, oldest).is_some() {
+        return 0;
+    }
     let loss = path.loss.max(if is_overflow { OVERFLOW_LOSS } else { MIN_LOSS });
     let for_all = margin(lacking.len() as f64, loss, path.burst, certainty * path.headroom);
     // Earlier batches brought margin of their own. A standard deviation grows with the root of the count.

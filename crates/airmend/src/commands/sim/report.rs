@@ -7,7 +7,7 @@ use maud::{Markup, html};
 use super::plot::{chart, colour};
 use super::scenario::Scenario;
 use super::study::{Row, Section};
-use super::tables::{conditions, tables};
+use super::tables::{advice, conditions, tables};
 use crate::html::document;
 
 /// The frame at which the strategies, all together, have been broken for the longest.
@@ -55,6 +55,7 @@ pub fn page(scenario: &Scenario, sections: &[Section]) -> anyhow::Result<String>
         @for section in sections {
             @if !section.case.name.is_empty() { h2 { (section.case.name) } }
             p { (conditions(section)) }
+            @if let Some(advice) = advice(section) { p { (advice) } }
             (stills(section)?)
             div {
                 @for (series, row) in section.points().take(1).flatten().enumerate() {

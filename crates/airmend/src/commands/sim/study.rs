@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use airmend_core::Reason;
 use airmend_sim::input::read_loss;
 use airmend_sim::{Playback, Score, Trial, Video};
 use indicatif::ProgressBar;
@@ -34,6 +35,12 @@ pub struct Row {
 impl Row {
     pub fn estimate(&self, metric: &Metric) -> Option<Estimate> {
         Estimate::of(&self.samples.iter().filter_map(metric.of).collect::<Vec<_>>())
+    }
+
+    /// What the user should change, if the agent found that in most runs.
+    pub fn advice(&self) -> Option<Reason> {
+        let found = self.samples.iter().filter(|sample| sample.outcome.reason == Some(Reason::SlowMulticast));
+        (2 * found.count() > self.samples.len()).then_some(Reason::SlowMulticast)
     }
 
     /// What the first receiver got with the first seed.

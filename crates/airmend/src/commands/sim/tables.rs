@@ -40,6 +40,16 @@ pub fn conditions(section: &Section) -> String {
     )
 }
 
+/// What to change, if a section's runs have shown that, and at which points of its sweep.
+pub fn advice(section: &Section) -> Option<String> {
+    let advised: Vec<_> = section.rows.iter().filter(|row| row.advice().is_some()).collect();
+    let advice = advised.first()?.advice()?;
+    let points: Vec<_> = advised.iter().map(|row| row.point_name()).collect();
+    let keys = section.swept_keys();
+    let place = if keys.is_empty() { "Here".into() } else { format!("At {keys} = {},", points.join("; ")) };
+    Some(format!("{place} {advice}."))
+}
+
 fn cell(section: &Section, row: &Row, metric: &Metric) -> String {
     let ours = metric.format_estimate(row.estimate(metric));
     match section.published(row, metric) {
@@ -109,6 +119,7 @@ pub fn text(scenario: &Scenario, sections: &[Section]) -> String {
                 rows.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
             parts.push(lines(&caption) + &table(&rows));
         }
+        parts.extend(advice(section).map(|advice| lines(&advice)));
     }
     parts.retain(|part| !part.is_empty());
     parts.join("\n")
@@ -127,6 +138,7 @@ pub fn json(sections: &[Section]) -> Vec<Value> {
             "case": Some(&section.case.name).filter(|name| !name.is_empty()),
             "sweep": row.swept.iter().map(|(key, value)| (key.clone(), json!(value))).collect::<Map<_, _>>(),
             "seeds": row.seeds,
+            "advice": row.advice().map(|advice| advice.to_string()),
             "latency_ms": 1e3 * row.latency.as_secs_f64(),
             "max_overhead": row.max_overhead,
             "ci95": by_metric(|metric| row.estimate(metric)?.margin),
