@@ -137,7 +137,8 @@ impl ReorderBuffer {
             slot.state = SlotState::Skipped;
         }
         if slot.is_open() {
-            let arrived = (state == SlotState::Held(Outcome::Arrived)).then_some(arrival.at);
+            let came_by_itself = matches!(state, SlotState::Held(Outcome::Arrived) | SlotState::Delivered);
+            let arrived = came_by_itself.then_some(arrival.at);
             *slot = Slot { state, arrived, class: arrival.class, order: arrival.order, ..*slot };
             self.front = self.front.max(number + 1);
         } else if is_undelivered && arrival.order != Arrival::RECOVERED {

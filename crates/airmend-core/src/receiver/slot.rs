@@ -54,6 +54,10 @@ impl Slot {
         }
     }
 
+    pub fn was_recovered(&self) -> bool {
+        self.state == SlotState::Delivered && self.order == Arrival::RECOVERED
+    }
+
     /// Whether its packet would still be taken.
     pub fn is_open(&self) -> bool {
         matches!(self.state, SlotState::Missing | SlotState::NotComing(_))

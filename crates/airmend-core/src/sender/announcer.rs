@@ -20,7 +20,11 @@ const PERIOD: Duration = ms(4);
 /// follows once the datagrams before it take this share of the budget on the link, within these bounds on their count.
 const LINK_SHARE: u32 = 8;
 const MIN_BATCH: usize = 4;
-const MAX_BATCH: usize = 24;
+const MAX_BATCH: usize = 32;
+
+/// Arrivals are reported only once they are announced. A sender that adapts its media must hear of a dip within a frame or
+/// two, before the link's rate shows it.
+const MAX_BATCH_IF_ADAPTING: usize = 12;
 
 #[derive(Debug)]
 pub(super) struct Announcer {
@@ -56,11 +60,12 @@ impl Announcer {
         }
     }
 
-    pub fn on_media(&mut self, sent: &SentPacket, path: &PathEstimate) {
+    pub fn on_media(&mut self, sent: &SentPacket, path: &PathEstimate, adapts_media: bool) {
         self.waiting = Some((self.waiting.map_or(sent.at, |(oldest, _)| oldest), sent.at));
         self.batch += 1;
         let takes_long = path.time_to_send(self.batch * sent.len) > path.latency / LINK_SHARE;
-        self.is_batch_full = self.batch >= if takes_long { MIN_BATCH } else { MAX_BATCH };
+        let max_batch = if adapts_media { MAX_BATCH_IF_ADAPTING } else { MAX_BATCH };
+        self.is_batch_full = self.batch >= if takes_long { MIN_BATCH } else { max_batch };
     }
 
     pub fn repeat(&mut self, numbers: Range<u64>) {

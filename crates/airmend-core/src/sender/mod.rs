@@ -21,7 +21,7 @@ mod transmitter;
 use alloc::boxed::Box;
 use core::time::Duration;
 
-use airmend_media::{Classifier, Content, Importance};
+use airmend_media::{Classifier, Content};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
@@ -304,11 +304,8 @@ impl Sender {
         self.transmitter.stats.source_bytes += ip_bytes as u64;
         self.estimator.on_media(now, ip_bytes);
         self.pending_since = Some(now);
-        self.rate_control.on_media(now, media.bytes.len(), ip_bytes, self.transmitter.stats.added_bytes);
         let packet = self.streams.classify(now, media, self.estimator.estimate());
-        if packet.label.importance == Importance::Key {
-            self.rate_control.on_key_frame();
-        }
+        self.rate_control.on_media(&packet, ip_bytes, self.transmitter.stats.added_bytes);
         packet
     }
 

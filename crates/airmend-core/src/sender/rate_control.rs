@@ -2,6 +2,9 @@
 
 use core::time::Duration;
 
+use airmend_media::Importance;
+
+use super::history::MediaPacket;
 use crate::config::BitrateRange;
 use crate::event::{Event, EventQueue};
 use crate::path::PathEstimate;
@@ -94,8 +97,12 @@ impl RateController {
         self.fitting
     }
 
-    pub fn on_media(&mut self, now: Time, payload_bytes: usize, ip_bytes: usize, added_bytes: u64) {
-        if now - self.last_media > ms(3) {
+    pub fn on_media(&mut self, packet: &MediaPacket<'_>, ip_bytes: usize, added_bytes: u64) {
+        let now = packet.at;
+        if packet.label.importance == Importance::Key {
+            self.key_frame_due = None;
+        }
+        if packet.label.starts_frame || now - self.last_media > ms(3) {
             self.burst_bytes = 0.0;
         }
         self.last_media = now;
@@ -108,7 +115,7 @@ impl RateController {
             self.learn(now, ended, added_bytes);
         }
         let period = self.period.get_or_insert(fresh);
-        period.payload_bytes += payload_bytes as f64;
+        period.payload_bytes += packet.datagram.bytes.len() as f64;
         period.ip_bytes += ip_bytes as f64;
         period.largest_burst = period.largest_burst.max(self.burst_bytes);
     }
@@ -118,10 +125,6 @@ impl RateController {
         if self.range.is_some() {
             self.key_frame_due.get_or_insert(now);
         }
-    }
-
-    pub fn on_key_frame(&mut self) {
-        self.key_frame_due = None;
     }
 
     /// Call it whenever media or feedback has come. Without either there is nothing to adapt.

@@ -321,7 +321,7 @@ impl Stream {
             }
             protection.policy.on_media(&context, number, &mut self.actions);
             if let Some(announcer) = &mut protection.announcer {
-                announcer.on_media(sent, flow.path);
+                announcer.on_media(sent, flow.path, flow.config.adapts_media());
             }
         }
         protection.told_up_to = end;

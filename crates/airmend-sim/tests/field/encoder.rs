@@ -27,19 +27,21 @@ fn key_frames_wanted(outcome: &Outcome) -> usize {
 
 #[test]
 fn the_rate_falls_within_a_few_hundred_milliseconds_of_a_dip_and_comes_back() {
-    let rates = rates(&steered("steps=0:30/10:2/20:30").run());
-    let (first_at, _) = rates[0];
-    let (fits_at, _) = *rates.iter().find(|(_, mbps)| *mbps < 2.0).unwrap();
-    assert!(first_at >= ms(10_000) && fits_at <= ms(10_300), "{rates:?}");
-    let (last_at, last) = *rates.last().unwrap();
-    assert!(last_at < ms(22_000) && (3.9..4.3).contains(&last), "{rates:?}");
+    for packaging in [Packaging::Rtp, Packaging::Ts] {
+        let rates = rates(&Trial { packaging, ..steered("steps=0:30/10:2/20:30") }.run());
+        let (first_at, _) = rates[0];
+        let (fits_at, _) = *rates.iter().find(|(_, mbps)| *mbps < 2.0).unwrap();
+        assert!(first_at >= ms(10_000) && fits_at <= ms(10_300), "{rates:?}");
+        let (last_at, last) = *rates.last().unwrap();
+        assert!(last_at < ms(22_000) && (3.9..4.3).contains(&last), "{rates:?}");
+    }
 }
 
 #[test]
 fn through_deep_dips_most_frames_stay_on_time() {
     // The generated MPEG-TS has no tables and no headers, so nothing of it can be shed.
     for (packaging, on_time, longest_freeze) in
-        [(Packaging::Rtp, 0.95, ms(600)), (Packaging::Ts, 0.83, ms(2500))]
+        [(Packaging::Rtp, 0.95, ms(600)), (Packaging::Ts, 0.87, ms(2000))]
     {
         let mut trial = Trial { packaging, ..steered("steps=0:20/5:2/9:12/12:1/14:6/18:3/24:25") };
         trial.agents.as_mut().unwrap().shed = true;

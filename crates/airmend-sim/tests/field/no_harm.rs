@@ -72,3 +72,12 @@ fn auto_never_shows_fewer_frames_than_no_agents() {
     assert!(harmed.is_empty(), "{}", harmed.join("\n"));
     assert!(helped > cases / 5, "only {helped} links were such that anything could help");
 }
+
+/// On these, repair comes seconds late: after its numbers are forgotten, or after they were given up unannounced.
+#[test]
+fn order_holds_on_the_worst_links() {
+    for (case, seed) in [(393, 393), (391, 391), (1328, 1343)] {
+        let run = Trial { seed, ..random_trial(case).1 }.run();
+        assert!(run.sender.resent + run.sender.repair_symbols > 0, "case {case}");
+    }
+}

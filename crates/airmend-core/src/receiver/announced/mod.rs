@@ -461,12 +461,13 @@ impl AnnouncedStream {
             && !self.adopted.contains(&arrival.fingerprint)
     }
 
-    /// Whether a number of its time was given up unannounced, and a later arrival has been delivered since.
+    /// Whether a number of its time was given up unannounced, and a later arrival or a recovered datagram has been
+    /// delivered since.
     fn fits_a_closed_gap(&self, arrival: &Arrival, context: &Context) -> bool {
         let released = self.buffer.slots.range(0..self.buffer.next).rev().map(|(_, slot)| slot);
         released
             .take_while(|slot| slot.since + context.latency > arrival.at)
-            .skip_while(|slot| slot.order <= arrival.order)
+            .skip_while(|slot| slot.order <= arrival.order && !slot.was_recovered())
             .any(|slot| slot.fingerprint.is_none())
     }
 
