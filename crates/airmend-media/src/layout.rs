@@ -1,9 +1,6 @@
-//! Where frames lie in a datagram, and what is left of an RTP packet without its frame.
-
-use alloc::vec::Vec;
+//! Where frames lie in a datagram.
 
 use crate::codec::Codec;
-use crate::rtp::Rtp;
 
 /// How a datagram carries video that can be taken apart into frames.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,27 +26,4 @@ pub struct TsLayout {
     pub head: usize,
     /// The bytes behind that start a packet of the next.
     pub tail: usize,
-}
-
-/// What must still be sent of a datagram when a frame in it is dropped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Remainder {
-    /// None of it.
-    Nothing,
-    /// All of it, as it is.
-    All,
-    /// What has been written in its place.
-    Rewritten,
-}
-
-impl Codec {
-    /// Takes the picture out of an RTP packet, and leaves parameter sets and all that it does not know.
-    ///
-    /// The new packet replaces what `out` held.
-    pub fn strip_picture(self, datagram: &[u8], out: &mut Vec<u8>) -> Remainder {
-        let Some(rtp) = Rtp::parse(datagram) else { return Remainder::All };
-        out.clear();
-        rtp.write_header(datagram, out);
-        self.strip_payload(rtp.payload(), out).unwrap_or(Remainder::All)
-    }
 }

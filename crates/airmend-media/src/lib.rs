@@ -28,12 +28,13 @@ mod structure;
 mod ts;
 
 pub use classifier::Classifier;
-pub use codec::Codec;
+pub use codec::{Codec, Remainder};
+
 pub use content::{Content, Transport};
 pub use dependency::{Dependency, Needs};
 pub use frame::{FrameSummary, FrameType, Importance, Label};
 pub use hints::{Declared, Hints};
-pub use layout::{Layout, Remainder, TsLayout};
+pub use layout::{Layout, TsLayout};
 pub use rtp::{Rtp, is_rtcp};
 pub use structure::Structure;
 pub use ts::{TsEdit, TsEditor};

@@ -5,9 +5,9 @@
 use alloc::vec::Vec;
 
 use super::header::{HeaderInfo, Position, agrees, require};
+use super::scope::Remainder;
 use crate::frame::FrameType::{I, P};
 use crate::frame::Picture;
-use crate::layout::Remainder;
 
 /// OBU types (AV1, section 6.2.2).
 const SEQUENCE_HEADER: u8 = 1;

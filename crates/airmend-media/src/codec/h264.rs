@@ -2,7 +2,7 @@
 
 use super::header::{HeaderInfo, Position, require};
 use super::nal;
-use super::strip::Scope;
+use super::scope::Scope;
 use crate::bits::Bits;
 use crate::frame::FrameType::{B, I, P};
 use crate::frame::Picture;

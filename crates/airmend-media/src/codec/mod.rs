@@ -10,6 +10,7 @@ mod h266;
 mod header;
 mod mpeg;
 mod nal;
+mod scope;
 mod strip;
 mod vp8;
 mod vp9;
@@ -18,7 +19,8 @@ use core::fmt;
 
 pub(crate) use self::h265::ParameterSets;
 pub(crate) use self::header::{HeaderInfo, Position, Prediction};
-pub(crate) use self::strip::Scope;
+pub use self::scope::Remainder;
+pub(crate) use self::scope::Scope;
 
 /// A video codec whose frame headers can be read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

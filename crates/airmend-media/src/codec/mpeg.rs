@@ -4,10 +4,10 @@ use alloc::vec::Vec;
 
 use super::Codec;
 use super::header::{HeaderInfo, Position, require};
-use super::strip::Scope;
+use super::scope::Remainder;
+use super::scope::Scope;
 use crate::frame::FrameType::{self, B, I, P};
 use crate::frame::Picture;
-use crate::layout::Remainder;
 
 const START_CODE: [u8; 3] = [0, 0, 1];
 

@@ -2,21 +2,21 @@
 
 use alloc::vec::Vec;
 
+use super::scope::{Remainder, Scope};
 use super::{Codec, av1, h264, h265, h266, mpeg};
-use crate::layout::Remainder;
-
-/// What a unit of a bitstream applies to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Scope {
-    /// Its own frame.
-    Frame,
-    /// The same, and so do all units from it to the frame's end.
-    RestOfFrame,
-    /// Later frames too, as a parameter set does. A unit of an unknown type counts as such.
-    Stream,
-}
+use crate::rtp::Rtp;
 
 impl Codec {
+    /// Takes the picture out of an RTP packet, and leaves parameter sets and all that it does not know.
+    ///
+    /// The new packet replaces what `out` held.
+    pub fn strip_picture(self, datagram: &[u8], out: &mut Vec<u8>) -> Remainder {
+        let Some(rtp) = Rtp::parse(datagram) else { return Remainder::All };
+        out.clear();
+        rtp.write_header(datagram, out);
+        self.strip_payload(rtp.payload(), out).unwrap_or(Remainder::All)
+    }
+
     /// The scope of a NAL unit, or of the bytes that follow a start code.
     pub(crate) fn scope(self, unit: &[u8]) -> Scope {
         match (self, unit) {
