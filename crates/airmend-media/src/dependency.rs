@@ -3,7 +3,7 @@
 //! [`Importance`] is a best guess, which is right for sharing out repair. Here a doubt always counts as a dependency.
 
 use crate::codec::Prediction;
-use crate::frame::{FrameType, Importance, Picture};
+use crate::frame::{Importance, Picture};
 
 /// What a frame is predicted from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,9 +37,9 @@ pub(crate) struct GopState {
 
 impl GopState {
     pub fn dependency(self, picture: Picture, prediction: Prediction) -> Dependency {
-        let is_entry = picture.importance == Importance::Key
-            || picture.kind == FrameType::I && prediction.is_recovery_point;
-        let needs = if is_entry {
+        // An I frame at a recovery point of H.264 will not do. The frame counts there are too short to show a gap, so a
+        // decoder goes on with stale references.
+        let needs = if picture.importance == Importance::Key {
             Needs::Nothing
         } else if self.allows_leading && prediction.is_reordered {
             Needs::PreviousGop

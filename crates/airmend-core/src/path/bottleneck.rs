@@ -39,6 +39,9 @@ const RATE_LIFETIME: Duration = ms(3000);
 /// How long a stall makes further ones likely. Background scans come every few seconds.
 const STALL_MEMORY: Duration = ms(12_000);
 
+/// The seconds over which pauses are averaged. That is two or three of the usual scans.
+const PAUSE_MEMORY: f64 = 5.0;
+
 /// What is sent within this time is logged as one.
 const LOG_STEP: Duration = ms(1);
 
@@ -152,6 +155,8 @@ pub(super) struct Bottleneck {
     /// Whether the latest busy time was far too long. One such is a pause, and two in a row are a slow link.
     was_slow: bool,
     stalled_at: Option<Time>,
+    /// The share of recent time that the link has spent in pauses, as of the latest one.
+    paused: (f64, Time),
     /// The offset of the newest packet known to have crossed, and when it left the queue.
     crossed: (u64, Time),
     latest_delay: Duration,
@@ -173,6 +178,7 @@ impl Bottleneck {
             cross_delay: 0.0,
             was_slow: false,
             stalled_at: None,
+            paused: (0.0, Time::ZERO),
             crossed: (0, Time::ZERO),
             latest_delay: Duration::ZERO,
             log: VecDeque::new(),
@@ -199,6 +205,12 @@ impl Bottleneck {
 
     pub fn stalls(&self, now: Time) -> bool {
         self.stalled_at.is_some_and(|at| now - at < STALL_MEMORY)
+    }
+
+    /// The share of recent time for which the link has carried nothing, beyond what `sustained_rate` counts in.
+    pub fn paused_share(&self, now: Time) -> f64 {
+        let (share, at) = self.paused;
+        share * libm::exp(-(now - at).as_secs_f64() / PAUSE_MEMORY)
     }
 
     pub fn sent_bytes(&self) -> u64 {
@@ -305,6 +317,9 @@ impl Bottleneck {
         let expected = self.delivery_rate(now).map_or(0.0, |rate| bytes / rate);
         let is_slow = busy > 2.0 * expected + PAUSE;
         let is_pause = is_slow && !self.was_slow;
+        if is_pause {
+            self.paused = ((self.paused_share(now) + (busy - expected - PAUSE) / PAUSE_MEMORY).min(1.0), now);
+        }
         if is_pause && busy > 0.8 * latency.as_secs_f64() {
             self.stalled_at = Some(now);
         }

@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use super::bottleneck::{Bottleneck, Crossing};
-use super::congestion::Headroom;
+use super::congestion::{Extremes, Headroom};
 use super::delay::{Delay, Echo};
 use super::estimate::{LONGEST_SILENCE, PathEstimate, Unanswered};
 use super::load::Load;
@@ -42,6 +42,9 @@ const REFRESH: Duration = ms(20);
 /// wants from the second on. FEC for 10% loss takes about the difference.
 const ROOM: [f64; 2] = [1.05, 1.45];
 
+/// Outages and overflows come seconds apart, so the link stays as full as the worst of them within one to two of these.
+const DROP_MEMORY: Duration = ms(2500);
+
 /// A hello among a receiver's first few packets was prompted by the flow's first media packet.
 const FIRST_HELLOS: u32 = 3;
 
@@ -62,6 +65,8 @@ pub(crate) struct PathEstimator {
     local_queue: LocalQueue,
     load: Load,
     headroom: Headroom,
+    /// The recent shares of packets lost to full queues and to outages.
+    dropped: Extremes,
     estimate: PathEstimate,
     /// Whether `estimate` lacks something that has come in.
     is_stale: bool,
@@ -79,6 +84,7 @@ impl PathEstimator {
             local_queue: LocalQueue::default(),
             load: Load::default(),
             headroom: Headroom::new(),
+            dropped: Extremes::default(),
             estimate: PathEstimate { latency: config.latency, burst: 1.0, group, ..PathEstimate::default() },
             is_stale: true,
             updated: Time::ZERO,
@@ -295,8 +301,10 @@ impl PathEstimator {
         match path.sustained_rate.filter(|_| path.byte_rate > 0.0) {
             Some(rate) => {
                 // What outages take has to cross again, if the stream is to be whole.
-                let demand = path.byte_rate / (1.0 - path.congestion_loss).max(0.1);
-                path.congestion = (1.0 - ramp(rate / demand, ROOM[0], ROOM[1])).max(local);
+                self.dropped.add(now, DROP_MEMORY, path.congestion_loss);
+                let demand = path.byte_rate / (1.0 - self.dropped.greatest()).max(0.1);
+                let supply = rate * (1.0 - self.bottleneck.paused_share(now));
+                path.congestion = (1.0 - ramp(supply / demand, ROOM[0], ROOM[1])).max(local);
                 path.headroom = self.headroom.update(now, local).min(1.0 - path.congestion);
             }
             // Without arrival times, any standing queue may be ours.

@@ -18,7 +18,7 @@ const PERIOD: Duration = ms(4);
 
 /// A receiver holds each datagram until its announcement comes, and a slow link stretches a burst. So an announcement
 /// follows once the datagrams before it take this share of the budget on the link, within these bounds on their count.
-const LINK_SHARE: u32 = 8;
+const LINK_SHARE: u32 = 4;
 const MIN_BATCH: usize = 4;
 const MAX_BATCH: usize = 32;
 

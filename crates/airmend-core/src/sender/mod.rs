@@ -46,7 +46,7 @@ use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, StreamId, is_own_packet};
 
 /// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
-/// the interval between reports. On a full link even these are made rarer.
+/// the interval between reports. On a link that we or others fill, these are made up to ten times rarer.
 const HEARTBEAT: Duration = ms(50);
 
 /// What a [`Sender`] takes in.
@@ -367,7 +367,9 @@ impl Sender {
             self.estimator.on_report(now, header, report, is_for_us);
         }
         let is_established = is_for_us && self.estimator.params().heard == header.session;
-        let heartbeat = HEARTBEAT.div_f64(self.estimate().headroom.max(0.1));
+        let path = self.estimate();
+        let heartbeat =
+            HEARTBEAT.div_f64(if path.standing_delay > HEARTBEAT { 0.1 } else { path.headroom.max(0.1) });
         let needs_heartbeat = now - self.transmitter.last_sent() > heartbeat;
         self.session.on_report(header.session, !is_established || needs_heartbeat);
     }

@@ -69,7 +69,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 10] {
             Chunk::Gap { stream, first: 4, count: 2, cause: GapCause::Abandoned },
             "04 000c 01aabbccdd 00000004 0002 01",
         ),
-        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 05"),
+        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 0d"),
         (
             Chunk::RepairAdvert { stream, first: 4, count: 20, symbols: 3 },
             "06 000c 01aabbccdd 00000004 0014 03",

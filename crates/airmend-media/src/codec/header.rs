@@ -20,8 +20,6 @@ pub(crate) struct Position {
 /// What headers say about prediction across frames, beyond a picture's type.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Prediction {
-    /// Decoding that starts here is exact at once, though the picture may be no key frame by its type.
-    pub is_recovery_point: bool,
     /// No later picture needs one from before this key frame, not even one that is shown before it.
     pub closes_gop: bool,
     /// The picture is shown before one that was sent earlier.
@@ -35,7 +33,6 @@ pub(crate) struct Prediction {
 impl Prediction {
     pub fn and(self, other: Self) -> Self {
         Self {
-            is_recovery_point: self.is_recovery_point | other.is_recovery_point,
             closes_gop: self.closes_gop | other.closes_gop,
             is_reordered: self.is_reordered | other.is_reordered,
             carries_state: self.carries_state | other.carries_state,

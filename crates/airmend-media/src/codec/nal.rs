@@ -51,11 +51,8 @@ pub(super) fn sei(mut messages: &[u8]) -> HeaderInfo {
     const RECOVERY_POINT: u8 = 6;
     while let [kind, len, rest @ ..] = messages {
         if *kind == RECOVERY_POINT {
-            let mut bits = Bits::new(rest);
-            let frames = bits.golomb();
-            let is_exact = bits.flag() == Some(true);
-            let info = HeaderInfo { starts_refresh: frames > Some(0), ..HeaderInfo::fits(4) };
-            return info.with(|prediction| prediction.is_recovery_point = frames == Some(0) && is_exact);
+            let frames = Bits::new(rest).golomb();
+            return HeaderInfo { starts_refresh: frames > Some(0), ..HeaderInfo::fits(4) };
         }
         // A length of 255 goes on in further bytes. What follows so long a message is not looked at.
         if *len == 0xff {

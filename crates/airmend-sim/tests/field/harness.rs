@@ -69,6 +69,8 @@ pub struct Outcome {
     pub download_mbps: f64,
     /// The share of the camera's datagrams that never reached the player.
     pub packet_loss: f64,
+    /// The packets that the full queue dropped on the way out.
+    pub overflowed: u64,
     pub sender: SenderStats,
     /// What the sender believed at the end.
     pub estimate: PathEstimate,
@@ -176,6 +178,7 @@ impl Trial {
             overhead: rig.traffic.byte_overhead(),
             download_mbps: mbps(downloaded),
             packet_loss: score.residual_loss,
+            overflowed: rig.medium.stats()[0].overflowed,
             sender: rig.sender.as_ref().map(|sender| *sender.stats()).unwrap_or_default(),
             estimate: rig.sender.as_ref().map(|sender| sender.estimate().clone()).unwrap_or_default(),
             reason: rig.sender.as_ref().map(Sender::reason),

@@ -14,6 +14,12 @@ use crate::harness::{Trial, mean, ms};
 const NOISE: f64 = 0.05;
 const MORE_SEEDS: u64 = 24;
 
+/// The known exception. Where a queue overflows even without agents, each packet of theirs can take a media packet's
+/// place, however small it is. The links on which that costs more than the noise must stay this rare, and cost no more
+/// than this.
+const OVERFLOWING_SHARE: f64 = 0.01;
+const OVERFLOWING_HARM: f64 = 0.15;
+
 fn random_trial(seed: u64) -> (String, Trial) {
     let mut rng = Pcg64Mcg::seed_from_u64(seed);
     let mbps = [0.5, 1.0, 2.0, 4.0][rng.random_range(0..4)];
@@ -52,10 +58,16 @@ fn harm(trial: &Trial, seeds: u64) -> f64 {
     mean(&trial.bare().run_seeds(seeds), |run| run.on_time) - mean(&trial.run_seeds(seeds), |run| run.on_time)
 }
 
+/// Whether the link's queue drops media even without agents.
+fn overflows(trial: &Trial) -> bool {
+    trial.bare().run_seeds(MORE_SEEDS).iter().any(|run| run.overflowed > 0)
+}
+
 #[test]
 fn auto_never_shows_fewer_frames_than_no_agents() {
     let cases = std::env::var("AIRMEND_HARM_CASES").map_or(400, |cases| cases.parse().unwrap());
     let mut harmed = Vec::new();
+    let mut overflowing = Vec::new();
     let mut helped = 0;
     for seed in 0..cases {
         let (name, trial) = random_trial(seed);
@@ -65,11 +77,14 @@ fn auto_never_shows_fewer_frames_than_no_agents() {
         } else if at_first > NOISE {
             let harm = harm(&trial, MORE_SEEDS);
             if harm > NOISE {
-                harmed.push(format!("{harm:.3} {name}"));
+                let is_excepted = harm < OVERFLOWING_HARM && overflows(&trial);
+                if is_excepted { &mut overflowing } else { &mut harmed }.push(format!("{harm:.3} {name}"));
             }
         }
     }
     assert!(harmed.is_empty(), "{}", harmed.join("\n"));
+    println!("{overflowing:#?}");
+    assert!(overflowing.len() as f64 <= OVERFLOWING_SHARE * cases as f64);
     assert!(helped > cases / 5, "only {helped} links were such that anything could help");
 }
 

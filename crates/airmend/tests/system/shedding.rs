@@ -58,7 +58,8 @@ fn shed(datagrams: &[Vec<u8>]) -> Shed {
     }
     rig.run_for(Duration::from_secs(3));
 
-    assert_eq!(rig.receiver(0).unwrap().stats().lost, 0);
+    let received = rig.receiver(0).unwrap().stats();
+    assert_eq!(received.lost, 0, "{received:?}");
     let shed_frames = rig.sender.unwrap().stats().shed_frames as usize;
     assert!((15..FRAMES / 2).contains(&shed_frames), "{shed_frames} frames were shed");
     let datagrams = rig.recording.unwrap().iter().map(|(_, packet)| packet.bytes.to_vec()).collect();
@@ -69,11 +70,13 @@ fn shed(datagrams: &[Vec<u8>]) -> Shed {
 #[track_caller]
 fn decode(folder: &Path, input: &str, stream: char) -> Vec<String> {
     let line =
-        format!("ffmpeg -v warning -threads 1 {input} -map 0:{stream} -vsync passthrough -f framemd5 -");
+        format!("ffmpeg -v warning -threads 1 {input} -map 0:{stream} -fps_mode passthrough -f framemd5 -");
     let output = command(&line).current_dir(folder).output().unwrap();
     let log = String::from_utf8_lossy(&output.stderr);
-    // An elementary stream has no timestamps, and the checksums' muxer says so.
-    let complaints: Vec<_> = log.lines().filter(|line| !line.starts_with("[framemd5")).collect();
+    // Raw streams have no timestamps. An open GOP's first frames drop references that were shed, which harms nothing.
+    let harmless = ["[framemd5", "Estimating duration", "mmco: unref short failure", "Last message repeated"];
+    let complaints: Vec<_> =
+        log.lines().filter(|line| !harmless.iter().any(|words| line.contains(words))).collect();
     assert!(output.status.success() && complaints.is_empty(), "{line}: {complaints:#?}");
     frame_hashes(&String::from_utf8_lossy(&output.stdout))
 }

@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 
 use airmend_media::Importance;
 
-use super::mode::has_room_for;
+use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for};
 use crate::fec::Window;
 use crate::policy::interface::{Action, PolicyContext};
 
@@ -56,6 +56,12 @@ impl InlineFec {
 
     fn is_needed(context: &PolicyContext<'_>) -> bool {
         let path = context.path;
-        path.stalls && !path.group && path.loss >= MIN_LOSS && has_room_for(context, Importance::Disposable)
+        // Where no NACK can be answered in time, the sliding window already does this.
+        path.stalls
+            && !path.group
+            && path.loss >= MIN_LOSS
+            && has_room_for(context, Importance::Disposable)
+            && !costs_more_than_it_saves(context)
+            && RecoveryMode::of(path).uses_nacks
     }
 }

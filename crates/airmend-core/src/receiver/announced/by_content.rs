@@ -2,12 +2,14 @@
 //!
 //! Identical datagrams are interchangeable, so a lost one is simply copied from its twin.
 
+use core::time::Duration;
+
 use airmend_gf::Symbol;
 
 use crate::fec::Fingerprint;
 use crate::receiver::context::Context;
 use crate::receiver::reorder::{Recovered, ReorderBuffer};
-use crate::receiver::slot::Slot;
+use crate::receiver::slot::{Arrival, Slot};
 
 /// How often some content has been announced recently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +32,17 @@ impl ReorderBuffer {
             0 => Announced::Never,
             1 => Announced::Once,
             _ => Announced::Repeatedly,
+        }
+    }
+
+    /// Whether an arrival is a copy of the one datagram with its content: the original of a recovered or skipped one, or
+    /// one that the link has doubled. MPEG-TS repeats its tables, so the same content may come again as news later on.
+    pub(super) fn is_copy(&self, arrival: &Arrival, latency: Duration) -> bool {
+        let mut alike = self.slots_with(arrival.fingerprint);
+        match (alike.next(), alike.next()) {
+            (Some(slot), None) if slot.order == Arrival::RECOVERED => true,
+            (Some(slot), None) => arrival.at - slot.since < latency,
+            _ => false,
         }
     }
 

@@ -413,7 +413,7 @@ impl AnnouncedStream {
     fn judge_unclaimed(&self, arrival: &Arrival, context: &Context) -> Unclaimed {
         let is_duplicate = match self.buffer.announced(arrival.fingerprint) {
             Announced::Never => false,
-            Announced::Once => true,
+            Announced::Once => self.buffer.is_copy(arrival, context.latency),
             Announced::Repeatedly => self.progress.before_announcement >= arrival.order,
         };
         let was_passed_over = self.progress.numbered > arrival.order && self.all_undelivered_are_announced();
@@ -483,9 +483,10 @@ impl AnnouncedStream {
     }
 
     fn pass_unless_duplicate(&mut self, arrival: Arrival, context: &mut Context) {
-        match self.buffer.announced(arrival.fingerprint) {
-            Announced::Once => self.drop_duplicate(arrival, context),
-            Announced::Never | Announced::Repeatedly => self.pass(arrival, context),
+        if self.buffer.is_copy(&arrival, context.latency) {
+            self.drop_duplicate(arrival, context);
+        } else {
+            self.pass(arrival, context);
         }
     }
 

@@ -61,7 +61,7 @@ impl Bench {
 
     /// One that has seen key frames a second apart, though not so regularly that it can time the next.
     fn new() -> Self {
-        Self::after(&format!("K{}KP", "P".repeat(24)), &SenderConfig::default())
+        Self::after(&format!("KPPPPPK{}KP", "P".repeat(24)), &SenderConfig::default())
     }
 
     fn block_for(&mut self, span: Duration) {
@@ -222,7 +222,7 @@ fn an_old_backlog_stays_if_the_link_will_catch_up() {
 
 #[test]
 fn a_late_frame_leaves_the_link_to_a_key_frame_that_is_due() {
-    let mut bench = Bench::after("KPPPPPKPPPPPKPP", &SenderConfig::default());
+    let mut bench = Bench::after("KPPPPPKPPPPPKPPPPPKPP", &SenderConfig::default());
     bench.slow_down();
     bench.block_for(ms(140));
     bench.play("PPPK");
@@ -230,14 +230,14 @@ fn a_late_frame_leaves_the_link_to_a_key_frame_that_is_due() {
 }
 
 #[test]
-fn an_open_gop_resumes_without_its_leading_pictures() {
+fn a_recovery_point_of_h264_is_no_place_to_resume() {
     let mut bench = Bench::new();
     bench.slow_down();
     bench.block_for(ms(800));
     bench.play("P");
     bench.run_for(ms(800));
-    bench.play("ORBPRBORB");
-    assert_eq!(bench.outcome(), ".O..PRBORB");
+    bench.play("ORBPKP");
+    assert_eq!(bench.outcome(), ".....KP");
 }
 
 #[test]
