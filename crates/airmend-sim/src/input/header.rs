@@ -2,7 +2,7 @@
 
 use super::cells::Splitter;
 use super::heading::{Heading, Quantity};
-use super::row::{is_failed_cell, loose_cells, number, without_comment};
+use super::row::{is_failed_cell, is_grouped, loose_cells, number, without_comment};
 
 /// In the order in which they are tried. Without any, white space separates the cells.
 const DELIMITERS: [u8; 4] = *b"\t;|,";
@@ -28,7 +28,9 @@ impl Header {
     pub fn parse(line: &str) -> Option<Self> {
         // A `#` that ends a cell stands for "number", and starts no comment.
         let comment = &line[without_comment(line).len()..];
-        let is_number_sign = comment.get(1..).is_some_and(|rest| rest.starts_with([',', ';', '"']));
+        let is_last_cell = comment.trim_end() == "#" && without_comment(line).ends_with([',', ';', '\t']);
+        let is_number_sign =
+            is_last_cell || comment.get(1..).is_some_and(|rest| rest.starts_with([',', ';', '"']));
         let line = if is_number_sign { line } else { without_comment(line) };
 
         let splits = |&delimiter: &u8| Splitter::at(delimiter).split(line).len() > 1;
@@ -84,6 +86,41 @@ impl Header {
         self.headings.iter().filter(|heading| !heading.is_empty()).count()
     }
 
+    /// The columns that have a heading.
+    fn filled(&self) -> Vec<usize> {
+        (0..self.headings.len()).filter(|&index| !self.headings[index].is_empty()).collect()
+    }
+
+    /// Words between spaces may be a title, unless they start as most logs do.
+    fn is_surely_no_title(&self) -> bool {
+        self.delimiter.is_some() || Heading::new(&self.label(0)).is_time()
+    }
+
+    /// Refuses to take a column by its place if its heading says that it holds something else.
+    ///
+    /// Only the last quantity is checked, as any count may serve as a time.
+    pub fn check_unnamed(&self, wanted: &[Quantity], row: &str) -> Result<(), String> {
+        let cells = loose_cells(row);
+        let filled = self.filled();
+        let is_above_values = cells.len() > 1 && number(&cells[0]).is_some();
+        let starts_unnamed = self.headings[0].is_empty() && cells.len() > filled.len();
+        if !is_above_values || starts_unnamed || filled.len() < 2 || !self.is_surely_no_title() {
+            return Ok(());
+        }
+        let place = wanted.len() - 1;
+        let quantity = wanted[place];
+        let (Ok(None), Ok(columns)) = (self.find(quantity), self.columns(wanted)) else { return Ok(()) };
+        let label = self.label(columns.map_or(filled[place], |columns| columns[place].index));
+        if !Heading::new(&label).is_known() {
+            return Ok(());
+        }
+        Err(format!(
+            "'{label}' is no {}; name the column that has it '{}'",
+            quantity.name(),
+            quantity.usual_heading()
+        ))
+    }
+
     /// Whether it can head this row. A title splits at its spaces too, but seldom into so few words.
     pub fn can_head(&self, row: &str) -> bool {
         match self.delimiter {
@@ -109,8 +146,7 @@ impl Header {
             indices.push(self.find(quantity)?);
         }
         // Of two columns, it is enough that one is named. Only its unit can turn their usual order round.
-        let filled: Vec<_> =
-            (0..self.headings.len()).filter(|&index| !self.headings[index].is_empty()).collect();
+        let filled = self.filled();
         if let ([left, right], [Some(named), None] | [None, Some(named)]) = (&filled[..], &indices[..]) {
             let place = usize::from(indices[0].is_none());
             let other = if named == left { *right } else { *left };
@@ -129,6 +165,9 @@ impl Header {
         let found: Vec<_> =
             (0..self.headings.len()).filter(|&index| best > 0 && likeness(index) == best).collect();
         match found[..] {
+            [] if quantity == Quantity::SequenceNumber && self.is_surely_no_title() => {
+                Ok(self.headings.iter().position(|heading| Heading::new(heading).is_rtp()))
+            }
             // A log starts with its sequence numbers unless it says otherwise.
             [0, ..] if quantity == Quantity::SequenceNumber => Ok(Some(0)),
             [first, second, ..] if self.delimiter.is_some() => Err(format!(
@@ -166,6 +205,11 @@ impl Header {
             columns.iter().map(|column| cell_at(cells, rank(column.index))).collect()
         };
         if !self.delimiter.is_some_and(|delimiter| row.as_bytes().contains(&delimiter)) {
+            // In one column, `1,000` is a split number rather than two.
+            let text = without_comment(row).trim();
+            if self.width() == 1 && is_grouped(text) && text.contains(",0") {
+                return Err(format!("'{text}' may be one number or two; save it without separators"));
+            }
             return Ok(by_rank(self, &loose_cells(row)));
         }
 

@@ -5,6 +5,12 @@ const CAPACITY_NAMES: [&str; 8] =
     ["capacity", "throughput", "goodput", "bandwidth", "bw", "bitrate", "durchsatz", "débit"];
 /// These also name other things, such as a loss rate.
 const RATE_NAMES: [&str; 2] = ["rate", "speed"];
+const NUMBER_NAMES: [&str; 5] = ["number", "num", "no", "nr", "id"];
+/// What else a log often has, and no reader wants.
+const OTHER_NAMES: [&str; 18] = [
+    "note", "notes", "comment", "remark", "date", "rssi", "snr", "signal", "noise", "dbm", "db", "delay",
+    "latency", "rtt", "jitter", "loss", "size", "length",
+];
 
 /// What a reader looks for in a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +26,14 @@ impl Quantity {
             Self::SequenceNumber => "sequence number",
             Self::Time => "time",
             Self::Rate => "rate",
+        }
+    }
+
+    /// A heading that names it.
+    pub fn usual_heading(self) -> &'static str {
+        match self {
+            Self::SequenceNumber => "seq",
+            Self::Time | Self::Rate => self.name(),
         }
     }
 
@@ -52,7 +66,7 @@ impl<'a> Heading<'a> {
         match quantity {
             Quantity::SequenceNumber if self.text.to_lowercase().contains("seq") => likeness = 2,
             Quantity::SequenceNumber => {
-                if self.has(&["packet", "pkt"]) && self.has(&["number", "num", "no", "nr", "id"]) {
+                if self.has(&["packet", "pkt"]) && self.has(&NUMBER_NAMES) {
                     likeness = 1;
                 }
             }
@@ -87,6 +101,21 @@ impl<'a> Heading<'a> {
             || self.has(&CAPACITY_NAMES)
             || self.has(&RATE_NAMES)
             || self.likeness(Quantity::SequenceNumber) > 0
+    }
+
+    /// Whether it is just `RTP` or `RTP number`, and not a field such as `RTP timestamp`.
+    pub fn is_rtp(&self) -> bool {
+        self.has(&["rtp"]) && (self.words.len() == 1 || self.words.len() == 2 && self.has(&NUMBER_NAMES))
+    }
+
+    /// Whether it plainly names a time.
+    pub fn is_time(&self) -> bool {
+        self.likeness(Quantity::Time) > 1
+    }
+
+    /// Whether it names anything that is known. An unknown word may be anyone's name for a wanted column.
+    pub fn is_known(&self) -> bool {
+        self.has_name() || self.is_time() || self.is_rtp() || self.has(&OTHER_NAMES)
     }
 
     /// The unit that it states, in seconds or bits a second.

@@ -10,7 +10,7 @@ use super::cells::decimal_near;
 use super::error::{InputError, invalid};
 use super::heading::Quantity;
 use super::kind::Kind;
-use super::row::number;
+use super::row::{is_grouped, number};
 use super::survey::survey;
 use super::table::{MAX_ROWS, Table};
 use crate::loss::Loss;
@@ -22,7 +22,16 @@ fn sequence_number(cell: &str, previous: Option<u64>) -> Result<u64, String> {
         Some(..1e3) => decimal_near(cell, previous.map(|previous| previous as f64)),
         value => value,
     };
-    value.filter(is_whole).map(|value| value as u64).ok_or_else(|| format!("'{cell}' is no sequence number"))
+    match value {
+        Some(value) if is_whole(&value) => Ok(value as u64),
+        Some(value @ ..1e3) if is_grouped(cell) => {
+            let grouped = cell.replace([',', '.'], "");
+            Err(format!(
+                "the sequence number '{cell}' may be {value} or {grouped}; save it without separators"
+            ))
+        }
+        _ => Err(format!("'{cell}' is no sequence number")),
+    }
 }
 
 /// The sequence numbers in a log, with those of 16 bits unwrapped.

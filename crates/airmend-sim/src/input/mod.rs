@@ -17,6 +17,8 @@ mod reorder;
 mod row;
 mod survey;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 mod throughput;
 mod trace;

@@ -71,6 +71,11 @@ impl Table {
         }
     }
 
+    /// Whether a header names the wanted columns.
+    pub fn has_header(&self) -> bool {
+        matches!(self.layout, Layout::Named { .. })
+    }
+
     /// Whether it is cut at semicolons, as in the locales in which a point groups thousands.
     pub fn has_semicolons(&self) -> bool {
         self.first_rows.first().is_some_and(|row| without_comment(&row.text).contains(';'))
@@ -137,7 +142,13 @@ fn find_header(lines: &[Line], wanted: &[Quantity]) -> Result<Option<(Layout, us
             Some((Layout::Named { header, columns }, _)) => header
                 .pick(&line.text, columns)
                 .is_ok_and(|cells| cells.iter().all(|cell| number(cell).is_some())),
-            _ => !is_blank(&line.text) && loose_cells(&line.text).iter().all(|cell| number(cell).is_some()),
+            _ => {
+                let cells = loose_cells(&line.text);
+                // A lone number above words is a title, such as a year.
+                let is_title = cells.len() == 1
+                    && lines.get(next).is_some_and(|below| Header::parse(&below.text).is_some());
+                !is_title && !is_blank(&line.text) && cells.iter().all(|cell| number(cell).is_some())
+            }
         };
         if is_row {
             break;
@@ -148,6 +159,9 @@ fn find_header(lines: &[Line], wanted: &[Quantity]) -> Result<Option<(Layout, us
         let row_below = lines.get(preamble).map(|row| row.text.as_str());
         // Of two lines of words, the upper is a title, whatever it seems to name.
         let is_title = row_below.is_some_and(|row| !header.can_head(row) || Header::parse(row).is_some());
+        if let Some(row) = row_below.filter(|_| !is_title) {
+            header.check_unnamed(wanted, row).map_err(|cause| at_line(line.number, cause))?;
+        }
         match header.columns(wanted) {
             Ok(Some(columns)) if row_below.is_none_or(|row| header.can_head(row)) => {
                 found = Some((Layout::Named { header: Box::new(header), columns }, preamble));

@@ -39,19 +39,24 @@ pub fn read_capacity(path: &Path) -> Result<Capacity, InputError> {
     let grouping: &[char] = if table.has_semicolons() { &[',', '.'] } else { &[','] };
     // Mahimahi writes no header, so one column below a header is a table that lacks its other one.
     let may_be_mahimahi = !table.has_preamble;
+    let advice = if table.has_header() { String::new() } else { format!("; {ADVICE}") };
+    let read = |cell: &str, quantity: Quantity, unit: f64| match number(cell) {
+        Some(number) => value(cell, number, quantity, unit, grouping),
+        None if quantity == Quantity::Time && is_clock_time(cell) => {
+            Err(format!("the time '{cell}' is a clock time; use elapsed seconds"))
+        }
+        None => Err(format!("the {} '{cell}' is no number{advice}", quantity.name())),
+    };
     let mut points: Vec<Point> = Vec::new();
     let mut chances: Vec<u32> = Vec::new();
     table.read(|cells| {
         match cells {
             [time, rate] if chances.is_empty() => {
-                let seconds = value(time, Quantity::Time, time_unit, grouping)?;
+                let seconds = read(time, Quantity::Time, time_unit)?;
                 if points.last().is_some_and(|before| seconds < before.seconds + 1e-6) {
                     return Err("the time must rise from line to line".into());
                 }
-                points.push(Point {
-                    seconds,
-                    bits_per_second: value(rate, Quantity::Rate, rate_unit, grouping)?,
-                });
+                points.push(Point { seconds, bits_per_second: read(rate, Quantity::Rate, rate_unit)? });
             }
             [millisecond] if may_be_mahimahi && points.is_empty() => {
                 let is_in_order = |millisecond: &u32| chances.last().is_none_or(|last| last <= millisecond);
@@ -64,10 +69,13 @@ pub fn read_capacity(path: &Path) -> Result<Capacity, InputError> {
     if points.is_empty() { from_chances(&chances) } else { from_points(&points) }
 }
 
-/// A cell in seconds or bits a second. `grouping` has the signs that may group its thousands.
-fn value(cell: &str, quantity: Quantity, unit: f64, grouping: &[char]) -> Result<f64, String> {
+fn is_clock_time(cell: &str) -> bool {
+    cell.contains(':') && cell.starts_with(|c: char| c.is_ascii_digit())
+}
+
+/// A cell's number in seconds or bits a second. `grouping` has the signs that may group its thousands.
+fn value(cell: &str, value: f64, quantity: Quantity, unit: f64, grouping: &[char]) -> Result<f64, String> {
     let name = quantity.name();
-    let value = number(cell).ok_or_else(|| format!("the {name} '{cell}' is no number; {ADVICE}"))?;
     // In small units, thousands are as likely as three decimals.
     if unit < quantity.usual_unit() && cell.contains(grouping) && is_grouped(cell) && value < 1e3 {
         let grouped = cell.replace(grouping, "");
