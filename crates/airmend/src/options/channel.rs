@@ -105,7 +105,12 @@ impl ChannelOptions {
 
     pub fn read_capacity(&self) -> anyhow::Result<Option<Capacity>> {
         let Some(path) = &self.capacity else { return Ok(None) };
-        read_capacity(path).map(Some).map_err(|error| anyhow!("{}: {error}", path.display()))
+        read_capacity(path).map(Some).map_err(|error| {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            let is_rate = !path.exists() && (units::rate(&name).is_ok() || name.parse::<f64>().is_ok());
+            let hint = if is_rate { "; for a constant rate, use --rate" } else { "" };
+            anyhow!("{}: {error}{hint}", path.display())
+        })
     }
 
     /// The whole of a plain link, as `link` and `demo` run it.
@@ -156,6 +161,15 @@ impl ChannelOptions {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_rate_in_place_of_a_capacity_file_points_to_its_flag() {
+        for (name, has_hint) in [("5Mbit", true), ("5", true), ("missing.csv", false)] {
+            let options = ChannelOptions { capacity: Some(name.into()), ..ChannelOptions::default() };
+            let error = options.read_capacity().unwrap_err().to_string();
+            assert_eq!(error.ends_with("use --rate"), has_hint, "{error}");
+        }
+    }
 
     #[test]
     fn episodes_take_units_or_else_milliseconds_and_seconds() {

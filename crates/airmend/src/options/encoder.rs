@@ -74,6 +74,9 @@ impl EncoderOptions {
             }
             Some(("http", url)) => EncoderControl::Http(url.parse().map_err(agent_error)?),
             Some(("exec", line)) => self.program(line)?,
+            _ if text.starts_with("http://") || text.starts_with("https://") => {
+                anyhow::bail!(bad_flag("encoder takes a URL after http=, as in http=http://HOST/PATH"))
+            }
             _ => anyhow::bail!(bad_flag("encoder must be rtcp, rtcp=ADDR, http=URL or exec=PROGRAM")),
         })
     }
@@ -94,6 +97,14 @@ impl EncoderOptions {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_bare_url_gets_a_hint_that_does_not_quote_it() {
+        for url in ["http://root:secret@127.0.0.1/x", "http://root:secret@127.0.0.1/x?rate={kbit}"] {
+            let error = EncoderOptions::default().control(url).unwrap_err().to_string();
+            assert!(error.contains("http=http://") && !error.contains("secret"), "{error}");
+        }
+    }
 
     #[test]
     fn a_command_line_is_cut_into_words_and_nothing_in_it_is_expanded() {

@@ -21,10 +21,10 @@ pub fn results(outcomes: &[Outcome; 2]) -> String {
         "\n{whole} good frames   {part} some broken   {broken} all broken   (frames to a mark: {per_cell})\n\n"
     );
 
-    let mut rows = vec![row!["", "decodable frames", "packets lost", "extra bytes", "median delay"]];
+    let mut rows = vec![row!["", "decodable frames", "packets lost"]];
     rows.extend(names.iter().zip(outcomes).map(|(name, outcome)| {
-        let shares = [outcome.decodable_frames, outcome.residual_loss, outcome.byte_overhead].map(percent);
-        row![name, shares[0], shares[1], shares[2], format!("{:.1} ms", outcome.median_delay_ms)]
+        let lost = (outcome.residual_loss - outcome.shed_packets.unwrap_or(0.0)).max(0.0);
+        row![name, percent(outcome.decodable_frames), percent(lost)]
     }));
     let mut add_column = |heading: &str, cell: fn(&Outcome) -> Option<String>| {
         let [Some(bare), Some(protected)] = outcomes.each_ref().map(cell) else { return };
@@ -32,6 +32,9 @@ pub fn results(outcomes: &[Outcome; 2]) -> String {
             row.push(cell);
         }
     };
+    add_column("packets shed", |outcome| outcome.shed_packets.map(percent));
+    add_column("extra bytes", |outcome| Some(percent(outcome.byte_overhead)));
+    add_column("median delay", |outcome| Some(format!("{:.1} ms", outcome.median_delay_ms)));
     if outcomes.iter().any(|outcome| outcome.on_time_frames > outcome.decodable_frames) {
         add_column("with late references", |outcome| Some(percent(outcome.on_time_frames)));
     }

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use airmend_agent::status::{LinkStatus, Snapshot};
+use airmend_agent::status::Snapshot;
 use airmend_agent::{Agent, CodecOverrides, EventLoop, LinkConfig, ProtectConfig, RepairConfig, Running};
 use airmend_core::{ReceiverConfig, Scheme, SenderConfig, Time};
 use airmend_net::{Event, Inbox, Poller, UdpPort};
@@ -39,6 +39,8 @@ pub struct Outcome {
     pub decodable_frames: f64,
     pub on_time_frames: f64,
     pub residual_loss: f64,
+    /// The share of packets that were shed. They are in `residual_loss` too.
+    pub shed_packets: Option<f64>,
     pub byte_overhead: f64,
     pub repair_per_block: Option<f64>,
     pub mean_queue: Option<f64>,
@@ -156,13 +158,18 @@ impl Testbed {
         let seconds = (self.now() - self.began).as_secs_f64();
         let after = self.agents.stop()?;
         let has_queue = self.link.rate.is_some() || self.link.capacity.is_some();
-        let wire_bytes = |link: &LinkStatus| link.forward.bytes + link.back.bytes;
-        let total = |snapshot: &Snapshot, key| snapshot.flows.iter().map(|flow| flow.count(key)).sum::<u64>();
+        let total = |snapshot: &Snapshot, key| {
+            // The receiver counts the added bytes again.
+            let senders = snapshot.flows.iter().filter(|flow| flow.counts.contains_key("sources"));
+            senders.map(|flow| flow.count(key)).sum::<u64>()
+        };
         let count = |key| (total(&after, key) - total(&self.before, key)) as f64;
         Ok([BARE, PROTECTED].map(|path| {
             let score =
                 self.paths[path].player.score(&self.send_log, frames, 0, self.link.delay, latency + GRACE);
-            let sent = wire_bytes(&after.links[path]) - wire_bytes(&self.before.links[path]);
+            let of_sender = |key| if path == PROTECTED { count(key) } else { 0.0 };
+            let feedback_bytes = after.links[path].back.bytes - self.before.links[path].back.bytes;
+            let added_bytes = of_sender("added_bytes") + feedback_bytes as f64;
             let downloaded =
                 after.links[path].forward.download_bytes - self.before.links[path].forward.download_bytes;
             let has_blocks = path == PROTECTED && count("blocks") > 0.0;
@@ -171,7 +178,8 @@ impl Testbed {
                 decodable_frames: score.decodable_frames,
                 on_time_frames: score.on_time_frames,
                 residual_loss: score.residual_loss,
-                byte_overhead: sent as f64 / self.media_bytes.max(1) as f64 - 1.0,
+                shed_packets: self.sender.shed.then(|| of_sender("shed") / count("sources").max(1.0)),
+                byte_overhead: added_bytes / self.media_bytes.max(1) as f64,
                 repair_per_block: has_blocks.then(|| count("repair_symbols") / count("blocks")),
                 mean_queue: has_queue.then_some(after.links[path].forward.mean_queue),
                 psnr_db: None,

@@ -322,6 +322,12 @@ impl RunFlags {
             Strategy::MoreRetries | Strategy::Unicast => Scheme::None,
         };
         let mut config = self.agent.config(scheme)?;
+        // Baselines show what happens without airmend, so `none` sheds only if it was asked for by name.
+        config.shed &= match strategy {
+            Strategy::Policy(Scheme::None) => self.policy.contains(&strategy),
+            Strategy::Policy(_) => true,
+            Strategy::MoreRetries | Strategy::Unicast => false,
+        };
         let mut trial = Trial::default();
         trial.playout = self.playout.unwrap_or(config.latency + PLAYOUT_MARGIN);
         if trial.playout > Duration::from_secs(60) {
@@ -384,5 +390,28 @@ impl RunFlags {
             }
         }
         Ok(cell)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Command, FromArgMatches};
+
+    use super::*;
+
+    /// For each row, whether its agents shed, if it has any.
+    fn shedding(line: &str, receivers: usize) -> Vec<Option<bool>> {
+        let command = RunFlags::augment_args(Command::new("sim").no_binary_name(true));
+        let flags = RunFlags::from_arg_matches(&command.get_matches_from(line.split(' '))).unwrap();
+        let sheds = |strategy| flags.trial(strategy, receivers).unwrap().agents.map(|config| config.shed);
+        flags.strategies(receivers).into_iter().map(sheds).collect()
+    }
+
+    #[test]
+    fn baselines_do_not_shed() {
+        for receivers in [1, 3] {
+            assert_eq!(shedding("--shed", receivers), [None, None, Some(true), Some(true)]);
+        }
+        assert_eq!(shedding("--shed --policy none,more-retries,unicast", 1), [Some(true), None, None]);
     }
 }

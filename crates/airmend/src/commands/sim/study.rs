@@ -39,6 +39,10 @@ impl Row {
 
     /// What the user should change, if the agent found that in most runs.
     pub fn advice(&self) -> Option<Reason> {
+        // The agent cannot tell a replayed capacity from a slow multicast rate.
+        if self.trial.cell.capacity.is_some() {
+            return None;
+        }
         let found = self.samples.iter().filter(|sample| sample.outcome.reason == Some(Reason::SlowMulticast));
         (2 * found.count() > self.samples.len()).then_some(Reason::SlowMulticast)
     }
