@@ -113,7 +113,7 @@ pub enum TransmitKind {
         /// How far its port lies above the media's.
         port_offset: u16,
     },
-    /// An agent packet from the receiver: a report or a NACK. It leaves by the port that the sender writes to.
+    /// An agent packet from the receiver: a report, arrival times or a NACK. It leaves by the port that the sender writes to.
     Feedback,
 }
 

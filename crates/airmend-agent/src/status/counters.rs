@@ -16,7 +16,7 @@ macro_rules! counters {
 }
 
 counters! { SENDER of SenderStats:
-    sources "media packets forwarded",
+    sources "media packets from the camera",
     source_bytes "IP bytes of media packets",
     shed "media packets shed",
     shed_frames "frames shed",

@@ -204,7 +204,7 @@ impl SenderConfig {
             require("min-bitrate", "from 1kbit to 10Gbit", (1000..=10_000_000_000).contains(&min))?;
             require(
                 "max-bitrate",
-                "from min-bitrate to 10Gbit",
+                "from min-bitrate, which is 100kbit by default, to 10Gbit",
                 max.is_none_or(|max| (min..=10_000_000_000).contains(&max)),
             )?;
         }

@@ -16,6 +16,10 @@ pub(crate) const LONGEST_SILENCE: Duration = ms(2000);
 pub struct PathEstimate {
     /// Whether anything is added to the flow. It takes a receiver, or an assumed loss.
     pub protecting: bool,
+    /// Whether a group's flow has just begun. Its first reports come only once the first key frame is in the queue.
+    pub(crate) is_starting: bool,
+    /// Whether key frames have lately held a group's air for longer than its players wait, even without repair.
+    pub(crate) is_overloaded: bool,
     /// The receivers heard from recently.
     pub receivers: usize,
     /// Whether the flow goes to a multicast group.
@@ -151,7 +155,7 @@ impl PathEstimate {
     }
 
     /// Whether a lone receiver's NACK could be answered within the budget.
-    pub(crate) fn can_be_asked(&self) -> bool {
+    pub(crate) fn receiver_can_nack(&self) -> bool {
         self.return_path
             && !self.group
             && self.round_trip.is_none_or(|trip| trip + self.cross_delay < self.latency)

@@ -56,6 +56,9 @@ const FIRST_PACKETS: u32 = 200;
 /// The attempts that a radio makes for a packet where nothing says otherwise: 802.11's long retry limit.
 const USUAL_ATTEMPTS: u32 = 4;
 
+/// A group stays overloaded for this long. Measuring it again can take announcements, which make further packets late.
+const OVERLOAD_MEMORY: Duration = ms(10_000);
+
 #[derive(Debug)]
 pub(crate) struct PathEstimator {
     config: SenderConfig,
@@ -67,6 +70,7 @@ pub(crate) struct PathEstimator {
     headroom: Headroom,
     /// The recent shares of packets lost to full queues and to outages.
     dropped: Extremes,
+    overloaded_until: Time,
     estimate: PathEstimate,
     /// Whether `estimate` lacks something that has come in.
     is_stale: bool,
@@ -85,6 +89,7 @@ impl PathEstimator {
             load: Load::default(),
             headroom: Headroom::new(),
             dropped: Extremes::default(),
+            overloaded_until: Time::ZERO,
             estimate: PathEstimate { latency: config.latency, burst: 1.0, group, ..PathEstimate::default() },
             is_stale: true,
             updated: Time::ZERO,
@@ -191,7 +196,7 @@ impl PathEstimator {
     }
 
     /// Takes note of feedback other than a report. Returns whether it is from a receiver that is worth answering.
-    pub fn on_feedback(&mut self, header: &Header) -> bool {
+    pub fn accept_feedback(&mut self, header: &Header) -> bool {
         if self.receivers.get_mut(header.session).is_some() {
             self.estimate.unanswered = None;
         }
@@ -212,6 +217,13 @@ impl PathEstimator {
         self.update_session(now);
         self.update_loss(now);
         self.update_queue(now);
+        if self.estimate.group
+            && !self.estimate.is_starting
+            && self.estimate.burst_delay > self.estimate.repair_span()
+        {
+            self.overloaded_until = now + OVERLOAD_MEMORY;
+        }
+        self.estimate.is_overloaded = now < self.overloaded_until;
     }
 
     /// The session's parameters, as far as they do not depend on the policy.
@@ -228,6 +240,9 @@ impl PathEstimator {
     }
 
     fn report_interval(&self) -> Duration {
+        if self.estimate.is_overloaded {
+            return MAX_REPORT_INTERVAL;
+        }
         let adapts_media = self.config.adapts_media() && !self.estimate.group;
         let shortest = if adapts_media { FAST_REPORT_INTERVAL } else { REPORT_INTERVAL };
         let spacing = if self.estimate.is_slow_group() { SLOW_REPORT_SPACING } else { REPORT_SPACING };
@@ -238,6 +253,8 @@ impl PathEstimator {
         let path = &mut self.estimate;
         path.receivers = self.receivers.len();
         path.protecting = self.config.assume_loss.is_some() || path.receivers > 0;
+        path.is_starting =
+            path.group && self.load.first_media.is_some_and(|first| now - first < self.config.latency);
         path.latency = self
             .receivers
             .served()
@@ -258,7 +275,8 @@ impl PathEstimator {
 
     fn update_loss(&mut self, now: Time) {
         let worst = self.receivers.served().max_by(|a, b| a.loss.loss().total_cmp(&b.loss.loss()));
-        let is_guessing = self.estimate.group && self.receivers.has_seen_fewer_than(FIRST_PACKETS);
+        let is_guessing = self.estimate.is_starting
+            || self.estimate.group && self.receivers.has_seen_fewer_than(FIRST_PACKETS);
         let assumed = self.config.assume_loss.unwrap_or(0.0);
         let radio = self.radio.loss(now);
         // A driver's counters may miss losses, so reports can raise the estimate. A known limit on attempts means

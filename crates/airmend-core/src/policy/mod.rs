@@ -8,4 +8,4 @@ mod registry;
 
 pub(crate) use interface::{Action, NackedPackets, Policy, PolicyContext, SentPacket, Transmission};
 pub(crate) use papers::shih::{FrameBudget, FrameDropper, FramePlan};
-pub(crate) use registry::{build, frame_dropper, reason, session_params};
+pub(crate) use registry::{build, frame_dropper, reason, session_params, stops_announcing};

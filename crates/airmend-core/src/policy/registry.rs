@@ -65,6 +65,12 @@ pub(crate) fn session_params(scheme: Scheme, params: SessionParams, path: &PathE
     }
 }
 
+/// Whether the scheme leaves datagrams without sequence numbers alone. Where no key frame can be in time, announcing
+/// them would only take airtime and have receivers hold them.
+pub(crate) fn stops_announcing(scheme: Scheme, path: &PathEstimate) -> bool {
+    scheme == Scheme::Auto && path.is_overloaded
+}
+
 /// Why the scheme sends the repair that it does.
 pub(crate) fn reason(config: &SenderConfig, path: &PathEstimate) -> Reason {
     match config.policy {
@@ -76,6 +82,7 @@ pub(crate) fn reason(config: &SenderConfig, path: &PathEstimate) -> Reason {
             Reason::Congestion
         }
         Scheme::Sfec | Scheme::Red | Scheme::Afec => Reason::Fixed,
+        Scheme::Auto if path.is_overloaded => Reason::SlowMulticast,
         Scheme::Auto
             if path.group
                 && (path.headroom < 0.75 || !key_frames_fit(path))

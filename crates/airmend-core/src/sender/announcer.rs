@@ -8,6 +8,7 @@ use core::time::Duration;
 
 use crate::path::PathEstimate;
 use crate::policy::SentPacket;
+use crate::ring::ORIGIN;
 use crate::time::{Time, earliest, is_due, ms};
 
 /// A pause this long ends a burst.
@@ -65,7 +66,10 @@ impl Announcer {
         self.batch += 1;
         let takes_long = path.time_to_send(self.batch * sent.len) > path.latency / LINK_SHARE;
         let max_batch = if adapts_media { MAX_BATCH_IF_ADAPTING } else { MAX_BATCH };
-        self.is_batch_full = self.batch >= if takes_long { MIN_BATCH } else { max_batch };
+        // A receiver can recover nothing before its first announcement, so a group's batches start at one and double.
+        let announced = self.latest.end.saturating_sub(ORIGIN).clamp(1, MAX_BATCH as u64) as usize;
+        let max_batch = if path.group { max_batch.min(announced) } else { max_batch };
+        self.is_batch_full = self.batch >= if takes_long { MIN_BATCH.min(max_batch) } else { max_batch };
     }
 
     pub fn repeat(&mut self, numbers: Range<u64>) {

@@ -2,7 +2,7 @@
 //!
 //! A media packet goes from [`Sender::handle`] to its stream, which numbers it, caches it and tells its policy. The
 //! policy's actions go to the transmitter, which enforces the MTU and the overhead cap, and whose queue
-//! [`Sender::poll_transmit`] drains. Feedback goes to the path's estimator and, if it is a NACK, to its stream.
+//! [`Sender::poll_transmit`] drains. Feedback goes to the path's estimator and its NACKs and arrival times to their stream.
 
 mod announcer;
 mod frames;
@@ -46,14 +46,15 @@ use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, StreamId, is_own_packet};
 
 /// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
-/// the interval between reports. On a link that we or others fill, these are made up to ten times rarer.
+/// the interval between reports. On a congested link it grows, as far as the longest.
 const HEARTBEAT: Duration = ms(50);
+const LONGEST_HEARTBEAT: Duration = ms(500);
 
 /// What a [`Sender`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum SenderInput<'a> {
-    /// A datagram from the camera. It is forwarded unless the settings [hold media](SenderConfig::holds_media).
+    /// A datagram from the camera. It is forwarded, unless it is held to be marked, paced or shed.
     Media(Datagram<'a>),
     /// A copy of one that has already left, as from a tap on an interface.
     ObservedMedia(Datagram<'a>),
@@ -231,9 +232,10 @@ impl Sender {
         }
     }
 
-    /// What shedding can do for this flow, if it is on.
+    /// What shedding can do for this flow, if it is on and media has come.
     pub fn shedding(&self) -> Option<Shedding> {
-        self.config.shed.then(|| self.shedder.state(self.video(), self.estimate()))
+        (self.config.shed && self.stats().sources > 0)
+            .then(|| self.shedder.state(self.video(), self.estimate()))
     }
 
     /// The matrix of SMPTE 2022-1, once it is chosen.
@@ -286,6 +288,7 @@ impl Sender {
         }
     }
 
+    /// Only for `compat`.
     pub(crate) fn hold_media(&mut self, now: Time, media: Datagram<'_>) {
         let packet = self.classify(now, media);
         self.pace(&packet);
@@ -368,26 +371,27 @@ impl Sender {
         }
         let is_established = is_for_us && self.estimator.params().heard == header.session;
         let path = self.estimate();
-        let heartbeat =
-            HEARTBEAT.div_f64(if path.standing_delay > HEARTBEAT { 0.1 } else { path.headroom.max(0.1) });
+        let headroom = if path.standing_delay > HEARTBEAT { 0.0 } else { path.headroom };
+        let heartbeat = HEARTBEAT.div_f64(headroom.max(HEARTBEAT.div_duration_f64(LONGEST_HEARTBEAT)));
         let needs_heartbeat = now - self.transmitter.last_sent() > heartbeat;
         self.session.on_report(header.session, !is_established || needs_heartbeat);
     }
 
     fn on_arrivals(&mut self, now: Time, header: &Header, arrivals: &Arrivals<'_>) {
-        if self.estimator.on_feedback(header)
-            && let Some(stream) = self.streams.get_mut(arrivals.stream)
-            && stream.on_arrivals(now, header, arrivals, &mut self.estimator)
-            // One member of a group must not have key frames sent to all.
-            && !self.estimator.estimate().group
-            && stream.frames.classifier.content() != Content::Audio
-        {
+        if !self.estimator.accept_feedback(header) {
+            return;
+        }
+        let Some(stream) = self.streams.get_mut(arrivals.stream) else { return };
+        let is_reference_lost = stream.on_arrivals(now, header, arrivals, &mut self.estimator);
+        let is_audio = stream.frames.classifier.content() == Content::Audio;
+        // One member of a group must not have key frames sent to all.
+        if is_reference_lost && !is_audio && !self.estimator.estimate().group {
             self.rate_control.on_reference_lost(now);
         }
     }
 
     fn on_nack(&mut self, now: Time, header: &Header, nack: &Nack<'_>) {
-        if !self.estimator.on_feedback(header) {
+        if !self.estimator.accept_feedback(header) {
             return;
         }
         self.transmitter.stats.requests += 1;
@@ -411,8 +415,8 @@ impl Sender {
             return parity.poll(now, &self.config, &mut self.transmitter);
         }
         self.events.set_peer_up(self.estimator.estimate().receivers > 0);
-        self.release_media(now);
-        self.release_video(now);
+        self.drain_pacer(now);
+        self.drain_shedder(now);
         if had_input {
             self.rate_control.update(now, self.estimator.estimate(), &mut self.events);
         }
@@ -441,7 +445,7 @@ impl Sender {
     }
 
     /// Sends or sheds the held media packets whose turn has come.
-    fn release_media(&mut self, now: Time) {
+    fn drain_pacer(&mut self, now: Time) {
         while is_due(self.pacer.deadline(self.estimate().latency), now)
             && let Some(queued) =
                 self.pacer.pop(now, &self.streams.video().frames.shape, self.estimator.estimate())
@@ -458,7 +462,7 @@ impl Sender {
     }
 
     /// Sends the video that the link has room for, and tells the receiver of what has been shed.
-    fn release_video(&mut self, now: Time) {
+    fn drain_shedder(&mut self, now: Time) {
         let shed_before = self.transmitter.stats.shed_frames;
         while let Some(mut queued) =
             self.shedder.pop(now, self.estimator.estimate(), &mut self.transmitter.stats)

@@ -339,7 +339,7 @@ impl Stream {
             }
         }
         let FlowState { now, path, .. } = *flow;
-        let is_thorough = path.loss > LOSSY && !path.can_be_asked();
+        let is_thorough = path.loss > LOSSY && !path.receiver_can_nack();
         let Some(due) = announcer.poll(now, self.history.sent.end(), path.latency, is_thorough) else {
             return;
         };

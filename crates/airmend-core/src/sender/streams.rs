@@ -11,6 +11,7 @@ use super::transmitter::Transmitter;
 use crate::fec::{self, BufferPool, Fingerprint};
 use crate::io::Datagram;
 use crate::path::PathEstimate;
+use crate::policy;
 use crate::probation::{MAX_RTP_STREAMS, Probation, Standing};
 use crate::time::{Time, earliest};
 use crate::wire::StreamId;
@@ -87,8 +88,13 @@ impl Streams {
     }
 
     pub fn poll(&mut self, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
+        // Without announcements a receiver cannot even hold the first key frame, so a group's do not wait for a report.
+        let announces = (flow.path.protecting || flow.path.is_starting)
+            && !policy::stops_announcing(flow.config.policy, flow.path);
         for stream in &mut self.all {
-            if flow.path.protecting {
+            let is_protected =
+                if stream.id() == StreamId::Announced { announces } else { flow.path.protecting };
+            if is_protected {
                 stream.poll(flow, transmitter);
             } else {
                 stream.stop_protecting();

@@ -80,7 +80,7 @@ fn wrong_input_gives_one_line_with_the_cause_and_the_cure() {
         (format!("protect {ends} --encoder exec=absent"), 2, "no such program"),
         (format!("protect {ends} --encoder exec=./trace"), 2, "chmod +x"),
         (format!("protect {ends} --encoder rtcp --format ulpfec"), 2, "native format"),
-        (format!("protect {ends} --encoder rtcp --max-bitrate 50kbit"), 2, "from min-bitrate to 10Gbit"),
+        (format!("protect {ends} --encoder rtcp --max-bitrate 50kbit"), 2, "which is 100kbit by default"),
         (format!("protect {ends} --max-bitrate 2Mbit"), 2, "--encoder"),
         (format!("protect --listen {taken} --to 127.0.0.1:9 --encoder rtcp={taken}"), 2, "that we listen on"),
         (format!("link {ends} --loss 5"), 2, "such as 5% or 0.05"),

@@ -7,6 +7,7 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use airmend_gf::MAX_WINDOW;
+use airmend_media::Importance;
 
 use super::mode::{RecoveryMode, has_room_for, margin};
 use crate::fec::Window;
@@ -19,6 +20,10 @@ use crate::wire::SessionParams;
 /// for contention, and for the error of the queue's estimate.
 const GUARD: Duration = ms(2);
 const GUARD_SHARE: u32 = 16;
+
+/// A block without a key frame's packets costs half a GOP on average if it fails, and is small, so its FEC is dear. It is
+/// planned for this many standard deviations less.
+const REFERENCE_DISCOUNT: f64 = 0.45;
 
 #[derive(Debug, Default)]
 pub(super) struct GroupBlocks {
@@ -33,6 +38,7 @@ struct Block {
     end: u64,
     /// Its longest packet, and so the length of each symbol.
     longest: usize,
+    has_key_frame: bool,
     /// When receivers stop waiting for its oldest packet.
     deadline: Time,
     closes_at: Time,
@@ -98,19 +104,21 @@ impl Block {
         let arrives = path.drained_at.before(path.time_to_send((path.sent_bytes - sent.offset) as usize));
         let held_since = arrives.clamp(sent.at, sent.at + SessionParams::PLAYOUT_MARGIN);
         let deadline = held_since + path.latency;
-        Self { first, end: first, longest: 0, deadline, closes_at: deadline }
+        Self { first, end: first, longest: 0, has_key_frame: false, deadline, closes_at: deadline }
     }
 
     fn add(&mut self, context: &PolicyContext<'_>, number: u64, sent: &SentPacket) {
         let path = context.path;
         self.end = number + 1;
         self.longest = self.longest.max(sent.len);
+        self.has_key_frame |= sent.label.importance == Importance::Key;
         self.closes_at = self.deadline.before(GUARD + path.latency / GUARD_SHARE + self.airtime(path));
     }
 
     /// A block fails only if it loses more than this, so the fraction is dropped.
     fn symbols(&self, path: &PathEstimate) -> usize {
-        ((symbols_for((self.end - self.first) as f64, path) * path.headroom) as usize).max(1)
+        let discount = if self.has_key_frame { 0.0 } else { REFERENCE_DISCOUNT };
+        ((symbols_for((self.end - self.first) as f64, path, discount) * path.headroom) as usize).max(1)
     }
 
     fn airtime(&self, path: &PathEstimate) -> Duration {
@@ -118,13 +126,13 @@ impl Block {
     }
 }
 
-fn symbols_for(packets: f64, path: &PathEstimate) -> f64 {
-    margin(packets, path.loss, path.burst, RecoveryMode::of(path).certainty)
+fn symbols_for(packets: f64, path: &PathEstimate, discount: f64) -> f64 {
+    margin(packets, path.loss, path.burst, (RecoveryMode::of(path).certainty - discount).max(0.0))
 }
 
 /// Whether the largest frame still crosses in time with its FEC. If not, that FEC would only make more packets late.
 pub(in crate::policy) fn key_frames_fit(path: &PathEstimate) -> bool {
     let packets = MAX_WINDOW as f64;
-    let with_fec = path.burst_delay.mul_f64(1.0 + symbols_for(packets, path) / packets);
+    let with_fec = path.burst_delay.mul_f64(1.0 + symbols_for(packets, path, 0.0) / packets);
     with_fec + path.cross_delay <= path.repair_span()
 }

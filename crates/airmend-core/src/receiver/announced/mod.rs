@@ -204,14 +204,14 @@ impl AnnouncedStream {
     }
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
-        let unclaimed = self.waiting.oldest().map(|oldest| oldest.at + context.latency);
+        let unclaimed = self.waiting.oldest().map(|oldest| oldest.held_since + context.latency);
         let nack = self.buffer.nacks.deadline(context).filter(|_| self.is_synchronized());
         earliest([self.buffer.deadline(context), unclaimed, self.request_at(context), nack])
     }
 
     pub fn release(&mut self, context: &mut Context) {
         while let Some(oldest) = self.waiting.oldest()
-            && (oldest.at + context.latency <= context.now
+            && (oldest.held_since + context.latency <= context.now
                 || self.waiting.len() as u64 > MAX_SLOTS
                 || context.pool.is_full())
         {
@@ -298,7 +298,9 @@ impl AnnouncedStream {
         self.buffer.extend_to(end, Duration::ZERO, context);
         self.state = State::Synchronized { since: context.now };
 
-        let resume = self.match_passed(first, fingerprints, context).unwrap_or(end);
+        let has_missed_start = first == ORIGIN && self.progress.arrived == 0;
+        let unmatched = if has_missed_start { first } else { end };
+        let resume = self.match_passed(first, fingerprints, context).unwrap_or(unmatched);
         for number in self.buffer.next..resume {
             let slot = &mut self.buffer.slots[number];
             if slot.is_open() {
