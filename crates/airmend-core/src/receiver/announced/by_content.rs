@@ -9,7 +9,10 @@ use airmend_gf::Symbol;
 use crate::fec::Fingerprint;
 use crate::receiver::context::Context;
 use crate::receiver::reorder::{Recovered, ReorderBuffer};
-use crate::receiver::slot::{Arrival, Slot};
+use crate::receiver::slot::{Arrival, Slot, SlotState};
+
+const TS_SYNC_BYTE: u8 = 0x47;
+const TS_PACKET_LEN: usize = 188;
 
 /// How often some content has been announced recently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,8 +43,13 @@ impl ReorderBuffer {
     pub(super) fn is_copy(&self, arrival: &Arrival, latency: Duration) -> bool {
         let mut alike = self.slots_with(arrival.fingerprint);
         match (alike.next(), alike.next()) {
-            (Some(slot), None) if slot.order == Arrival::RECOVERED => true,
-            (Some(slot), None) => arrival.at - slot.since < latency,
+            (Some(slot), None) => {
+                let has_arrived = slot.order != Arrival::RECOVERED && slot.state != SlotState::Skipped;
+                let bytes = arrival.datagram().bytes;
+                let may_recur =
+                    bytes.starts_with(&[TS_SYNC_BYTE]) && bytes.len().is_multiple_of(TS_PACKET_LEN);
+                !(has_arrived && may_recur && arrival.at - slot.since >= latency)
+            }
             _ => false,
         }
     }

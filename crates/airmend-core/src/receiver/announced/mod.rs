@@ -413,10 +413,11 @@ impl AnnouncedStream {
     }
 
     fn judge_unclaimed(&self, arrival: &Arrival, context: &Context) -> Unclaimed {
+        let is_left_out = self.progress.before_announcement >= arrival.order;
         let is_duplicate = match self.buffer.announced(arrival.fingerprint) {
             Announced::Never => false,
-            Announced::Once => self.buffer.is_copy(arrival, context.latency),
-            Announced::Repeatedly => self.progress.before_announcement >= arrival.order,
+            Announced::Once => is_left_out || self.buffer.is_copy(arrival, context.latency),
+            Announced::Repeatedly => is_left_out,
         };
         let was_passed_over = self.progress.numbered > arrival.order && self.all_undelivered_are_announced();
         if is_duplicate {
