@@ -7,10 +7,6 @@ pub const SMALL_BUFFERS: &str = "run: sysctl -w net.core.rmem_max=4194304 net.co
 pub const CAPABILITIES: &str =
     "run as root, or give the service AmbientCapabilities=CAP_NET_RAW CAP_NET_ADMIN";
 
-/// For a bridge whose packets pass the firewall by.
-pub const BRIDGE_NETFILTER: &str = "run: modprobe br_netfilter && \
-    sysctl -w net.bridge.bridge-nf-call-iptables=1 net.bridge.bridge-nf-call-ip6tables=1";
-
 /// The warning for a receive buffer of this size, if it is less than was asked for.
 pub(crate) fn small_buffer(granted: usize) -> Option<String> {
     (granted < airmend_net::UdpPort::WANTED_BUFFER).then(|| {

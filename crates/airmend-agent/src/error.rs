@@ -11,9 +11,12 @@ pub enum Error {
     /// A setting is out of its range, or does not go with another.
     #[error("{0}")]
     Config(String),
-    /// The host lacks or refuses something: a port, an interface, a privilege.
+    /// The host lacks or refuses something: a port, a program, a privilege.
     #[error("{0}")]
     Host(String),
+    /// The network lacks something that may yet come: an interface, an address, a route.
+    #[error("{0}")]
+    NotReady(String),
     /// The event loop has ended.
     #[error("the agent has stopped")]
     Stopped,
@@ -26,7 +29,7 @@ impl Error {
     }
 
     pub(crate) fn no_interface(name: &str) -> Self {
-        Self::Host(format!("there is no interface '{name}'; 'ip link' lists them"))
+        Self::NotReady(format!("there is no interface '{name}'; 'ip link' lists them"))
     }
 }
 

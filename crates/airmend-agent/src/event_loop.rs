@@ -7,11 +7,12 @@ use std::time::Instant;
 use airmend_core::Time;
 use airmend_core::flows::{Timer, TimerQueue};
 use airmend_net::{Event, Inbox, Poller, Waker};
-use tracing::debug;
+use tracing::{debug, warn};
 
 use crate::error::Error;
+use crate::review::{REVIEW_INTERVAL, Reviewer};
 use crate::service::{Agent, Service};
-use crate::status::Snapshot;
+use crate::status::{Diagnosis, Snapshot};
 
 /// A token holds an agent's index above these bits, and in them the index of one of its sockets.
 const SOURCE_BITS: u32 = 8;
@@ -23,6 +24,21 @@ pub struct AgentId(usize);
 struct Entry {
     service: Box<dyn Service>,
     timer: Timer,
+    /// How many of its sockets are watched.
+    watched: usize,
+    reviewer: Reviewer,
+}
+
+impl Entry {
+    /// Watches the sockets that are not watched yet. `index` is the entry's own.
+    fn watch(&mut self, index: usize, poller: &Poller) -> Result<(), Error> {
+        for source in self.service.sources().into_iter().skip(self.watched) {
+            let token = (index as u64) << SOURCE_BITS | self.watched as u64;
+            poller.watch(source, token).map_err(Error::context("cannot watch a socket"))?;
+            self.watched += 1;
+        }
+        Ok(())
+    }
 }
 
 type Job = Box<dyn FnOnce(&mut EventLoop) + Send>;
@@ -35,6 +51,7 @@ pub struct EventLoop {
     inbox: Inbox,
     entries: Vec<Option<Entry>>,
     timers: TimerQueue<usize>,
+    next_review: Option<Time>,
     handle: Handle,
     jobs: mpsc::Receiver<Job>,
     is_running: bool,
@@ -52,6 +69,7 @@ impl EventLoop {
             inbox: Inbox::default(),
             entries: Vec::new(),
             timers: TimerQueue::default(),
+            next_review: None,
             jobs,
             is_running: true,
         })
@@ -65,18 +83,19 @@ impl EventLoop {
     /// Adds an agent.
     pub fn add(&mut self, Agent(service): Agent) -> Result<AgentId, Error> {
         let index = self.entries.iter().position(Option::is_none).unwrap_or(self.entries.len());
-        for (source, number) in service.sources().into_iter().zip(0..) {
-            if let Err(error) = self.poller.watch(source, (index as u64) << SOURCE_BITS | number) {
-                self.unwatch(service.as_ref());
-                return Err(Error::context("cannot watch a socket")(error));
-            }
+        let mut entry = Entry { service, timer: Timer::default(), watched: 0, reviewer: Reviewer::new() };
+        if let Err(error) = entry.watch(index, &self.poller) {
+            self.unwatch(entry.service.as_ref());
+            return Err(error);
         }
-        debug!("{}: started, with {} sockets", service.name(), service.sources().len());
+        debug!("{}: started, with {} sockets", entry.service.name(), entry.watched);
         if index == self.entries.len() {
             self.entries.push(None);
         }
-        let entry = self.entries[index].insert(Entry { service, timer: Timer::default() });
+        let entry = self.entries[index].insert(entry);
         self.timers.arm(index, &mut entry.timer, entry.service.poll_timeout());
+        let now = self.now();
+        self.next_review.get_or_insert(now + REVIEW_INTERVAL);
         Ok(AgentId(index))
     }
 
@@ -85,7 +104,8 @@ impl EventLoop {
         let mut events = Vec::new();
         let mut due = Vec::new();
         while self.is_running {
-            let deadline = self.timers.next_timeout().map(|at| self.start + (at - Time::ZERO));
+            let deadline = self.timers.next_timeout().into_iter().chain(self.next_review).min();
+            let deadline = deadline.map(|at| self.start + (at - Time::ZERO));
             self.poller.wait(deadline, &mut events).map_err(Error::context("the event loop failed"))?;
             let mut has_jobs = false;
             for event in events.drain(..) {
@@ -127,20 +147,39 @@ impl EventLoop {
         let now = self.now();
         let index = (token >> SOURCE_BITS) as usize;
         let source = token as usize % (1 << SOURCE_BITS);
-        if let Some(Entry { service, timer }) = &mut self.entries[index] {
-            service.on_ready(now, source, &mut self.inbox);
-            self.timers.arm(index, timer, service.poll_timeout());
+        let Some(entry) = &mut self.entries[index] else { return };
+        entry.service.on_ready(now, source, &mut self.inbox);
+        if entry.service.take_has_new_sources()
+            && let Err(error) = entry.watch(index, &self.poller)
+        {
+            warn!("{}: {error}", entry.service.name());
         }
+        entry.reviewer.on_input();
+        self.timers.arm(index, &mut entry.timer, entry.service.poll_timeout());
+        self.next_review.get_or_insert(now + REVIEW_INTERVAL);
+    }
+
+    /// Has each agent say whether it helps, if that has changed.
+    fn review(&mut self, now: Time) {
+        let mut is_wanted_again = false;
+        for Entry { service, reviewer, .. } in self.entries.iter_mut().flatten() {
+            is_wanted_again |= service.review(now);
+            is_wanted_again |= reviewer.review(now, service.name(), service.diagnose(now));
+        }
+        self.next_review = is_wanted_again.then(|| now + REVIEW_INTERVAL);
     }
 
     fn run_timers(&mut self, due: &mut Vec<usize>) {
         let now = self.now();
+        if self.next_review.is_some_and(|due| due <= now) {
+            self.review(now);
+        }
         // All are taken first, so that an agent that is always due cannot starve the sockets.
         while let Some(index) = self.timers.pop_due(now) {
             due.push(index);
         }
         for index in due.drain(..) {
-            if let Some(Entry { service, timer }) = &mut self.entries[index]
+            if let Some(Entry { service, timer, .. }) = &mut self.entries[index]
                 && timer.expire(now)
             {
                 if service.poll_timeout().is_some_and(|deadline| deadline <= now) {
@@ -176,7 +215,12 @@ impl EventLoop {
         let mut snapshot = Snapshot::new(self.start.elapsed());
         for entry in self.entries.iter().flatten() {
             entry.service.report(&mut snapshot);
+            let agent = entry.service.name().into();
+            snapshot
+                .diagnoses
+                .extend(entry.service.diagnose(self.now()).map(|found| Diagnosis { agent, ..found }));
         }
+        snapshot.diagnoses.sort_by_key(|diagnosis| diagnosis.health);
         snapshot
     }
 }

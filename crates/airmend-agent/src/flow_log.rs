@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use airmend_core::{
-    Event, Format, LARGEST_PROTECTED, Reason, Receiver, Rejections, Sender, Shedding, Time, WIRE_VERSION,
+    Event, Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Shedding, Time, WIRE_VERSION,
 };
 
 use crate::status::PortCounts;
@@ -42,7 +42,6 @@ enum Fault {
     Oversized,
     Encoder,
     CannotShed,
-    SlowMulticast,
     Unreadable,
 }
 
@@ -108,10 +107,6 @@ impl FlowLog {
         });
         if stats.sources >= RECOGNISED && sender.shedding() == Some(Shedding::Unreadable) {
             self.watch(now, Fault::CannotShed, 1, || format!("--shed is set, but {}", Shedding::Unreadable));
-        }
-        if stats.sources >= RECOGNISED && sender.estimate().group && sender.reason() == Reason::SlowMulticast
-        {
-            self.watch(now, Fault::SlowMulticast, 1, || Reason::SlowMulticast.to_string());
         }
         self.watch(now, Fault::Capped, stats.capped / CAPPED_STEP, || {
             "the overhead cap is holding repair back; see --max-overhead".into()

@@ -22,6 +22,7 @@
 
 pub mod advice;
 mod config;
+mod diagnosis;
 mod encoder;
 mod error;
 mod event_loop;
@@ -32,9 +33,11 @@ mod open;
 #[cfg(target_os = "linux")]
 mod radio;
 mod relay;
+mod review;
 mod sender_context;
 mod service;
 pub mod status;
+mod waiting;
 
 #[cfg(feature = "link")]
 pub use config::LinkConfig;

@@ -92,6 +92,10 @@ impl RadioFeed {
         Some(Self { subscription, readings, renew_at: Time::ZERO })
     }
 
+    pub fn set_interface(&mut self, interface: u32) {
+        self.subscription.interface = Some(interface);
+    }
+
     /// The next reading that has come. Calling this is what keeps them coming.
     pub fn next(&mut self, now: Time) -> Option<Reading> {
         if now >= self.renew_at {

@@ -19,6 +19,13 @@ pub(crate) struct SenderContext {
     /// The route's MTU at the start. The user may have set ours above it, so only a fall from it is followed.
     #[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only radio readings bring a new MTU"))]
     pub first_mtu: Option<usize>,
+    /// On an interface, the DSCP that the kernel gives all of the flow's media.
+    #[cfg(target_os = "linux")]
+    pub dscp: Option<u8>,
+    /// On an interface, the flow's source if that is this host's. Agent packets come from it too, and so meet the same
+    /// routing rules.
+    #[cfg(target_os = "linux")]
+    pub local: Option<IpAddr>,
     #[cfg(target_os = "linux")]
     radio: Option<RadioFeed>,
 }
@@ -36,7 +43,19 @@ impl SenderContext {
             steering: Steering::new(encoder),
             first_mtu: Route::mtu_to(destination, interface),
             #[cfg(target_os = "linux")]
+            dscp: None,
+            #[cfg(target_os = "linux")]
+            local: None,
+            #[cfg(target_os = "linux")]
             radio: RadioFeed::open(interface, destination),
+        }
+    }
+
+    /// Follows an interface that has been made anew.
+    #[cfg(target_os = "linux")]
+    pub fn set_interface(&mut self, interface: u32) {
+        if let Some(radio) = &mut self.radio {
+            radio.set_interface(interface);
         }
     }
 

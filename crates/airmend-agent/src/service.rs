@@ -7,7 +7,7 @@ use std::time::Instant;
 use airmend_core::{Datagram, PeerAddr, Port, Received, Time};
 use airmend_net::{Inbox, Peer, Source};
 
-use crate::status::Snapshot;
+use crate::status::{Diagnosis, Snapshot};
 
 /// A relay, an interface's agent or a link.
 pub(crate) trait Service: Send {
@@ -20,6 +20,11 @@ pub(crate) trait Service: Send {
 
     /// The sockets to watch. [`on_ready`](Self::on_ready) names one by its index in this list.
     fn sources(&self) -> Vec<&dyn Source>;
+
+    /// Whether sockets have been added to the end of that list since the last call.
+    fn take_has_new_sources(&mut self) -> bool {
+        false
+    }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox);
 
@@ -36,6 +41,16 @@ pub(crate) trait Service: Send {
     /// Switches the flows whose names `is_meant` picks, and returns how many there are.
     fn switch(&mut self, _now: Time, _is_meant: &dyn Fn(&str) -> bool, _on: bool) -> usize {
         0
+    }
+
+    /// Gathers what a diagnosis needs. Returns whether it wants a further review even if no packet comes.
+    fn review(&mut self, _now: Time) -> bool {
+        false
+    }
+
+    /// Whether it helps. A link has no view on that.
+    fn diagnose(&self, _now: Time) -> Option<Diagnosis> {
+        None
     }
 
     fn report(&self, snapshot: &mut Snapshot);

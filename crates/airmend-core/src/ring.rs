@@ -12,6 +12,9 @@ pub(crate) const MAX_SLOTS: u64 = 16_384;
 /// A number this far ahead starts a new stream and is not a gap. It is `MAX_DROPOUT` of RFC 3550.
 pub(crate) const MAX_JUMP: u64 = 3000;
 
+/// An RTP packet that skips this many numbers is believed only once a second one follows it.
+pub(crate) const MAX_LEAP: u64 = 100;
+
 /// Where counting starts, far enough from zero that widening never goes below it.
 pub(crate) const ORIGIN: u64 = 1 << 40;
 

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use airmend_net::sys::control::Control;
 
-use crate::intercept::{UdpPacket, groups, owner, queue, tap};
+use crate::intercept::{HostPolicy, UdpPacket, groups, owner, queue, survey, tap};
 use crate::netlink::{self, Attributes};
 use crate::network;
 use crate::radio::{Meter, nl80211};
@@ -37,6 +37,7 @@ pub fn netlink(datagram: &[u8]) {
 
 /// An IP packet.
 pub fn packet(bytes: &[u8]) {
+    std::hint::black_box(survey::read(bytes));
     let [checked, unchecked] = [true, false].map(|verify| UdpPacket::parse(bytes, verify));
     assert!(checked.is_none() || checked == unchecked);
     if let Some(packet) = unchecked {
@@ -60,6 +61,7 @@ pub fn tapped(messages: &[u8], bytes: &[u8]) {
 
 /// A table of `/proc/net`.
 pub fn table(text: &str) {
+    std::hint::black_box(HostPolicy::parse(text));
     let lines = text.lines().count();
     assert!(groups::ipv4_groups(text).count() < lines.max(1));
     assert!(owner::sockets_on(0x1388, text).count() <= lines);

@@ -7,7 +7,7 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, N
 use netlink_sys::Socket;
 
 const HEADER: usize = 16;
-const ERROR: u16 = 2;
+pub(crate) const ERROR: u16 = 2;
 const DONE: u16 = 3;
 
 /// Fits the largest message: a queued packet of 64 KiB with its attributes.
@@ -79,6 +79,10 @@ impl Netlink {
             Some(std::time::Duration::from_secs(3)),
         )?;
         Ok(Self { socket, sequence: 0, outgoing: Vec::new() })
+    }
+
+    pub fn subscribe(&self, group: u32) -> io::Result<()> {
+        self.socket.add_membership(group)
     }
 
     /// Sends a request and does not wait for an answer.

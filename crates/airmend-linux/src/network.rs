@@ -59,6 +59,11 @@ impl Network {
         Ok(all)
     }
 
+    /// The index of the interface that packets to this address leave by.
+    pub fn interface_towards(&mut self, to: IpAddr) -> io::Result<u32> {
+        Ok(self.next_hop(to)?.interface)
+    }
+
     pub(crate) fn next_hop(&mut self, to: IpAddr) -> io::Result<NextHop> {
         let (family, destination) = family_and_octets(to);
         // `rtmsg` and `ndmsg` both start with the family. The first goes on with the prefix length.

@@ -23,4 +23,4 @@ pub use datagram::{Multicast, Peer, PortStats, Received};
 pub use event::{Event, Source};
 pub use poller::{Poller, Waker};
 pub use port::{Inbox, UdpPort};
-pub use route::{Route, interface_index};
+pub use route::{Route, interface_index, is_group};

@@ -7,6 +7,7 @@ use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::backend::{self, Outbox};
 use crate::datagram::{Multicast, Peer, PortStats, Received};
+use crate::route::is_group;
 
 /// Holds one batch of datagrams. One inbox can serve any number of ports.
 #[derive(Debug, Default)]
@@ -34,13 +35,22 @@ impl UdpPort {
     pub const WANTED_BUFFER: usize = 4 << 20;
 
     /// Binds to an address. The unspecified IPv6 address takes IPv4 too, and a group's port can be shared.
-    pub fn bind(mut address: SocketAddr) -> io::Result<Self> {
+    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+        Self::open(address, false)
+    }
+
+    /// Binds to a port on all IPv6 addresses, and leaves that port free for IPv4.
+    pub fn bind_ipv6_only(port: u16) -> io::Result<Self> {
+        Self::open((Ipv6Addr::UNSPECIFIED, port).into(), true)
+    }
+
+    fn open(mut address: SocketAddr, is_ipv6_only: bool) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         socket.set_nonblocking(true)?;
         if address.is_ipv6() {
-            socket.set_only_v6(false)?;
+            socket.set_only_v6(is_ipv6_only)?;
         }
-        socket.set_reuse_address(address.ip().is_multicast())?;
+        socket.set_reuse_address(is_group(address.ip()))?;
         let buffer = backend::grow_buffers(&socket, Self::WANTED_BUFFER)?;
         backend::bind(&socket, address)?;
         let socket = UdpSocket::from(socket);
@@ -63,6 +73,16 @@ impl UdpPort {
     /// Sets the interface and the reach of what it sends to groups.
     pub fn send_to_groups(&self, how: &Multicast) -> io::Result<()> {
         backend::send_to_groups(&SockRef::from(&self.socket), self.address.is_ipv6(), how)
+    }
+
+    /// Lets it send to broadcast addresses.
+    pub fn allow_broadcast(&self) -> io::Result<()> {
+        self.socket.set_broadcast(true)
+    }
+
+    /// Has what it sends to single hosts leave by this interface, whatever the routes prefer. It needs Linux.
+    pub fn send_by(&self, interface: u32) -> io::Result<()> {
+        backend::send_by(&SockRef::from(&self.socket), self.address, interface)
     }
 
     /// Lets [`Peer::local`] be another host's address. It needs Linux and `CAP_NET_RAW`.

@@ -1,7 +1,7 @@
 //! Asks the kernel how it would reach an address, without sending anything.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 
 use socket2::{Domain, Socket, Type};
 
@@ -23,6 +23,7 @@ impl Route {
     pub fn to(address: SocketAddr, how: &Multicast) -> io::Result<Self> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         backend::send_to_groups(&socket, address.is_ipv6(), how)?;
+        socket.set_broadcast(true)?;
         socket.connect(&address.into())?;
         let source = socket.local_addr()?.as_socket().ok_or(io::ErrorKind::AddrNotAvailable)?.ip();
         Ok(Self { source, mtu: backend::route_mtu(&socket, address)? })
@@ -32,6 +33,19 @@ impl Route {
     pub fn mtu_to(address: IpAddr, interface: Option<u32>) -> Option<usize> {
         let how = Multicast { interface: interface.unwrap_or(0), ..Multicast::default() };
         Self::to(SocketAddr::new(address, 0), &how).ok()?.mtu
+    }
+}
+
+/// Whether packets to this address reach several hosts: it is a multicast group, or one of this host's broadcast addresses.
+pub fn is_group(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(ip) if ip.is_broadcast() || ip.is_multicast() => true,
+        // Only the kernel knows the subnets. It refuses a broadcast address to a socket that has not asked for them.
+        IpAddr::V4(ip) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).is_ok_and(|socket| {
+            let connect = || socket.connect((ip, 1));
+            connect().is_err() && socket.set_broadcast(true).and_then(|()| connect()).is_ok()
+        }),
+        IpAddr::V6(ip) => ip.is_multicast(),
     }
 }
 

@@ -15,7 +15,7 @@ pub(crate) struct PortPlan {
     /// Where agent packets go, if not with the media.
     pub repair: Option<SocketAddr>,
     /// Where standard parity goes.
-    pub parity: Vec<SocketAddr>,
+    parity: Vec<SocketAddr>,
 }
 
 impl PortPlan {
@@ -28,7 +28,7 @@ impl PortPlan {
                 media.port()
             )));
         };
-        let is_group = media.ip().is_multicast();
+        let is_group = airmend_net::is_group(media.ip());
         let repair_port = repair_port.or(is_group.then_some(DEFAULT_REPAIR_PORT));
         let Some(port) = repair_port.filter(|_| format == Format::Native) else {
             return Ok(Self { path: PathKind::Shared, repair: None, parity });

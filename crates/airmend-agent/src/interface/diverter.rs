@@ -1,20 +1,17 @@
-//! Takes chosen flows out of the kernel's path and puts packets back in.
+//! Takes chosen flows out of the kernel's path, into a queue where they wait for our verdicts.
 
 use std::io::ErrorKind;
 use std::mem;
 use std::ops::RangeInclusive;
-use std::sync::mpsc;
-use std::thread::{self, JoinHandle};
+use std::thread;
 use std::time::Duration;
 
 use airmend_core::Time;
-use airmend_core::flows::FlowAddr;
 use airmend_linux::Interface;
-use airmend_linux::intercept::{Direction, Ends, Firewall, Injector, Queue, UdpPacket, Verdicts};
+use airmend_linux::intercept::{Direction, Firewall, Queue, Rule, UdpPacket, Verdicts};
 use tracing::{debug, warn};
 
-use super::host::to_ends;
-use crate::advice;
+use super::rule_keeper::RuleKeeper;
 use crate::error::Error;
 
 /// If the agent hangs, packets pass once this much of the streams is waiting, within these numbers of packets.
@@ -31,47 +28,33 @@ fn queue_number(interface: &Interface, direction: Direction) -> u16 {
     0x4000 | (hash << 1 | u16::from(direction == Direction::Out)) & 0x3fff
 }
 
-/// Changing firewall rules runs a program, so a thread does it. It removes them all when its channel closes.
-struct FirewallThread {
-    updates: mpsc::Sender<Vec<Ends>>,
-    thread: JoinHandle<()>,
-}
-
-impl FirewallThread {
-    fn spawn(firewall: Firewall) -> Result<Self, Error> {
-        let (updates, pending) = mpsc::channel::<Vec<Ends>>();
-        let serve = move || {
-            while let Ok(flows) = pending.recv() {
-                let flows = pending.try_iter().last().unwrap_or(flows);
-                match firewall.divert(&flows) {
-                    Ok(()) => debug!("flows diverted: {}", flows.len()),
-                    Err(error) => warn!("cannot change the rules: {error}"),
-                }
-            }
-        };
-        let thread = thread::Builder::new().name("rules".into()).spawn(serve);
-        Ok(Self { updates, thread: thread.map_err(Error::context("cannot start a thread"))? })
-    }
-}
+/// The queue's length follows the number of parked packets in steps of this many.
+const PARKING_STEP: u32 = 32;
 
 pub(super) struct Diverter {
     pub queue: Queue,
-    pub injector: Injector,
-    firewall: Option<FirewallThread>,
+    pub rules: RuleKeeper,
+    /// The rules that always come last.
+    last_rules: Vec<Rule>,
+    /// How many unread packets may wait, and the length that the kernel was last given.
+    unread_limit: u32,
+    length: u32,
     /// Packets since `counting_since`.
     packets: u32,
     counting_since: Time,
 }
 
 impl Diverter {
-    /// `port` is a port whose packets are all diverted.
+    /// `port` is a port whose packets are all diverted. With one, so are new flows that look like video.
     pub fn open(interface: &Interface, direction: Direction, port: Option<u16>) -> Result<Self, Error> {
         let name = &interface.name;
         let number = queue_number(interface, direction);
         if interface.bridge.is_some() && !Firewall::sees_bridged_packets() {
-            return Err(Error::Host(format!("{name} is a bridge port; {}", advice::BRIDGE_NETFILTER)));
+            return Err(Error::Host(format!(
+                "{name} is a bridge port, and bridged packets pass the firewall by; 'airmend doctor' says how to change that"
+            )));
         }
-        let queue = Queue::open(number, FIRST_QUEUE_LENGTH).map_err(|error| {
+        let mut queue = Queue::open(number, FIRST_QUEUE_LENGTH).map_err(|error| {
             Error::Host(match error.kind() {
                 ErrorKind::PermissionDenied | ErrorKind::ResourceBusy => {
                     format!(
@@ -81,27 +64,51 @@ impl Diverter {
                 _ => format!("cannot use NFQUEUE ({error}); run: modprobe nfnetlink_queue"),
             })
         })?;
-        let injector = Injector::open().map_err(Error::context("cannot open a raw socket"))?;
         let firewall = Firewall::install(interface, direction, number, port).map_err(|error| {
             Error::Host(format!("cannot divert packets ({error}); 'airmend doctor' says what is missing"))
         })?;
         debug!("{name}: diverting to NFQUEUE {number} through {}", firewall.program());
-        let firewall = Some(FirewallThread::spawn(firewall)?);
-        Ok(Self { queue, injector, firewall, packets: 0, counting_since: Time::ZERO })
+        queue.set_repeats(firewall.needs_repeats());
+        let mut last_rules = Vec::new();
+        if port.is_some() {
+            match firewall.apply(&[Rule::DivertVideo]) {
+                Ok(()) => last_rules.push(Rule::DivertVideo),
+                Err(error) => warn!(
+                    "{name}: a flow's first packets will pass unrepaired, and a NAT on this side cannot be crossed \
+                     ({error}); install nftables, or the u32 match of iptables"
+                ),
+            }
+        }
+        Ok(Self {
+            queue,
+            rules: RuleKeeper::start(name, firewall, last_rules.clone())?,
+            last_rules,
+            unread_limit: FIRST_QUEUE_LENGTH,
+            length: FIRST_QUEUE_LENGTH,
+            packets: 0,
+            counting_since: Time::ZERO,
+        })
     }
 
-    /// Hands waiting packets to `judge`. One that it does not accept is dropped.
-    pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>, &mut Injector)) {
+    /// Hands waiting packets to `judge`. One that it neither accepts nor parks is dropped.
+    pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) {
         self.queue.receive(|packet, verdicts| {
             self.packets = self.packets.saturating_add(1);
-            judge(packet, verdicts, &mut self.injector);
+            judge(packet, verdicts);
         });
     }
 
-    /// Diverts just these flows, a moment from now.
-    pub fn divert(&self, flows: impl Iterator<Item = FlowAddr>) {
-        if let Some(firewall) = &self.firewall {
-            _ = firewall.updates.send(flows.map(to_ends).collect());
+    /// Has just these rules hold, a moment from now.
+    pub fn apply(&mut self, mut rules: Vec<Rule>) {
+        rules.extend(&self.last_rules);
+        self.rules.apply(rules);
+    }
+
+    /// Keeps parked packets from filling the queue, past which others would overtake them. Call it after each batch.
+    pub fn make_room(&mut self) {
+        let length = self.unread_limit + self.queue.parking().waiting().next_multiple_of(PARKING_STEP);
+        if mem::replace(&mut self.length, length) != length {
+            self.queue.set_length(length);
         }
     }
 
@@ -110,22 +117,20 @@ impl Diverter {
         let span = now - mem::replace(&mut self.counting_since, now);
         let packets = mem::take(&mut self.packets);
         // While streams are only starting, or have stopped, their rate is not known.
-        let length = if packets > 10 && span < Duration::from_secs(2) {
+        self.unread_limit = if packets > 10 && span < Duration::from_secs(2) {
             let length = (f64::from(packets) * LONGEST_STALL.div_duration_f64(span)) as u32;
             length.clamp(*QUEUE_LENGTHS.start(), *QUEUE_LENGTHS.end())
         } else {
             FIRST_QUEUE_LENGTH
         };
-        self.queue.set_length(length);
+        self.make_room();
     }
 }
 
 impl Drop for Diverter {
     fn drop(&mut self) {
-        let Some(FirewallThread { updates, thread }) = self.firewall.take() else { return };
-        drop(updates);
         // Packets still come while the rules are being removed, and must not be left in the queue.
-        while !thread.is_finished() {
+        while !self.rules.close() {
             self.queue.receive(|_, verdicts| _ = verdicts.accept());
             thread::sleep(Duration::from_millis(1));
         }

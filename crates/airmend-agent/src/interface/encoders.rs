@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use airmend_core::Time;
 use airmend_core::flows::{FlowAddr, ProtectedFlow, SenderFlows, SenderHost};
+use airmend_linux::Interface;
 use airmend_media::Content;
 
 use super::ports::AgentPorts;
@@ -20,6 +21,8 @@ const SILENCE: Duration = Duration::from_secs(2);
 
 pub(super) struct Encoders {
     hooks: Option<Hooks>,
+    /// For RTCP, which goes back to the camera by its route.
+    ports: Option<AgentPorts>,
     followed: Option<FlowAddr>,
     is_closing: bool,
 }
@@ -30,25 +33,26 @@ fn is_video(flow: &ProtectedFlow<SenderContext>) -> bool {
 }
 
 impl Encoders {
-    pub fn start(controls: &[EncoderControl]) -> Result<Self, Error> {
-        Ok(Self { hooks: Hooks::start(controls)?, followed: None, is_closing: false })
+    pub fn start(controls: &[EncoderControl], interface: &Interface) -> Result<Self, Error> {
+        let ports = controls
+            .contains(&EncoderControl::Rtcp)
+            .then(|| AgentPorts::open(interface, 1, 0))
+            .transpose()?;
+        Ok(Self { hooks: Hooks::start(controls)?, ports, followed: None, is_closing: false })
     }
 
     /// Gives the orders that are due for one flow.
-    pub fn steer(
-        &mut self,
-        now: Time,
-        addr: FlowAddr,
-        flow: &mut ProtectedFlow<SenderContext>,
-        ports: &mut AgentPorts,
-    ) {
+    pub fn steer(&mut self, now: Time, addr: FlowAddr, flow: &mut ProtectedFlow<SenderContext>) {
         if !is_video(flow) {
             return;
         }
         let is_active = flow.is_enabled && !self.is_closing;
         let hooks = self.hooks.as_mut().filter(|_| self.followed == Some(addr));
         flow.context.steering.give_orders(now, &flow.sender, is_active, hooks, |rtcp| {
-            ports.queue(rtcp.into(), addr.source);
+            if let Some(ports) = &mut self.ports {
+                ports.queue(rtcp.into(), addr.source);
+                ports.flush();
+            }
         });
     }
 

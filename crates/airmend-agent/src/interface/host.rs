@@ -1,5 +1,8 @@
 //! Finding an interface, and what both roles do alike on one.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use airmend_core::Datagram;
@@ -18,6 +21,28 @@ pub(super) const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) enum Access {
     Watch,
     Divert,
+}
+
+/// Knows multicast and broadcast addresses. Asking the kernel for the latter is slow, so its answers are kept.
+#[derive(Default)]
+pub(super) struct GroupAddresses(RefCell<HashMap<IpAddr, bool>>);
+
+impl GroupAddresses {
+    /// Twice the flows that an agent can have.
+    const MAX_KEPT: usize = 1024;
+
+    pub fn contains(&self, address: IpAddr) -> bool {
+        let mut known = self.0.borrow_mut();
+        if known.len() >= Self::MAX_KEPT {
+            known.clear();
+        }
+        *known.entry(address).or_insert_with(|| airmend_net::is_group(address))
+    }
+
+    /// Call it now and then, since the host's addresses may change.
+    pub fn forget(&mut self) {
+        self.0.get_mut().clear();
+    }
 }
 
 pub(super) fn list_interfaces() -> Result<Vec<Interface>, Error> {
@@ -52,7 +77,7 @@ pub(super) fn routed_index(interface: &Interface) -> u32 {
 
 pub(super) fn to_flow_packet(packet: UdpPacket<'_>) -> FlowPacket<'_> {
     let addr = FlowAddr { source: packet.ends.source, destination: packet.ends.destination };
-    FlowPacket::new(addr, packet.hops, Datagram { bytes: packet.payload, class: packet.class })
+    FlowPacket::new(addr, Datagram { bytes: packet.payload, class: packet.class })
 }
 
 pub(super) fn to_ends(FlowAddr { source, destination }: FlowAddr) -> Ends {

@@ -1,15 +1,19 @@
 //! Agents that work on the flows that cross a network interface. They need Linux.
 //!
 //! The flow tables are in `airmend_core::flows`. Here is what belongs to the host: the user's rules, the tap, the
-//! queue and the injector.
+//! queue and the firewall.
 
 mod diverter;
 mod encoders;
 mod host;
+mod parked;
 mod ports;
 mod programs;
 mod protect;
 mod repair;
+mod rule_keeper;
+mod sender_host;
+mod survey;
 
 pub(crate) use protect::ProtectInterface;
 pub(crate) use repair::RepairInterface;

@@ -1,114 +1,47 @@
 //! `protect` on an interface: it watches the flows that leave, and sends FEC and retransmissions beside them.
 
-use std::io::ErrorKind;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::task::Poll;
 use std::time::Instant;
 
-use airmend_core::flows::{
-    Choice, FlowAddr, FlowEvent, FlowView, MAX_FLOWS, SenderFlows, SenderHost, Unprotected,
-};
-use airmend_core::{Format, Marks, Port, Scheme, SenderConfig, Time, TransmitKind, Verdict};
-use airmend_linux::Interface;
-use airmend_linux::intercept::{Direction, Tap};
+use airmend_core::flows::{FlowAddr, FlowEvent, FlowView, MAX_FLOWS, SenderFlows, Unprotected};
+use airmend_core::{Format, Port, Time, TransmitKind, Verdict};
+use airmend_linux::intercept::{Direction, Firewall, Rule, Tap};
 use airmend_net::{Inbox, Peer, Source};
 use tracing::{debug, warn};
 
 use super::diverter::Diverter;
 use super::encoders::Encoders;
 use super::host::{
-    Access, SWEEP_INTERVAL, check_capabilities, find_interface, to_flow_packet, to_udp_packet,
+    Access, GroupAddresses, SWEEP_INTERVAL, check_capabilities, find_interface, to_ends, to_flow_packet,
 };
+use super::parked::Parked;
 use super::ports::AgentPorts;
 use super::programs::ProgramLookup;
+use super::rule_keeper::RuleKeeper;
+use super::sender_host::{Host, RuleSettings};
+use super::survey::Survey;
 use crate::config::{DEFAULT_REPAIR_PORT, FlowRule, ProtectConfig};
+use crate::diagnosis::STOPPED;
 use crate::error::Error;
 use crate::flow_log::FlowLog;
-use crate::sender_context::{SenderContext, fit_mtu, status_of};
+use crate::sender_context::status_of;
 use crate::service::{Service, fresh_seed, to_received};
-use crate::status::{FlowStatus, InterfaceStatus, PortCounts, Snapshot};
+use crate::status::{Diagnosis, FlowStatus, InterfaceStatus, PortCounts, Snapshot};
 
 /// Flows with fewer packets are left out of the status, unless they are protected. Most are lookups and pings.
 const WORTH_LISTING: u64 = 50;
 
-/// What a rule changes in the agent's settings.
-#[derive(Default)]
-struct RuleSettings {
-    policy: Option<Scheme>,
-    marks: Option<Marks>,
-}
-
-impl RuleSettings {
-    fn of(rule: &FlowRule) -> Self {
-        Self { policy: rule.policy, marks: rule.marks }
-    }
-
-    fn applied_to(&self, base: &SenderConfig) -> SenderConfig {
-        let mut config = base.clone();
-        config.policy = self.policy.unwrap_or(base.policy);
-        config.marks = self.marks.unwrap_or(base.marks);
-        config
-    }
-}
-
-/// Answers the flow table's questions from the user's rules.
-struct Host {
-    interface: Interface,
-    config: ProtectConfig,
-    rules: Vec<FlowRule>,
-    /// Only if a rule names a program.
-    programs: Option<ProgramLookup>,
-    /// The addresses of the agent's own ports.
-    own_ports: Vec<SocketAddr>,
-}
-
-impl SenderHost for Host {
-    type Rule = RuleSettings;
-    type Context = SenderContext;
-
-    fn choose(&mut self, addr: FlowAddr) -> Choice<RuleSettings> {
-        let program = match self.programs.as_mut().map(|programs| programs.poll(addr)) {
-            Some(Poll::Pending) => return Choice::Pending,
-            Some(Poll::Ready(program)) => program,
-            None => None,
-        };
-        let rule = self.rules.iter().find(|rule| rule.matches(addr, program.as_deref()));
-        debug!("{addr}: its program is {program:?}, and its rule {rule:?}");
-        match rule.filter(|rule| !rule.is_off) {
-            Some(rule) if rule.only_video => Choice::ProtectIfVideo(RuleSettings::of(rule)),
-            Some(rule) => Choice::Protect(RuleSettings::of(rule)),
-            None => Choice::Ignore,
-        }
-    }
-
-    fn open(&mut self, addr: FlowAddr, rule: RuleSettings) -> (SenderConfig, SenderContext) {
-        let context = SenderContext::new(
-            addr.to_string(),
-            addr.destination.ip(),
-            Some(self.interface.index),
-            &self.config.encoder,
-        );
-        let mut config = rule.applied_to(&self.config.sender);
-        self.config.codecs.apply(addr.destination.port(), &mut config.hints);
-        if !self.config.is_mtu_fixed {
-            config.mtu = fit_mtu(fit_mtu(config.mtu, Some(self.interface.mtu)), context.first_mtu);
-        }
-        (config, context)
-    }
-
-    fn may_have_sent(&self, source: SocketAddr) -> bool {
-        self.own_ports.iter().any(|own| own.port() == source.port() && own.is_ipv6() == source.is_ipv6())
-    }
-
-    fn mtu(&self) -> usize {
-        self.interface.mtu
-    }
-}
+/// So many packets that were shed stay in the queue. Where MPEG-TS resumes, a datagram may become two.
+const SPARE_PACKETS: usize = 4;
 
 pub(crate) struct ProtectInterface {
     tap: Tap,
     /// Only for the settings that hold media.
     diverter: Option<Diverter>,
+    parked: BTreeMap<FlowAddr, Parked>,
+    /// Only for the settings that give all media one class.
+    marker: Option<RuleKeeper>,
     ports: AgentPorts,
     flows: SenderFlows<Host>,
     encoders: Encoders,
@@ -116,6 +49,7 @@ pub(crate) struct ProtectInterface {
     next_sweep: Option<Time>,
     /// The interface has gone down, and may come back with another index.
     is_down: bool,
+    survey: Survey,
     status: InterfaceStatus,
     log: FlowLog,
 }
@@ -124,40 +58,58 @@ impl ProtectInterface {
     pub fn open(config: &ProtectConfig, name: &str, rules: &[FlowRule]) -> Result<Self, Error> {
         let interface = find_interface(name)?;
         check_capabilities(Access::Watch)?;
-        let holds_media = config.sender.holds_media()
-            || rules.iter().any(|rule| RuleSettings::of(rule).applied_to(&config.sender).holds_media());
-        let diverter = if holds_media {
+        let settings = rules.iter().map(RuleSettings::of).chain([RuleSettings::default()]);
+        let settings: Vec<_> = settings.map(|rule| rule.applied_to(&config.sender)).collect();
+        let holds_media = settings.iter().any(|(sender, _)| sender.holds_media());
+        let marks = settings.iter().any(|(_, dscp)| dscp.is_some());
+        if holds_media || marks {
             check_capabilities(Access::Divert)?;
-            Some(Diverter::open(&interface, Direction::Out, None)?)
-        } else {
-            None
+        }
+        let diverter = holds_media.then(|| Diverter::open(&interface, Direction::Out, None)).transpose()?;
+        let start_marker = || {
+            let firewall =
+                Firewall::for_marking(&interface).map_err(Error::context("cannot mark packets"))?;
+            RuleKeeper::start(name, firewall, Vec::new())
         };
-        let ports = AgentPorts::open(&interface, config.multicast.ttl)?;
+        let marker = marks.then(start_marker).transpose()?;
+
+        let repair_port = config.repair_port.unwrap_or(DEFAULT_REPAIR_PORT);
         let is_standard = config.sender.format != Format::Native;
+        // A group's reports are no replies that a firewall would know, so they come to a port that it can be told of.
+        let own_port = if is_standard { 0 } else { repair_port.wrapping_add(1) };
+        let ports = AgentPorts::open(&interface, config.multicast.ttl, own_port)?;
+        ports.follow_media(&interface);
+        let cannot_watch = || Error::context(format!("cannot watch {name}"));
+        let tap = Tap::open(interface.index, is_standard).map_err(cannot_watch())?;
         if is_standard {
             // A player that has joined a group for one source hears nothing from any other.
             for port in &ports.ports {
                 port.allow_any_source().map_err(Error::context("cannot send as the camera"))?;
             }
+        } else {
+            tap.hear_port(repair_port).map_err(cannot_watch())?;
         }
-        let tap = Tap::open(interface.index, is_standard)
-            .map_err(Error::context(format_args!("cannot watch {name}")))?;
+        let encoders = Encoders::start(&config.encoder, &interface)?;
         let host = Host {
             interface,
             config: config.clone(),
             rules: rules.to_vec(),
             programs: rules.iter().any(|rule| rule.app.is_some()).then(ProgramLookup::start).transpose()?,
             own_ports: ports.ports.iter().map(|port| port.address()).collect(),
+            groups: GroupAddresses::default(),
         };
         Ok(Self {
             tap,
             diverter,
+            parked: BTreeMap::new(),
+            marker,
             ports,
             flows: SenderFlows::new(host, config.sender.format, fresh_seed()),
-            encoders: Encoders::start(&config.encoder)?,
-            repair_port: config.repair_port.unwrap_or(DEFAULT_REPAIR_PORT),
+            encoders,
+            repair_port,
             next_sweep: None,
             is_down: false,
+            survey: Survey::default(),
             status: InterfaceStatus::new(name, "protect"),
             log: FlowLog::new(name.into()),
         })
@@ -166,46 +118,75 @@ impl ProtectInterface {
     fn read_media(&mut self, now: Time) {
         // What the tap has of a flow is older than its first diverted packet, so the tap goes first.
         let read = self.tap.receive(|packet| self.flows.observe(now, to_flow_packet(packet)));
-        if read.is_err_and(|error| error.kind() == ErrorKind::NetworkDown) {
+        if read.is_err_and(|error| error.kind() == std::io::ErrorKind::NetworkDown) {
             debug!("{}: the interface is down", self.log.name());
             self.is_down = true;
         }
-        if let Some(diverter) = &mut self.diverter {
-            diverter.receive(|packet, verdicts, _| {
-                if self.flows.intercept(now, to_flow_packet(packet)) == Verdict::Forward {
-                    verdicts.accept();
-                }
-            });
-        }
+        let Some(diverter) = &mut self.diverter else { return };
+        diverter.receive(|packet, verdicts| {
+            let media = to_flow_packet(packet);
+            if self.flows.intercept(now, media) == Verdict::Forward {
+                verdicts.accept();
+            } else if let Some(ticket) = verdicts.park() {
+                let parked = self.parked.entry(media.addr).or_default();
+                parked.learn_header(&packet, ticket.fields());
+                parked.add_media(now, ticket, &packet);
+            }
+        });
     }
 
     /// Sends all that the senders have for the link.
     fn transmit(&mut self, now: Time) {
         self.handle_events();
-        let interface = self.flows.host_mut().interface.index;
-        self.flows.poll(now, |addr, ttl, flow| {
+        self.flows.poll(now, |addr, route, flow| {
+            let mut held =
+                self.parked.get_mut(&addr).zip(self.diverter.as_mut().map(|it| it.queue.parking()));
+            let to_port = |port, local| Peer { address: SocketAddr::new(addr.destination.ip(), port), local };
             flow.context.read_radio(now, &mut flow.sender);
             while let Some(transmit) = flow.sender.poll_transmit(now) {
-                let to_port = |port| SocketAddr::new(addr.destination.ip(), port);
-                match (transmit.kind, &mut self.diverter) {
-                    (TransmitKind::Media | TransmitKind::Retransmission, Some(diverter)) => {
-                        let packet = to_udp_packet(addr, ttl.max(1), transmit.datagram);
-                        if diverter.injector.send(&packet, interface).is_err() {
+                let datagram = transmit.datagram;
+                match transmit.kind {
+                    TransmitKind::Media => {
+                        if !held
+                            .as_mut()
+                            .is_some_and(|(parked, parking)| parked.send(addr, datagram, parking))
+                        {
                             self.status.injection_errors += 1;
                         }
                     }
                     // The flow table has checked that there is room.
-                    (TransmitKind::Parity { port_offset }, _) => {
-                        let address = to_port(addr.destination.port() + port_offset);
-                        self.ports.queue(transmit.datagram, Peer { address, local: Some(addr.source.ip()) });
+                    TransmitKind::Parity { port_offset } => {
+                        self.ports.queue(
+                            datagram,
+                            to_port(addr.destination.port() + port_offset, Some(addr.source.ip())),
+                        );
                     }
-                    _ => self.ports.queue(transmit.datagram, to_port(self.repair_port)),
+                    _ => {
+                        let ways = route.ways(now);
+                        if ways.is_direct {
+                            self.ports.queue(datagram, to_port(self.repair_port, flow.context.local));
+                        }
+                        if let Some(caller) = ways.caller {
+                            self.ports.flush();
+                            self.ports.send_from(
+                                SocketAddr::new(addr.source.ip(), self.repair_port),
+                                datagram,
+                                caller,
+                            );
+                        }
+                    }
                 }
             }
+            if let Some((parked, parking)) = held {
+                parked.keep(flow.held_packets() + SPARE_PACKETS, 0, parking);
+            }
             flow.context.watch(now, &mut flow.sender);
-            self.encoders.steer(now, addr, flow, &mut self.ports);
+            self.encoders.steer(now, addr, flow);
         });
         self.ports.flush();
+        if let Some(diverter) = &mut self.diverter {
+            diverter.make_room();
+        }
         if self.is_down || self.flows.known() > 0 {
             self.next_sweep.get_or_insert(now + SWEEP_INTERVAL);
         }
@@ -220,22 +201,69 @@ impl ProtectInterface {
                 FlowEvent::Started(addr) => {
                     if let Some(flow) = self.flows.get(addr) {
                         let policy = status_of(flow).policy.unwrap_or_default();
-                        flow.context.log.info(format_args!("protecting this flow with {policy}"));
+                        if flow.sender.config().format == Format::Native {
+                            flow.context.log.info(format_args!(
+                                "looking for a repair agent, to protect this flow with {policy}"
+                            ));
+                        } else {
+                            flow.context.log.info(format_args!("protecting this flow with {policy}"));
+                        }
                     }
                 }
-                FlowEvent::Stopped(addr) => debug!("{addr}: no longer protected"),
+                FlowEvent::Stopped(addr) => {
+                    debug!("{addr}: no longer protected");
+                    if let Some((mut parked, diverter)) =
+                        self.parked.remove(&addr).zip(self.diverter.as_mut())
+                    {
+                        parked.keep(0, 0, diverter.queue.parking());
+                    }
+                }
                 FlowEvent::ParityPortTaken(addr) => {
                     warn!("{addr}: left alone, as {}", Unprotected::ParityPortTaken)
                 }
                 _ => {}
             }
         }
-        if has_changed && let Some(diverter) = &self.diverter {
-            let holds_media = |&addr: &FlowAddr| {
-                self.flows.get(addr).is_some_and(|flow| flow.sender.config().holds_media())
-            };
-            diverter.divert(self.flows.protected().filter(holds_media));
+        if has_changed {
+            self.update_rules();
         }
+    }
+
+    fn update_rules(&mut self) {
+        let flows = || self.flows.protected().filter_map(|addr| Some((to_ends(addr), self.flows.get(addr)?)));
+        if let Some(diverter) = &mut self.diverter {
+            let held = flows().filter(|(_, flow)| flow.sender.config().holds_media());
+            diverter.apply(held.map(|(ends, _)| Rule::Divert(ends)).collect());
+        }
+        if let Some(marker) = &mut self.marker {
+            let enabled = flows().filter(|(_, flow)| flow.is_enabled);
+            marker.apply(
+                enabled.filter_map(|(ends, flow)| Some(Rule::Mark(ends, flow.context.dscp?))).collect(),
+            );
+        }
+    }
+
+    fn keepers(&mut self) -> impl Iterator<Item = &mut RuleKeeper> {
+        self.diverter.as_mut().map(|diverter| &mut diverter.rules).into_iter().chain(&mut self.marker)
+    }
+
+    /// A diagnosis for each protected flow whose media has come recently.
+    fn live_flows(&self, now: Time) -> impl Iterator<Item = Diagnosis> {
+        self.flows.protected().filter_map(move |addr| {
+            let flow = self.flows.get(addr).filter(|flow| now - flow.context.steering.last_media() < STOPPED)?;
+            let port = self.repair_port;
+            let through = if flow.sender.estimate().group {
+                format!("let its reports in at this host's UDP port {}", self.ports.ports[0].address().port())
+            } else {
+                format!("let UDP port {port} through to it")
+            };
+            Some(Diagnosis::of_sender(flow, || {
+                Diagnosis::not_working(
+                    format!("video leaves for {}, but no repair agent answers", addr.destination.ip()),
+                    format!("run 'airmend repair --iface' there, or a relay with --repair-port {port}, and {through}"),
+                )
+            }))
+        })
     }
 
     fn sweep(&mut self, now: Time) {
@@ -253,6 +281,10 @@ impl ProtectInterface {
         {
             self.is_down = self.tap.watch(interface.index).is_err();
             self.ports.set_interface(&interface);
+            self.ports.follow_media(&interface);
+            for flow in self.flows.protected_flows_mut() {
+                flow.context.set_interface(interface.index);
+            }
             self.flows.host_mut().interface = interface;
         }
     }
@@ -273,18 +305,23 @@ impl Service for ProtectInterface {
         sources.push(&self.tap);
         if let Some(diverter) = &self.diverter {
             sources.push(&diverter.queue);
+            sources.extend(diverter.rules.source());
         }
+        sources.extend(self.marker.as_ref().and_then(RuleKeeper::source));
         sources
     }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
+        let first_watch = self.ports.ports.len() + 1 + usize::from(self.diverter.is_some());
         if let Some(port) = self.ports.ports.get_mut(source) {
             port.receive(inbox);
             for received in inbox.iter() {
                 self.flows.handle_feedback(now, to_received(Port::Repair, received));
             }
-        } else {
+        } else if source < first_watch {
             self.read_media(now);
+        } else {
+            return self.keepers().for_each(RuleKeeper::on_ready);
         }
         self.transmit(now);
     }
@@ -314,7 +351,28 @@ impl Service for ProtectInterface {
     fn switch(&mut self, now: Time, is_meant: &dyn Fn(&str) -> bool, on: bool) -> usize {
         let switched = self.flows.switch(now, |addr| is_meant(&addr.to_string()), on);
         self.transmit(now);
+        self.update_rules();
         switched
+    }
+
+    fn review(&mut self, now: Time) -> bool {
+        self.flows.host_mut().groups.forget();
+        let has_flow = self.live_flows(now).next().is_some();
+        self.survey.review(!has_flow);
+        true
+    }
+
+    fn diagnose(&self, now: Time) -> Option<Diagnosis> {
+        if self.is_down {
+            return Some(Diagnosis::not_working(
+                format!("{} is down", self.name()),
+                "it goes on by itself once that is back",
+            ));
+        }
+        Some(
+            Diagnosis::gravest(self.live_flows(now))
+                .unwrap_or_else(|| self.survey.diagnose(self.name(), Direction::Out)),
+        )
     }
 
     fn report(&self, snapshot: &mut Snapshot) {
@@ -327,6 +385,9 @@ impl Service for ProtectInterface {
         });
         snapshot.flows.extend(statuses.take(2 * MAX_FLOWS));
         let status = self.status.with(self.flows.protected().len(), self.flows.refused(), &self.counts());
-        snapshot.interfaces.push(status);
+        let lost = self.diverter.as_ref().map_or(0, |diverter| diverter.queue.lost_verdicts());
+        snapshot
+            .interfaces
+            .push(InterfaceStatus { injection_errors: status.injection_errors + lost, ..status });
     }
 }

@@ -1,38 +1,71 @@
-//! `repair` on an interface: it diverts the flows that a sending agent introduces, and passes them on whole.
+//! `repair` on an interface: it diverts the flows that a sending agent protects, and passes them on whole.
 
-use airmend_core::flows::{FlowAddr, ReceiverFlows, ReceiverHost, RepairedFlow};
-use airmend_core::{Time, Transmit, TransmitKind, Verdict};
-use airmend_linux::intercept::{Direction, Injector};
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use airmend_core::flows::{FlowAddr, InboundFlow, ReceiverFlows, ReceiverHost, Standing};
+use airmend_core::{Time, Transmit, TransmitKind, Verdict, is_own_packet};
+use airmend_linux::intercept::{Direction, Parking, Rule};
+use airmend_media::Rtp;
 use airmend_net::{Inbox, Source};
 use tracing::debug;
 
 use super::diverter::Diverter;
 use super::host::{
-    Access, SWEEP_INTERVAL, check_capabilities, find_interface, list_interfaces, routed_index,
-    to_flow_packet, to_udp_packet,
+    Access, GroupAddresses, SWEEP_INTERVAL, check_capabilities, find_interface, to_ends, to_flow_packet,
 };
+use super::parked::Parked;
 use super::ports::AgentPorts;
+use super::survey::Survey;
 use crate::config::{DEFAULT_REPAIR_PORT, FlowRule, RepairConfig};
+use crate::diagnosis::{STOPPED, Trend, mismatch};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
 use crate::service::{Service, fresh_seed};
-use crate::status::{FlowStatus, InterfaceStatus, Snapshot};
+use crate::status::{Diagnosis, FlowStatus, InterfaceStatus, Snapshot};
+
+/// A flow that looks like video and has no sending agent is left to the kernel, once it is this old. It is looked at
+/// for one sweep in so many, to see whether it goes on and to call its source again.
+const UNCLAIMED_AGE: Duration = Duration::from_secs(2);
+const SWEEPS_PER_LOOK: u32 = 4;
+
+/// The agent packets that are kept at all times for a flow that is not RTP. Its lost datagrams may be recovered from
+/// identical ones, with no repair symbol to take the place of.
+const SPARE_CARRIERS: usize = 16;
+
+/// What is kept beside each flow.
+struct FlowContext {
+    log: FlowLog,
+    parked: Parked,
+    trend: Trend,
+    is_rtp: bool,
+}
 
 /// Answers the flow table's questions from the user's rules.
 struct Host {
     rules: Vec<FlowRule>,
+    groups: GroupAddresses,
     mtu: usize,
 }
 
 impl ReceiverHost for Host {
-    type Context = FlowLog;
+    type Context = FlowContext;
 
     fn is_wanted(&self, addr: FlowAddr) -> bool {
         self.rules.iter().find(|rule| rule.matches_addresses(addr)).is_some_and(|rule| !rule.is_off)
     }
 
-    fn open(&mut self, addr: FlowAddr) -> FlowLog {
-        FlowLog::new(addr.to_string())
+    fn is_group(&self, address: IpAddr) -> bool {
+        self.groups.contains(address)
+    }
+
+    fn open(&mut self, addr: FlowAddr) -> FlowContext {
+        FlowContext {
+            log: FlowLog::new(addr.to_string()),
+            parked: Parked::default(),
+            trend: Trend::default(),
+            is_rtp: true,
+        }
     }
 
     fn mtu(&self) -> usize {
@@ -43,39 +76,36 @@ impl ReceiverHost for Host {
 /// Where a receiver's output goes: feedback to the sending agent, and media back into the kernel.
 struct Egress {
     ports: AgentPorts,
-    /// The interface on which this host's own members of a group listen.
-    local: u32,
-    /// The other ports of the bridge, if the interface is in one.
-    bridge_ports: Vec<u32>,
+    repair_port: u16,
     injection_errors: u64,
 }
 
 impl Egress {
-    /// `addr` and `ttl` are those of the flow's media.
-    fn send(&mut self, injector: &mut Injector, addr: FlowAddr, ttl: Option<u8>, transmit: Transmit<'_>) {
+    fn send(
+        &mut self,
+        addr: FlowAddr,
+        flow: &mut FlowContext,
+        transmit: Transmit<'_>,
+        parking: &mut Parking,
+    ) {
         if transmit.kind == TransmitKind::Feedback {
-            return self.send_feedback(transmit);
-        }
-        let mut inject = |ttl, interface| {
-            if injector.send(&to_udp_packet(addr, ttl, transmit.datagram), interface).is_err() {
-                self.injection_errors += 1;
-            }
-        };
-        let ttl = ttl.unwrap_or(1).max(1);
-        if addr.destination.ip().is_multicast() {
-            // With no time to live it reaches this host's members only, and does not go back on the air.
-            inject(0, self.local);
-            for &port in &self.bridge_ports {
-                inject(ttl, port);
-            }
-        } else {
-            inject(ttl, self.local);
+            self.send_feedback(transmit);
+        } else if !flow.parked.deliver(addr, transmit.datagram, parking) {
+            self.injection_errors += 1;
         }
     }
 
     fn send_feedback(&mut self, transmit: Transmit<'_>) {
-        if let Some(agent) = transmit.destination {
-            self.ports.queue(transmit.datagram, agent.remote);
+        let Some(agent) = transmit.destination else { return };
+        match agent.local {
+            Some(spoken_to) => {
+                self.ports.send_from(
+                    SocketAddr::new(spoken_to, self.repair_port),
+                    transmit.datagram,
+                    agent.remote,
+                );
+            }
+            None => self.ports.queue(transmit.datagram, agent.remote),
         }
     }
 }
@@ -84,7 +114,11 @@ pub(crate) struct RepairInterface {
     diverter: Diverter,
     flows: ReceiverFlows<Host>,
     egress: Egress,
+    /// Nothing that has waited in the queue for longer will still be delivered.
+    longest_parked: Duration,
     next_sweep: Option<Time>,
+    sweeps: u32,
+    survey: Survey,
     status: InterfaceStatus,
     log: FlowLog,
 }
@@ -93,85 +127,140 @@ impl RepairInterface {
     pub fn open(config: &RepairConfig, name: &str, rules: &[FlowRule]) -> Result<Self, Error> {
         let interface = find_interface(name)?;
         check_capabilities(Access::Divert)?;
-        let local = routed_index(&interface);
-        let bridge_ports = list_interfaces()?
-            .iter()
-            .filter(|other| other.bridge == Some(local) && other.index != interface.index)
-            .map(|port| port.index)
-            .collect();
         let repair_port = config.repair_port.unwrap_or(DEFAULT_REPAIR_PORT);
-        let host = Host { rules: rules.to_vec(), mtu: interface.mtu };
+        let host = Host { rules: rules.to_vec(), groups: GroupAddresses::default(), mtu: interface.mtu };
         Ok(Self {
             flows: ReceiverFlows::new(host, config.receiver.clone(), repair_port, fresh_seed())?,
-            egress: Egress {
-                ports: AgentPorts::open(&interface, 1)?,
-                local,
-                bridge_ports,
-                injection_errors: 0,
-            },
+            egress: Egress { ports: AgentPorts::open(&interface, 1, 0)?, repair_port, injection_errors: 0 },
             diverter: Diverter::open(&interface, Direction::In, Some(repair_port))?,
+            longest_parked: 2 * config.receiver.latency + Duration::from_secs(1),
             next_sweep: None,
+            sweeps: 0,
+            survey: Survey::default(),
             status: InterfaceStatus::new(name, "repair"),
             log: FlowLog::new(name.into()),
         })
     }
 
     fn read_queue(&mut self, now: Time) {
-        self.diverter.receive(|packet, verdicts, injector| {
+        let repair_port = self.egress.repair_port;
+        self.diverter.receive(|packet, verdicts| {
             let (verdict, flow) = self.flows.handle(now, to_flow_packet(packet));
-            // A packet that is next in order goes on as it came, which is cheaper and keeps its path.
-            if verdict == Verdict::Forward {
-                verdicts.accept();
-            }
-            if let Some(flow @ &mut RepairedFlow { addr, ttl, .. }) = flow {
-                while let Some(transmit) = flow.released() {
-                    self.egress.send(injector, addr, ttl, transmit);
+            let Some(flow) = flow else {
+                if verdict == Verdict::Forward {
+                    verdicts.accept();
+                }
+                return;
+            };
+            let context = &mut flow.context;
+            if packet.ends.destination.port() == repair_port && is_own_packet(packet.payload) {
+                if let Some(ticket) = verdicts.park() {
+                    context.parked.add_carrier(now, ticket, verdicts.parking());
+                }
+            } else {
+                context.is_rtp = Rtp::parse(packet.payload).is_some();
+                context.parked.learn_header(&packet, verdicts.fields().unwrap_or_default());
+                if verdict == Verdict::Forward {
+                    verdicts.accept();
+                } else if let Some(ticket) = verdicts.park() {
+                    context.parked.add_media(now, ticket, &packet);
                 }
             }
+            let addr = flow.addr;
+            flow.release(|context, transmit| self.egress.send(addr, context, transmit, verdicts.parking()));
         });
         self.log.watch_rejections(now, self.flows.rejected());
     }
 
     /// Sends all that the receivers have.
     fn transmit(&mut self, now: Time) {
+        let parking = self.diverter.queue.parking();
         self.flows.poll(now, |flow| {
-            while let Some(transmit) = flow.receiver.poll_transmit(now) {
-                self.egress.send(&mut self.diverter.injector, flow.addr, flow.ttl, transmit);
+            let addr = flow.addr;
+            flow.transmit(now, |context, transmit| self.egress.send(addr, context, transmit, parking));
+            let is_waiting = flow.is_waiting();
+            let (receiver, context) = flow.parts_mut();
+            if is_waiting {
+                context.parked.expire(now, self.longest_parked, parking);
+            } else {
+                context.parked.keep(0, if context.is_rtp { 0 } else { SPARE_CARRIERS }, parking);
             }
-            flow.context.watch_receiver(now, &mut flow.receiver);
+            if let Some(receiver) = receiver {
+                context.log.watch_receiver(now, receiver);
+                context.trend.update(now, receiver.stats());
+            }
         });
         while let Some(answer) = self.flows.poll_transmit() {
             self.egress.send_feedback(answer);
         }
         self.egress.ports.flush();
-        self.handle_events();
-        if self.flows.known() > 0 {
-            self.next_sweep.get_or_insert(now + SWEEP_INTERVAL);
-        }
-    }
-
-    /// Has the firewall follow the flows that have come and gone.
-    fn handle_events(&mut self) {
+        self.diverter.make_room();
         let mut has_changed = false;
         while let Some(event) = self.flows.poll_event() {
             debug!("{}: {event:?}", self.log.name());
             has_changed = true;
         }
         if has_changed {
-            self.diverter.divert(self.flows.iter().map(|flow| flow.addr));
+            self.update_rules(now);
         }
+        if self.flows.known() > 0 {
+            self.next_sweep.get_or_insert(now + SWEEP_INTERVAL);
+        }
+    }
+
+    /// Has the firewall follow the flows that have come and gone.
+    fn update_rules(&mut self, now: Time) {
+        let is_looking = self.sweeps.is_multiple_of(SWEEPS_PER_LOOK);
+        let mut rules = Vec::new();
+        let mut passing = Vec::new();
+        for (flow, _) in self.flows.iter() {
+            match flow.standing() {
+                Standing::Repaired => rules.push(Rule::Divert(to_ends(flow.addr))),
+                Standing::Expected => rules.push(Rule::DivertTo(flow.addr.destination)),
+                _ if !is_looking && now - flow.since > UNCLAIMED_AGE => {
+                    passing.push(Rule::Pass(to_ends(flow.addr)))
+                }
+                _ => {}
+            }
+        }
+        rules.extend(passing);
+        self.diverter.apply(rules);
     }
 
     fn sweep(&mut self, now: Time) {
+        self.sweeps = self.sweeps.wrapping_add(1);
         self.diverter.fit_queue(now);
-        for flow in self.flows.expire(now) {
-            self.status.add_ended(&status_of(&flow));
+        for mut flow in self.flows.expire(now) {
+            flow.context.parked.keep(0, 0, self.diverter.queue.parking());
+            if let Some(status) = status_of(&flow) {
+                self.status.add_ended(&status);
+            }
         }
+        self.update_rules(now);
+    }
+
+    /// The flows in this standing whose media, or whose hello, has come recently.
+    fn live_flows(&self, now: Time, standing: Standing) -> impl Iterator<Item = &InboundFlow<FlowContext>> {
+        let live = self
+            .flows
+            .iter()
+            .filter(move |(flow, seen)| flow.standing() == standing && now - *seen < STOPPED);
+        live.map(|(flow, _)| flow)
+    }
+
+    fn no_protect_agent(&self) -> Diagnosis {
+        let port = self.egress.repair_port;
+        Diagnosis::not_working(
+            format!("RTP or MPEG-TS comes in by {}, but no protect agent is heard", self.name()),
+            format!(
+                "run 'airmend protect' before the link, and let UDP port {port} through; a relay there needs --repair-port {port}"
+            ),
+        )
     }
 }
 
-fn status_of(flow: &RepairedFlow<FlowLog>) -> FlowStatus {
-    FlowStatus::of_receiver(flow.context.name(), &flow.receiver)
+fn status_of(flow: &InboundFlow<FlowContext>) -> Option<FlowStatus> {
+    Some(FlowStatus::of_receiver(flow.context.log.name(), flow.receiver()?))
 }
 
 impl Service for RepairInterface {
@@ -182,16 +271,21 @@ impl Service for RepairInterface {
     fn sources(&self) -> Vec<&dyn Source> {
         let mut sources = self.egress.ports.sources();
         sources.push(&self.diverter.queue);
+        sources.extend(self.diverter.rules.source());
         sources
     }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
-        // Nothing is expected on our own ports, but errors must be read off them.
-        if let Some(port) = self.egress.ports.ports.get_mut(source) {
-            return port.receive(inbox);
+        let ports = &mut self.egress.ports.ports;
+        match source.checked_sub(ports.len()) {
+            // Nothing is expected on our own ports, but errors must be read off them.
+            None => ports[source].receive(inbox),
+            Some(0) => {
+                self.read_queue(now);
+                self.transmit(now);
+            }
+            Some(_) => self.diverter.rules.on_ready(),
         }
-        self.read_queue(now);
-        self.transmit(now);
     }
 
     fn on_timeout(&mut self, now: Time) {
@@ -210,13 +304,48 @@ impl Service for RepairInterface {
         self.transmit(now);
     }
 
+    fn review(&mut self, now: Time) -> bool {
+        // The rules go by the interface's name, so only these must follow one that is made anew.
+        if let Ok(interface) = find_interface(self.log.name()) {
+            self.egress.ports.set_interface(&interface);
+            self.flows.host_mut().mtu = interface.mtu;
+        }
+        self.flows.host_mut().groups.forget();
+        let has_flow = self.live_flows(now, Standing::Repaired).next().is_some();
+        self.survey.review(!has_flow);
+        true
+    }
+
+    fn diagnose(&self, now: Time) -> Option<Diagnosis> {
+        let repaired = self.live_flows(now, Standing::Repaired).filter_map(|flow| {
+            Some(Diagnosis::of_receiver(flow.receiver()?, &flow.context.trend, || self.no_protect_agent()))
+        });
+        let expected = || {
+            self.live_flows(now, Standing::Expected).next().map(|_| {
+                Diagnosis::not_working(
+                    "a protect agent is heard, but its stream does not reach our firewall rules",
+                    "'airmend doctor' says whether flow offloading is in the way",
+                )
+            })
+        };
+        let unclaimed = || {
+            self.live_flows(now, Standing::Unclaimed).next()?;
+            Some(mismatch(self.flows.rejected()).unwrap_or_else(|| self.no_protect_agent()))
+        };
+        let found = Diagnosis::gravest(repaired).or_else(expected).or_else(unclaimed);
+        Some(found.unwrap_or_else(|| self.survey.diagnose(self.name(), Direction::In)))
+    }
+
     fn report(&self, snapshot: &mut Snapshot) {
-        let with_media = || self.flows.iter().filter(|flow| flow.ttl.is_some());
-        snapshot.flows.extend(with_media().map(status_of));
-        let status =
-            self.status.with(with_media().count(), self.flows.refused(), &self.egress.ports.counts());
+        let before = snapshot.flows.len();
+        snapshot.flows.extend(self.flows.iter().filter_map(|(flow, _)| status_of(flow)));
+        let status = self.status.with(
+            snapshot.flows.len() - before,
+            self.flows.refused(),
+            &self.egress.ports.counts(),
+        );
         snapshot.interfaces.push(InterfaceStatus {
-            injection_errors: self.egress.injection_errors,
+            injection_errors: self.egress.injection_errors + self.diverter.queue.lost_verdicts(),
             ..status.with_rejections(self.flows.rejected())
         });
     }

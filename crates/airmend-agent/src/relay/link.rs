@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 
 use airmend_core::Time;
-use airmend_net::{Inbox, Multicast, Peer, Source};
+use airmend_net::{Inbox, Multicast, Peer, Source, UdpPort};
 use airmend_sim::{End, Link, LinkStats, Medium};
 
-use super::sockets::{INGRESS, RelaySockets};
+use super::sockets::{Outlet, listen_on};
 use crate::config::LinkConfig;
 use crate::error::Error;
 use crate::flow_log::FlowLog;
@@ -14,7 +14,8 @@ use crate::service::{Service, to_datagram};
 use crate::status::{DirectionStatus, LinkStatus, Snapshot};
 
 pub(crate) struct LinkRelay {
-    sockets: RelaySockets,
+    ingress: UdpPort,
+    outlet: Outlet,
     /// Where the latest packet came from, and so where replies go.
     upstream: Option<Peer>,
     link: Link,
@@ -25,9 +26,10 @@ impl LinkRelay {
     pub fn open(config: &LinkConfig) -> Result<Self, Error> {
         config.check()?;
         let link = Link::new(config.link.clone()).map_err(|error| Error::Config(format!("--{error}")))?;
-        let sockets =
-            RelaySockets::open(config.listen, config.to, &Multicast { ttl: 1, ..Multicast::default() })?;
-        Ok(Self { log: FlowLog::new(sockets.name()), sockets, upstream: None, link })
+        let multicast = Multicast { ttl: 1, ..Multicast::default() };
+        let ingress = listen_on(config.listen, &multicast)?;
+        let outlet = Outlet::open(config.to, &multicast)?;
+        Ok(Self { log: FlowLog::new(outlet.name(ingress.address())), ingress, outlet, upstream: None, link })
     }
 }
 
@@ -37,23 +39,23 @@ impl Service for LinkRelay {
     }
 
     fn address(&self) -> Option<SocketAddr> {
-        Some(self.sockets.ingress.address())
+        Some(self.ingress.address())
     }
 
     fn sources(&self) -> Vec<&dyn Source> {
-        self.sockets.sources([])
+        vec![&self.ingress, &self.outlet.port]
     }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
-        if source == INGRESS {
-            self.sockets.ingress.receive(inbox);
+        if source == 0 {
+            self.ingress.receive(inbox);
             for received in inbox.iter() {
                 self.upstream = Some(received.from);
                 self.link.send(now, End::Sender, to_datagram(received).into());
             }
         } else {
-            self.sockets.egress.receive(inbox);
-            for reply in inbox.iter().filter(|reply| self.sockets.is_downstream(reply.from)) {
+            self.outlet.port.receive(inbox);
+            for reply in inbox.iter().filter(|reply| self.outlet.is_downstream(reply.from)) {
                 self.link.send(now, End::Receiver(0), to_datagram(reply).into());
             }
         }
@@ -61,16 +63,16 @@ impl Service for LinkRelay {
     }
 
     fn on_timeout(&mut self, now: Time) {
-        let RelaySockets { ingress, egress, to, .. } = &mut self.sockets;
         while let Some((end, packet)) = self.link.poll(now) {
             match (end, self.upstream) {
-                (End::Receiver(_), _) => egress.queue(&packet.bytes, packet.class, *to),
-                (End::Sender, Some(upstream)) => ingress.queue(&packet.bytes, packet.class, upstream),
+                (End::Receiver(_), _) => self.outlet.send_on(packet.datagram()),
+                (End::Sender, Some(upstream)) => self.ingress.queue(&packet.bytes, packet.class, upstream),
                 (End::Sender, None) => {}
             }
         }
-        self.sockets.flush();
-        self.log.watch_ports(now, &self.sockets.counts());
+        self.outlet.port.flush();
+        self.ingress.flush();
+        self.log.watch_ports(now, &self.outlet.counts().and([&self.ingress]));
     }
 
     fn poll_timeout(&self) -> Option<Time> {

@@ -3,6 +3,7 @@
 #[cfg(feature = "link")]
 mod link;
 mod protect;
+mod protect_lane;
 mod repair;
 mod sdp;
 mod sockets;

@@ -1,34 +1,32 @@
 //! `protect` between two addresses.
 
 use std::net::SocketAddr;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use airmend_core::flows::ProtectedFlow;
-use airmend_core::{Format, PathId, PathKind, Port, SenderInput, Time, TransmitKind, Verdict};
-use airmend_net::{Inbox, Peer, Route, Source, UdpPort};
+use airmend_core::flows::CameraLanes;
+use airmend_core::{Format, Port, SenderInput, Time};
+use airmend_net::{Inbox, Multicast, Received, Source, UdpPort};
 use tracing::debug;
 
+use super::protect_lane::ProtectLane;
 use super::sdp::SdpFile;
-use super::sockets::{EGRESS, INGRESS, RelaySockets, listen_on};
-use crate::config::{PortPlan, ProtectConfig};
+use super::sockets::{lane_name, listen_on};
+use crate::config::ProtectConfig;
 use crate::encoder::Hooks;
 use crate::error::Error;
-use crate::sender_context::{SenderContext, fit_mtu, status_of};
-use crate::service::{Service, fresh_seed, to_datagram, to_received};
-use crate::status::Snapshot;
-
-/// Reading the socket's backlog costs a system call, so it is done about once a frame.
-const BACKLOG_INTERVAL: Duration = Duration::from_millis(30);
+use crate::sender_context::status_of;
+use crate::service::{Service, to_received};
+use crate::status::{Diagnosis, PortCounts, Snapshot};
 
 pub(crate) struct ProtectRelay {
-    sockets: RelaySockets,
-    flow: ProtectedFlow<SenderContext>,
-    /// Where the media comes from. Replies follow it when a NAT moves it.
-    upstream: Option<Peer>,
-    /// Where agent packets go.
-    repair_to: Peer,
-    next_backlog: Time,
+    ingress: UdpPort,
     rtcp: Option<UdpPort>,
+    config: ProtectConfig,
+    multicast: Multicast,
+    /// There is always a first. The session description and the encoder's hooks are about that one.
+    lanes: Vec<ProtectLane>,
+    router: CameraLanes,
+    has_new_lane: bool,
     sdp: Option<SdpFile>,
     hooks: Option<Hooks>,
 }
@@ -36,169 +34,123 @@ pub(crate) struct ProtectRelay {
 impl ProtectRelay {
     pub fn open(config: &ProtectConfig, listen: SocketAddr, to: SocketAddr) -> Result<Self, Error> {
         let multicast = config.multicast.resolve()?;
-        let sockets = RelaySockets::open(listen, to, &multicast)?;
-        let ports = PortPlan::new(to, config.sender.format, config.repair_port)?;
-        // A link that is not up yet has no route. That is no reason to stop, unless a group needs our address.
-        let route = Route::to(to, &multicast).ok();
-        debug!("the route to {to} is {route:?}");
-        if ports.path == PathKind::Group && route.is_none() {
-            return Err(Error::Host(format!(
-                "there is no route to the group {to}; name the interface with --multicast-iface"
-            )));
-        }
-        let interface = (to.ip().is_multicast() && multicast.interface != 0).then_some(multicast.interface);
-        let context = SenderContext::new(sockets.name(), to.ip(), interface, &config.encoder);
-
-        let mut sender = config.sender.clone();
-        sender.path = ports.path;
-        sender.ipv6 = to.is_ipv6();
-        sender.flow = route
-            .filter(|_| ports.repair.is_some())
-            .map(|route| (SocketAddr::new(route.source, sockets.egress.address().port()), to));
-        config.codecs.apply(sockets.ingress.address().port(), &mut sender.hints);
-        if !config.is_mtu_fixed {
-            sender.mtu = fit_mtu(sender.mtu, route.and_then(|route| route.mtu));
-        }
-
-        let sdp = config.sdp.as_ref().filter(|_| sender.format != Format::Native);
+        let ingress = listen_on(listen, &multicast)?;
+        let listen = ingress.address();
+        let first = ProtectLane::open(config, listen.port(), to, &multicast, |outlet| outlet.name(listen))?;
+        let sdp = config.sdp.as_ref().filter(|_| config.sender.format != Format::Native);
         Ok(Self {
-            sockets,
-            flow: ProtectedFlow::new(sender.build(fresh_seed())?, context),
-            upstream: None,
-            repair_to: ports.repair.unwrap_or(to).into(),
-            next_backlog: Time::ZERO,
+            ingress,
             rtcp: config.rtcp_listen.map(|address| listen_on(address, &multicast)).transpose()?,
+            config: config.clone(),
+            multicast,
+            lanes: vec![first],
+            router: CameraLanes::default(),
+            has_new_lane: false,
             sdp: sdp.map(|sdp| SdpFile::create(sdp, to, multicast.ttl)).transpose()?,
             hooks: Hooks::start(&config.encoder)?,
         })
     }
 
-    /// From the camera.
+    /// From the cameras.
     fn read_media(&mut self, now: Time, inbox: &mut Inbox) {
-        self.sockets.ingress.receive(inbox);
-        self.read_host(now);
-        let drops = self.sockets.egress.stats().queue_drops;
+        self.ingress.receive(inbox);
+        for lane in &mut self.lanes {
+            lane.read_host(now);
+        }
         for received in inbox.iter() {
-            let media = to_datagram(received);
-            match self.flow.handle(now, SenderInput::Media(media)) {
-                Verdict::Forward => self.sockets.send_on(media),
-                Verdict::Consumed => {}
-                _ => {
-                    self.sockets.strays += 1;
-                    continue;
+            let index = self.lane_for(now, received);
+            self.lanes[index].on_media(now, received);
+        }
+        for lane in &mut self.lanes {
+            lane.flush_media(now);
+        }
+        let flow = &self.lanes[0].flow;
+        self.sdp.take_if(|sdp| sdp.write_once_known(&flow.sender, inbox, &flow.context.log));
+    }
+
+    fn lane_for(&mut self, now: Time, received: Received<'_>) -> usize {
+        // Standard parity covers one stream for each port.
+        if self.config.sender.format != Format::Native {
+            return 0;
+        }
+        let index = self.router.route(now, received.from.address, received.bytes);
+        if index == self.lanes.len() {
+            let port = self.ingress.address().port();
+            let to = self.lanes[0].outlet.to.address;
+            match ProtectLane::open(&self.config, port, to, &self.multicast, |_| {
+                lane_name(self.name(), index)
+            }) {
+                Ok(lane) => {
+                    lane.flow.context.log.info(format_args!(
+                        "{} uses another camera's SSRC, and gets a flow of its own",
+                        received.from.address
+                    ));
+                    self.lanes.push(lane);
+                    self.has_new_lane = true;
                 }
-            }
-            self.upstream = Some(received.from);
-        }
-        // The media leaves before any FEC is worked out.
-        self.sockets.egress.flush();
-        self.report_local_drops(now, drops);
-        self.sdp.take_if(|sdp| sdp.write_once_known(&self.flow.sender, inbox, &self.flow.context.log));
-    }
-
-    /// Tells the sender of this host's queue and radio. It comes before a burst, which must not count as its own queue.
-    fn read_host(&mut self, now: Time) {
-        if now >= self.next_backlog && !self.sockets.to.address.ip().is_loopback() {
-            let packets = self.sockets.egress.backlog();
-            self.flow.handle(now, SenderInput::Backlog { path: PathId::PRIMARY, packets });
-            self.next_backlog = now + BACKLOG_INTERVAL;
-        }
-        self.flow.context.read_radio(now, &mut self.flow.sender);
-    }
-
-    /// From the far agent, or from the player.
-    fn read_replies(&mut self, now: Time, inbox: &mut Inbox) {
-        self.sockets.egress.receive(inbox);
-        // To a repair port, the answer may come from an agent in front of the player.
-        let has_repair_port = self.repair_to != self.sockets.to;
-        for reply in inbox.iter() {
-            let verdict = if has_repair_port || self.sockets.is_downstream(reply.from) {
-                self.flow.handle(now, SenderInput::Packet(to_received(Port::Media, reply)))
-            } else {
-                Verdict::Drop
-            };
-            match verdict {
-                Verdict::Forward => self.sockets.send_back(reply, self.upstream),
-                Verdict::Consumed => {}
-                _ => self.sockets.strays += 1,
+                Err(error) => debug!("{}: {error}", self.name()),
             }
         }
-        if let Some(mtu) = self.sockets.egress.stats().path_mtu {
-            self.flow.context.lower_mtu(now, &mut self.flow.sender, mtu);
-        }
+        index.min(self.lanes.len() - 1)
     }
 
     fn read_rtcp(&mut self, now: Time, inbox: &mut Inbox) {
         let Some(rtcp) = &mut self.rtcp else { return };
+        let ProtectLane { outlet, flow, .. } = &mut self.lanes[0];
         rtcp.receive(inbox);
-        for report in inbox.iter().filter(|report| self.sockets.is_downstream(report.from)) {
-            self.flow.handle(now, SenderInput::Packet(to_received(Port::Repair, report)));
+        for report in inbox.iter().filter(|report| outlet.is_downstream(report.from)) {
+            flow.handle(now, SenderInput::Packet(to_received(Port::Repair, report)));
         }
     }
 
-    /// Sends all that the sender has for the link.
+    /// Sends all that the senders have for the link.
     fn transmit(&mut self, now: Time) {
-        let drops = self.sockets.egress.stats().queue_drops;
-        while let Some(transmit) = self.flow.sender.poll_transmit(now) {
-            let mut to = self.sockets.to;
-            match transmit.kind {
-                TransmitKind::Repair => to = self.repair_to,
-                // The port plan has checked that there is room.
-                TransmitKind::Parity { port_offset } => to.address.set_port(to.address.port() + port_offset),
-                _ => {}
-            }
-            self.sockets.egress.queue(transmit.datagram.bytes, transmit.datagram.class, to);
+        for lane in &mut self.lanes {
+            lane.transmit(now);
         }
-        self.sockets.flush();
-        if self.flow.holds_media() {
-            self.report_local_drops(now, drops);
-        }
-        self.flow.context.watch(now, &mut self.flow.sender);
-        self.flow.context.log.watch_ports(now, &self.sockets.counts());
-        self.steer(now, self.flow.is_enabled);
+        self.ingress.flush();
+        let counts = self.counts(0);
+        self.lanes[0].flow.context.log.watch_ports(now, &counts);
+        self.steer(now, true);
     }
 
-    fn steer(&mut self, now: Time, is_active: bool) {
-        let Some(camera) = self.upstream else { return };
-        let ingress = &mut self.sockets.ingress;
-        self.flow.context.steering.give_orders(
-            now,
-            &self.flow.sender,
-            is_active,
-            self.hooks.as_mut(),
-            |rtcp| {
-                ingress.queue(rtcp, 0, camera);
-                ingress.flush();
-            },
-        );
+    /// Gives the encoders their orders. Unless the agent `goes_on`, they get their full rates back.
+    fn steer(&mut self, now: Time, goes_on: bool) {
+        let mut hooks = self.hooks.as_mut();
+        for lane in &mut self.lanes {
+            lane.steer(now, goes_on && lane.flow.is_enabled, &mut self.ingress, hooks.take());
+        }
     }
 
-    /// Tells the sender of each packet that this host's queue has dropped since its count was `before`.
-    fn report_local_drops(&mut self, now: Time, before: u64) {
-        for _ in before..self.sockets.egress.stats().queue_drops {
-            self.flow.handle(now, SenderInput::LocalDrop { path: PathId::PRIMARY });
-        }
+    /// The port that all lanes share counts for the first.
+    fn counts(&self, index: usize) -> PortCounts {
+        self.lanes[index].outlet.counts().and((index == 0).then_some(&self.ingress))
     }
 }
 
 impl Service for ProtectRelay {
     fn name(&self) -> &str {
-        self.flow.context.log.name()
+        self.lanes[0].flow.context.log.name()
     }
 
     fn address(&self) -> Option<SocketAddr> {
-        Some(self.sockets.ingress.address())
+        Some(self.ingress.address())
     }
 
     fn sources(&self) -> Vec<&dyn Source> {
-        self.sockets.sources(&self.rtcp)
+        let outlets = self.lanes.iter().map(|lane| &lane.outlet.port);
+        [&self.ingress].into_iter().chain(&self.rtcp).chain(outlets).map(|port| port as _).collect()
+    }
+
+    fn take_has_new_sources(&mut self) -> bool {
+        std::mem::take(&mut self.has_new_lane)
     }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
-        match source {
-            INGRESS => self.read_media(now, inbox),
-            EGRESS => self.read_replies(now, inbox),
-            _ => self.read_rtcp(now, inbox),
+        match source.checked_sub(1 + usize::from(self.rtcp.is_some())) {
+            Some(lane) => self.lanes[lane].read_replies(now, &mut self.ingress, inbox),
+            None if source == 0 => self.read_media(now, inbox),
+            None => self.read_rtcp(now, inbox),
         }
         self.transmit(now);
     }
@@ -208,11 +160,13 @@ impl Service for ProtectRelay {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        self.flow.sender.poll_timeout()
+        self.lanes.iter().filter_map(|lane| lane.flow.sender.poll_timeout()).min()
     }
 
     fn shutdown(&mut self, now: Time) {
-        self.flow.handle(now, SenderInput::Shutdown);
+        for lane in &mut self.lanes {
+            lane.flow.handle(now, SenderInput::Shutdown);
+        }
         self.transmit(now);
         self.steer(now, false);
         if let Some(hooks) = &self.hooks {
@@ -227,19 +181,35 @@ impl Service for ProtectRelay {
     }
 
     fn switch(&mut self, now: Time, is_meant: &dyn Fn(&str) -> bool, on: bool) -> usize {
-        if !is_meant(self.name()) {
-            return 0;
+        let is_all_meant = is_meant(self.name());
+        let mut switched = 0;
+        for lane in
+            self.lanes.iter_mut().filter(|lane| is_all_meant || is_meant(lane.flow.context.log.name()))
+        {
+            lane.flow.is_enabled = on;
+            switched += 1;
         }
-        self.flow.is_enabled = on;
-        self.steer(now, on);
-        1
+        self.steer(now, true);
+        switched
+    }
+
+    fn diagnose(&self, now: Time) -> Option<Diagnosis> {
+        let found = Diagnosis::gravest(self.lanes.iter().filter_map(|lane| lane.diagnose(now)));
+        Some(found.unwrap_or_else(|| {
+            Diagnosis::not_working(
+                format!("no media comes to port {}", self.ingress.address().port()),
+                "see that the camera runs and sends to this port, and that the firewall lets it in",
+            )
+        }))
     }
 
     fn report(&self, snapshot: &mut Snapshot) {
-        let mut status = status_of(&self.flow).with_ports(&self.sockets.counts());
-        if let Some(hooks) = &self.hooks {
-            hooks.report(&mut status);
+        for (index, lane) in self.lanes.iter().enumerate() {
+            let mut status = status_of(&lane.flow).with_ports(&self.counts(index));
+            if let Some(hooks) = self.hooks.as_ref().filter(|_| index == 0) {
+                hooks.report(&mut status);
+            }
+            snapshot.flows.push(status);
         }
-        snapshot.flows.push(status);
     }
 }

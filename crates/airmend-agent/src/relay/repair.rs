@@ -2,131 +2,217 @@
 
 use std::net::SocketAddr;
 
-use airmend_core::{Port, Receiver, ReceiverInput, Time, TransmitKind, Verdict};
-use airmend_net::{Inbox, Source, UdpPort};
+use airmend_core::flows::SenderLanes;
+use airmend_core::{
+    Format, PathKind, Port, Receiver, ReceiverConfig, ReceiverInput, Time, TransmitKind, Verdict,
+};
+use airmend_net::{Inbox, Multicast, Received, Source, UdpPort};
 
-use super::sockets::{EGRESS, INGRESS, RelaySockets, listen_on};
+use super::sockets::{Outlet, lane_name, listen_on};
 use crate::config::{PortPlan, RepairConfig};
+use crate::diagnosis::{STOPPED, Trend};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
 use crate::service::{Service, fresh_seed, to_datagram, to_peer, to_received};
-use crate::status::{FlowStatus, PortCounts, Snapshot};
+use crate::status::{Diagnosis, FlowStatus, PortCounts, Snapshot};
+
+/// One sending agent's flow.
+struct Lane {
+    outlet: Outlet,
+    receiver: Receiver,
+    last_media: Option<Time>,
+    trend: Trend,
+    log: FlowLog,
+}
+
+impl Lane {
+    fn open(outlet: Outlet, config: &ReceiverConfig, name: String) -> Result<Self, Error> {
+        let receiver = config.clone().build(fresh_seed())?;
+        Ok(Self { outlet, receiver, last_media: None, trend: Trend::default(), log: FlowLog::new(name) })
+    }
+
+    fn handle(&mut self, now: Time, port: Port, received: Received<'_>) -> Verdict {
+        let verdict = self.receiver.handle(now, ReceiverInput::Packet(to_received(port, received)));
+        if verdict == Verdict::Forward {
+            self.outlet.send_on(to_datagram(received));
+        }
+        if port == Port::Media && verdict != Verdict::Drop {
+            self.last_media = Some(now);
+        }
+        verdict
+    }
+}
 
 pub(crate) struct RepairRelay {
-    sockets: RelaySockets,
-    /// For agent packets, if they do not share the media's port.
-    repair: Option<UdpPort>,
-    /// For a standard format, which has no agent packets.
-    parity: Vec<UdpPort>,
-    receiver: Receiver,
-    log: FlowLog,
+    ingress: UdpPort,
+    /// For agent packets, if they do not share the media's port. Or else those for a standard format's parity.
+    extra_ports: Vec<UdpPort>,
+    config: ReceiverConfig,
+    multicast: Multicast,
+    /// There is always a first.
+    lanes: Vec<Lane>,
+    router: SenderLanes,
+    has_new_lane: bool,
 }
 
 impl RepairRelay {
     pub fn open(config: &RepairConfig, listen: SocketAddr, to: SocketAddr) -> Result<Self, Error> {
         let multicast = config.multicast.resolve()?;
-        let sockets = RelaySockets::open(listen, to, &multicast)?;
-        let listen = sockets.ingress.address();
+        let ingress = listen_on(listen, &multicast)?;
+        let outlet = Outlet::open(to, &multicast)?;
+        let listen = ingress.address();
         let ports = PortPlan::new(listen, config.receiver.format, config.repair_port)?;
         let mut receiver = config.receiver.clone();
         receiver.path = ports.path;
         receiver.ipv6 = listen.is_ipv6();
         receiver.listen = Some(listen);
-        let open = |address| listen_on(address, &multicast);
+        receiver.waits_for_start = true;
+        let name = outlet.name(listen);
         Ok(Self {
-            repair: ports.repair.map(open).transpose()?,
-            parity: ports.parity.into_iter().map(open).collect::<Result<_, _>>()?,
-            receiver: receiver.build(fresh_seed())?,
-            log: FlowLog::new(sockets.name()),
-            sockets,
+            extra_ports: ports
+                .extra()
+                .map(|address| listen_on(address, &multicast))
+                .collect::<Result<_, _>>()?,
+            lanes: vec![Lane::open(outlet, &receiver, name)?],
+            ingress,
+            config: receiver,
+            multicast,
+            router: SenderLanes::default(),
+            has_new_lane: false,
         })
     }
 
     /// From the link, on the media's port.
     fn read_media(&mut self, now: Time, inbox: &mut Inbox) {
-        self.sockets.ingress.receive(inbox);
-        self.handle_batch(now, Port::Media, inbox);
-    }
-
-    /// From the link, on the port with this index among the [extra ones](Self::extra_ports).
-    fn read_extra(&mut self, now: Time, index: usize, inbox: &mut Inbox) {
-        let (socket, port) = match &mut self.repair {
-            Some(socket) => (socket, Port::Repair),
-            None => (&mut self.parity[index], Port::Parity),
-        };
-        socket.receive(inbox);
-        self.handle_batch(now, port, inbox);
-    }
-
-    fn handle_batch(&mut self, now: Time, port: Port, inbox: &Inbox) {
+        self.ingress.receive(inbox);
         for received in inbox.iter() {
-            match self.receiver.handle(now, ReceiverInput::Packet(to_received(port, received))) {
-                Verdict::Forward => self.sockets.send_on(to_datagram(received)),
-                Verdict::Consumed => {}
-                _ => self.sockets.strays += 1,
+            self.handle(now, Port::Media, received);
+        }
+    }
+
+    /// From the link, on one of the extra ports.
+    fn read_extra(&mut self, now: Time, index: usize, inbox: &mut Inbox) {
+        let port = if self.config.format == Format::Native { Port::Repair } else { Port::Parity };
+        self.extra_ports[index].receive(inbox);
+        for received in inbox.iter() {
+            if self.config.path == PathKind::Group && self.lanes.len() > 1 {
+                // Each receiver knows its own flow's packets by their name.
+                for lane in &mut self.lanes {
+                    lane.handle(now, port, received);
+                }
+            } else {
+                self.handle(now, port, received);
             }
         }
+    }
+
+    fn handle(&mut self, now: Time, port: Port, received: Received<'_>) {
+        let index = self.lane_for(now, port, received);
+        let lane = &mut self.lanes[index];
+        let verdict = lane.handle(now, port, received);
+        if let Some(upstream) = lane.receiver.upstream() {
+            self.router.follow(now, index, upstream.remote);
+        }
+        if verdict == Verdict::Drop {
+            self.lanes[0].outlet.strays += 1;
+        }
+    }
+
+    fn lane_for(&mut self, now: Time, port: Port, received: Received<'_>) -> usize {
+        // Standard parity comes from other ports than its media, and names no session.
+        if self.config.format != Format::Native
+            || port == Port::Repair && !airmend_core::is_own_packet(received.bytes)
+        {
+            return 0;
+        }
+        let index = self.router.route(now, received.from.address, received.bytes);
+        if index == self.lanes.len()
+            && let Err(error) = self.add_lane(now)
+        {
+            tracing::debug!("{}: {error}", self.name());
+        }
+        index.min(self.lanes.len() - 1)
+    }
+
+    fn add_lane(&mut self, now: Time) -> Result<(), Error> {
+        let outlet = Outlet::open(self.lanes[0].outlet.to.address, &self.multicast)?;
+        let mut lane = Lane::open(outlet, &self.config, lane_name(self.name(), self.lanes.len()))?;
+        for other in &self.lanes {
+            lane.receiver.share_port_with(now, &other.receiver);
+        }
+        self.lanes.push(lane);
+        self.has_new_lane = true;
+        Ok(())
     }
 
     /// From the player.
-    fn read_replies(&mut self, now: Time, inbox: &mut Inbox) {
-        self.sockets.egress.receive(inbox);
+    fn read_replies(&mut self, now: Time, index: usize, inbox: &mut Inbox) {
+        let Lane { outlet, receiver, .. } = &mut self.lanes[index];
+        outlet.port.receive(inbox);
         for reply in inbox.iter() {
-            match self.receiver.handle(now, ReceiverInput::Reply(to_datagram(reply))) {
-                Verdict::Forward => self.sockets.send_back(reply, self.receiver.upstream().map(to_peer)),
-                _ => self.sockets.strays += 1,
+            match receiver.handle(now, ReceiverInput::Reply(to_datagram(reply))) {
+                Verdict::Forward => {
+                    outlet.send_back(reply, &mut self.ingress, receiver.upstream().map(to_peer))
+                }
+                _ => outlet.strays += 1,
             }
         }
     }
 
-    /// Sends all that the receiver has: media to the player, and feedback to the sending agent.
+    /// Sends all that the receivers have: media to the player, and feedback to the sending agents.
     fn transmit(&mut self, now: Time) {
-        while let Some(transmit) = self.receiver.poll_transmit(now) {
-            if transmit.kind != TransmitKind::Feedback {
-                self.sockets.send_on(transmit.datagram);
-            } else if let Some(agent) = transmit.destination {
-                let port = self.repair.as_mut().unwrap_or(&mut self.sockets.ingress);
-                port.queue(transmit.datagram.bytes, transmit.datagram.class, to_peer(agent));
+        let feedback_port = self.extra_ports.first_mut().unwrap_or(&mut self.ingress);
+        for Lane { outlet, receiver, trend, log, .. } in &mut self.lanes {
+            while let Some(transmit) = receiver.poll_transmit(now) {
+                if transmit.kind != TransmitKind::Feedback {
+                    outlet.send_on(transmit.datagram);
+                } else if let Some(agent) = transmit.destination {
+                    feedback_port.queue(transmit.datagram.bytes, transmit.datagram.class, to_peer(agent));
+                }
             }
+            outlet.port.flush();
+            log.watch_receiver(now, receiver);
+            trend.update(now, receiver.stats());
         }
-        self.sockets.flush();
-        if let Some(port) = &mut self.repair {
-            port.flush();
-        }
-        self.log.watch_receiver(now, &mut self.receiver);
-        self.log.watch_ports(now, &self.counts());
+        feedback_port.flush();
+        self.ingress.flush();
+        let counts = self.counts(0);
+        self.lanes[0].log.watch_ports(now, &counts);
     }
 
-    fn extra_ports(&self) -> impl Iterator<Item = &UdpPort> {
-        self.repair.iter().chain(&self.parity)
-    }
-
-    fn counts(&self) -> PortCounts {
-        self.sockets.counts().and(self.extra_ports())
+    /// The ports that all lanes share count for the first.
+    fn counts(&self, index: usize) -> PortCounts {
+        let own = self.lanes[index].outlet.counts();
+        if index == 0 { own.and(self.extra_ports.iter().chain([&self.ingress])) } else { own }
     }
 }
 
 impl Service for RepairRelay {
     fn name(&self) -> &str {
-        self.log.name()
+        self.lanes[0].log.name()
     }
 
     fn address(&self) -> Option<SocketAddr> {
-        Some(self.sockets.ingress.address())
+        Some(self.ingress.address())
     }
 
     fn sources(&self) -> Vec<&dyn Source> {
-        self.sockets.sources(self.extra_ports())
+        let outlets = self.lanes.iter().map(|lane| &lane.outlet.port);
+        [&self.ingress].into_iter().chain(&self.extra_ports).chain(outlets).map(|port| port as _).collect()
+    }
+
+    fn take_has_new_sources(&mut self) -> bool {
+        std::mem::take(&mut self.has_new_lane)
     }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
-        match source {
-            INGRESS => self.read_media(now, inbox),
-            EGRESS => self.read_replies(now, inbox),
-            _ => {
-                // The media is read first, or FEC would seem to overtake it.
-                self.read_media(now, inbox);
-                self.read_extra(now, source - EGRESS - 1, inbox);
+        if let Some(lane) = source.checked_sub(1 + self.extra_ports.len()) {
+            self.read_replies(now, lane, inbox);
+        } else {
+            // The media is always read first, or FEC would seem to overtake it.
+            self.read_media(now, inbox);
+            if let Some(extra) = source.checked_sub(1) {
+                self.read_extra(now, extra, inbox);
             }
         }
         self.transmit(now);
@@ -137,15 +223,45 @@ impl Service for RepairRelay {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        self.receiver.poll_timeout()
+        self.lanes.iter().filter_map(|lane| lane.receiver.poll_timeout()).min()
     }
 
     fn shutdown(&mut self, now: Time) {
-        self.receiver.handle(now, ReceiverInput::Shutdown);
+        for lane in &mut self.lanes {
+            lane.receiver.handle(now, ReceiverInput::Shutdown);
+        }
         self.transmit(now);
     }
 
+    fn diagnose(&self, now: Time) -> Option<Diagnosis> {
+        let live = self.lanes.iter().filter(|lane| lane.last_media.is_some_and(|last| now - last < STOPPED));
+        let unheard = || {
+            let next_step = if self.extra_ports.is_empty() {
+                "have the camera send through 'airmend protect', before the link; the two may be swapped. If that runs \
+                 with --iface or --repair-port, give this one its port, such as --repair-port 7460"
+            } else {
+                "run 'airmend protect' before the link with the same --repair-port, and let that port through"
+            };
+            Diagnosis::not_working("media comes, but no protect agent is heard", next_step)
+        };
+        let found =
+            Diagnosis::gravest(live.map(|lane| Diagnosis::of_receiver(&lane.receiver, &lane.trend, unheard)));
+        Some(found.unwrap_or_else(|| {
+            Diagnosis::not_working(
+                format!("no media comes to port {}", self.ingress.address().port()),
+                "see that the camera runs, that protect's --to names this port, and that the firewall lets it in",
+            )
+        }))
+    }
+
     fn report(&self, snapshot: &mut Snapshot) {
-        snapshot.flows.push(FlowStatus::of_receiver(self.name(), &self.receiver).with_ports(&self.counts()));
+        for (index, lane) in self.lanes.iter().enumerate() {
+            // A further lane may be no more than a stranger whose media was refused.
+            if index == 0 || lane.last_media.is_some() {
+                snapshot.flows.push(
+                    FlowStatus::of_receiver(lane.log.name(), &lane.receiver).with_ports(&self.counts(index)),
+                );
+            }
+        }
     }
 }

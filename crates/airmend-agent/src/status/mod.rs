@@ -1,8 +1,10 @@
 //! The state of every flow at one moment. Serialised, its keys are a promise to scripts.
 
 mod counters;
+mod health;
 mod snapshot;
 
 pub use counters::counter_meanings;
 pub(crate) use counters::{EncoderCounts, PortCounts};
+pub use health::{Diagnosis, Health};
 pub use snapshot::{DirectionStatus, FlowStatus, InterfaceStatus, LinkStatus, Snapshot};

@@ -7,6 +7,7 @@ use airmend_core::{Format, Receiver, Rejections, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::counters::{self, Counter, EncoderCounts, PortCounts};
+use super::health::Diagnosis;
 
 /// The state of all the agents in one event loop.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -17,6 +18,8 @@ pub struct Snapshot {
     pub version: String,
     /// The time since the loop was made.
     pub uptime_seconds: f64,
+    /// Each agent's verdict on itself, the one that most needs attention first.
+    pub diagnoses: Vec<Diagnosis>,
     /// Every relay's flow, and those on interfaces.
     pub flows: Vec<FlowStatus>,
     /// The agents on interfaces.
@@ -37,6 +40,8 @@ impl Snapshot {
 
     /// Adds another agent's flows.
     pub fn merge(mut self, other: Self) -> Self {
+        self.diagnoses.extend(other.diagnoses);
+        self.diagnoses.sort_by_key(|diagnosis| diagnosis.health);
         self.flows.extend(other.flows);
         self.interfaces.extend(other.interfaces);
         self.links.extend(other.links);
@@ -95,6 +100,8 @@ pub struct FlowStatus {
     pub counts: BTreeMap<String, u64>,
 }
 
+const NO_MEDIA: &str = "no media has come";
+
 fn millis(span: Duration) -> f64 {
     span.as_secs_f64() * 1e3
 }
@@ -128,7 +135,9 @@ impl FlowStatus {
                 Format::Native => sender.config().policy.name().into(),
                 format => format.name().into(),
             }),
-            reason: mismatch(heard, &stats.rejected).map_or_else(|| sender.reason().to_string(), Into::into),
+            reason: mismatch(heard, &stats.rejected)
+                .or((stats.sources == 0).then_some(NO_MEDIA))
+                .map_or_else(|| sender.reason().to_string(), Into::into),
             shedding: sender.shedding().map(|shedding| shedding.to_string()),
             peers: estimate.receivers,
             latency_ms: millis(estimate.latency),
@@ -156,6 +165,7 @@ impl FlowStatus {
             role: "repair".into(),
             enabled: true,
             reason: mismatch(heard, &stats.rejected)
+                .or((stats.received == 0).then_some(NO_MEDIA))
                 .unwrap_or(match (receiver.format(), heard) {
                     (Format::Native, true) => "recovering lost packets from the protect agent's repair",
                     (Format::Native, false) => "no protect agent is heard, so media only passes through",

@@ -3,17 +3,30 @@
 //! [`SenderFlows`] picks the flows to protect from those that leave, and [`ReceiverFlows`] takes up those that a
 //! sending agent introduces. Each gives every packet to its flow's sender or receiver, keeps their timers, and forgets
 //! the flows that have ended. The caller brings the packets and says which flows the user wants.
+//!
+//! A relay has one port, and tells its senders apart with [`CameraLanes`] or [`SenderLanes`].
 
+mod agent_route;
+mod choice;
+mod early;
+mod inbound;
+mod lanes;
 mod protected;
 mod receivers;
 mod senders;
+mod signature;
 mod table;
 #[cfg(test)]
 mod tests;
 mod timers;
 
+pub use agent_route::{AgentRoute, Ways};
+pub use choice::{Choice, FlowView, SenderHost, Unprotected};
+pub use inbound::{InboundFlow, Standing};
+pub use lanes::{CameraLanes, MAX_LANES, SenderLanes};
 pub use protected::ProtectedFlow;
-pub use receivers::{ReceiverFlows, ReceiverHost, RepairedFlow};
-pub use senders::{Choice, FlowView, SenderFlows, SenderHost, Unprotected};
+pub use receivers::{ReceiverFlows, ReceiverHost};
+pub use senders::SenderFlows;
+pub use signature::may_be_video;
 pub use table::{FlowAddr, FlowEvent, FlowPacket, MAX_FLOWS};
 pub use timers::{Timer, TimerQueue};

@@ -40,6 +40,11 @@ impl<T> ProtectedFlow<T> {
         }
     }
 
+    /// How many media packets are held at the moment.
+    pub fn held_packets(&self) -> usize {
+        self.sender.held_packets()
+    }
+
     /// Whether media packets are now held, to be marked, shed or paced.
     pub fn holds_media(&self) -> bool {
         self.is_enabled && self.sender.config().holds_media()

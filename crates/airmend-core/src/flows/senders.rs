@@ -2,21 +2,25 @@
 
 use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::mem;
 use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
-use core::{fmt, mem};
 
 use airmend_media::{Content, is_rtcp};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
+use super::agent_route::AgentRoute;
+use super::choice::{Choice, FlowView, SenderHost, Unprotected};
+use super::early::EarlyPackets;
 use super::protected::ProtectedFlow;
+use super::signature::may_be_video;
 use super::table::{ACTIVE_IDLE, FlowAddr, FlowEvent, FlowId, FlowPacket, FlowTable, INACTIVE_IDLE};
-use crate::config::{Format, SenderConfig};
+use crate::config::{Format, PathKind};
 use crate::io::{Port, Received, Verdict};
 use crate::sender::SenderInput;
 use crate::time::Time;
-use crate::wire::{is_own_packet, named_flow};
+use crate::wire::{is_from_receiver, is_own_packet, named_flow};
 
 /// The most flows that are remembered at all. A busy router has some thousands.
 pub(super) const MAX_KNOWN: usize = 8192;
@@ -31,90 +35,12 @@ pub(super) const CLASSIFY_PACKETS: u64 = 400;
 pub(super) const RETRY: Duration = Duration::from_secs(60);
 const RETRY_SOON: Duration = Duration::from_secs(1);
 
-/// What the user wants for a flow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Choice<R> {
-    /// Protect it, under this rule.
-    Protect(R),
-    /// The same, if it turns out to be video.
-    ProtectIfVideo(R),
-    /// Leave it alone.
-    Ignore,
-    /// Not known yet. Its next packet asks again.
-    Pending,
-}
-
-/// What [`SenderFlows`] needs to know from the host that it runs on.
-pub trait SenderHost {
-    /// How a chosen flow is to be treated. The default is for one that the operator switches on by hand.
-    type Rule: Default;
-    /// What the host keeps beside each sender.
-    type Context;
-
-    /// Decides on a new flow.
-    fn choose(&mut self, addr: FlowAddr) -> Choice<Self::Rule>;
-
-    /// Sets a flow up. The table fills in the settings that follow from its addresses.
-    fn open(&mut self, addr: FlowAddr, rule: Self::Rule) -> (SenderConfig, Self::Context);
-
-    /// Whether a packet from this address may be the agent's own standard parity.
-    fn may_have_sent(&self, source: SocketAddr) -> bool;
-
-    /// The interface's MTU.
-    fn mtu(&self) -> usize;
-}
-
-/// Why a flow is left alone.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Unprotected {
-    /// No rule chooses it.
-    NotChosen,
-    /// Its packets showed no video.
-    NotVideo,
-    /// Too many other flows are being classified.
-    Waiting,
-    /// Too many other flows are protected.
-    LimitReached,
-    /// Its standard parity would land in another flow, such as the sound or the camera's own parity.
-    ParityPortTaken,
-    /// The operator has switched it off.
-    SwitchedOff,
-}
-
-impl fmt::Display for Unprotected {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::NotChosen => "no rule chooses it",
-            Self::NotVideo => "it is not recognised as video",
-            Self::Waiting => "it waits for its turn to be looked at",
-            Self::LimitReached => "the limit on protected flows has been reached",
-            Self::ParityPortTaken => "a port for its parity carries another flow, or lies past 65535",
-            Self::SwitchedOff => "switched off",
-        })
-    }
-}
-
-/// A flow on which a decision has been made.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum FlowView<'a, T> {
-    /// It has a sender.
-    Protected(&'a ProtectedFlow<T>),
-    /// It is left alone.
-    Unprotected {
-        /// Why.
-        why: Unprotected,
-        /// Its packets so far.
-        packets: u64,
-    },
-}
-
 #[derive(Debug)]
 enum State<T> {
-    /// Nothing is decided before a second packet, since one alone is most often a lookup.
+    /// A lone packet is most often a lookup, so nothing is decided before a second, unless it may be video.
     New,
+    /// The host has yet to choose. It may be video, so its packets are kept.
+    Pending(EarlyPackets),
     /// Its sender looks for video, and sends nothing.
     Classifying {
         flow: Box<ProtectedFlow<T>>,
@@ -131,8 +57,7 @@ enum State<T> {
 struct Flow<T> {
     state: State<T>,
     packets: u64,
-    /// The time to live of its latest packet.
-    ttl: u8,
+    route: AgentRoute,
     /// Its packets come through [`SenderFlows::intercept`], so a tap's copies are ignored.
     is_intercepted: bool,
     has_reported_parity_port: bool,
@@ -156,11 +81,15 @@ impl<H: SenderHost> SenderFlows<H> {
         Self { host, format, table: FlowTable::new(MAX_KNOWN), classifying: 0, refused: 0, seeds }
     }
 
-    /// Takes a copy of a packet that has left or, with a standard format, of a player's RTCP that has come in.
+    /// Takes a copy of a packet that has left, or of one that has come in: to the repair port or, with a standard format,
+    /// a player's RTCP.
     pub fn observe(&mut self, now: Time, packet: FlowPacket<'_>) {
         let FlowAddr { source, destination } = packet.addr;
         if self.format != Format::Native && is_rtcp(packet.datagram.bytes) {
             return self.on_rtcp(now, Received::new(Port::Media, source, packet.datagram));
+        }
+        if is_from_receiver(packet.datagram.bytes) {
+            return self.on_call_port(now, &packet);
         }
         // Standard parity is RTP, and differs from media only by its ports.
         let is_ours = is_own_packet(packet.datagram.bytes)
@@ -173,7 +102,13 @@ impl<H: SenderHost> SenderFlows<H> {
         };
         let input = SenderInput::ObservedMedia(packet.datagram);
         match &mut self.table[id].flow.state {
-            State::Classifying { flow, .. } => _ = flow.handle(now, input),
+            State::Pending(early) if !early.is_full() => early.push(now, packet.datagram),
+            State::Classifying { flow, .. } => {
+                flow.handle(now, input);
+                if flow.sender.video().content() == Content::Video {
+                    self.protect(now, id, H::Rule::default());
+                }
+            }
             State::Protected(flow) if flow.is_enabled => {
                 flow.handle(now, input);
                 self.table.mark_ready(id);
@@ -182,7 +117,7 @@ impl<H: SenderHost> SenderFlows<H> {
         }
     }
 
-    /// Takes a packet that waits for a verdict, since its flow's settings [hold media](SenderConfig::holds_media).
+    /// Takes a packet that waits for a verdict, since its flow's settings [hold media](crate::SenderConfig::holds_media).
     pub fn intercept(&mut self, now: Time, packet: FlowPacket<'_>) -> Verdict {
         let Some(id) = self.track(now, &packet).filter(|_| packet.fits(self.host.mtu())) else {
             return Verdict::Forward;
@@ -204,9 +139,10 @@ impl<H: SenderHost> SenderFlows<H> {
             // An agent with another key or version cannot name our flow, yet the operator should hear of it.
             None => self.table.started().find(|&id| self.destination(id) == received.from.remote.ip()),
         };
-        if let Some(id) = id {
-            self.handle(now, id, SenderInput::Packet(received));
-            self.table.mark_ready(id);
+        if let Some(id) = id
+            && self.take_feedback(now, id, received)
+        {
+            self.table[id].flow.route.on_direct_feedback();
         }
     }
 
@@ -218,11 +154,15 @@ impl<H: SenderHost> SenderFlows<H> {
         }
     }
 
-    /// Hands to `drain` each flow that may have something to send, with the time to live of its media.
-    pub fn poll(&mut self, now: Time, mut drain: impl FnMut(FlowAddr, u8, &mut ProtectedFlow<H::Context>)) {
+    /// Hands to `drain` each flow that may have something to send, with the way for its agent packets.
+    pub fn poll(
+        &mut self,
+        now: Time,
+        mut drain: impl FnMut(FlowAddr, &mut AgentRoute, &mut ProtectedFlow<H::Context>),
+    ) {
         self.table.poll(now, |entry| {
             let State::Protected(flow) = &mut entry.flow.state else { return None };
-            drain(entry.addr, entry.flow.ttl, flow);
+            drain(entry.addr, &mut entry.flow.route, flow);
             flow.sender.poll_timeout()
         });
     }
@@ -247,7 +187,7 @@ impl<H: SenderHost> SenderFlows<H> {
         for entry in self.table.expire(now, idle_timeout) {
             match entry.flow.state {
                 State::Protected(flow) => ended.push(*flow),
-                State::Classifying { .. } => self.classifying -= 1,
+                State::Pending(_) | State::Classifying { .. } => self.classifying -= 1,
                 State::New | State::Unprotected { .. } => {}
             }
         }
@@ -275,7 +215,7 @@ impl<H: SenderHost> SenderFlows<H> {
             let view = match &entry.flow.state {
                 State::Protected(flow) => FlowView::Protected(flow),
                 &State::Unprotected { why, .. } => FlowView::Unprotected { why, packets: entry.flow.packets },
-                State::New | State::Classifying { .. } => return None,
+                State::New | State::Pending(_) | State::Classifying { .. } => return None,
             };
             Some((entry.addr, view))
         })
@@ -294,6 +234,14 @@ impl<H: SenderHost> SenderFlows<H> {
         self.table.started().map(|id| self.table[id].addr)
     }
 
+    /// The protected flows themselves.
+    pub fn protected_flows_mut(&mut self) -> impl Iterator<Item = &mut ProtectedFlow<H::Context>> {
+        self.table.flows_mut().filter_map(|flow| match &mut flow.state {
+            State::Protected(flow) => Some(&mut **flow),
+            _ => None,
+        })
+    }
+
     /// How many flows it remembers, protected or not.
     pub fn known(&self) -> usize {
         self.table.len()
@@ -309,21 +257,58 @@ impl<H: SenderHost> SenderFlows<H> {
         &mut self.host
     }
 
-    /// Counts a packet and moves its flow's state on. Returns the flow, unless this is its first packet.
-    fn track(&mut self, now: Time, packet: &FlowPacket<'_>) -> Option<FlowId> {
-        let Some(id) = self.table.find_for_packet(packet.addr) else {
-            self.add(now, packet);
-            return None;
+    /// Takes a receiver's packet that was sent to a flow's source: a call, or feedback to the answer to one.
+    fn on_call_port(&mut self, now: Time, packet: &FlowPacket<'_>) {
+        let FlowAddr { source: caller, destination: called } = packet.addr;
+        let bytes = packet.datagram.bytes;
+        // So nothing is ever sent to a host that the stream does not go to.
+        let runs_back = |&id: &FlowId| {
+            let addr = self.table[id].addr;
+            (addr.source.ip(), addr.destination.ip()) == (called.ip(), caller.ip())
         };
+        if let Some(name) = named_flow(bytes) {
+            if let Some(id) = self.table.find_by_name(name).filter(runs_back)
+                && self.take_feedback(now, id, Received::new(Port::Repair, caller, packet.datagram))
+            {
+                self.table[id].flow.route.on_feedback_by_call(caller);
+            }
+            return;
+        }
+        for id in self.table.started().filter(runs_back).collect::<Vec<_>>() {
+            if self
+                .protected_mut(id)
+                .is_some_and(|flow| flow.is_enabled && flow.sender.answer_call(now, bytes))
+            {
+                self.table[id].flow.route.on_call(caller);
+                self.table.mark_ready(id);
+            }
+        }
+    }
+
+    /// Returns whether the flow's sender has accepted it.
+    fn take_feedback(&mut self, now: Time, id: FlowId, received: Received<'_>) -> bool {
+        self.table.mark_ready(id);
+        self.protected_mut(id).is_some_and(|flow| {
+            let before = flow.sender.stats().feedback_packets;
+            flow.handle(now, SenderInput::Packet(received));
+            flow.sender.stats().feedback_packets > before
+        })
+    }
+
+    /// Counts a packet and moves its flow's state on. Returns the flow, unless the table is full.
+    fn track(&mut self, now: Time, packet: &FlowPacket<'_>) -> Option<FlowId> {
+        let id = self.table.find_for_packet(packet.addr).or_else(|| self.add(now, packet))?;
         let entry = &mut self.table[id];
         entry.last_seen = now;
         entry.flow.packets += 1;
-        entry.flow.ttl = packet.ttl;
         match &entry.flow.state {
-            State::New => self.decide(now, id),
-            State::Classifying { flow, .. } if flow.sender.video().content() == Content::Video => {
-                self.protect(now, id, H::Rule::default());
+            State::New if may_be_video(packet.datagram.bytes) && self.classifying < MAX_CLASSIFYING => {
+                entry.flow.state = State::Pending(EarlyPackets::default());
+                self.classifying += 1;
+                self.decide(now, id);
             }
+            State::New if entry.flow.packets == 1 => {}
+            State::New | State::Pending(_) => self.decide(now, id),
             State::Classifying { until_packet, .. } if entry.flow.packets > *until_packet => {
                 self.leave(id, Unprotected::NotVideo, now + RETRY);
             }
@@ -333,20 +318,22 @@ impl<H: SenderHost> SenderFlows<H> {
         Some(id)
     }
 
-    fn add(&mut self, now: Time, packet: &FlowPacket<'_>) {
+    fn add(&mut self, now: Time, packet: &FlowPacket<'_>) -> Option<FlowId> {
         if let Some(crowded) = self.with_parity_to(packet.addr.destination) {
             self.yield_parity_port(now, crowded);
         }
         let flow = Flow {
             state: State::New,
-            packets: 1,
-            ttl: packet.ttl,
+            packets: 0,
+            route: AgentRoute::default(),
             is_intercepted: false,
             has_reported_parity_port: false,
         };
-        if self.table.insert(now, packet.addr, flow).is_none() {
+        let id = self.table.insert(now, packet.addr, flow);
+        if id.is_none() {
             self.refused += 1;
         }
+        id
     }
 
     fn decide(&mut self, now: Time, id: FlowId) {
@@ -359,7 +346,9 @@ impl<H: SenderHost> SenderFlows<H> {
     }
 
     fn classify(&mut self, now: Time, id: FlowId, rule: H::Rule) {
-        let flow = if self.classifying < MAX_CLASSIFYING { self.open(id, rule) } else { None };
+        let has_turn =
+            self.classifying < MAX_CLASSIFYING || matches!(self.table[id].flow.state, State::Pending(_));
+        let flow = if has_turn { self.open(id, rule) } else { None };
         let Some(flow) = flow else {
             return self.leave(id, Unprotected::Waiting, now + RETRY_SOON);
         };
@@ -374,8 +363,12 @@ impl<H: SenderHost> SenderFlows<H> {
         if !self.parity_addresses(id).all(|to| to.is_some_and(is_free)) {
             return self.yield_parity_port(now, id);
         }
-        match self.take_sender(id).or_else(|| self.open(id, rule)) {
-            Some(flow) if self.table.start(id) => self.table[id].flow.state = State::Protected(flow),
+        let is_classified = matches!(self.table[id].flow.state, State::Classifying { .. });
+        match if is_classified { self.take_sender(id) } else { self.open(id, rule) } {
+            Some(flow) if self.table.start(id, self.table[id].addr.name()) => {
+                self.table[id].flow.state = State::Protected(flow);
+                self.table.mark_ready(id);
+            }
             _ => {
                 self.refused += 1;
                 self.leave(id, Unprotected::LimitReached, now + RETRY);
@@ -383,13 +376,22 @@ impl<H: SenderHost> SenderFlows<H> {
         }
     }
 
+    /// A new sender, which has seen all that was kept of the flow.
     fn open(&mut self, id: FlowId, rule: H::Rule) -> Option<Box<ProtectedFlow<H::Context>>> {
         let addr = self.table[id].addr;
         let (mut config, context) = self.host.open(addr, rule);
-        config.path = addr.path_kind();
+        // On an interface, agent packets never share the media's port, which the player reads.
+        config.path =
+            if self.host.is_group(addr.destination.ip()) { PathKind::Group } else { PathKind::Beside };
         config.flow = Some((addr.source, addr.destination));
         config.ipv6 = addr.destination.is_ipv6();
-        let sender = config.build(self.seeds.random()).ok()?;
+        let mut sender = config.build(self.seeds.random()).ok()?;
+        if let State::Pending(early) = &self.table[id].flow.state {
+            for (at, datagram) in early.iter() {
+                sender.handle(at, SenderInput::ObservedMedia(datagram));
+            }
+            self.take_sender(id);
+        }
         Some(Box::new(ProtectedFlow::new(sender, context)))
     }
 
@@ -410,6 +412,10 @@ impl<H: SenderHost> SenderFlows<H> {
             State::Classifying { flow, .. } => {
                 self.classifying -= 1;
                 Some(flow)
+            }
+            State::Pending(_) => {
+                self.classifying -= 1;
+                None
             }
             State::Protected(flow) => {
                 self.table.stop(id);

@@ -8,7 +8,6 @@ use core::ops::{Index, IndexMut};
 use core::time::Duration;
 
 use super::timers::{Timer, TimerQueue};
-use crate::config::PathKind;
 use crate::io::{Datagram, header_bytes};
 use crate::time::Time;
 use crate::wire::flow_name;
@@ -35,13 +34,8 @@ pub struct FlowAddr {
 }
 
 impl FlowAddr {
-    /// How agent packets travel. On an interface they never share the media's port, which the player reads.
-    pub(super) fn path_kind(self) -> PathKind {
-        if self.destination.ip().is_multicast() { PathKind::Group } else { PathKind::Beside }
-    }
-
     /// What agent packets call it.
-    fn name(self) -> u32 {
+    pub(super) fn name(self) -> u32 {
         flow_name(self.source, self.destination)
     }
 }
@@ -52,22 +46,20 @@ impl fmt::Display for FlowAddr {
     }
 }
 
-/// A UDP datagram on an interface, with what its IP header says.
+/// A UDP datagram on an interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FlowPacket<'a> {
     /// Its addresses.
     pub addr: FlowAddr,
-    /// Its time to live.
-    pub ttl: u8,
     /// What it holds.
     pub datagram: Datagram<'a>,
 }
 
 impl<'a> FlowPacket<'a> {
     /// A packet with these parts.
-    pub fn new(addr: FlowAddr, ttl: u8, datagram: impl Into<Datagram<'a>>) -> Self {
-        Self { addr, ttl, datagram: datagram.into() }
+    pub fn new(addr: FlowAddr, datagram: impl Into<Datagram<'a>>) -> Self {
+        Self { addr, datagram: datagram.into() }
     }
 
     /// Whether it can be sent again whole. One that came in fragments cannot.
@@ -98,6 +90,7 @@ pub(super) struct Entry<T> {
     /// When its latest media packet came.
     pub last_seen: Time,
     pub flow: T,
+    name: Option<u32>,
     timer: Timer,
     /// Whether it is in the list of flows that need polling.
     is_ready: bool,
@@ -152,7 +145,7 @@ impl<T> FlowTable<T> {
             FlowId(self.slots.len() - 1)
         });
         self.slots[id.0] =
-            Some(Entry { addr, last_seen: now, flow, timer: Timer::default(), is_ready: false });
+            Some(Entry { addr, last_seen: now, flow, name: None, timer: Timer::default(), is_ready: false });
         self.by_addr.insert(addr, id);
         Some(id)
     }
@@ -194,32 +187,30 @@ impl<T> FlowTable<T> {
         self.by_addr.values().copied()
     }
 
+    pub fn flows_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.slots.iter_mut().flatten().map(|entry| &mut entry.flow)
+    }
+
     pub fn started(&self) -> impl ExactSizeIterator<Item = FlowId> {
         self.by_name.values().copied()
     }
 
-    /// Whether a started flow has the name that this one would have.
-    pub fn is_name_taken(&self, addr: FlowAddr) -> bool {
-        self.by_name.contains_key(&addr.name())
-    }
-
-    /// Gives a flow its name. Returns false if that is taken, or [`MAX_FLOWS`] have been started.
-    pub fn start(&mut self, id: FlowId) -> bool {
-        let addr = self[id].addr;
-        if self.by_name.len() >= MAX_FLOWS || self.is_name_taken(addr) {
+    /// Gives a flow a name. Returns false if that is taken, or [`MAX_FLOWS`] have been started.
+    pub fn start(&mut self, id: FlowId, name: u32) -> bool {
+        if self.by_name.len() >= MAX_FLOWS || self.by_name.contains_key(&name) {
             return false;
         }
-        self.by_name.insert(addr.name(), id);
-        self.push_event(FlowEvent::Started(addr));
+        self.by_name.insert(name, id);
+        self[id].name = Some(name);
+        self.push_event(FlowEvent::Started(self[id].addr));
         true
     }
 
     /// Takes a flow's name away, if it has one.
     pub fn stop(&mut self, id: FlowId) {
-        let addr = self[id].addr;
-        if self.find_by_name(addr.name()) == Some(id) {
-            self.by_name.remove(&addr.name());
-            self.push_event(FlowEvent::Stopped(addr));
+        if let Some(name) = self[id].name.take() {
+            self.by_name.remove(&name);
+            self.push_event(FlowEvent::Stopped(self[id].addr));
         }
     }
 

@@ -1,7 +1,7 @@
 //! Both tables on a virtual clock.
 
 use alloc::vec::Vec;
-use core::net::SocketAddr;
+use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
 use super::receivers::MISMATCH_INTERVAL;
@@ -39,6 +39,10 @@ impl SenderHost for Host {
         source.port() == AGENT_PORT
     }
 
+    fn is_group(&self, address: IpAddr) -> bool {
+        address.is_multicast()
+    }
+
     fn mtu(&self) -> usize {
         MTU
     }
@@ -55,6 +59,10 @@ impl ReceiverHost for Viewer {
     }
 
     fn open(&mut self, _: FlowAddr) {}
+
+    fn is_group(&self, address: IpAddr) -> bool {
+        address.is_multicast()
+    }
 
     fn mtu(&self) -> usize {
         MTU
@@ -79,11 +87,11 @@ fn between(source: u16, destination: u16) -> FlowAddr {
 }
 
 fn media(port: u16, bytes: &[u8]) -> FlowPacket<'_> {
-    FlowPacket::new(between(1, port), 64, bytes)
+    FlowPacket::new(between(1, port), bytes)
 }
 
 fn agent_packet(bytes: &[u8]) -> FlowPacket<'_> {
-    FlowPacket::new(between(AGENT_PORT, REPAIR_PORT), 64, bytes)
+    FlowPacket::new(between(AGENT_PORT, REPAIR_PORT), bytes)
 }
 
 fn observe(flows: &mut SenderFlows<Host>, now: Time, port: u16, packets: u64) {
@@ -148,20 +156,22 @@ fn interleaved_flows_each_recover_their_own_losses_in_order() {
             }
         }
         receivers.poll(now, |flow| {
-            while let Some(transmit) = flow.receiver.poll_transmit(now) {
+            let addr = flow.addr;
+            flow.transmit(now, |(), transmit| {
                 if transmit.kind == TransmitKind::Media {
-                    delivered[usize::from(flow.addr.destination.port())]
-                        .push(transmit.datagram.bytes.to_vec());
+                    delivered[usize::from(addr.destination.port())].push(transmit.datagram.bytes.to_vec());
                 } else {
                     assert_eq!(transmit.destination.unwrap().remote.port(), AGENT_PORT);
-                    let from = flow.addr.destination;
-                    senders.handle_feedback(now, Received::new(Port::Repair, from, transmit.datagram));
+                    senders.handle_feedback(
+                        now,
+                        Received::new(Port::Repair, addr.destination, transmit.datagram),
+                    );
                 }
-            }
+            });
         });
     }
     assert!(delivered == sent);
-    assert_eq!(receivers.iter().map(|flow| flow.receiver.stats().mended).sum::<u64>(), lost);
+    assert_eq!(receivers.iter().map(|(flow, _)| flow.receiver().unwrap().stats().mended).sum::<u64>(), lost);
 }
 
 #[test]
@@ -219,7 +229,7 @@ fn parity_gives_way_to_a_flow_on_its_port_but_not_to_itself() {
     let mut flows = senders_with(Choice::Protect(()), config);
     let video = between(1, 5004);
     observe(&mut flows, Time::ZERO, 5004, 2);
-    flows.observe(Time::ZERO, FlowPacket::new(between(AGENT_PORT, 5006), 64, &b"our parity"[..]));
+    flows.observe(Time::ZERO, FlowPacket::new(between(AGENT_PORT, 5006), &b"our parity"[..]));
     assert_eq!((flows.known(), flows.protected().len()), (1, 1));
 
     observe(&mut flows, Time::ZERO, 5006, 1);
@@ -270,7 +280,7 @@ fn a_hello_counts_only_for_a_wanted_flow_to_the_host_that_it_was_sent_to() {
     let mut flows = receivers();
     flows.handle(Time::ZERO, agent_packet(&hello(9)));
     let elsewhere = FlowAddr { destination: ([192, 0, 2, 3], REPAIR_PORT).into(), ..between(AGENT_PORT, 0) };
-    flows.handle(Time::ZERO, FlowPacket::new(elsewhere, 64, &hello(5004)[..]));
+    flows.handle(Time::ZERO, FlowPacket::new(elsewhere, &hello(5004)[..]));
     assert_eq!(flows.poll_event(), None);
     assert_eq!(flows.handle(Time::ZERO, media(5004, b"media")).0, Verdict::Forward);
 
@@ -280,7 +290,7 @@ fn a_hello_counts_only_for_a_wanted_flow_to_the_host_that_it_was_sent_to() {
 
     // The first media packet draws feedback, without waiting for another hello.
     let flow = flows.handle(Time::ZERO, media(5004, &[0; 1000])).1.unwrap();
-    let feedback = flow.receiver.poll_transmit(Time::ZERO).unwrap();
+    let feedback = flow.parts_mut().0.unwrap().poll_transmit(Time::ZERO).unwrap();
     assert_eq!(feedback.destination.unwrap().remote, between(AGENT_PORT, 0).source);
 }
 

@@ -64,8 +64,7 @@ impl FeedbackWriter {
     }
 
     /// A packet of one report. The caller answers for its amplification.
-    pub fn write_alone(&mut self, now: Time, report: Report) -> Option<&[u8]> {
-        _ = self.writer.push(&Chunk::Report(report), usize::MAX);
-        self.writer.finish(now)
+    pub fn write_alone(&mut self, now: Time, report: Report) -> &[u8] {
+        self.writer.write(now, &[Chunk::Report(report)])
     }
 }

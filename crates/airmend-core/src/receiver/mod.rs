@@ -11,6 +11,7 @@ mod departure;
 mod feedback;
 mod nack;
 mod native;
+mod opening;
 mod reorder;
 mod requested;
 mod rtp;
@@ -71,7 +72,7 @@ impl ReceiverConfig {
         let session = rng.random_range(1..=u32::MAX);
         Ok(Receiver {
             address: SenderAddress::new(self.key.is_some(), self.path != PathKind::Shared),
-            group: self.listen.filter(|listen| listen.ip().is_multicast()),
+            group: self.listen.filter(|listen| listen.ip().is_multicast() || self.path == PathKind::Group),
             decoder: match self.format {
                 Format::Native => Decoder::Native(Box::new(NativeDecoder::new(session, &self))),
                 _ => Decoder::Standard(Box::new(ParityDecoder::new(&self))),
@@ -137,6 +138,12 @@ impl Receiver {
         self.address.upstream()
     }
 
+    /// Makes this a further receiver at `other`'s address. With a key, once a sender has proved itself there, this one
+    /// too takes media only from one that has.
+    pub fn share_port_with(&mut self, now: Time, other: &Self) {
+        self.address.distrust_all_but(now, &other.address);
+    }
+
     /// The counts since the start.
     pub fn stats(&self) -> &ReceiverStats {
         &self.context.accounting.stats
@@ -195,9 +202,8 @@ impl Receiver {
             }
             Admission::Refuse => Verdict::Drop,
             Admission::RefuseAndGreet => {
-                if let Decoder::Native(decoder) = &mut self.decoder
-                    && let Some(hello) = decoder.hello(self.context.now)
-                {
+                if let Decoder::Native(decoder) = &mut self.decoder {
+                    let hello = decoder.hello(self.context.now);
                     self.context.output.push(TransmitKind::Feedback, Some(from), hello.into());
                 }
                 Verdict::Drop
@@ -287,9 +293,30 @@ impl Receiver {
         self.context.output.pop()
     }
 
+    /// Only for `compat`.
     pub(crate) fn write_hello(&mut self, now: Time) -> Option<&[u8]> {
         let Decoder::Native(decoder) = &mut self.decoder else { return None };
-        decoder.hello(now)
+        Some(decoder.hello(now))
+    }
+
+    /// Takes a media packet that its caller has held since it came. It is never forwarded in place.
+    pub(crate) fn receive_held(&mut self, arrived: Time, received: Received<'_>) {
+        if self.handle(arrived, ReceiverInput::Packet(received)) == Verdict::Forward {
+            self.context.output.push(TransmitKind::Media, None, received.datagram);
+        }
+    }
+
+    /// Delivers what another receiver of this flow still holds, and goes on with its counts.
+    pub(crate) fn take_over_from(&mut self, mut former: Self) {
+        former.shut_down();
+        self.context.output = former.context.output;
+        self.context.accounting.stats = former.context.accounting.stats;
+    }
+
+    /// Whether it holds a packet or lacks one.
+    pub(crate) fn is_waiting(&self) -> bool {
+        !self.context.output.is_empty()
+            || matches!(&self.decoder, Decoder::Native(decoder) if decoder.is_waiting())
     }
 
     /// Feedback now goes to another address, which has yet to earn any.

@@ -10,18 +10,26 @@ use super::context::Context;
 use super::departure::Departures;
 use super::feedback::FeedbackWriter;
 use super::nack::Bitmap;
+use super::opening::{KnownStarts, Opening};
 use super::reorder::ReorderBuffer;
 use super::rtp::RtpStream;
+use super::slot::Arrival;
 use crate::config::ReceiverConfig;
 use crate::fec::{self, Fingerprint, RepairSymbol};
 use crate::io::{Datagram, PeerAddr};
 use crate::probation::{Candidate, MAX_RTP_STREAMS, Probation, Standing};
 use crate::session::{ReceiverSession, SenderMatch};
-use crate::time::{Time, earliest, is_due};
-use crate::wire::{Chunk, Header, Key, Packet, Rejection, Role, StreamId};
+use crate::time::{Time, earliest, is_due, ms};
+use crate::wire::{Chunk, Header, Key, Packet, Rejection, Role, Start, StreamId};
 
 /// From this many packets on, an answer takes long enough for the state of the queue to matter.
 const LARGE_NACK: usize = 8;
+
+/// The longest wait for word of a stream's start. It covers a lost hello on any link that NACKs can serve.
+const LONGEST_OPENING: Duration = ms(50);
+
+/// After a pause this long, what comes may be a new stream.
+const PAUSE: Duration = ms(1000);
 
 #[derive(Debug)]
 pub(super) struct NativeDecoder {
@@ -31,6 +39,10 @@ pub(super) struct NativeDecoder {
     rtp: Vec<RtpStream>,
     probation: Probation,
     departures: Departures,
+    /// Nothing if a stream's first packets pass at once.
+    starts: Option<KnownStarts>,
+    opening: Option<Opening>,
+    last_media: Option<Time>,
     key: Option<Key>,
     /// A buffer for the steps of arrivals.
     steps: Vec<u8>,
@@ -45,6 +57,9 @@ impl NativeDecoder {
             rtp: Vec::new(),
             probation: Probation::default(),
             departures: Departures::default(),
+            starts: config.waits_for_start.then(KnownStarts::default),
+            opening: None,
+            last_media: None,
             key: config.key.clone(),
             steps: Vec::new(),
         }
@@ -60,11 +75,17 @@ impl NativeDecoder {
         context.arriving = Some((fingerprint, media.class));
         let queued = self.departures.on_media(context.now);
         context.overdue = context.nack.params.overdue(queued);
-        match Rtp::parse(media.bytes) {
-            Some(rtp) => self.on_rtp(&rtp, media, fingerprint, context),
-            None => self.announced.on_media(media, fingerprint, context),
+        let previous = self.last_media.replace(context.now);
+        if self.starts.is_some() && previous.is_none_or(|previous| context.now - previous >= PAUSE) {
+            self.open_after_pause(media, previous.is_none(), context);
         }
+        self.decode(media, fingerprint, context);
         self.release(context);
+    }
+
+    /// Whether it holds a packet or lacks one.
+    pub fn is_waiting(&self) -> bool {
+        self.opening.is_some() || self.announced.is_waiting() || self.rtp.iter().any(RtpStream::is_waiting)
     }
 
     /// Returns whether it is the sender's newest packet.
@@ -112,48 +133,145 @@ impl NativeDecoder {
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
         let streams = self.rtp.iter().map(|stream| stream.deadline(context));
-        earliest(streams.chain([self.announced.deadline(context), self.session.deadline()]))
+        let opening = self.opening.as_ref().map(|opening| opening.until);
+        earliest(streams.chain([self.announced.deadline(context), self.session.deadline(), opening]))
     }
 
     /// Delivers all that it holds without waiting further.
     pub fn flush(&mut self, context: &mut Context) {
+        while self.opening.is_some() {
+            self.end_opening(context);
+        }
         self.announced.flush(context);
         for stream in &mut self.rtp {
             stream.flush(context);
         }
     }
 
-    pub fn hello(&mut self, now: Time) -> Option<&[u8]> {
+    pub fn hello(&mut self, now: Time) -> &[u8] {
         self.feedback.write_alone(now, self.session.hello())
     }
 
-    fn on_rtp(
-        &mut self,
-        rtp: &Rtp<'_>,
-        media: Datagram<'_>,
-        fingerprint: Fingerprint,
-        context: &mut Context,
-    ) {
+    fn decode(&mut self, media: Datagram<'_>, fingerprint: Fingerprint, context: &mut Context) {
+        let rtp = Rtp::parse(media.bytes);
+        if let Some(rtp) = rtp.filter(|_| self.opening.is_none())
+            && !self.admit_rtp(&rtp, fingerprint, context)
+        {
+            return;
+        }
+        if let Some(opening) = &mut self.opening {
+            opening.held.push(Arrival::new(media, fingerprint, Arrival::UNORDERED, context));
+        } else if let Some(rtp) = rtp
+            && let Some(stream) = self.rtp_stream(StreamId::Rtp(rtp.ssrc()))
+        {
+            stream.on_media(rtp.sequence(), media, fingerprint, context);
+        } else {
+            self.announced.on_media(media, fingerprint, context);
+        }
+    }
+
+    /// Starts a packet's stream if the packet proves it. Returns false for a copy of the stream's first.
+    fn admit_rtp(&mut self, rtp: &Rtp<'_>, fingerprint: Fingerprint, context: &mut Context) -> bool {
         let id = StreamId::Rtp(rtp.ssrc());
-        if self.rtp_stream(id).is_none() {
-            match self.probation.judge(rtp, fingerprint) {
-                Standing::Proven(first) if self.make_room(context) => {
-                    let second = Candidate::new(rtp, fingerprint);
-                    self.rtp.push(RtpStream::new(id, &first, &second, &self.announced, context));
-                    self.announced.on_adopted(first.fingerprint);
-                    context.rtp_streams.push(rtp.ssrc());
+        if self.rtp_stream(id).is_some() {
+            return true;
+        }
+        match self.probation.judge(rtp, fingerprint) {
+            Standing::Proven(first) => {
+                let is_start_unknown = self.starts.as_ref().is_some_and(|starts| !starts.has(id));
+                if is_start_unknown && self.announced.holds(first.fingerprint) {
+                    self.open(id, Some(first), context);
+                } else {
+                    self.start_rtp(id, &first, &Candidate::new(rtp, fingerprint), context);
                 }
-                Standing::Copy if self.announced.is_settling(context.now, context) => {
-                    context.accounting.stats.duplicates += 1;
-                    return;
+            }
+            Standing::Copy if self.announced.is_settling(context.now, context) => {
+                context.accounting.stats.duplicates += 1;
+                return false;
+            }
+            _ => {}
+        }
+        true
+    }
+
+    fn start_rtp(&mut self, id: StreamId, first: &Candidate, second: &Candidate, context: &mut Context) {
+        let start = self.starts.as_mut().and_then(|starts| starts.take(id));
+        if let StreamId::Rtp(ssrc) = id
+            && self.make_room(context)
+        {
+            self.rtp.push(RtpStream::new(id, start, [first, second], &self.announced, context));
+            self.announced.on_adopted(first.fingerprint);
+            context.rtp_streams.push(ssrc);
+        }
+    }
+
+    /// Waits for the start of a flow's first stream, or of one that follows a pause while a sender is known.
+    fn open_after_pause(&mut self, media: Datagram<'_>, is_first: bool, context: &Context) {
+        let id = Rtp::parse(media.bytes).map_or(StreamId::Announced, |rtp| StreamId::Rtp(rtp.ssrc()));
+        if (is_first || self.session.hears_sender()) && self.rtp_stream(id).is_none() {
+            self.open(id, None, context);
+        }
+    }
+
+    fn open(&mut self, stream: StreamId, candidate: Option<Candidate>, context: &Context) {
+        let until = context.now + LONGEST_OPENING.min(context.latency / 2);
+        self.opening.get_or_insert(Opening { stream, candidate, until, held: Vec::new() });
+    }
+
+    /// Takes in where streams start, ahead of the rest of a packet.
+    fn read_starts(&mut self, packet: &Packet<'_>, context: &mut Context) {
+        let mut has_starts = false;
+        let mut would_have_starts = false;
+        let mut is_settled = false;
+        for chunk in packet.chunks() {
+            match chunk {
+                Chunk::Start(start) => {
+                    has_starts = true;
+                    is_settled |= self.opening.as_ref().is_some_and(|opening| opening.is_settled_by(&start));
+                    self.on_start(start, context);
                 }
+                Chunk::Params(_) | Chunk::Announce { .. } => would_have_starts = true,
                 _ => {}
             }
         }
-        match self.rtp_stream(id) {
-            Some(stream) => stream.on_media(rtp.sequence(), media, fingerprint, context),
-            None => self.announced.on_media(media, fingerprint, context),
+        // The stream is an old one, or its sender is of a release that tells of no starts.
+        if is_settled || would_have_starts && !has_starts {
+            self.end_opening(context);
         }
+    }
+
+    fn on_start(&mut self, start: Start, context: &mut Context) {
+        if start.stream == StreamId::Announced {
+            if self.opening.as_ref().is_some_and(|opening| opening.stream == StreamId::Announced) {
+                self.announced.begin_at(start.first, context);
+            }
+        } else if let Some(stream) = self.rtp_stream(start.stream) {
+            stream.on_late_start(start, context);
+        } else if let Some(starts) = &mut self.starts {
+            starts.add(start);
+        }
+    }
+
+    /// Decodes the packets that were held, each as of its own arrival.
+    fn end_opening(&mut self, context: &mut Context) {
+        let Some(Opening { stream, candidate, held, .. }) = self.opening.take() else { return };
+        let now = context.now;
+        context.arriving = None;
+        let second = held.first().and_then(|second| {
+            Some(Candidate::new(&Rtp::parse(second.datagram().bytes)?, second.fingerprint))
+        });
+        if let Some((first, second)) = candidate.zip(second) {
+            self.start_rtp(stream, &first, &second, context);
+        } else if self.starts.as_ref().is_some_and(|starts| starts.has(stream)) {
+            // The first packet must stay behind any that are missing, until a second has proved its stream.
+            self.announced.hold_unannounced(context);
+        }
+        for arrival in held {
+            context.now = arrival.at;
+            self.decode(arrival.datagram(), arrival.fingerprint, context);
+            context.pool.recycle(arrival.symbol);
+        }
+        context.now = now;
     }
 
     /// Whether there is room for one more RTP stream, after closing an idle one if need be.
@@ -181,6 +299,9 @@ impl NativeDecoder {
             SenderMatch::Current | SenderMatch::Reordered => {}
         }
         self.departures.on_agent_packet(context.now, packet.header.stamp);
+        if self.starts.is_some() {
+            self.read_starts(&packet, context);
+        }
         for chunk in packet.chunks() {
             self.on_chunk(&packet.header, chunk, context);
         }
@@ -193,6 +314,8 @@ impl NativeDecoder {
                 self.session.on_params(context.now, header, params, &mut context.rng);
                 self.apply_params(context);
             }
+            // It would make history of the packets that are held. It is repeated, and can be asked for.
+            Chunk::Announce { .. } if self.opening.as_ref().is_some_and(|it| it.candidate.is_none()) => {}
             Chunk::Announce { first, fingerprints } => {
                 self.announced.on_announcement(first, fingerprints, context)
             }
@@ -215,7 +338,7 @@ impl NativeDecoder {
                     buffer.suppress_nacks(buffer.widen_range(first, count), symbols, context);
                 }
             }
-            Chunk::Flow(..) | Chunk::Report(_) | Chunk::Nack(_) | Chunk::Arrivals(_) | Chunk::Unknown => {}
+            _ => {}
         }
     }
 
@@ -234,6 +357,9 @@ impl NativeDecoder {
     }
 
     fn release(&mut self, context: &mut Context) {
+        while self.opening.as_ref().is_some_and(|opening| opening.until <= context.now || opening.is_full()) {
+            self.end_opening(context);
+        }
         self.announced.release(context);
         for stream in &mut self.rtp {
             stream.release(context);

@@ -84,6 +84,11 @@ impl ReorderBuffer {
         *self = Self::starting_at(self.id, first);
     }
 
+    /// Whether it holds a packet or lacks one.
+    pub fn is_waiting(&self) -> bool {
+        self.next < self.slots.end()
+    }
+
     pub fn widen(&self, number: u32) -> u64 {
         self.id.widen(number, self.front)
     }
@@ -141,6 +146,12 @@ impl ReorderBuffer {
             let arrived = came_by_itself.then_some(arrival.at);
             *slot = Slot { state, arrived, class: arrival.class, order: arrival.order, ..*slot };
             self.front = self.front.max(number + 1);
+        } else if slot.state == SlotState::NeverSent && arrival.order != Arrival::RECOVERED {
+            // The camera itself sent it this late, so this is its place in the order.
+            slot.state = SlotState::Delivered;
+            context.deliver(self.id, arrival.datagram(), Some(arrival.fingerprint));
+            context.accounting.stats.delivered += 1;
+            context.accounting.stats.never_sent -= 1;
         } else if is_undelivered && arrival.order != Arrival::RECOVERED {
             match slot.state {
                 SlotState::Skipped => context.accounting.stats.late += 1,
@@ -295,10 +306,10 @@ impl ReorderBuffer {
                 }
                 SlotState::Delivered
             }
-            (SlotState::Delivered | SlotState::Skipped, _) => slot.state,
+            (SlotState::Delivered | SlotState::Skipped | SlotState::NeverSent, _) => slot.state,
             (SlotState::NotComing(GapCause::NeverSent), _) => {
                 context.accounting.stats.never_sent += 1;
-                SlotState::Skipped
+                SlotState::NeverSent
             }
             _ => {
                 context.accounting.record(Outcome::Lost, &mut self.loss_run);

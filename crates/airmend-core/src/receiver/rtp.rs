@@ -12,9 +12,9 @@ use super::slot::{Arrival, SlotState};
 use crate::fec::{Fingerprint, RepairSymbol};
 use crate::io::Datagram;
 use crate::probation::Candidate;
-use crate::ring::{MAX_JUMP, ORIGIN, widen16};
+use crate::ring::{MAX_JUMP, MAX_LEAP, ORIGIN, widen16};
 use crate::time::{Time, earliest, is_due};
-use crate::wire::StreamId;
+use crate::wire::{Start, StreamId};
 
 /// How far before a young stream's first packet a reordered one may lie. It is past RFC 3550's `MAX_MISORDER`, as a
 /// whole key frame may be retransmitted.
@@ -22,6 +22,9 @@ const MAX_MISORDER: u64 = 256;
 
 /// How many of the latest outliers are searched for a number that comes twice.
 const REUSE_SEARCH: usize = 64;
+
+/// Stragglers from before a restart may come for this long.
+const FORMER_MEMORY: Duration = Duration::from_secs(10);
 
 /// A packet that does not fit the stream's numbers: a straggler, or the first after a restart under the same SSRC.
 #[derive(Debug)]
@@ -38,36 +41,77 @@ pub(super) struct RtpStream {
     outliers: Vec<Outlier>,
     /// When a packet last moved the stream on.
     advanced_at: Time,
+    /// Its first number here, until the sender has said where it starts.
+    uncounted_before: Option<u64>,
+    /// The newest sequence number from before the latest restart, and when that was.
+    former: Option<(u16, Time)>,
+}
+
+/// The number at which a stream starts, if that lies before the first that we have seen.
+fn missed_start(start: Start, seen_from: u64) -> Option<u64> {
+    let number = widen16(start.first as u16, seen_from);
+    (number < seen_from && number + MAX_JUMP > seen_from).then_some(number)
 }
 
 impl RtpStream {
-    /// A stream that `second` proves. Its first packet has been through `announced`, and so may a copy of the second.
+    /// A stream that two packets prove. They may have been through `announced`, and so may the one at its `start`.
     pub fn new(
         id: StreamId,
-        first: &Candidate,
-        second: &Candidate,
+        start: Option<Start>,
+        [first, second]: [&Candidate; 2],
         announced: &AnnouncedStream,
         context: &mut Context,
     ) -> Self {
         let first_number = ORIGIN + u64::from(first.sequence);
         let second_number = widen16(second.sequence, first_number);
-        let first_copy = announced.copy_of(first.fingerprint, &mut context.pool);
-        let second_copy = announced.copy_of(second.fingerprint, &mut context.pool);
-        let earliest = if first_copy.is_some() { first_number.min(second_number) } else { first_number + 1 };
-        let copies = [(first_number, first_copy), (second_number, second_copy)];
+        let mut copy = |fingerprint| announced.copy_of(fingerprint, &mut context.pool);
+        let first_copy = copy(first.fingerprint);
+        let seen_from = if first_copy.is_some() { first_number.min(second_number) } else { first_number + 1 };
+        let mut copies = alloc::vec![(first_number, first_copy), (second_number, copy(second.fingerprint))];
+        let mut earliest = seen_from;
+        if let Some(start) = start
+            && let Some(number) = missed_start(start, seen_from)
+        {
+            earliest = number;
+            copies.push((number, copy(start.fingerprint)));
+        }
 
         // Nothing may come before a packet that has been delivered.
         let delivered = copies.iter().filter(|(_, copy)| matches!(copy, Some((_, SlotState::Delivered))));
-        let start = delivered.map(|(number, _)| *number).max().unwrap_or(earliest);
-        let mut buffer = ReorderBuffer::starting_at(id, start);
+        let begin = delivered.map(|(number, _)| *number).max().unwrap_or(earliest);
+        let mut buffer = ReorderBuffer::starting_at(id, begin);
         for (number, copy) in copies {
             match copy {
-                Some((arrival, state)) if number >= start => buffer.insert(number, arrival, state, context),
+                Some((arrival, state)) if number >= begin => buffer.insert(number, arrival, state, context),
                 Some((arrival, _)) => context.pool.recycle(arrival.symbol),
                 None => {}
             }
         }
-        Self { buffer, outliers: Vec::new(), advanced_at: context.now }
+        let mut stream = Self {
+            buffer,
+            outliers: Vec::new(),
+            advanced_at: context.now,
+            uncounted_before: Some(begin),
+            former: None,
+        };
+        if let Some(start) = start {
+            stream.on_late_start(start, context);
+        }
+        stream
+    }
+
+    /// Counts the packets as lost that lie between the stream's start and the first that could be delivered.
+    pub fn on_late_start(&mut self, start: Start, context: &mut Context) {
+        if let Some(begin) = self.uncounted_before.take()
+            && let Some(number) = missed_start(start, begin)
+        {
+            context.accounting.stats.lost += begin - number;
+        }
+    }
+
+    /// Whether it holds a packet or lacks one.
+    pub fn is_waiting(&self) -> bool {
+        !self.outliers.is_empty() || self.buffer.is_waiting()
     }
 
     pub fn is_idle(&self, context: &Context) -> bool {
@@ -124,6 +168,9 @@ impl RtpStream {
         let number = widen16(sequence, front);
         let known = slots.get(number).and_then(|slot| slot.fingerprint);
         let is_novel = known.is_some_and(|known| known != arrival.fingerprint);
+        let follows_outlier =
+            self.outliers.last().is_some_and(|last| Rtp::are_close(last.sequence, sequence));
+        let is_lone_leap = number >= slots.end() + MAX_LEAP && !follows_outlier;
         let is_straggler = || {
             !is_trimmed && number + MAX_MISORDER >= slots.first()
                 || self.buffer.requested.contains(context.now, number)
@@ -131,14 +178,14 @@ impl RtpStream {
         if number < slots.first() && is_straggler() {
             context.accounting.stats.late += 1;
             context.pool.recycle(arrival.symbol);
-        } else if is_novel || number < slots.first() || number >= front + MAX_JUMP {
+        } else if is_novel || number < slots.first() || number >= front + MAX_JUMP || is_lone_leap {
             self.hold_outlier(Outlier { sequence, arrival, is_novel }, context);
         } else {
+            self.buffer.insert_arrived(number, arrival, context);
             if number >= front {
                 self.advanced_at = context.now;
                 self.dismiss_outliers(context);
             }
-            self.buffer.insert_arrived(number, arrival, context);
         }
     }
 
@@ -184,6 +231,7 @@ impl RtpStream {
         let numbers = self.outliers.iter().map(|outlier| widen16(outlier.sequence, latest));
         let first = numbers.filter(|number| number + MAX_JUMP > latest).min().unwrap_or(latest);
         self.buffer.release_all(context);
+        self.former = Some((self.buffer.front as u16, context.now));
         self.buffer.restart_at(first, &mut context.pool);
         for Outlier { sequence, arrival, .. } in core::mem::take(&mut self.outliers) {
             self.admit(sequence, arrival, context);
@@ -192,10 +240,22 @@ impl RtpStream {
         }
     }
 
-    /// They were no restart. Novel ones are delivered, as they may be of a protocol that only looks like RTP.
+    /// They were no restart. The player gets all that cannot be old copies: those of a second camera with this SSRC, of
+    /// one that bends the rules, or of a protocol that only looks like RTP.
     fn dismiss_outliers(&mut self, context: &mut Context) {
-        for Outlier { arrival, is_novel, .. } in self.outliers.drain(..) {
-            if is_novel {
+        for Outlier { sequence, arrival, is_novel } in core::mem::take(&mut self.outliers) {
+            let slots = &self.buffer.slots;
+            let number = widen16(sequence, self.buffer.front);
+            if !is_novel && (slots.first()..slots.end() + MAX_LEAP).contains(&number) {
+                self.buffer.insert_arrived(number, arrival, context);
+                continue;
+            }
+            let lies_just_before = |newest: u16| u64::from(newest.wrapping_sub(sequence)) < MAX_JUMP;
+            let may_be_old = lies_just_before(slots.first() as u16)
+                || self.former.is_some_and(|(end, at)| {
+                    context.now - at < FORMER_MEMORY && lies_just_before(end.wrapping_sub(1))
+                });
+            if is_novel || !may_be_old {
                 context.deliver(self.buffer.id, arrival.datagram(), Some(arrival.fingerprint));
                 context.accounting.stats.delivered += 1;
             } else {

@@ -19,6 +19,8 @@ pub(super) enum SlotState {
     Delivered,
     /// Its turn has passed without it.
     Skipped,
+    /// The same, as it had not reached the sender.
+    NeverSent,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -7,7 +7,7 @@ use airmend_media::{Label, Rtp};
 use crate::fec::{BufferPool, Fingerprint, LARGEST_PROTECTED, PacketCache, symbol};
 use crate::io::Datagram;
 use crate::policy::SentPacket;
-use crate::ring::{self, MAX_JUMP, MAX_SLOTS, ORIGIN, Ring};
+use crate::ring::{self, MAX_JUMP, MAX_LEAP, MAX_SLOTS, ORIGIN, Ring};
 use crate::time::Time;
 use crate::wire::StreamId;
 
@@ -43,6 +43,8 @@ pub(super) struct SendHistory {
     /// The receiver needs no number before this. Nothing if packets are of no use after their own deadline.
     pub needed_from: Option<u64>,
     trimmed: bool,
+    /// The sequence number of the latest packet, if that did not fit the stream.
+    odd: Option<u16>,
 }
 
 impl SendHistory {
@@ -52,6 +54,25 @@ impl SendHistory {
             cache: PacketCache::starting_at(first),
             needed_from: None,
             trimmed: false,
+            odd: None,
+        }
+    }
+
+    /// As [`place`](Self::place), but a leap or a restart must be borne out by the next packet (RFC 3550, appendix A.1).
+    /// So one odd packet does not cost the stream its history.
+    pub fn confirm_place(&mut self, packet: &MediaPacket<'_>) -> Place {
+        let place = self.place(packet);
+        let is_odd = match place {
+            Place::At(number) => number >= self.sent.end() + MAX_LEAP,
+            Place::Nowhere => false,
+            Place::Restart(_) => true,
+        };
+        let sequence = packet.rtp.map(|rtp| rtp.sequence()).filter(|_| is_odd);
+        let earlier = core::mem::replace(&mut self.odd, sequence);
+        match (sequence, earlier) {
+            (Some(sequence), Some(earlier)) if Rtp::are_close(sequence, earlier) => place,
+            (Some(_), _) => Place::Nowhere,
+            (None, _) => place,
         }
     }
 
@@ -133,6 +154,11 @@ impl SendHistory {
     /// The first number that left at this time or later.
     pub fn first_since(&self, time: Time) -> u64 {
         self.sent.partition_point(|sent| sent.at < time)
+    }
+
+    /// The fingerprints of its packets, newest first.
+    pub fn fingerprints(&self) -> impl Iterator<Item = Fingerprint> {
+        self.sent.range(0..u64::MAX).rev().filter_map(|(_, sent)| sent.fingerprint)
     }
 
     pub fn newest(&self) -> Option<&SentPacket> {

@@ -43,7 +43,9 @@ use crate::reason::Reason;
 use crate::session::SenderSession;
 use crate::stats::SenderStats;
 use crate::time::{Time, earliest, is_due, ms};
-use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, StreamId, is_own_packet};
+use crate::wire::{
+    Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, Start, StreamId, is_own_packet,
+};
 
 /// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
 /// the interval between reports. On a congested link it grows, as far as the longest.
@@ -182,6 +184,7 @@ impl Sender {
                 self.streams.deadline(latency),
                 self.pacer.deadline(latency),
                 self.shedder.deadline(),
+                self.session.deadline(),
                 parity,
             ])
         })
@@ -397,7 +400,8 @@ impl Sender {
         self.transmitter.stats.requests += 1;
         self.estimator.update(now);
         let path = self.estimator.estimate();
-        let flow = FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve() };
+        let flow =
+            FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve(), starts: &[] };
         if let Some(stream) = self.streams.get_mut(nack.stream) {
             stream.on_nack(&flow, nack);
         }
@@ -422,26 +426,64 @@ impl Sender {
         }
         let added_before = self.transmitter.stats.added_bytes;
 
-        let path = self.estimator.estimate();
-        let flow = FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve() };
+        let reserve = self.transmitter.reserve();
         self.transmitter.advance(now);
-        // On the media's own port, a player without an agent would get our packets.
-        let may_speak = path.protecting || self.session.owes_params() || self.config.path != PathKind::Shared;
-        if had_input && may_speak {
-            let params = policy::session_params(self.config.policy, self.estimator.params(), path);
-            if let Some(params) = self.session.poll_params(now, params) {
-                self.transmitter.send_control(&Chunk::Params(params));
-                if let Some((source, destination)) = self.config.flow {
-                    self.transmitter.send_control(&Chunk::Flow(source, destination));
-                }
-            }
-        }
+        let starts = self.streams.starts(now, self.estimate().latency);
+        self.send_params(now, had_input, &starts);
+        let flow = FlowState {
+            now,
+            config: &self.config,
+            path: self.estimator.estimate(),
+            reserve,
+            starts: &starts,
+        };
         self.streams.poll(&flow, &mut self.transmitter);
         self.transmitter.flush();
         let added = self.transmitter.stats.added_bytes - added_before;
         if added > 0 {
             self.estimator.on_sent(now, added as usize);
         }
+    }
+
+    /// Sends the session's parameters if they are due, with all that a receiver needs to take the flow up.
+    fn send_params(&mut self, now: Time, had_input: bool, starts: &[Start]) {
+        let path = self.estimator.estimate();
+        // On the media's own port, a player without an agent would get our packets.
+        let may_speak = path.protecting || self.session.owes_params() || self.config.path != PathKind::Shared;
+        if !starts.is_empty() && self.streams.take_has_begun() && may_speak {
+            self.session.on_new_stream(now);
+        }
+        let is_repeat = self.session.poll_repeat(now);
+        if !may_speak || !(had_input || is_repeat) {
+            return;
+        }
+        if is_repeat {
+            self.session.owe_params();
+        }
+        let params = policy::session_params(self.config.policy, self.estimator.params(), path);
+        let Some(params) = self.session.poll_params(now, params) else { return };
+        self.transmitter.send_control(&Chunk::Params(params));
+        if let Some((source, destination)) = self.config.flow {
+            self.transmitter.send_control(&Chunk::Flow(source, destination));
+            self.transmitter.send_control(&Chunk::Sample(&self.streams.sample()));
+        }
+        self.transmitter.send_starts(starts);
+    }
+
+    /// Whether a packet is a receiver's call that names packets of this flow. If so, the call is answered.
+    pub(crate) fn answer_call(&mut self, now: Time, bytes: &[u8]) -> bool {
+        let call = Packet::parse(bytes, Role::Receiver, self.config.key.as_ref());
+        let is_ours = call.is_ok_and(|call| self.streams.has_sent_any(call.sample()));
+        if is_ours {
+            self.session.owe_params();
+            self.pending_since = Some(now);
+        }
+        is_ours
+    }
+
+    /// How many media packets it holds.
+    pub(crate) fn held_packets(&self) -> usize {
+        self.pacer.len() + self.shedder.held_packets()
     }
 
     /// Sends or sheds the held media packets whose turn has come.

@@ -105,6 +105,10 @@ impl Pacer {
         }
     }
 
+    pub fn len(&self) -> usize {
+        self.queue.len()
+    }
+
     pub fn deadline(&self, latency: Duration) -> Option<Time> {
         earliest([self.release_at(latency), self.decide_at()])
     }

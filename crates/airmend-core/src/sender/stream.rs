@@ -21,7 +21,7 @@ use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext, Transmis
 use crate::probation::Candidate;
 use crate::ring::ORIGIN;
 use crate::time::{Time, earliest, is_due};
-use crate::wire::{Arrivals, Chunk, GapCause, Header, Nack, StreamId};
+use crate::wire::{Arrivals, Chunk, GapCause, Header, Nack, Start, StreamId};
 
 /// NACKs that come faster than they are served are dropped past this many actions.
 const MAX_ACTIONS: usize = 4096;
@@ -39,6 +39,8 @@ pub(super) struct FlowState<'a> {
     pub config: &'a SenderConfig,
     pub path: &'a PathEstimate,
     pub reserve: f64,
+    /// The streams that have only just begun.
+    pub starts: &'a [Start],
 }
 
 impl<'a> FlowState<'a> {
@@ -66,6 +68,8 @@ pub(super) struct Stream {
     id: StreamId,
     pub frames: FrameTracker,
     history: SendHistory,
+    /// Its first packet, and when that left.
+    start: Option<(Time, Start)>,
     protection: Option<Protection>,
     gaps: Gaps,
     actions: Vec<Action>,
@@ -87,6 +91,7 @@ impl Stream {
             id,
             frames: FrameTracker::new(hints),
             history: SendHistory::starting_at(first),
+            start: None,
             protection: None,
             gaps: Gaps::default(),
             actions: Vec::new(),
@@ -128,6 +133,15 @@ impl Stream {
         self.id
     }
 
+    /// Its first packet, for as long as that can still be repaired.
+    pub fn start(&self, now: Time, latency: Duration) -> Option<Start> {
+        self.start.filter(|&(at, _)| now - at < latency).map(|(_, start)| start)
+    }
+
+    pub fn history(&self) -> &SendHistory {
+        &self.history
+    }
+
     pub fn is_idle(&self, now: Time, latency: Duration) -> bool {
         self.history.newest().is_none_or(|newest| now - newest.at > 2 * latency)
     }
@@ -141,7 +155,7 @@ impl Stream {
         let latency = path.latency;
         self.history.expire(packet.at, path.repair_span(), pool);
         let end = self.history.sent.end();
-        let number = match self.history.place(packet) {
+        let number = match self.history.confirm_place(packet) {
             Place::Nowhere => return,
             Place::At(number) if number > end => {
                 self.gaps.on_gap(packet.at, end..number, latency);
@@ -159,6 +173,8 @@ impl Stream {
             }
         };
         self.history.insert(number, packet, path.sent_bytes, pool);
+        let start = Start { stream: self.id, first: number as u32, fingerprint: packet.fingerprint };
+        self.start.get_or_insert((packet.at, start));
         if packet.label.importance == Importance::Key {
             self.key_frame_end = number + 1;
         }
@@ -351,6 +367,8 @@ impl Stream {
         let start = due.start.max(in_time.min(needed));
         let per_packet =
             MAX_ANNOUNCED.min((transmitter.capacity() - ANNOUNCE_FIELDS) / size_of::<Fingerprint>());
+        // A receiver that still waits to hear of a start takes an announcement without one as the answer.
+        transmitter.send_starts(flow.starts);
         for first in (start..due.end).step_by(per_packet) {
             let packets = self.history.sent.range(first..due.end.min(first + per_packet as u64));
             let fingerprints: ArrayVec<_, MAX_ANNOUNCED> =

@@ -4,8 +4,9 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use airmend_media::{Classifier, Content, Hints, Rtp};
+use arrayvec::ArrayVec;
 
-use super::history::MediaPacket;
+use super::history::{MediaPacket, SendHistory};
 use super::stream::{FlowState, Stream};
 use super::transmitter::Transmitter;
 use crate::fec::{self, BufferPool, Fingerprint};
@@ -14,7 +15,7 @@ use crate::path::PathEstimate;
 use crate::policy;
 use crate::probation::{MAX_RTP_STREAMS, Probation, Standing};
 use crate::time::{Time, earliest};
-use crate::wire::StreamId;
+use crate::wire::{SAMPLE_SIZE, Start, StreamId};
 
 /// The index of the announced stream. The RTP streams follow it.
 const ANNOUNCED: usize = 0;
@@ -25,6 +26,7 @@ pub(super) struct Streams {
     probation: Probation,
     pool: BufferPool,
     hints: Hints,
+    has_begun: bool,
 }
 
 impl Streams {
@@ -34,6 +36,7 @@ impl Streams {
             probation: Probation::default(),
             pool: BufferPool::default(),
             hints: hints.clone(),
+            has_begun: true,
         }
     }
 
@@ -115,6 +118,27 @@ impl Streams {
         carrying(Content::Video).or_else(|| carrying(Content::Unknown)).unwrap_or(&self.all[ANNOUNCED])
     }
 
+    /// The streams whose first packet can still be repaired.
+    pub fn starts(&self, now: Time, latency: Duration) -> ArrayVec<Start, { MAX_RTP_STREAMS + 1 }> {
+        self.all.iter().filter_map(|stream| stream.start(now, latency)).collect()
+    }
+
+    /// Whether a stream has begun since the last call.
+    pub fn take_has_begun(&mut self) -> bool {
+        core::mem::take(&mut self.has_begun)
+    }
+
+    /// The newest packets of the stream that sent last.
+    pub fn sample(&self) -> ArrayVec<Fingerprint, SAMPLE_SIZE> {
+        let histories = self.all.iter().map(Stream::history);
+        let latest = histories.max_by_key(|history| history.newest().map(|newest| newest.at));
+        latest.into_iter().flat_map(SendHistory::fingerprints).take(SAMPLE_SIZE).collect()
+    }
+
+    pub fn has_sent_any(&self, sample: &[Fingerprint]) -> bool {
+        self.all.iter().flat_map(|stream| stream.history().fingerprints()).any(|sent| sample.contains(&sent))
+    }
+
     pub fn buffered_bytes(&self) -> usize {
         self.pool.bytes()
     }
@@ -149,6 +173,7 @@ impl Streams {
         }
         let stream = Stream::rtp(id, &first, &self.all[ANNOUNCED], &self.hints, path, &mut self.pool);
         self.all.push(stream);
+        self.has_begun = true;
         Some(self.all.len() - 1)
     }
 }

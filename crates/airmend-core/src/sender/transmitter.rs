@@ -8,7 +8,7 @@ use crate::fec::{Fragment, LARGEST_PROTECTED, PacketCache, RepairSymbol, Window}
 use crate::io::{Datagram, ECN_BITS, TransmitKind, TransmitQueue};
 use crate::stats::SenderStats;
 use crate::time::Time;
-use crate::wire::{Chunk, Framing, PacketWriter, Role, StreamId};
+use crate::wire::{Chunk, Framing, PacketWriter, Role, Start, StreamId};
 
 /// A repair chunk's own fields, at their longest but for the mask of skipped symbols.
 const REPAIR_FIELDS: usize = 19;
@@ -29,6 +29,8 @@ pub(super) struct Transmitter {
     /// Agent packets take the class of the media that they are about.
     class: u8,
     ip_header: usize,
+    /// The counter of the latest packet to say where streams start.
+    starts_sent_in: Option<u32>,
 }
 
 impl Transmitter {
@@ -45,6 +47,7 @@ impl Transmitter {
             now: Time::ZERO,
             last_sent: Time::ZERO,
             class: 0,
+            starts_sent_in: None,
             ip_header: config.header_bytes(),
         }
     }
@@ -114,6 +117,16 @@ impl Transmitter {
         if !self.writer.push(chunk, self.bucket.balance()) {
             self.flush();
             _ = self.writer.push(chunk, self.bucket.balance());
+        }
+    }
+
+    /// Says where these streams start, once in a packet.
+    pub fn send_starts(&mut self, starts: &[Start]) {
+        if !starts.is_empty() && self.starts_sent_in != Some(self.counter()) {
+            for &start in starts {
+                self.send_control(&Chunk::Start(start));
+            }
+            self.starts_sent_in = Some(self.counter());
         }
     }
 

@@ -58,6 +58,13 @@ impl SenderAddress {
         Self { is_keyed, has_repair_port, ..Self::default() }
     }
 
+    /// Takes media from nobody until a sender has proved itself, as another receiver's at this address has.
+    pub fn distrust_all_but(&mut self, now: Time, other: &Self) {
+        if let Some(trusted) = other.trusted.filter(|_| self.is_keyed) {
+            self.trusted = Some(Trusted { heard: now.before(MIGRATION_DELAY), ..trusted });
+        }
+    }
+
     pub fn upstream(&self) -> Option<PeerAddr> {
         self.upstream
     }

@@ -10,7 +10,7 @@ use crate::time::{Time, ms};
 use crate::wire::{Chunk, Header, Packet, ReplayWindow, Report, SessionParams};
 
 /// The wait between hellos doubles from about a round trip to the interval at which a sender repeats its own.
-const FIRST_HELLO_WAIT: Duration = ms(10);
+const FIRST_HELLO_WAIT: Duration = ms(5);
 const MAX_HELLO_WAIT: Duration = ms(1000);
 
 /// The members of a group send their first reports within this time. Of twenty, one is then heard within a few packets.

@@ -8,6 +8,11 @@ use crate::wire::{Report, SessionParams};
 /// How often the parameters are repeated while media flows. Unanswered, they are the hello.
 const PARAMS_INTERVAL: Duration = ms(1000);
 
+/// At a stream's start they are repeated after this long, and then after twice as long each time, up to the last. All
+/// but the last come while the receiver still holds the first packets.
+const FIRST_REPEAT: Duration = ms(4);
+const LAST_REPEAT: Duration = ms(32);
+
 /// The parameters go out each second while media flows, so an honest echo is younger than this.
 const MAX_ECHO_AGE_MICROS: u32 = 8_000_000;
 
@@ -18,11 +23,13 @@ pub(crate) struct SenderSession {
     heard: u32,
     last_sent: Option<(SessionParams, Time)>,
     owes_params: bool,
+    /// When the next quick repeat is due, and the wait after it.
+    repeat: Option<(Time, Duration)>,
 }
 
 impl SenderSession {
     pub fn new(id: u32) -> Self {
-        Self { id, heard: 0, last_sent: None, owes_params: false }
+        Self { id, heard: 0, last_sent: None, owes_params: false, repeat: None }
     }
 
     /// Whether a report comes from a receiver that has our parameters. Its echo is then of our own clock.
@@ -43,6 +50,26 @@ impl SenderSession {
     /// The other agent learns that its key or version differs only from a packet of ours.
     pub fn on_mismatch(&mut self, now: Time) {
         self.owes_params |= self.is_repeat_due(now);
+    }
+
+    /// A stream has begun. One lost hello must not cost its first key frame.
+    pub fn on_new_stream(&mut self, now: Time) {
+        self.repeat = Some((now, FIRST_REPEAT));
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.repeat.map(|(due, _)| due)
+    }
+
+    /// Whether a quick repeat is due. If so, the next is planned.
+    pub fn poll_repeat(&mut self, now: Time) -> bool {
+        let Some((_, wait)) = self.repeat.take_if(|(due, _)| *due <= now) else { return false };
+        self.repeat = (wait <= LAST_REPEAT).then_some((now + wait, 2 * wait));
+        true
+    }
+
+    pub fn owe_params(&mut self) {
+        self.owes_params = true;
     }
 
     pub fn owes_params(&self) -> bool {

@@ -7,7 +7,7 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 
 use super::arrivals::Arrivals;
-use super::message::{GapCause, LATENCY_RANGE, Nack, Report, SessionParams, StreamId};
+use super::message::{GapCause, LATENCY_RANGE, Nack, Report, SessionParams, Start, StreamId};
 use super::reader::Reader;
 use crate::fec::{Fingerprint, Fragment, LARGEST_PROTECTED, MAX_STRIDE, RepairSymbol, SYMBOL_HEADER, Window};
 
@@ -21,6 +21,8 @@ const FLOW: u8 = 7;
 const REPORT: u8 = 8;
 const NACK: u8 = 9;
 const ARRIVALS: u8 = 10;
+const START: u8 = 11;
+const SAMPLE: u8 = 12;
 
 /// The flags of the parameters.
 const GROUP: u8 = 0x01;
@@ -64,6 +66,9 @@ pub(crate) enum Chunk<'a> {
     Report(Report),
     Nack(Nack<'a>),
     Arrivals(Arrivals<'a>),
+    Start(Start),
+    /// Some of a flow's newest packets. They identify it where a NAT has changed its addresses.
+    Sample(&'a [Fingerprint]),
     /// A type from a later release.
     Unknown,
 }
@@ -141,6 +146,12 @@ impl<'a> Chunk<'a> {
                 age: body.micros()?,
                 steps: body.0,
             }),
+            START => Self::Start(Start {
+                stream: read_stream(body)?,
+                first: body.u32()?,
+                fingerprint: body.array()?,
+            }),
+            SAMPLE => Self::Sample(body.0.as_chunks().0),
             _ => Self::Unknown,
         })
     }
@@ -234,6 +245,15 @@ impl<'a> Chunk<'a> {
                 write_words(body, [first, micros(age)]);
                 body.extend(steps);
                 ARRIVALS
+            }
+            Self::Start(Start { stream, first, fingerprint }) => {
+                write_stream_and_word(body, stream, first);
+                body.extend(fingerprint);
+                START
+            }
+            Self::Sample(fingerprints) => {
+                body.extend(fingerprints.as_flattened());
+                SAMPLE
             }
             Self::Unknown => 0,
         }

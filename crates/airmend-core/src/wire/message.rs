@@ -3,6 +3,7 @@
 use core::ops::RangeInclusive;
 use core::time::Duration;
 
+use crate::fec::Fingerprint;
 use crate::model::GILBERT_STATES;
 use crate::ring::{widen16, widen32};
 use crate::time::ms;
@@ -28,6 +29,17 @@ impl StreamId {
         }
     }
 }
+
+/// The first packet of a stream that has only just begun.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Start {
+    pub stream: StreamId,
+    pub first: u32,
+    pub fingerprint: Fingerprint,
+}
+
+/// The fingerprints in a sample. At 10% loss, the other end then lacks them all once in ten thousand times.
+pub(crate) const SAMPLE_SIZE: usize = 4;
 
 /// Why some numbers will not come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

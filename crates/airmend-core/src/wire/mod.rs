@@ -14,7 +14,9 @@ pub(crate) use arrivals::{Arrivals, write_steps};
 pub use auth::Key;
 pub(crate) use auth::ReplayWindow;
 pub(crate) use chunk::Chunk;
-pub(crate) use message::{GapCause, LATENCY_RANGE, Nack, Report, SessionParams, StreamId};
-pub(crate) use packet::{Header, Packet, Rejection, Role};
+pub(crate) use message::{
+    GapCause, LATENCY_RANGE, Nack, Report, SAMPLE_SIZE, SessionParams, Start, StreamId,
+};
+pub(crate) use packet::{Header, Packet, Rejection, Role, is_from_receiver};
 pub use packet::{WIRE_VERSION, flow_name, introduced_flow, is_own_packet, named_flow};
 pub(crate) use writer::{Framing, PacketWriter};

@@ -6,7 +6,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::auth::{self, Key};
 use super::chunk::{self, Chunk};
+use super::message::SAMPLE_SIZE;
 use super::reader::Reader;
+use crate::fec::Fingerprint;
 
 /// The version of the wire format that this release speaks.
 pub const WIRE_VERSION: u8 = 1;
@@ -37,12 +39,12 @@ pub fn named_flow(datagram: &[u8]) -> Option<u32> {
 
 /// The source and destination of the flow that a sound hello from a sender speaks for.
 pub fn introduced_flow(datagram: &[u8], key: Option<&Key>) -> Option<(SocketAddr, SocketAddr)> {
-    let packet = Packet::parse(datagram, Role::Sender, key).ok()?;
-    let (source, destination) = packet.chunks().find_map(|chunk| match chunk {
-        Chunk::Flow(source, destination) => Some((source, destination)),
-        _ => None,
-    })?;
-    (packet.header.flow == Some(flow_name(source, destination))).then_some((source, destination))
+    Packet::parse(datagram, Role::Sender, key).ok()?.introduced_flow()
+}
+
+/// Whether an agent packet claims to be a receiver's. The rest of the packet is not checked.
+pub(crate) fn is_from_receiver(datagram: &[u8]) -> bool {
+    matches!(datagram.strip_prefix(&MAGIC), Some([WIRE_VERSION, flags, ..]) if flags & FROM_RECEIVER != 0)
 }
 
 /// Which agent wrote a packet.
@@ -110,6 +112,23 @@ impl<'a> Packet<'a> {
             Chunk::read(&mut reader)?;
         }
         Some(packet)
+    }
+
+    /// The source and destination of the flow that it speaks for, if it is a hello.
+    pub fn introduced_flow(&self) -> Option<(SocketAddr, SocketAddr)> {
+        let (source, destination) = self.chunks().find_map(|chunk| match chunk {
+            Chunk::Flow(source, destination) => Some((source, destination)),
+            _ => None,
+        })?;
+        (self.header.flow == Some(flow_name(source, destination))).then_some((source, destination))
+    }
+
+    /// Its sample of the flow's packets, cut to size. It is empty if there is none.
+    pub fn sample(&self) -> &'a [Fingerprint] {
+        let sample = self
+            .chunks()
+            .find_map(|chunk| if let Chunk::Sample(sample) = chunk { Some(sample) } else { None });
+        sample.map_or(&[], |sample| &sample[..sample.len().min(SAMPLE_SIZE)])
     }
 
     pub fn chunks(&self) -> impl Iterator<Item = Chunk<'a>> + use<'a> {

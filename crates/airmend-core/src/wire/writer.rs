@@ -42,6 +42,14 @@ impl PacketWriter {
         self.framing.mtu = mtu;
     }
 
+    /// A whole packet of a few small chunks.
+    pub fn write(&mut self, now: Time, chunks: &[Chunk<'_>]) -> &[u8] {
+        for chunk in chunks {
+            _ = self.push(chunk, usize::MAX);
+        }
+        self.finish(now).unwrap_or_default()
+    }
+
     /// The counter of the next packet.
     pub fn counter(&self) -> u32 {
         self.counter

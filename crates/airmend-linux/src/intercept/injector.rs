@@ -8,12 +8,9 @@ use airmend_net::{Multicast, UdpPort};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::groups::Groups;
-use super::packet::UdpPacket;
+use super::packet::{MARK, UdpPacket};
 
-/// On all that is injected, so that our own rules do not divert it again.
-pub(super) const MARK: u32 = 0x4000_0000;
-
-/// Raw sockets for both families. They need `CAP_NET_RAW` and `CAP_NET_ADMIN`.
+/// Raw sockets for both families. They need `CAP_NET_RAW`.
 #[derive(Debug)]
 pub struct Injector {
     ipv4: Socket,
@@ -23,12 +20,20 @@ pub struct Injector {
 }
 
 impl Injector {
-    /// Opens the sockets.
+    /// Opens sockets whose packets our own rules do not divert. That also needs `CAP_NET_ADMIN`.
     pub fn open() -> io::Result<Self> {
+        let injector = Self::open_unmarked()?;
+        for socket in injector.ipv6.iter().chain([&injector.ipv4]) {
+            socket.set_mark(MARK)?;
+        }
+        Ok(injector)
+    }
+
+    /// Opens sockets whose packets are treated as any program's.
+    pub fn open_unmarked() -> io::Result<Self> {
         let open = |domain| {
             let socket =
                 Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))?;
-            socket.set_mark(MARK)?;
             sockopt::grow_buffers(&socket, UdpPort::WANTED_BUFFER)?;
             io::Result::Ok(socket)
         };

@@ -7,6 +7,33 @@ use etherparse::{
     IpHeaders, IpNumber, Ipv4Header, Ipv6Header, NetSlice, PacketBuilder, SlicedPacket, TransportSlice,
 };
 
+/// A bit of a packet's mark that makes our own rules let it by.
+pub(super) const MARK: u32 = 0x4000_0000;
+
+/// What an IP header says that routers on the way may act on, beyond the fields of a [`UdpPacket`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct IpFields {
+    pub(super) identification: u16,
+    pub(super) dont_fragment: bool,
+    pub(super) flow_label: u32,
+}
+
+impl IpFields {
+    pub(super) fn read(packet: &[u8]) -> Self {
+        match *packet {
+            [0x40..=0x4f, _, _, _, high, low, flags, ..] => Self {
+                identification: u16::from_be_bytes([high, low]),
+                dont_fragment: flags & 0x40 != 0,
+                flow_label: 0,
+            },
+            [0x60..=0x6f, high, middle, low, ..] => {
+                Self { flow_label: u32::from_be_bytes([0, high & 0x0f, middle, low]), ..Self::default() }
+            }
+            _ => Self::default(),
+        }
+    }
+}
+
 /// The two ends of a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ends {
@@ -71,6 +98,11 @@ impl<'a> UdpPacket<'a> {
 
     /// Writes it as an IP packet with a good checksum.
     pub(crate) fn write(&self, packet: &mut Vec<u8>) -> Option<()> {
+        self.write_with(IpFields::default(), packet)
+    }
+
+    pub(crate) fn write_with(&self, fields: IpFields, packet: &mut Vec<u8>) -> Option<()> {
+        let IpFields { identification, dont_fragment, flow_label } = fields;
         let Ends { source, destination } = self.ends;
         let header = match (source.ip(), destination.ip()) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
@@ -78,12 +110,16 @@ impl<'a> UdpPacket<'a> {
                     Ipv4Header::new(0, self.hops, IpNumber::UDP, source.octets(), destination.octets())
                         .ok()?;
                 let (dscp, ecn) = ((self.class >> 2).try_into().ok()?, (self.class & 3).try_into().ok()?);
-                IpHeaders::Ipv4(Ipv4Header { dscp, ecn, dont_fragment: false, ..header }, Default::default())
+                IpHeaders::Ipv4(
+                    Ipv4Header { dscp, ecn, identification, dont_fragment, ..header },
+                    Default::default(),
+                )
             }
             (IpAddr::V6(source), IpAddr::V6(destination)) => {
                 let (source, destination) = (source.octets(), destination.octets());
                 let header = Ipv6Header {
                     traffic_class: self.class,
+                    flow_label: flow_label.try_into().ok()?,
                     hop_limit: self.hops,
                     source,
                     destination,

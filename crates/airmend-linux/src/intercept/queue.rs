@@ -6,16 +6,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 use airmend_net::sys::sockopt;
 use socket2::SockRef;
 
-use super::packet::UdpPacket;
-use crate::netlink::{self, Attributes, Netlink, Request};
+use super::packet::{IpFields, UdpPacket};
+use super::parking::{PACKET_MARK, PAYLOAD, Parking, Ticket};
+use crate::netlink::{self, Attributes, ERROR, Netlink, Request};
 
 const PACKET: u16 = 0x300;
-const VERDICT: u16 = 0x301;
 const CONFIG: u16 = 0x302;
 
 const PACKET_HEADER: u16 = 1;
-const VERDICT_HEADER: u16 = 2;
-const PAYLOAD: u16 = 10;
 
 const COMMAND: u16 = 1;
 const PARAMETERS: u16 = 2;
@@ -35,51 +33,45 @@ const BATCH: usize = 32;
 /// It fails open: packets pass when it is full, and when its owner is gone.
 #[derive(Debug)]
 pub struct Queue {
-    netlink: Netlink,
-    header: [u8; 4],
+    parking: Parking,
     buffer: Vec<u8>,
+    lost_verdicts: u64,
 }
 
 /// Decides the fate of one packet. Unless it is told otherwise, the packet is dropped.
 #[derive(Debug)]
 pub struct Verdicts<'a> {
-    netlink: &'a mut Netlink,
-    header: [u8; 4],
-    id: Option<[u8; 4]>,
+    parking: &'a mut Parking,
+    ticket: Option<Ticket>,
 }
 
 impl Verdicts<'_> {
     /// Lets the packet go on, now. Returns false if it has gone already.
     pub fn accept(&mut self) -> bool {
-        self.give(libc::NF_ACCEPT)
+        self.ticket.take().map(|ticket| self.parking.accept(ticket)).is_some()
     }
 
-    fn give(&mut self, verdict: libc::c_int) -> bool {
-        let Some(id) = self.id.take() else { return false };
-        let body = [verdict.to_be_bytes(), id];
-        // This fails only if the packet is no longer queued, as after its interface has gone.
-        _ = self.netlink.send(
-            Request {
-                kind: VERDICT,
-                header: &self.header,
-                attributes: &[(VERDICT_HEADER, body.as_flattened())],
-            },
-            0,
-        );
-        true
+    /// Leaves the packet in the kernel for a later verdict, unless it has gone already.
+    pub fn park(&mut self) -> Option<Ticket> {
+        self.ticket.take()
+    }
+
+    /// What the packet's IP header says beyond a [`UdpPacket`], unless it has gone already.
+    pub fn fields(&self) -> Option<IpFields> {
+        self.ticket.as_ref().map(Ticket::fields)
+    }
+
+    /// The way to give verdicts on parked packets.
+    pub fn parking(&mut self) -> &mut Parking {
+        self.parking
     }
 }
 
 impl Queue {
     /// Takes the queue with this number. `PermissionDenied` means that another process has it, or that we may not.
     pub fn open(number: u16, length: u32) -> io::Result<Self> {
-        let [high, low] = number.to_be_bytes();
-        let mut queue = Self {
-            netlink: Netlink::open(libc::NETLINK_NETFILTER)?,
-            header: [0, 0, high, low],
-            buffer: Vec::new(),
-        };
-        sockopt::grow_buffers(&SockRef::from(&queue.netlink), 8 << 20)?;
+        let mut parking = Parking::new(Netlink::open(libc::NETLINK_NETFILTER)?, number);
+        sockopt::grow_buffers(&SockRef::from(&parking.netlink), 8 << 20)?;
         // Without the flag for offloads, the kernel cuts large packets up and finishes their checksums for us.
         let attributes = [
             (COMMAND, &BIND[..]),
@@ -88,54 +80,71 @@ impl Queue {
             (FLAGS, &FAIL_OPEN),
             (MAX_LENGTH, &length.to_be_bytes()),
         ];
-        queue
+        parking
             .netlink
-            .query(Request { kind: CONFIG, header: &queue.header, attributes: &attributes }, |_| ())?;
-        Ok(queue)
+            .query(Request { kind: CONFIG, header: &parking.header, attributes: &attributes }, |_| ())?;
+        Ok(Self { parking, buffer: Vec::new(), lost_verdicts: 0 })
     }
 
-    /// Sets how many packets may wait before further ones pass.
+    /// Sets how many packets may wait, parked ones included, before further ones pass.
     pub fn set_length(&mut self, length: u32) {
-        _ = self.netlink.send(
-            Request {
-                kind: CONFIG,
-                header: &self.header,
-                attributes: &[(MAX_LENGTH, &length.to_be_bytes())],
-            },
-            0,
-        );
+        let Parking { netlink, header, .. } = &mut self.parking;
+        _ = netlink
+            .send(Request { kind: CONFIG, header, attributes: &[(MAX_LENGTH, &length.to_be_bytes())] }, 0);
+    }
+
+    /// Has what is accepted go through the same table of iptables again, so that none of the host's rules is skipped.
+    pub fn set_repeats(&mut self, repeats: bool) {
+        self.parking.repeats = repeats;
+    }
+
+    /// The way to give verdicts on parked packets.
+    pub fn parking(&mut self) -> &mut Parking {
+        &mut self.parking
+    }
+
+    /// The verdicts that found no packet. The kernel empties all queues when any program removes a firewall hook.
+    pub fn lost_verdicts(&self) -> u64 {
+        self.lost_verdicts
     }
 
     /// Hands waiting datagrams to `judge`, and returns whether more may be waiting. What is not sound UDP passes.
     pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) -> bool {
         for _ in 0..BATCH {
-            if self.netlink.receive(&mut self.buffer, libc::MSG_DONTWAIT).is_err() {
+            if self.parking.netlink.receive(&mut self.buffer, libc::MSG_DONTWAIT).is_err() {
                 return false;
             }
-            for (id, packet) in packets(&self.buffer) {
-                let mut verdicts = Verdicts { netlink: &mut self.netlink, header: self.header, id };
+            self.lost_verdicts +=
+                netlink::messages(&self.buffer).filter(|&(kind, ..)| kind == ERROR).count() as u64;
+            for (ticket, packet) in packets(&self.buffer) {
+                self.parking.waiting += 1;
+                let mut verdicts = Verdicts { parking: &mut self.parking, ticket: Some(ticket) };
                 match packet {
                     Some(packet) => judge(packet, &mut verdicts),
                     None => _ = verdicts.accept(),
                 }
-                verdicts.give(libc::NF_DROP);
+                if let Some(ticket) = verdicts.ticket {
+                    self.parking.discard(ticket);
+                }
             }
         }
         true
     }
 }
 
-/// The number of each queued packet in a datagram, and the packet if it is sound UDP.
-pub(crate) fn packets(datagram: &[u8]) -> impl Iterator<Item = (Option<[u8; 4]>, Option<UdpPacket<'_>>)> {
-    netlink::messages(datagram).filter(|&(kind, ..)| kind == PACKET).map(|(_, _, message)| {
+/// Each queued packet in a datagram, and what it holds if that is sound UDP.
+pub(crate) fn packets(datagram: &[u8]) -> impl Iterator<Item = (Ticket, Option<UdpPacket<'_>>)> {
+    netlink::messages(datagram).filter(|&(kind, ..)| kind == PACKET).filter_map(|(_, _, message)| {
         let attributes = Attributes::after(4, message);
-        let id = attributes.get(PACKET_HEADER).and_then(<[u8]>::first_chunk).copied();
-        (id, attributes.get(PAYLOAD).and_then(|packet| UdpPacket::parse(packet, true)))
+        let id = *attributes.get(PACKET_HEADER)?.first_chunk()?;
+        let mark = attributes.u32(PACKET_MARK).map_or(0, u32::from_be);
+        let packet = attributes.get(PAYLOAD).unwrap_or_default();
+        Some((Ticket { id, mark, fields: IpFields::read(packet) }, UdpPacket::parse(packet, true)))
     })
 }
 
 impl AsFd for Queue {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.netlink.as_fd()
+        self.parking.netlink.as_fd()
     }
 }

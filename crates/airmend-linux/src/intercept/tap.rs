@@ -19,8 +19,9 @@ const GSO_UDP_L4: u8 = 5;
 /// The packet types of RTCP's sender and receiver reports, which differ only in the last bit.
 const RTCP_REPORTS: i32 = 200;
 
-/// Passes outgoing UDP, and with `hears_rtcp` incoming reports, so that the rest of the traffic is never copied.
-fn filter(hears_rtcp: bool) -> [SockFilter; 18] {
+/// Passes outgoing UDP, so that the rest of the traffic is never copied. Of what comes in it passes only UDP to `port`
+/// and, with `hears_rtcp`, reports.
+fn filter(hears_rtcp: bool, port: Option<u16>) -> [SockFilter; 20] {
     let step = |code: u32, value: i32| SockFilter::new(code as u16, 0, 0, value as u32);
     let load = |size: u32, offset: i32| step(libc::BPF_LD | size | libc::BPF_ABS, offset);
     let skip_if = |value: i32, then, otherwise| {
@@ -33,12 +34,14 @@ fn filter(hears_rtcp: bool) -> [SockFilter; 18] {
         step(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, SKF_NET_OFF),
         load(libc::BPF_B, SKF_NET_OFF + 9),
         step(libc::BPF_JMP | libc::BPF_JA, 3),
-        skip_if(libc::ETH_P_IPV6, 0, 11),
+        skip_if(libc::ETH_P_IPV6, 0, 13),
         step(libc::BPF_LDX | libc::BPF_IMM, 40),
         load(libc::BPF_B, SKF_NET_OFF + 6),
-        skip_if(libc::IPPROTO_UDP, 0, 8),
+        skip_if(libc::IPPROTO_UDP, 0, 10),
         load(libc::BPF_W, SKF_AD_OFF + SKF_AD_PKTTYPE),
-        skip_if(libc::PACKET_OUTGOING.into(), 5, 0),
+        skip_if(libc::PACKET_OUTGOING.into(), 7, 0),
+        step(libc::BPF_LD | libc::BPF_H | libc::BPF_IND, SKF_NET_OFF + 2),
+        skip_if(port.map_or(-1, i32::from), 5, 0),
         step(libc::BPF_LD | libc::BPF_IMM, hears_rtcp.into()),
         skip_if(0, 4, 0),
         // The second byte past the UDP header.
@@ -63,13 +66,18 @@ impl Tap {
     pub fn open(interface: u32, hears_rtcp: bool) -> io::Result<Self> {
         // With protocol zero it gets nothing until it is bound, by when the filter is on.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
-        socket.attach_filter(&filter(hears_rtcp))?;
+        socket.attach_filter(&filter(hears_rtcp, None))?;
         sockopt::enable(&socket, SOL_PACKET, libc::PACKET_VNET_HDR)?;
         sockopt::enable(&socket, SOL_PACKET, libc::PACKET_AUXDATA)?;
         sockopt::grow_buffers(&socket, UdpPort::WANTED_BUFFER)?;
         let tap = Self { socket, batch: Batch::default(), overruns: 0.into() };
         tap.watch(interface)?;
         Ok(tap)
+    }
+
+    /// Also copies the UDP that comes in for this port, of any host, in place of RTCP.
+    pub fn hear_port(&self, port: u16) -> io::Result<()> {
+        self.socket.attach_filter(&filter(false, Some(port)))
     }
 
     /// Moves to the interface with this index, as when a restart of the radio has made it anew.

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use airmend_agent::advice;
 use airmend_gf::Kernel;
 use airmend_linux::Network;
-use airmend_linux::intercept::{Direction, Firewall, Queue, Tap, capabilities};
+use airmend_linux::intercept::{Direction, Firewall, HostPolicy, Queue, Tap, capabilities};
 use airmend_linux::radio::{Nl80211, Station};
 use airmend_net::UdpPort;
 use serde::Serialize;
@@ -14,6 +14,12 @@ use crate::output::{printable, show};
 
 /// A queue number outside those that agents use.
 const SPARE_QUEUE: u16 = 0x3fff;
+
+/// Loading the module subjects every bridge to the FORWARD chain, whose policy may be DROP. So bridged packets are let
+/// through first.
+const BRIDGE_NETFILTER: &str = "this puts bridged packets under the firewall's forwarding rules, so accept them there \
+    first (with iptables and ip6tables: -I FORWARD -m physdev --physdev-is-bridged -j ACCEPT), and then run: modprobe \
+    br_netfilter; or use a relay, which needs neither";
 
 #[derive(Serialize)]
 struct Finding {
@@ -114,9 +120,48 @@ fn interception() -> Vec<Finding> {
         } else {
             Err("can be watched, but not diverted".into())
         };
-        findings.push(finding("bridged packets", result, advice::BRIDGE_NETFILTER));
+        findings.push(finding("bridged packets", result, BRIDGE_NETFILTER));
     }
+    findings.extend(host_rules());
     findings
+}
+
+fn host_rules() -> Vec<Finding> {
+    let policy = match HostPolicy::read() {
+        Ok(policy) => policy,
+        Err(error) => return vec![unknown("firewall", &error.to_string())],
+    };
+    let none_or =
+        |is_there: bool, effect: &str| if is_there { Err(effect.into()) } else { Ok("none".into()) };
+    let filtered = [
+        (policy.filters_input, "comes in"),
+        (policy.filters_output, "goes out"),
+        (policy.filters_forwarding, "is forwarded"),
+    ];
+    let filtered: Vec<_> = filtered.into_iter().filter_map(|(is_so, what)| is_so.then_some(what)).collect();
+    vec![
+        finding(
+            "firewall",
+            none_or(
+                !filtered.is_empty(),
+                &format!("by default it drops what {}", filtered.join(" and what ")),
+            ),
+            "if the agents do not meet, let UDP port 7460 through, or a relay's --listen port",
+        ),
+        finding(
+            "flow offloading",
+            none_or(
+                policy.offloads_flows,
+                "forwarded flows bypass the firewall, and so cannot be repaired or marked",
+            ),
+            "leave the video out of the flowtable; on OpenWrt: uci set firewall.@defaults[0].flow_offloading=0",
+        ),
+        finding(
+            "NAT",
+            none_or(policy.has_nat, "this host rewrites addresses"),
+            "agents meet through it if both are of this version; upgrade an older one",
+        ),
+    ]
 }
 
 fn radios() -> Vec<Finding> {

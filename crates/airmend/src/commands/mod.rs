@@ -17,3 +17,4 @@ pub mod serve;
 #[cfg(feature = "sim")]
 pub mod sim;
 pub mod status;
+mod supervised;

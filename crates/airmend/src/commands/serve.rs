@@ -9,6 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use tracing::{debug, info, warn};
 
+use super::supervised::{IfNotReady, Supervised, TEND_INTERVAL};
 use crate::options::{Address, RoleOptions};
 use crate::output::show;
 use crate::status::control::ControlSocket;
@@ -56,9 +57,19 @@ pub struct Started {
 
 pub fn agent(role: &RoleOptions, daemon: &DaemonOptions, json: bool) -> anyhow::Result<()> {
     run(Some(daemon), json, |event_loop| {
-        let (agent, summary) = role.open()?;
-        event_loop.add(agent)?;
-        Ok(Started { summaries: vec![summary], reload: None })
+        // An interface's name on the command line is more likely mistyped than late.
+        let if_not_ready =
+            if role.attachment().iface.is_some() { IfNotReady::Fail } else { IfNotReady::Wait };
+        let (mut agent, summary) = Supervised::start(role, if_not_ready, |agent| event_loop.add(agent))?;
+        let handle = event_loop.handle();
+        if agent.needs_tending() {
+            std::thread::spawn(move || {
+                while agent.needs_tending() && agent.tend(&handle).is_ok() {
+                    std::thread::sleep(TEND_INTERVAL);
+                }
+            });
+        }
+        Ok(Started { summaries: summary.into_iter().collect(), reload: None })
     })
 }
 

@@ -14,6 +14,18 @@ pub struct Address {
     port: u16,
 }
 
+/// A name that could be a host's, and does not resolve now.
+#[derive(Debug)]
+pub struct UnknownHost(String);
+
+impl fmt::Display for UnknownHost {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "cannot find the host '{}'; check its spelling or give its IP address", self.0)
+    }
+}
+
+impl std::error::Error for UnknownHost {}
+
 impl FromStr for Address {
     type Err = &'static str;
 
@@ -57,7 +69,12 @@ impl Address {
             && (self.host == other.host || is_any(self) || is_any(other))
     }
 
-    /// Looks the name up, once. IPv4 is preferred, so that both ends of a link pick alike.
+    /// Whether what it resolves to can change. A link-local address names an interface, whose index can.
+    pub fn is_name(&self) -> bool {
+        !["", "localhost"].contains(&&self.host[..]) && self.host.parse::<IpAddr>().is_err()
+    }
+
+    /// Looks the name up. IPv4 is preferred, so that both ends of a link pick alike.
     pub fn resolve(&self) -> anyhow::Result<SocketAddr> {
         if self.host.is_empty() {
             let has_ipv6 = std::net::UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
@@ -68,9 +85,13 @@ impl Address {
         let found = (self.host.as_str(), self.port)
             .to_socket_addrs()
             .ok()
-            .and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+            // A name server may turn its list each time, which must not look like a change.
+            .and_then(|all| all.min_by_key(|address| (address.is_ipv6(), address.ip())));
         let mut address = found.ok_or_else(|| {
-            anyhow!("cannot find the host '{}'; check its spelling or give its IP address", self.host)
+            let unknown = UnknownHost(self.host.clone());
+            // No name server will ever know a name with an empty label.
+            let is_malformed = self.host.trim_end_matches('.').split('.').any(str::is_empty);
+            if is_malformed { anyhow!("{unknown}") } else { unknown.into() }
         })?;
         address.set_ip(address.ip().to_canonical());
         Ok(address)

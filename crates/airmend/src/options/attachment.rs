@@ -18,7 +18,7 @@ pub struct AttachmentOptions {
     #[arg(long, value_name = "ADDR", required_unless_present = "iface", requires = "to")]
     pub listen: Option<Address>,
 
-    /// Where a relay sends it on. A name is looked up once, at the start
+    /// Where a relay sends it on. A name is looked up again every 5 s
     #[arg(long, value_name = "ADDR", requires = "listen")]
     pub to: Option<Address>,
 

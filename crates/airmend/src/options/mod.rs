@@ -17,7 +17,7 @@ pub mod settings;
 mod text_file;
 pub mod units;
 
-pub use address::Address;
+pub use address::{Address, UnknownHost};
 #[cfg(feature = "sim")]
 pub use agent::AgentOptions;
 pub use agent::SchemeParser;

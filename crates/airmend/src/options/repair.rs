@@ -21,7 +21,7 @@ pub struct RepairOptions {
     receiver: ReceiverOptions,
 
     #[command(flatten)]
-    multicast: MulticastOptions,
+    pub multicast: MulticastOptions,
 
     #[command(flatten)]
     ignored: IgnoredFlags,

@@ -4,7 +4,7 @@ use airmend_agent::{Agent, ProtectConfig, RepairConfig};
 use airmend_core::Format;
 use tracing::{debug, warn};
 
-use super::attachment::AttachmentOptions;
+use super::attachment::{AttachmentOptions, MulticastOptions};
 use super::protect::ProtectOptions;
 use super::repair::RepairOptions;
 use crate::usage::agent_error;
@@ -20,6 +20,13 @@ impl RoleOptions {
         match self {
             Self::Protect(options) => &options.attachment,
             Self::Repair(options) => &options.attachment,
+        }
+    }
+
+    pub fn multicast(&self) -> &MulticastOptions {
+        match self {
+            Self::Protect(options) => &options.multicast,
+            Self::Repair(options) => &options.multicast,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
 
-use airmend_agent::status::{FlowStatus, Snapshot, counter_meanings};
+use airmend_agent::status::{FlowStatus, Health, Snapshot, counter_meanings};
 
 type Gauge = (&'static str, &'static str, fn(&FlowStatus) -> Option<f64>);
 
@@ -58,6 +58,11 @@ pub fn render(snapshot: &Snapshot) -> String {
         "time since the start",
         &mut [(String::new(), snapshot.uptime_seconds)].into_iter(),
     );
+    let failing = &mut snapshot
+        .diagnoses
+        .iter()
+        .map(|it| (labels(&[("agent", &it.agent)]), u8::from(it.health == Health::NotWorking).into()));
+    family("not_working", "whether something keeps the agent from helping; its status says what", failing);
 
     let flows =
         || snapshot.flows.iter().map(|flow| (labels(&[("flow", &flow.name), ("role", &flow.role)]), flow));

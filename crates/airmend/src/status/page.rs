@@ -5,7 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use airmend_agent::status::{FlowStatus, Snapshot};
 use maud::{Markup, html};
 
-use super::text::Text;
+use super::text::{FlowDetails, Text};
 use crate::html::document;
 use crate::output::percent;
 
@@ -68,16 +68,16 @@ impl History {
                 track.samples.push_back(Sample { at: now, figures: figures(&track.last, flow) });
                 track.last = flow.clone();
             }
-            let details = Text(flow).to_string();
             sections.push(html! {
                 h2 { (flow.role) " " (flow.name) }
                 .plots { @for index in 0..TITLES.len() { (plot(&track, index, now)) } }
-                pre { (details.split_once('\n').unwrap_or_default().1) }
+                pre { (FlowDetails { flow, shows_overhead: false }) }
             });
             self.0.insert(key, track);
         }
         let body = html! {
             h1 { "airmend " small { (snapshot.version) } }
+            @for line in Text(&snapshot.diagnoses).to_string().lines() { p { b { (line) } } }
             @for interface in &snapshot.interfaces { pre { (Text(interface)) } }
             @if sections.is_empty() { p { "No flows yet." } }
             @for section in sections { (section) }

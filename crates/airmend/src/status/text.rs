@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 
-use airmend_agent::status::{FlowStatus, InterfaceStatus, LinkStatus, Snapshot, counter_meanings};
+use airmend_agent::status::{Diagnosis, FlowStatus, InterfaceStatus, LinkStatus, Snapshot, counter_meanings};
 
 use crate::output::{bit_rate, percent, printable};
 
@@ -15,7 +15,8 @@ pub struct Text<'a, T>(pub &'a T);
 
 impl Display for Text<'_, Snapshot> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
-        let Snapshot { interfaces, flows, links, .. } = self.0;
+        let Snapshot { diagnoses, interfaces, flows, links, .. } = self.0;
+        Text(diagnoses).fmt(out)?;
         if interfaces.is_empty() && flows.is_empty() && links.is_empty() {
             writeln!(out, "no flows")?;
         }
@@ -32,11 +33,35 @@ impl Display for Text<'_, Snapshot> {
     }
 }
 
+impl Display for Text<'_, Vec<Diagnosis>> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        for diagnosis in self.0 {
+            let agent = if self.0.len() > 1 { format!(" ({})", diagnosis.agent) } else { String::new() };
+            writeln!(out, "{}", printable(&format!("{diagnosis}{agent}")))?;
+        }
+        Ok(())
+    }
+}
+
 impl Display for Text<'_, FlowStatus> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let flow = self.0;
         let codec = flow.codec.as_ref().map(|codec| format!(" ({codec})")).unwrap_or_default();
         writeln!(out, "{}", printable(&format!("{} {}{codec}", flow.role, flow.name)))?;
+        FlowDetails { flow, shows_overhead: true }.fmt(out)
+    }
+}
+
+/// The lines under a flow's name.
+pub struct FlowDetails<'a> {
+    pub flow: &'a FlowStatus,
+    /// The page plots the overhead, and must not give a second figure for it.
+    pub shows_overhead: bool,
+}
+
+impl Display for FlowDetails<'_> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let flow = self.flow;
         if !flow.enabled {
             return write_line(out, "state", [Some(printable(&flow.reason))]);
         }
@@ -65,7 +90,7 @@ impl Display for Text<'_, FlowStatus> {
             rate(flow.target_bps, "asked for"),
         ];
         write_line(out, "loss", loss)?;
-        write_line(out, "overhead", [Some(percent(flow.overhead))])?;
+        write_line(out, "overhead", [self.shows_overhead.then(|| percent(flow.overhead))])?;
         write_line(out, "delay", delay)?;
         write_line(out, "bit rate", rates)?;
         write_line(out, "fault", [flow.encoder_error.as_deref().map(printable)])?;
@@ -144,7 +169,7 @@ mod tests {
         let [on, off] = [true, false].map(|enabled| {
             serde_json::json!({"name": text, "role": text, "policy": text, "codec": text, "reason": text, "encoder_error": text, "enabled": enabled})
         });
-        let answer = serde_json::json!({"flows": [on, off], "interfaces": [on]});
+        let answer = serde_json::json!({"flows": [on, off], "interfaces": [on], "diagnoses": [{"cause": text}, {"agent": text}]});
         let mut snapshot: Snapshot = serde_json::from_value(answer).unwrap();
         let mut link = LinkStatus::default();
         link.name = text.into();

@@ -169,6 +169,31 @@ impl AnnouncedStream {
         }
     }
 
+    /// The stream starts with this number, and none of it has been delivered.
+    pub fn begin_at(&mut self, first: u32, context: &mut Context) {
+        if !self.is_synchronized() {
+            self.renumber(self.buffer.widen(first), context);
+            self.hold_unannounced(context);
+        }
+    }
+
+    /// Has datagrams wait for their announcements from now on.
+    pub fn hold_unannounced(&mut self, context: &Context) {
+        if !self.is_synchronized() {
+            self.state = State::Synchronized { since: context.now };
+        }
+    }
+
+    /// Whether this datagram waits for its announcement.
+    pub fn holds(&self, fingerprint: Fingerprint) -> bool {
+        self.waiting.newest_with(fingerprint).is_some()
+    }
+
+    /// Whether it holds a datagram or lacks one.
+    pub fn is_waiting(&self) -> bool {
+        self.waiting.len() > 0 || self.is_synchronized() && self.buffer.is_waiting()
+    }
+
     /// A new sender numbers afresh.
     pub fn on_new_sender(&mut self, context: &mut Context) {
         self.flush(context);

@@ -106,8 +106,7 @@ impl Shedder {
     /// it back with [`recycle`](Self::recycle).
     pub fn pop(&mut self, now: Time, path: &PathEstimate, stats: &mut SenderStats) -> Option<QueuedPacket> {
         let link = Outlook::new(now, path);
-        let packets = self.queues.iter().map(VideoQueue::len).sum();
-        let is_urgent = self.is_closing || queued::is_overfull(packets, self.held_bytes());
+        let is_urgent = self.is_closing || queued::is_overfull(self.held_packets(), self.held_bytes());
         let urgency = if is_urgent { Urgency::Now } else { Urgency::Normal };
         // Several videos share the link in the order in which their packets came.
         self.queues.sort_unstable_by_key(VideoQueue::oldest);
@@ -138,6 +137,10 @@ impl Shedder {
 
     pub fn is_closing(&self) -> bool {
         self.is_closing
+    }
+
+    pub fn held_packets(&self) -> usize {
+        self.queues.iter().map(VideoQueue::len).sum()
     }
 
     /// The bytes of the packets that wait.

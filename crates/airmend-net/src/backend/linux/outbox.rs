@@ -41,7 +41,7 @@ impl Run {
     fn takes(&self, len: usize, class: u8, to: Peer) -> bool {
         let has_room = self.count < MAX_SEGMENTS && self.len + len <= MAX_RUN_BYTES;
         let is_even = self.len == self.count * self.segment;
-        let fits = (1..=self.segment).contains(&len) && self.segment <= MAX_SEGMENT;
+        let fits = (1..=self.segment).contains(&len);
         has_room && is_even && fits && self.class == class && self.to == to
     }
 }
@@ -59,8 +59,8 @@ pub(crate) struct Outbox {
     bytes: Vec<u8>,
     runs: Vec<Run>,
     headers: Vec<Header>,
-    /// Whether the kernel segments for us.
-    has_gso: bool,
+    /// The longest datagram that the kernel segments for us. It is zero if it cannot.
+    max_segment: usize,
     /// Runs begun since the last MTU probe.
     since_probe: u8,
 }
@@ -69,7 +69,13 @@ impl Outbox {
     pub fn new(socket: &UdpSocket) -> Self {
         // GSO came with Linux 4.18. Without it datagrams go one by one.
         let has_gso = sockopt::set::<c_int>(socket, SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
-        Self { bytes: Vec::new(), runs: Vec::new(), headers: Vec::new(), has_gso, since_probe: 0 }
+        Self {
+            bytes: Vec::new(),
+            runs: Vec::new(),
+            headers: Vec::new(),
+            max_segment: if has_gso { MAX_SEGMENT } else { 0 },
+            since_probe: 0,
+        }
     }
 
     pub fn push(&mut self, socket: &UdpSocket, bytes: &[u8], class: u8, to: Peer, stats: &mut PortStats) {
@@ -86,7 +92,9 @@ impl Outbox {
 
     /// Adds a datagram to the last run, if it can go there.
     fn extend_run(&mut self, len: usize, class: u8, to: Peer) -> bool {
-        let Some(run) = self.runs.last_mut().filter(|run| self.has_gso && run.takes(len, class, to)) else {
+        let Some(run) =
+            self.runs.last_mut().filter(|run| run.segment <= self.max_segment && run.takes(len, class, to))
+        else {
             return false;
         };
         if run.count == 1 {
@@ -115,8 +123,10 @@ impl Outbox {
                     retried = true;
                     continue;
                 }
-                Err(libc::EIO | libc::EINVAL | libc::EMSGSIZE) if run.count > 1 => {
-                    self.has_gso = false;
+                // The datagrams go one by one instead, so that a fault of their own is still counted.
+                Err(code @ (libc::EIO | libc::EINVAL | libc::EMSGSIZE)) if run.count > 1 => {
+                    // A device that cannot segment says EIO. The others mean that this size is past the path's MTU.
+                    self.max_segment = if code == libc::EIO { 0 } else { run.segment - 1 };
                     let single = |start: usize| Run {
                         start,
                         len: run.segment.min(run.start + run.len - start),

@@ -39,6 +39,13 @@ pub(crate) fn allow_any_source(socket: &Socket, address: SocketAddr) -> io::Resu
     }
 }
 
+pub(crate) fn send_by(socket: &Socket, address: SocketAddr, interface: u32) -> io::Result<()> {
+    match address {
+        SocketAddr::V4(_) => sockopt::set(socket, IPPROTO_IP, libc::IP_UNICAST_IF, interface.to_be()),
+        SocketAddr::V6(_) => sockopt::set(socket, IPPROTO_IPV6, libc::IPV6_UNICAST_IF, interface.to_be()),
+    }
+}
+
 pub(crate) fn backlog(socket: &Socket) -> f64 {
     sockopt::unsent_bytes(socket).unwrap_or(0) as f64 / PACKET_CHARGE
 }

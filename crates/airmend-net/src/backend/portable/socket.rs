@@ -69,6 +69,10 @@ pub(crate) fn allow_any_source(_: &Socket, _: SocketAddr) -> io::Result<()> {
     Err(unsupported("sending from another host's address"))
 }
 
+pub(crate) fn send_by(_: &Socket, _: SocketAddr, _: u32) -> io::Result<()> {
+    Err(unsupported("choosing the interface to send by"))
+}
+
 /// The send queue cannot be read, so it counts as empty.
 pub(crate) fn backlog(_: &Socket) -> f64 {
     0.0

@@ -8,7 +8,7 @@ use airmend_core::Key;
 
 use crate::commands::serve::DaemonOptions;
 use crate::options::settings::{Document, Entry, Place, Settings, is_setting};
-use crate::options::{Address, ProtectOptions, RoleOptions};
+use crate::options::{Address, ProtectOptions, RoleOptions, UnknownHost};
 use crate::usage::{Usage, agent_error};
 
 pub const MAX_AGENTS: usize = 256;
@@ -28,6 +28,18 @@ impl AgentSpec {
     pub fn new(options: RoleOptions) -> Self {
         let ports = options.attachment().listen.iter().cloned().collect();
         Self { options, key: None, codecs: CodecOverrides::default(), ports }
+    }
+
+    /// As [`read`](Self::read), but what depends on a name that does not resolve yet is left for when the agent opens.
+    fn read_if_known(options: RoleOptions, settings: &Settings) -> anyhow::Result<Self> {
+        let attachment = options.attachment();
+        if attachment.resolve(&[]).is_err_and(|error| error.is::<UnknownHost>()) {
+            let key = attachment
+                .read_key()
+                .map_err(|error| settings.blame_key("key-file", &format!("{error:#}")))?;
+            return Ok(Self { key, ..Self::new(options) });
+        }
+        Self::read(options, settings)
     }
 
     /// Reads the files and looks up the hosts that the settings name.
@@ -97,11 +109,19 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        let file = Self::parse(&Document::read(path)?, AgentSpec::read)?;
-        if let Some(Err(error)) = file.daemon.status.as_ref().map(Address::resolve) {
-            return Err(file.top.blame_key("status", &format!("{error:#}")));
+        Self::parse(&Document::read(path)?, AgentSpec::read)?.with_status_checked()
+    }
+
+    /// The same, where an agent may name a host that cannot be found yet.
+    pub fn read_leniently(path: &Path) -> anyhow::Result<Self> {
+        Self::parse(&Document::read(path)?, AgentSpec::read_if_known)?.with_status_checked()
+    }
+
+    fn with_status_checked(self) -> anyhow::Result<Self> {
+        if let Some(Err(error)) = self.daemon.status.as_ref().map(Address::resolve) {
+            return Err(self.top.blame_key("status", &format!("{error:#}")));
         }
-        Ok(file)
+        Ok(self)
     }
 
     /// `read_spec` does all that needs the host: files and names.

@@ -4,7 +4,10 @@ pub mod file;
 mod reload;
 
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
+use anyhow::ensure;
 use clap::Args;
 use serde_json::json;
 use tracing::{info, warn};
@@ -12,6 +15,7 @@ use tracing::{info, warn};
 use self::file::{ConfigFile, Section};
 use self::reload::RunningAgents;
 use super::serve::{self, DaemonOptions, Started};
+use super::supervised::{IfNotReady, Supervised, TEND_INTERVAL};
 use crate::output::show;
 
 #[derive(Args, Debug)]
@@ -21,29 +25,48 @@ pub struct FileOptions {
 }
 
 pub fn run(FileOptions { file }: FileOptions, json: bool) -> anyhow::Result<()> {
-    let ConfigFile { daemon, sections, .. } = ConfigFile::read(&file)?;
+    let ConfigFile { daemon, sections, .. } = ConfigFile::read_leniently(&file)?;
     serve::run(Some(&daemon.clone()), json, |event_loop| {
         let mut running = RunningAgents::new(event_loop.handle());
         let mut summaries = Vec::new();
         for Section { spec, place } in sections {
-            let (agent, summary) = spec.options.open().map_err(|error| place.error(format!("{error:#}")))?;
-            running.push(spec, event_loop.add(agent)?);
-            summaries.push(summary);
+            let (agent, summary) =
+                Supervised::start(&spec.options, IfNotReady::Wait, |agent| event_loop.add(agent))
+                    .map_err(|error| place.error(format!("{error:#}")))?;
+            running.push(spec, agent);
+            summaries.extend(summary);
         }
-        if summaries.is_empty() {
+        if running.is_empty() {
             summaries.push(format!("{} has no agents; add some, and send SIGHUP", file.display()));
         }
-        let reload = move || {
-            if let Err(error) = reload(&file, &daemon, &mut running) {
-                warn!("{error:#}; the old settings stay");
-            }
-        };
-        Ok(Started { summaries, reload: Some(Box::new(reload)) })
+        let (ask_for_reload, reloads) = mpsc::channel();
+        std::thread::spawn(move || supervise(&file, &daemon, running, &reloads));
+        Ok(Started { summaries, reload: Some(Box::new(move || _ = ask_for_reload.send(()))) })
     })
 }
 
+fn supervise(path: &Path, daemon: &DaemonOptions, mut running: RunningAgents, reloads: &mpsc::Receiver<()>) {
+    loop {
+        match reloads.recv_timeout(if running.needs_tending() { TEND_INTERVAL } else { Duration::MAX }) {
+            Ok(()) => {
+                if let Err(error) = reload(path, daemon, &mut running) {
+                    warn!("{error:#}; the old settings stay");
+                }
+            }
+            Err(RecvTimeoutError::Timeout) => running.tend(),
+            Err(RecvTimeoutError::Disconnected) => return,
+        }
+    }
+}
+
 fn reload(path: &Path, daemon: &DaemonOptions, running: &mut RunningAgents) -> anyhow::Result<()> {
-    let file = ConfigFile::read(path)?;
+    let file = ConfigFile::read_leniently(path)?;
+    // An editor empties a file before it writes it.
+    ensure!(
+        !file.sections.is_empty() || running.is_empty(),
+        "{} has no agents, as if half saved; to stop them all, stop the service",
+        path.display()
+    );
     running.apply(&file.sections)?;
     if file.daemon == *daemon {
         info!("reloaded");

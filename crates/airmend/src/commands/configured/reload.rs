@@ -1,13 +1,14 @@
 //! Brings the running agents in line with a file that has changed.
 
-use airmend_agent::{AgentId, Handle};
+use airmend_agent::Handle;
 use tracing::{info, warn};
 
 use super::file::{AgentSpec, Section};
+use crate::commands::supervised::{IfNotReady, Supervised};
 
 struct RunningAgent {
     spec: AgentSpec,
-    id: AgentId,
+    agent: Supervised,
 }
 
 pub struct RunningAgents {
@@ -21,8 +22,25 @@ impl RunningAgents {
     }
 
     /// Takes note of an agent that has been added to the event loop.
-    pub fn push(&mut self, spec: AgentSpec, id: AgentId) {
-        self.agents.push(RunningAgent { spec, id });
+    pub fn push(&mut self, spec: AgentSpec, agent: Supervised) {
+        self.agents.push(RunningAgent { spec, agent });
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.agents.is_empty()
+    }
+
+    pub fn needs_tending(&self) -> bool {
+        self.agents.iter().any(|running| running.agent.needs_tending())
+    }
+
+    /// Has each agent follow the host.
+    pub fn tend(&mut self) {
+        for RunningAgent { agent, .. } in &mut self.agents {
+            if let Err(error) = agent.tend(&self.handle) {
+                warn!("{error}");
+            }
+        }
     }
 
     /// Changes what differs. If a new agent cannot start, the old ones come back.
@@ -31,10 +49,10 @@ impl RunningAgents {
         let is_wanted = |spec: &AgentSpec| sections.iter().any(|section| section.spec == *spec);
         for Section { spec, place } in sections.iter().filter(|section| !before.contains(&section.spec)) {
             self.retain(|old| !old.clashes_with(spec));
-            let started = self.start(spec).or_else(|_| {
+            let started = self.start(spec, IfNotReady::Fail).or_else(|_| {
                 // It may want a second port that an agent on its way out still has.
                 self.retain(is_wanted);
-                self.start(spec)
+                self.start(spec, IfNotReady::Fail)
             });
             if let Err(error) = started {
                 self.roll_back(&before);
@@ -49,25 +67,27 @@ impl RunningAgents {
         self.retain(|spec| before.contains(spec));
         for spec in before {
             if self.agents.iter().all(|agent| agent.spec != *spec)
-                && let Err(error) = self.start(spec)
+                && let Err(error) = self.start(spec, IfNotReady::Wait)
             {
                 warn!("an old agent cannot start again: {error:#}");
             }
         }
     }
 
-    fn start(&mut self, spec: &AgentSpec) -> anyhow::Result<()> {
-        let (agent, summary) = spec.options.open()?;
-        let id = self.handle.add(agent)?;
-        self.push(spec.clone(), id);
-        info!("{summary}");
+    fn start(&mut self, spec: &AgentSpec, if_not_ready: IfNotReady) -> anyhow::Result<()> {
+        let (agent, summary) =
+            Supervised::start(&spec.options, if_not_ready, |agent| self.handle.add(agent))?;
+        self.push(spec.clone(), agent);
+        if let Some(summary) = summary {
+            info!("{summary}");
+        }
         Ok(())
     }
 
     /// Stops the agents that are not wanted.
     fn retain(&mut self, is_wanted: impl Fn(&AgentSpec) -> bool) {
-        for agent in self.agents.extract_if(.., |agent| !is_wanted(&agent.spec)) {
-            self.handle.remove(agent.id);
+        for mut running in self.agents.extract_if(.., |running| !is_wanted(&running.spec)) {
+            running.agent.stop(&self.handle);
         }
     }
 }

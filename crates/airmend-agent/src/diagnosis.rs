@@ -1,0 +1,143 @@
+//! Says in one line whether an agent helps and, if not, the likely cause and the next step.
+
+use std::time::Duration;
+
+use airmend_core::flows::ProtectedFlow;
+use airmend_core::{Format, Reason, Receiver, ReceiverStats, Rejections, Time};
+
+use crate::sender_context::SenderContext;
+use crate::status::{Diagnosis, Health};
+
+/// A flow without media for this long has stopped.
+pub(crate) const STOPPED: Duration = Duration::from_secs(5);
+
+/// With more than this share staying lost, most groups of pictures are damaged.
+const TOO_MUCH_LOST: f64 = 0.01;
+
+const STAYS_LOST: &str = "packets stay lost, as their repair cannot arrive in time";
+const RAISE_LATENCY: &str = "raise --latency at both ends";
+const CLEAN: &str = "the link loses nothing, so next to nothing is added";
+
+impl Diagnosis {
+    pub(crate) fn working(cause: impl Into<String>) -> Self {
+        Self { health: Health::Working, cause: cause.into(), ..Self::default() }
+    }
+
+    pub(crate) fn not_needed(cause: impl Into<String>) -> Self {
+        Self { health: Health::NotNeeded, cause: cause.into(), ..Self::default() }
+    }
+
+    pub(crate) fn not_working(cause: impl Into<String>, next_step: impl Into<String>) -> Self {
+        Self {
+            health: Health::NotWorking,
+            cause: cause.into(),
+            next_step: Some(next_step.into()),
+            ..Self::default()
+        }
+    }
+
+    /// The one that the operator most needs to hear of.
+    pub(crate) fn gravest(all: impl IntoIterator<Item = Self>) -> Option<Self> {
+        all.into_iter().min_by_key(|diagnosis| diagnosis.health)
+    }
+
+    /// For a flow whose media comes. `unanswered` is for when no receiver is heard, since the cure depends on the set-up.
+    pub(crate) fn of_sender(flow: &ProtectedFlow<SenderContext>, unanswered: impl FnOnce() -> Self) -> Self {
+        let sender = &flow.sender;
+        let config = sender.config();
+        let path = sender.estimate();
+        let adapts = config.shed || config.encoder.is_some();
+        match sender.reason() {
+            _ if !flow.is_enabled => Self::not_needed("the flow is switched off"),
+            Reason::NoReceiver => mismatch(&sender.stats().rejected).unwrap_or_else(unanswered),
+            Reason::NoRtp => Self::not_working(Reason::NoRtp.to_string(), "send RTP, or use --format native"),
+            Reason::SlowMulticast => Self::not_working(
+                "multicast is sent too slowly for key frames and their repair to arrive in time",
+                "raise the access point's multicast (basic) rate or --latency, or lower the camera's bit rate",
+            ),
+            Reason::Congestion if adapts => {
+                Self::working("the link is too slow, and the stream is being fitted to it")
+            }
+            Reason::Congestion => Self::not_working(
+                "the link has no room for repair beside the stream",
+                "lower the camera's bit rate, or use --encoder or --shed",
+            ),
+            Reason::Off => Self::not_needed("the policy sends no repair, and only measures the link"),
+            _ if path.receivers > 0 && path.round_trip.is_none() && config.format == Format::Native => {
+                Self::not_working(
+                    "a repair agent is heard, but it does not hear us",
+                    "give both agents the same --repair-port, and let that port through the firewall",
+                )
+            }
+            _ if path.residual_loss > TOO_MUCH_LOST => Self::not_working(STAYS_LOST, RAISE_LATENCY),
+            Reason::Clean => Self::not_needed(CLEAN),
+            _ => Self::working("lost packets are being repaired"),
+        }
+    }
+
+    /// The same for a receiver. `unheard` is for when no sender is heard.
+    pub(crate) fn of_receiver(receiver: &Receiver, trend: &Trend, unheard: impl FnOnce() -> Self) -> Self {
+        let stats = receiver.stats();
+        let [delivered, mended, lost] = trend.recent(stats);
+        if !receiver.hears_sender() {
+            if receiver.format() != Format::Native {
+                return Self::not_working(
+                    "no parity has come",
+                    "check the sender's format and ports against --format",
+                );
+            }
+            mismatch(&stats.rejected).unwrap_or_else(unheard)
+        } else if lost as f64 > TOO_MUCH_LOST * (delivered + lost) as f64 {
+            Self::not_working(
+                STAYS_LOST,
+                "see what protect says; if the link has room, raise --latency at both ends",
+            )
+        } else if mended + lost == 0 {
+            Self::not_needed(CLEAN)
+        } else {
+            Self::working("lost packets are being recovered")
+        }
+    }
+}
+
+/// Why no peer is heard, if one has been refused.
+pub(crate) fn mismatch(rejected: &Rejections) -> Option<Diagnosis> {
+    if rejected.wrong_key > 0 {
+        Some(Diagnosis::not_working(
+            "the other agent has another key",
+            "give both the same --key-file, or neither",
+        ))
+    } else if rejected.wrong_version > 0 {
+        Some(Diagnosis::not_working("the other agent speaks another wire version", "upgrade the older one"))
+    } else {
+        None
+    }
+}
+
+/// A receiver's counts of five to ten seconds ago.
+#[derive(Debug, Default)]
+pub(crate) struct Trend {
+    earlier: [[u64; 3]; 2],
+    next_step: Time,
+}
+
+impl Trend {
+    const STEP: Duration = Duration::from_secs(5);
+
+    pub fn update(&mut self, now: Time, stats: &ReceiverStats) {
+        if now >= self.next_step {
+            self.earlier = [self.earlier[1], Self::counts(stats)];
+            self.next_step = now + Self::STEP;
+        }
+    }
+
+    /// The packets delivered, recovered and lost since then.
+    fn recent(&self, stats: &ReceiverStats) -> [u64; 3] {
+        let counts = Self::counts(stats);
+        std::array::from_fn(|index| counts[index].saturating_sub(self.earlier[0][index]))
+    }
+
+    fn counts(stats: &ReceiverStats) -> [u64; 3] {
+        [stats.delivered, stats.mended, stats.lost]
+    }
+}

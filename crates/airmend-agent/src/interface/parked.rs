@@ -1,0 +1,114 @@
+//! One flow's packets that wait in the kernel's queue while the protocol holds them.
+//!
+//! Each goes on by a verdict, from where it was taken. A datagram that never waited here, because it was recovered or
+//! rewritten, goes on in the place of one that is no longer needed: an agent packet, or media that was shed.
+
+use std::collections::VecDeque;
+
+use airmend_core::flows::FlowAddr;
+use airmend_core::{Datagram, Time};
+use airmend_linux::intercept::{IpFields, Parking, Ticket, UdpPacket};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::host::to_udp_packet;
+
+/// The most agent packets that are kept. A receiver's decoder tracks half as many missing ones.
+const MAX_CARRIERS: usize = 1024;
+
+struct Entry {
+    ticket: Ticket,
+    /// Of a media packet's bytes and class.
+    hash: u64,
+    at: Time,
+}
+
+#[derive(Default)]
+pub(super) struct Parked {
+    media: VecDeque<Entry>,
+    carriers: VecDeque<Entry>,
+    /// The time to live and the further fields of the flow's latest media packet.
+    header: (u8, IpFields),
+}
+
+fn hash(bytes: &[u8], class: u8) -> u64 {
+    xxh3_64_with_seed(bytes, class.into())
+}
+
+impl Parked {
+    /// Takes note of a media packet's header, whether or not the packet waits.
+    pub fn learn_header(&mut self, packet: &UdpPacket<'_>, fields: IpFields) {
+        self.header = (packet.hops, fields);
+    }
+
+    pub fn add_media(&mut self, now: Time, ticket: Ticket, packet: &UdpPacket<'_>) {
+        self.media.push_back(Entry { ticket, hash: hash(packet.payload, packet.class), at: now });
+    }
+
+    /// Keeps an agent packet, for a recovered one to take its place.
+    pub fn add_carrier(&mut self, now: Time, ticket: Ticket, parking: &mut Parking) {
+        self.carriers.push_back(Entry { ticket, hash: 0, at: now });
+        discard_while(&mut self.carriers, parking, |all| all.len() > MAX_CARRIERS);
+    }
+
+    /// Lets a datagram go on as itself, or in an agent packet's place. Returns false if there is neither.
+    pub fn deliver(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
+        self.accept(datagram, parking) || {
+            let carrier = self.carriers.pop_front();
+            self.replace(carrier, addr, datagram, parking)
+        }
+    }
+
+    /// The same, with the oldest media packet in place of an agent packet.
+    pub fn send(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
+        self.accept(datagram, parking) || {
+            let oldest = self.media.pop_front();
+            self.replace(oldest, addr, datagram, parking)
+        }
+    }
+
+    /// Drops the oldest, until no more than this many media packets and agent packets are left.
+    pub fn keep(&mut self, media: usize, carriers: usize, parking: &mut Parking) {
+        discard_while(&mut self.media, parking, |all| all.len() > media);
+        discard_while(&mut self.carriers, parking, |all| all.len() > carriers);
+    }
+
+    /// Drops all that have waited for longer than this.
+    pub fn expire(&mut self, now: Time, longest: std::time::Duration, parking: &mut Parking) {
+        for entries in [&mut self.media, &mut self.carriers] {
+            discard_while(entries, parking, |all| {
+                all.front().is_some_and(|oldest| now - oldest.at > longest)
+            });
+        }
+    }
+
+    fn accept(&mut self, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
+        let wanted = hash(datagram.bytes, datagram.class);
+        let index = self.media.iter().position(|entry| entry.hash == wanted);
+        index.and_then(|index| self.media.remove(index)).map(|entry| parking.accept(entry.ticket)).is_some()
+    }
+
+    fn replace(
+        &self,
+        entry: Option<Entry>,
+        addr: FlowAddr,
+        datagram: Datagram<'_>,
+        parking: &mut Parking,
+    ) -> bool {
+        let (ttl, fields) = self.header;
+        entry
+            .map(|entry| parking.replace(entry.ticket, &to_udp_packet(addr, ttl, datagram), fields))
+            .is_some()
+    }
+}
+
+fn discard_while(
+    entries: &mut VecDeque<Entry>,
+    parking: &mut Parking,
+    is_over: impl Fn(&VecDeque<Entry>) -> bool,
+) {
+    while is_over(entries)
+        && let Some(oldest) = entries.pop_front()
+    {
+        parking.discard(oldest.ticket);
+    }
+}

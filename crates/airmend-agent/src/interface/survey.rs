@@ -1,0 +1,152 @@
+//! Looks at all interfaces while an agent finds no video, to say where that has gone.
+
+use std::collections::BTreeMap;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use airmend_core::flows::may_be_video;
+use airmend_linux::intercept::{Direction, Glimpse, Glimpsed, survey};
+
+use super::host::list_interfaces;
+use crate::status::Diagnosis;
+
+/// One look lasts for a dozen frames, or this many packets on a busy host.
+const SPAN: Duration = Duration::from_millis(400);
+const MOST_PACKETS: usize = 500;
+
+/// So many packets of this length in one look make a stream. Sound and lookups are shorter.
+const MIN_PACKETS: u32 = 5;
+const MIN_LENGTH: usize = 400;
+
+const RTSP_PORTS: [u16; 2] = [554, 8554];
+
+/// Two packets of MPEG-TS.
+const TWO_TS_PACKETS: usize = 376;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Kind {
+    Video,
+    Fragments,
+    /// With the port that it goes to.
+    WireGuard(u16),
+    RtspOverTcp,
+}
+
+impl Kind {
+    fn of(glimpse: &Glimpse<'_>) -> Option<Self> {
+        match glimpse.what {
+            _ if glimpse.len < MIN_LENGTH => None,
+            Glimpsed::UdpFragment => Some(Self::Fragments),
+            Glimpsed::Udp { ports: [_, to], payload: [4, 0, 0, 0, ..] } => Some(Self::WireGuard(to)),
+            Glimpsed::Udp { payload, .. } => {
+                may_be_video(payload.get(..TWO_TS_PACKETS).unwrap_or(payload)).then_some(Self::Video)
+            }
+            // RTP that is interleaved in RTSP (RFC 2326, section 10.12).
+            Glimpsed::Tcp { payload: [b'$', _, _, _, 0x80..=0xbf, ..], .. } => Some(Self::RtspOverTcp),
+            Glimpsed::Tcp { ports, .. } => {
+                ports.iter().any(|port| RTSP_PORTS.contains(port)).then_some(Self::RtspOverTcp)
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Stream {
+    interface: String,
+    direction: Direction,
+    kind: Kind,
+}
+
+#[derive(Default)]
+pub(super) struct Survey {
+    streams: Vec<Stream>,
+    under_way: Option<mpsc::Receiver<Vec<Stream>>>,
+}
+
+impl Survey {
+    /// Takes in the last look, and starts another if the agent still has no flow.
+    pub fn review(&mut self, is_wanted: bool) {
+        match self.under_way.as_ref().map(mpsc::Receiver::try_recv) {
+            Some(Ok(streams)) => self.streams = streams,
+            Some(Err(mpsc::TryRecvError::Empty)) => return,
+            _ => {}
+        }
+        self.under_way = is_wanted.then(|| {
+            let (reply, result) = mpsc::channel();
+            // Without the thread there is no survey, and the diagnosis is only less exact.
+            _ = thread::Builder::new().name("survey".into()).spawn(move || reply.send(look()));
+            result
+        });
+        if !is_wanted {
+            self.streams.clear();
+        }
+    }
+
+    /// Why an agent that works on what crosses `name` in this direction has no video.
+    pub fn diagnose(&self, name: &str, direction: Direction) -> Diagnosis {
+        let (ours, opposite, other_role) = match direction {
+            Direction::Out => ("leaves", "comes in", "repair"),
+            Direction::In => ("comes in", "leaves", "protect"),
+        };
+        let is_here = |stream: &&Stream| stream.interface == name && stream.direction == direction;
+        let video =
+            || self.streams.iter().filter(|stream| stream.kind == Kind::Video && stream.interface != "lo");
+        if let Some(stream) = self.streams.iter().find(is_here) {
+            return diagnose_unusable(stream.kind, name);
+        }
+        let elsewhere = video().find(|stream| stream.direction == direction).map(|stream| &stream.interface);
+        if video().any(|stream| stream.interface == name) {
+            let or_else = elsewhere.map(|other| format!(", or use --iface {other}")).unwrap_or_default();
+            Diagnosis::not_working(
+                format!("video {opposite} by {name} and none {ours}, so the agents may be swapped"),
+                format!("run 'airmend {other_role}' here{or_else}"),
+            )
+        } else if let Some(other) = elsewhere {
+            Diagnosis::not_working(
+                format!("video {ours} by {other}, and not by {name}"),
+                format!("use --iface {other}"),
+            )
+        } else {
+            Diagnosis::not_needed(format!("no video {ours} by {name}"))
+        }
+    }
+}
+
+fn diagnose_unusable(kind: Kind, name: &str) -> Diagnosis {
+    match kind {
+        Kind::Video => Diagnosis::not_working(
+            format!("RTP or MPEG-TS crosses {name}, but is not taken up as video"),
+            "name its port with --flow, and see that no rule leaves it out",
+        ),
+        Kind::Fragments => Diagnosis::not_working(
+            format!("the datagrams on {name} are fragmented, and so pass unprotected"),
+            "have the camera send smaller ones, such as 1316 bytes of MPEG-TS or 1400 of RTP",
+        ),
+        Kind::WireGuard(port) => Diagnosis::not_working(
+            format!("what crosses {name} is inside WireGuard, where video cannot be recognised"),
+            format!("give protect --flow :{port}"),
+        ),
+        Kind::RtspOverTcp => Diagnosis::not_working(
+            format!("RTSP crosses {name} over TCP, and airmend works on UDP"),
+            "have the player ask for UDP, as with ffmpeg's -rtsp_transport udp",
+        ),
+    }
+}
+
+fn look() -> Vec<Stream> {
+    let mut counts = BTreeMap::<_, u32>::new();
+    _ = survey(SPAN, MOST_PACKETS, |glimpse| {
+        if let Some(kind) = Kind::of(&glimpse) {
+            *counts.entry((kind, glimpse.interface, glimpse.is_outgoing)).or_default() += 1;
+        }
+    });
+    counts.retain(|_, packets| *packets >= MIN_PACKETS);
+    let interfaces = if counts.is_empty() { Vec::new() } else { list_interfaces().unwrap_or_default() };
+    let stream = |(kind, index, is_outgoing)| {
+        let interface = interfaces.iter().find(|interface| interface.index == index)?.name.clone();
+        Some(Stream { interface, direction: if is_outgoing { Direction::Out } else { Direction::In }, kind })
+    };
+    counts.into_keys().filter_map(stream).collect()
+}

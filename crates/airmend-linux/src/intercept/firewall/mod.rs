@@ -1,0 +1,153 @@
+//! The rules that divert chosen flows to a [`Queue`](super::Queue) or mark them, through nftables or else iptables.
+
+mod chain;
+mod command;
+mod iptables;
+mod nftables;
+mod policy;
+mod watch;
+
+use std::io;
+use std::net::IpAddr;
+
+use self::chain::{Chain, Purpose};
+pub use self::chain::{Direction, Rule};
+use self::iptables::Family;
+pub use self::policy::HostPolicy;
+pub use self::watch::RuleWatch;
+use super::packet::Ends;
+use crate::network::Interface;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Backend {
+    Nftables,
+    /// With the families that took our chain. A host may lack IPv6.
+    Iptables(Vec<Family>),
+}
+
+/// A table or chain of our own. Its rules let packets pass when nobody holds the queue, and go when it is dropped.
+#[derive(Debug)]
+pub struct Firewall {
+    backend: Backend,
+    chain: Chain,
+}
+
+impl Firewall {
+    /// Replaces any rules that an earlier run left for this interface and direction. Hold the queue first.
+    ///
+    /// `port` is a port whose packets are all diverted.
+    pub fn install(
+        interface: &Interface,
+        direction: Direction,
+        queue: u16,
+        port: Option<u16>,
+    ) -> io::Result<Self> {
+        let chain =
+            Chain { interface: interface.clone(), purpose: Purpose::Divert { direction, queue, port } };
+        Self::try_backends(chain, Rule::Divert)
+    }
+
+    /// The same for rules that only [mark](Rule::Mark) what leaves.
+    pub fn for_marking(interface: &Interface) -> io::Result<Self> {
+        Self::try_backends(Chain { interface: interface.clone(), purpose: Purpose::Mark }, |ends| {
+            Rule::Mark(ends, 0)
+        })
+    }
+
+    /// Whether bridged IPv4 and IPv6 packets reach the rules at all.
+    pub fn sees_bridged_packets() -> bool {
+        let is_on = |family| {
+            std::fs::read(format!("/proc/sys/net/bridge/bridge-nf-call-{family}"))
+                .is_ok_and(|value| value.starts_with(b"1"))
+        };
+        is_on("iptables") && is_on("ip6tables")
+    }
+
+    /// The program that it uses.
+    pub fn program(&self) -> &'static str {
+        if self.backend == Backend::Nftables { "nft" } else { "iptables" }
+    }
+
+    /// Whether its queue must [repeat](super::Queue::set_repeats) what it accepts.
+    pub fn needs_repeats(&self) -> bool {
+        self.backend != Backend::Nftables
+    }
+
+    /// Whether a [`RuleWatch`] hears of changes to its rules.
+    pub fn is_watchable(&self) -> bool {
+        self.backend == Backend::Nftables || !iptables::is_legacy()
+    }
+
+    /// Diverts just these flows, in one step.
+    pub fn divert(&self, flows: &[Ends]) -> io::Result<()> {
+        self.apply(&flows.iter().copied().map(Rule::Divert).collect::<Vec<_>>())
+    }
+
+    /// Replaces the rules, in one step. No packet that waits in a queue is lost by it.
+    pub fn apply(&self, rules: &[Rule]) -> io::Result<()> {
+        match &self.backend {
+            Backend::Nftables => nftables::apply(&self.chain, rules),
+            Backend::Iptables(families) => {
+                families.iter().try_for_each(|&family| iptables::apply(&self.chain, family, rules))
+            }
+        }
+    }
+
+    /// Puts the rules back if something has removed them, as a firewall's reload does. Returns whether it had to.
+    pub fn restore(&self, rules: &[Rule]) -> io::Result<bool> {
+        let (is_intact, families) = match &self.backend {
+            Backend::Nftables => (nftables::is_intact(&self.chain), &[][..]),
+            Backend::Iptables(families) => {
+                (families.iter().all(|&family| iptables::is_intact(&self.chain, family)), &families[..])
+            }
+        };
+        if !is_intact {
+            self.apply(rules)?;
+            families.iter().try_for_each(|&family| iptables::hook(&self.chain, family))?;
+        }
+        Ok(!is_intact)
+    }
+
+    fn try_backends(chain: Chain, rule: fn(Ends) -> Rule) -> io::Result<Self> {
+        if !chain.interface.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte)) {
+            return Err(io::Error::other(
+                "the interface's name may hold only letters, digits, '.', '_' and '-'",
+            ));
+        }
+        // A kernel may have the tables and lack their queue verdict, so try it now, on flows that cannot exist.
+        let trial = [IpAddr::from([0; 4]), IpAddr::from([0u8; 16])]
+            .map(|nobody| rule(Ends { source: (nobody, 0).into(), destination: (nobody, 0).into() }));
+        // A bridge shows its packets to a queue through br_netfilter, which only iptables can match by port.
+        let by_nftables = if chain.interface.bridge.is_some() && chain.purpose != Purpose::Mark {
+            Err(io::Error::other("a bridge port needs iptables"))
+        } else {
+            nftables::remove(&chain);
+            nftables::apply(&chain, &trial)
+        };
+        let Err(first_error) = by_nftables else { return Ok(Self { backend: Backend::Nftables, chain }) };
+
+        let install = |family| {
+            iptables::remove_released(&chain, family);
+            let installed =
+                iptables::apply(&chain, family, &trial).and_then(|()| iptables::hook(&chain, family));
+            installed.map(|()| family).inspect_err(|_| iptables::remove(&chain, family))
+        };
+        let ipv4 =
+            install(Family::V4).map_err(|error| io::Error::other(format!("{first_error}; {error}")))?;
+        let families = [ipv4].into_iter().chain(install(Family::V6)).collect();
+        Ok(Self { backend: Backend::Iptables(families), chain })
+    }
+}
+
+impl Drop for Firewall {
+    fn drop(&mut self) {
+        match &self.backend {
+            Backend::Nftables => nftables::remove(&self.chain),
+            Backend::Iptables(families) => {
+                for &family in families {
+                    iptables::remove(&self.chain, family);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! Keeps an agent open as the host changes: it waits for the network, and follows names and a group's interface.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use airmend_agent::{Agent, AgentId, Attachment, Error, Handle};
+use airmend_linux::Network;
+use tracing::{info, warn};
+
+use crate::options::{Address, RoleOptions, UnknownHost};
+
+/// How often [`Supervised::tend`] is wanted.
+pub const TEND_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A name that has resolved is looked up again this often.
+const LOOKUP_INTERVAL: Duration = Duration::from_secs(5);
+
+/// What a relay's sockets were opened for. When it changes, they are opened again.
+#[derive(PartialEq)]
+struct Binding {
+    attachment: Attachment,
+    /// The index of the interface of each group. One that is made anew has another, and has forgotten its members.
+    group_interfaces: Vec<u32>,
+}
+
+enum State {
+    Open { binding: Binding, looked_up: Instant },
+    Waiting { cause: String },
+}
+
+/// An agent in an event loop, or what stands in for it until it can open.
+pub struct Supervised {
+    options: RoleOptions,
+    id: Option<AgentId>,
+    state: State,
+}
+
+/// What to do if the network lacks something that the agent needs.
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfNotReady {
+    Wait,
+    Fail,
+}
+
+impl Supervised {
+    /// Opens an agent and has `add` start it. Returns a line that says what it does, unless it waits.
+    pub fn start(
+        options: &RoleOptions,
+        if_not_ready: IfNotReady,
+        add: impl FnOnce(Agent) -> Result<AgentId, Error>,
+    ) -> anyhow::Result<(Self, Option<String>)> {
+        let (agent, state, summary) = match open(options) {
+            Ok((agent, state, summary)) => (agent, state, Some(summary)),
+            Err(error) if if_not_ready == IfNotReady::Wait && may_pass(&error) => {
+                let (agent, state) = stand_in(options, &error);
+                (agent, state, None)
+            }
+            Err(error) => return Err(error),
+        };
+        Ok((Self { options: options.clone(), id: Some(add(agent)?), state }, summary))
+    }
+
+    /// Whether anything can change that it would have to follow. If not, the process need never wake for it.
+    pub fn needs_tending(&self) -> bool {
+        match &self.state {
+            State::Waiting { .. } => true,
+            State::Open { binding, .. } => self.has_names() || groups(&binding.attachment).next().is_some(),
+        }
+    }
+
+    /// Opens the agent if it now can, or again if its addresses have changed.
+    pub fn tend(&mut self, handle: &Handle) -> Result<(), Error> {
+        if !self.needs_tending() {
+            return Ok(());
+        }
+        if let State::Open { binding, looked_up } = &mut self.state {
+            let mut attachment = binding.attachment.clone();
+            if looked_up.elapsed() >= LOOKUP_INTERVAL {
+                *looked_up = Instant::now();
+                // While the name server is away, the old address is still the best guess.
+                attachment = self.options.attachment().resolve(&[]).unwrap_or(attachment);
+            }
+            if Binding::of(&self.options, attachment) == *binding {
+                return Ok(());
+            }
+            info!("{}: its address or its interface has changed", name_of(&self.options));
+            self.stop(handle);
+        }
+        let (agent, state, summary) = match open(&self.options) {
+            Ok((agent, state, summary)) => (agent, state, Some(summary)),
+            Err(error) if matches!(&self.state, State::Waiting { cause } if *cause == format!("{error:#}")) =>
+            {
+                return Ok(());
+            }
+            Err(error) => {
+                let (agent, state) = stand_in(&self.options, &error);
+                (agent, state, None)
+            }
+        };
+        self.stop(handle);
+        self.id = Some(handle.add(agent)?);
+        self.state = state;
+        if let Some(summary) = summary {
+            info!("{summary}");
+        }
+        Ok(())
+    }
+
+    pub fn stop(&mut self, handle: &Handle) {
+        if let Some(id) = self.id.take() {
+            handle.remove(id);
+        }
+    }
+
+    fn has_names(&self) -> bool {
+        let attachment = self.options.attachment();
+        attachment.listen.iter().chain(&attachment.to).any(Address::is_name)
+    }
+}
+
+impl Binding {
+    fn of(options: &RoleOptions, attachment: Attachment) -> Self {
+        let index_for = |group| {
+            let mut network = Network::open().ok()?;
+            match &options.multicast().multicast_iface {
+                Some(name) => Some(network.interfaces().ok()?.iter().find(|it| it.name == *name)?.index),
+                None => network.interface_towards(group).ok(),
+            }
+        };
+        Self { group_interfaces: groups(&attachment).filter_map(index_for).collect(), attachment }
+    }
+}
+
+fn groups(attachment: &Attachment) -> impl Iterator<Item = IpAddr> + use<> {
+    let ends = match attachment {
+        Attachment::Relay { listen, to } => Some([listen.ip(), to.ip()]),
+        _ => None,
+    };
+    ends.into_iter().flatten().filter(IpAddr::is_multicast)
+}
+
+fn open(options: &RoleOptions) -> anyhow::Result<(Agent, State, String)> {
+    // Read first, so that a change while the agent opens is seen at the next look.
+    let binding = Binding::of(options, options.attachment().resolve(&[])?);
+    let (agent, summary) = options.open()?;
+    Ok((agent, State::Open { binding, looked_up: Instant::now() }, summary))
+}
+
+fn stand_in(options: &RoleOptions, error: &anyhow::Error) -> (Agent, State) {
+    let name = name_of(options);
+    let cause = format!("{error:#}");
+    warn!("warning: {name}: {cause}; waiting for the network");
+    (Agent::waiting(name, &cause), State::Waiting { cause })
+}
+
+/// Whether an error may go away by itself once the network is up.
+fn may_pass(error: &anyhow::Error) -> bool {
+    error.is::<UnknownHost>() || matches!(error.downcast_ref(), Some(Error::NotReady(_)))
+}
+
+fn name_of(options: &RoleOptions) -> String {
+    let attachment = options.attachment();
+    match (&attachment.listen, &attachment.to) {
+        (Some(listen), Some(to)) => format!("{listen} -> {to}"),
+        _ => attachment.iface.clone().unwrap_or_default(),
+    }
+}
