@@ -119,7 +119,9 @@ impl<M: Medium> Rig<M> {
     pub fn start_receiver(&mut self, index: usize, config: &SenderConfig) -> Result<(), ConfigError> {
         self.seed += 1;
         config.check()?;
-        self.stations[index].agent = Some(ReceiverConfig::from(config).build(self.seed)?);
+        let mut receiver = ReceiverConfig::from(config);
+        receiver.waits_for_start = true;
+        self.stations[index].agent = Some(receiver.build(self.seed)?);
         self.stations[index].has_repair_port = config.path != PathKind::Shared;
         Ok(())
     }

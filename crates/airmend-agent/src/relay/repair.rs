@@ -108,7 +108,13 @@ impl RepairRelay {
 
     fn handle(&mut self, now: Time, port: Port, received: Received<'_>) {
         let index = self.lane_for(now, port, received);
-        let lane = &mut self.lanes[index];
+        let (earlier, rest) = self.lanes.split_at_mut(index);
+        let lane = &mut rest[0];
+        if lane.receiver.upstream().is_none() {
+            for other in earlier {
+                lane.receiver.share_port_with(now, &other.receiver);
+            }
+        }
         let verdict = lane.handle(now, port, received);
         if let Some(upstream) = lane.receiver.upstream() {
             self.router.follow(now, index, upstream.remote);
@@ -127,19 +133,16 @@ impl RepairRelay {
         }
         let index = self.router.route(now, received.from.address, received.bytes);
         if index == self.lanes.len()
-            && let Err(error) = self.add_lane(now)
+            && let Err(error) = self.add_lane()
         {
             tracing::debug!("{}: {error}", self.name());
         }
         index.min(self.lanes.len() - 1)
     }
 
-    fn add_lane(&mut self, now: Time) -> Result<(), Error> {
+    fn add_lane(&mut self) -> Result<(), Error> {
         let outlet = Outlet::open(self.lanes[0].outlet.to.address, &self.multicast)?;
-        let mut lane = Lane::open(outlet, &self.config, lane_name(self.name(), self.lanes.len()))?;
-        for other in &self.lanes {
-            lane.receiver.share_port_with(now, &other.receiver);
-        }
+        let lane = Lane::open(outlet, &self.config, lane_name(self.name(), self.lanes.len()))?;
         self.lanes.push(lane);
         self.has_new_lane = true;
         Ok(())
@@ -255,12 +258,16 @@ impl Service for RepairRelay {
     }
 
     fn report(&self, snapshot: &mut Snapshot) {
+        let first = snapshot.flows.len();
         for (index, lane) in self.lanes.iter().enumerate() {
-            // A further lane may be no more than a stranger whose media was refused.
+            let status = FlowStatus::of_receiver(lane.log.name(), &lane.receiver).with_ports(&self.counts(index));
             if index == 0 || lane.last_media.is_some() {
-                snapshot.flows.push(
-                    FlowStatus::of_receiver(lane.log.name(), &lane.receiver).with_ports(&self.counts(index)),
-                );
+                snapshot.flows.push(status);
+            } else {
+                // It is no more than a stranger whose media was refused, so what it sent counts for the first flow.
+                for (key, count) in status.counts {
+                    *snapshot.flows[first].counts.entry(key).or_default() += count;
+                }
             }
         }
     }

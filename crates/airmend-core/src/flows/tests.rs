@@ -282,7 +282,7 @@ fn a_hello_counts_only_for_a_wanted_flow_to_the_host_that_it_was_sent_to() {
     let elsewhere = FlowAddr { destination: ([192, 0, 2, 3], REPAIR_PORT).into(), ..between(AGENT_PORT, 0) };
     flows.handle(Time::ZERO, FlowPacket::new(elsewhere, &hello(5004)[..]));
     assert_eq!(flows.poll_event(), None);
-    assert_eq!(flows.handle(Time::ZERO, media(5004, b"media")).0, Verdict::Forward);
+    assert_eq!(flows.handle(Time::ZERO, media(5006, b"media")).0, Verdict::Forward);
 
     assert_eq!(flows.handle(Time::ZERO, agent_packet(&hello(5004))).0, Verdict::Consumed);
     assert_eq!(flows.poll_event(), Some(FlowEvent::Started(between(1, 5004))));

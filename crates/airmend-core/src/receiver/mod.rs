@@ -139,7 +139,7 @@ impl Receiver {
     }
 
     /// Makes this a further receiver at `other`'s address. With a key, once a sender has proved itself there, this one
-    /// too takes media only from one that has.
+    /// too takes media only from one that has. Call it before each packet, until it has an [upstream](Self::upstream).
     pub fn share_port_with(&mut self, now: Time, other: &Self) {
         self.address.distrust_all_but(now, &other.address);
     }

@@ -270,6 +270,8 @@ impl NativeDecoder {
             context.now = arrival.at;
             self.decode(arrival.datagram(), arrival.fingerprint, context);
             context.pool.recycle(arrival.symbol);
+            // Streams keep their order among themselves.
+            self.release_streams(context);
         }
         context.now = now;
     }
@@ -360,6 +362,10 @@ impl NativeDecoder {
         while self.opening.as_ref().is_some_and(|opening| opening.until <= context.now || opening.is_full()) {
             self.end_opening(context);
         }
+        self.release_streams(context);
+    }
+
+    fn release_streams(&mut self, context: &mut Context) {
         self.announced.release(context);
         for stream in &mut self.rtp {
             stream.release(context);

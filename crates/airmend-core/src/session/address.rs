@@ -48,6 +48,8 @@ pub(crate) struct SenderAddress {
     feedback_to: Option<PeerAddr>,
     /// Where the sender's newest agent packet came from.
     trusted: Option<Trusted>,
+    /// Whether it has ever taken that from another receiver.
+    has_shared: bool,
     /// The latest address to be refused.
     stranger: Option<Stranger>,
     next_greeting: Time,
@@ -60,8 +62,11 @@ impl SenderAddress {
 
     /// Takes media from nobody until a sender has proved itself, as another receiver's at this address has.
     pub fn distrust_all_but(&mut self, now: Time, other: &Self) {
-        if let Some(trusted) = other.trusted.filter(|_| self.is_keyed) {
-            self.trusted = Some(Trusted { heard: now.before(MIGRATION_DELAY), ..trusted });
+        let Some(theirs) = other.trusted.filter(|_| self.is_keyed) else { return };
+        if !self.has_shared || self.trusted.is_some_and(|ours| ours.address == theirs.address) {
+            // A further sender is greeted even while that one speaks.
+            self.trusted = Some(Trusted { heard: theirs.heard.min(now.before(MIGRATION_DELAY)), ..theirs });
+            self.has_shared = true;
         }
     }
 

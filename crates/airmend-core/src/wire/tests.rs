@@ -30,7 +30,7 @@ fn writer(key: Option<Key>) -> PacketWriter {
     })
 }
 
-fn examples() -> [(Chunk<'static>, &'static str); 10] {
+fn examples() -> [(Chunk<'static>, &'static str); 12] {
     let stream = StreamId::Rtp(0xaabbccdd);
     let window = Window { first: 0x1_0002, count: 10, stride: 2, skip: 0b10_0000_0010 };
     let repair =
@@ -83,6 +83,11 @@ fn examples() -> [(Chunk<'static>, &'static str); 10] {
             "08 0032 00000007 000186a0 00000008 000003e8 000007d0 00000009 00000003 00000002 00000001 \
              0001 0000 0000 0000 0000 0000 0002",
         ),
+        (
+            Chunk::Start(Start { stream, first: 4, fingerprint: [1, 2, 3, 4, 5, 6] }),
+            "0b 000f 01aabbccdd 00000004 010203040506",
+        ),
+        (Chunk::Sample(&[[1, 2, 3, 4, 5, 6]]), "0c 0006 010203040506"),
         (Chunk::Nack(nack), "09 0013 01aabbccdd 00000001 00000002 00 00000003 a0"),
         (
             Chunk::Arrivals(Arrivals {

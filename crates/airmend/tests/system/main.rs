@@ -6,6 +6,7 @@ mod commands;
 mod encoder;
 mod faults;
 mod harness;
+mod hosts;
 mod interception;
 mod live_video;
 mod operations;

@@ -1,0 +1,97 @@
+//! Firewalls and NAT, on either side.
+
+use super::*;
+use crate::site::Layout::{Bridged, Routed};
+
+#[test]
+fn nothing_gets_past_a_firewall_that_is_shut_to_the_stream() {
+    let cases = STATION.map(|to| (to, "sta1", "input")).into_iter();
+    for_each(cases.chain(BEHIND_STATION.map(|to| (to, "sta2", "forward"))), |(to, player, hook)| {
+        let Some(site) = Site::build(Routed) else { return };
+        put_behind_station(&site);
+        filter(&site, "sta1", hook, "udp dport 7460");
+        let mut stream = Stream::new(&site, "cam", player, to);
+        let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR)];
+        stream.run_until_met(&mut agents);
+        site.lose_media(10);
+        stream.send_many(JUDGED);
+        stream.run_until("some were recovered", || count(&site.status("sta1", ""), "mended") >= 5);
+        agents[1].stop();
+        assert_eq!(stream.played(), [0u16; 0], "{to}");
+    });
+}
+
+#[test]
+fn reports_get_into_a_host_that_lets_in_only_replies() {
+    for_each(STATION.into_iter().flat_map(|to| [(to, "cam"), (to, "ap")]), |(to, camera)| {
+        let Some(site) = Site::build(Routed) else { return };
+        filter(&site, "ap", "input", "ct state established,related");
+        let mut stream = Stream::new(&site, camera, "sta1", to);
+        let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR)];
+        stream.run_until_met(&mut agents);
+        site.lose_media(10);
+        stream.assert_whole();
+    });
+}
+
+#[test]
+fn rules_come_back_after_a_flush() {
+    for_each([(Routed, STATION[0]), (Bridged, STATION[1])], |(layout, to)| {
+        let Some(site) = Site::build(layout) else { return };
+        let mut stream = Stream::new(&site, "cam", "sta1", to);
+        let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR)];
+        stream.run_until_met(&mut agents);
+        site.lose_media(10);
+        site.run("sta1", "nft flush ruleset");
+        for program in ["iptables", "ip6tables"] {
+            site.run("sta1", &format!("{program} -t raw -F"));
+        }
+        stream.run_until("it is noticed", || agents[1].has_said("they are back"));
+        stream.run_until_whole_again();
+    });
+}
+
+#[test]
+fn agents_meet_through_a_nat_on_the_cameras_side() {
+    for_each(STATION, |to| {
+        let Some(site) = Site::build(Routed) else { return };
+        masquerade(&site, "ap", "wlan0");
+        let mut stream = Stream::new(&site, "cam", "sta1", to);
+        let mut agents = [site.agent("cam", &PROTECT.replace("wlan0", "eth0")), site.agent("sta1", REPAIR)];
+        stream.run_until_met(&mut agents);
+        site.lose_media(10);
+        stream.assert_whole();
+    });
+}
+
+#[test]
+fn agents_meet_through_a_nat_that_the_viewer_has_opened() {
+    for_each(["10.0.2.2", "[fd00:2::2]"].into_iter().zip(STATION), |(camera, to)| {
+        let Some(site) = Site::build(Routed) else { return };
+        masquerade(&site, "ap", "wire");
+        filter(&site, "ap", "forward", "iifname wlan0 accept\nct state established");
+        let mut stream = Stream::new(&site, "cam", "sta1", to);
+        let port = stream.camera.local_addr().unwrap().port();
+        stream.player.send_to(b"play", format!("{camera}:{port}")).unwrap();
+        stream.to = receive(&stream.camera).1;
+        let mut agents = [site.agent("cam", &PROTECT.replace("wlan0", "eth0")), site.agent("sta1", REPAIR)];
+        stream.run_until_met(&mut agents);
+        site.lose_media(10);
+        stream.assert_whole();
+    });
+}
+
+#[test]
+fn doctor_finds_a_firewall_and_a_nat() {
+    let Some(site) = Site::build(Routed) else { return };
+    let verdicts = || {
+        let findings = parse(&site.run("ap", "airmend doctor --json"));
+        let findings = findings.as_array().unwrap();
+        ["firewall", "NAT", "flow offloading"]
+            .map(|check| findings.iter().find(|finding| finding["check"] == check).unwrap()["ok"].as_bool())
+    };
+    assert_eq!(verdicts(), [Some(true); 3]);
+    site.run("ap", "iptables -P FORWARD DROP");
+    masquerade(&site, "ap", "wlan0");
+    assert_eq!(verdicts(), [Some(false), Some(false), Some(true)]);
+}
