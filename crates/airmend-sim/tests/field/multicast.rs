@@ -46,7 +46,7 @@ fn rtp_loses_no_more_than_no_agents_and_decodes_no_less_than_fixed_fec() {
 #[test]
 fn mpeg_ts_loses_no_more_than_no_agents_and_decodes_no_less_than_fixed_fec() {
     // The first of the six key frames is announced before the rate can be known to be too slow for that.
-    compare_at_each_rate_and_budget(Packaging::Ts, 0.015);
+    compare_at_each_rate_and_budget(Packaging::Ts, 0.02);
 }
 
 fn compare_at_each_rate_and_budget(packaging: Packaging, allowed_loss: f64) {

@@ -156,7 +156,7 @@ fn the_hello_is_repeated_with_back_off_until_it_is_answered() {
         |now, from, _| if from != End::Sender && now < Time::ZERO + ms(4000) { vec![] } else { once() },
     );
     pair.send(&rtp_run(7, 0..390), ms(10));
-    assert_eq!((pair.receiver().feedback_packets, pair.added().count()), (10, 0));
+    assert_eq!((pair.receiver().feedback_packets, pair.added().count()), (11, 0));
     pair.play(&rtp_run(7, 390..500), ms(10));
     assert!(pair.sender().repair_symbols > 0);
 }

@@ -88,7 +88,12 @@ impl RecoveryMode {
             (uses_nacks, certainty)
         };
         let certainty = if path.loss < CLEAN_LOSS { 0.0 } else { certainty };
-        Self { round_trip, uses_nacks, certainty, uses_blocks: certainty > 0.0 && path.is_slow_group() }
+        Self {
+            round_trip,
+            uses_nacks,
+            certainty,
+            uses_blocks: certainty > 0.0 && (path.is_slow_group() || path.is_starting),
+        }
     }
 
     /// Fills in how receivers may send NACKs.

@@ -12,6 +12,7 @@ use crate::receiver::reorder::{Recovered, ReorderBuffer};
 use crate::receiver::slot::{Arrival, Slot, SlotState};
 
 const TS_SYNC_BYTE: u8 = 0x47;
+const TS_PACKET_LEN: usize = 188;
 
 /// How often some content has been announced recently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +45,9 @@ impl ReorderBuffer {
         match (alike.next(), alike.next()) {
             (Some(slot), None) => {
                 let has_arrived = slot.order != Arrival::RECOVERED && slot.state != SlotState::Skipped;
-                let may_recur = arrival.datagram().bytes.first() == Some(&TS_SYNC_BYTE);
+                let bytes = arrival.datagram().bytes;
+                let may_recur =
+                    bytes.starts_with(&[TS_SYNC_BYTE]) && bytes.len().is_multiple_of(TS_PACKET_LEN);
                 !(has_arrived && may_recur && arrival.at - slot.since >= latency)
             }
             _ => false,
