@@ -20,6 +20,7 @@ pub fn netlink(datagram: &[u8]) {
         std::hint::black_box((
             (network::read_link(payload), network::read_route(payload), network::read_backlog(payload)),
             network::read_neighbour(payload, 0, &[0; 4]),
+            (network::read_bridge_port(payload, 0, [0; 6]), nl80211::read_mesh_path(attributes)),
             (nl80211::read_family(attributes), nl80211::read_radio(attributes)),
         ));
         if let Some(Ok(step)) = nl80211::read_station(attributes).map(|it| meter.measure(it.counters)) {

@@ -11,6 +11,7 @@ pub type Mac = [u8; 6];
 const TCA_STATS2: u16 = 7;
 const TCA_STATS_QUEUE: u16 = 3;
 const ROOT_QDISC: u32 = u32::MAX;
+const NDA_MASTER: u16 = 9;
 
 /// A network interface.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,6 +85,17 @@ impl Network {
         Ok(NextHop { interface, mac })
     }
 
+    /// The port by which a hop's packets leave, if its interface is a bridge that has learnt its address.
+    pub(crate) fn bridge_port(&mut self, hop: NextHop) -> Option<u32> {
+        let mac = hop.mac?;
+        let mut header = [0; 12];
+        header[0] = libc::AF_BRIDGE as u8;
+        let mut port = None;
+        let request = Request { kind: libc::RTM_GETNEIGH, header: &header, attributes: &[] };
+        self.0.dump(request, |entry| port = read_bridge_port(entry, hop.interface, mac).or(port)).ok()?;
+        port
+    }
+
     /// The packets waiting in each interface's root queueing discipline, by the interface's index.
     pub fn backlogs(&mut self) -> io::Result<Vec<(u32, u32)>> {
         let mut all = Vec::new();
@@ -116,6 +128,14 @@ pub(crate) fn read_neighbour(neighbour: &[u8], interface: u32, ip: &[u8]) -> Opt
     let attributes = Attributes::after(12, neighbour);
     let is_wanted = word(neighbour, 4) == Some(interface) && attributes.get(libc::NDA_DST) == Some(ip);
     attributes.get(libc::NDA_LLADDR).filter(|_| is_wanted)?.try_into().ok()
+}
+
+/// The port of a forwarding entry, if it is this bridge's for this address.
+pub(crate) fn read_bridge_port(entry: &[u8], bridge: u32, mac: Mac) -> Option<u32> {
+    let attributes = Attributes::after(12, entry);
+    let is_wanted =
+        attributes.u32(NDA_MASTER) == Some(bridge) && attributes.get(libc::NDA_LLADDR) == Some(&mac);
+    word(entry, 4).filter(|_| is_wanted)
 }
 
 /// The interface and the waiting packets of a root queueing discipline.

@@ -52,6 +52,22 @@ fn batches_keep_their_order_sizes_and_classes_in_every_family() {
     }
 }
 
+/// The kernel refuses to segment for a socket that sends no checksums, with the same error as for too large a segment.
+#[cfg(all(target_os = "linux", not(feature = "portable")))]
+#[test]
+fn a_run_that_the_kernel_will_not_segment_goes_one_by_one() {
+    const SO_NO_CHECK: i32 = 11;
+    let (mut sender, mut receiver) = (port("127.0.0.1:0"), port("127.0.0.1:0"));
+    airmend_net::sys::sockopt::set(&sender, libc::SOL_SOCKET, SO_NO_CHECK, 1).unwrap();
+    for number in 0..10 {
+        sender.queue(&[number; 1000], 0, receiver.address().into());
+    }
+    sender.flush();
+    let got = read(&mut receiver, |_, count| count == 10);
+    assert!(got.iter().map(|(bytes, ..)| bytes[0]).eq(0..10));
+    assert_eq!(sender.stats().send_errors, 0);
+}
+
 #[test]
 fn a_reply_comes_from_the_address_that_was_written_to() {
     for listen in ["0.0.0.0:0", "[::]:0"] {

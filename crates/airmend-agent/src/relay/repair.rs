@@ -260,7 +260,8 @@ impl Service for RepairRelay {
     fn report(&self, snapshot: &mut Snapshot) {
         let first = snapshot.flows.len();
         for (index, lane) in self.lanes.iter().enumerate() {
-            let status = FlowStatus::of_receiver(lane.log.name(), &lane.receiver).with_ports(&self.counts(index));
+            let status =
+                FlowStatus::of_receiver(lane.log.name(), &lane.receiver).with_ports(&self.counts(index));
             if index == 0 || lane.last_media.is_some() {
                 snapshot.flows.push(status);
             } else {

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
-use super::receivers::MISMATCH_INTERVAL;
+use super::receivers::{CALL_BURST, CALL_SPACING, MISMATCH_INTERVAL};
 use super::senders::{CLASSIFY_PACKETS, MAX_CLASSIFYING, MAX_KNOWN, RETRY};
 use super::table::{ACTIVE_IDLE, INACTIVE_IDLE};
 use super::*;
@@ -308,6 +308,32 @@ fn another_key_is_counted_and_answered_once_a_second_with_no_more_bytes() {
     flows.handle(Time::ZERO + RETRY, agent_packet(b"\nair\x09"));
     assert!(flows.poll_transmit().is_none());
     assert_eq!((flows.rejected().wrong_key, flows.rejected().wrong_version, flows.known()), (3, 1, 0));
+}
+
+/// The bytes of each call in ten seconds of these flows, which each have a datagram of this size every 10 ms.
+fn calls_for(flows: u16, size: usize) -> Vec<usize> {
+    let mut receivers = receivers();
+    let mut calls = Vec::new();
+    for tick in 0..1000 {
+        let now = Time::ZERO + ms(10 * tick);
+        for port in 100..100 + flows {
+            receivers.handle(now, media(port, &alloc::vec![tick as u8; size]));
+        }
+        receivers.poll(now, |flow| flow.transmit(now, |(), _| {}));
+        while let Some(call) = receivers.poll_transmit() {
+            assert_eq!(call.destination.unwrap().remote, between(REPAIR_PORT, 0).source);
+            calls.push(call.datagram.bytes.len());
+        }
+    }
+    calls
+}
+
+#[test]
+fn calls_thin_out_and_never_outweigh_the_media() {
+    assert!((10..=15).contains(&calls_for(1, 1000).len()));
+    assert!(calls_for(1, 1).iter().sum::<usize>() <= 1000);
+    let at_most = CALL_BURST as usize + ms(10_000).div_duration_f64(CALL_SPACING) as usize;
+    assert!((100..=at_most).contains(&calls_for(200, 1000).len()));
 }
 
 #[test]

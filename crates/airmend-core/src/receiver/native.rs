@@ -160,7 +160,7 @@ impl NativeDecoder {
             return;
         }
         if let Some(opening) = &mut self.opening {
-            opening.held.push(Arrival::new(media, fingerprint, Arrival::UNORDERED, context));
+            opening.hold(Arrival::new(media, fingerprint, Arrival::UNORDERED, context), claimed_stream(rtp));
         } else if let Some(rtp) = rtp
             && let Some(stream) = self.rtp_stream(StreamId::Rtp(rtp.ssrc()))
         {
@@ -207,7 +207,7 @@ impl NativeDecoder {
 
     /// Waits for the start of a flow's first stream, or of one that follows a pause while a sender is known.
     fn open_after_pause(&mut self, media: Datagram<'_>, is_first: bool, context: &Context) {
-        let id = Rtp::parse(media.bytes).map_or(StreamId::Announced, |rtp| StreamId::Rtp(rtp.ssrc()));
+        let id = claimed_stream(Rtp::parse(media.bytes));
         if (is_first || self.session.hears_sender()) && self.rtp_stream(id).is_none() {
             self.open(id, None, context);
         }
@@ -382,4 +382,9 @@ impl NativeDecoder {
             StreamId::Rtp(_) => self.rtp_stream(id).map(|stream| &mut stream.buffer),
         }
     }
+}
+
+/// The stream that a datagram belongs to, if its header is to be believed.
+fn claimed_stream(rtp: Option<Rtp<'_>>) -> StreamId {
+    rtp.map_or(StreamId::Announced, |rtp| StreamId::Rtp(rtp.ssrc()))
 }

@@ -29,6 +29,14 @@ impl Opening {
         self.held.len() >= MAX_HELD
     }
 
+    /// Holds a packet. One in four of any datagrams looks like RTP, so a second of that SSRC must bear the first out.
+    pub fn hold(&mut self, arrival: Arrival, stream: StreamId) {
+        if self.candidate.is_none() && self.held.len() == 1 && stream != self.stream {
+            self.stream = StreamId::Announced;
+        }
+        self.held.push(arrival);
+    }
+
     /// Whether this tells where the stream starts, or that its first packet is here.
     pub fn is_settled_by(&self, start: &Start) -> bool {
         let first = self.candidate.map(|first| first.fingerprint);

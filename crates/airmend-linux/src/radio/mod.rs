@@ -80,31 +80,36 @@ impl Gauge {
         let now = Instant::now();
         self.paths.retain(|address, _| destinations.contains(address));
         self.list_radios(now, destinations.iter().any(IpAddr::is_multicast));
+        for &address in destinations {
+            if self.paths.get(&address).is_none_or(|path| path.is_stale(now)) {
+                let hop = self.first_hop(address);
+                let path = self.paths.entry(address).or_default();
+                path.hop = hop;
+                path.mtu = Route::mtu_to(address, self.interface);
+                path.looked_up = Some(now);
+            }
+        }
         let stations = self.stations();
         let backlogs = self.network.backlogs().unwrap_or_default();
 
         let read = |&address: &IpAddr| {
             let path = self.paths.entry(address).or_default();
-            if path.is_stale(now) {
-                path.hop = self.network.next_hop(address).unwrap_or_default();
-                path.mtu = Route::mtu_to(address, self.interface);
-                path.looked_up = Some(now);
-            }
-            let interface = self.interface.unwrap_or(path.hop.interface);
+            let interface = path.hop.interface;
             let is_group = address.is_multicast();
             let radio = self.radios.iter().find(|radio| radio.index == interface);
-            // All that a client sends goes to its access point, multicast too.
-            let is_client = radio.is_some_and(|radio| radio.is_client);
-            let station = stations.iter().find(|(index, station)| {
-                Some(station.mac) == path.hop.mac && !is_group || is_client && *index == interface
-            });
+            let peers = stations.get(&interface).map_or(&[][..], Vec::as_slice);
+            let station = match peers {
+                // All goes to that one, multicast too.
+                [only] if radio.is_some_and(Radio::leads_past_its_peer) => Some(only),
+                _ => peers.iter().find(|station| Some(station.mac) == path.hop.mac && !is_group),
+            };
             let group_queue = radio.filter(|_| is_group).and_then(|radio| radio.group_queue);
-            let measured = station.map(|(_, station)| path.meter.measure(station.counters));
+            let measured = station.map(|station| path.meter.measure(station.counters));
             Reading {
                 // Beyond the access point a group's packets go unacknowledged, which no counter here sees.
                 progress: measured.and_then(Result::ok).filter(|_| !is_group),
                 fault: measured.and_then(Result::err),
-                radio_queue: station.map_or(group_queue, |(_, station)| station.queue),
+                radio_queue: station.map_or(group_queue, |station| station.queue),
                 qdisc_queue: backlogs
                     .iter()
                     .find(|&&(index, _)| index == interface)
@@ -113,6 +118,21 @@ impl Gauge {
             }
         };
         destinations.iter().map(read).collect()
+    }
+
+    /// The interface that packets really leave by, below any bridge, and the station that takes them from there.
+    fn first_hop(&mut self, address: IpAddr) -> NextHop {
+        let mut hop = self.network.next_hop(address).unwrap_or_default();
+        hop.interface = self.interface.unwrap_or(hop.interface);
+        if !self.radios.is_empty() && self.radios.iter().all(|radio| radio.index != hop.interface) {
+            hop.interface = self.network.bridge_port(hop).unwrap_or(hop.interface);
+        }
+        if let Some(wifi) = &mut self.wifi
+            && self.radios.iter().any(|radio| radio.index == hop.interface && radio.is_mesh())
+        {
+            hop.mac = hop.mac.map(|host| wifi.mesh_next_hop(hop.interface, host));
+        }
+        hop
     }
 
     /// The queue for groups comes with the list, so with a group it is read each time.
@@ -125,16 +145,11 @@ impl Gauge {
         }
     }
 
-    /// The stations that packets may go to, each with its radio's index.
-    fn stations(&mut self) -> Vec<(u32, Station)> {
-        let Some(wifi) = &mut self.wifi else { return Vec::new() };
-        let mut all = Vec::new();
-        for radio in
-            self.radios.iter().filter(|radio| self.interface.is_none_or(|index| index == radio.index))
-        {
-            let stations = wifi.stations(radio.index).unwrap_or_default();
-            all.extend(stations.into_iter().map(|station| (radio.index, station)));
-        }
-        all
+    /// The peers of each radio that packets leave by.
+    fn stations(&mut self) -> HashMap<u32, Vec<Station>> {
+        let Some(wifi) = &mut self.wifi else { return HashMap::new() };
+        let is_used = |index: &u32| self.paths.values().any(|path| path.hop.interface == *index);
+        let used = self.radios.iter().map(|radio| radio.index).filter(is_used);
+        used.map(|index| (index, wifi.stations(index).unwrap_or_default())).collect()
     }
 }

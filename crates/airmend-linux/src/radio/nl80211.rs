@@ -8,14 +8,21 @@ use crate::network::Mac;
 
 const GET_INTERFACE: u8 = 5;
 const GET_STATION: u8 = 17;
+const GET_MPATH: u8 = 21;
+const GET_MPP: u8 = 107;
 
 const IFINDEX: u16 = 3;
 const IFNAME: u16 = 4;
 const IFTYPE: u16 = 5;
 const MAC: u16 = 6;
 const STA_INFO: u16 = 21;
+const MPATH_NEXT_HOP: u16 = 26;
 const TXQ_STATS: u16 = 265;
+
 const IFTYPE_STATION: u32 = 2;
+const IFTYPE_AP_VLAN: u32 = 4;
+const IFTYPE_WDS: u32 = 5;
+const IFTYPE_MESH_POINT: u32 = 7;
 
 const STA_TX_PACKETS: u16 = 10;
 const STA_TX_RETRIES: u16 = 11;
@@ -37,6 +44,19 @@ pub struct Radio {
     pub is_client: bool,
     /// The packets in its queue for groups, if the driver shows it.
     pub group_queue: Option<u32>,
+    kind: u32,
+}
+
+impl Radio {
+    /// Whether a lone peer of it passes packets on to other hosts: a client's access point, or a bridge over four
+    /// addresses (WDS), for which an access point makes an interface of its own.
+    pub(super) fn leads_past_its_peer(&self) -> bool {
+        matches!(self.kind, IFTYPE_STATION | IFTYPE_AP_VLAN | IFTYPE_WDS)
+    }
+
+    pub(super) fn is_mesh(&self) -> bool {
+        self.kind == IFTYPE_MESH_POINT
+    }
 }
 
 /// A radio's peer.
@@ -83,6 +103,14 @@ impl Nl80211 {
         self.table(GET_STATION, &[(IFINDEX, &radio.to_ne_bytes())], read_station)
     }
 
+    /// The peer of a mesh radio that packets for this host go to. The host may be bridged behind another mesh station.
+    pub(super) fn mesh_next_hop(&mut self, radio: u32, host: Mac) -> Mac {
+        [GET_MPP, GET_MPATH].into_iter().fold(host, |mac, command| {
+            let paths = self.table(command, &[(IFINDEX, &radio.to_ne_bytes())], read_mesh_path);
+            paths.unwrap_or_default().into_iter().find(|&(to, _)| to == mac).map_or(mac, |(_, via)| via)
+        })
+    }
+
     fn table<T>(
         &mut self,
         command: u8,
@@ -106,7 +134,13 @@ pub(crate) fn read_radio(radio: Attributes<'_>) -> Option<Radio> {
         name: radio.text(IFNAME)?,
         is_client: radio.u32(IFTYPE) == Some(IFTYPE_STATION),
         group_queue: radio.nested(TXQ_STATS).and_then(|queue| queue.u32(TXQ_BACKLOG_PACKETS)),
+        kind: radio.u32(IFTYPE).unwrap_or(0),
     })
+}
+
+/// A destination, and its proxy or its next hop.
+pub(crate) fn read_mesh_path(path: Attributes<'_>) -> Option<(Mac, Mac)> {
+    Some((path.get(MAC)?.try_into().ok()?, path.get(MPATH_NEXT_HOP)?.try_into().ok()?))
 }
 
 pub(crate) fn read_station(station: Attributes<'_>) -> Option<Station> {

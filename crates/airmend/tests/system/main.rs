@@ -10,6 +10,7 @@ mod hosts;
 mod interception;
 mod live_video;
 mod operations;
+mod recipes;
 mod relays;
 mod release;
 mod shedding;

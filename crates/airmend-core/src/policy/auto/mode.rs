@@ -73,7 +73,9 @@ impl RecoveryMode {
             let uses_nacks = path.return_path && timely_rounds >= ROUNDS_FOR_GROUP && !is_crowded;
             // The more receivers, the fewer of them can afford to ask. The worst of n lies about ln(n)/2 deviations out.
             let by_size = (0.55 * log(path.receivers as f64)).min(CERTAINTY_ALONE);
-            (uses_nacks, if uses_nacks && !path.is_slow_group() { by_size } else { CERTAINTY_ALONE })
+            // At the start, neither the rate nor the group's size is known.
+            let is_backed = uses_nacks && !path.is_slow_group() && !path.is_starting;
+            (uses_nacks, if is_backed { by_size } else { CERTAINTY_ALONE })
         } else {
             let by_burst = ROUNDS_FOR_SINGLE_LOSSES + 0.5 * (path.burst - 1.5);
             let uses_nacks = path.return_path && round < path.latency.as_secs_f64();

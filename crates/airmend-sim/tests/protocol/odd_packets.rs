@@ -1,0 +1,56 @@
+//! Cameras that bend RTP's rules.
+
+use crate::harness::*;
+
+/// Asserts that the player gets all of a run, once each, though the link loses `lost`.
+#[track_caller]
+fn assert_whole<'a>(what: &str, run: &[Vec<u8>], lost: impl IntoIterator<Item = &'a Vec<u8>>) {
+    let mut pair = Pair::new(&SenderConfig::default());
+    pair.lose(lost);
+    pair.play(run, ms(2));
+    let mut played = pair.played();
+    let mut sent = run.to_vec();
+    // Order holds within a stream, and odd packets are not part of it.
+    played.sort();
+    sent.sort();
+    let missing = sent.iter().filter(|bytes| played.binary_search(bytes).is_err()).count();
+    assert_eq!((missing, played.len()), (0, sent.len()), "{what}: {:?}", pair.receiver());
+}
+
+#[test]
+fn one_odd_packet_is_delivered_and_costs_no_protection() {
+    let odd = |ssrc, sequence| rtp(ssrc, sequence, &noise(9999, 200));
+    for (what, packet) in [
+        ("far ahead", odd(7, 30_000)),
+        ("a little ahead", odd(7, 140)),
+        ("far behind", odd(7, 50_000)),
+        ("a number used before", odd(7, 90)),
+        ("the latest number again", odd(7, 99)),
+        ("another SSRC", odd(8, 100)),
+        ("a header alone", rtp(7, 0, &[])),
+        ("too short for RTP", vec![0x80, 96, 0]),
+        ("empty", vec![]),
+    ] {
+        let mut run = rtp_run(7, 0..300);
+        run.insert(100, packet);
+        // A short leap looks like loss before the sender, so the numbers that it skips go unprotected.
+        assert_whole(what, &run, run[145..].iter().step_by(17));
+    }
+}
+
+#[test]
+fn numbers_that_do_not_count_up_by_one_cost_the_player_nothing() {
+    type Numbering = fn(u16) -> u16;
+    let numberings: [(&str, Numbering); 6] = [
+        ("constant", |_| 5),
+        ("each twice", |index| index / 2),
+        ("in twos", |index| 2 * index),
+        ("anew for each frame", |index| index % 10),
+        ("in eight bits", |index| index % 256),
+        ("in the wrong byte order", u16::swap_bytes),
+    ];
+    for (what, number) in numberings {
+        let run: Vec<_> = (0..900).map(|index| rtp(7, number(index), &noise(index.into(), 300))).collect();
+        assert_whole(what, &run, []);
+    }
+}
