@@ -26,7 +26,7 @@ SHIM
 }
 
 if in_guest; then report run_tests "$@"; fi
-[ $# != 0 ] || set -- hosts:: interception::
+[ $# != 0 ] || set -- --include-ignored hosts:: interception::
 tests=${LAB_TESTS:-$(cd "$here/.." && cargo test --workspace --no-run --message-format=json |
     sed -n 's|.*"executable":"\([^"]*/deps/system-[^"]*\)".*|\1|p')}
 [ -x "$tests" ] || die "no such program: $tests"

@@ -19,5 +19,5 @@ mkdir -p "/new/usr/lib/modules/$version"
 mount -o bind "/host$debian/lib/modules/$version" "/new/usr/lib/modules/$version"
 cp -a "/host$debian"/usr/lib/x86_64-linux-gnu/libkmod* /new/usr/lib/x86_64-linux-gnu/ 2>/dev/null || true
 rm -f /new/usr/sbin/modprobe; cp "/host$debian/bin/kmod" /new/usr/sbin/modprobe
-install -D /bin/busybox /new/run/airmend-lab/busybox
+mkdir /new/run/airmend-lab; cp /bin/busybox /new/run/airmend-lab
 exec switch_root /new "$@"

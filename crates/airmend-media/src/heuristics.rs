@@ -9,6 +9,9 @@ const AUDIO_STEPS: [u32; 13] = [80, 120, 160, 240, 320, 480, 640, 960, 1024, 115
 /// Only the first packets are counted. What a stream is does not change.
 const SAMPLE_PACKETS: u32 = 512;
 
+/// A frame is cut up only if it fills a packet. Telephone events share a timestamp too, but are a few bytes each.
+const FRAGMENT_BYTES: usize = 500;
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Heuristics {
     packets: u32,
@@ -16,6 +19,8 @@ pub(crate) struct Heuristics {
     markers: u32,
     /// Packets after the first of their timestamp.
     continuations: u32,
+    /// Whether one of those was large.
+    has_fragments: bool,
     audio_signs: u32,
     /// Packets that are only padding, or that repeat a packet of another stream.
     retransmissions: u32,
@@ -49,6 +54,7 @@ impl Heuristics {
         }
         if step == Some(0) {
             self.continuations += 1;
+            self.has_fragments |= payload.len() >= FRAGMENT_BYTES;
         } else {
             self.frames += 1;
         }
@@ -65,7 +71,7 @@ impl Heuristics {
         let most = |count: u32, of: u32| 4 * count >= 3 * of;
         if self.packets > 0 && most(self.retransmissions, self.packets) {
             Content::Retransmission
-        } else if self.frames < 3 && self.continuations < 8 {
+        } else if self.frames < 3 && self.continuations < 8 && !self.has_fragments {
             Content::Unknown
         } else if 2 * self.audio_signs >= self.frames {
             Content::Audio

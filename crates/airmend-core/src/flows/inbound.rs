@@ -31,6 +31,11 @@ const REMEMBERED: usize = 64;
 const FIRST_CALL_WAIT: Duration = ms(4);
 const LONGEST_CALL_WAIT: Duration = ms(2000);
 
+/// If so many packets are recovered and none arrives for this long, the flow goes past us, as an offloaded one does. The
+/// player would get each packet twice.
+const BYPASS_PACKETS: u64 = 32;
+const BYPASS_TIME: Duration = ms(300);
+
 /// What a sending agent's hello says.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Introduction {
@@ -58,7 +63,7 @@ pub(super) enum State {
 pub enum Standing {
     /// Its media comes, and no sending agent has introduced it.
     Unclaimed,
-    /// It has been introduced, and none of its media has come. A NAT may have changed its source.
+    /// It has been introduced, and its media does not come. A NAT may have changed its source, or it is offloaded.
     Expected,
     /// It has a receiver.
     Repaired,
@@ -76,6 +81,9 @@ pub struct InboundFlow<T> {
     pub(super) state: State,
     /// When the latest agent packet for it came.
     heard: Option<Time>,
+    /// When its latest media packet came, and how many had been recovered by then.
+    last_media: (Time, u64),
+    is_bypassed: bool,
     /// Its newest packets, while no agent is heard.
     recent: VecDeque<Fingerprint>,
     /// Its bytes since the latest call, which a call must not outweigh.
@@ -92,6 +100,8 @@ impl<T> InboundFlow<T> {
             context,
             state,
             heard: None,
+            last_media: (now, 0),
+            is_bypassed: false,
             recent: VecDeque::new(),
             credit: 0,
             next_call: now + FIRST_CALL_WAIT,
@@ -104,6 +114,7 @@ impl<T> InboundFlow<T> {
         match self.state {
             State::Opening { .. } | State::Unclaimed(_) => Standing::Unclaimed,
             State::Expected(_) => Standing::Expected,
+            State::Repaired(_) if self.is_bypassed => Standing::Expected,
             State::Repaired(_) => Standing::Repaired,
         }
     }
@@ -178,6 +189,8 @@ impl<T> InboundFlow<T> {
     }
 
     pub(super) fn on_media(&mut self, now: Time, datagram: Datagram<'_>) {
+        self.last_media = (now, self.recovered());
+        self.is_bypassed = false;
         if self.is_heard(now) {
             return;
         }
@@ -193,6 +206,8 @@ impl<T> InboundFlow<T> {
         self.recent.clear();
         self.credit = 0;
         self.call_wait = FIRST_CALL_WAIT;
+        let (last_media, recovered) = self.last_media;
+        self.is_bypassed = now - last_media >= BYPASS_TIME && self.recovered() >= recovered + BYPASS_PACKETS;
     }
 
     pub(super) fn has_carried(&self, sample: &[Fingerprint]) -> bool {
@@ -208,6 +223,10 @@ impl<T> InboundFlow<T> {
         self.next_call = now + self.call_wait;
         self.credit = self.credit.checked_sub(cost)?;
         Some(self.recent.iter().rev().copied())
+    }
+
+    fn recovered(&self) -> u64 {
+        self.receiver().map_or(0, |receiver| receiver.stats().mended)
     }
 
     fn is_heard(&self, now: Time) -> bool {

@@ -15,7 +15,7 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
 use super::early::EarlyPackets;
-use super::inbound::{InboundFlow, Introduction, OPENING, State};
+use super::inbound::{InboundFlow, Introduction, OPENING, Standing, State};
 use super::signature::may_be_video;
 use super::table::{
     ACTIVE_IDLE, FlowAddr, FlowEvent, FlowId, FlowPacket, FlowTable, INACTIVE_IDLE, MAX_FLOWS,
@@ -287,8 +287,13 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
         });
         let id = known.or_else(|| self.on_hello(now, packet))?;
         let agent = self.agent_of(packet);
-        let flow = &mut self.table[id].flow;
+        let entry = &mut self.table[id];
+        let flow = &mut entry.flow;
         flow.on_agent_packet(now);
+        if flow.standing() == Standing::Expected {
+            entry.last_seen = now;
+            return None;
+        }
         let State::Repaired(receiver) = &mut flow.state else { return None };
         receiver.handle(now, ReceiverInput::Packet(Received::new(Port::Repair, agent, packet.datagram)));
         Some(id)

@@ -147,8 +147,9 @@ impl Process {
     /// The first line with these words, once it comes.
     #[track_caller]
     pub fn wait_for(&mut self, words: &str) -> String {
+        let deadline = Instant::now() + PATIENCE;
         while !self.has_said(words) {
-            let line = self.lines.recv_timeout(PATIENCE);
+            let line = self.lines.recv_timeout(deadline.saturating_duration_since(Instant::now()));
             self.log.push(line.unwrap_or_else(|_| panic!("it never said '{words}', only {:#?}", self.log)));
         }
         self.log.iter().find(|line| line.contains(words)).unwrap().clone()
@@ -357,7 +358,7 @@ pub fn frame_hashes(output: &str) -> Vec<String> {
     output
         .lines()
         .filter(|line| !line.starts_with('#'))
-        .filter_map(|line| Some(line.rsplit_once(' ')?.1.to_string()))
+        .filter_map(|line| Some(line.split(',').nth(5)?.trim().to_string()))
         .collect()
 }
 

@@ -43,7 +43,7 @@ fn hashes(site: &Site, file: &str) -> Vec<String> {
 /// The packets that `repair` has recovered, over all its flows.
 fn recovered(site: &Site) -> f64 {
     let status = site.status("sta1", "");
-    status["flows"].as_array().unwrap().iter().map(|flow| number(&flow["counts"]["recovered"])).sum()
+    status["flows"].as_array().unwrap().iter().map(|flow| number(&flow["counts"]["mended"])).sum()
 }
 
 /// An RTSP server on a site's camera, and the hashes of what it sends.
@@ -230,10 +230,13 @@ fn webrtc_call() {
         let _agents = has_agents.then(|| start_agents(&site, PATIENT, PATIENT));
         // Only SRTP: not STUN, DTLS or the agents' packets. The first key frame loses some too.
         site.lose("oifname sta1 udp dport != 7460 @th,64,2 2 numgen inc mod 10 == 5");
+        // The viewer's NACKs, whose RTCP header is not encrypted, show whether it has missed anything.
+        site.lose("iifname sta1 udp dport != 7460 @th,64,2 2 @th,72,8 205 counter udp length 0");
         let call = format!("{PYTHON} {RECIPES}/webrtc_call.py");
         let _sender = Process::start(site.command("cam", &format!("{call} clip.mp4")));
         let mut viewer = Process::start(site.command("sta1", &call));
-        let report = viewer.wait_for(&format!("shown {JUDGED_FRAMES} frames"));
-        assert_eq!(report.ends_with("missed 0 packets"), has_agents, "{report}");
+        viewer.wait_for(&format!("decoded {JUDGED_FRAMES} frames"));
+        let rules = site.run("air", "nft list ruleset");
+        assert_eq!(rules.contains("counter packets 0 "), has_agents, "{rules}");
     }
 }

@@ -95,3 +95,42 @@ fn doctor_finds_a_firewall_and_a_nat() {
     masquerade(&site, "ap", "wlan0");
     assert_eq!(verdicts(), [Some(false), Some(false), Some(true)]);
 }
+
+#[test]
+#[ignore = "it needs a kernel with flowtables; lab/hosts.sh runs it"]
+fn an_offloaded_flow_is_named_and_not_doubled() {
+    let Some(site) = Site::build(Routed) else { return };
+    put_behind_station(&site);
+    let offload = "flowtable fast { hook ingress priority 0; devices = { wlan1, lan }; }
+        chain forward { type filter hook forward priority 0; meta l4proto udp flow add @fast; }";
+    load_rules(&site, "sta1", &format!("table inet host {{\n{offload}\n}}\n"));
+    assert!(site.run("sta1", "airmend doctor").contains("no  flow offloading"));
+
+    let mut stream = Stream::new(&site, "cam", "sta2", BEHIND_STATION[0]);
+    let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR)];
+    stream.run_until_met(&mut agents);
+    // Only a flow with replies is offloaded.
+    stream.player.send_to(b"reply", receive(&stream.player).1).unwrap();
+    stream.run_until("it is named", || agents[1].has_said("flow offloading is in the way"));
+    stream.assert_whole();
+}
+
+#[test]
+#[ignore = "it needs a kernel with br_netfilter and physdev; lab/hosts.sh runs it"]
+fn doctors_advice_keeps_a_bridge_open_whose_forwarding_policy_is_drop() {
+    let Some(site) = Site::build(Bridged) else { return };
+    let set_bridge_filter =
+        |value| site.run("ap", &format!("sysctl -qw net.bridge.bridge-nf-call-iptables={value}"));
+    set_bridge_filter(0);
+    site.run("ap", "iptables -P FORWARD DROP");
+    let advice = site.run("ap", "airmend doctor");
+    let rule = advice.split_once("ip6tables: ").unwrap().1.split_once(')').unwrap().0;
+    let mut stream = Stream::new(&site, "cam", "sta1", STATION[0]);
+    stream.assert_whole();
+
+    set_bridge_filter(1);
+    let cut = stream.send_many(20);
+    site.run("ap", &format!("iptables {rule}"));
+    assert!(!stream.played().iter().any(|number| cut.contains(number)));
+    stream.assert_whole();
+}
