@@ -20,7 +20,7 @@ SHIM
     # This copies both programs into memory, out of reach of a build on the host.
     touch "$1" "${1%/*}/../airmend"
     "${1%/*}/../airmend" doctor | grep 'diverting rules.*through nft' || { echo "FAILED: nft cannot queue"; return 1; }
-    AIRMEND_TEST_ALL=1 RUST_TEST_THREADS=2 "$@"
+    AIRMEND_TEST_ALL=1 RUST_TEST_THREADS=1 "$@"
     [ ! -e /run/fallbacks ] || { echo "FAILED: agents fell back to iptables:"; sort -u /run/fallbacks; return 1; }
     echo "ok: no agent fell back to iptables"
 }

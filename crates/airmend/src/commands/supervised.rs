@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use airmend_agent::{Agent, AgentId, Attachment, Error, Handle};
 use airmend_linux::Network;
+use airmend_net::{Multicast, Route};
 use tracing::{info, warn};
 
 use crate::options::{Address, RoleOptions, UnknownHost};
@@ -21,6 +22,8 @@ struct Binding {
     attachment: Attachment,
     /// The index of the interface of each group. One that is made anew has another, and has forgotten its members.
     group_interfaces: Vec<u32>,
+    /// The address that our packets to a group come from, which is part of the flow's name.
+    group_source: Option<IpAddr>,
 }
 
 enum State {
@@ -127,7 +130,16 @@ impl Binding {
                 None => network.interface_towards(group).ok(),
             }
         };
-        Self { group_interfaces: groups(&attachment).filter_map(index_for).collect(), attachment }
+        let group_interfaces: Vec<_> = groups(&attachment).filter_map(index_for).collect();
+        let group_source = match (&attachment, group_interfaces.last()) {
+            (Attachment::Relay { to, .. }, Some(&interface)) if to.ip().is_multicast() => {
+                Route::to(*to, &Multicast { interface, ..Multicast::default() })
+                    .ok()
+                    .map(|route| route.source)
+            }
+            _ => None,
+        };
+        Self { attachment, group_interfaces, group_source }
     }
 }
 

@@ -176,7 +176,8 @@ fn a_host_behind_the_station_gets_the_whole_stream() {
             site.agent("ap", &format!("{PATIENT_PROTECT} --flow :5004")),
             site.agent("sta1", PATIENT_REPAIR),
         ];
-        let first = stream(&camera, to, 0, |_| have_all_met(&mut agents));
+        let knows_round_trip = || site.status("ap", "")["flows"][0]["round_trip_ms"].is_number();
+        let first = stream(&camera, to, 0, |_| have_all_met(&mut agents) && knows_round_trip());
         site.lose_media(10);
         stream(&camera, to, first, |next| next > first + 160);
         assert_played(&player, &camera, first..first + 150);
@@ -272,12 +273,15 @@ fn packets_that_the_device_cuts_up_are_protected_one_by_one() {
     let address = camera.local_addr().unwrap();
     drop(camera);
     let mut port = site.within("ap", || UdpPort::bind(address).unwrap());
-    for burst in 0..30 {
+    let mut burst = 0;
+    wait_until("all are sent", || {
         for part in 0..8 {
             port.queue(&rtp(first + 8 * burst + part, 500), 0, player.local_addr().unwrap().into());
         }
         port.flush();
-    }
+        burst += 1;
+        burst == 30
+    });
     let mut arrivals =
         std::iter::repeat_with(|| receive(&player).0).skip_while(|bytes| *bytes != rtp(first, 500));
     for sequence in first..first + 240 {

@@ -101,16 +101,13 @@ fn doctor_finds_a_firewall_and_a_nat() {
 fn an_offloaded_flow_is_named_and_not_doubled() {
     let Some(site) = Site::build(Routed) else { return };
     put_behind_station(&site);
+    let mut stream = Stream::new(&site, "cam", "sta2", BEHIND_STATION[0]);
+    let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR)];
+    stream.run_until_met(&mut agents);
     let offload = "flowtable fast { hook ingress priority 0; devices = { wlan1, lan }; }
         chain forward { type filter hook forward priority 0; meta l4proto udp flow add @fast; }";
     load_rules(&site, "sta1", &format!("table inet host {{\n{offload}\n}}\n"));
     assert!(site.run("sta1", "airmend doctor").contains("no  flow offloading"));
-
-    let mut stream = Stream::new(&site, "cam", "sta2", BEHIND_STATION[0]);
-    let mut agents = [site.agent("ap", PROTECT), site.agent("sta1", REPAIR)];
-    stream.run_until_met(&mut agents);
-    // Only a flow with replies is offloaded.
-    stream.player.send_to(b"reply", receive(&stream.player).1).unwrap();
     stream.run_until("it is named", || agents[1].has_said("flow offloading is in the way"));
     stream.assert_whole();
 }
