@@ -197,6 +197,17 @@ fn is_bound(process: u32, port: u16) -> bool {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        // An agent's log and its last status most often say why a test has failed.
+        if std::thread::panicking() && self.output.is_some() && !self.has_ended() {
+            self.signal(Signal::TERM);
+            self.log.extend(
+                std::iter::from_fn(|| self.lines.recv_timeout(Duration::from_secs(2)).ok()).take(100),
+            );
+            _ = self.child.kill();
+            let output = self.output.take().and_then(|output| output.join().ok()).unwrap_or_default();
+            let status = String::from_utf8_lossy(&output).split_whitespace().collect::<Vec<_>>().join(" ");
+            println!("{:#?}\n{status}", self.log);
+        }
         _ = self.child.kill();
         _ = self.child.wait();
     }
