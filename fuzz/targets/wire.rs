@@ -53,7 +53,7 @@ fn agent_packet(flags: u8, counter: u32, chunks: &[Chunk]) -> Vec<u8> {
     let mut packet =
         [&b"\nair\x01"[..], &[flags, 0, 0, 0, 1], &counter.to_be_bytes(), &counter.to_be_bytes()].concat();
     for (kind, body) in chunks {
-        packet.push(kind % 12);
+        packet.push(kind % 14);
         packet.extend((body.len() as u16).to_be_bytes());
         packet.extend(body);
     }

@@ -102,7 +102,12 @@ impl Diagnosis {
 
 /// Why no peer is heard, if one has been refused.
 pub(crate) fn mismatch(rejected: &Rejections) -> Option<Diagnosis> {
-    if rejected.wrong_key > 0 {
+    if rejected.wrong_encryption > 0 {
+        Some(Diagnosis::not_working(
+            "only one of the two ends encrypts, so nothing is delivered",
+            "give both --encrypt and the same --key-file, or neither",
+        ))
+    } else if rejected.wrong_key > 0 {
         Some(Diagnosis::not_working(
             "the other agent has another key",
             "give both the same --key-file, or neither",

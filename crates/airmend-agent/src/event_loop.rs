@@ -214,7 +214,7 @@ impl EventLoop {
     fn status(&self) -> Snapshot {
         let mut snapshot = Snapshot::new(self.start.elapsed());
         for entry in self.entries.iter().flatten() {
-            entry.service.report(&mut snapshot);
+            entry.service.report(self.now(), &mut snapshot);
             let agent = entry.service.name().into();
             snapshot
                 .diagnoses

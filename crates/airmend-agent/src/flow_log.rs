@@ -31,6 +31,7 @@ const RECOGNISED: u64 = 2000;
 enum Fault {
     Version,
     Key,
+    Encryption,
     Overruns,
     QueueDrops,
     Refused,
@@ -170,7 +171,13 @@ impl FlowLog {
 
     pub fn watch_rejections(&mut self, now: Time, rejected: &Rejections) {
         self.watch(now, Fault::Key, rejected.wrong_key, || {
-            "the keys do not match, so media passes unrepaired; give both agents the same --key-file, or neither".into()
+            "the keys do not match, so media passes unrepaired, or with --encrypt not at all; \
+             give both agents the same --key-file, or neither"
+                .into()
+        });
+        self.watch(now, Fault::Encryption, rejected.wrong_encryption, || {
+            "only one of the two ends encrypts, so nothing is delivered; give both --encrypt, or neither"
+                .into()
         });
         self.watch(now, Fault::Version, rejected.wrong_version, || {
             let theirs = rejected.their_version.unwrap_or(0);

@@ -42,8 +42,8 @@ mod waiting;
 #[cfg(feature = "link")]
 pub use config::LinkConfig;
 pub use config::{
-    AddressPattern, Attachment, CodecOverrides, EncoderControl, FlowRule, HookUrl, MulticastConfig,
-    PayloadType, ProtectConfig, RepairConfig, SdpConfig,
+    AddressPattern, Attachment, CodecOverrides, EncoderControl, FlowRule, FurtherPath, HookUrl,
+    MulticastConfig, PayloadType, ProtectConfig, RepairConfig, SdpConfig,
 };
 pub use error::Error;
 pub use event_loop::{AgentId, EventLoop, Handle, Running};

@@ -53,7 +53,7 @@ pub(crate) trait Service: Send {
         None
     }
 
-    fn report(&self, snapshot: &mut Snapshot);
+    fn report(&self, now: Time, snapshot: &mut Snapshot);
 }
 
 /// An agent whose sockets are open, and which is ready to run.

@@ -39,5 +39,5 @@ impl Service for Waiting {
         Some(Diagnosis::not_working(&self.cause, "it starts by itself once that is there"))
     }
 
-    fn report(&self, _: &mut Snapshot) {}
+    fn report(&self, _: Time, _: &mut Snapshot) {}
 }

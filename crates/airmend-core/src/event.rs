@@ -15,6 +15,8 @@ pub enum Event {
     PeerDown,
     /// An agent packet came with another key, or with none where one is set, or the other way round.
     KeyMismatch,
+    /// Only one of the two ends encrypts, so nothing is delivered.
+    EncryptionMismatch,
     /// An agent packet came in a version of the wire format that this release does not speak.
     VersionMismatch {
         /// That version.
@@ -57,6 +59,7 @@ impl EventQueue {
     pub fn on_rejection(&mut self, rejection: Rejection) {
         match rejection {
             Rejection::Key => self.push(Event::KeyMismatch),
+            Rejection::Encryption => self.push(Event::EncryptionMismatch),
             Rejection::Version(theirs) => self.push(Event::VersionMismatch { theirs }),
             Rejection::Malformed | Rejection::Replay => {}
         }

@@ -35,6 +35,24 @@ pub struct PathId(u8);
 impl PathId {
     /// The path that the media takes without airmend.
     pub const PRIMARY: Self = Self(0);
+
+    /// The most paths of one flow.
+    pub const LIMIT: usize = 4;
+
+    /// The primary path for 0, and from 1 on the [further ones](crate::SenderConfig::further_paths).
+    pub fn from_index(index: usize) -> Option<Self> {
+        (index < Self::LIMIT).then_some(Self(index as u8))
+    }
+
+    /// Its place among a flow's paths.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    /// Every path that there can be.
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        (0..Self::LIMIT as u8).map(Self)
+    }
 }
 
 /// Where a datagram came from, and so where a reply goes.
@@ -69,7 +87,7 @@ pub enum Port {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Received<'a> {
-    /// The path that it took.
+    /// The path that it took, as far as the caller knows. An envelope names its own.
     pub path: PathId,
     /// The port that it arrived on.
     pub port: Port,
@@ -115,6 +133,11 @@ pub enum TransmitKind {
     },
     /// An agent packet from the receiver: a report, arrival times or a NACK. It leaves by the port that the sender writes to.
     Feedback,
+    /// A packet of the tunnel that further paths and encryption need. From a sender it goes to the media's port on its
+    /// path, and from a receiver to its destination, from the media's port.
+    Envelope,
+    /// A datagram from the player that came through the tunnel. It goes back to the camera.
+    Reply,
 }
 
 /// A datagram for the caller to send.
@@ -125,7 +148,7 @@ pub struct Transmit<'a> {
     pub path: PathId,
     /// What it is.
     pub kind: TransmitKind,
-    /// Where feedback goes. The other kinds go where the caller was set up to send them.
+    /// Where a receiver's feedback or envelope goes. The other kinds go where the caller was set up to send them.
     pub destination: Option<PeerAddr>,
     /// What to send.
     pub datagram: Datagram<'a>,
@@ -133,6 +156,7 @@ pub struct Transmit<'a> {
 
 #[derive(Debug)]
 struct Queued {
+    path: PathId,
     kind: TransmitKind,
     destination: Option<PeerAddr>,
     class: u8,
@@ -158,6 +182,16 @@ impl TransmitQueue {
     }
 
     pub fn push(&mut self, kind: TransmitKind, destination: Option<PeerAddr>, datagram: Datagram<'_>) {
+        self.push_on(PathId::PRIMARY, kind, destination, datagram);
+    }
+
+    pub fn push_on(
+        &mut self,
+        path: PathId,
+        kind: TransmitKind,
+        destination: Option<PeerAddr>,
+        datagram: Datagram<'_>,
+    ) {
         if self.queued.is_empty() {
             self.bytes.clear();
             self.bytes.shrink_to(Self::KEPT_BYTES);
@@ -166,13 +200,18 @@ impl TransmitQueue {
         if start + self.queued.len() * size_of::<Queued>() < Self::MAX_BYTES {
             self.bytes.extend_from_slice(datagram.bytes);
             let bytes = start..self.bytes.len();
-            self.queued.push_back(Queued { kind, destination, class: datagram.class, bytes });
+            self.queued.push_back(Queued { path, kind, destination, class: datagram.class, bytes });
         }
     }
 
+    /// The kind of the datagram that is next.
+    pub fn next_kind(&self) -> Option<TransmitKind> {
+        self.queued.front().map(|queued| queued.kind)
+    }
+
     pub fn pop(&mut self) -> Option<Transmit<'_>> {
-        let Queued { kind, destination, class, bytes } = self.queued.pop_front()?;
+        let Queued { path, kind, destination, class, bytes } = self.queued.pop_front()?;
         let datagram = Datagram { bytes: &self.bytes[bytes], class };
-        Some(Transmit { path: PathId::PRIMARY, kind, destination, datagram })
+        Some(Transmit { path, kind, destination, datagram })
     }
 }

@@ -32,12 +32,14 @@ mod sender;
 mod session;
 mod stats;
 mod time;
+mod tunnel;
 mod wire;
 
 #[allow(deprecated)]
 pub use compat::{Config, Output, Path, Signals};
 pub use config::{
-    BitrateRange, ConfigError, Format, Marks, Matrix, PathKind, ReceiverConfig, Scheme, SenderConfig,
+    BitrateRange, ConfigError, Format, Marks, Matrix, PathKind, PathRole, ReceiverConfig, Scheme,
+    SenderConfig,
 };
 pub use event::Event;
 pub use fec::LARGEST_PROTECTED;
@@ -48,4 +50,5 @@ pub use receiver::{Receiver, ReceiverInput};
 pub use sender::{Sender, SenderInput, Shedding};
 pub use stats::{ReceiverStats, Rejections, SenderStats};
 pub use time::Time;
+pub use tunnel::{PathState, PathStatus};
 pub use wire::{Key, WIRE_VERSION, flow_name, introduced_flow, is_own_packet, named_flow};

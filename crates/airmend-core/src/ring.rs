@@ -92,6 +92,12 @@ impl<T> Ring<T> {
         }
     }
 
+    /// Adds a slot, and returns its number.
+    pub fn push(&mut self, slot: T) -> u64 {
+        self.slots.push_back(slot);
+        self.end() - 1
+    }
+
     pub fn front(&self) -> Option<&T> {
         self.slots.front()
     }

@@ -108,6 +108,8 @@ pub struct Rejections {
     pub wrong_version: u64,
     /// Sealed with another key, or with none where one is set, or the other way round.
     pub wrong_key: u64,
+    /// In the clear where encryption is set, or the other way round. Media in the clear counts too.
+    pub wrong_encryption: u64,
     /// Authentic, but seen before.
     pub replayed: u64,
     /// The version of the latest such packet.
@@ -119,6 +121,7 @@ impl Rejections {
         match rejection {
             Rejection::Malformed => self.malformed += 1,
             Rejection::Key => self.wrong_key += 1,
+            Rejection::Encryption => self.wrong_encryption += 1,
             Rejection::Replay => self.replayed += 1,
             Rejection::Version(theirs) => {
                 self.wrong_version += 1;

@@ -10,6 +10,7 @@ use airmend_core::{
 
 use crate::event_queue::EventQueue;
 use crate::frame_trace::{Frame, ScheduledPacket};
+use crate::link::Link;
 use crate::medium::{End, Medium, Packet};
 use crate::score::{Player, Score, SendLog};
 
@@ -17,7 +18,24 @@ use crate::score::{Player, Score, SendLog};
 const SENDER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)), 5000);
 const RECEIVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2)), 5002);
 
-/// What was put on the medium, in both directions.
+/// Each path has a port of its own at the sender.
+fn sender_on(path: usize) -> SocketAddr {
+    SocketAddr::new(SENDER.ip(), SENDER.port() + path as u16)
+}
+
+/// The medium, and the links beside it.
+struct Paths<'a, M>(&'a mut M, &'a mut [Link]);
+
+impl<'a, M: Medium> Paths<'a, M> {
+    fn get(self, path: usize) -> Option<&'a mut dyn Medium> {
+        match path.checked_sub(1) {
+            None => Some(self.0),
+            Some(further) => Some(self.1.get_mut(further)?),
+        }
+    }
+}
+
+/// What was put on the medium and on further paths, in both directions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Traffic {
@@ -29,6 +47,8 @@ pub struct Traffic {
     pub packets: u64,
     /// Their IP bytes.
     pub bytes: u64,
+    /// The same for each path.
+    pub path_bytes: [u64; PathId::LIMIT],
     /// The IP bytes that receivers sent.
     pub feedback_bytes: u64,
     /// The largest UDP payload.
@@ -46,8 +66,9 @@ impl Traffic {
         self.packets as f64 / self.sources.max(1) as f64 - 1.0
     }
 
-    fn carry(&mut self, medium: &mut impl Medium, now: Time, from: End, packet: impl Into<Packet>) {
-        let packet = packet.into();
+    fn carry(&mut self, paths: Paths<'_, impl Medium>, path: usize, now: Time, from: End, packet: Packet) {
+        let Some(medium) = paths.get(path) else { return };
+        self.path_bytes[path] += packet.ip_bytes() as u64;
         self.packets += 1;
         self.bytes += packet.ip_bytes() as u64;
         if from != End::Sender {
@@ -73,6 +94,8 @@ struct Station {
 pub struct Rig<M> {
     /// The medium, which may be changed between steps.
     pub medium: M,
+    /// The links of the sender's [further paths](SenderConfig::further_paths), which lead to the first player.
+    pub further_links: Vec<Link>,
     /// The sending agent, if one runs.
     pub sender: Option<Sender>,
     /// What was put on the medium. Reset it to leave out a warm-up.
@@ -91,6 +114,7 @@ impl<M: Medium> Rig<M> {
     pub fn new(medium: M, players: usize, seed: u64) -> Self {
         Self {
             medium,
+            further_links: Vec::new(),
             sender: None,
             traffic: Traffic::default(),
             recording: None,
@@ -155,7 +179,8 @@ impl<M: Medium> Rig<M> {
             verdict = sender.handle(self.now, SenderInput::Media(media));
         }
         if verdict == Verdict::Forward {
-            self.traffic.carry(&mut self.medium, self.now, End::Sender, media);
+            let paths = Paths(&mut self.medium, &mut self.further_links);
+            self.traffic.carry(paths, 0, self.now, End::Sender, media.into());
         }
     }
 
@@ -184,7 +209,8 @@ impl<M: Medium> Rig<M> {
     /// When something next happens by itself.
     pub fn next_event(&self) -> Option<Time> {
         let sender = self.sender.as_ref().and_then(Sender::poll_timeout);
-        [sender, self.medium.deadline(), self.wake_ups.next_time()].into_iter().flatten().min()
+        let further = self.further_links.iter().map(Link::deadline);
+        further.chain([sender, self.medium.deadline(), self.wake_ups.next_time()]).flatten().min()
     }
 
     /// Scores a player on the frames from `first` on.
@@ -203,18 +229,21 @@ impl<M: Medium> Rig<M> {
         while let Some(transmit) = self.sender.as_mut().and_then(|sender| sender.poll_transmit(now)) {
             let is_parity = matches!(transmit.kind, TransmitKind::Parity { .. });
             let packet = Packet { is_parity, ..transmit.datagram.into() };
-            self.traffic.carry(&mut self.medium, now, End::Sender, packet);
+            let paths = Paths(&mut self.medium, &mut self.further_links);
+            self.traffic.carry(paths, transmit.path.index(), now, End::Sender, packet);
         }
-        while let Some((end, packet)) = self.medium.poll(now) {
-            match (end, &mut self.sender) {
-                (End::Receiver(index), _) => self.receive(index, &packet),
-                (End::Sender, Some(sender)) => {
-                    sender.handle(
-                        now,
-                        SenderInput::Packet(Received::new(Port::Media, RECEIVER, packet.datagram())),
-                    );
+        for path in 0..=self.further_links.len() {
+            while let Some((end, packet)) =
+                Paths(&mut self.medium, &mut self.further_links).get(path).and_then(|medium| medium.poll(now))
+            {
+                match (end, &mut self.sender) {
+                    (End::Receiver(index), _) => self.receive(index, path, &packet),
+                    (End::Sender, Some(sender)) => {
+                        let received = Received::new(Port::Media, RECEIVER, packet.datagram());
+                        sender.handle(now, SenderInput::Packet(received));
+                    }
+                    (End::Sender, None) => {}
                 }
-                (End::Sender, None) => {}
             }
         }
         while let Some(index) = self.wake_ups.pop_due(now) {
@@ -224,7 +253,7 @@ impl<M: Medium> Rig<M> {
         }
     }
 
-    fn receive(&mut self, index: usize, packet: &Packet) {
+    fn receive(&mut self, index: usize, path: usize, packet: &Packet) {
         let station = &mut self.stations[index];
         // A medium carries no port numbers, so they are made up again from what the packet is.
         let port = if packet.is_parity {
@@ -235,9 +264,10 @@ impl<M: Medium> Rig<M> {
             Port::Media
         };
         let verdict = match &mut station.agent {
-            Some(agent) => {
-                agent.handle(self.now, ReceiverInput::Packet(Received::new(port, SENDER, packet.datagram())))
-            }
+            Some(agent) => agent.handle(
+                self.now,
+                ReceiverInput::Packet(Received::new(port, sender_on(path), packet.datagram())),
+            ),
             None if packet.is_parity => Verdict::Drop,
             None => Verdict::Forward,
         };
@@ -251,8 +281,10 @@ impl<M: Medium> Rig<M> {
     fn poll_station(&mut self, index: usize) {
         let Station { agent: Some(agent), player, .. } = &mut self.stations[index] else { return };
         while let Some(transmit) = agent.poll_transmit(self.now) {
-            if transmit.kind == TransmitKind::Feedback {
-                self.traffic.carry(&mut self.medium, self.now, End::Receiver(index), transmit.datagram);
+            if let Some(destination) = transmit.destination {
+                let path = usize::from(destination.remote.port() - SENDER.port());
+                let paths = Paths(&mut self.medium, &mut self.further_links);
+                self.traffic.carry(paths, path, self.now, End::Receiver(index), transmit.datagram.into());
             } else {
                 let recording = self.recording.as_mut().filter(|_| index == 0);
                 play(player, recording, &self.send_log, self.now, transmit.datagram);

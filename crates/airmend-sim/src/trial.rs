@@ -5,6 +5,7 @@ use std::time::Duration;
 use airmend_core::{ConfigError, PathKind, Reason, Sender, SenderConfig};
 
 use crate::frame_trace::{FrameTrace, Packaging};
+use crate::link::{Link, LinkSettings};
 use crate::link_error::LinkError;
 use crate::rig::Rig;
 use crate::score::Score;
@@ -30,6 +31,8 @@ pub enum TrialError {
 pub struct Trial {
     /// The cell. Its seed is the run's.
     pub cell: WlanSettings,
+    /// The links of the agents' [further paths](SenderConfig::further_paths). Their seeds follow from the cell's.
+    pub further_links: Vec<LinkSettings>,
     /// The settings of the agents, or nothing to run without them.
     pub agents: Option<SenderConfig>,
     /// How frames without real bytes become datagrams.
@@ -45,6 +48,7 @@ impl Default for Trial {
         let playout = Duration::from_millis(150);
         Self {
             cell: WlanSettings::default(),
+            further_links: Vec::new(),
             agents: None,
             packaging: Packaging::Rtp,
             packet_size: 1200,
@@ -75,6 +79,8 @@ pub struct Outcome {
     pub longest_freeze: f64,
     /// The agents' IP bytes, both ways, as a share of the camera's.
     pub byte_overhead: f64,
+    /// The IP bytes on further paths, both ways, as a share of the camera's.
+    pub further_path_bytes: Option<f64>,
     /// The agents' airtime, as a share of the camera's.
     pub airtime_overhead: f64,
     /// The share of the time for which the flow and its agents held the channel.
@@ -99,7 +105,10 @@ impl Trial {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), TrialError> {
         self.cell.check()?;
-        if let Some(config) = &self.agents {
+        for link in &self.further_links {
+            link.check()?;
+        }
+        if let Some(config) = self.sender_config() {
             config.check()?;
         }
         Ok(())
@@ -109,15 +118,25 @@ impl Trial {
     pub fn run(&self, video: &Video) -> Result<Outcome, TrialError> {
         let link = &self.cell.link;
         let mut rig = Rig::new(Wlan::new(self.cell.clone())?, link.receivers, link.seed);
-        if let Some(mut config) = self.agents.clone() {
-            config.attempts = Some(link.attempts);
-            config.path = if link.receivers > 1 { PathKind::Group } else { PathKind::Shared };
+        for (index, further) in (1..).zip(&self.further_links) {
+            let seed = link.seed.wrapping_add(index << 32);
+            rig.further_links.push(Link::new(LinkSettings { seed, ..further.clone() })?);
+        }
+        if let Some(config) = self.sender_config() {
             rig.start(&config)?;
         }
         rig.play(video.packetize(self.packaging, self.packet_size, link.seed));
         rig.run_for(link.delay + self.playout);
 
         Ok(self.measure(&rig, &video.film))
+    }
+
+    fn sender_config(&self) -> Option<SenderConfig> {
+        let link = &self.cell.link;
+        let mut config = self.agents.clone()?;
+        config.attempts = Some(link.attempts);
+        config.path = if link.receivers > 1 { PathKind::Group } else { PathKind::Shared };
+        Some(config)
     }
 
     fn measure(&self, rig: &Rig<Wlan>, trace: &FrameTrace) -> Outcome {
@@ -148,17 +167,26 @@ impl Trial {
         let sent = rig.sender.as_ref().map(|sender| *sender.stats()).unwrap_or_default();
         let media_packets = rig.traffic.sources.max(1) as f64;
         let repair_packets = (sent.repair_symbols + sent.resent) as f64;
-        let added_bytes = sent.added_bytes + rig.traffic.feedback_bytes;
+        let media_bytes = rig.traffic.source_bytes.max(1) as f64;
+        let [first_bytes, further_bytes @ ..] = rig.traffic.path_bytes.map(|bytes| bytes as f64);
         let cell = rig.medium.stats();
-        let media_airtime = cell.source_airtime.as_secs_f64();
-        let added_airtime = cell.added_airtime.as_secs_f64();
+        let mut byte_overhead = (sent.added_bytes + rig.traffic.feedback_bytes) as f64 / media_bytes;
+        let mut media_airtime = cell.source_airtime.as_secs_f64();
+        let airtime = media_airtime + cell.added_airtime.as_secs_f64();
+        // The cell cannot see into envelopes, so their airtime is split by their bytes.
+        if self.agents.as_ref().is_some_and(|config| config.encrypt || !config.further_paths.is_empty()) {
+            byte_overhead = rig.traffic.byte_overhead().max(0.0);
+            media_airtime = airtime * (media_bytes / first_bytes).min(1.0);
+        }
         let ratio = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
         Outcome {
             decodable_frames: outcome.decodable_frames / receivers as f64,
             on_time_frames: outcome.on_time_frames / receivers as f64,
-            byte_overhead: added_bytes as f64 / rig.traffic.source_bytes.max(1) as f64,
-            airtime_overhead: ratio(added_airtime, media_airtime).unwrap_or(0.0),
-            airtime: ratio(media_airtime + added_airtime, seconds).unwrap_or(0.0).min(1.0),
+            byte_overhead,
+            further_path_bytes: (!self.further_links.is_empty())
+                .then(|| further_bytes.iter().sum::<f64>() / media_bytes),
+            airtime_overhead: ratio(airtime - media_airtime, media_airtime).unwrap_or(0.0),
+            airtime: ratio(airtime, seconds).unwrap_or(0.0).min(1.0),
             mean_queue: cell.mean_queue(),
             repair_packets,
             repair_per_block: ratio(sent.repair_symbols as f64, sent.blocks as f64),

@@ -12,10 +12,8 @@ pub use codecs::{CodecOverrides, PayloadType};
 pub use encoder::EncoderControl;
 pub use hook_url::HookUrl;
 pub use multicast::MulticastConfig;
-#[cfg(target_os = "linux")]
-pub(crate) use ports::DEFAULT_REPAIR_PORT;
-pub(crate) use ports::PortPlan;
+pub(crate) use ports::{DEFAULT_REPAIR_PORT, PortPlan};
 #[cfg(feature = "link")]
 pub use roles::LinkConfig;
-pub use roles::{Attachment, ProtectConfig, RepairConfig, SdpConfig};
+pub use roles::{Attachment, FurtherPath, ProtectConfig, RepairConfig, SdpConfig};
 pub use rule::{AddressPattern, FlowRule};

@@ -52,13 +52,15 @@ impl PortPlan {
     }
 }
 
-pub(super) fn check_destination(listen: SocketAddr, to: SocketAddr) -> Result<(), Error> {
+pub(super) fn check_destination(flag: &str, listen: SocketAddr, to: SocketAddr) -> Result<(), Error> {
     if to.ip().is_unspecified() || to.port() == 0 {
-        return Err(Error::Config(format!("--to {to} is nowhere; give the next hop's own address and port")));
+        return Err(Error::Config(format!(
+            "{flag} {to} is nowhere; give the next hop's own address and port"
+        )));
     }
     if leads_to(to, listen) {
         return Err(Error::Config(format!(
-            "--to {to} is the port that we listen on, which would loop; use two ports"
+            "{flag} {to} is the port that we listen on, which would loop; use two ports"
         )));
     }
     Ok(())

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use airmend_core::{Format, ReceiverConfig, SenderConfig};
+use airmend_core::{Format, PathRole, ReceiverConfig, SenderConfig};
 
 use super::codecs::CodecOverrides;
 use super::encoder::{EncoderControl, check_controls};
@@ -38,8 +38,10 @@ pub enum Attachment {
 pub struct ProtectConfig {
     /// How it gets at the media.
     pub attachment: Attachment,
-    /// The protocol's settings. The agent fills in `path`, `flow` and `ipv6`.
+    /// The protocol's settings. The agent fills in `path`, `further_paths`, `flow` and `ipv6`.
     pub sender: SenderConfig,
+    /// A relay's further ways to the same `repair` agent, three at most.
+    pub paths: Vec<FurtherPath>,
     /// Keeps `sender.mtu` even where the route's MTU is lower at the start.
     pub is_mtu_fixed: bool,
     /// What the streams carry, in place of detection.
@@ -54,6 +56,25 @@ pub struct ProtectConfig {
     pub sdp: Option<SdpConfig>,
     /// The ways to reach the encoder. They need `sender.encoder`, which bounds what it is asked for.
     pub encoder: Vec<EncoderControl>,
+}
+
+/// A further way to a relay's `repair` agent.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct FurtherPath {
+    /// That agent's address and port, as they are reached this way.
+    pub to: SocketAddr,
+    /// The interface to leave by, whatever the routes prefer. It may come and go.
+    pub interface: Option<String>,
+    /// What it is used for.
+    pub role: PathRole,
+}
+
+impl FurtherPath {
+    /// A backup that leaves by its route.
+    pub fn new(to: SocketAddr) -> Self {
+        Self { to, interface: None, role: PathRole::default() }
+    }
 }
 
 /// A session description to write for a player.
@@ -72,6 +93,7 @@ impl ProtectConfig {
         Self {
             attachment,
             sender: SenderConfig::default(),
+            paths: Vec::new(),
             is_mtu_fixed: false,
             codecs: CodecOverrides::default(),
             repair_port: None,
@@ -89,21 +111,46 @@ impl ProtectConfig {
 
     /// Finds the mistakes that show without opening a port.
     pub fn check(&self) -> Result<(), Error> {
-        self.sender.check()?;
+        self.sender_with_paths().check()?;
         if !self.encoder.is_empty() && self.sender.encoder.is_none() {
             return Err(Error::Config("encoder controls need a range of bit rates in sender.encoder".into()));
         }
         let Attachment::Relay { listen, to } = self.attachment else {
+            require_relay("--path", !self.paths.is_empty())?;
+            require_relay("--encrypt", self.sender.encrypt)?;
             return check_controls(&self.encoder, None);
         };
         check_controls(&self.encoder, Some(listen))?;
-        check_destination(listen, to)?;
+        check_destination("--to", listen, to)?;
+        for path in &self.paths {
+            check_destination("--path", listen, path.to)?;
+            if [to, path.to].iter().any(|end| airmend_net::is_group(end.ip())) {
+                return Err(Error::Config(
+                    "--path leads to one repair agent, and so cannot serve a group".into(),
+                ));
+            }
+        }
         let ports = PortPlan::new(to, self.sender.format, self.repair_port)?;
         match ports.extra().find(|&extra| leads_to(extra, listen)) {
             Some(extra) => Err(would_loop(to, extra)),
             None => Ok(()),
         }
     }
+
+    pub(crate) fn sender_with_paths(&self) -> SenderConfig {
+        let mut sender = self.sender.clone();
+        sender.further_paths = self.paths.iter().map(|path| path.role).collect();
+        sender
+    }
+}
+
+fn require_relay(flag: &str, is_given: bool) -> Result<(), Error> {
+    if is_given {
+        return Err(Error::Config(format!(
+            "{flag} is for relays; use --listen and --to in place of --iface"
+        )));
+    }
+    Ok(())
 }
 
 /// The settings of an agent that recovers lost packets, near the player.
@@ -145,9 +192,9 @@ impl RepairConfig {
                     "repair reads standard parity only as a relay; use --listen and --to".into(),
                 ));
             }
-            return Ok(());
+            return require_relay("--encrypt", self.receiver.encrypt);
         };
-        check_destination(listen, to)?;
+        check_destination("--to", listen, to)?;
         match self.extra_ports()?.into_iter().find(|&extra| leads_to(to, extra)) {
             Some(extra) => Err(would_loop(to, extra)),
             None => Ok(()),
@@ -182,6 +229,6 @@ impl LinkConfig {
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
-        check_destination(self.listen, self.to)
+        check_destination("--to", self.listen, self.to)
     }
 }

@@ -375,7 +375,7 @@ impl Service for ProtectInterface {
         )
     }
 
-    fn report(&self, snapshot: &mut Snapshot) {
+    fn report(&self, _: Time, snapshot: &mut Snapshot) {
         let statuses = self.flows.iter().filter_map(|(addr, view)| match view {
             FlowView::Protected(flow) => Some(self.encoders.report(addr, status_of(flow))),
             FlowView::Unprotected { why, packets } if packets >= WORTH_LISTING => {

@@ -336,7 +336,7 @@ impl Service for RepairInterface {
         Some(found.unwrap_or_else(|| self.survey.diagnose(self.name(), Direction::In)))
     }
 
-    fn report(&self, snapshot: &mut Snapshot) {
+    fn report(&self, _: Time, snapshot: &mut Snapshot) {
         let before = snapshot.flows.len();
         snapshot.flows.extend(self.flows.iter().filter_map(|(flow, _)| status_of(flow)));
         let status = self.status.with(

@@ -79,7 +79,7 @@ impl Service for LinkRelay {
         self.link.deadline()
     }
 
-    fn report(&self, snapshot: &mut Snapshot) {
+    fn report(&self, _: Time, snapshot: &mut Snapshot) {
         let [forward, back] = self.link.stats().map(|stats| {
             let LinkStats { packets, bytes, lost, overflowed, download_bytes, .. } = stats;
             DirectionStatus {

@@ -14,7 +14,6 @@ use super::sockets::{lane_name, listen_on};
 use crate::config::ProtectConfig;
 use crate::encoder::Hooks;
 use crate::error::Error;
-use crate::sender_context::status_of;
 use crate::service::{Service, to_received};
 use crate::status::{Diagnosis, PortCounts, Snapshot};
 
@@ -106,7 +105,7 @@ impl ProtectRelay {
     /// Sends all that the senders have for the link.
     fn transmit(&mut self, now: Time) {
         for lane in &mut self.lanes {
-            lane.transmit(now);
+            lane.transmit(now, &mut self.ingress);
         }
         self.ingress.flush();
         let counts = self.counts(0);
@@ -138,7 +137,7 @@ impl Service for ProtectRelay {
     }
 
     fn sources(&self) -> Vec<&dyn Source> {
-        let outlets = self.lanes.iter().map(|lane| &lane.outlet.port);
+        let outlets = self.lanes.iter().flat_map(ProtectLane::ports);
         [&self.ingress].into_iter().chain(&self.rtcp).chain(outlets).map(|port| port as _).collect()
     }
 
@@ -148,7 +147,10 @@ impl Service for ProtectRelay {
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
         match source.checked_sub(1 + usize::from(self.rtcp.is_some())) {
-            Some(lane) => self.lanes[lane].read_replies(now, &mut self.ingress, inbox),
+            Some(outlet) => {
+                let paths = 1 + self.config.paths.len();
+                self.lanes[outlet / paths].read_replies(now, outlet % paths, &mut self.ingress, inbox);
+            }
             None if source == 0 => self.read_media(now, inbox),
             None => self.read_rtcp(now, inbox),
         }
@@ -186,7 +188,7 @@ impl Service for ProtectRelay {
         for lane in
             self.lanes.iter_mut().filter(|lane| is_all_meant || is_meant(lane.flow.context.log.name()))
         {
-            lane.flow.is_enabled = on;
+            lane.flow.is_enabled = on || lane.flow.sender.config().encrypt;
             switched += 1;
         }
         self.steer(now, true);
@@ -203,9 +205,9 @@ impl Service for ProtectRelay {
         }))
     }
 
-    fn report(&self, snapshot: &mut Snapshot) {
+    fn report(&self, now: Time, snapshot: &mut Snapshot) {
         for (index, lane) in self.lanes.iter().enumerate() {
-            let mut status = status_of(&lane.flow).with_ports(&self.counts(index));
+            let mut status = lane.status(now).with_ports(&self.counts(index));
             if let Some(hooks) = self.hooks.as_ref().filter(|_| index == 0) {
                 hooks.report(&mut status);
             }

@@ -4,24 +4,28 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use airmend_core::flows::ProtectedFlow;
-use airmend_core::{PathId, PathKind, Port, SenderInput, Time, TransmitKind, Verdict};
+use airmend_core::{
+    PathId, PathKind, PathState, Port, SenderInput, Time, TransmitKind, Verdict, is_own_packet,
+};
 use airmend_net::{Inbox, Multicast, Peer, Received, Route, UdpPort};
 use tracing::debug;
 
+use super::further_path::PathPort;
 use super::sockets::Outlet;
 use crate::config::{DEFAULT_REPAIR_PORT, PortPlan, ProtectConfig};
 use crate::diagnosis::STOPPED;
 use crate::encoder::Hooks;
 use crate::error::Error;
-use crate::sender_context::{SenderContext, fit_mtu};
+use crate::sender_context::{SenderContext, fit_mtu, status_of};
 use crate::service::{fresh_seed, to_datagram, to_received};
-use crate::status::Diagnosis;
+use crate::status::{Diagnosis, FlowStatus, PathStatus};
 
 /// Reading the socket's backlog costs a system call, so it is done about once a frame.
 const BACKLOG_INTERVAL: Duration = Duration::from_millis(30);
 
 pub(super) struct ProtectLane {
     pub outlet: Outlet,
+    further: Vec<PathPort>,
     pub flow: ProtectedFlow<SenderContext>,
     /// Where the media comes from, and when it last did. Replies follow it when a NAT moves it.
     upstream: Option<(Peer, Time)>,
@@ -54,25 +58,34 @@ impl ProtectLane {
         let interface = (to.ip().is_multicast() && multicast.interface != 0).then_some(multicast.interface);
         let context = SenderContext::new(name(&outlet), to.ip(), interface, &config.encoder);
 
-        let mut sender = config.sender.clone();
+        let mut sender = config.sender_with_paths();
         sender.path = ports.path;
-        sender.ipv6 = to.is_ipv6();
+        sender.ipv6 = to.is_ipv6() || config.paths.iter().any(|path| path.to.is_ipv6());
         // Without a route our address is not known. A receiver on an interface then knows the flow by what it carries.
         let own = outlet.port.address();
         let source = SocketAddr::new(route.map_or(own.ip(), |route| route.source), own.port());
-        sender.flow = ports.repair.map(|_| (source, to));
+        // Envelopes go to the media's port, and say by themselves whose they are.
+        let repair_to = ports.repair.filter(|_| !sender.encrypt);
+        sender.flow = repair_to.map(|_| (source, to));
         config.codecs.apply(listen_port, &mut sender.hints);
         if !config.is_mtu_fixed {
-            sender.mtu = fit_mtu(sender.mtu, route.and_then(|route| route.mtu));
+            let further = config.paths.iter().map(|path| Route::mtu_to(path.to.ip(), None));
+            sender.mtu = further.chain([route.and_then(|route| route.mtu)]).fold(sender.mtu, fit_mtu);
         }
         Ok(Self {
             outlet,
+            further: config.paths.iter().map(PathPort::open).collect::<Result<_, _>>()?,
             flow: ProtectedFlow::new(sender.build(fresh_seed())?, context),
             upstream: None,
-            repair_to: ports.repair.unwrap_or(to).into(),
+            repair_to: repair_to.unwrap_or(to).into(),
             next_backlog: Time::ZERO,
             known_drops: 0,
         })
+    }
+
+    /// Its port on each path.
+    pub fn ports(&self) -> impl Iterator<Item = &UdpPort> {
+        [&self.outlet.port].into_iter().chain(self.further.iter().map(|path| &path.port))
     }
 
     /// Tells the sender of this host's queue and radio. It comes before a burst, which must not count as its own queue.
@@ -105,12 +118,22 @@ impl ProtectLane {
         self.report_local_drops(now);
     }
 
-    /// From the far agent, or from the player.
-    pub fn read_replies(&mut self, now: Time, ingress: &mut UdpPort, inbox: &mut Inbox) {
-        self.outlet.port.receive(inbox);
+    /// From the far agent, or from the player, on the path with this index.
+    pub fn read_replies(&mut self, now: Time, path: usize, ingress: &mut UdpPort, inbox: &mut Inbox) {
+        let port =
+            path.checked_sub(1).map_or(&mut self.outlet.port, |further| &mut self.further[further].port);
+        port.receive(inbox);
+        if let Some(mtu) = port.stats().path_mtu {
+            self.flow.context.lower_mtu(now, &mut self.flow.sender, mtu);
+        }
         for reply in inbox.iter() {
             // To a repair port, the answer may come from an agent in front of the player.
-            let verdict = if self.has_repair_port() || self.outlet.is_downstream(reply.from) {
+            let is_expected = if path == 0 {
+                self.has_repair_port() || self.outlet.is_downstream(reply.from)
+            } else {
+                is_own_packet(reply.bytes)
+            };
+            let verdict = if is_expected {
                 self.flow.handle(now, SenderInput::Packet(to_received(Port::Media, reply)))
             } else {
                 Verdict::Drop
@@ -123,16 +146,25 @@ impl ProtectLane {
                 _ => self.outlet.strays += 1,
             }
         }
-        if let Some(mtu) = self.outlet.port.stats().path_mtu {
-            self.flow.context.lower_mtu(now, &mut self.flow.sender, mtu);
-        }
     }
 
     /// Sends all that the sender has for the link.
-    pub fn transmit(&mut self, now: Time) {
+    pub fn transmit(&mut self, now: Time, ingress: &mut UdpPort) {
         while let Some(transmit) = self.flow.sender.poll_transmit(now) {
+            if let Some(further) = transmit.path.index().checked_sub(1) {
+                self.further[further].queue(now, transmit.datagram);
+                continue;
+            }
             let mut to = self.outlet.to;
             match transmit.kind {
+                TransmitKind::Reply => {
+                    self.outlet.return_to(
+                        transmit.datagram,
+                        ingress,
+                        self.upstream.map(|(camera, _)| camera),
+                    );
+                    continue;
+                }
                 TransmitKind::Repair => to = self.repair_to,
                 // The port plan has checked that there is room.
                 TransmitKind::Parity { port_offset } => to.address.set_port(to.address.port() + port_offset),
@@ -141,7 +173,10 @@ impl ProtectLane {
             self.outlet.port.queue(transmit.datagram.bytes, transmit.datagram.class, to);
         }
         self.outlet.port.flush();
-        if self.flow.holds_media() {
+        for path in &mut self.further {
+            path.port.flush();
+        }
+        if self.flow.holds_media() || self.flow.sender.config().encrypt {
             self.report_local_drops(now);
         }
         // Any others were agent packets.
@@ -163,6 +198,8 @@ impl ProtectLane {
         let to = self.outlet.to.address;
         let next_step = if self.flow.sender.estimate().group {
             format!("run 'airmend repair --listen {to}' at the viewers, and let their reports in")
+        } else if self.flow.sender.config().encrypt {
+            "run 'airmend repair --encrypt' there, as a relay; the first release cannot decrypt".into()
         } else if self.has_repair_port() {
             format!(
                 "run 'airmend repair' there with --repair-port {}, and let that port through",
@@ -174,9 +211,48 @@ impl ProtectLane {
                  one --repair-port {DEFAULT_REPAIR_PORT}"
             )
         };
-        Some(Diagnosis::of_sender(&self.flow, || {
+        let diagnosis = Diagnosis::of_sender(&self.flow, || {
             Diagnosis::not_working(format!("no repair agent answers at {to}"), next_step)
-        }))
+        });
+        Diagnosis::gravest([diagnosis].into_iter().chain(self.diagnose_paths(now)))
+    }
+
+    pub fn status(&self, now: Time) -> FlowStatus {
+        let paths = self.flow.sender.paths(now).map(|path| PathStatus::new(self.path_name(path.id), &path));
+        FlowStatus { paths: paths.collect(), ..status_of(&self.flow) }
+    }
+
+    /// A path that is down would go unnoticed until it is needed.
+    fn diagnose_paths(&self, now: Time) -> Option<Diagnosis> {
+        let sender = &self.flow.sender;
+        if !self.flow.is_enabled {
+            return None;
+        }
+        if sender.is_confined_to_primary() {
+            return Some(Diagnosis::not_working(
+                "the repair agent knows no further paths, so only the first is used",
+                "upgrade it, and run it as a relay",
+            ));
+        }
+        let down = sender.paths(now).find(|path| path.state == PathState::Down)?;
+        let name = self.path_name(down.id);
+        let Some(further) = down.id.index().checked_sub(1) else {
+            let has_other = sender.paths(now).any(|path| path.state == PathState::Active);
+            return has_other.then(|| {
+                Diagnosis::working(format!("the path to {name} is down, and another carries the stream"))
+            });
+        };
+        let fault = self.further[further].fault().map(|fault| format!(" ({fault})")).unwrap_or_default();
+        Some(Diagnosis::not_working(
+            format!("the path to {name} is down{fault}, so it is not used"),
+            "see that its link is up and has a route, that repair listens on that address, and that the firewall lets it in",
+        ))
+    }
+
+    fn path_name(&self, id: PathId) -> String {
+        id.index()
+            .checked_sub(1)
+            .map_or(self.outlet.to.address.to_string(), |further| self.further[further].name())
     }
 
     fn has_repair_port(&self) -> bool {

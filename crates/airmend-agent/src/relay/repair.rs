@@ -10,11 +10,11 @@ use airmend_net::{Inbox, Multicast, Received, Source, UdpPort};
 
 use super::sockets::{Outlet, lane_name, listen_on};
 use crate::config::{PortPlan, RepairConfig};
-use crate::diagnosis::{STOPPED, Trend};
+use crate::diagnosis::{STOPPED, Trend, mismatch};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
 use crate::service::{Service, fresh_seed, to_datagram, to_peer, to_received};
-use crate::status::{Diagnosis, FlowStatus, PortCounts, Snapshot};
+use crate::status::{Diagnosis, FlowStatus, PathStatus, PortCounts, Snapshot};
 
 /// One sending agent's flow.
 struct Lane {
@@ -32,11 +32,12 @@ impl Lane {
     }
 
     fn handle(&mut self, now: Time, port: Port, received: Received<'_>) -> Verdict {
+        let received_before = self.receiver.stats().received;
         let verdict = self.receiver.handle(now, ReceiverInput::Packet(to_received(port, received)));
         if verdict == Verdict::Forward {
             self.outlet.send_on(to_datagram(received));
         }
-        if port == Port::Media && verdict != Verdict::Drop {
+        if self.receiver.stats().received > received_before {
             self.last_media = Some(now);
         }
         verdict
@@ -116,9 +117,7 @@ impl RepairRelay {
             }
         }
         let verdict = lane.handle(now, port, received);
-        if let Some(upstream) = lane.receiver.upstream() {
-            self.router.follow(now, index, upstream.remote);
-        }
+        self.router.follow(now, index, &lane.receiver);
         if verdict == Verdict::Drop {
             self.lanes[0].outlet.strays += 1;
         }
@@ -153,10 +152,16 @@ impl RepairRelay {
         let Lane { outlet, receiver, .. } = &mut self.lanes[index];
         outlet.port.receive(inbox);
         for reply in inbox.iter() {
-            match receiver.handle(now, ReceiverInput::Reply(to_datagram(reply))) {
+            let verdict = if outlet.is_downstream(reply.from) {
+                receiver.handle(now, ReceiverInput::Reply(to_datagram(reply)))
+            } else {
+                Verdict::Drop
+            };
+            match verdict {
                 Verdict::Forward => {
                     outlet.send_back(reply, &mut self.ingress, receiver.upstream().map(to_peer))
                 }
+                Verdict::Consumed => {}
                 _ => outlet.strays += 1,
             }
         }
@@ -164,21 +169,24 @@ impl RepairRelay {
 
     /// Sends all that the receivers have: media to the player, and feedback to the sending agents.
     fn transmit(&mut self, now: Time) {
-        let feedback_port = self.extra_ports.first_mut().unwrap_or(&mut self.ingress);
         for Lane { outlet, receiver, trend, log, .. } in &mut self.lanes {
             while let Some(transmit) = receiver.poll_transmit(now) {
-                if transmit.kind != TransmitKind::Feedback {
+                let Some(agent) = transmit.destination else {
                     outlet.send_on(transmit.datagram);
-                } else if let Some(agent) = transmit.destination {
-                    feedback_port.queue(transmit.datagram.bytes, transmit.datagram.class, to_peer(agent));
-                }
+                    continue;
+                };
+                let repair_port =
+                    self.extra_ports.first_mut().filter(|_| transmit.kind == TransmitKind::Feedback);
+                let port = repair_port.unwrap_or(&mut self.ingress);
+                port.queue(transmit.datagram.bytes, transmit.datagram.class, to_peer(agent));
             }
             outlet.port.flush();
             log.watch_receiver(now, receiver);
             trend.update(now, receiver.stats());
         }
-        feedback_port.flush();
-        self.ingress.flush();
+        for port in self.extra_ports.iter_mut().chain([&mut self.ingress]) {
+            port.flush();
+        }
         let counts = self.counts(0);
         self.lanes[0].log.watch_ports(now, &counts);
     }
@@ -249,7 +257,8 @@ impl Service for RepairRelay {
         };
         let found =
             Diagnosis::gravest(live.map(|lane| Diagnosis::of_receiver(&lane.receiver, &lane.trend, unheard)));
-        Some(found.unwrap_or_else(|| {
+        let refused = || self.lanes.iter().find_map(|lane| mismatch(&lane.receiver.stats().rejected));
+        Some(found.or_else(refused).unwrap_or_else(|| {
             Diagnosis::not_working(
                 format!("no media comes to port {}", self.ingress.address().port()),
                 "see that the camera runs, that protect's --to names this port, and that the firewall lets it in",
@@ -257,13 +266,17 @@ impl Service for RepairRelay {
         }))
     }
 
-    fn report(&self, snapshot: &mut Snapshot) {
+    fn report(&self, now: Time, snapshot: &mut Snapshot) {
         let first = snapshot.flows.len();
         for (index, lane) in self.lanes.iter().enumerate() {
             let status =
                 FlowStatus::of_receiver(lane.log.name(), &lane.receiver).with_ports(&self.counts(index));
             if index == 0 || lane.last_media.is_some() {
-                snapshot.flows.push(status);
+                let paths = lane
+                    .receiver
+                    .paths(now)
+                    .filter_map(|path| Some(PathStatus::new(path.peer?.to_string(), &path)));
+                snapshot.flows.push(FlowStatus { paths: paths.collect(), ..status });
             } else {
                 // It is no more than a stranger whose media was refused, so what it sent counts for the first flow.
                 for (key, count) in status.counts {

@@ -9,6 +9,7 @@ use tracing::{debug, warn};
 
 use crate::advice;
 use crate::error::Error;
+use crate::service::to_datagram;
 use crate::status::PortCounts;
 
 /// The port by which a flow leaves a relay.
@@ -51,12 +52,17 @@ impl Outlet {
 
     /// Passes a reply from downstream back to where the stream comes from.
     pub fn send_back(&mut self, reply: Received<'_>, ingress: &mut UdpPort, upstream: Option<Peer>) {
+        self.return_to(to_datagram(reply), ingress, upstream.filter(|_| self.is_downstream(reply.from)));
+    }
+
+    /// The same for one whose source has been checked.
+    pub fn return_to(&mut self, reply: Datagram<'_>, ingress: &mut UdpPort, upstream: Option<Peer>) {
         match upstream {
-            Some(upstream) if self.is_downstream(reply.from) => {
+            Some(upstream) => {
                 ingress.queue(reply.bytes, reply.class, upstream);
                 self.returned += 1;
             }
-            _ => self.strays += 1,
+            None => self.strays += 1,
         }
     }
 

@@ -55,6 +55,7 @@ counters! { REJECTIONS of Rejections:
     malformed "malformed repair, parity or reports",
     wrong_version "packets of another wire version",
     wrong_key "packets with another key",
+    wrong_encryption "packets refused as only one end encrypts",
     replayed "packets that were replayed",
 }
 

@@ -2,9 +2,11 @@
 
 mod counters;
 mod health;
+mod path;
 mod snapshot;
 
 pub use counters::counter_meanings;
 pub(crate) use counters::{EncoderCounts, PortCounts};
 pub use health::{Diagnosis, Health};
+pub use path::PathStatus;
 pub use snapshot::{DirectionStatus, FlowStatus, InterfaceStatus, LinkStatus, Snapshot};

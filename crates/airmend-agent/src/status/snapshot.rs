@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::counters::{self, Counter, EncoderCounts, PortCounts};
 use super::health::Diagnosis;
+use super::path::PathStatus;
 
 /// The state of all the agents in one event loop.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -96,6 +97,8 @@ pub struct FlowStatus {
     pub target_bps: Option<u64>,
     /// Why orders do not reach the encoder or have no effect, while that is so.
     pub encoder_error: Option<String>,
+    /// Its paths, where it has several or is encrypted.
+    pub paths: Vec<PathStatus>,
     /// Totals since the start. [`counter_meanings`](super::counter_meanings) lists them.
     pub counts: BTreeMap<String, u64>,
 }
@@ -109,9 +112,10 @@ fn millis(span: Duration) -> f64 {
 /// Why no peer is heard, if one has been refused.
 fn mismatch(heard: bool, rejected: &Rejections) -> Option<&'static str> {
     let causes = [
+        (rejected.wrong_encryption, "only one of the two ends encrypts, so nothing is delivered"),
         (
             rejected.wrong_key,
-            "no agent with our key is heard, but one with another key has been; media passes unrepaired",
+            "no agent with our key is heard, but one with another key has been; media passes unrepaired, unless it is encrypted",
         ),
         (
             rejected.wrong_version,
@@ -144,7 +148,7 @@ impl FlowStatus {
             link_loss: sender.link_loss(),
             residual_loss: heard.then_some(estimate.residual_loss),
             attempt_loss: estimate.attempt_loss,
-            overhead: (stats.added_bytes + stats.feedback_bytes) as f64 / stats.source_bytes.max(1) as f64,
+            overhead: sender.overhead(),
             round_trip_ms: estimate.round_trip.map(millis),
             queue: Some(estimate.queue),
             fitting_bps: sender.fitting_bitrate().map(|rate| rate as u64),

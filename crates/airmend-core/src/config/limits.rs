@@ -33,8 +33,12 @@ pub(super) fn check_parity_type(payload_type: Option<u8>) -> Result<(), ConfigEr
 }
 
 pub(super) fn check_format(format: Format, needs_native: bool) -> Result<(), ConfigError> {
-    let allowed = "native for a key, for pacing or shedding, and for marking media";
+    let allowed = "native for a key, for further paths, for pacing or shedding, and for marking media";
     require("format", allowed, format == Format::Native || !needs_native)
+}
+
+pub(super) fn check_encryption(encrypts: bool, has_key: bool) -> Result<(), ConfigError> {
+    require("encrypt", "given with --key-file", has_key || !encrypts)
 }
 
 pub(super) fn check_mtu(mtu: usize) -> Result<(), ConfigError> {

@@ -12,4 +12,4 @@ pub use limits::ConfigError;
 pub(crate) use limits::MIN_MTU;
 pub use receiver::ReceiverConfig;
 pub use scheme::Scheme;
-pub use sender::{BitrateRange, Marks, PathKind, SenderConfig};
+pub use sender::{BitrateRange, Marks, PathKind, PathRole, SenderConfig};

@@ -20,6 +20,8 @@ pub struct ReceiverConfig {
     pub parity_type: Option<u8>,
     /// Authenticates agent packets.
     pub key: Option<Key>,
+    /// Whether it takes only what is encrypted, and encrypts its own packets. It needs a key.
+    pub encrypt: bool,
     /// The largest IP packet that the way back carries whole.
     pub mtu: usize,
     /// Whether the path is IPv6, whose header is longer.
@@ -49,6 +51,7 @@ impl From<&SenderConfig> for ReceiverConfig {
             format: sender.format,
             parity_type: sender.parity_type,
             key: sender.key.clone(),
+            encrypt: sender.encrypt,
             mtu: sender.mtu,
             ipv6: sender.ipv6,
             path: sender.path,
@@ -65,6 +68,7 @@ impl ReceiverConfig {
         limits::check_latency(self.latency)?;
         limits::check_parity_type(self.parity_type)?;
         limits::check_format(self.format, self.key.is_some())?;
+        limits::check_encryption(self.encrypt, self.key.is_some())?;
         limits::check_mtu(self.mtu)
     }
 }

@@ -1,5 +1,6 @@
 //! The settings of a sender.
 
+use alloc::vec::Vec;
 use core::net::SocketAddr;
 use core::time::Duration;
 
@@ -10,9 +11,9 @@ use super::format::{Format, Matrix};
 use super::limits::{self, ConfigError, require};
 use super::scheme::Scheme;
 use crate::fec::MAX_STRIDE;
-use crate::io::{ECN_BITS, header_bytes};
+use crate::io::{ECN_BITS, PathId, header_bytes};
 use crate::time::ms;
-use crate::wire::Key;
+use crate::wire::{Key, Secrecy};
 
 /// How agent packets travel, relative to the media.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,6 +26,33 @@ pub enum PathKind {
     Beside,
     /// To a multicast group, on a port that the players do not read.
     Group,
+}
+
+/// What a further path is used for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PathRole {
+    /// Only for what the others would lose or bring too late.
+    #[default]
+    Backup,
+    /// For each packet that it brings sooner than the others, so that their capacities add up.
+    Share,
+    /// For a copy of everything.
+    Copy,
+}
+
+impl PathRole {
+    /// Every role.
+    pub const ALL: &[Self] = &[Self::Backup, Self::Share, Self::Copy];
+
+    /// Its name on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Backup => "backup",
+            Self::Share => "share",
+            Self::Copy => "copy",
+        }
+    }
 }
 
 /// The DSCP value for each kind of packet. Where there is none, a media packet keeps its own, and repair takes the media's.
@@ -110,6 +138,10 @@ pub struct SenderConfig {
     pub marks: Marks,
     /// Authenticates agent packets.
     pub key: Option<Key>,
+    /// Whether all that crosses the link is encrypted. It needs a key.
+    pub encrypt: bool,
+    /// The roles of up to three further paths to the same receiver. The first has the [`PathId`] with index 1.
+    pub further_paths: Vec<PathRole>,
     /// The queue length, in packets, from which repair is cut back.
     pub queue_low: usize,
     /// The queue length, in packets, from which no repair is sent.
@@ -150,6 +182,8 @@ impl Default for SenderConfig {
             encoder: None,
             marks: Marks::default(),
             key: None,
+            encrypt: false,
+            further_paths: Vec::new(),
             queue_low: 25,
             queue_high: 40,
             attempts: None,
@@ -194,7 +228,15 @@ impl SenderConfig {
             "given without --pace, and with a policy that drops no frames itself",
             !(self.shed && has_own_queue),
         )?;
-        limits::check_format(self.format, self.key.is_some() || self.holds_media())?;
+        limits::check_format(self.format, self.key.is_some() || self.holds_media() || self.has_tunnel())?;
+        limits::check_encryption(self.encrypt, self.key.is_some())?;
+        require("path", "given at most 3 times", self.further_paths.len() < PathId::LIMIT)?;
+        let is_group = self.path == PathKind::Group;
+        require(
+            "path",
+            "given for one receiver, and not for a group",
+            self.further_paths.is_empty() || !is_group,
+        )?;
         if let Some(BitrateRange { min, max }) = self.encoder {
             require(
                 "encoder",
@@ -231,6 +273,15 @@ impl SenderConfig {
     /// The RTP payload type of standard parity.
     pub fn parity_payload_type(&self) -> u8 {
         self.parity_type.unwrap_or(self.format.default_payload_type())
+    }
+
+    /// Whether its packets may go in envelopes.
+    pub(crate) fn has_tunnel(&self) -> bool {
+        self.encrypt || !self.further_paths.is_empty()
+    }
+
+    pub(crate) fn secrecy(&self) -> Secrecy {
+        Secrecy { key: self.key.clone(), encrypts: self.encrypt }
     }
 
     /// Whether less media is sent when the link slows down.

@@ -10,8 +10,9 @@ use airmend_media::Rtp;
 use arrayvec::ArrayVec;
 
 use crate::probation::MAX_RTP_STREAMS;
+use crate::receiver::Receiver;
 use crate::time::{Time, ms};
-use crate::wire::is_own_packet;
+use crate::wire::{EnvelopeHeader, is_own_packet};
 
 /// The most lanes of one relay. Further senders share them.
 pub const MAX_LANES: usize = 16;
@@ -125,6 +126,8 @@ impl CameraLanes {
 #[derive(Debug, Default)]
 struct SenderLane {
     address: Option<SocketAddr>,
+    /// The tunnel that its receiver takes. Its paths have other addresses.
+    session: Option<u64>,
     last_media: Option<Time>,
     streams: Streams,
 }
@@ -147,6 +150,13 @@ impl SenderLanes {
     /// The index of a datagram's lane. It is at most one more than any before it.
     pub fn route(&mut self, now: Time, from: SocketAddr, datagram: &[u8]) -> usize {
         let own = self.lanes.iter().position(|lane| lane.address == Some(from));
+        if let Some(header) = EnvelopeHeader::read(datagram) {
+            let Some(index) = self.lanes.iter().position(|lane| lane.session == Some(header.session)) else {
+                return own.unwrap_or_else(|| self.free_lane(now));
+            };
+            self.lanes[index].last_media = Some(now);
+            return index;
+        }
         if is_own_packet(datagram) {
             // It may come from another port than the media, but it starts no lane.
             return own.or_else(|| self.on_same_host(from)).unwrap_or_else(|| self.busiest());
@@ -162,8 +172,10 @@ impl SenderLanes {
         index
     }
 
-    /// Takes note of the address that a lane's receiver has accepted as its sender's.
-    pub fn follow(&mut self, now: Time, index: usize, upstream: SocketAddr) {
+    /// Takes note of the sender that a lane's receiver has accepted.
+    pub fn follow(&mut self, now: Time, index: usize, receiver: &Receiver) {
+        self.lanes[index].session = receiver.tunnel_session();
+        let Some(upstream) = receiver.upstream().map(|upstream| upstream.remote) else { return };
         if let Some(former) = self.lanes[index].address.replace(upstream).filter(|&former| former != upstream)
         {
             self.displaced.set(now, former, index);
@@ -182,8 +194,12 @@ impl SenderLanes {
             }),
             (None, None) => self.on_same_host(from),
         };
+        continued.unwrap_or_else(|| self.free_lane(now))
+    }
+
+    fn free_lane(&mut self, now: Time) -> usize {
         let is_silent = |lane: &SenderLane| lane.last_media.is_none_or(|last| now - last >= SILENCE);
-        continued.or_else(|| self.lanes.iter().position(is_silent)).unwrap_or_else(|| {
+        self.lanes.iter().position(is_silent).unwrap_or_else(|| {
             if self.lanes.len() == MAX_LANES {
                 return MAX_LANES - 1;
             }

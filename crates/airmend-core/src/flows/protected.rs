@@ -23,9 +23,10 @@ impl<T> ProtectedFlow<T> {
         Self { sender, is_enabled: true, context }
     }
 
-    /// As [`Sender::handle`], but while the flow is off the sender sees none of its packets.
+    /// As [`Sender::handle`], but while the flow is off the sender sees none of its packets. One that is encrypted cannot
+    /// pass without its sender, and so is never off.
     pub fn handle(&mut self, now: Time, input: SenderInput<'_>) -> Verdict {
-        if self.is_enabled {
+        if self.is_enabled || self.sender.config().encrypt {
             return self.sender.handle(now, input);
         }
         match input {

@@ -140,7 +140,7 @@ struct Logged {
 }
 
 #[derive(Debug)]
-pub(super) struct Bottleneck {
+pub(crate) struct Bottleneck {
     /// From within bursts alone, so other traffic's queue cannot drag it down.
     burst_rate: RateAverage,
     /// Follows a dip within a frame or two.

@@ -37,7 +37,7 @@ const GAIN: f64 = 0.5;
 
 /// What one report says. All times are in seconds.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Echo {
+pub(crate) struct Echo {
     /// The shortest round trip since the report before.
     round_trip: f64,
     /// The same packet's arrival stamp less its departure stamp. It includes the offset between the two clocks.
@@ -57,6 +57,12 @@ impl Echo {
             Self { round_trip: (latest - excess).max(0.0), transit, excess: excess.min(LONGEST_ROUND_TRIP) };
         (-1e-3..LONGEST_ROUND_TRIP).contains(&latest).then_some(echo)
     }
+
+    /// Reads the acknowledgement of one packet. `arrived` and `stamp` are on the receiver's clock.
+    pub fn of_packet(now: Time, sent: Time, arrived: u32, stamp: u32) -> Option<Self> {
+        let echo_age = Duration::from_micros(stamp.wrapping_sub(arrived).into());
+        Self::read(now, stamp, &Report { echo: sent.stamp(), echo_age, ..Report::default() })
+    }
 }
 
 /// A stretch of time in which the round trip has hardly moved.
@@ -69,7 +75,7 @@ struct Plateau {
 
 /// All times are in seconds.
 #[derive(Debug)]
-pub(super) struct Delay {
+pub(crate) struct Delay {
     updated: Time,
     echoes: u32,
     round_trip: f64,
@@ -156,7 +162,7 @@ impl Delay {
         Duration::from_secs_f64(self.round_trip)
     }
 
-    pub fn queue(&self) -> QueueDelays {
+    pub(super) fn queue(&self) -> QueueDelays {
         QueueDelays { brief: self.queue, lasting: self.lasting.least(), peak: self.peaks.greatest() }
     }
 

@@ -91,6 +91,16 @@ pub struct PathEstimate {
     pub(crate) unanswered: Option<Unanswered>,
 }
 
+/// What several paths can do together. Rates are in IP bytes a second.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Pooled {
+    pub delivery_rate: f64,
+    pub sustained_rate: f64,
+    pub cross_delay: Duration,
+    /// When the best of them could take a further packet.
+    pub drained_at: Time,
+}
+
 /// Media that has left since the latest feedback.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Unanswered {

@@ -5,7 +5,7 @@ use core::time::Duration;
 use super::bottleneck::{Bottleneck, Crossing};
 use super::congestion::{Extremes, Headroom};
 use super::delay::{Delay, Echo};
-use super::estimate::{LONGEST_SILENCE, PathEstimate, Unanswered};
+use super::estimate::{LONGEST_SILENCE, PathEstimate, Pooled, Unanswered};
 use super::load::Load;
 use super::local_queue::LocalQueue;
 use super::radio::{Radio, RadioSample};
@@ -64,6 +64,8 @@ pub(crate) struct PathEstimator {
     config: SenderConfig,
     receivers: Receivers,
     bottleneck: Bottleneck,
+    /// Takes the bottleneck's place while the flow has several paths.
+    pooled: Option<Pooled>,
     radio: Radio,
     local_queue: LocalQueue,
     load: Load,
@@ -84,6 +86,7 @@ impl PathEstimator {
             config: config.clone(),
             receivers: Receivers::new(group),
             bottleneck: Bottleneck::new(),
+            pooled: None,
             radio: Radio::default(),
             local_queue: LocalQueue::default(),
             load: Load::default(),
@@ -124,10 +127,22 @@ impl PathEstimator {
     pub fn on_sent(&mut self, now: Time, ip_bytes: usize) {
         self.bottleneck.on_sent(now, ip_bytes);
         self.estimate.sent_bytes = self.bottleneck.sent_bytes();
-        self.estimate.drained_at = self.bottleneck.drained_at();
+        self.estimate.drained_at = match &mut self.pooled {
+            Some(pooled) => {
+                let sending_time = Duration::from_secs_f64(ip_bytes as f64 / pooled.delivery_rate);
+                pooled.drained_at = pooled.drained_at.max(now) + sending_time;
+                pooled.drained_at
+            }
+            None => self.bottleneck.drained_at(),
+        };
         if let Some(unanswered) = &mut self.estimate.unanswered {
             unanswered.bytes = unanswered.bytes.saturating_add(ip_bytes);
         }
+    }
+
+    pub fn set_pooled(&mut self, pooled: Option<Pooled>) {
+        self.is_stale |= pooled != self.pooled;
+        self.pooled = pooled;
     }
 
     pub fn on_local_drop(&mut self, now: Time) {
@@ -309,8 +324,16 @@ impl PathEstimator {
         path.cross_delay = self.bottleneck.cross_delay();
         path.delivery_rate = self.bottleneck.delivery_rate(now);
         path.sustained_rate = self.bottleneck.sustained_rate(now);
-        path.burst_delay = self.load.burst_delay(now, path.sustained_rate);
         path.drained_at = self.bottleneck.drained_at();
+        let mut paused_share = self.bottleneck.paused_share(now);
+        if let Some(pooled) = self.pooled {
+            path.delivery_rate = Some(pooled.delivery_rate);
+            path.sustained_rate = Some(pooled.sustained_rate);
+            path.cross_delay = pooled.cross_delay;
+            path.drained_at = pooled.drained_at;
+            paused_share = 0.0;
+        }
+        path.burst_delay = self.load.burst_delay(now, path.sustained_rate);
         path.latest_delay = if path.is_shared() { self.bottleneck.latest_delay() } else { Duration::ZERO };
         self.estimate.queue = self.queued_packets(now);
 
@@ -321,7 +344,7 @@ impl PathEstimator {
                 // What outages take has to cross again, if the stream is to be whole.
                 self.dropped.add(now, DROP_MEMORY, path.congestion_loss);
                 let demand = path.byte_rate / (1.0 - self.dropped.greatest()).max(0.1);
-                let supply = rate * (1.0 - self.bottleneck.paused_share(now));
+                let supply = rate * (1.0 - paused_share);
                 path.congestion = (1.0 - ramp(supply / demand, ROOM[0], ROOM[1])).max(local);
                 path.headroom = self.headroom.update(now, local).min(1.0 - path.congestion);
             }

@@ -12,7 +12,9 @@ mod radio;
 mod receivers;
 mod segment;
 
-pub(crate) use bottleneck::Crossing;
+pub(crate) use bottleneck::{Bottleneck, Crossing};
+pub(crate) use delay::{Delay, Echo};
 pub use estimate::PathEstimate;
+pub(crate) use estimate::Pooled;
 pub(crate) use estimator::{MIN_OVERHEAD_RATE, PathEstimator};
 pub use radio::RadioSample;

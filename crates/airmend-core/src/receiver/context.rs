@@ -33,6 +33,8 @@ pub(super) struct Context {
     pub arriving: Option<(Fingerprint, u8)>,
     /// How much of its budget that packet has already spent in the link's queue.
     pub overdue: Duration,
+    /// How long the tunnel has held it.
+    pub held_below: Duration,
 }
 
 impl Context {
@@ -50,6 +52,7 @@ impl Context {
             rtp_streams: ArrayVec::new(),
             arriving: None,
             overdue: Duration::ZERO,
+            held_below: Duration::ZERO,
         }
     }
 
@@ -110,6 +113,10 @@ impl Output {
 
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+
+    pub fn next_kind(&self) -> Option<TransmitKind> {
+        self.queue.next_kind()
     }
 
     pub fn pop(&mut self) -> Option<Transmit<'_>> {

@@ -17,6 +17,7 @@ mod requested;
 mod rtp;
 mod slot;
 mod standard;
+mod tunnelling;
 
 use alloc::boxed::Box;
 use core::net::SocketAddr;
@@ -33,8 +34,9 @@ use crate::event::Event;
 use crate::io::{Datagram, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
 use crate::session::{Admission, SenderAddress};
 use crate::stats::ReceiverStats;
-use crate::time::{Time, is_due};
-use crate::wire::{flow_name, is_own_packet, named_flow};
+use crate::time::{Time, earliest, is_due};
+use crate::tunnel::TunnelReceiver;
+use crate::wire::{EnvelopeHeader, flow_name, is_own_packet, named_flow};
 
 /// What a [`Receiver`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +58,10 @@ pub struct Receiver {
     group: Option<SocketAddr>,
     decoder: Decoder,
     context: Context,
+    /// Only a relay's can have one.
+    tunnel: Option<Box<TunnelReceiver>>,
+    /// When a sender whose settings differ may next be told so.
+    next_refusal: Time,
 }
 
 #[derive(Debug)]
@@ -70,7 +76,13 @@ impl ReceiverConfig {
         self.check()?;
         let mut rng = Pcg32::seed_from_u64(seed);
         let session = rng.random_range(1..=u32::MAX);
+        // The tunnel has numbers of its own, so that its presence changes none of the others.
+        let mut tunnel_rng = Pcg32::seed_from_u64(!seed);
+        let has_tunnel = self.format == Format::Native && (self.flow.is_none() || self.encrypt);
         Ok(Receiver {
+            tunnel: has_tunnel
+                .then(|| Box::new(TunnelReceiver::new(tunnel_rng.random(), tunnel_rng.random(), &self))),
+            next_refusal: Time::ZERO,
             address: SenderAddress::new(self.key.is_some(), self.path != PathKind::Shared),
             group: self.listen.filter(|listen| listen.ip().is_multicast() || self.path == PathKind::Group),
             decoder: match self.format {
@@ -89,12 +101,17 @@ impl Receiver {
         let received = match input {
             ReceiverInput::Packet(received) => received,
             ReceiverInput::Reply(reply) if is_own_packet(reply.bytes) => return Verdict::Drop,
-            ReceiverInput::Reply(_) => return Verdict::Forward,
+            ReceiverInput::Reply(reply) => return self.on_reply(reply),
             ReceiverInput::Shutdown => {
+                self.flush_tunnel();
                 self.shut_down();
                 return Verdict::Consumed;
             }
         };
+        if let Some(verdict) = self.offer_to_tunnel(EnvelopeHeader::read(received.datagram.bytes), &received)
+        {
+            return verdict;
+        }
         let feedback_to = self.address.feedback_to();
         let verdict = match received.port {
             Port::Media if is_own_packet(received.datagram.bytes) => self.on_agent_packet(&received),
@@ -111,10 +128,14 @@ impl Receiver {
 
     /// The one way out. Call it until it returns nothing, after each batch of inputs and at each timeout.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
-        if self.context.output.is_empty() && is_due(self.poll_timeout(), now) {
+        if self.context.output.is_empty() {
+            self.run_tunnel_timers(now);
+        }
+        if self.context.output.is_empty() && is_due(self.own_deadline(), now) {
             self.run_timers(now, self.address.feedback_to());
         }
-        self.pop_transmit()
+        self.wrap_feedback();
+        if self.context.output.is_empty() { self.tunnel.as_mut()?.pop() } else { self.pop_transmit() }
     }
 
     /// The next change that the caller may want to act on.
@@ -124,6 +145,10 @@ impl Receiver {
 
     /// When [`poll_transmit`](Self::poll_transmit) is next needed. An idle receiver needs no waking.
     pub fn poll_timeout(&self) -> Option<Time> {
+        earliest([self.own_deadline(), self.tunnel.as_ref().and_then(|tunnel| tunnel.deadline())])
+    }
+
+    fn own_deadline(&self) -> Option<Time> {
         if !self.context.output.is_empty() {
             return Some(Time::ZERO);
         }
@@ -142,6 +167,9 @@ impl Receiver {
     /// too takes media only from one that has. Call it before each packet, until it has an [upstream](Self::upstream).
     pub fn share_port_with(&mut self, now: Time, other: &Self) {
         self.address.distrust_all_but(now, &other.address);
+        if let (Some(ours), Some(theirs)) = (&mut self.tunnel, &other.tunnel) {
+            ours.share_port_with(theirs);
+        }
     }
 
     /// The counts since the start.
@@ -187,7 +215,9 @@ impl Receiver {
     /// The bytes that it holds in datagram buffers.
     pub fn buffered_bytes(&self) -> usize {
         match &self.decoder {
-            Decoder::Native(_) => self.context.pool.bytes(),
+            Decoder::Native(_) => {
+                self.context.pool.bytes() + self.tunnel.as_ref().map_or(0, |tunnel| tunnel.held_bytes())
+            }
             Decoder::Standard(decoder) => decoder.buffered_bytes(),
         }
     }
@@ -196,6 +226,7 @@ impl Receiver {
         let Received { from, datagram, .. } = *received;
         match self.address.on_media(self.context.now, from, datagram.bytes.len()) {
             Admission::Accept => {
+                self.on_bare_media(datagram);
                 self.context.output.allow_forwarding();
                 self.decode_media(datagram);
                 self.context.output.take_verdict()

@@ -74,7 +74,7 @@ impl NativeDecoder {
         let fingerprint = fec::fingerprint(media.bytes);
         context.arriving = Some((fingerprint, media.class));
         let queued = self.departures.on_media(context.now);
-        context.overdue = context.nack.params.overdue(queued);
+        context.overdue = context.nack.params.overdue(queued) + context.held_below;
         let previous = self.last_media.replace(context.now);
         if self.starts.is_some() && previous.is_none_or(|previous| context.now - previous >= PAUSE) {
             self.open_after_pause(media, previous.is_none(), context);
@@ -86,6 +86,15 @@ impl NativeDecoder {
     /// Whether it holds a packet or lacks one.
     pub fn is_waiting(&self) -> bool {
         self.opening.is_some() || self.announced.is_waiting() || self.rtp.iter().any(RtpStream::is_waiting)
+    }
+
+    /// Whether a media packet would fill a gap that is still open.
+    pub fn lacks(&self, media: &[u8]) -> bool {
+        let fills_gap = |rtp: Rtp<'_>| {
+            let stream = self.rtp.iter().find(|stream| stream.buffer.id == StreamId::Rtp(rtp.ssrc()))?;
+            Some(stream.buffer.slots.get(stream.buffer.widen(rtp.sequence().into()))?.is_open())
+        };
+        Rtp::parse(media).and_then(fills_gap).unwrap_or_else(|| self.announced.lacks(fec::fingerprint(media)))
     }
 
     /// Returns whether it is the sender's newest packet.

@@ -3,8 +3,10 @@
 //! A media packet goes from [`Sender::handle`] to its stream, which numbers it, caches it and tells its policy. The
 //! policy's actions go to the transmitter, which enforces the MTU and the overhead cap, and whose queue
 //! [`Sender::poll_transmit`] drains. Feedback goes to the path's estimator and its NACKs and arrival times to their stream.
+//! With further paths or encryption, all of that goes through a tunnel.
 
 mod announcer;
+mod feedback;
 mod frames;
 mod gaps;
 mod history;
@@ -17,11 +19,12 @@ mod stream;
 mod streams;
 mod token_bucket;
 mod transmitter;
+mod tunnelling;
 
 use alloc::boxed::Box;
-use core::time::Duration;
+use alloc::vec::Vec;
 
-use airmend_media::{Classifier, Content};
+use airmend_media::Classifier;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
@@ -42,15 +45,9 @@ use crate::policy;
 use crate::reason::Reason;
 use crate::session::SenderSession;
 use crate::stats::SenderStats;
-use crate::time::{Time, earliest, is_due, ms};
-use crate::wire::{
-    Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, Start, StreamId, is_own_packet,
-};
-
-/// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
-/// the interval between reports. On a congested link it grows, as far as the longest.
-const HEARTBEAT: Duration = ms(50);
-const LONGEST_HEARTBEAT: Duration = ms(500);
+use crate::time::{Time, earliest, is_due};
+use crate::tunnel::TunnelSender;
+use crate::wire::{Chunk, Start, StreamId, is_own_packet};
 
 /// What a [`Sender`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -105,16 +102,21 @@ pub struct Sender {
     /// With a standard format, this does the coding, and the streams only classify.
     parity: Option<Box<ParityEncoder>>,
     transmitter: Transmitter,
+    tunnel: Option<Box<TunnelSender>>,
+    /// A buffer for what comes out of the tunnel.
+    unwrapped: Vec<u8>,
     events: EventQueue,
     /// When something came in that has not been acted on. A batch of inputs is acted on at once.
     pending_since: Option<Time>,
 }
 
 impl SenderConfig {
-    /// A sender that has seen nothing. The seed must differ from one start to the next.
+    /// A sender that has seen nothing. The seed must differ from one start to the next. With a key it must be random, since
+    /// the session's own keys come from it.
     pub fn build(self, seed: u64) -> Result<Sender, ConfigError> {
         self.check()?;
-        let session = Pcg32::seed_from_u64(seed).random_range(1..=u32::MAX);
+        let mut rng = Pcg32::seed_from_u64(seed);
+        let session = rng.random_range(1..=u32::MAX);
         Ok(Sender {
             session: SenderSession::new(session),
             estimator: PathEstimator::new(&self),
@@ -124,6 +126,8 @@ impl SenderConfig {
             rate_control: RateController::new(self.encoder),
             parity: (self.format != Format::Native).then(Box::default),
             transmitter: Transmitter::new(session, &self),
+            tunnel: self.has_tunnel().then(|| Box::new(TunnelSender::new(rng.random(), &self))),
+            unwrapped: Vec::new(),
             events: EventQueue::default(),
             pending_since: None,
             config: self,
@@ -135,9 +139,17 @@ impl Sender {
     /// The one way in. The verdict says what the caller does with the datagram, if the input has one.
     pub fn handle(&mut self, now: Time, input: SenderInput<'_>) -> Verdict {
         match input {
-            SenderInput::Media(media) => return self.on_media(now, media),
+            SenderInput::Media(media) => {
+                let verdict = self.on_media(now, media);
+                return self.wrap_media(now, media, verdict);
+            }
             SenderInput::ObservedMedia(media) => self.observe_media(now, media),
-            SenderInput::Packet(received) => return self.on_packet(now, received.datagram.bytes),
+            SenderInput::Packet(received) => return self.on_packet(now, received.datagram),
+            // The tunnel measures further paths by their acknowledgements alone.
+            SenderInput::Radio { path, .. }
+            | SenderInput::Backlog { path, .. }
+            | SenderInput::LocalDrop { path }
+                if path != PathId::PRIMARY => {}
             SenderInput::Radio { sample, .. } => self.estimator.on_radio(now, sample),
             SenderInput::Backlog { packets, .. } => self.estimator.on_backlog(now, packets),
             SenderInput::LocalDrop { .. } => {
@@ -146,7 +158,10 @@ impl Sender {
             }
             SenderInput::Mtu { mtu, .. } => {
                 self.config.mtu = mtu.clamp(MIN_MTU, self.config.mtu);
-                self.transmitter.set_mtu(self.config.mtu);
+                self.transmitter.set_mtu(self.config.mtu - TunnelSender::growth(&self.config));
+                if let Some(tunnel) = &mut self.tunnel {
+                    tunnel.set_mtu(self.config.mtu);
+                }
             }
             SenderInput::Shutdown => {
                 self.pacer.open();
@@ -161,9 +176,10 @@ impl Sender {
 
     /// The one way out. Call it until it returns nothing, after each batch of inputs and at each timeout.
     pub fn poll_transmit(&mut self, now: Time) -> Option<Transmit<'_>> {
-        if self.transmitter.queue.is_empty() && is_due(self.poll_timeout(), now) {
-            self.run_timers(now);
+        if self.tunnel.is_some() {
+            return self.poll_tunnel(now);
         }
+        self.run_due_timers(now);
         self.pop_transmit()
     }
 
@@ -174,6 +190,10 @@ impl Sender {
 
     /// When [`poll_transmit`](Self::poll_transmit) is next needed. An idle sender needs no waking.
     pub fn poll_timeout(&self) -> Option<Time> {
+        earliest([self.own_deadline(), self.tunnel.as_ref().and_then(|tunnel| tunnel.deadline())])
+    }
+
+    fn own_deadline(&self) -> Option<Time> {
         if !self.transmitter.queue.is_empty() {
             return Some(Time::ZERO);
         }
@@ -253,7 +273,8 @@ impl Sender {
 
     /// The bytes that it holds in datagram buffers.
     pub fn buffered_bytes(&self) -> usize {
-        self.streams.buffered_bytes() + self.shedder.held_bytes()
+        let in_tunnel = self.tunnel.as_ref().map_or(0, |tunnel| tunnel.buffered_bytes());
+        self.streams.buffered_bytes() + self.shedder.held_bytes() + in_tunnel
     }
 
     fn on_media(&mut self, now: Time, media: Datagram<'_>) -> Verdict {
@@ -315,105 +336,23 @@ impl Sender {
         packet
     }
 
-    fn on_packet(&mut self, now: Time, bytes: &[u8]) -> Verdict {
-        let is_from_agent = is_own_packet(bytes);
-        // A player's RTCP is of use to standard parity, and to the camera too.
-        if is_from_agent || self.parity.is_some() {
-            self.receive_feedback(now, bytes);
-        }
-        if is_from_agent { Verdict::Consumed } else { Verdict::Forward }
-    }
-
-    pub(crate) fn receive_feedback(&mut self, now: Time, bytes: &[u8]) {
-        if let Some(parity) = &mut self.parity {
-            if parity.on_rtcp(now, bytes) {
-                self.transmitter.stats.feedback_packets += 1;
-            }
-            return;
-        }
-        let packet = match self.authenticate(bytes) {
-            Ok(packet) => packet,
-            Err(rejection) => return self.reject(now, rejection),
-        };
-        self.transmitter.stats.feedback_packets += 1;
-        self.transmitter.stats.feedback_bytes += (bytes.len() + self.config.header_bytes()) as u64;
-        self.pending_since = Some(now);
-        for chunk in packet.chunks() {
-            match chunk {
-                Chunk::Report(report) => self.on_report(now, &packet.header, &report),
-                Chunk::Arrivals(arrivals) => self.on_arrivals(now, &packet.header, &arrivals),
-                Chunk::Nack(nack) => self.on_nack(now, &packet.header, &nack),
-                _ => {}
-            }
-        }
-    }
-
-    fn authenticate<'a>(&mut self, bytes: &'a [u8]) -> Result<Packet<'a>, Rejection> {
-        let packet = Packet::parse(bytes, Role::Receiver, self.config.key.as_ref())?;
-        if self.config.key.is_some() && !self.estimator.is_fresh(&packet.header) {
-            return Err(Rejection::Replay);
-        }
-        Ok(packet)
-    }
-
-    fn reject(&mut self, now: Time, rejection: Rejection) {
-        self.transmitter.stats.rejected.count(rejection);
-        self.events.on_rejection(rejection);
-        if matches!(rejection, Rejection::Key | Rejection::Version(_)) {
-            self.session.on_mismatch(now);
-            if self.session.owes_params() {
-                self.pending_since = Some(now);
-            }
-        }
-    }
-
-    fn on_report(&mut self, now: Time, header: &Header, report: &Report) {
-        let is_for_us = self.session.is_addressed_by(report);
-        if self.config.key.is_none() || self.session.is_fresh(now, report) {
-            self.estimator.on_report(now, header, report, is_for_us);
-        }
-        let is_established = is_for_us && self.estimator.params().heard == header.session;
-        let path = self.estimate();
-        let headroom = if path.standing_delay > HEARTBEAT { 0.0 } else { path.headroom };
-        let heartbeat = HEARTBEAT.div_f64(headroom.max(HEARTBEAT.div_duration_f64(LONGEST_HEARTBEAT)));
-        let needs_heartbeat = now - self.transmitter.last_sent() > heartbeat;
-        self.session.on_report(header.session, !is_established || needs_heartbeat);
-    }
-
-    fn on_arrivals(&mut self, now: Time, header: &Header, arrivals: &Arrivals<'_>) {
-        if !self.estimator.accept_feedback(header) {
-            return;
-        }
-        let Some(stream) = self.streams.get_mut(arrivals.stream) else { return };
-        let is_reference_lost = stream.on_arrivals(now, header, arrivals, &mut self.estimator);
-        let is_audio = stream.frames.classifier.content() == Content::Audio;
-        // One member of a group must not have key frames sent to all.
-        if is_reference_lost && !is_audio && !self.estimator.estimate().group {
-            self.rate_control.on_reference_lost(now);
-        }
-    }
-
-    fn on_nack(&mut self, now: Time, header: &Header, nack: &Nack<'_>) {
-        if !self.estimator.accept_feedback(header) {
-            return;
-        }
-        self.transmitter.stats.requests += 1;
-        self.estimator.update(now);
-        let path = self.estimator.estimate();
-        let flow =
-            FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve(), starts: &[] };
-        if let Some(stream) = self.streams.get_mut(nack.stream) {
-            stream.on_nack(&flow, nack);
-        }
-    }
-
     pub(crate) fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
         self.transmitter.queue.pop()
+    }
+
+    fn run_due_timers(&mut self, now: Time) {
+        if self.transmitter.queue.is_empty() && is_due(self.own_deadline(), now) {
+            self.run_timers(now);
+        }
     }
 
     /// Queues all that is due: held media first, so that repair never gets ahead of it.
     pub(crate) fn run_timers(&mut self, now: Time) {
         let had_input = self.pending_since.take().is_some();
+        if let Some(tunnel) = &mut self.tunnel {
+            self.estimator.set_pooled(tunnel.pooled(now));
+            tunnel.follow(self.estimator.estimate());
+        }
         self.estimator.update(now);
         if let Some(parity) = &mut self.parity {
             return parity.poll(now, &self.config, &mut self.transmitter);
@@ -468,17 +407,6 @@ impl Sender {
             self.transmitter.send_control(&Chunk::Sample(&self.streams.sample()));
         }
         self.transmitter.send_starts(starts);
-    }
-
-    /// Whether a packet is a receiver's call that names packets of this flow. If so, the call is answered.
-    pub(crate) fn answer_call(&mut self, now: Time, bytes: &[u8]) -> bool {
-        let call = Packet::parse(bytes, Role::Receiver, self.config.key.as_ref());
-        let is_ours = call.is_ok_and(|call| self.streams.has_sent_any(call.sample()));
-        if is_ours {
-            self.session.owe_params();
-            self.pending_since = Some(now);
-        }
-        is_ours
     }
 
     /// How many media packets it holds.

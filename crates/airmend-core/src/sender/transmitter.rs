@@ -8,6 +8,7 @@ use crate::fec::{Fragment, LARGEST_PROTECTED, PacketCache, RepairSymbol, Window}
 use crate::io::{Datagram, ECN_BITS, TransmitKind, TransmitQueue};
 use crate::stats::SenderStats;
 use crate::time::Time;
+use crate::tunnel::TunnelSender;
 use crate::wire::{Chunk, Framing, PacketWriter, Role, Start, StreamId};
 
 /// A repair chunk's own fields, at their longest but for the mask of skipped symbols.
@@ -36,6 +37,8 @@ pub(super) struct Transmitter {
 impl Transmitter {
     pub fn new(session: u32, config: &SenderConfig) -> Self {
         let SenderConfig { flow, mtu, ipv6, .. } = *config;
+        // Agent packets leave room for an envelope, and so are never cut in two.
+        let mtu = mtu - TunnelSender::growth(config);
         let framing = Framing { from: Role::Sender, session, flow, key: config.key.clone(), mtu, ipv6 };
         Self {
             queue: TransmitQueue::default(),

@@ -113,6 +113,15 @@ impl SenderAddress {
         }
     }
 
+    /// The sender's envelopes come from here. Without a key, or with one and no proof, anyone may have sent them.
+    pub fn on_tunnel(&mut self, now: Time, from: PeerAddr, is_proven: bool) {
+        if is_proven || !self.is_keyed {
+            self.trusted = Some(Trusted { address: from.remote, heard: now });
+        }
+        self.follow(from);
+        self.feedback_to.get_or_insert(from);
+    }
+
     /// Media must flow through a change of key. Only a spoofed address could abuse this from another host.
     pub fn on_wrong_key(&mut self, now: Time, from: SocketAddr) {
         self.trusted

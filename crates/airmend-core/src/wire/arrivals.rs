@@ -34,18 +34,23 @@ pub(crate) struct Arrivals<'a> {
 impl Arrivals<'_> {
     /// For each number from `first` on, its arrival on the receiver's clock. `stamp` is that of the packet.
     pub fn times(&self, stamp: u32) -> impl Iterator<Item = Option<u32>> {
-        let mut time = stamp.wrapping_sub(self.age.as_micros() as u32);
-        let mut steps = self.steps.iter().copied();
-        core::iter::from_fn(move || {
-            let ticks = match steps.next()? {
-                ABSENT => return Some(None),
-                LONG_STEP => u16::from_be_bytes([steps.next()?, steps.next()?]),
-                short => short.into(),
-            };
-            time = time.wrapping_add(u32::from(ticks) * TICK_MICROS);
-            Some(Some(time))
-        })
+        read_steps(stamp, self.age, self.steps)
     }
+}
+
+/// The arrivals that these steps stand for. They start `age` before `stamp`.
+pub(crate) fn read_steps(stamp: u32, age: Duration, steps: &[u8]) -> impl Iterator<Item = Option<u32>> {
+    let mut time = stamp.wrapping_sub(age.as_micros() as u32);
+    let mut steps = steps.iter().copied();
+    core::iter::from_fn(move || {
+        let ticks = match steps.next()? {
+            ABSENT => return Some(None),
+            LONG_STEP => u16::from_be_bytes([steps.next()?, steps.next()?]),
+            short => short.into(),
+        };
+        time = time.wrapping_add(u32::from(ticks) * TICK_MICROS);
+        Some(Some(time))
+    })
 }
 
 /// Writes the steps for these arrivals, and returns the time at which they start.

@@ -18,6 +18,12 @@ impl From<[u8; 32]> for Key {
     }
 }
 
+impl Key {
+    pub(super) fn secret(&self) -> &[u8; 32] {
+        &self.0
+    }
+}
+
 impl fmt::Debug for Key {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("Key(..)")
@@ -55,6 +61,11 @@ impl ReplayWindow {
     /// A window that has seen this counter, and takes none before it.
     pub fn at(counter: u32) -> Self {
         Self { newest: counter, seen: u128::MAX }
+    }
+
+    /// A window that has seen only this counter.
+    pub fn only(counter: u32) -> Self {
+        Self { newest: counter, seen: 1 }
     }
 
     /// Whether the counter is new. From now on it is not.

@@ -273,7 +273,7 @@ fn read_address(body: &mut Reader<'_>) -> Option<SocketAddr> {
 }
 
 /// The address, in its mapped form if it is IPv4, and the port.
-pub(super) fn address_bytes(end: SocketAddr) -> [u8; 18] {
+pub(crate) fn address_bytes(end: SocketAddr) -> [u8; 18] {
     let ip = match end.ip() {
         IpAddr::V4(ip) => ip.to_ipv6_mapped(),
         IpAddr::V6(ip) => ip,

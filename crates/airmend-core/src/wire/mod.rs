@@ -3,6 +3,8 @@
 mod arrivals;
 mod auth;
 mod chunk;
+mod cipher;
+mod envelope;
 mod message;
 mod packet;
 mod reader;
@@ -10,10 +12,14 @@ mod reader;
 mod tests;
 mod writer;
 
-pub(crate) use arrivals::{Arrivals, write_steps};
+pub(crate) use arrivals::{Arrivals, read_steps, write_steps};
 pub use auth::Key;
 pub(crate) use auth::ReplayWindow;
-pub(crate) use chunk::Chunk;
+pub(crate) use chunk::{Chunk, address_bytes};
+pub(crate) use cipher::{Cipher, Secrecy};
+pub(crate) use envelope::{
+    Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS,
+};
 pub(crate) use message::{
     GapCause, LATENCY_RANGE, Nack, Report, SAMPLE_SIZE, SessionParams, Start, StreamId,
 };

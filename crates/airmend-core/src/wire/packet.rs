@@ -72,6 +72,8 @@ pub(crate) enum Rejection {
     Malformed,
     Version(u8),
     Key,
+    /// Only one of the two ends encrypts.
+    Encryption,
     Replay,
 }
 

@@ -5,9 +5,10 @@
 //! ```
 //!
 //! Each line is a link, and then any of `none`, `ts`, `opaque`, `obeys`, `shed`, `encoder`, `policy=NAME`, `mbps=N`,
-//! `seconds=N`, `latency=MS`, `reroute=MS/SECONDS` (that delay from then on), `seed=N` and `seeds=N`.
+//! `seconds=N`, `latency=MS`, `reroute=MS/SECONDS` (that delay from then on), `seed=N`, `seeds=N`, `encrypt`,
+//! and for a further path `backup=LINK`, `share=LINK` or `copy=LINK`.
 
-use airmend_core::Scheme;
+use airmend_core::{PathRole, Scheme};
 use airmend_sim::Packaging;
 
 use crate::harness::{Outcome, Reroute, Trial, mean};
@@ -39,7 +40,11 @@ fn run(line: &str) -> Vec<Outcome> {
             }
             ("seed", value) => trial.seed = number(value) as u64,
             ("seeds", value) => seeds = number(value) as u64,
-            _ => panic!("'{word}' is no word of a trial"),
+            ("encrypt", "") => trial = trial.encrypted(),
+            (name, link) => match PathRole::ALL.iter().find(|role| role.name() == name) {
+                Some(&role) => trial = trial.with_path(link, role),
+                None => panic!("'{word}' is no word of a trial"),
+            },
         }
     }
     trial.run_seeds(seeds)
@@ -50,11 +55,11 @@ fn run(line: &str) -> Vec<Outcome> {
 fn explore() {
     let path = std::env::var_os("AIRMEND_TRIALS").expect("AIRMEND_TRIALS names a file");
     let text = std::fs::read_to_string(path).unwrap();
-    println!("on time  decod. freeze    p99  shown overhead download   loss resent  coded   shed");
+    println!("on time  decod. freeze    p99  shown overhead download   loss resent  coded   shed further");
     for line in text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')) {
         let runs = run(line);
         println!(
-            "{:7.3} {:7.3} {:6.0} {:6.0} {:6.2} {:8.3} {:8.2} {:6.4} {:6.0} {:6.0} {:6.0}  {line}",
+            "{:7.3} {:7.3} {:6.0} {:6.0} {:6.2} {:8.3} {:8.2} {:6.4} {:6.0} {:6.0} {:6.0} {:7.3}  {line}",
             mean(&runs, |run| run.on_time),
             mean(&runs, |run| run.decodable),
             mean(&runs, |run| run.longest_freeze.as_secs_f64() * 1e3),
@@ -66,6 +71,7 @@ fn explore() {
             mean(&runs, |run| run.sender.resent as f64),
             mean(&runs, |run| run.sender.repair_symbols as f64),
             mean(&runs, |run| run.sender.shed as f64),
+            mean(&runs, |run| run.further_shares.iter().sum()),
         );
     }
 }

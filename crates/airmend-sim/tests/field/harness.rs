@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use airmend_core::{Event, PathEstimate, Reason, Sender, SenderConfig, SenderStats, Time};
+use airmend_core::{Event, PathEstimate, PathRole, Reason, Sender, SenderConfig, SenderStats, Time};
 use airmend_media::FrameType;
 use airmend_sim::{Link, LinkSettings, Medium, Packaging, Rig, Traffic};
 
@@ -32,6 +32,7 @@ pub const fn ms(milliseconds: u64) -> Duration {
 pub struct Trial {
     /// Its seed is replaced by the trial's.
     pub link: LinkSettings,
+    pub further_links: Vec<LinkSettings>,
     pub reroute: Option<Reroute>,
     /// Their latency is replaced by the trial's.
     pub agents: Option<SenderConfig>,
@@ -66,6 +67,8 @@ pub struct Outcome {
     pub shown_mbps: f64,
     /// The IP bytes on the link in both directions beyond the camera's, as a share of those.
     pub overhead: f64,
+    /// The IP bytes on each further link in both directions, as a share of the camera's.
+    pub further_shares: Vec<f64>,
     pub download_mbps: f64,
     /// The share of the camera's datagrams that never reached the player.
     pub packet_loss: f64,
@@ -90,6 +93,7 @@ impl Trial {
     pub fn on(link: &str) -> Self {
         Self {
             link: link_text::parse(link),
+            further_links: Vec::new(),
             reroute: None,
             agents: Some(SenderConfig::default()),
             packaging: Packaging::Rtp,
@@ -99,6 +103,21 @@ impl Trial {
             obeys: false,
             seed: 1,
         }
+    }
+
+    /// The same with a further path.
+    pub fn with_path(mut self, link: &str, role: PathRole) -> Self {
+        self.further_links.push(link_text::parse(link));
+        self.agents.get_or_insert_default().further_paths.push(role);
+        self
+    }
+
+    /// The same with encryption.
+    pub fn encrypted(mut self) -> Self {
+        let config = self.agents.get_or_insert_default();
+        config.key = Some([7; 32].into());
+        config.encrypt = true;
+        self
     }
 
     /// The same without agents.
@@ -149,6 +168,10 @@ impl Trial {
         let mut link = self.link.clone();
         link.seed = self.seed;
         let mut rig = Rig::new(Link::new(link).unwrap(), 1, self.seed);
+        for (index, mut link) in (1..).zip(self.further_links.clone()) {
+            link.seed = self.seed + (index << 32);
+            rig.further_links.push(Link::new(link).unwrap());
+        }
         if let Some(mut config) = self.agents.clone() {
             config.latency = self.latency;
             rig.start(&config).unwrap();
@@ -176,6 +199,9 @@ impl Trial {
             p99_delay: decoded.get(decoded.len() * 99 / 100).copied().unwrap_or_default(),
             shown_mbps: mbps(shown.iter().map(|(frame, _)| frame.bytes as u64).sum()),
             overhead: rig.traffic.byte_overhead(),
+            further_shares: (1..=self.further_links.len())
+                .map(|path| rig.traffic.path_bytes[path] as f64 / rig.traffic.source_bytes as f64)
+                .collect(),
             download_mbps: mbps(downloaded),
             packet_loss: score.residual_loss,
             overflowed: rig.medium.stats()[0].overflowed,

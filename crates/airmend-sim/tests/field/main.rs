@@ -9,5 +9,6 @@ mod link_text;
 mod links;
 mod multicast;
 mod no_harm;
+mod paths;
 mod shedding;
 mod troubles;

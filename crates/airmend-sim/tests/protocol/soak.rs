@@ -1,8 +1,9 @@
 //! A long, seeded life with every kind of fault. `AIRMEND_SOAK_HOURS=24` runs it in full.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
-use airmend_core::Key;
+use airmend_core::{Key, PathRole};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
@@ -39,6 +40,13 @@ const SETTLING: Duration = ms(2000);
 
 /// The link holds a packet back for less than this.
 const LONGEST_DETOUR: u64 = 20;
+
+/// The second path takes this many milliseconds longer.
+const FURTHER_DELAY: u64 = 20;
+
+fn is_unkeyed_envelope(packet: &[u8]) -> bool {
+    packet[5] & 0x0c == 0x08
+}
 
 fn is_opaque(flow: u32) -> bool {
     flow % 4 == 3
@@ -98,7 +106,9 @@ impl Player {
         self.highest.retain(|&other, _| other + 20 > flow);
         // Until they are announced, datagrams without numbers can only pass in the order that the link gives them.
         let overtook = |other| {
-            self.records.get(other).and_then(|record| record.arrived).is_some_and(|at| Some(at) <= arrived)
+            // An envelope hides when its datagram arrived.
+            let theirs = self.records.get(other).and_then(|record| record.arrived);
+            theirs.zip(arrived).is_none_or(|(theirs, ours)| theirs <= ours)
         };
         assert!(
             number == highest || is_opaque(flow) && is_settling && overtook(&highest),
@@ -114,12 +124,13 @@ impl Player {
 
 struct World {
     rng: Pcg64Mcg,
-    /// Each packet on its way, and whether that is to the receiver.
-    air: BTreeMap<(Time, u64), (bool, Vec<u8>)>,
+    /// Each packet on its way, with its path and whether that is to the receiver.
+    air: BTreeMap<(Time, u64), (usize, bool, Vec<u8>)>,
     sent: u64,
-    loss: f64,
+    /// For each path.
+    loss: [f64; 2],
+    dark_until: [Time; 2],
     detours: f64,
-    dark_until: Time,
     restarted: Time,
     player: Player,
     played: u64,
@@ -129,12 +140,13 @@ struct World {
 }
 
 impl World {
-    fn carry(&mut self, now: Time, is_outward: bool, bytes: &[u8]) {
-        if now < self.dark_until || self.rng.random_bool(self.loss) {
+    fn carry(&mut self, now: Time, path: usize, is_outward: bool, bytes: &[u8]) {
+        if now < self.dark_until[path] || self.rng.random_bool(self.loss[path]) {
             return;
         }
         let mut bytes = bytes.to_vec();
-        if is_own_packet(&bytes) && self.rng.random_bool(0.01) {
+        // Without a key, only UDP's own checksum guards an envelope, as it does the media.
+        if is_own_packet(&bytes) && !is_unkeyed_envelope(&bytes) && self.rng.random_bool(0.01) {
             // Past the magic, since without it a packet is the camera's by definition.
             let at = self.rng.random_range(4..bytes.len());
             bytes[at] ^= 1 << self.rng.random_range(0..8);
@@ -142,19 +154,22 @@ impl World {
         let delay =
             if self.rng.random_bool(self.detours) { self.rng.random_range(2..LONGEST_DETOUR) } else { 2 };
         self.sent += 1;
-        self.air.insert((now + ms(delay), self.sent), (is_outward, bytes));
+        self.air.insert((now + ms(delay + FURTHER_DELAY * path as u64), self.sent), (path, is_outward, bytes));
     }
 
-    fn take(&mut self, now: Time, sent: Sent) {
-        for (kind, bytes) in sent {
-            if kind == TransmitKind::Media {
-                let is_settling = now < self.dark_until.max(self.restarted) + SETTLING;
-                if self.player.play(now, &bytes, is_settling) {
-                    self.unordered += 1;
-                }
-                self.played += 1;
-            } else {
-                self.carry(now, kind != TransmitKind::Feedback, &bytes);
+    fn play(&mut self, now: Time, bytes: &[u8]) {
+        let is_settling = now < self.dark_until.into_iter().fold(self.restarted, Time::max) + SETTLING;
+        if self.player.play(now, bytes, is_settling) {
+            self.unordered += 1;
+        }
+        self.played += 1;
+    }
+
+    fn drain(&mut self, now: Time, receiver: &mut Receiver) {
+        while let Some(out) = receiver.poll_transmit(now) {
+            match out.destination {
+                Some(to) => self.carry(now, to.remote.port().into(), false, out.datagram.bytes),
+                None => self.play(now, out.datagram.bytes),
             }
         }
     }
@@ -167,18 +182,24 @@ impl World {
             let Some(next) = next.filter(|&next| next <= end) else { return };
             now = now.max(next);
             match self.air.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove()) {
-                Some((true, bytes)) => {
+                Some((path, true, bytes)) => {
                     if !is_own_packet(&bytes) && self.player.on_arrival(now, &bytes) {
                         self.overtaken += 1;
                     }
-                    self.take(now, receive(receiver, now, Port::Media, &bytes));
+                    let packet = Received::new(Port::Media, SocketAddr::from(([192, 0, 2, 1], path as u16)), &bytes[..]);
+                    if receiver.handle(now, ReceiverInput::Packet(packet)) == Verdict::Forward {
+                        self.play(now, &bytes);
+                    }
+                    self.drain(now, receiver);
                 }
-                Some((false, bytes)) => {
+                Some((_, false, bytes)) => {
                     sender.handle(now, SenderInput::Packet(received(Port::Media, &bytes)));
                 }
                 None => {
-                    self.take(now, poll_sender(sender, now));
-                    self.take(now, poll_receiver(receiver, now));
+                    while let Some(out) = sender.poll_transmit(now) {
+                        self.carry(now, out.path.index(), true, out.datagram.bytes);
+                    }
+                    self.drain(now, receiver);
                 }
             }
         }
@@ -192,9 +213,9 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
         rng: Pcg64Mcg::seed_from_u64(1),
         air: BTreeMap::new(),
         sent: 0,
-        loss: 0.0,
+        loss: [0.0; 2],
         detours: weather.detours,
-        dark_until: Time::ZERO,
+        dark_until: [Time::ZERO; 2],
         restarted: now,
         player: Player::default(),
         played: 0,
@@ -210,6 +231,7 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
     for number in 0..packets {
         world.run(now, now + GAP, &mut sender, &mut agent);
         now += GAP;
+        let path = if config.further_paths.is_empty() { 0 } else { world.rng.random_range(0..2) };
         match world.rng.random_range(0..weather.calm) {
             0 => {
                 sender = config.clone().build(world.rng.random()).unwrap();
@@ -220,8 +242,8 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
                 world.player = Player::default();
                 world.restarted = now;
             }
-            2 => world.dark_until = now + ms(world.rng.random_range(50..weather.calm / 4)),
-            3..10 => world.loss = [0.0, 0.01, 0.05, 0.2][world.rng.random_range(0..4)],
+            2 => world.dark_until[path] = now + ms(world.rng.random_range(50..weather.calm / 4)),
+            3..10 => world.loss[path] = [0.0, 0.01, 0.05, 0.2][world.rng.random_range(0..4)],
             _ => {}
         }
         if number == flow_ends {
@@ -233,8 +255,9 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
             };
         }
         let bytes = source(flow, number);
-        world.carry(now, true, &bytes);
-        sender.handle(now, SenderInput::ObservedMedia(bytes[..].into()));
+        if sender.handle(now, SenderInput::Media(bytes[..].into())) == Verdict::Forward {
+            world.carry(now, 0, true, &bytes);
+        }
         let most = &mut most_memory[usize::from(number > packets / 2)];
         *most = (sender.buffered_bytes() + agent.buffered_bytes()).max(*most);
     }
@@ -243,7 +266,10 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
         "{flow} flows; {played} of {packets} played, {unordered} of {overtaken} overtaken ones in the link's order; most memory in each half {most_memory:?}"
     );
     assert!(most_memory[1] < 2 * most_memory[0]);
-    assert!(overtaken > 100 && unordered as f64 <= weather.left_unordered * overtaken as f64);
+    // In envelopes the overtaken ones cannot be seen, and are taken to be as many as the detours make them.
+    let is_visible = !config.encrypt && config.further_paths.is_empty();
+    let overtaken = if is_visible { overtaken as f64 } else { weather.detours * packets as f64 / 4.0 };
+    assert!(overtaken > 100.0 && unordered as f64 <= weather.left_unordered * overtaken);
     played as f64 / packets as f64
 }
 
@@ -267,5 +293,19 @@ fn the_stream_stays_exact_and_memory_flat_through_every_fault() {
 fn the_stream_stays_exact_when_faults_overlap() {
     for config in keys() {
         assert!(soak(&config, span(), &STORM) > 0.9);
+    }
+}
+
+#[test]
+fn the_same_holds_with_further_paths_and_encryption() {
+    let roles = [None, Some(PathRole::Backup), Some(PathRole::Share), Some(PathRole::Copy)];
+    for (role, [has_key, encrypt]) in roles.into_iter().zip([[true, true], [false, false], [true, true], [true, false]]) {
+        let config = config(|config| {
+            config.further_paths.extend(role);
+            config.key = has_key.then(|| Key::from([7; 32]));
+            config.encrypt = encrypt;
+        });
+        assert!(soak(&config, span() / 2, &FAIR) > 0.95, "{role:?}");
+        assert!(soak(&config, span() / 2, &STORM) > 0.85, "{role:?}");
     }
 }

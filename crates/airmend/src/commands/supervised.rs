@@ -1,6 +1,6 @@
 //! Keeps an agent open as the host changes: it waits for the network, and follows names and a group's interface.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use airmend_agent::{Agent, AgentId, Attachment, Error, Handle};
@@ -20,6 +20,8 @@ const LOOKUP_INTERVAL: Duration = Duration::from_secs(5);
 #[derive(PartialEq)]
 struct Binding {
     attachment: Attachment,
+    /// Where each further path leads, if its host has been found.
+    paths: Vec<Option<SocketAddr>>,
     /// The index of the interface of each group. One that is made anew has another, and has forgotten its members.
     group_interfaces: Vec<u32>,
     /// The address that our packets to a group come from, which is part of the flow's name.
@@ -78,12 +80,18 @@ impl Supervised {
         }
         if let State::Open { binding, looked_up } = &mut self.state {
             let mut attachment = binding.attachment.clone();
+            let mut paths = binding.paths.clone();
             if looked_up.elapsed() >= LOOKUP_INTERVAL {
                 *looked_up = Instant::now();
                 // While the name server is away, the old address is still the best guess.
                 attachment = self.options.attachment().resolve(&[]).unwrap_or(attachment);
+                paths = look_up_paths(&self.options)
+                    .into_iter()
+                    .zip(paths)
+                    .map(|(new, old)| new.or(old))
+                    .collect();
             }
-            if Binding::of(&self.options, attachment) == *binding {
+            if Binding::of(&self.options, attachment, paths) == *binding {
                 return Ok(());
             }
             info!("{}: its address or its interface has changed", name_of(&self.options));
@@ -117,12 +125,13 @@ impl Supervised {
 
     fn has_names(&self) -> bool {
         let attachment = self.options.attachment();
-        attachment.listen.iter().chain(&attachment.to).any(Address::is_name)
+        let paths = self.options.paths().iter().map(|path| &path.to);
+        attachment.listen.iter().chain(&attachment.to).chain(paths).any(Address::is_name)
     }
 }
 
 impl Binding {
-    fn of(options: &RoleOptions, attachment: Attachment) -> Self {
+    fn of(options: &RoleOptions, attachment: Attachment, paths: Vec<Option<SocketAddr>>) -> Self {
         let index_for = |group| {
             let mut network = Network::open().ok()?;
             match &options.multicast().multicast_iface {
@@ -139,8 +148,12 @@ impl Binding {
             }
             _ => None,
         };
-        Self { attachment, group_interfaces, group_source }
+        Self { attachment, paths, group_interfaces, group_source }
     }
+}
+
+fn look_up_paths(options: &RoleOptions) -> Vec<Option<SocketAddr>> {
+    options.paths().iter().map(|path| path.to.resolve().ok()).collect()
 }
 
 fn groups(attachment: &Attachment) -> impl Iterator<Item = IpAddr> + use<> {
@@ -153,7 +166,7 @@ fn groups(attachment: &Attachment) -> impl Iterator<Item = IpAddr> + use<> {
 
 fn open(options: &RoleOptions) -> anyhow::Result<(Agent, State, String)> {
     // Read first, so that a change while the agent opens is seen at the next look.
-    let binding = Binding::of(options, options.attachment().resolve(&[])?);
+    let binding = Binding::of(options, options.attachment().resolve(&[])?, look_up_paths(options));
     let (agent, summary) = options.open()?;
     Ok((agent, State::Open { binding, looked_up: Instant::now() }, summary))
 }

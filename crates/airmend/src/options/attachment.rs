@@ -37,6 +37,10 @@ pub struct AttachmentOptions {
     /// Authenticate agent packets with the key in this file, from 'airmend keygen'. Both ends must have it
     #[arg(long, value_name = "FILE")]
     pub key_file: Option<PathBuf>,
+
+    /// Encrypt all that crosses between two relays, with that key. Both ends must be given this
+    #[arg(long, requires = "key_file", conflicts_with = "iface")]
+    pub encrypt: bool,
 }
 
 impl AttachmentOptions {

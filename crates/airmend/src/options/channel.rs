@@ -12,9 +12,6 @@ use super::units;
 use crate::output::{bit_rate, percent, printable};
 use crate::usage::{Usage, bad_flag};
 
-/// The papers' queue of 50 packets would cut the key frames of today's cameras, and most of what a stall holds.
-const MODERN_QUEUE: usize = 1000;
-
 /// A length and a period. Bare numbers are milliseconds and seconds, as `bench/field.py` has them.
 fn episodes(text: &str) -> Result<Episodes, &'static str> {
     let duration = |text: &str, usual_unit: &str| {
@@ -79,6 +76,9 @@ pub struct ChannelOptions {
 }
 
 impl ChannelOptions {
+    /// The papers' queue of 50 packets would cut the key frames of today's cameras, and most of what a stall holds.
+    pub const MODERN_QUEUE: usize = 1000;
+
     pub fn loss(&self) -> Loss {
         let rate = self.loss.unwrap_or(0.0);
         match (self.burst, self.fade) {
@@ -97,7 +97,7 @@ impl ChannelOptions {
         link.attempts = self.attempts.unwrap_or(link.attempts);
         link.stall = self.stall;
         link.outage = self.outage;
-        link.queue = self.queue.unwrap_or(if self.rate.is_some() { link.queue } else { MODERN_QUEUE });
+        link.queue = self.queue.unwrap_or(if self.rate.is_some() { link.queue } else { Self::MODERN_QUEUE });
         link.seed = self.seed.unwrap_or(link.seed);
         link.check().map_err(bad_flag)?;
         Ok(link)

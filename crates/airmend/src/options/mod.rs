@@ -9,11 +9,14 @@ pub mod dscp;
 mod encoder;
 pub mod key;
 mod media;
+mod path;
 mod protect;
 mod repair;
 mod role;
 pub mod rule;
 pub mod settings;
+#[cfg(feature = "sim")]
+mod simulated_paths;
 mod text_file;
 pub mod units;
 
@@ -28,3 +31,5 @@ pub use media::MediaOptions;
 pub use protect::ProtectOptions;
 pub use repair::RepairOptions;
 pub use role::RoleOptions;
+#[cfg(feature = "sim")]
+pub use simulated_paths::SimulatedPaths;

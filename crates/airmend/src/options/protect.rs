@@ -2,17 +2,19 @@
 
 use std::path::PathBuf;
 
-use airmend_agent::{FlowRule, ProtectConfig, SdpConfig};
-use airmend_core::{Format, Scheme};
+use airmend_agent::{FlowRule, FurtherPath, ProtectConfig, SdpConfig};
+use airmend_core::{Format, PathId, Scheme};
 use clap::Args;
 
-use super::address::Address;
+use super::address::{Address, UnknownHost};
 use super::agent::{AgentOptions, SchemeParser};
 use super::attachment::{AttachmentOptions, MulticastOptions};
 use super::encoder::EncoderOptions;
 use super::media::MediaOptions;
+use super::path::PathOption;
 use super::rule;
 use super::text_file::read_text;
+use crate::usage::Usage;
 
 // The warnings that `repair` gives too.
 pub(super) const ONLY_FOR_STANDARD_PROTECT: &str =
@@ -25,6 +27,10 @@ pub(super) const STANDARD_SETS_ITS_OWN: &str = "a standard --format sets its own
 pub struct ProtectOptions {
     #[command(flatten)]
     pub attachment: AttachmentOptions,
+
+    /// A further way to the same repair relay: ADDR[,iface=IF][,role=backup|share|copy]. Up to three [default role: backup]
+    #[arg(long, value_name = "PATH", conflicts_with = "iface")]
+    pub path: Vec<PathOption>,
 
     /// Take up the flows that this program sends, such as ffmpeg or ffmpeg,dscp=af41
     #[arg(long, value_name = "NAME", conflicts_with = "listen", value_parser = rule::for_app)]
@@ -62,6 +68,8 @@ impl ProtectOptions {
         let mut config = ProtectConfig::new(self.attachment.resolve(&self.app)?);
         config.sender = sender;
         config.sender.key = self.attachment.read_key()?;
+        config.sender.encrypt = self.attachment.encrypt;
+        config.paths = self.known_paths()?;
         config.is_mtu_fixed = self.agent.mtu.is_some();
         config.codecs = self.media.overrides()?;
         config.repair_port = self.attachment.repair_port;
@@ -74,6 +82,15 @@ impl ProtectOptions {
             sdp.original = self.media.sdp.as_deref().map(read_text).transpose()?.unwrap_or_default();
         }
         Ok(config)
+    }
+
+    /// The further paths whose hosts can be found now. The stream does not wait for the others.
+    pub fn known_paths(&self) -> anyhow::Result<Vec<FurtherPath>> {
+        if self.path.len() >= PathId::LIMIT {
+            return Err(Usage(format!("--path must be given at most {} times", PathId::LIMIT - 1)).into());
+        }
+        let paths = self.path.iter().map(PathOption::resolve);
+        paths.filter(|path| !path.as_ref().is_err_and(|error| error.is::<UnknownHost>())).collect()
     }
 
     /// A word on flags that were given and will do nothing.

@@ -62,6 +62,7 @@ impl RepairOptions {
         let mut config = RepairConfig::new(self.attachment.resolve(&self.ignored.0.app)?);
         config.receiver = receiver;
         config.receiver.key = self.attachment.read_key()?;
+        config.receiver.encrypt = self.attachment.encrypt;
         config.repair_port = self.attachment.repair_port;
         config.multicast = self.multicast.config();
         Ok(config)
@@ -83,6 +84,8 @@ impl RepairOptions {
             || ReceiverOptions::default().over(&ignored.agent) != AgentOptions::default();
         let warning = if ignored.write_sdp.is_some() || ignored.rtcp_listen.is_some() {
             ONLY_FOR_STANDARD_PROTECT
+        } else if !ignored.path.is_empty() {
+            "repair learns a sender's paths by itself, so --path does nothing here; give it to 'airmend protect'"
         } else if shapes_repair {
             "the flags that shape repair do nothing here; give them to 'airmend protect'"
         } else if rules.iter().any(|rule| rule.app.is_some()) {

@@ -5,6 +5,7 @@ use airmend_core::Format;
 use tracing::{debug, warn};
 
 use super::attachment::{AttachmentOptions, MulticastOptions};
+use super::path::PathOption;
 use super::protect::ProtectOptions;
 use super::repair::RepairOptions;
 use crate::usage::agent_error;
@@ -30,6 +31,13 @@ impl RoleOptions {
         }
     }
 
+    pub fn paths(&self) -> &[PathOption] {
+        match self {
+            Self::Protect(options) => &options.path,
+            Self::Repair(_) => &[],
+        }
+    }
+
     /// A word on flags that were given and will do nothing.
     pub fn warning(&self) -> Option<&'static str> {
         match self {
@@ -48,6 +56,9 @@ impl RoleOptions {
         if let Some(warning) = self.warning() {
             warn!("warning: {warning}");
         }
+        for error in self.paths().iter().filter_map(|path| path.resolve().err()) {
+            warn!("warning: {error}; that path is left out until it is found");
+        }
         Ok(opened)
     }
 }
@@ -59,6 +70,12 @@ fn open_protect(config: &ProtectConfig) -> Result<(Agent, String), airmend_agent
     let means = match sender.format {
         Format::Native => format!("policy {}", sender.policy),
         format => format!("{} parity", format.name()),
+    };
+    let means = match (config.paths.len(), sender.encrypt) {
+        (0, false) => means,
+        (0, true) => format!("{means}, encrypted"),
+        (further, false) => format!("{means}, on {} paths", further + 1),
+        (further, true) => format!("{means}, encrypted, on {} paths", further + 1),
     };
     let summary = format!("protecting {} with {means}, within {:?}", agent.name(), sender.latency);
     Ok((agent, summary))

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
 
-use airmend_agent::status::{FlowStatus, Health, Snapshot, counter_meanings};
+use airmend_agent::status::{FlowStatus, Health, PathStatus, Snapshot, counter_meanings};
 
-type Gauge = (&'static str, &'static str, fn(&FlowStatus) -> Option<f64>);
+/// A name, its help, and how its value is read.
+type Series<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
 #[rustfmt::skip]
-const GAUGES: [Gauge; 15] = [
+const GAUGES: [Series<FlowStatus>; 15] = [
     ("enabled", "whether the flow is taken up", |flow| Some(u8::from(flow.enabled).into())),
     ("peers", "agents heard at the other end", |flow| Some(flow.peers as f64)),
     ("link_loss_ratio", "share lost on the air: a recent estimate at protect, since the start at repair", |flow| flow.link_loss),
@@ -26,6 +27,17 @@ const GAUGES: [Gauge; 15] = [
     ("encoder_failing", "whether orders do not reach the encoder, or have no effect", |flow| {
         flow.counts.contains_key("encoder_failures").then(|| u8::from(flow.encoder_error.is_some()).into())
     }),
+];
+
+#[rustfmt::skip]
+const PATH_SERIES: [Series<PathStatus>; 7] = [
+    ("path_up", "whether the path answers", |path| Some(u8::from(["active", "standby"].contains(&&path.state[..])).into())),
+    ("path_active", "whether it carries the stream, or a part of it", |path| Some(u8::from(path.state == "active").into())),
+    ("path_round_trip_seconds", "its round trip with empty queues", |path| Some(path.round_trip_ms? / 1e3)),
+    ("path_loss_ratio", "share that it has lately lost", |path| Some(path.loss)),
+    ("path_capacity_bits_per_second", "the most that it carries", |path| Some(path.capacity_bps? as f64)),
+    ("path_sent_bytes_total", "IP bytes sent on it", |path| Some(path.sent_bytes as f64)),
+    ("path_received_bytes_total", "IP bytes received on it", |path| Some(path.received_bytes as f64)),
 ];
 
 fn labels(pairs: &[(&str, &str)]) -> String {
@@ -70,6 +82,14 @@ pub fn render(snapshot: &Snapshot) -> String {
         || snapshot.interfaces.iter().map(|it| (labels(&[("interface", &it.name), ("role", &it.role)]), it));
     for (name, help, read) in GAUGES {
         family(name, help, &mut flows().filter_map(|(labels, flow)| Some((labels, read(flow)?))));
+    }
+    for (name, help, read) in PATH_SERIES {
+        let paths = snapshot.flows.iter().flat_map(|flow| flow.paths.iter().map(move |path| (flow, path)));
+        let sample = |(flow, path): (&FlowStatus, &PathStatus)| {
+            let pairs = [("flow", &flow.name[..]), ("role", &flow.role), ("path", &path.number.to_string())];
+            Some((labels(&pairs), read(path)?))
+        };
+        family(name, help, &mut paths.filter_map(sample));
     }
     for (key, meaning) in counter_meanings() {
         let count =

@@ -23,6 +23,9 @@ fn figures(before: &FlowStatus, now: &FlowStatus) -> [Option<f64>; 4] {
     let per = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
     let added = grown("added_bytes") + grown("feedback_bytes");
     if now.role == "protect" {
+        // Only the overhead since the start counts envelopes and further paths too.
+        let all_added = |flow: &FlowStatus| flow.overhead * flow.count("source_bytes") as f64;
+        let added = (all_added(now) - all_added(before)).max(0.0);
         return [now.link_loss, now.residual_loss, per(added, grown("source_bytes")), None];
     }
     let waited = |flow: &FlowStatus| flow.mean_delay_ms.unwrap_or(0.0) * flow.count("delivered") as f64;

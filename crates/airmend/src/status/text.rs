@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 
-use airmend_agent::status::{Diagnosis, FlowStatus, InterfaceStatus, LinkStatus, Snapshot, counter_meanings};
+use airmend_agent::status::{
+    Diagnosis, FlowStatus, InterfaceStatus, LinkStatus, PathStatus, Snapshot, counter_meanings,
+};
 
 use crate::output::{bit_rate, percent, printable};
 
@@ -100,7 +102,27 @@ impl Display for FlowDetails<'_> {
             [Some(printable(&flow.reason))],
         )?;
         write_line(out, "shedding", [flow.shedding.as_deref().map(printable)])?;
+        for path in &flow.paths {
+            Text(path).fmt(out)?;
+        }
         write_counts(out, &flow.counts)
+    }
+}
+
+impl Display for Text<'_, PathStatus> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let path = self.0;
+        let role = path.role.as_ref().map(|role| format!(" ({role})")).unwrap_or_default();
+        let megabytes = |bytes: u64| bytes as f64 / 1e6;
+        let parts = [
+            Some(printable(&format!("{}{role} is {}", path.name, path.state))),
+            path.round_trip_ms.map(|trip| format!("{trip:.1} ms round trip")),
+            Some(format!("{} lost", percent(path.loss))),
+            path.capacity_bps.map(|rate| format!("carries {}", bit_rate(rate as f64))),
+            Some(format!("{:.2} MB sent", megabytes(path.sent_bytes))),
+            Some(format!("{:.2} MB received", megabytes(path.received_bytes))),
+        ];
+        write_line(out, &format!("path {}", path.number), parts)
     }
 }
 
@@ -167,7 +189,7 @@ mod tests {
     fn no_text_in_an_answer_can_steer_the_terminal() {
         let text = "\x1b[2J";
         let [on, off] = [true, false].map(|enabled| {
-            serde_json::json!({"name": text, "role": text, "policy": text, "codec": text, "reason": text, "encoder_error": text, "enabled": enabled})
+            serde_json::json!({"name": text, "role": text, "policy": text, "codec": text, "reason": text, "encoder_error": text, "paths": [{"name": text, "role": text, "state": text}], "enabled": enabled})
         });
         let answer = serde_json::json!({"flows": [on, off], "interfaces": [on], "diagnoses": [{"cause": text}, {"agent": text}]});
         let mut snapshot: Snapshot = serde_json::from_value(answer).unwrap();

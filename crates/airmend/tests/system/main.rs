@@ -4,12 +4,14 @@
 mod classifier;
 mod commands;
 mod encoder;
+mod encryption;
 mod faults;
 mod harness;
 mod hosts;
 mod interception;
 mod live_video;
 mod operations;
+mod paths;
 mod recipes;
 mod relays;
 mod release;

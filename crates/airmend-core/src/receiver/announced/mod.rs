@@ -189,6 +189,11 @@ impl AnnouncedStream {
         self.waiting.newest_with(fingerprint).is_some()
     }
 
+    /// Whether this datagram has been announced, and is still waited for.
+    pub fn lacks(&self, fingerprint: Fingerprint) -> bool {
+        self.is_synchronized() && self.buffer.open_slot_for(fingerprint).is_some()
+    }
+
     /// Whether it holds a datagram or lacks one.
     pub fn is_waiting(&self) -> bool {
         self.waiting.len() > 0 || self.is_synchronized() && self.buffer.is_waiting()

@@ -42,6 +42,14 @@ impl AgentSpec {
         Self::read(options, settings)
     }
 
+    /// As [`read`](Self::read), and each further path's host must be found too.
+    fn read_strictly(options: RoleOptions, settings: &Settings) -> anyhow::Result<Self> {
+        if let Some(error) = options.paths().iter().find_map(|path| path.resolve().err()) {
+            return Err(settings.blame_key("path", &format!("{error:#}")));
+        }
+        Self::read(options, settings)
+    }
+
     /// Reads the files and looks up the hosts that the settings name.
     fn read(options: RoleOptions, settings: &Settings) -> anyhow::Result<Self> {
         let blame = |key: &'static str| {
@@ -109,7 +117,7 @@ pub struct ConfigFile {
 
 impl ConfigFile {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        Self::parse(&Document::read(path)?, AgentSpec::read)?.with_status_checked()
+        Self::parse(&Document::read(path)?, AgentSpec::read_strictly)?.with_status_checked()
     }
 
     /// The same, where an agent may name a host that cannot be found yet.

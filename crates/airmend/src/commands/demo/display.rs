@@ -34,6 +34,7 @@ pub fn results(outcomes: &[Outcome; 2]) -> String {
     };
     add_column("packets shed", |outcome| outcome.shed_packets.map(percent));
     add_column("extra bytes", |outcome| Some(percent(outcome.byte_overhead)));
+    add_column("on further paths", |outcome| outcome.further_path_bytes.map(percent));
     add_column("median delay", |outcome| Some(format!("{:.1} ms", outcome.median_delay_ms)));
     if outcomes.iter().any(|outcome| outcome.on_time_frames > outcome.decodable_frames) {
         add_column("with late references", |outcome| Some(percent(outcome.on_time_frames)));

@@ -15,7 +15,7 @@ use tracing::info;
 
 use self::testbed::{Outcome, Testbed};
 use super::inspect::load_video;
-use crate::options::{AgentOptions, ChannelOptions, MediaOptions, SchemeParser};
+use crate::options::{AgentOptions, ChannelOptions, MediaOptions, SchemeParser, SimulatedPaths};
 use crate::output::{bit_rate, show};
 
 /// With these, the player without repair keeps some frames, so that its strip shows how the damage spreads.
@@ -50,6 +50,9 @@ pub struct DemoOptions {
     channel: ChannelOptions,
 
     #[command(flatten)]
+    paths: SimulatedPaths,
+
+    #[command(flatten)]
     media: MediaOptions,
 }
 
@@ -76,11 +79,15 @@ pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
         (None, None) => None,
     };
 
-    let mut testbed =
-        Testbed::start(options.agent.config(options.policy)?, options.media.overrides()?, link)?;
+    let mut sender = options.agent.config(options.policy)?;
+    options.paths.apply(&mut sender)?;
+    let mut testbed = Testbed::start(sender, options.media.overrides()?, link, options.paths.links()?)?;
     let seconds = video.film.duration().as_secs_f64();
     let rate = bit_rate(Census::of(&video.film, PACKET_SIZE).bytes() as f64 * 8.0 / seconds.max(1e-3));
     info!("sending {seconds:.0} s of {rate} video through {}, with and without repair", channel.describe());
+    for path in &options.paths.path {
+        info!("the agents also have a {} path with {}", path.role.name(), path.channel.describe());
+    }
     let start = testbed.now();
     for packet in video.packetize(Packaging::Rtp, PACKET_SIZE, seed) {
         testbed.receive_until(start + packet.due)?;

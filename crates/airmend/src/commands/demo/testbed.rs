@@ -3,8 +3,10 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use airmend_agent::status::Snapshot;
-use airmend_agent::{Agent, CodecOverrides, EventLoop, LinkConfig, ProtectConfig, RepairConfig, Running};
+use airmend_agent::status::{FlowStatus, LinkStatus, Snapshot};
+use airmend_agent::{
+    Agent, CodecOverrides, EventLoop, FurtherPath, LinkConfig, ProtectConfig, RepairConfig, Running,
+};
 use airmend_core::{ReceiverConfig, Scheme, SenderConfig, Time};
 use airmend_net::{Event, Inbox, Poller, UdpPort};
 use airmend_sim::{Frame, LinkSettings, Player, SendLog};
@@ -28,7 +30,7 @@ const NULL_PACKET: [u8; 188] = {
     packet
 };
 
-/// The indices of the two paths, and of their links in a snapshot.
+/// The indices of the two paths, and of their links in a snapshot. The agents' further links follow there.
 const BARE: usize = 0;
 const PROTECTED: usize = 1;
 
@@ -42,6 +44,8 @@ pub struct Outcome {
     /// The share of packets that were shed. They are in `residual_loss` too.
     pub shed_packets: Option<f64>,
     pub byte_overhead: f64,
+    /// The bytes on further paths, as a share of the stream's.
+    pub further_path_bytes: Option<f64>,
     pub repair_per_block: Option<f64>,
     pub mean_queue: Option<f64>,
     pub psnr_db: Option<f64>,
@@ -78,7 +82,12 @@ pub struct Testbed {
 }
 
 impl Testbed {
-    pub fn start(sender: SenderConfig, codecs: CodecOverrides, link: LinkSettings) -> anyhow::Result<Self> {
+    pub fn start(
+        sender: SenderConfig,
+        codecs: CodecOverrides,
+        link: LinkSettings,
+        further_links: Vec<LinkSettings>,
+    ) -> anyhow::Result<Self> {
         let mut event_loop = EventLoop::new()?;
         let mut add = |agent: Agent| {
             let address = agent.address().context("a relay has no address")?;
@@ -96,6 +105,11 @@ impl Testbed {
         let mut protect = ProtectConfig::relay(LOOPBACK, lossy);
         protect.sender = sender.clone();
         protect.codecs = codecs;
+        for (link, &role) in further_links.into_iter().zip(&sender.further_paths) {
+            let mut path = FurtherPath::new(add(LinkConfig::new(LOOPBACK, repair, link).open()?)?);
+            path.role = role;
+            protect.paths.push(path);
+        }
         let protected = add(protect.open()?)?;
 
         let poller = Poller::new()?;
@@ -164,12 +178,23 @@ impl Testbed {
             senders.map(|flow| flow.count(key)).sum::<u64>()
         };
         let count = |key| (total(&after, key) - total(&self.before, key)) as f64;
+        let carried =
+            |links: &[LinkStatus]| links.iter().map(|link| link.forward.bytes + link.back.bytes).sum::<u64>();
+        let carried_from =
+            |first: usize| (carried(&after.links[first..]) - carried(&self.before.links[first..])) as f64;
+        let media_bytes = self.media_bytes.max(1) as f64;
+        let has_paths = !self.sender.further_paths.is_empty();
         Ok([BARE, PROTECTED].map(|path| {
             let score =
                 self.paths[path].player.score(&self.send_log, frames, 0, self.link.delay, latency + GRACE);
             let of_sender = |key| if path == PROTECTED { count(key) } else { 0.0 };
             let feedback_bytes = after.links[path].back.bytes - self.before.links[path].back.bytes;
-            let added_bytes = of_sender("added_bytes") + feedback_bytes as f64;
+            let added_bytes = if path == PROTECTED && (has_paths || self.sender.encrypt) {
+                (carried_from(PROTECTED) - media_bytes).max(0.0)
+            } else {
+                of_sender("added_bytes") + feedback_bytes as f64
+            };
+            let further_bytes = if path == PROTECTED { carried_from(PROTECTED + 1) } else { 0.0 };
             let downloaded =
                 after.links[path].forward.download_bytes - self.before.links[path].forward.download_bytes;
             let has_blocks = path == PROTECTED && count("blocks") > 0.0;
@@ -179,7 +204,8 @@ impl Testbed {
                 on_time_frames: score.on_time_frames,
                 residual_loss: score.residual_loss,
                 shed_packets: self.sender.shed.then(|| of_sender("shed") / count("sources").max(1.0)),
-                byte_overhead: added_bytes / self.media_bytes.max(1) as f64,
+                byte_overhead: added_bytes / media_bytes,
+                further_path_bytes: has_paths.then_some(further_bytes / media_bytes),
                 repair_per_block: has_blocks.then(|| count("repair_symbols") / count("blocks")),
                 mean_queue: has_queue.then_some(after.links[path].forward.mean_queue),
                 psnr_db: None,
@@ -197,7 +223,10 @@ impl Testbed {
             self.camera.queue(&NULL_PACKET, 0, self.paths[PROTECTED].ingress.into());
             self.camera.flush();
             self.receive_until(self.now() + Duration::from_millis(20))?;
-            if self.agents.status()?.flows.iter().any(|flow| flow.round_trip_ms.is_some()) {
+            let has_met = |flow: &FlowStatus| {
+                flow.round_trip_ms.is_some() && flow.paths.iter().all(|path| path.state != "down")
+            };
+            if self.agents.status()?.flows.iter().any(has_met) {
                 break;
             }
         }

@@ -11,7 +11,7 @@ use airmend_sim::{FrameTrace, Loss, Packaging, Phy, Trial, WlanSettings};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, ValueEnum, value_parser};
 
-use crate::options::{AgentOptions, ChannelOptions, MediaOptions, units};
+use crate::options::{AgentOptions, ChannelOptions, MediaOptions, SimulatedPaths, units};
 use crate::usage::{Usage, bad_flag};
 
 /// What a run tries: a policy, or a baseline without airmend.
@@ -306,6 +306,9 @@ pub struct RunFlags {
 
     #[command(flatten)]
     pub agent: AgentOptions,
+
+    #[command(flatten)]
+    pub paths: SimulatedPaths,
 }
 
 impl RunFlags {
@@ -337,6 +340,9 @@ impl RunFlags {
         if config.policy == Scheme::None {
             config.format = Default::default();
             config.matrix = None;
+        }
+        if config.policy != Scheme::None {
+            self.paths.apply(&mut config)?;
         }
         trial.agents = (config.policy != Scheme::None || config.holds_media()).then_some(config);
         trial.packaging = match self.packaging {

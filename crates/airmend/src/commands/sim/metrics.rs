@@ -44,7 +44,7 @@ fn delay_ms(seconds: f64) -> Option<f64> {
 }
 
 #[rustfmt::skip]
-pub static METRICS: [Metric; 18] = {
+pub static METRICS: [Metric; 19] = {
     use Unit::{Plain, Share};
     [
         metric("decodable_frames", "decodable", Plain(4), true, |run| Some(run.outcome.decodable_frames)),
@@ -65,6 +65,7 @@ pub static METRICS: [Metric; 18] = {
         metric("psnr_db", "PSNR, dB", Plain(2), true, |run| run.quality.map(|quality| quality.psnr)),
         metric("ssim", "SSIM", Plain(4), true, |run| run.quality.map(|quality| quality.ssim)),
         metric("on_time_frames", "with late references", Plain(4), true, |run| Some(run.outcome.on_time_frames)),
+        metric("further_path_bytes", "on further paths", Share, true, |run| run.outcome.further_path_bytes),
     ]
 };
 

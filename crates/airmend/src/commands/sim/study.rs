@@ -144,6 +144,9 @@ fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result
         let mut trial = flags.trial(strategy, receivers).map_err(|cause| settings.blame(cause))?;
         trial.cell.own_losses = losses.iter().cycle().take(receivers).cloned().collect();
         trial.cell.capacity = capacity.clone();
+        if trial.agents.as_ref().is_some_and(|config| !config.further_paths.is_empty()) {
+            trial.further_links = flags.paths.links()?;
+        }
         let config = flags.agent.config(Default::default())?;
         Ok(Row {
             strategy,

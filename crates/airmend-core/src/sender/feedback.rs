@@ -1,0 +1,122 @@
+//! What a sender does with its receivers' packets.
+
+use core::time::Duration;
+
+use airmend_media::Content;
+
+use super::Sender;
+use super::stream::FlowState;
+use crate::io::Verdict;
+use crate::time::{Time, ms};
+use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, is_own_packet};
+
+/// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
+/// the interval between reports. On a congested link it grows, as far as the longest.
+const HEARTBEAT: Duration = ms(50);
+const LONGEST_HEARTBEAT: Duration = ms(500);
+
+impl Sender {
+    /// Takes a datagram from the far end that is in no envelope, or has come out of one.
+    pub(super) fn on_reply(&mut self, now: Time, bytes: &[u8]) -> Verdict {
+        let is_from_agent = is_own_packet(bytes);
+        // A player's RTCP is of use to standard parity, and to the camera too.
+        if is_from_agent || self.parity.is_some() {
+            self.receive_feedback(now, bytes);
+        }
+        if is_from_agent { Verdict::Consumed } else { Verdict::Forward }
+    }
+
+    pub(crate) fn receive_feedback(&mut self, now: Time, bytes: &[u8]) {
+        if let Some(parity) = &mut self.parity {
+            if parity.on_rtcp(now, bytes) {
+                self.transmitter.stats.feedback_packets += 1;
+            }
+            return;
+        }
+        let packet = match self.authenticate(bytes) {
+            Ok(packet) => packet,
+            Err(rejection) => return self.reject(now, rejection),
+        };
+        self.transmitter.stats.feedback_packets += 1;
+        self.transmitter.stats.feedback_bytes += (bytes.len() + self.config.header_bytes()) as u64;
+        self.pending_since = Some(now);
+        for chunk in packet.chunks() {
+            match chunk {
+                Chunk::Report(report) => self.on_report(now, &packet.header, &report),
+                Chunk::Arrivals(arrivals) => self.on_arrivals(now, &packet.header, &arrivals),
+                Chunk::Nack(nack) => self.on_nack(now, &packet.header, &nack),
+                _ => {}
+            }
+        }
+    }
+
+    fn authenticate<'a>(&mut self, bytes: &'a [u8]) -> Result<Packet<'a>, Rejection> {
+        let packet = Packet::parse(bytes, Role::Receiver, self.config.key.as_ref())?;
+        if self.config.key.is_some() && !self.estimator.is_fresh(&packet.header) {
+            return Err(Rejection::Replay);
+        }
+        Ok(packet)
+    }
+
+    pub(super) fn reject(&mut self, now: Time, rejection: Rejection) {
+        self.transmitter.stats.rejected.count(rejection);
+        self.events.on_rejection(rejection);
+        if matches!(rejection, Rejection::Key | Rejection::Version(_)) {
+            self.session.on_mismatch(now);
+            if self.session.owes_params() {
+                self.pending_since = Some(now);
+            }
+        }
+    }
+
+    fn on_report(&mut self, now: Time, header: &Header, report: &Report) {
+        let is_for_us = self.session.is_addressed_by(report);
+        if self.config.key.is_none() || self.session.is_fresh(now, report) {
+            self.estimator.on_report(now, header, report, is_for_us);
+        }
+        let is_established = is_for_us && self.estimator.params().heard == header.session;
+        let path = self.estimate();
+        let headroom = if path.standing_delay > HEARTBEAT { 0.0 } else { path.headroom };
+        let heartbeat = HEARTBEAT.div_f64(headroom.max(HEARTBEAT.div_duration_f64(LONGEST_HEARTBEAT)));
+        let needs_heartbeat = now - self.transmitter.last_sent() > heartbeat;
+        self.session.on_report(header.session, !is_established || needs_heartbeat);
+    }
+
+    fn on_arrivals(&mut self, now: Time, header: &Header, arrivals: &Arrivals<'_>) {
+        if !self.estimator.accept_feedback(header) {
+            return;
+        }
+        let Some(stream) = self.streams.get_mut(arrivals.stream) else { return };
+        let is_reference_lost = stream.on_arrivals(now, header, arrivals, &mut self.estimator);
+        let is_audio = stream.frames.classifier.content() == Content::Audio;
+        // One member of a group must not have key frames sent to all.
+        if is_reference_lost && !is_audio && !self.estimator.estimate().group {
+            self.rate_control.on_reference_lost(now);
+        }
+    }
+
+    fn on_nack(&mut self, now: Time, header: &Header, nack: &Nack<'_>) {
+        if !self.estimator.accept_feedback(header) {
+            return;
+        }
+        self.transmitter.stats.requests += 1;
+        self.estimator.update(now);
+        let path = self.estimator.estimate();
+        let flow =
+            FlowState { now, config: &self.config, path, reserve: self.transmitter.reserve(), starts: &[] };
+        if let Some(stream) = self.streams.get_mut(nack.stream) {
+            stream.on_nack(&flow, nack);
+        }
+    }
+
+    /// Whether a packet is a receiver's call that names packets of this flow. If so, the call is answered.
+    pub(crate) fn answer_call(&mut self, now: Time, bytes: &[u8]) -> bool {
+        let call = Packet::parse(bytes, Role::Receiver, self.config.key.as_ref());
+        let is_ours = call.is_ok_and(|call| self.streams.has_sent_any(call.sample()));
+        if is_ours {
+            self.session.owe_params();
+            self.pending_since = Some(now);
+        }
+        is_ours
+    }
+}

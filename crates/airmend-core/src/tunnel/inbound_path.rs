@@ -1,0 +1,171 @@
+//! One path as a receiver sees it: where it comes from, whether it is trusted, and what to acknowledge.
+
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::ACK_DELAY;
+use super::replay::ReplayGuard;
+use super::status::{ACTIVE_TIME, PathState, PathStatus, RecentLoss};
+use crate::io::{PathId, PeerAddr};
+use crate::ring::Ring;
+use crate::time::{Time, earliest, ms};
+use crate::wire::{Ack, write_steps};
+
+/// The most packets in one acknowledgement, so that it fits the smallest MTU. So many are acknowledged at once.
+const MAX_ACKED: u64 = 128;
+const ACK_BATCH: u64 = MAX_ACKED / 2;
+
+/// A sender that wants no acknowledgements is challenged this often, until it answers.
+const CHALLENGE_INTERVAL: Duration = ms(250);
+
+/// A sender pings twice a second, so a path that has been silent this long is down.
+const DOWN_TIME: Duration = ms(1500);
+
+/// The most bytes that an address which has not proved itself can have to its credit.
+const MAX_CREDIT: usize = 16_000;
+
+#[derive(Debug)]
+pub(super) struct InboundPath {
+    pub peer: PeerAddr,
+    /// Whether a challenge to that address has been answered.
+    pub is_proven: bool,
+    pub heard: Time,
+    pub last_data: Option<Time>,
+    counters: ReplayGuard,
+    /// When each of the latest counters arrived.
+    arrivals: Ring<Option<Time>>,
+    /// Where the latest two acknowledgements ended. Each packet is in two, so one may be lost.
+    acked_to: [u64; 2],
+    ack_at: Option<Time>,
+    next_challenge: Time,
+    /// What has come from an address that is not proven, less what has gone to it.
+    credit: usize,
+    loss: RecentLoss,
+    sent_bytes: u64,
+    pub received_bytes: u64,
+}
+
+impl InboundPath {
+    pub fn new(peer: PeerAddr) -> Self {
+        Self {
+            peer,
+            is_proven: false,
+            heard: Time::ZERO,
+            last_data: None,
+            counters: ReplayGuard::default(),
+            arrivals: Ring::starting_at(0),
+            acked_to: [0; 2],
+            ack_at: None,
+            next_challenge: Time::ZERO,
+            credit: 0,
+            loss: RecentLoss::default(),
+            sent_bytes: 0,
+            received_bytes: 0,
+        }
+    }
+
+    /// The same path for a new sender. Only its totals stay.
+    pub fn restart(&mut self) {
+        *self =
+            Self { sent_bytes: self.sent_bytes, received_bytes: self.received_bytes, ..Self::new(self.peer) };
+    }
+
+    /// The highest counter so far.
+    pub fn newest(&self) -> Option<u64> {
+        self.counters.newest()
+    }
+
+    /// Takes note of an envelope, and returns whether it is new. The newest says where the path now comes from.
+    pub fn admit(&mut self, now: Time, counter: u64, from: PeerAddr, ip_bytes: usize) -> bool {
+        let newest = self.counters.newest();
+        if !self.counters.admit(counter) {
+            return false;
+        }
+        if Some(counter) > newest {
+            if from.remote != self.peer.remote {
+                self.is_proven = false;
+                self.credit = 0;
+            }
+            self.peer = from;
+            self.loss.on_lost(newest.map_or(0, |newest| counter - newest - 1));
+            self.loss.on_arrived();
+        }
+        self.heard = now;
+        self.credit = (self.credit + ip_bytes).min(MAX_CREDIT);
+        self.received_bytes += ip_bytes as u64;
+
+        if counter >= self.arrivals.end() + MAX_ACKED {
+            self.arrivals.restart_at(counter);
+        }
+        self.arrivals.extend_to(counter + 1, || None);
+        while self.arrivals.len() > MAX_ACKED {
+            self.arrivals.pop_front();
+        }
+        if let Some(arrival) = self.arrivals.get_mut(counter) {
+            *arrival = Some(now);
+        }
+        true
+    }
+
+    pub fn ack_now(&mut self, now: Time) {
+        self.ack_at = Some(now);
+    }
+
+    pub fn ack_soon(&mut self, now: Time) {
+        let is_batch_full = self.arrivals.end() >= self.acked_to[1] + ACK_BATCH;
+        self.ack_at = earliest([self.ack_at, Some(if is_batch_full { now } else { now + ACK_DELAY })]);
+    }
+
+    pub fn challenge_if_due(&mut self, now: Time) {
+        if !self.is_proven && now >= self.next_challenge {
+            self.next_challenge = now + CHALLENGE_INTERVAL;
+            self.ack_now(now);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.ack_at
+    }
+
+    /// The acknowledgement that is due, with only its arrivals filled in. Its steps are written to `steps`.
+    pub fn poll_ack<'a>(&mut self, now: Time, steps: &'a mut Vec<u8>) -> Option<Ack<'a>> {
+        self.ack_at.take_if(|due| *due <= now)?;
+        let counters = self.arrivals.clip(self.acked_to[0]..u64::MAX);
+        self.acked_to = [self.acked_to[1], counters.end];
+        // An old arrival would only need long steps, and the sender has long since heard of it or given it up.
+        let is_old = |counter: &u64| self.arrivals[*counter].is_some_and(|arrived| now - arrived > DOWN_TIME);
+        let first = counters.clone().rfind(is_old).map_or(counters.start, |old| old + 1);
+        let start = write_steps(self.arrivals.range(first..counters.end).map(|(_, arrival)| *arrival), steps);
+        let age = now - start.unwrap_or(now);
+        Some(Ack { stamp: now.stamp(), first: first as u32, age, steps, ..Ack::default() })
+    }
+
+    /// Whether this many IP bytes may go to its address. If so, they are counted.
+    pub fn spend(&mut self, ip_bytes: usize) -> bool {
+        if !self.is_proven {
+            let Some(left) = self.credit.checked_sub(ip_bytes) else { return false };
+            self.credit = left;
+        }
+        self.sent_bytes += ip_bytes as u64;
+        true
+    }
+
+    pub fn status(&self, now: Time, id: PathId) -> PathStatus {
+        let state = if now - self.heard > DOWN_TIME {
+            PathState::Down
+        } else if self.last_data.is_some_and(|last| now - last < ACTIVE_TIME) {
+            PathState::Active
+        } else {
+            PathState::Standby
+        };
+        PathStatus {
+            id,
+            peer: Some(self.peer.remote),
+            state,
+            loss: self.loss.share(),
+            sent_bytes: self.sent_bytes,
+            received_bytes: self.received_bytes,
+            ..PathStatus::default()
+        }
+    }
+}
