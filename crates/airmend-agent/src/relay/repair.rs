@@ -275,7 +275,7 @@ impl Service for RepairRelay {
                 let paths = lane
                     .receiver
                     .paths(now)
-                    .filter_map(|path| Some(PathStatus::new(path.peer?.to_string(), &path)));
+                    .filter_map(|path| Some(PathStatus::new(peer_name(path.peer?), &path)));
                 snapshot.flows.push(FlowStatus { paths: paths.collect(), ..status });
             } else {
                 // It is no more than a stranger whose media was refused, so what it sent counts for the first flow.
@@ -285,4 +285,9 @@ impl Service for RepairRelay {
             }
         }
     }
+}
+
+/// A socket of both families sees an IPv4 peer in its mapped form.
+fn peer_name(peer: SocketAddr) -> String {
+    SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string()
 }

@@ -38,6 +38,8 @@ struct Session {
     inbound: Cipher,
     outbound: Cipher,
     heard: Time,
+    /// Whether it has answered a challenge on any path.
+    is_proven: bool,
     merger: Merger,
     /// Whether the stream comes in envelopes, and so replies go in them.
     carries_data: bool,
@@ -243,11 +245,11 @@ impl TunnelReceiver {
         let Received { from, datagram, .. } = *received;
         let challenge = |tunnel: &Self| tunnel.challenge(header.session, header.path, from.remote);
         let is_proof = matches!(*frame, Frame::Ping { response, .. } if response == challenge(self));
+        if !is_proof && !self.takes_without_proof(now, header.session, flags) {
+            self.challenge_stranger(now, header, challenge(self), received);
+            return Err(Rejection::Replay);
+        }
         if self.sender() != Some(header.session) {
-            if !is_proof && !self.may_take_unproven(now, flags) {
-                self.challenge_stranger(now, header, challenge(self), received);
-                return Err(Rejection::Replay);
-            }
             self.take_sender(now, header.session, sink);
         }
         let Some(session) = &mut self.session else { return Ok(()) };
@@ -259,6 +261,7 @@ impl TunnelReceiver {
         session.heard = now;
         if is_proof && path.peer == from {
             path.is_proven = true;
+            session.is_proven = true;
             self.demands_proof = self.secrecy.key.is_some();
         }
         match frame {
@@ -283,10 +286,13 @@ impl TunnelReceiver {
     }
 
     /// A sender that hears nobody cannot answer, and a group's is not asked to.
-    fn may_take_unproven(&self, now: Time, flags: FrameFlags) -> bool {
-        let is_free = self.session.as_ref().is_none_or(|session| now - session.heard >= TAKE_OVER_TIME);
-        let must_prove = self.demands_proof || self.secrecy.key.is_some() && flags.is_two_way;
-        is_free && !must_prove
+    fn takes_without_proof(&self, now: Time, sender: u64, flags: FrameFlags) -> bool {
+        let could_prove = self.secrecy.key.is_some() && flags.is_two_way;
+        match &self.session {
+            Some(session) if session.id == sender => session.is_proven || !could_prove,
+            Some(session) if now - session.heard < TAKE_OVER_TIME => false,
+            _ => !self.demands_proof && !could_prove,
+        }
     }
 
     fn take_sender(&mut self, now: Time, id: u64, sink: &mut Sink<'_>) {
@@ -296,6 +302,7 @@ impl TunnelReceiver {
             inbound: self.secrecy.cipher_from_sender(id),
             outbound: self.secrecy.cipher_from_receiver(id, self.id),
             heard: now,
+            is_proven: false,
             merger: Merger::new(),
             carries_data: false,
         });

@@ -263,7 +263,7 @@ impl Scheduler {
     fn choose(&self, now: Time, ip_bytes: usize) -> PathId {
         let primary = &self.paths[0];
         let is_down = self.is_primary_down(now);
-        if primary.silence(now).is_some() && !is_down {
+        if primary.silence(now).is_some() && !is_down && !primary.loses_heavily() {
             return PathId::PRIMARY;
         }
         let is_failing = self.failed_at.is_some_and(|failed| now - failed < FAILURE_MEMORY);

@@ -30,7 +30,13 @@ fn recorded(config: &SenderConfig, run: &[Vec<u8>]) -> Pair {
 }
 
 fn sent_by(pair: &Pair, end: End) -> Vec<Packet> {
-    pair.rig.medium.log.iter().filter(|(_, from, _)| *from == end).map(|(.., packet)| packet.clone()).collect()
+    pair.rig
+        .medium
+        .log
+        .iter()
+        .filter(|(_, from, _)| *from == end)
+        .map(|(.., packet)| packet.clone())
+        .collect()
 }
 
 fn inject(pair: &mut Pair, from: End, packets: &[Packet]) {
@@ -65,7 +71,9 @@ fn the_same_stream_never_gives_the_same_bytes_on_another_path_or_after_a_restart
         for step in 0..600 {
             let now = Time::ZERO + ms(step);
             sender.handle(now, SenderInput::Media([0; 100][..].into()));
-            while let Some((path, bytes)) = sender.poll_transmit(now).map(|out| (out.path, out.datagram.bytes.to_vec())) {
+            while let Some((path, bytes)) =
+                sender.poll_transmit(now).map(|out| (out.path, out.datagram.bytes.to_vec()))
+            {
                 paths.extend((bytes.len() == 143).then_some(path));
                 let mut answers = receive(&mut receiver, now, Port::Media, &bytes);
                 answers.retain(|(kind, _)| *kind != TransmitKind::Media);
@@ -120,7 +128,8 @@ fn a_recording_is_dropped_also_after_either_agent_has_restarted() {
         }
         let run = rtp_run(8, 0..100);
         pair.play(&run, ms(2));
-        pair.expect(&run);
+        // What comes while a new sender proves itself is dropped.
+        assert!(pair.played().ends_with(&run[4..]), "{restarts:?}");
 
         let heard = pair.sender().feedback_packets;
         inject(&mut pair, End::Sender, &stream);
@@ -148,7 +157,10 @@ fn datagrams_of_every_size_cross_without_fragments() {
         let mut config = encrypted();
         config.mtu = mtu;
         let sizes = [0, 1, 1429, 1430, 1472, 1472, 1473, 9000].into_iter().cycle().take(400);
-        let run: Vec<_> = sizes.zip(0..).map(|(len, seed)| [&[0][..], &noise(seed, len)].concat()[..len].to_vec()).collect();
+        let run: Vec<_> = sizes
+            .zip(0..)
+            .map(|(len, seed)| [&[0][..], &noise(seed, len)].concat()[..len].to_vec())
+            .collect();
         let mut pair = Pair::new(&config);
         pair.play(&run, ms(2));
         pair.expect(&run);
@@ -157,7 +169,10 @@ fn datagrams_of_every_size_cross_without_fragments() {
         pair.expect(&largest);
         assert!(pair.rig.traffic.largest + 28 <= mtu);
     }
-    recorded(&encrypted(), &Vec::from_iter((0..400).map(|number| rtp(7, number, &noise(number.into(), 1460)))));
+    recorded(
+        &encrypted(),
+        &Vec::from_iter((0..400).map(|number| rtp(7, number, &noise(number.into(), 1460)))),
+    );
 }
 
 #[test]
@@ -185,10 +200,12 @@ fn it_works_one_way_and_for_a_group() {
 
 #[test]
 fn ends_that_differ_deliver_nothing_and_both_say_why() {
-    let with = |key: Option<u8>, encrypt| config(|config| {
-        config.key = key.map(|key| [key; 32].into());
-        config.encrypt = encrypt;
-    });
+    let with = |key: Option<u8>, encrypt| {
+        config(|config| {
+            config.key = key.map(|key| [key; 32].into());
+            config.encrypt = encrypt;
+        })
+    };
     for (sender, receiver, why) in [
         (with(Some(1), true), with(Some(1), false), Event::EncryptionMismatch),
         (with(Some(1), true), with(None, false), Event::EncryptionMismatch),
@@ -203,7 +220,9 @@ fn ends_that_differ_deliver_nothing_and_both_say_why() {
         pair.expect(&[]);
         let is_in_clear = |packet: &Packet| run.iter().any(|media| packet.bytes.ends_with(media));
         assert_eq!(sent_by(&pair, End::Sender).iter().any(is_in_clear), !sender.encrypt);
-        let count = |rejected: airmend_core::Rejections| if why == Event::KeyMismatch { rejected.wrong_key } else { rejected.wrong_encryption };
+        let count = |rejected: airmend_core::Rejections| {
+            if why == Event::KeyMismatch { rejected.wrong_key } else { rejected.wrong_encryption }
+        };
         assert!(count(pair.receiver().rejected) > 0 && count(pair.sender().rejected) > 0);
         assert_eq!(pair.rig.sender.as_mut().unwrap().poll_event(), Some(why));
     }

@@ -39,8 +39,9 @@ pub struct AttachmentOptions {
     pub key_file: Option<PathBuf>,
 
     /// Encrypt all that crosses between two relays, with that key. Both ends must be given this
-    #[arg(long, requires = "key_file", conflicts_with = "iface")]
-    pub encrypt: bool,
+    #[arg(long, requires = "key_file", conflicts_with = "iface", action = clap::ArgAction::SetTrue)]
+    // `repair` reads these flags twice, and the second time only an option may be absent.
+    pub encrypt: Option<bool>,
 }
 
 impl AttachmentOptions {

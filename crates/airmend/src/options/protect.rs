@@ -68,7 +68,7 @@ impl ProtectOptions {
         let mut config = ProtectConfig::new(self.attachment.resolve(&self.app)?);
         config.sender = sender;
         config.sender.key = self.attachment.read_key()?;
-        config.sender.encrypt = self.attachment.encrypt;
+        config.sender.encrypt = self.attachment.encrypt == Some(true);
         config.paths = self.known_paths()?;
         config.is_mtu_fixed = self.agent.mtu.is_some();
         config.codecs = self.media.overrides()?;

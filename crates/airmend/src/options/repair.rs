@@ -62,7 +62,7 @@ impl RepairOptions {
         let mut config = RepairConfig::new(self.attachment.resolve(&self.ignored.0.app)?);
         config.receiver = receiver;
         config.receiver.key = self.attachment.read_key()?;
-        config.receiver.encrypt = self.attachment.encrypt;
+        config.receiver.encrypt = self.attachment.encrypt == Some(true);
         config.repair_port = self.attachment.repair_port;
         config.multicast = self.multicast.config();
         Ok(config)

@@ -29,7 +29,10 @@ fn two_senders_and_their_replies_cross_a_lossy_link_to_one_port() {
     });
     for ((numbers, source), camera) in played.iter().zip(sources).zip(&cameras) {
         // The first few may be lost while the senders are being told apart.
-        assert!(numbers.iter().copied().filter(|number| (20..150).contains(number)).eq(20..150), "{numbers:?}");
+        assert!(
+            numbers.iter().copied().filter(|number| (20..150).contains(number)).eq(20..150),
+            "{numbers:?}"
+        );
         wait_until("a reply has come", || {
             player.send_to(b"reply", source.unwrap()).unwrap();
             receive_pending(camera).first().is_some_and(|(bytes, _)| bytes == b"reply")
@@ -63,8 +66,10 @@ fn a_group_is_served_and_repaired() {
     let Some(site) = Site::build(Routed) else { return };
     let flags = format!("--encrypt --latency 4s {}", key_flag(&site.folder, "key"));
     let stations = ["sta1", "sta2"];
-    let _repairs = stations.map(|host| site.agent(host, &format!("repair --listen 239.0.0.1:5002 --to 127.0.0.1:5004 {flags}")));
-    let _protect = site.agent("ap", &format!("protect --listen :5000 --to 239.0.0.1:5002 --multicast-iface wlan0 {flags}"));
+    let _repairs = stations
+        .map(|host| site.agent(host, &format!("repair --listen 239.0.0.1:5002 --to 127.0.0.1:5004 {flags}")));
+    let _protect = site
+        .agent("ap", &format!("protect --listen :5000 --to 239.0.0.1:5002 --multicast-iface wlan0 {flags}"));
     let players = stations.map(|host| site.socket(host, "127.0.0.1:5004"));
     let camera = site.socket("cam", "0.0.0.0:0");
     let mut sequence = 0;

@@ -30,7 +30,8 @@ fn every_frame_is_decoded_while_each_link_is_down_in_turn() {
     let key = key_flag(&site.folder, "key");
     plug_in_modem(&site, 1);
     let _repair = site.agent("sta1", &format!("{REPAIR} {key} --encrypt"));
-    let _protect = site.agent("ap", &format!("{PROTECT} {key} --encrypt --path [fd00:4::2]:5002,iface=wwan0"));
+    let _protect =
+        site.agent("ap", &format!("{PROTECT} {key} --encrypt --path [fd00:4::2]:5002,iface=wwan0"));
     let video = LiveVideo::start(&site, "mpegts", "10.0.2.1", &["sta1"]);
     for (device, states) in [("wlan0", ["down", "active"]), ("wwan0", ["active", "down"])] {
         wait_for_states(&site, ["active", "standby"]);
@@ -73,7 +74,8 @@ fn status_and_metrics_show_each_path_and_replies_come_back() {
     let (player, screen) = socket("127.0.0.1");
     let (_repair, exit) = relay("repair", "127.0.0.1", screen, "");
     let (_link, second) = relay("link", "127.0.0.1", exit, "--delay 10ms");
-    let (mut protect, entry) = relay("protect", "127.0.0.1", exit, &format!("--status 0 --path {second},role=copy"));
+    let (mut protect, entry) =
+        relay("protect", "127.0.0.1", exit, &format!("--status 0 --path {second},role=copy"));
     let server = status_server(&mut protect);
     let mut sequence = 0;
     wait_until("the copy carries the stream", || {
@@ -82,10 +84,19 @@ fn status_and_metrics_show_each_path_and_replies_come_back() {
         get_status(server)["flows"][0]["paths"][1]["state"] == "active"
     });
     let path = get_status(server)["flows"][0]["paths"][1].clone();
-    assert!(path["role"] == "copy" && number(&path["round_trip_ms"]) >= 19.0 && number(&path["sent_bytes"]) > 500.0, "{path}");
+    assert!(
+        path["role"] == "copy"
+            && number(&path["round_trip_ms"]) >= 19.0
+            && number(&path["sent_bytes"]) > 500.0,
+        "{path}"
+    );
     let metrics = get(server, "/metrics");
     for name in ["up", "round_trip_seconds", "loss_ratio", "sent_bytes_total", "received_bytes_total"] {
-        assert_eq!(metrics.lines().filter(|line| line.starts_with(&format!("airmend_path_{name}{{"))).count(), 2, "{name}");
+        assert_eq!(
+            metrics.lines().filter(|line| line.starts_with(&format!("airmend_path_{name}{{"))).count(),
+            2,
+            "{name}"
+        );
     }
 
     let relay = receive(&player).1;
@@ -116,5 +127,8 @@ fn the_simulator_takes_a_second_link() {
     let rows = parse(&run(line));
     let [bare, auto] = [0, 1].map(|row| &rows[row]);
     assert!(number(&bare["decodable_frames"]) < 0.8 && bare["further_path_bytes"].is_null(), "{rows}");
-    assert!(number(&auto["decodable_frames"]) > 0.99 && (0.1..0.4).contains(&number(&auto["further_path_bytes"])), "{rows}");
+    assert!(
+        number(&auto["decodable_frames"]) > 0.99 && (0.1..0.4).contains(&number(&auto["further_path_bytes"])),
+        "{rows}"
+    );
 }
