@@ -7,7 +7,7 @@ So a reference that comes late still serves later frames.
 Without --link it prints a Markdown table of the rows below. Each cell is frames on time / decodable frames, as the
 mean over the seeds. It needs Debian's srt-tools and rist-tools, and `cargo build --release`.
 
-With --link it makes one run of --pair and prints a JSON object. A link is a list of these, parted by commas:
+With --link it makes one run of --pair and prints a JSON object. A further --link is a further path. A link is a list of these, parted by commas:
 
     rate=MBIT | trace=FILE   capacity; FILE has lines of seconds and Mbit/s, or Mahimahi's one millisecond a line
     scale=X, start=SECONDS   multiply the trace, and skip its start
@@ -45,6 +45,8 @@ WORDING = {
     "frame_delay_ms_p99": "p99 {:.0f} ms",
     "shown_mbps": "at {:.1f} Mbit/s",
     "longest_freeze_ms": "freeze {:.0f} ms",
+    "further_share": "{:.1%} on the second",
+    "byte_overhead": "{:.1%} extra",
 }
 
 
@@ -53,12 +55,20 @@ class Row:
     link: str
     figures: tuple[str, ...] = ()
     protect: str = ""  # airmend's flags; with --encoder, the camera obeys
+    second: str = ""  # a further link
+    settings: tuple[tuple[str, object], ...] = ()  # in place of the options of those names
+
+    def links(self) -> list[str]:
+        return [link for link in (self.link, self.second) if link]
 
     def label(self) -> str:
-        return f"`{self.link}`" + (f" with `{self.protect}`" if self.protect else "")
+        return " and ".join(f"`{link}`" for link in self.links()) + (f" with `{self.protect}`" if self.protect else "")
 
 
 DIP = "trace=office-bad.txt,start=210"
+CELLULAR = "rate=15,delay=25"
+SECOND = ("further_share",)
+SHARED = (("role", "share"), ("mbps", 10), ("latency", 250))
 ROWS = {
     "download": Row("rate=30,loss=0.03,queue=150,download", ("download_mbps",)),
     "outage": Row("rate=30,outage=400/5,loss=0.002"),
@@ -69,6 +79,12 @@ ROWS = {
     "dip-encoder": Row(DIP, ("shown_mbps", "longest_freeze_ms"), STEERED),
     "lte": Row("trace=lte-uplink.txt,delay=20", ("shown_mbps",), STEERED),
     "office": Row("trace=office-good.txt", ("shown_mbps",), STEERED),
+    "backup": Row("rate=30", SECOND, second=CELLULAR),
+    "backup-outage": Row("rate=30,outage=400/5,loss=0.002", SECOND, second=CELLULAR),
+    "backup-home": Row("trace=home-5ghz-stalls.txt,loss=0.002", SECOND, second=CELLULAR),
+    "backup-dip": Row(DIP, SECOND, second=CELLULAR),
+    "backup-walk": Row("trace=walk-wifi.txt,start=45", SECOND, second="trace=walk-cellular.txt,start=45,delay=25"),
+    "share": Row("rate=8", ("byte_overhead",), second="rate=8,delay=10", settings=SHARED),
 }
 
 
@@ -86,13 +102,14 @@ def runnable_rows(options: Options) -> list[Row]:
     """Reads each recording now, so that a mistake shows before any time is spent."""
     rows = []
     for name in options.rows:
-        trace = Spec.parse(ROWS[name].link, options.recordings or Path()).trace
-        if trace and not options.recordings:
-            print(f"skipping {name}: give the folder that has {trace} with --recordings", file=sys.stderr)
-        elif trace and not trace.exists():
-            print(f"skipping {name}: there is no {trace}", file=sys.stderr)
+        specs = (Spec.parse(link, options.recordings or Path()) for link in ROWS[name].links())
+        traces = [spec.trace for spec in specs if spec.trace]
+        if traces and not options.recordings:
+            print(f"skipping {name}: give the folder that has {traces[0]} with --recordings", file=sys.stderr)
+        elif missing := [trace for trace in traces if not trace.exists()]:
+            print(f"skipping {name}: there is no {missing[0]}", file=sys.stderr)
         else:
-            if trace:
+            for trace in traces:
                 read_record(trace)
             rows.append(ROWS[name])
     return rows
@@ -104,15 +121,15 @@ def print_table(options: Options) -> None:
         sys.exit("no row is left to run")
     comparison.start_table("Link", options)
     # Only airmend takes a row's flags, so rows with the same link share the other pairs' runs.
-    measured: dict[tuple[str, str, str], list[Result]] = {}
+    measured: dict[tuple[str, ...], list[Result]] = {}
     for row in rows:
         cells = []
         for pair in options.pairs:
             flags = row.protect if pair == "airmend" else ""
-            key = (row.link, pair, flags)
+            key = (*row.links(), pair, flags)
             if key not in measured:
-                run = Options(**vars(options))
-                run.link, run.pair = row.link, pair
+                run = Options(**vars(options) | dict(row.settings))
+                run.link, run.pair = row.links(), pair
                 run.protect = f"{flags} {options.protect}"
                 run.obeys = options.obeys or "--encoder" in flags
                 measured[key] = comparison.run_seeds(FieldTrial, run, options.seeds, options.jobs)
@@ -122,9 +139,10 @@ def print_table(options: Options) -> None:
 
 def parse() -> Options:
     parser = parser_for(__doc__)
-    parser.epilog = "rows:\n" + "\n".join(f"  {name:12} {row.link} {row.protect}" for name, row in ROWS.items())
+    parser.epilog = "rows:\n" + "\n".join(f"  {name:14} {row.label()}" for name, row in ROWS.items())
     add = parser.add_argument
-    add("--link", help="make one run on this link")
+    add("--link", action="append", help="make one run on this link")
+    add("--role", choices=("backup", "share", "copy"), default="backup", help="of airmend's further paths")
     add("--obeys", action="store_true", help="the camera acts on RTCP that comes back to its port")
     add("--recordings", type=Path, metavar="FOLDER", help="where the files that links name are")
     add(

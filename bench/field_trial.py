@@ -61,10 +61,10 @@ class FieldTrial(Testbed):
     linger = 0.5
 
     def __init__(self, options: Options) -> None:
-        spec = Spec.parse(options.link, options.recordings or Path())
-        self.link = Link(spec, f"{options.seed} 0", WARM_UP + options.seconds)
-        super().__init__(options)
-        self.download = Download(self.link, self) if spec.download else None
+        specs = [Spec.parse(link, options.recordings or Path()) for link in options.link]
+        self.links = [Link(spec, f"{options.seed} {i}", WARM_UP + options.seconds) for i, spec in enumerate(specs)]
+        super().__init__(options, len(specs))
+        self.downloads = [Download(link, self) for link, spec in zip(self.links, specs, strict=True) if spec.download]
         self.source = Camera(options)
         self.frames: list[Frame] = []
         for frame in range((WARM_UP + options.seconds) * FPS):
@@ -80,11 +80,11 @@ class FieldTrial(Testbed):
         if self.options.obeys:
             self.source.obey(self.now(), data)
 
-    def carry(self, way: str, data: bytes) -> None:
-        self.count(way, data)
-        when = self.link.arrival(self.now(), way, len(data) + IP_UDP_HEADERS)
+    def carry(self, hop: int, way: str, data: bytes) -> None:
+        self.count(hop, way, data)
+        when = self.links[hop].arrival(self.now(), way, len(data) + IP_UDP_HEADERS)
         if when is not None:
-            self.deliver(when, way, data)
+            self.deliver(when, hop, way, data)
 
     def decoding_delays(self, arrived: dict[int, float]) -> list[float]:
         """For each frame, how many ms late it and all frames since its key frame were whole."""
@@ -92,7 +92,7 @@ class FieldTrial(Testbed):
         for frame in self.frames:
             whole = max((arrived.get(index, math.inf) for index in frame.packets), default=0.0)
             ready = whole if frame.key else max(ready, whole)
-            delays.append((ready - frame.sent - self.link.delay) * 1e3)
+            delays.append((ready - frame.sent - self.links[0].delay) * 1e3)
         return delays
 
     def mbps(self, size: int) -> float:
@@ -115,7 +115,8 @@ class FieldTrial(Testbed):
             "frame_delay_ms_p99": round(decoded[len(decoded) * 99 // 100], 1) if decoded else None,
             "shown_mbps": self.mbps(sum(len(packet.data) for packet in shown_packets)),
             "byte_overhead": self.byte_overhead(),
-            "download_mbps": self.mbps(self.download.bytes) if self.download else None,
+            "download_mbps": self.mbps(self.downloads[0].bytes) if self.downloads else None,
+            "further_share": round(self.share_of_stream(self.hops[1:]), 4),
             "own_stall_ms": self.own_stall_ms(),
             **faults,
         }

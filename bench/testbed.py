@@ -16,6 +16,7 @@ import time
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -30,18 +31,28 @@ FAULTS = ("corrupt", "duplicates", "reordered")
 IP_UDP_HEADERS = 28
 
 
+@dataclass
+class Hop:
+    """The two ends of one link."""
+
+    near: socket.socket
+    far: socket.socket
+    reply_to: Address | None = None
+    bytes: int = 0  # in both directions, after the warm-up
+
+
 class Testbed(ABC):
     """A subclass films the packets, carries them over its link, and scores them."""
 
     linger = 0.3  # seconds that the player waits past the last deadline
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, links: int = 1) -> None:
         self.options = options
         self.family, self.host = (socket.AF_INET6, "::1") if options.ipv6 else (socket.AF_INET, "127.0.0.1")
-        self.camera, self.near, self.far, self.player = (self.bind() for _ in range(4))
+        self.camera, self.player = self.bind(), self.bind()
+        self.hops = [Hop(self.bind(), self.bind()) for _ in range(links)]
         with self.bind() as a, self.bind() as b:
             self.protect_at, self.repair_at = a.getsockname(), b.getsockname()
-        self.reply_to: Address | None = None
         self.packets: list[Packet] = []
         self.sent_at: dict[int, float] = {}
         self.arrivals: list[tuple[float, bytes]] = []
@@ -52,8 +63,8 @@ class Testbed(ABC):
         self.epoch: float = time.monotonic() + options.settle
 
     @abstractmethod
-    def carry(self, way: str, data: bytes) -> None:
-        """Takes a datagram onto the link, "down" to the player or "up" to the camera."""
+    def carry(self, hop: int, way: str, data: bytes) -> None:
+        """Takes a datagram onto a link, "down" to the player or "up" to the camera."""
 
     @abstractmethod
     def score(self) -> Result:
@@ -78,8 +89,9 @@ class Testbed(ABC):
     def commands(self) -> dict[str, str]:
         options = self.options
         host = f"[{self.host}]" if options.ipv6 else self.host
-        ends = (self.protect_at, self.near.getsockname(), self.repair_at, self.player.getsockname())
+        ends = (self.protect_at, self.hops[0].near.getsockname(), self.repair_at, self.player.getsockname())
         source, link, listen, sink = (f"{host}:{address[1]}" for address in ends)
+        further = [f"{host}:{hop.near.getsockname()[1]}" for hop in self.hops[1:]]
         if options.pair == "srt":
             tool, tuning = "srt-live-transmit -q -chunk:1456", f"latency={options.latency}&payloadsize=1456"
             return {
@@ -88,17 +100,20 @@ class Testbed(ABC):
             }
         if options.pair == "rist":
             tuning = f"buffer={options.latency}&rtt-min=5&rtt-max=20&reorder-buffer=2"
+            # Weight 0 sends everything on each link.
+            outputs = ",".join(f"rist://{to}?{tuning}{'&weight=0' * bool(further)}" for to in [link, *further])
             return {
                 "repair": f"ristreceiver -p 1 -v -1 -i rist://@{listen}?{tuning} -o udp://{sink}",
-                "protect": f"ristsender -p 1 -v -1 -i udp://@{source} -o rist://{link}?{tuning}",
+                "protect": f"ristsender -p 1 -v -1 -i udp://@{source} -o {outputs}",
             }
         if options.pair == "none":
             self.protect_at, self.repair_at = ends[1], ends[3]
             return {}
         budget = f"--latency {options.latency}ms"
+        paths = "".join(f" --path {to},role={options.role}" for to in further)
         return {
             "repair": f"{options.binary} repair --listen {listen} --to {sink} {budget} {options.repair}",
-            "protect": f"{options.binary} protect --listen {source} --to {link} {budget} {options.protect}",
+            "protect": f"{options.binary} protect --listen {source} --to {link} {budget}{paths} {options.protect}",
         }
 
     def start(self, role: str) -> None:
@@ -120,17 +135,18 @@ class Testbed(ABC):
         self.sent_at[index] = self.now()
         self.camera.sendto(self.packets[index].data, self.protect_at)
 
-    def count(self, way: str, data: bytes) -> None:
+    def count(self, hop: int, way: str, data: bytes) -> None:
         if WARM_UP <= self.now():
+            self.hops[hop].bytes += len(data) + IP_UDP_HEADERS
             self.wire[f"{way}_packets"] += 1
-            self.wire["bytes"] += len(data) + IP_UDP_HEADERS
         self.wire["largest"] = max(self.wire["largest"], len(data))
 
-    def deliver(self, when: float, way: str, data: bytes) -> None:
-        udp, address = (self.far, self.repair_at) if way == "down" else (self.near, self.reply_to)
+    def deliver(self, when: float, hop: int, way: str, data: bytes) -> None:
+        ends = self.hops[hop]
+        udp, address = (ends.far, self.repair_at) if way == "down" else (ends.near, ends.reply_to)
         self.at(when, udp.sendto, data, address)
 
-    def receive(self, udp: socket.socket) -> None:
+    def receive(self, udp: socket.socket, hop: int) -> None:
         while True:
             try:
                 data, sender = udp.recvfrom(65536)
@@ -140,15 +156,16 @@ class Testbed(ABC):
                 self.arrivals.append((self.now(), data))
             elif udp is self.camera:
                 self.hear(data)
-            elif udp is self.near:
-                self.reply_to = sender
-                self.carry("down", data)
-            elif self.reply_to:
-                self.carry("up", data)
+            elif udp is self.hops[hop].near:
+                self.hops[hop].reply_to = sender
+                self.carry(hop, "down", data)
+            elif self.hops[hop].reply_to:
+                self.carry(hop, "up", data)
 
     def run(self) -> Result:
         end = WARM_UP + self.options.seconds + self.options.latency / 1e3 + self.linger
         self.epoch = time.monotonic() + self.options.settle
+        hop_of = {udp: index for index, hop in enumerate(self.hops) for udp in (hop.near, hop.far)}
         try:
             for role in self.commands():
                 self.start(role)
@@ -157,8 +174,8 @@ class Testbed(ABC):
                     _, _, action, arguments = heapq.heappop(self.agenda)
                     action(*arguments)
                 wait = min(self.agenda[0][0] if self.agenda else end, end) - self.now()
-                for udp in select.select([self.near, self.far, self.player, self.camera], [], [], max(0, wait))[0]:
-                    self.receive(udp)
+                for udp in select.select([*hop_of, self.player, self.camera], [], [], max(0, wait))[0]:
+                    self.receive(udp, hop_of.get(udp, 0))
             return self.score() | self.cost()
         finally:
             for role in list(self.processes):
@@ -197,9 +214,12 @@ class Testbed(ABC):
         """The indices of the packets after the warm-up."""
         return [i for i, packet in enumerate(self.packets) if packet.frame >= WARM_UP * FPS]
 
-    def byte_overhead(self) -> float:
+    def share_of_stream(self, hops: list[Hop]) -> float:
         source_bytes = sum(len(self.packets[i].data) + IP_UDP_HEADERS for i in self.scored())
-        return round(self.wire["bytes"] / source_bytes - 1, 4)
+        return sum(hop.bytes for hop in hops) / source_bytes
+
+    def byte_overhead(self) -> float:
+        return round(self.share_of_stream(self.hops) - 1, 4)
 
     def own_stall_ms(self) -> float:
         return round(1e3 * max(self.sent_at[i] - self.packets[i].due for i in self.scored()), 1)

@@ -66,11 +66,19 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<[u8; 4]>)| {
         }
         while let Some(out) = sender.poll_transmit(now) {
             assert!(out.datagram.bytes.len() + 28 <= config.mtu);
-            air.push(Sent { path: out.path.index() as u16, is_outward: true, bytes: out.datagram.bytes.into() });
+            air.push(Sent {
+                path: out.path.index() as u16,
+                is_outward: true,
+                bytes: out.datagram.bytes.into(),
+            });
         }
         while let Some(out) = receiver.poll_transmit(now) {
             match out.destination {
-                Some(to) => air.push(Sent { path: to.remote.port(), is_outward: false, bytes: out.datagram.bytes.into() }),
+                Some(to) => air.push(Sent {
+                    path: to.remote.port(),
+                    is_outward: false,
+                    bytes: out.datagram.bytes.into(),
+                }),
                 None => play(out.datagram.bytes),
             }
         }
