@@ -38,7 +38,7 @@ static LOG: [u8; 256] = {
 };
 
 /// For each coefficient, its products with all low nibbles and with all high nibbles.
-#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
+#[allow(dead_code, reason = "the portable kernel has no use for it")]
 pub(crate) static NIBBLE_PRODUCTS: [[u8; 32]; 256] = {
     let mut table = [[0; 32]; 256];
     let mut index = 0;

@@ -4,14 +4,27 @@ mod backend;
 mod lanes;
 #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
 mod neon;
+#[cfg(all(target_arch = "arm", target_os = "linux"))]
+mod neon32;
 mod portable;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-use core::fmt;
+use core::{fmt, slice};
 
 use self::backend::Backend;
 use crate::symbol::{BLOCK, Symbol};
+
+/// All that are built for this architecture, fastest first.
+static BACKENDS: &[&[Backend]] = &[
+    #[cfg(target_arch = "x86_64")]
+    &x86::BACKENDS,
+    #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
+    slice::from_ref(&neon::BACKEND),
+    #[cfg(all(target_arch = "arm", target_os = "linux"))]
+    slice::from_ref(&neon32::BACKEND),
+    slice::from_ref(&portable::BACKEND),
+];
 
 /// An implementation of the arithmetic. Holding one proves that this processor can run it.
 #[derive(Clone, Copy)]
@@ -20,13 +33,7 @@ pub struct Kernel(&'static Backend);
 impl Kernel {
     /// The kernels that this processor can run, fastest first.
     pub fn available() -> impl Iterator<Item = Self> {
-        #[cfg(target_arch = "x86_64")]
-        let vector = &x86::BACKENDS[..];
-        #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
-        let vector = core::slice::from_ref(&neon::BACKEND);
-        #[cfg(not(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon"))))]
-        let vector: &[Backend] = &[];
-        vector.iter().chain([&portable::BACKEND]).filter(|backend| (backend.supported)()).map(Self)
+        BACKENDS.iter().copied().flatten().filter(|backend| (backend.supported)()).map(Self)
     }
 
     /// The fastest kernel that this processor can run.
@@ -73,7 +80,7 @@ impl Kernel {
 
     /// Adds `Σ coefficients[i] × sources[i]` to one output.
     pub(crate) fn dot_add(self, output: &mut Symbol, coefficients: &[u8], sources: &[&Symbol]) {
-        self.mul_add(core::slice::from_mut(output), coefficients, sources);
+        self.mul_add(slice::from_mut(output), coefficients, sources);
     }
 }
 
