@@ -7,7 +7,8 @@ So a reference that comes late still serves later frames.
 Without --link it prints a Markdown table of the rows below. Each cell is frames on time / decodable frames, as the
 mean over the seeds. It needs Debian's srt-tools and rist-tools, and `cargo build --release`.
 
-With --link it makes one run of --pair and prints a JSON object. A further --link is a further path. A link is a list of these, parted by commas:
+With --link it makes one run of --pair and prints a JSON object. A further --link is a further path.
+A link is a list of these, parted by commas:
 
     rate=MBIT | trace=FILE   capacity; FILE has lines of seconds and Mbit/s, or Mahimahi's one millisecond a line
     scale=X, start=SECONDS   multiply the trace, and skip its start

@@ -50,10 +50,10 @@ check_wds() {
 check_mesh() {
     local number
     for number in 2 3 4; do
-        add_host $number mesh$number
-        on mesh$number iw dev wlan$number set type mp
-        ip -n mesh$number link set wlan$number up master br0
-        on mesh$number iw dev wlan$number mesh join lab freq 2437
+        add_host "$number" "mesh$number"
+        on "mesh$number" iw dev "wlan$number" set type mp
+        ip -n "mesh$number" link set "wlan$number" up master br0
+        on "mesh$number" iw dev "wlan$number" mesh join lab freq 2437
     done
     add_player mesh4 10.0.1.2
     ip -n mesh2 link set lo up; ip -n mesh2 address add 10.0.1.1/24 dev br0

@@ -49,6 +49,12 @@ impl Diagnosis {
         let adapts = config.shed || config.encoder.is_some();
         match sender.reason() {
             _ if !flow.is_enabled => Self::not_needed("the flow is switched off"),
+            Reason::NoReceiver if !config.encrypt && sender.stats().rejected.wrong_encryption > 0 => {
+                Self::not_working(
+                    "only one of the two ends encrypts, so nothing is delivered, and this end sends in the clear",
+                    "give this one --encrypt and the same --key-file",
+                )
+            }
             Reason::NoReceiver => mismatch(&sender.stats().rejected).unwrap_or_else(unanswered),
             Reason::NoRtp => Self::not_working(Reason::NoRtp.to_string(), "send RTP, or use --format native"),
             Reason::SlowMulticast => Self::not_working(
@@ -108,14 +114,52 @@ pub(crate) fn mismatch(rejected: &Rejections) -> Option<Diagnosis> {
             "give both --encrypt and the same --key-file, or neither",
         ))
     } else if rejected.wrong_key > 0 {
-        Some(Diagnosis::not_working(
-            "the other agent has another key",
-            "give both the same --key-file, or neither",
-        ))
+        Some(Diagnosis::not_working("the other agent has another key", "give both the same --key-file"))
     } else if rejected.wrong_version > 0 {
         Some(Diagnosis::not_working("the other agent speaks another wire version", "upgrade the older one"))
     } else {
         None
+    }
+}
+
+/// What a receiver has refused since it last went without for [`STOPPED`]. A stray packet of long ago explains nothing.
+#[derive(Debug, Default)]
+pub(crate) struct Refusals {
+    before: Rejections,
+    latest: Rejections,
+    latest_at: Time,
+}
+
+impl Refusals {
+    /// More than a sender loses while it answers its challenge.
+    const MANY_REPLAYS: u64 = 100;
+
+    pub fn update(&mut self, now: Time, rejected: &Rejections) {
+        if *rejected != self.latest {
+            if now - self.latest_at >= STOPPED {
+                self.before = self.latest;
+            }
+            (self.latest, self.latest_at) = (*rejected, now);
+        }
+    }
+
+    /// Why no media is delivered, if that is for what is being refused.
+    pub fn diagnose(&self, now: Time) -> Option<Diagnosis> {
+        if now - self.latest_at >= STOPPED {
+            return None;
+        }
+        let mut recent = self.latest;
+        recent.wrong_encryption -= self.before.wrong_encryption;
+        recent.wrong_key -= self.before.wrong_key;
+        recent.wrong_version -= self.before.wrong_version;
+        mismatch(&recent).or_else(|| {
+            (recent.replayed - self.before.replayed >= Self::MANY_REPLAYS).then(|| {
+                Diagnosis::not_working(
+                    "a sender has our key, but does not answer our challenge, and so may be a recording",
+                    "open the way back to protect; on a one-way link, restart this agent",
+                )
+            })
+        })
     }
 }
 
@@ -144,5 +188,27 @@ impl Trend {
 
     fn counts(stats: &ReceiverStats) -> [u64; 3] {
         [stats.delivered, stats.mended, stats.lost]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_is_being_refused_explains_a_silence() {
+        let at = |seconds| Time::ZERO + Duration::from_secs(seconds);
+        let (mut refusals, mut rejected) = (Refusals::default(), Rejections::default());
+        rejected.wrong_encryption = 1;
+        refusals.update(at(10), &rejected);
+        assert!(refusals.diagnose(at(11)).unwrap().cause.contains("encrypts"));
+        assert_eq!(refusals.diagnose(at(20)), None);
+
+        rejected.replayed = 2;
+        refusals.update(at(30), &rejected);
+        assert_eq!(refusals.diagnose(at(30)), None);
+        rejected.replayed = 500;
+        refusals.update(at(31), &rejected);
+        assert!(refusals.diagnose(at(31)).unwrap().cause.contains("challenge"));
     }
 }

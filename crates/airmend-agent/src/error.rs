@@ -17,6 +17,9 @@ pub enum Error {
     /// The network lacks something that may yet come: an interface, an address, a route.
     #[error("{0}")]
     NotReady(String),
+    /// A name could be a host's, and does not resolve now.
+    #[error("{0}")]
+    UnknownHost(String),
     /// The event loop has ended.
     #[error("the agent has stopped")]
     Stopped,

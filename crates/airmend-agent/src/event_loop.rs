@@ -12,7 +12,7 @@ use tracing::{debug, warn};
 use crate::error::Error;
 use crate::review::{REVIEW_INTERVAL, Reviewer};
 use crate::service::{Agent, Service};
-use crate::status::{Diagnosis, Snapshot};
+use crate::status::{Diagnosis, Snapshot, names_flow};
 
 /// A token holds an agent's index above these bits, and in them the index of one of its sockets.
 const SOURCE_BITS: u32 = 8;
@@ -207,7 +207,7 @@ impl EventLoop {
 
     fn switch(&mut self, flow: &str, on: bool) -> usize {
         let now = self.now();
-        let is_meant = |name: &str| name == flow || name.split(" -> ").any(|end| end == flow);
+        let is_meant = |name: &str| names_flow(flow, name);
         self.entries.iter_mut().flatten().map(|entry| entry.service.switch(now, &is_meant, on)).sum()
     }
 

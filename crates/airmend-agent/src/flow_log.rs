@@ -172,11 +172,12 @@ impl FlowLog {
     pub fn watch_rejections(&mut self, now: Time, rejected: &Rejections) {
         self.watch(now, Fault::Key, rejected.wrong_key, || {
             "the keys do not match, so media passes unrepaired, or with --encrypt not at all; \
-             give both agents the same --key-file, or neither"
+             give both agents the same --key-file"
                 .into()
         });
         self.watch(now, Fault::Encryption, rejected.wrong_encryption, || {
-            "only one of the two ends encrypts, so nothing is delivered; give both --encrypt, or neither"
+            "packets are dropped, since only one of the two ends encrypts; unless they are a stranger's, give both \
+             agents --encrypt, or neither"
                 .into()
         });
         self.watch(now, Fault::Version, rejected.wrong_version, || {

@@ -42,8 +42,9 @@ mod waiting;
 #[cfg(feature = "link")]
 pub use config::LinkConfig;
 pub use config::{
-    AddressPattern, Attachment, CodecOverrides, EncoderControl, FlowRule, FurtherPath, HookUrl,
-    MulticastConfig, PayloadType, ProtectConfig, RepairConfig, SdpConfig,
+    Address, AddressPattern, Attachment, CodecOverrides, EncoderCallback, EncoderControl, EncoderOrder,
+    FlowRule, FurtherPath, HookUrl, MulticastConfig, PathSpec, PayloadType, ProtectConfig, RepairConfig,
+    SdpConfig, read_key,
 };
 pub use error::Error;
 pub use event_loop::{AgentId, EventLoop, Handle, Running};

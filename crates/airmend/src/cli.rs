@@ -33,7 +33,7 @@ pub enum Command {
     Protect(AgentCommand<Box<ProtectOptions>>),
     /// Recover what the link lost. Run it near the player
     Repair(AgentCommand<Box<RepairOptions>>),
-    /// Run the agents in a file. SIGHUP reads it again
+    /// Run the agents in a file. SIGHUP reads it again, and on Windows so does saving it
     Run(commands::configured::FileOptions),
     /// Find the mistakes in such a file
     Check(commands::configured::FileOptions),

@@ -10,6 +10,8 @@ mod html;
 mod logging;
 mod options;
 mod output;
+mod secret;
+mod signals;
 mod status;
 mod usage;
 
@@ -19,14 +21,14 @@ use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use airmend_agent::{HookUrl, ProtectConfig, RepairConfig};
+use airmend_agent::{Address, HookUrl, ProtectConfig, RepairConfig, read_key};
 use airmend_core::flows::FlowAddr;
 use clap::Parser;
 
 use crate::cli::{Cli, Command};
 use crate::commands::configured::file::{AgentSpec, ConfigFile, MAX_AGENTS};
 use crate::options::settings::{Document, Settings};
-use crate::options::{Address, MediaOptions, RoleOptions, dscp, key, rule, units};
+use crate::options::{MediaOptions, RoleOptions, dscp, rule, units};
 use crate::status::Text;
 use crate::status::control::{Request, Response};
 use crate::status::web::read_request;
@@ -120,7 +122,7 @@ pub fn file(path: &Path) {
     assert!(!text.contains(['\r', '\u{feff}']));
 
     let is_key = text.trim().len() == 64 && text.trim().bytes().all(|byte| byte.is_ascii_hexdigit());
-    assert_eq!(key::read(path).is_ok(), is_key);
+    assert_eq!(read_key(path).is_ok(), is_key);
 
     if let Ok(overrides) = (MediaOptions { codec: None, sdp: Some(path.into()) }).overrides() {
         assert!(overrides.for_port(5004).payloads.len() <= text.matches("a=rtpmap:").count());

@@ -7,6 +7,8 @@ mod html;
 mod logging;
 mod options;
 mod output;
+mod secret;
+mod signals;
 mod status;
 mod usage;
 

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{env, fmt};
 
 use super::hook_url::HookUrl;
@@ -28,6 +29,41 @@ pub enum EncoderControl {
         /// Its arguments, which no shell sees.
         args: Vec<String>,
     },
+    /// A call to a function, for an encoder in this process.
+    Callback(EncoderCallback),
+}
+
+/// What an encoder is asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EncoderOrder {
+    /// In bits a second of UDP payload.
+    Bitrate(u64),
+    /// A key frame, as soon as it can.
+    KeyFrame,
+}
+
+/// A function that takes an encoder's orders.
+#[derive(Clone)]
+pub struct EncoderCallback(pub(crate) Arc<dyn Fn(EncoderOrder) + Send + Sync>);
+
+impl EncoderCallback {
+    /// The function is called on a thread of its own, so it may block.
+    pub fn new(function: impl Fn(EncoderOrder) + Send + Sync + 'static) -> Self {
+        Self(Arc::new(function))
+    }
+}
+
+impl PartialEq for EncoderCallback {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl fmt::Debug for EncoderCallback {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("EncoderCallback").finish_non_exhaustive()
+    }
 }
 
 /// Its name in the log and the status. It leaves out whatever may hold a password.
@@ -38,6 +74,7 @@ impl fmt::Display for EncoderControl {
             Self::RtcpTo(address) => write!(formatter, "rtcp={address}"),
             Self::Http(url) => write!(formatter, "http={url}"),
             Self::Exec { program, .. } => write!(formatter, "exec={}", program.display()),
+            Self::Callback(_) => write!(formatter, "callback"),
         }
     }
 }

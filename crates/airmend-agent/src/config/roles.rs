@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use airmend_core::{Format, PathRole, ReceiverConfig, SenderConfig};
 
+use super::address::Address;
 use super::codecs::CodecOverrides;
 use super::encoder::{EncoderControl, check_controls};
 use super::multicast::MulticastConfig;
@@ -68,12 +69,18 @@ pub struct FurtherPath {
     pub interface: Option<String>,
     /// What it is used for.
     pub role: PathRole,
+    /// Set if its host cannot be found. It is then down, and `to` means nothing.
+    pub(crate) unknown_host: Option<Address>,
 }
 
 impl FurtherPath {
     /// A backup that leaves by its route.
     pub fn new(to: SocketAddr) -> Self {
-        Self { to, interface: None, role: PathRole::default() }
+        Self { to, interface: None, role: PathRole::default(), unknown_host: None }
+    }
+
+    pub(crate) fn is_found(&self) -> bool {
+        self.unknown_host.is_none()
     }
 }
 
@@ -122,7 +129,7 @@ impl ProtectConfig {
         };
         check_controls(&self.encoder, Some(listen))?;
         check_destination("--to", listen, to)?;
-        for path in &self.paths {
+        for path in self.paths.iter().filter(|path| path.is_found()) {
             check_destination("--path", listen, path.to)?;
             if [to, path.to].iter().any(|end| airmend_net::is_group(end.ip())) {
                 return Err(Error::Config(

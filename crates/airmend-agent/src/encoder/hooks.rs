@@ -30,6 +30,7 @@ impl Hooks {
                 EncoderControl::Rtcp => continue,
                 EncoderControl::RtcpTo(address) => Hook::spawn(name, RtcpTransport::new(address)),
                 EncoderControl::Http(url) => Hook::spawn(name, HttpTransport(url)),
+                EncoderControl::Callback(callback) => Hook::spawn(name, callback),
                 EncoderControl::Exec { program, args } => {
                     Hook::spawn(name, ProgramTransport::new(program, args))
                 }

@@ -126,6 +126,7 @@ impl Steering {
         Some(self.asked?.max(full_rate))
     }
 
+    #[cfg(target_os = "linux")]
     pub fn last_media(&self) -> Time {
         self.meter.last_media
     }

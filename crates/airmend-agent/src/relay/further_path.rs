@@ -16,8 +16,8 @@ pub(super) struct PathPort {
     pub port: UdpPort,
     path: FurtherPath,
     next_lookup: Time,
-    /// Why nothing can leave by its interface.
-    interface_fault: Option<String>,
+    /// Why nothing can be sent on it.
+    obstacle: Option<String>,
 }
 
 impl PathPort {
@@ -25,34 +25,38 @@ impl PathPort {
     pub fn open(path: &FurtherPath) -> Result<Self, Error> {
         let port = UdpPort::towards(path.to);
         let port = port.map_err(Error::context(format_args!("cannot open a socket towards {}", path.to)))?;
-        Ok(Self { port, path: path.clone(), next_lookup: Time::ZERO, interface_fault: None })
+        let obstacle = (!path.is_found()).then(|| "its host cannot be found".into());
+        Ok(Self { port, path: path.clone(), next_lookup: Time::ZERO, obstacle })
     }
 
     pub fn name(&self) -> String {
+        let to = self.path.unknown_host.as_ref().map_or(self.path.to.to_string(), ToString::to_string);
         match &self.path.interface {
-            Some(interface) => format!("{} by {interface}", self.path.to),
-            None => self.path.to.to_string(),
+            Some(interface) => format!("{to} by {interface}"),
+            None => to,
         }
     }
 
     /// What this host knows of why the path is down.
     pub fn fault(&self) -> Option<String> {
         let last_error = self.port.stats().last_error.map(io::Error::from_raw_os_error);
-        self.interface_fault.clone().or(last_error.map(|error| format!("the last send error was: {error}")))
+        self.obstacle.clone().or(last_error.map(|error| format!("the last send error was: {error}")))
     }
 
     /// Without its interface the datagram is dropped, since the routes would send it another way.
     pub fn queue(&mut self, now: Time, datagram: Datagram<'_>) {
-        if let Some(name) = self.path.interface.as_ref().filter(|_| now >= self.next_lookup) {
+        if let Some(name) =
+            self.path.interface.as_ref().filter(|_| self.path.is_found() && now >= self.next_lookup)
+        {
             self.next_lookup = now + LOOKUP_INTERVAL;
-            self.interface_fault = match interface_index(name) {
+            self.obstacle = match interface_index(name) {
                 Ok(index) => {
                     self.port.send_by(index).err().map(|error| format!("cannot send by {name}: {error}"))
                 }
                 Err(_) => Some(format!("there is no interface {name}")),
             };
         }
-        if self.interface_fault.is_none() {
+        if self.obstacle.is_none() {
             self.port.queue(datagram.bytes, datagram.class, self.path.to.into());
         }
     }

@@ -188,8 +188,11 @@ impl Service for ProtectRelay {
         for lane in
             self.lanes.iter_mut().filter(|lane| is_all_meant || is_meant(lane.flow.context.log.name()))
         {
-            lane.flow.is_enabled = on || lane.flow.sender.config().encrypt;
-            switched += 1;
+            // Without its sender, the stream would cross in the clear.
+            if on || !lane.flow.sender.config().encrypt {
+                lane.flow.is_enabled = on;
+                switched += 1;
+            }
         }
         self.steer(now, true);
         switched

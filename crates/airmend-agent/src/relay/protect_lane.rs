@@ -69,7 +69,11 @@ impl ProtectLane {
         sender.flow = repair_to.map(|_| (source, to));
         config.codecs.apply(listen_port, &mut sender.hints);
         if !config.is_mtu_fixed {
-            let further = config.paths.iter().map(|path| Route::mtu_to(path.to.ip(), None));
+            let further = config
+                .paths
+                .iter()
+                .filter(|path| path.is_found())
+                .map(|path| Route::mtu_to(path.to.ip(), None));
             sender.mtu = further.chain([route.and_then(|route| route.mtu)]).fold(sender.mtu, fit_mtu);
         }
         Ok(Self {
@@ -242,6 +246,14 @@ impl ProtectLane {
                 Diagnosis::working(format!("the path to {name} is down, and another carries the stream"))
             });
         };
+        if down.leads_elsewhere {
+            return Some(Diagnosis::not_working(
+                format!(
+                    "the path to {name} leads to another repair agent than the first does, so it is not used"
+                ),
+                "give --path an address and the port of the same agent as --to",
+            ));
+        }
         let fault = self.further[further].fault().map(|fault| format!(" ({fault})")).unwrap_or_default();
         Some(Diagnosis::not_working(
             format!("the path to {name} is down{fault}, so it is not used"),

@@ -10,7 +10,7 @@ use airmend_net::{Inbox, Multicast, Received, Source, UdpPort};
 
 use super::sockets::{Outlet, lane_name, listen_on};
 use crate::config::{PortPlan, RepairConfig};
-use crate::diagnosis::{STOPPED, Trend, mismatch};
+use crate::diagnosis::{Refusals, STOPPED, Trend};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
 use crate::service::{Service, fresh_seed, to_datagram, to_peer, to_received};
@@ -22,13 +22,21 @@ struct Lane {
     receiver: Receiver,
     last_media: Option<Time>,
     trend: Trend,
+    refusals: Refusals,
     log: FlowLog,
 }
 
 impl Lane {
     fn open(outlet: Outlet, config: &ReceiverConfig, name: String) -> Result<Self, Error> {
         let receiver = config.clone().build(fresh_seed())?;
-        Ok(Self { outlet, receiver, last_media: None, trend: Trend::default(), log: FlowLog::new(name) })
+        Ok(Self {
+            outlet,
+            receiver,
+            last_media: None,
+            trend: Trend::default(),
+            refusals: Refusals::default(),
+            log: FlowLog::new(name),
+        })
     }
 
     fn handle(&mut self, now: Time, port: Port, received: Received<'_>) -> Verdict {
@@ -40,6 +48,7 @@ impl Lane {
         if self.receiver.stats().received > received_before {
             self.last_media = Some(now);
         }
+        self.refusals.update(now, &self.receiver.stats().rejected);
         verdict
     }
 }
@@ -110,11 +119,9 @@ impl RepairRelay {
     fn handle(&mut self, now: Time, port: Port, received: Received<'_>) {
         let index = self.lane_for(now, port, received);
         let (earlier, rest) = self.lanes.split_at_mut(index);
-        let lane = &mut rest[0];
-        if lane.receiver.upstream().is_none() {
-            for other in earlier {
-                lane.receiver.share_port_with(now, &other.receiver);
-            }
+        let [lane, later @ ..] = rest else { return };
+        for other in earlier.iter().chain(&*later) {
+            lane.receiver.share_port_with(now, &other.receiver);
         }
         let verdict = lane.handle(now, port, received);
         self.router.follow(now, index, &lane.receiver);
@@ -124,9 +131,10 @@ impl RepairRelay {
     }
 
     fn lane_for(&mut self, now: Time, port: Port, received: Received<'_>) -> usize {
-        // Standard parity comes from other ports than its media, and names no session.
+        // Standard parity comes from other ports than its media, and names no session. What cannot be media opens no lane.
+        let may_be_media = port != Port::Repair && !self.config.encrypt;
         if self.config.format != Format::Native
-            || port == Port::Repair && !airmend_core::is_own_packet(received.bytes)
+            || !may_be_media && !airmend_core::is_own_packet(received.bytes)
         {
             return 0;
         }
@@ -257,7 +265,7 @@ impl Service for RepairRelay {
         };
         let found =
             Diagnosis::gravest(live.map(|lane| Diagnosis::of_receiver(&lane.receiver, &lane.trend, unheard)));
-        let refused = || self.lanes.iter().find_map(|lane| mismatch(&lane.receiver.stats().rejected));
+        let refused = || self.lanes.iter().find_map(|lane| lane.refusals.diagnose(now));
         Some(found.or_else(refused).unwrap_or_else(|| {
             Diagnosis::not_working(
                 format!("no media comes to port {}", self.ingress.address().port()),

@@ -9,4 +9,5 @@ pub use counters::counter_meanings;
 pub(crate) use counters::{EncoderCounts, PortCounts};
 pub use health::{Diagnosis, Health};
 pub use path::PathStatus;
+pub(crate) use snapshot::names_flow;
 pub use snapshot::{DirectionStatus, FlowStatus, InterfaceStatus, LinkStatus, Snapshot};

@@ -125,7 +125,17 @@ fn mismatch(heard: bool, rejected: &Rejections) -> Option<&'static str> {
     causes.into_iter().find(|&(count, _)| count > 0 && !heard).map(|(_, cause)| cause)
 }
 
+/// Whether `text` is a flow's name, or the address at either of its ends.
+pub(crate) fn names_flow(text: &str, name: &str) -> bool {
+    name == text || name.split(" -> ").any(|end| end == text)
+}
+
 impl FlowStatus {
+    /// Whether this is its name, or the address at either of its ends.
+    pub fn is_named(&self, text: &str) -> bool {
+        names_flow(text, &self.name)
+    }
+
     pub(crate) fn of_sender(name: &str, sender: &Sender) -> Self {
         let stats = sender.stats();
         let estimate = sender.estimate();

@@ -128,6 +128,8 @@ struct SenderLane {
     address: Option<SocketAddr>,
     /// The tunnel that its receiver takes. Its paths have other addresses.
     session: Option<u64>,
+    /// Its sender's session outside envelopes. A further path may be heard before the first has brought any.
+    bare_session: Option<u32>,
     last_media: Option<Time>,
     streams: Streams,
 }
@@ -151,7 +153,9 @@ impl SenderLanes {
     pub fn route(&mut self, now: Time, from: SocketAddr, datagram: &[u8]) -> usize {
         let own = self.lanes.iter().position(|lane| lane.address == Some(from));
         if let Some(header) = EnvelopeHeader::read(datagram) {
-            let Some(index) = self.lanes.iter().position(|lane| lane.session == Some(header.session)) else {
+            let taken = self.lanes.iter().position(|lane| lane.session == Some(header.session));
+            let met = || self.lanes.iter().position(|lane| lane.bare_session == Some(header.bare_session()));
+            let Some(index) = taken.or_else(met) else {
                 return own.unwrap_or_else(|| self.free_lane(now));
             };
             self.lanes[index].last_media = Some(now);
@@ -175,6 +179,7 @@ impl SenderLanes {
     /// Takes note of the sender that a lane's receiver has accepted.
     pub fn follow(&mut self, now: Time, index: usize, receiver: &Receiver) {
         self.lanes[index].session = receiver.tunnel_session();
+        self.lanes[index].bare_session = receiver.bare_session();
         let Some(upstream) = receiver.upstream().map(|upstream| upstream.remote) else { return };
         if let Some(former) = self.lanes[index].address.replace(upstream).filter(|&former| former != upstream)
         {

@@ -164,9 +164,11 @@ impl Receiver {
     }
 
     /// Makes this a further receiver at `other`'s address. With a key, once a sender has proved itself there, this one
-    /// too takes media only from one that has. Call it before each packet, until it has an [upstream](Self::upstream).
+    /// too takes media only from one that has. Call it before each packet, with each of the others.
     pub fn share_port_with(&mut self, now: Time, other: &Self) {
-        self.address.distrust_all_but(now, &other.address);
+        if self.upstream().is_none() {
+            self.address.distrust_all_but(now, &other.address);
+        }
         if let (Some(ours), Some(theirs)) = (&mut self.tunnel, &other.tunnel) {
             ours.share_port_with(theirs);
         }

@@ -22,6 +22,12 @@ impl Receiver {
         self.tunnel.as_ref()?.sender()
     }
 
+    /// The session of the sender whose agent packets it takes.
+    pub(crate) fn bare_session(&self) -> Option<u32> {
+        let Decoder::Native(decoder) = &self.decoder else { return None };
+        decoder.session.sender_session()
+    }
+
     /// Returns a verdict, unless the datagram is none of the tunnel's business.
     pub(super) fn offer_to_tunnel(
         &mut self,

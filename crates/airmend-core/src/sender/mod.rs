@@ -47,6 +47,7 @@ use crate::session::SenderSession;
 use crate::stats::SenderStats;
 use crate::time::{Time, earliest, is_due};
 use crate::tunnel::TunnelSender;
+use crate::wire::tunnel_session;
 use crate::wire::{Chunk, Start, StreamId, is_own_packet};
 
 /// What a [`Sender`] takes in.
@@ -126,7 +127,9 @@ impl SenderConfig {
             rate_control: RateController::new(self.encoder),
             parity: (self.format != Format::Native).then(Box::default),
             transmitter: Transmitter::new(session, &self),
-            tunnel: self.has_tunnel().then(|| Box::new(TunnelSender::new(rng.random(), &self))),
+            tunnel: self
+                .has_tunnel()
+                .then(|| Box::new(TunnelSender::new(tunnel_session(session, rng.random()), &self))),
             unwrapped: Vec::new(),
             events: EventQueue::default(),
             pending_since: None,

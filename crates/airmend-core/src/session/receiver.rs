@@ -253,6 +253,10 @@ impl ReceiverSession {
         self.params().is_some_and(|params| params.heard == self.id)
     }
 
+    pub fn sender_session(&self) -> Option<u32> {
+        self.sender.as_ref().map(|sender| sender.newest.session)
+    }
+
     pub fn hears_sender(&self) -> bool {
         self.params().is_some()
     }

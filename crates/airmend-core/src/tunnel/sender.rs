@@ -23,7 +23,7 @@ use crate::wire::{
 /// Paths are pinged until the stream has paused for this long. An idle sender needs no waking.
 const IDLE_TIME: Duration = ms(5000);
 
-/// Further paths wait this long for the primary to answer, by which the receiver learns whose paths they are.
+/// Further paths wait this long for the primary to answer, by which the receiver has mostly met their sender.
 const HEAD_START: Duration = ms(100);
 
 /// After this long without a word from a receiver, the link is taken to be one-way.
@@ -43,6 +43,7 @@ const MAX_PEERS: usize = 512;
 struct Peer {
     session: u64,
     cipher: Cipher,
+    first_heard: Time,
     counters: [ReplayGuard; PathId::LIMIT],
     /// It sends each datagram by several paths.
     numbers: ReplayGuard,
@@ -95,6 +96,10 @@ pub(crate) struct TunnelSender {
     /// The latest comes last.
     peers: Vec<Peer>,
     heard: Option<Time>,
+    /// The receiver that last answered on the primary, and when.
+    primary_peer: Option<(u64, Time)>,
+    /// For each path, whether a receiver other than that one answers on it.
+    leads_elsewhere: [bool; PathId::LIMIT],
     /// Whether a receiving agent is known to be on the primary. A player without one must not get our pings.
     has_receiver: bool,
     /// The first and the latest media packet.
@@ -127,6 +132,8 @@ impl TunnelSender {
             mtu: config.mtu,
             peers: Vec::new(),
             heard: None,
+            primary_peer: None,
+            leads_elsewhere: Default::default(),
             has_receiver: false,
             media: None,
             next_number: 0,
@@ -211,7 +218,10 @@ impl TunnelSender {
             return Err(Rejection::Malformed);
         }
         let mut opened = mem::take(&mut self.opened);
-        let outcome = self.open(header, envelope, &mut opened).and_then(|frame| {
+        let outcome = self.open(now, header, envelope, &mut opened).and_then(|frame| {
+            if !self.is_from_our_receiver(now, header) {
+                return Ok(false);
+            }
             self.heard = Some(now);
             self.scheduler.paths[header.path.index()]
                 .on_received(now, envelope.len() + self.sealer.ip_header);
@@ -267,7 +277,10 @@ impl TunnelSender {
 
     /// Nothing if there is only one path.
     pub fn statuses(&self, now: Time) -> impl Iterator<Item = PathStatus> {
-        self.scheduler.paths.iter().filter(|_| !self.further().is_empty()).map(move |path| path.status(now))
+        self.scheduler.paths.iter().filter(|_| !self.further().is_empty()).map(move |path| PathStatus {
+            leads_elsewhere: self.leads_elsewhere[path.id.index()],
+            ..path.status(now)
+        })
     }
 
     /// All IP bytes that have gone either way.
@@ -319,6 +332,7 @@ impl TunnelSender {
     /// Opens an envelope, and makes its writer the latest peer.
     fn open<'a>(
         &mut self,
+        now: Time,
         header: &EnvelopeHeader,
         envelope: &'a [u8],
         buffer: &'a mut Vec<u8>,
@@ -333,6 +347,7 @@ impl TunnelSender {
         let mut peer = known.map(|index| self.peers.remove(index)).unwrap_or_else(|| Peer {
             session: header.session,
             cipher,
+            first_heard: now,
             counters: Default::default(),
             numbers: ReplayGuard::default(),
             assembler: Assembler::default(),
@@ -343,6 +358,21 @@ impl TunnelSender {
         }
         self.peers.push(peer);
         if is_new { Ok(frame) } else { Err(Rejection::Replay) }
+    }
+
+    /// Whether the latest peer is the one that the primary leads to. Another would acknowledge what the player never gets.
+    ///
+    /// A receiver that has restarted is new too, but then the old one is no longer heard.
+    fn is_from_our_receiver(&mut self, now: Time, header: &EnvelopeHeader) -> bool {
+        if header.path == PathId::PRIMARY {
+            self.primary_peer = Some((header.session, now));
+        }
+        let is_other = self
+            .primary_peer
+            .zip(self.peers.last())
+            .is_some_and(|((ours, heard), peer)| peer.session != ours && heard > peer.first_heard);
+        self.leads_elsewhere[header.path.index()] = is_other;
+        !is_other
     }
 
     fn assemble(&mut self, data: &Data<'_>, datagram: &mut Vec<u8>) -> bool {

@@ -45,6 +45,8 @@ pub struct PathStatus {
     pub peer: Option<SocketAddr>,
     /// How it is doing.
     pub state: PathState,
+    /// Whether a receiver other than the primary's answers on it, so that a sender does not use it.
+    pub leads_elsewhere: bool,
     /// Its round trip with empty queues. Only a sender knows it.
     pub round_trip: Option<Duration>,
     /// The share of packets that it has lately lost, leaving out outages.

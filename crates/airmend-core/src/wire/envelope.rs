@@ -55,7 +55,17 @@ pub(crate) struct EnvelopeHeader {
     pub counter: u64,
 }
 
+/// A sender's session in envelopes starts with its session in other packets, so that a receiver knows whose paths they are.
+pub(crate) fn tunnel_session(session: u32, random: u32) -> u64 {
+    u64::from(session) << 32 | u64::from(random)
+}
+
 impl EnvelopeHeader {
+    /// The session that its sender has outside envelopes.
+    pub fn bare_session(&self) -> u32 {
+        (self.session >> 32) as u32
+    }
+
     pub fn read(datagram: &[u8]) -> Option<Self> {
         let mut reader = Reader(datagram.strip_prefix(&MAGIC)?);
         let [version, flags] = reader.array()?;

@@ -18,7 +18,7 @@ pub(crate) use auth::ReplayWindow;
 pub(crate) use chunk::{Chunk, address_bytes};
 pub(crate) use cipher::{Cipher, Secrecy};
 pub(crate) use envelope::{
-    Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS,
+    Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS, tunnel_session,
 };
 pub(crate) use message::{
     GapCause, LATENCY_RANGE, Nack, Report, SAMPLE_SIZE, SessionParams, Start, StreamId,

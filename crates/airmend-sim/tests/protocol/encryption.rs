@@ -229,6 +229,28 @@ fn ends_that_differ_deliver_nothing_and_both_say_why() {
 }
 
 #[test]
+fn a_proof_to_one_receiver_on_a_port_keeps_recordings_from_all() {
+    let mut one_way = Pair::strangers(&encrypted());
+    one_way.rule(|_, from, _| if from == End::Sender { once() } else { vec![] });
+    one_way.play(&rtp_run(7, 0..50), ms(2));
+    let proven = recorded(&encrypted(), &rtp_run(7, 0..400));
+
+    let delivered = [false, true].map(|shares_port| {
+        let mut other = receiver(&encrypted(), 99);
+        let now = Time::ZERO + ms(1000);
+        for packet in sent_by(&one_way, End::Sender) {
+            if shares_port {
+                other.share_port_with(now, proven.rig.receivers[0].as_ref().unwrap());
+            }
+            let from: std::net::SocketAddr = ([192, 0, 2, 9], 9).into();
+            other.handle(now, ReceiverInput::Packet(Received::new(Port::Media, from, &packet.bytes[..])));
+        }
+        other.stats().received
+    });
+    assert_eq!(delivered, [50, 0]);
+}
+
+#[test]
 fn a_flow_that_is_switched_off_stays_encrypted() {
     let mut flow = ProtectedFlow::new(encrypted().build(1).unwrap(), ());
     flow.is_enabled = false;

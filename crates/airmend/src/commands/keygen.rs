@@ -1,9 +1,9 @@
 //! `keygen`: a new key for `--key-file`.
 
-use crate::options::key;
 use crate::output::show;
+use crate::secret;
 
 pub fn run(json: bool) -> anyhow::Result<()> {
-    let key = key::generate()?;
+    let key = secret::generate()?;
     show(json, &key, || format!("{key}\n"))
 }

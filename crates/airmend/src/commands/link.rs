@@ -1,10 +1,11 @@
 //! `link`: the simulator's bad link, between two real ports.
 
+use airmend_agent::Address;
 use airmend_agent::LinkConfig;
 use clap::Args;
 
 use super::serve::{self, Started};
-use crate::options::{Address, ChannelOptions};
+use crate::options::ChannelOptions;
 use crate::usage::agent_error;
 
 #[derive(Args, Debug)]

@@ -2,16 +2,14 @@
 
 use std::path::PathBuf;
 
-use airmend_agent::{EventLoop, Handle};
-use anyhow::Context;
+use airmend_agent::{Address, EventLoop, Handle};
 use clap::Args;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-use tracing::{debug, info, warn};
+use tracing::{info, warn};
 
 use super::supervised::{IfNotReady, Supervised, TEND_INTERVAL};
-use crate::options::{Address, RoleOptions};
+use crate::options::RoleOptions;
 use crate::output::show;
+use crate::signals::{Reload, Signals};
 use crate::status::control::ControlSocket;
 use crate::status::{Text, web};
 
@@ -52,7 +50,7 @@ pub struct Started {
     /// A line about each.
     pub summaries: Vec<String>,
     /// What SIGHUP does. Without this it ends the process, as the other signals do.
-    pub reload: Option<Box<dyn FnMut() + Send>>,
+    pub reload: Option<Reload>,
 }
 
 pub fn agent(role: &RoleOptions, daemon: &DaemonOptions, json: bool) -> anyhow::Result<()> {
@@ -79,24 +77,16 @@ pub fn run(
     start: impl FnOnce(&mut EventLoop) -> anyhow::Result<Started>,
 ) -> anyhow::Result<()> {
     // Caught from before any rule is installed, so that each is removed again.
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP]).context("cannot catch signals")?;
+    let signals = Signals::catch()?;
     let mut event_loop = EventLoop::new()?;
     let handle = event_loop.handle();
-    let Started { mut summaries, mut reload } = start(&mut event_loop)?;
+    let Started { mut summaries, reload } = start(&mut event_loop)?;
     if let Some(address) = daemon.and_then(|daemon| daemon.status.as_ref()) {
         let address = web::open(address.resolve()?, handle.clone())?;
         summaries.push(format!("the status is at http://{address}"));
     }
     let _control = daemon.map(|daemon| open_control(daemon, handle.clone())).transpose()?;
-    std::thread::spawn(move || {
-        for signal in signals.forever() {
-            debug!("signal {signal}");
-            match &mut reload {
-                Some(reload) if signal == SIGHUP => reload(),
-                _ => handle.stop(),
-            }
-        }
-    });
+    std::thread::spawn(move || signals.serve(&handle, reload));
     for summary in summaries {
         info!("{summary}");
     }

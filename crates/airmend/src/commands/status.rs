@@ -74,6 +74,12 @@ fn gather(options: &StatusOptions) -> anyhow::Result<Snapshot> {
     }
     match (snapshots.into_iter().reduce(Snapshot::merge), request.switch) {
         (None, _) => bail!("no agent is running as this user; for the service, use sudo"),
+        (Some(all), Some((flow, false)))
+            if switched == 0
+                && all.flows.iter().any(|known| known.role == "protect" && known.is_named(&flow)) =>
+        {
+            bail!("the flow '{flow}' is encrypted, and so cannot be switched off")
+        }
         (_, Some((flow, _))) if switched == 0 => {
             bail!("no protect agent has the flow '{flow}'; 'airmend status' lists them")
         }

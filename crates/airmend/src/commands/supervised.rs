@@ -3,12 +3,11 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use airmend_agent::{Agent, AgentId, Attachment, Error, Handle};
-use airmend_linux::Network;
+use airmend_agent::{Address, Agent, AgentId, Attachment, Error, Handle};
 use airmend_net::{Multicast, Route};
 use tracing::{info, warn};
 
-use crate::options::{Address, RoleOptions, UnknownHost};
+use crate::options::RoleOptions;
 
 /// How often [`Supervised::tend`] is wanted.
 pub const TEND_INTERVAL: Duration = Duration::from_secs(1);
@@ -132,12 +131,9 @@ impl Supervised {
 
 impl Binding {
     fn of(options: &RoleOptions, attachment: Attachment, paths: Vec<Option<SocketAddr>>) -> Self {
-        let index_for = |group| {
-            let mut network = Network::open().ok()?;
-            match &options.multicast().multicast_iface {
-                Some(name) => Some(network.interfaces().ok()?.iter().find(|it| it.name == *name)?.index),
-                None => network.interface_towards(group).ok(),
-            }
+        let index_for = |group| match &options.multicast().multicast_iface {
+            Some(name) => airmend_net::interface_index(name).ok(),
+            None => interface_towards(group),
         };
         let group_interfaces: Vec<_> = groups(&attachment).filter_map(index_for).collect();
         let group_source = match (&attachment, group_interfaces.last()) {
@@ -150,6 +146,17 @@ impl Binding {
         };
         Self { attachment, paths, group_interfaces, group_source }
     }
+}
+
+#[cfg(target_os = "linux")]
+fn interface_towards(group: IpAddr) -> Option<u32> {
+    airmend_linux::Network::open().ok()?.interface_towards(group).ok()
+}
+
+/// Zero leaves the choice to the routes. A change of theirs shows only in the source address.
+#[cfg(not(target_os = "linux"))]
+fn interface_towards(_: IpAddr) -> Option<u32> {
+    Some(0)
 }
 
 fn look_up_paths(options: &RoleOptions) -> Vec<Option<SocketAddr>> {
@@ -180,7 +187,7 @@ fn stand_in(options: &RoleOptions, error: &anyhow::Error) -> (Agent, State) {
 
 /// Whether an error may go away by itself once the network is up.
 fn may_pass(error: &anyhow::Error) -> bool {
-    error.is::<UnknownHost>() || matches!(error.downcast_ref(), Some(Error::NotReady(_)))
+    matches!(error.downcast_ref(), Some(Error::UnknownHost(_) | Error::NotReady(_)))
 }
 
 fn name_of(options: &RoleOptions) -> String {

@@ -3,13 +3,12 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use airmend_agent::{Attachment, FlowRule, MulticastConfig};
+use airmend_agent::{Address, Attachment, FlowRule, MulticastConfig, read_key};
 use airmend_core::Key;
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 
-use super::address::Address;
-use super::{key, rule};
+use super::rule;
 use crate::usage::Usage;
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
@@ -66,7 +65,7 @@ impl AttachmentOptions {
     }
 
     pub fn read_key(&self) -> anyhow::Result<Option<Key>> {
-        self.key_file.as_deref().map(key::read).transpose()
+        Ok(self.key_file.as_deref().map(read_key).transpose()?)
     }
 }
 

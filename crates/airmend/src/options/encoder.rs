@@ -3,11 +3,10 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use airmend_agent::{EncoderControl, ProtectConfig};
+use airmend_agent::{Address, EncoderControl, ProtectConfig};
 use airmend_core::BitrateRange;
 use clap::Args;
 
-use super::address::Address;
 use super::units;
 use crate::usage::{Usage, agent_error, bad_flag};
 

@@ -4,11 +4,10 @@ use std::path::PathBuf;
 
 use airmend_agent::{CodecOverrides, PayloadType};
 use airmend_media::{Codec, Declared};
+use airmend_text::read_text;
 use anyhow::{Context, bail};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-
-use super::text_file::read_text;
 
 fn codec_parser() -> impl TypedValueParser<Value = Codec> {
     let by_name = |name: String| {

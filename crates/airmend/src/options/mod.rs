@@ -1,15 +1,12 @@
 //! The flags of the agents, those that several commands share, and the values that they take.
 
-mod address;
 mod agent;
 mod attachment;
 #[cfg(feature = "sim")]
 mod channel;
 pub mod dscp;
 mod encoder;
-pub mod key;
 mod media;
-mod path;
 mod protect;
 mod repair;
 mod role;
@@ -17,10 +14,8 @@ pub mod rule;
 pub mod settings;
 #[cfg(feature = "sim")]
 mod simulated_paths;
-mod text_file;
 pub mod units;
 
-pub use address::{Address, UnknownHost};
 #[cfg(feature = "sim")]
 pub use agent::AgentOptions;
 pub use agent::SchemeParser;

@@ -2,18 +2,16 @@
 
 use std::path::PathBuf;
 
-use airmend_agent::{FlowRule, FurtherPath, ProtectConfig, SdpConfig};
+use airmend_agent::{Address, FlowRule, FurtherPath, PathSpec, ProtectConfig, SdpConfig};
 use airmend_core::{Format, PathId, Scheme};
+use airmend_text::read_text;
 use clap::Args;
 
-use super::address::{Address, UnknownHost};
 use super::agent::{AgentOptions, SchemeParser};
 use super::attachment::{AttachmentOptions, MulticastOptions};
 use super::encoder::EncoderOptions;
 use super::media::MediaOptions;
-use super::path::PathOption;
 use super::rule;
-use super::text_file::read_text;
 use crate::usage::Usage;
 
 // The warnings that `repair` gives too.
@@ -30,7 +28,7 @@ pub struct ProtectOptions {
 
     /// A further way to the same repair relay: ADDR[,iface=IF][,role=backup|share|copy]. Up to three [default role: backup]
     #[arg(long, value_name = "PATH", conflicts_with = "iface")]
-    pub path: Vec<PathOption>,
+    pub path: Vec<PathSpec>,
 
     /// Take up the flows that this program sends, such as ffmpeg or ffmpeg,dscp=af41
     #[arg(long, value_name = "NAME", conflicts_with = "listen", value_parser = rule::for_app)]
@@ -69,7 +67,7 @@ impl ProtectOptions {
         config.sender = sender;
         config.sender.key = self.attachment.read_key()?;
         config.sender.encrypt = self.attachment.encrypt == Some(true);
-        config.paths = self.known_paths()?;
+        config.paths = self.further_paths()?;
         config.is_mtu_fixed = self.agent.mtu.is_some();
         config.codecs = self.media.overrides()?;
         config.repair_port = self.attachment.repair_port;
@@ -84,13 +82,12 @@ impl ProtectOptions {
         Ok(config)
     }
 
-    /// The further paths whose hosts can be found now. The stream does not wait for the others.
-    pub fn known_paths(&self) -> anyhow::Result<Vec<FurtherPath>> {
+    /// The stream does not wait for a path whose host cannot be found.
+    fn further_paths(&self) -> anyhow::Result<Vec<FurtherPath>> {
         if self.path.len() >= PathId::LIMIT {
             return Err(Usage(format!("--path must be given at most {} times", PathId::LIMIT - 1)).into());
         }
-        let paths = self.path.iter().map(PathOption::resolve);
-        paths.filter(|path| !path.as_ref().is_err_and(|error| error.is::<UnknownHost>())).collect()
+        Ok(self.path.iter().map(PathSpec::resolve).collect::<Result<_, _>>()?)
     }
 
     /// A word on flags that were given and will do nothing.
@@ -113,6 +110,8 @@ impl ProtectOptions {
             && (self.policy != Scheme::default() || self.attachment.repair_port.is_some() || sets_amount)
         {
             STANDARD_SETS_ITS_OWN
+        } else if self.attachment.encrypt == Some(true) && self.attachment.repair_port.is_some() {
+            "with --encrypt everything goes to the media's port, so --repair-port does nothing"
         } else if is_native && is_all_auto && (sets_amount || agent.block.is_some()) {
             "auto has no blocks, so --block, --repair, --interleave and --unequal do nothing; choose another --policy"
         } else {

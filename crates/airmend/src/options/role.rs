@@ -1,11 +1,10 @@
 //! An agent of either role, from its flags to its open sockets.
 
-use airmend_agent::{Agent, ProtectConfig, RepairConfig};
+use airmend_agent::{Agent, PathSpec, ProtectConfig, RepairConfig};
 use airmend_core::Format;
 use tracing::{debug, warn};
 
 use super::attachment::{AttachmentOptions, MulticastOptions};
-use super::path::PathOption;
 use super::protect::ProtectOptions;
 use super::repair::RepairOptions;
 use crate::usage::agent_error;
@@ -31,7 +30,7 @@ impl RoleOptions {
         }
     }
 
-    pub fn paths(&self) -> &[PathOption] {
+    pub fn paths(&self) -> &[PathSpec] {
         match self {
             Self::Protect(options) => &options.path,
             Self::Repair(_) => &[],
@@ -56,8 +55,8 @@ impl RoleOptions {
         if let Some(warning) = self.warning() {
             warn!("warning: {warning}");
         }
-        for error in self.paths().iter().filter_map(|path| path.resolve().err()) {
-            warn!("warning: {error}; that path is left out until it is found");
+        for error in self.paths().iter().filter_map(|path| path.to.resolve().err()) {
+            warn!("warning: {error}; that path is down until it is found");
         }
         Ok(opened)
     }

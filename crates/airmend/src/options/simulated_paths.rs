@@ -1,11 +1,11 @@
 //! The flags with which `sim` and `demo` take further paths and encryption.
 
+use airmend_agent::PathSpec;
 use airmend_core::{PathRole, SenderConfig};
 use airmend_sim::LinkSettings;
 use clap::Args;
 
 use super::channel::ChannelOptions;
-use super::path::role;
 use super::settings::{Setting, Settings};
 use crate::usage::{Usage, bad_flag};
 
@@ -22,7 +22,7 @@ fn simulated_path(text: &str) -> Result<SimulatedPath, String> {
         let (key, value) =
             part.split_once('=').ok_or("write a link's flags, such as rate=15Mbit,delay=25ms")?;
         match key.trim() {
-            "role" => path_role = role(value.trim())?,
+            "role" => path_role = PathSpec::role(value.trim())?,
             key => {
                 settings.0.push(Setting { key: key.into(), values: vec![value.trim().into()], place: None })
             }

@@ -62,6 +62,17 @@ fn ends_that_differ_deliver_nothing_and_both_say_why() {
 }
 
 #[test]
+fn an_encrypted_flow_refuses_to_be_switched_off() {
+    let folder = TempDir::new().unwrap();
+    let control = format!("--control {}", folder.path().join("control").display());
+    let (_player, screen) = socket("127.0.0.1");
+    let flags = format!("{} --encrypt {control}", key_flag(&folder, "key"));
+    let (_protect, entry) = relay("protect", "127.0.0.1", screen, &flags);
+    let output = command(&format!("airmend status {control} --off {entry}")).output().unwrap();
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("is encrypted"));
+}
+
+#[test]
 fn a_group_is_served_and_repaired() {
     let Some(site) = Site::build(Routed) else { return };
     let flags = format!("--encrypt --latency 4s {}", key_flag(&site.folder, "key"));

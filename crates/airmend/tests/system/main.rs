@@ -6,6 +6,7 @@ mod commands;
 mod encoder;
 mod encryption;
 mod faults;
+mod foreign;
 mod harness;
 mod hosts;
 mod interception;

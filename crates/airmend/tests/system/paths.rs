@@ -1,5 +1,9 @@
 //! Relays with a second path, on real interfaces.
 
+use std::net::SocketAddr;
+
+use serde_json::Value;
+
 use crate::harness::*;
 use crate::site::Layout::Routed;
 use crate::site::Site;
@@ -103,6 +107,51 @@ fn status_and_metrics_show_each_path_and_replies_come_back() {
     for reply in ["one", "two"] {
         player.send_to(reply.as_bytes(), relay).unwrap();
         assert_eq!(receive(&camera).0, reply.as_bytes());
+    }
+}
+
+/// Sends a packet each time that it looks at the status, until that is as wanted. Returns how many it sent.
+fn stream_until(protect: &mut Process, entry: SocketAddr, is_wanted: impl Fn(&Value) -> bool) -> u16 {
+    let (camera, _) = socket("127.0.0.1");
+    let server = status_server(protect);
+    let mut sent = 0;
+    wait_until("the status is as wanted", || {
+        camera.send_to(&rtp(sent, 500), entry).unwrap();
+        sent += 1;
+        is_wanted(&get_status(server))
+    });
+    sent
+}
+
+#[test]
+fn a_further_path_that_is_heard_before_the_first_answers_is_no_second_sender() {
+    let (_player, screen) = socket("127.0.0.1");
+    let (mut repair, exit) = relay("repair", "127.0.0.1", screen, "--latency 4s");
+    let (_link, first) = relay("link", "127.0.0.1", exit, "--delay 70ms");
+    let (mut protect, entry) =
+        relay("protect", "127.0.0.1", first, &format!("--latency 4s --status 0 --path {exit}"));
+    stream_until(&mut protect, entry, |status| status["flows"][0]["paths"][0]["state"] == "active");
+    let flows = parse(&repair.stop())["flows"].clone();
+    assert_eq!([&flows, &flows[0]["paths"]].map(|list| list.as_array().unwrap().len()), [1, 2], "{flows}");
+}
+
+#[test]
+fn a_path_to_another_agent_or_to_an_unknown_host_is_down_and_the_status_says_why() {
+    let (_neighbour, other_screen) = socket("127.0.0.1");
+    let (_other, other_exit) = relay("repair", "127.0.0.1", other_screen, "");
+    for (path, cause) in [
+        (format!("{other_exit},role=share"), "leads to another repair agent"),
+        ("nowhere.invalid:5002".into(), "nowhere.invalid:5002 is down (its host cannot be found)"),
+    ] {
+        let (player, screen) = socket("127.0.0.1");
+        let (_repair, exit) = relay("repair", "127.0.0.1", screen, "--latency 4s");
+        let flags = format!("--latency 4s --status 0 --path {path}");
+        let (mut protect, entry) = relay("protect", "127.0.0.1", exit, &flags);
+        let sent =
+            stream_until(&mut protect, entry, |status| status["diagnoses"].to_string().contains(cause));
+        for sequence in 0..sent {
+            assert_eq!(sequence_of(&receive(&player).0), sequence);
+        }
     }
 }
 

@@ -4,7 +4,11 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Range;
 
+#[cfg(unix)]
+use libc::ENOBUFS;
 use socket2::SockRef;
+#[cfg(windows)]
+use windows_sys::Win32::Networking::WinSock::{WSAENETRESET, WSAENOBUFS as ENOBUFS};
 
 use crate::datagram::{Peer, PortStats, Received};
 
@@ -16,6 +20,11 @@ const LARGEST_DATAGRAM: usize = 1 << 16;
 
 /// Whether an error is the network's answer to an earlier datagram. Windows reports that on the next receive.
 fn is_refusal(error: &io::Error) -> bool {
+    // That is its word for a time to live that ran out.
+    #[cfg(windows)]
+    if error.raw_os_error() == Some(WSAENETRESET) {
+        return true;
+    }
     matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::ConnectionRefused)
 }
 
@@ -94,11 +103,7 @@ impl Outbox {
 }
 
 fn is_full(error: &io::Error) -> bool {
-    #[cfg(unix)]
-    if error.raw_os_error() == Some(libc::ENOBUFS) {
-        return true;
-    }
-    error.kind() == ErrorKind::WouldBlock
+    error.raw_os_error() == Some(ENOBUFS) || error.kind() == ErrorKind::WouldBlock
 }
 
 /// A dual-stack socket needs both options, and any other refuses one. A datagram goes without its class if need be.

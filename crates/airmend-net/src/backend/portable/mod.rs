@@ -1,6 +1,8 @@
 //! What `socket2` and `polling` offer on every system.
 
 mod datagrams;
+#[cfg(windows)]
+mod fine_timers;
 mod poller;
 mod socket;
 

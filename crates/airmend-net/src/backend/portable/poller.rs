@@ -12,6 +12,8 @@ use std::time::Instant;
 
 use polling::PollMode;
 
+#[cfg(windows)]
+use super::fine_timers::FineTimers;
 use crate::event::{Event, Source};
 
 #[derive(Debug)]
@@ -39,6 +41,8 @@ pub(crate) struct Poller {
     watched: Mutex<HashMap<HandleId, Handle>>,
     /// Behind a lock only to make the poller `Sync`, as Linux's is.
     ready: Mutex<polling::Events>,
+    #[cfg(windows)]
+    _timers: FineTimers,
 }
 
 fn id(source: &dyn Source) -> HandleId {
@@ -58,7 +62,13 @@ fn duplicate(source: &dyn Source) -> io::Result<Handle> {
 impl Poller {
     pub fn new() -> io::Result<Self> {
         let shared = Shared { poller: polling::Poller::new()?, is_woken: AtomicBool::new(false) };
-        Ok(Self { shared: Arc::new(shared), watched: Mutex::default(), ready: Mutex::default() })
+        Ok(Self {
+            shared: Arc::new(shared),
+            watched: Mutex::default(),
+            ready: Mutex::default(),
+            #[cfg(windows)]
+            _timers: FineTimers::request(),
+        })
     }
 
     pub fn watch(&self, source: &dyn Source, token: u64) -> io::Result<()> {

@@ -3,12 +3,12 @@
 use std::mem::discriminant;
 use std::path::Path;
 
-use airmend_agent::{Attachment, CodecOverrides};
+use airmend_agent::{Address, Attachment, CodecOverrides, Error};
 use airmend_core::Key;
 
 use crate::commands::serve::DaemonOptions;
 use crate::options::settings::{Document, Entry, Place, Settings, is_setting};
-use crate::options::{Address, ProtectOptions, RoleOptions, UnknownHost};
+use crate::options::{ProtectOptions, RoleOptions};
 use crate::usage::{Usage, agent_error};
 
 pub const MAX_AGENTS: usize = 256;
@@ -33,7 +33,10 @@ impl AgentSpec {
     /// As [`read`](Self::read), but what depends on a name that does not resolve yet is left for when the agent opens.
     fn read_if_known(options: RoleOptions, settings: &Settings) -> anyhow::Result<Self> {
         let attachment = options.attachment();
-        if attachment.resolve(&[]).is_err_and(|error| error.is::<UnknownHost>()) {
+        if attachment
+            .resolve(&[])
+            .is_err_and(|error| matches!(error.downcast_ref(), Some(Error::UnknownHost(_))))
+        {
             let key = attachment
                 .read_key()
                 .map_err(|error| settings.blame_key("key-file", &format!("{error:#}")))?;
@@ -61,7 +64,7 @@ impl AgentSpec {
         let mut spec = Self::new(options);
         let attachment = spec.options.attachment();
         for (key, address) in [("listen", &attachment.listen), ("to", &attachment.to)] {
-            address.as_ref().map(Address::resolve).transpose().map_err(blame(key))?;
+            address.as_ref().map(Address::resolve).transpose().map_err(|error| blame(key)(error.into()))?;
         }
         match &spec.options {
             RoleOptions::Protect(options) => {
@@ -70,7 +73,7 @@ impl AgentSpec {
                     .as_ref()
                     .map(Address::resolve)
                     .transpose()
-                    .map_err(blame("rtcp-listen"))?;
+                    .map_err(|error| blame("rtcp-listen")(error.into()))?;
                 spec.ports.extend(options.rtcp_listen.clone());
                 spec.codecs = options.media.overrides().map_err(blame("sdp"))?;
                 let config = options.config().map_err(blame("key-file"))?;

@@ -17,6 +17,7 @@ use self::reload::RunningAgents;
 use super::serve::{self, DaemonOptions, Started};
 use super::supervised::{IfNotReady, Supervised, TEND_INTERVAL};
 use crate::output::show;
+use crate::signals::{HOW_TO_RELOAD, Reload};
 
 #[derive(Args, Debug)]
 pub struct FileOptions {
@@ -37,11 +38,12 @@ pub fn run(FileOptions { file }: FileOptions, json: bool) -> anyhow::Result<()> 
             summaries.extend(summary);
         }
         if running.is_empty() {
-            summaries.push(format!("{} has no agents; add some, and send SIGHUP", file.display()));
+            summaries.push(format!("{} has no agents; add some, and {HOW_TO_RELOAD}", file.display()));
         }
         let (ask_for_reload, reloads) = mpsc::channel();
+        let reload = Reload { file: file.clone(), requests: ask_for_reload };
         std::thread::spawn(move || supervise(&file, &daemon, running, &reloads));
-        Ok(Started { summaries, reload: Some(Box::new(move || _ = ask_for_reload.send(()))) })
+        Ok(Started { summaries, reload: Some(reload) })
     })
 }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 
-use anyhow::anyhow;
+use crate::error::Error;
 
 /// A host, which may be a name, and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,18 +13,6 @@ pub struct Address {
     host: String,
     port: u16,
 }
-
-/// A name that could be a host's, and does not resolve now.
-#[derive(Debug)]
-pub struct UnknownHost(String);
-
-impl fmt::Display for UnknownHost {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "cannot find the host '{}'; check its spelling or give its IP address", self.0)
-    }
-}
-
-impl std::error::Error for UnknownHost {}
 
 impl FromStr for Address {
     type Err = &'static str;
@@ -75,7 +63,7 @@ impl Address {
     }
 
     /// Looks the name up. IPv4 is preferred, so that both ends of a link pick alike.
-    pub fn resolve(&self) -> anyhow::Result<SocketAddr> {
+    pub fn resolve(&self) -> Result<SocketAddr, Error> {
         if self.host.is_empty() {
             let has_ipv6 = std::net::UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)).is_ok();
             let any =
@@ -88,10 +76,11 @@ impl Address {
             // A name server may turn its list each time, which must not look like a change.
             .and_then(|all| all.min_by_key(|address| (address.is_ipv6(), address.ip())));
         let mut address = found.ok_or_else(|| {
-            let unknown = UnknownHost(self.host.clone());
+            let cause =
+                format!("cannot find the host '{}'; check its spelling or give its IP address", self.host);
             // No name server will ever know a name with an empty label.
             let is_malformed = self.host.trim_end_matches('.').split('.').any(str::is_empty);
-            if is_malformed { anyhow!("{unknown}") } else { unknown.into() }
+            if is_malformed { Error::Host(cause) } else { Error::UnknownHost(cause) }
         })?;
         address.set_ip(address.ip().to_canonical());
         Ok(address)

@@ -1,16 +1,11 @@
-//! `doctor`: what this host supports, and the command that fixes each lack.
-
-use std::net::Ipv4Addr;
+//! The checks for agents on an interface: privileges, the firewall and radios.
 
 use airmend_agent::advice;
-use airmend_gf::Kernel;
 use airmend_linux::Network;
 use airmend_linux::intercept::{Direction, Firewall, HostPolicy, Queue, Tap, capabilities};
 use airmend_linux::radio::{Nl80211, Station};
-use airmend_net::UdpPort;
-use serde::Serialize;
 
-use crate::output::{printable, show};
+use super::finding::{Finding, finding};
 
 /// A queue number outside those that agents use.
 const SPARE_QUEUE: u16 = 0x3fff;
@@ -21,66 +16,11 @@ const BRIDGE_NETFILTER: &str = "this puts bridged packets under the firewall's f
     first (with iptables and ip6tables: -I FORWARD -m physdev --physdev-is-bridged -j ACCEPT), and then run: modprobe \
     br_netfilter; or use a relay, which needs neither";
 
-#[derive(Serialize)]
-struct Finding {
-    check: String,
-    /// Null if it could not be checked.
-    ok: Option<bool>,
-    detail: String,
-    fix: Option<String>,
-}
-
-fn finding(check: &str, result: Result<String, String>, fix: &str) -> Finding {
-    let fix = result.is_err().then(|| fix.into());
-    Finding { check: check.into(), ok: Some(result.is_ok()), detail: result.unwrap_or_else(|lack| lack), fix }
-}
-
 fn unknown(check: &str, why: &str) -> Finding {
     Finding { check: check.into(), ok: None, detail: why.into(), fix: None }
 }
 
-pub fn run(json: bool) -> anyhow::Result<()> {
-    let findings: Vec<_> = [simd(), buffers()].into_iter().chain(interception()).chain(radios()).collect();
-    show(json, &findings, || {
-        let line = |Finding { check, ok, detail, fix }: &Finding| {
-            let mark = ok.map_or("?", |ok| if ok { "ok" } else { "no" });
-            format!(
-                "{mark:>2}  {}: {}\n{}",
-                printable(check),
-                printable(detail),
-                fix.as_ref().map(|fix| format!("    {fix}\n")).unwrap_or_default()
-            )
-        };
-        findings.iter().map(line).collect()
-    })
-}
-
-fn simd() -> Finding {
-    let name = Kernel::best().name();
-    let result =
-        if name == "portable" { Err("none that airmend has a kernel for".into()) } else { Ok(name.into()) };
-    finding(
-        "SIMD",
-        result,
-        "nothing to fix; 'airmend bench' shows the bit rate that this host can still protect",
-    )
-}
-
-fn buffers() -> Finding {
-    let granted = UdpPort::bind((Ipv4Addr::LOCALHOST, 0).into())
-        .map(|port| port.buffer())
-        .map_err(|error| error.to_string());
-    let result = granted.and_then(|bytes| {
-        if bytes < UdpPort::WANTED_BUFFER {
-            Err(format!("only {} kB", bytes / 1024))
-        } else {
-            Ok(format!("{} kB", bytes / 1024))
-        }
-    });
-    finding("socket buffers", result, advice::SMALL_BUFFERS)
-}
-
-fn interception() -> Vec<Finding> {
+pub fn interception() -> Vec<Finding> {
     let (raw, admin) = capabilities();
     let has = |is_there: bool, purpose: &str| {
         if is_there { Ok("present".into()) } else { Err(format!("missing; {purpose} needs it")) }
@@ -164,7 +104,7 @@ fn host_rules() -> Vec<Finding> {
     ]
 }
 
-fn radios() -> Vec<Finding> {
+pub fn radios() -> Vec<Finding> {
     const REPORTS: &str = "nothing to fix; the loss comes from the repair agent's reports instead";
     let found = Nl80211::open().and_then(|mut wifi| Ok((wifi.radios()?, wifi)));
     let Some((radios, mut wifi)) = found.ok().filter(|(radios, _)| !radios.is_empty()) else {
