@@ -32,5 +32,5 @@ jobs:
           path: /var/cache/airmend-ci
           key: tools-${{ hashFiles('.ci/install') }}
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
-      - run: rustup component add clippy rustfmt
+      - run: rustup component add clippy rustfmt rust-src
       - run: .ci/run

@@ -13,11 +13,14 @@ CHECKOUT:=$(realpath $(CURDIR))/../..
 include $(INCLUDE_DIR)/package.mk
 include $(TOPDIR)/feeds/packages/lang/rust/rust-package.mk
 
+# OpenWrt builds the release profile for size alone, which makes the codec almost three times slower.
+CARGO_PKG_PROFILE:=router
+
 define Package/airmend
   SECTION:=net
   CATEGORY:=Network
   TITLE:=Forward error correction for live video over Wi-Fi
-  DEPENDS:=$(RUST_ARCH_DEPENDS) +nftables +kmod-nft-queue
+  DEPENDS:=$(RUST_ARCH_DEPENDS) +libpthread +nftables +kmod-nft-queue +kmod-nfnetlink-queue
 endef
 
 define Package/airmend/conffiles
