@@ -9,6 +9,7 @@ use core::time::Duration;
 use airmend_media::Rtp;
 use arrayvec::ArrayVec;
 
+use crate::io::PathId;
 use crate::probation::MAX_RTP_STREAMS;
 use crate::receiver::Receiver;
 use crate::time::{Time, ms};
@@ -156,7 +157,8 @@ impl SenderLanes {
             let taken = self.lanes.iter().position(|lane| lane.session == Some(header.session));
             let met = || self.lanes.iter().position(|lane| lane.bare_session == Some(header.bare_session()));
             let Some(index) = taken.or_else(met) else {
-                return own.unwrap_or_else(|| self.free_lane(now));
+                let unmet = || self.unmet().filter(|_| header.path != PathId::PRIMARY);
+                return own.or_else(unmet).unwrap_or_else(|| self.free_lane(now));
             };
             self.lanes[index].last_media = Some(now);
             return index;
@@ -211,6 +213,14 @@ impl SenderLanes {
             self.lanes.push(SenderLane::default());
             self.lanes.len() - 1
         })
+    }
+
+    /// A lane whose media comes from a sender that has not spoken yet, as on a first path with a long round trip.
+    fn unmet(&self) -> Option<usize> {
+        let is_unmet = |lane: &SenderLane| {
+            lane.address.is_some() && lane.session.is_none() && lane.bare_session.is_none()
+        };
+        self.lanes.iter().rposition(is_unmet)
     }
 
     fn on_same_host(&self, from: SocketAddr) -> Option<usize> {

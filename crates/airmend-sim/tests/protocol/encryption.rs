@@ -240,7 +240,7 @@ fn a_proof_to_one_receiver_on_a_port_keeps_recordings_from_all() {
         let now = Time::ZERO + ms(1000);
         for packet in sent_by(&one_way, End::Sender) {
             if shares_port {
-                other.share_port_with(now, proven.rig.receivers[0].as_ref().unwrap());
+                other.share_port_with(now, proven.rig.receiver(0).unwrap());
             }
             let from: std::net::SocketAddr = ([192, 0, 2, 9], 9).into();
             other.handle(now, ReceiverInput::Packet(Received::new(Port::Media, from, &packet.bytes[..])));

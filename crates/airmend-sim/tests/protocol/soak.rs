@@ -93,8 +93,8 @@ impl Player {
         is_opaque(flow) && is_overtaken
     }
 
-    /// Returns whether it came out of order, which only `is_settling` excuses.
-    fn play(&mut self, now: Time, bytes: &[u8], is_settling: bool) -> bool {
+    /// Returns whether it came out of order, which only `is_settling` excuses, and only by the links' `spread` of delays.
+    fn play(&mut self, now: Time, bytes: &[u8], is_settling: bool, spread: Duration) -> bool {
         let (flow, number) = flow_and_number(bytes);
         assert!(bytes == source(flow, number), "wrong bytes at {now:?}");
         let record = self.records.entry(number).or_default();
@@ -114,10 +114,7 @@ impl Player {
             number == highest || is_opaque(flow) && is_settling && overtook(&highest),
             "{number} of flow {flow} came after {highest}, at {now:?}"
         );
-        assert!(
-            highest - number <= LONGEST_DETOUR / GAP.as_millis() as u64,
-            "{number} came far behind {highest}"
-        );
+        assert!(GAP * (highest - number) as u32 <= spread, "{number} came far behind {highest}");
         number < highest
     }
 }
@@ -131,6 +128,9 @@ struct World {
     loss: [f64; 2],
     dark_until: [Time; 2],
     detours: f64,
+    /// The most by which the delays of two packets differ. One may move to another path late in its budget, and be
+    /// overtaken there.
+    spread: Duration,
     restarted: Time,
     player: Player,
     played: u64,
@@ -160,7 +160,7 @@ impl World {
 
     fn play(&mut self, now: Time, bytes: &[u8]) {
         let is_settling = now < self.dark_until.into_iter().fold(self.restarted, Time::max) + SETTLING;
-        if self.player.play(now, bytes, is_settling) {
+        if self.player.play(now, bytes, is_settling, self.spread) {
             self.unordered += 1;
         }
         self.played += 1;
@@ -220,6 +220,7 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
         sent: 0,
         loss: [0.0; 2],
         detours: weather.detours,
+        spread: ms(LONGEST_DETOUR) + if config.further_paths.is_empty() { Duration::ZERO } else { LATENCY },
         dark_until: [Time::ZERO; 2],
         restarted: now,
         player: Player::default(),

@@ -432,6 +432,7 @@ fn activity(process: &Process) -> Vec<String> {
 fn once_the_stream_ends_its_flow_is_forgotten_and_no_thread_of_a_relay_wakes() {
     let Some(site) = site_with_holes() else { return };
     let (relays, mut stream) = pair(&site, true, "10.0.1.11", 500, "--policy sfec");
+    let _bystander = site.agent("ap", "protect --iface wlan0 --flow :9");
     let flows = || site.status("ap", "")["flows"].as_array().unwrap().len();
     stream.play_until_recovered();
     wait_until("the flow is listed", || {

@@ -130,7 +130,9 @@ fn a_further_path_that_is_heard_before_the_first_answers_is_no_second_sender() {
     let (_link, first) = relay("link", "127.0.0.1", exit, "--delay 70ms");
     let (mut protect, entry) =
         relay("protect", "127.0.0.1", first, &format!("--latency 4s --status 0 --path {exit}"));
-    stream_until(&mut protect, entry, |status| status["flows"][0]["paths"][0]["state"] == "active");
+    stream_until(&mut protect, entry, |status| {
+        (0..2).all(|index| status["flows"][0]["paths"][index]["round_trip_ms"].is_number())
+    });
     let flows = parse(&repair.stop())["flows"].clone();
     assert_eq!([&flows, &flows[0]["paths"]].map(|list| list.as_array().unwrap().len()), [1, 2], "{flows}");
 }
