@@ -11,6 +11,6 @@ fi
 camera=$1 to=$2 full_kbit=$3
 shift 3
 
-exec gst-launch-1.0 uridecodebin uri="$camera" caps=video/x-raw expose-all-streams=false ! queue ! videoconvert \
+exec gst-launch-1.0 uridecodebin uri="$camera" caps='video/x-raw(ANY)' expose-all-streams=false ! queue ! videoconvert \
     ! x264enc tune=zerolatency speed-preset=ultrafast bitrate="$full_kbit" vbv-buf-capacity=100 key-int-max=60 \
     ! rtph264pay config-interval=-1 ! airmendsink to="$to" shed=true sync=false "$@"
