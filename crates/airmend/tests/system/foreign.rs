@@ -49,7 +49,7 @@ fn it_mends_a_stream_with_a_native_agent_in_either_role() {
         let (camera, _) = socket("127.0.0.1");
         let (player, screen) = socket("127.0.0.1");
         let (mut repair, exit) = relay_at(!protect_is_foreign, "repair", screen, &flags);
-        let (_link, lossy) = relay("link", "127.0.0.1", exit, "--loss 5%");
+        let (mut link, lossy) = relay("link", "127.0.0.1", exit, "--loss 5%");
         let (_protect, entry) = relay_at(protect_is_foreign, "protect", lossy, &flags);
         for batch in (0..PACKETS).step_by(20).map(|first| first..first + 20) {
             for sequence in batch.clone() {
@@ -61,7 +61,8 @@ fn it_mends_a_stream_with_a_native_agent_in_either_role() {
         }
         // Wine turns it into Ctrl-C.
         repair.signal(Signal::INT);
-        assert!(count(&parse(&repair.finish()), "mended") > 5);
+        assert_eq!(count(&parse(&repair.finish()), "delivered"), u64::from(PACKETS));
+        assert!(number(&parse(&link.stop())["links"][0]["forward"]["lost"]) > 5.0);
     }
 }
 

@@ -16,7 +16,8 @@ const PACKET_CHARGE: f64 = 2304.0;
 pub(crate) fn bind(socket: &Socket, address: SocketAddr) -> io::Result<()> {
     sockopt::enable(socket, IPPROTO_IP, libc::IP_RECVTOS)?;
     sockopt::enable(socket, IPPROTO_IP, libc::IP_RECVERR)?;
-    sockopt::enable(socket, SOL_SOCKET, libc::SO_RXQ_OVFL)?;
+    // Emulators lack it. Without it, overruns go uncounted.
+    _ = sockopt::enable(socket, SOL_SOCKET, libc::SO_RXQ_OVFL);
     if address.is_ipv6() {
         sockopt::enable(socket, IPPROTO_IPV6, libc::IPV6_RECVTCLASS)?;
         sockopt::enable(socket, IPPROTO_IPV6, libc::IPV6_RECVERR)?;
@@ -52,8 +53,8 @@ pub(crate) fn backlog(socket: &Socket) -> f64 {
 
 /// The MTU of a socket that is connected to `peer`.
 pub(crate) fn route_mtu(socket: &Socket, peer: SocketAddr) -> io::Result<Option<usize>> {
-    let mtu = if peer.is_ipv6() { ipv6_mtu(socket) } else { ip_mtu(socket) }?;
-    Ok(Some(mtu as usize))
+    let mtu = if peer.is_ipv6() { ipv6_mtu(socket) } else { ip_mtu(socket) };
+    Ok(mtu.ok().map(|mtu| mtu as usize))
 }
 
 pub(crate) fn interface_index(name: &str) -> io::Result<u32> {
