@@ -50,6 +50,14 @@ typedef enum AirmendEventKind {
     AIRMEND_EVENT_KIND_KEY_FRAME_WANTED = 7,
 } AirmendEventKind;
 
+// Which end of the link an endpoint is.
+typedef enum AirmendRole {
+    // Near the camera, as `airmend protect` is.
+    AIRMEND_ROLE_SENDER = 1,
+    // Near the player, as `airmend repair` is.
+    AIRMEND_ROLE_RECEIVER = 2,
+} AirmendRole;
+
 // The settings. Each is as the flag of the same name.
 typedef enum AirmendOptionName {
     // From 1 to 5000; 100 by default.
