@@ -11,6 +11,13 @@ fi
 camera=$1 to=$2 full_kbit=$3
 shift 3
 
-exec gst-launch-1.0 uridecodebin uri="$camera" caps='video/x-raw(ANY)' expose-all-streams=false ! queue ! videoconvert \
+# An RTSP source would hold each frame for two seconds.
+case $camera in
+rtsp*) wait=source::latency=50 ;;
+*) wait= ;;
+esac
+
+exec gst-launch-1.0 uridecodebin uri="$camera" ${wait:+"$wait"} caps='video/x-raw(ANY)' expose-all-streams=false \
+    ! queue ! videoconvert ! video/x-raw,format=I420 \
     ! x264enc tune=zerolatency speed-preset=ultrafast bitrate="$full_kbit" vbv-buf-capacity=100 key-int-max=60 \
     ! rtph264pay config-interval=-1 ! airmendsink to="$to" shed=true sync=false "$@"

@@ -3,6 +3,7 @@
 //! Each runs a relay of `airmend-agent` on a thread of its own, and exchanges the stream with it over loopback. So it does
 //! all that the daemon does, and keeps answering its peer while the pipeline is blocked.
 
+mod arrivals;
 mod encoder;
 mod relay;
 mod settings;

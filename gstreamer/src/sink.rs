@@ -149,6 +149,7 @@ impl ObjectImpl for Sink {
                     .build(),
                 glib::ParamSpecUInt64::builder("min-bitrate")
                     .blurb("The least to ask the encoder for, in bits a second")
+                    .minimum(1000)
                     .default_value(defaults.min_bitrate)
                     .mutable_ready()
                     .build(),

@@ -1,18 +1,17 @@
 //! `airmendsrc`: gives each datagram as a buffer, mended and in order, as `airmend repair` does.
 
-use std::collections::VecDeque;
-use std::net::Ipv4Addr;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::Receiver;
 use std::sync::{LazyLock, Mutex};
 
 use airmend_agent::RepairConfig;
-use airmend_net::{Inbox, Poller, UdpPort, Waker};
 use gst::glib;
 use gst::prelude::*;
 use gst_base::prelude::*;
 use gst_base::subclass::base_src::CreateSuccess;
 use gst_base::subclass::prelude::*;
 
+use crate::arrivals::{Arrival, Reader};
 use crate::relay::{Relay, cannot_start};
 use crate::settings::{Common, checked, resolve, text_property};
 
@@ -30,40 +29,16 @@ struct Settings {
 
 struct Running {
     relay: Relay,
-    waker: Waker,
+    reader: Reader,
     port: u16,
-}
-
-/// Where the relay delivers. Only the streaming thread uses it.
-struct Delivery {
-    poller: Poller,
-    port: UdpPort,
-    inbox: Inbox,
-    buffers: VecDeque<gst::Buffer>,
-}
-
-impl Delivery {
-    fn open() -> std::io::Result<Self> {
-        let (poller, port) = (Poller::new()?, UdpPort::bind((Ipv4Addr::LOCALHOST, 0).into())?);
-        poller.watch(&port, 0)?;
-        Ok(Self { poller, port, inbox: Inbox::default(), buffers: VecDeque::new() })
-    }
-
-    /// Waits until datagrams have come, or until it is woken.
-    fn receive(&mut self) -> std::io::Result<()> {
-        self.poller.wait(None, &mut Vec::new())?;
-        self.port.receive(&mut self.inbox);
-        self.buffers
-            .extend(self.inbox.iter().map(|datagram| gst::Buffer::from_slice(datagram.bytes.to_vec())));
-        Ok(())
-    }
 }
 
 #[derive(Default)]
 pub struct Source {
     settings: Mutex<Settings>,
     running: Mutex<Option<Running>>,
-    delivery: Mutex<Option<Delivery>>,
+    /// The streaming thread holds this while it waits.
+    arrivals: Mutex<Option<Receiver<Arrival>>>,
     is_flushing: AtomicBool,
 }
 
@@ -80,7 +55,6 @@ impl ObjectImpl for Source {
         let source = self.obj();
         source.set_live(true);
         source.set_format(gst::Format::Time);
-        source.set_do_timestamp(true);
     }
 
     fn properties() -> &'static [glib::ParamSpec] {
@@ -150,8 +124,8 @@ impl ElementImpl for Source {
 impl BaseSrcImpl for Source {
     fn start(&self) -> Result<(), gst::ErrorMessage> {
         let Settings { common, listen, .. } = self.settings.lock().unwrap().clone();
-        let delivery = Delivery::open().map_err(cannot_start)?;
-        let mut config = RepairConfig::relay(resolve("listen", listen.as_deref())?, delivery.port.address());
+        let (reader, arrivals) = Reader::start(self.obj().upcast_ref()).map_err(cannot_start)?;
+        let mut config = RepairConfig::relay(resolve("listen", listen.as_deref())?, reader.address);
         config.receiver.latency = common.latency();
         config.receiver.key = common.read_key()?;
         config.receiver.encrypt = common.encrypt;
@@ -159,14 +133,14 @@ impl BaseSrcImpl for Source {
         let agent = config.open().map_err(cannot_start)?;
         let port = agent.address().expect("a relay has a port").port();
         let relay = Relay::start(self.obj().upcast_ref(), agent)?;
-        *self.running.lock().unwrap() = Some(Running { relay, waker: delivery.poller.waker(), port });
-        *self.delivery.lock().unwrap() = Some(delivery);
+        *self.running.lock().unwrap() = Some(Running { relay, reader, port });
+        *self.arrivals.lock().unwrap() = Some(arrivals);
         Ok(())
     }
 
     fn stop(&self) -> Result<(), gst::ErrorMessage> {
         *self.running.lock().unwrap() = None;
-        *self.delivery.lock().unwrap() = None;
+        *self.arrivals.lock().unwrap() = None;
         Ok(())
     }
 
@@ -182,7 +156,7 @@ impl BaseSrcImpl for Source {
         let gst::QueryViewMut::Latency(answer) = query.view_mut() else {
             return BaseSrcImplExt::parent_query(self, query);
         };
-        // A packet may wait that long for an earlier one. Past that, the socket's buffer holds it.
+        // A packet may wait that long for an earlier one. It can be kept for much longer.
         let latency = self.settings.lock().unwrap().common.latency();
         answer.set(true, gst::ClockTime::from_mseconds(latency.as_millis() as u64), gst::ClockTime::NONE);
         true
@@ -191,7 +165,7 @@ impl BaseSrcImpl for Source {
     fn unlock(&self) -> Result<(), gst::ErrorMessage> {
         self.is_flushing.store(true, Ordering::SeqCst);
         if let Some(running) = &*self.running.lock().unwrap() {
-            running.waker.wake();
+            running.reader.interrupt();
         }
         Ok(())
     }
@@ -204,15 +178,11 @@ impl BaseSrcImpl for Source {
 
 impl PushSrcImpl for Source {
     fn create(&self, _: Option<&mut gst::BufferRef>) -> Result<CreateSuccess, gst::FlowError> {
-        let mut delivery = self.delivery.lock().unwrap();
-        let delivery = delivery.as_mut().ok_or(gst::FlowError::Flushing)?;
+        let arrivals = self.arrivals.lock().unwrap();
+        let arrivals = arrivals.as_ref().ok_or(gst::FlowError::Flushing)?;
         while !self.is_flushing.load(Ordering::SeqCst) {
-            if let Some(buffer) = delivery.buffers.pop_front() {
+            if let Arrival::Datagram(buffer) = arrivals.recv().map_err(|_| gst::FlowError::Flushing)? {
                 return Ok(CreateSuccess::NewBuffer(buffer));
-            }
-            if let Err(cause) = delivery.receive() {
-                gst::element_imp_error!(self, gst::ResourceError::Read, ("{cause}"));
-                return Err(gst::FlowError::Error);
             }
         }
         Err(gst::FlowError::Flushing)

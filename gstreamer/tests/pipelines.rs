@@ -13,7 +13,7 @@ use gst::prelude::*;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const FRAMES: usize = 90;
-const DECODER: &str = "avdec_h264 max-threads=1 ! fakesink name=screen sync=false async=false";
+const DECODER: &str = "avdec_h264 max-threads=1 ! fakesink name=screen async=false";
 
 /// A busy machine can hold up an element for a second.
 const LONG_BUDGET: &str = "latency=3000";
@@ -86,7 +86,7 @@ fn take(frames: &mpsc::Receiver<u64>, count: usize) -> Vec<u64> {
 fn viewer(properties: &str) -> (Pipeline, mpsc::Receiver<u64>, SocketAddr) {
     let viewer = Pipeline::new(&format!(
         "airmendsrc name=source listen=127.0.0.1:0 {properties} \
-         ! application/x-rtp,media=video,encoding-name=H264,clock-rate=90000 ! rtph264depay ! {DECODER}"
+         ! application/x-rtp,media=video,encoding-name=H264,clock-rate=90000 ! rtph264depay ! {DECODER} sync=true"
     ));
     let frames = viewer.frames();
     viewer.play();
@@ -148,6 +148,31 @@ fn the_source_reports_its_budget_as_latency() {
     let mut query = gst::query::Latency::new();
     assert!(viewer.element("source").static_pad("src").unwrap().query(&mut query));
     assert_eq!(query.result(), (true, gst::ClockTime::from_mseconds(250), None));
+}
+
+#[test]
+fn a_buffer_has_the_time_of_its_arrival_however_long_the_pipeline_holds_it_up() {
+    let viewer = Pipeline::new("airmendsrc name=source listen=127.0.0.1:0 ! fakesink async=false");
+    let source = viewer.element("source");
+    let (stamped, stamps) = mpsc::sync_channel(0);
+    source.static_pad("src").unwrap().add_probe(gst::PadProbeType::BUFFER, move |_, probe| {
+        _ = stamped.send(probe.buffer().unwrap().pts().unwrap());
+        gst::PadProbeReturn::Ok
+    });
+    viewer.play();
+    let (camera, to) =
+        (UdpSocket::bind(loopback(0)).unwrap(), loopback(source.property::<u32>("port") as u16));
+    // A busy machine can only put this off.
+    let is_stamped_while_held_up = |_| {
+        for datagram in [b"one", b"two"] {
+            camera.send_to(datagram, to).unwrap();
+        }
+        let clock = source.clock().unwrap();
+        _ = clock.new_single_shot_id(clock.time() + gst::ClockTime::from_mseconds(200)).wait();
+        let let_go_at = source.current_running_time().unwrap();
+        [(); 2].map(|()| stamps.recv_timeout(PATIENCE).unwrap())[1] < let_go_at
+    };
+    assert!((0..50).any(is_stamped_while_held_up));
 }
 
 #[test]

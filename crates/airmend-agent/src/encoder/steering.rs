@@ -55,6 +55,8 @@ impl Steering {
         match event {
             Event::TargetBitrate { bits_per_second } => self.target = Some(bits_per_second),
             Event::KeyFrameWanted => self.wants_key_frame = true,
+            // A viewer that joins a running stream can show nothing until the next one.
+            Event::PeerUp if self.own_rate > 0 => self.wants_key_frame = true,
             _ => {}
         }
     }
@@ -196,6 +198,16 @@ mod tests {
         assert_eq!(rig.run(2500, true, true), [200_000; 3]);
         assert_eq!(rig.run(5000, false, true), [0; 0]);
         assert_eq!(rig.steering.counts.bitrate_requests, 1);
+    }
+
+    #[test]
+    fn only_a_viewer_that_joins_late_gets_a_key_frame() {
+        let mut rig = Rig::new();
+        for (millis, is_late) in [(200, false), (3000, true)] {
+            rig.run(millis, true, true);
+            rig.steering.on_event(Event::PeerUp);
+            assert_eq!(rig.steering.wants_key_frame, is_late);
+        }
     }
 
     #[test]
