@@ -37,6 +37,8 @@ for target in "${targets[@]}"; do
 
     AIRMEND_FOREIGN="$runner $program" cargo test --locked -p airmend --test system -- --ignored foreign::
     if [[ $target == *-linux-* ]]; then
-        tools/cross-cargo.sh "$target" test --config "target.$target.runner='$runner'" -p airmend-gf -p airmend-core --tests
+        # Less optimisation makes for a much shorter build.
+        tools/cross-cargo.sh "$target" test -p airmend-gf -p airmend-core --tests --config "target.$target.runner='$runner'" \
+            --config profile.dev.opt-level=1 --config profile.dev.debug=false --config build.incremental=false
     fi
 done
