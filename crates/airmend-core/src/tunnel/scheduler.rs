@@ -242,12 +242,19 @@ impl Scheduler {
     }
 
     /// Whether a further path may carry packets in the primary's place. If all paths together are too slow for the stream,
-    /// overtaking the primary's queue would lose the frames in it and save none.
+    /// overtaking the primary's queue would lose the frames in it and save none. If the primary alone is too slow, a path
+    /// that has lately stalled is still better than none.
     fn is_dependable(&self, now: Time, path: &Subflow) -> bool {
         let total_rate =
             || self.paths.iter().filter(|path| path.is_measured()).map(|path| path.rate(now)).sum::<f64>();
+        let is_needed = || {
+            let primary = &self.paths[0];
+            path.role == Some(PathRole::Share)
+                && primary.is_measured()
+                && primary.sustained_rate(now) < self.needed_rate
+        };
         self.is_primary_down(now)
-            || path.is_sound(now, DEPENDABLE_LOSS)
+            || (path.is_sound(now, DEPENDABLE_LOSS) || is_needed())
                 && path.is_measured()
                 && !self.is_useless(now, path)
                 && total_rate() >= self.needed_rate
@@ -311,8 +318,12 @@ impl Scheduler {
         };
         // By then the receiver has most likely stopped waiting, and a copy would only add to an overload.
         let is_in_time = arrival < packet.sent + self.latency * 5 / 4 + self.paths[0].one_way();
+        // Paths that share the stream have queues of about one length. Copies for small gains would keep them both full.
+        let is_shared = |id: PathId| self.paths[id.index()].role == Some(PathRole::Share);
+        let shares = is_shared(path.id) || PathId::all().any(|id| packet.carried_by.has(id) && is_shared(id));
+        let least_gain = if shares { self.latency / 2 } else { Duration::ZERO };
         let helps = match packet.expected {
-            Some(expected) => is_in_time && with_doubt(now, path, arrival) < expected,
+            Some(expected) => is_in_time && with_doubt(now, path, arrival) + least_gain < expected,
             None => true,
         };
         if helps {

@@ -80,6 +80,21 @@ fn shared_paths_add_their_capacities_and_neither_is_taken_for_lossy() {
 }
 
 #[test]
+fn shared_paths_recover_from_a_stall_and_do_not_fill_each_other_with_copies() {
+    const STALLS_ONCE: &str = "steps=0:8/3:0/3.2:8/100:8";
+    for (first, second, mbps) in
+        [(STALLS_ONCE, "rate=8", 10.0), ("rate=8", STALLS_ONCE, 10.0), ("rate=8", "rate=8", 12.0)]
+    {
+        let trial = Trial { mbps, latency: ms(250), seconds: 12, ..Trial::on(first) };
+        let second = format!("{second},delay=10");
+        for trial in variants(&trial.with_path(&second, Share)) {
+            let run = trial.run();
+            assert!(run.on_time >= 0.93 && run.overhead <= 0.15, "{first} and {second}: {run:?}");
+        }
+    }
+}
+
+#[test]
 fn four_paths_share_a_stream_that_needs_them_all() {
     let trial = Trial { mbps: 10.0, latency: ms(400), ..Trial::on("rate=4") };
     let links = ["rate=4,delay=10", "rate=4,delay=20", "rate=4,delay=5"];
