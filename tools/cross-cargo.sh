@@ -18,7 +18,7 @@ if [[ ! -d $(rustc --print sysroot)/lib/rustlib/src/rust/library ]]; then
 fi
 cargo=cargo
 if [[ $command != clippy ]]; then
-    cargo=cargo-zigbuild
+    cargo='cargo-zigbuild'
     if ! hash "$cargo" 2>/dev/null; then
         echo "the linker is missing; run: pip install -r tools/cross-requirements.txt" >&2
         exit 1

@@ -82,6 +82,18 @@ fn a_relay_outlives_a_port_that_refuses_its_packets() {
 
 #[test]
 #[ignore = "needs a cross build and its emulator"]
+fn its_timers_fire_when_they_are_due_and_not_all_the_time() {
+    let (_player, screen) = socket("127.0.0.1");
+    let (mut repair, _) = relay_at(true, "repair", screen, "");
+    repair.wait_for("no media comes");
+    let status = std::fs::read_to_string(format!("/proc/{}/status", repair.id())).unwrap();
+    let sleeps = status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:")).unwrap();
+    // Wine's own start takes some hundreds.
+    assert!(sleeps.trim().parse::<u32>().unwrap() < 1000, "{sleeps}");
+}
+
+#[test]
+#[ignore = "needs a cross build and its emulator"]
 fn it_runs_a_file_reloads_it_and_shows_its_status() {
     let section = |role: &str| format!("[[{role}]]\nlisten = '127.0.0.1:0'\nto = '127.0.0.1:9'\n");
     let folder = folder(&[("airmend.toml", &section("protect"))]);

@@ -2,15 +2,13 @@
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, epoll, eventfd};
 use rustix::io::Errno;
-use rustix::time::{
-    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create, timerfd_settime,
-};
+use rustix::time::{TimerfdClockId, TimerfdFlags, timerfd_create};
 
 use crate::event::{Event, Source};
 
@@ -72,12 +70,7 @@ impl Poller {
             deadline.filter(|&deadline| self.armed_for.is_none_or(|armed| deadline < armed))
         {
             let wait = deadline.saturating_duration_since(Instant::now()).max(Duration::from_nanos(1));
-            let it_value = Timespec::try_from(wait).map_err(io::Error::other)?;
-            timerfd_settime(
-                &self.timer,
-                TimerfdTimerFlags::empty(),
-                &Itimerspec { it_interval: Timespec::default(), it_value },
-            )?;
+            set_timer(&self.timer, wait)?;
             self.armed_for = Some(deadline);
         }
         let mut room = [MaybeUninit::uninit(); 64];
@@ -94,5 +87,18 @@ impl Poller {
             }
         }
         Ok(())
+    }
+}
+
+/// rustix 1.1 hands musl on 32-bit MIPS a structure of the wrong layout, and the timer then fires at random.
+fn set_timer(timer: &OwnedFd, wait: Duration) -> io::Result<()> {
+    // SAFETY: it holds only integers.
+    let mut setting: libc::itimerspec = unsafe { std::mem::zeroed() };
+    setting.it_value.tv_sec = wait.as_secs().min(i32::MAX as u64) as _;
+    setting.it_value.tv_nsec = wait.subsec_nanos() as _;
+    // SAFETY: the call only reads `setting`, and takes null for the old one.
+    match unsafe { libc::timerfd_settime(timer.as_raw_fd(), 0, &setting, std::ptr::null_mut()) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
     }
 }
