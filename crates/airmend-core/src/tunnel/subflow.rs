@@ -33,6 +33,9 @@ const KEEPALIVE: Duration = ms(500);
 /// A path that needs measuring gets a train this often, for 20 kbit/s.
 const TRAIN_INTERVAL: Duration = ms(2000);
 
+/// A ping that is not of a train is no longer than this. Two of them that happen to leave together say nothing of the rate.
+const LONE_PING_BYTES: usize = 200;
+
 /// The bounds on the time between pings to a silent path. One that should carry the stream is wanted back within a few
 /// frames.
 const PINGS_IF_WANTED: [Duration; 2] = [ms(8), ms(100)];
@@ -378,7 +381,11 @@ impl Subflow {
         let (Some(arrived), Some(delay)) = (arrived, &self.delay) else { return self.loss.on_lost(1) };
         self.loss.on_arrived();
         let crossing = Crossing { sent: packet.sent, offset: packet.offset, receiver: 0, arrived };
-        let previous = self.crossed.replace((counter, crossing)).filter(|&(before, _)| before + 1 == counter);
+        let shows_rate = packet.number.is_some() || packet.ip_bytes > LONE_PING_BYTES;
+        let previous = self
+            .crossed
+            .replace((counter, crossing))
+            .filter(|&(before, _)| before + 1 == counter && shows_rate);
         let queued_for = delay.queued_for(packet.sent, arrived);
         self.bottleneck.on_crossing(
             now,
