@@ -3,8 +3,7 @@
 use core::time::Duration;
 
 use crate::model::ramp;
-use crate::time::Time;
-use crate::time::ms;
+use crate::time::{Time, ms};
 
 /// The least or greatest of recent samples, over one to two periods.
 #[derive(Clone, Copy, Debug, Default)]

@@ -10,6 +10,9 @@ use crate::wire::SessionParams;
 /// end well within it.
 pub(crate) const LONGEST_SILENCE: Duration = ms(2000);
 
+/// Below this loss a link counts as clean: one packet in five seconds of a 4 Mbit/s stream.
+pub(crate) const CLEAN_LOSS: f64 = 0.0005;
+
 /// What a sender believes about its path.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -20,6 +23,9 @@ pub struct PathEstimate {
     pub(crate) is_starting: bool,
     /// Whether key frames have lately held a group's air for longer than its players wait, even without repair.
     pub(crate) is_overloaded: bool,
+    /// Whether a lone receiver gets every packet, with no queue, stall or outage. Then fewer packets need go on watching
+    /// the link.
+    pub(crate) is_calm: bool,
     /// The receivers heard from recently.
     pub receivers: usize,
     /// Whether the flow goes to a multicast group.

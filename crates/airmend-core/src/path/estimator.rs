@@ -5,12 +5,12 @@ use core::time::Duration;
 use super::bottleneck::{Bottleneck, Crossing};
 use super::congestion::{Extremes, Headroom};
 use super::delay::{Delay, Echo};
-use super::estimate::{LONGEST_SILENCE, PathEstimate, Pooled, Unanswered};
+use super::estimate::{CLEAN_LOSS, LONGEST_SILENCE, PathEstimate, Pooled, Unanswered};
 use super::load::Load;
 use super::local_queue::LocalQueue;
 use super::radio::{Radio, RadioSample};
 use super::receivers::Receivers;
-use crate::config::{PathKind, SenderConfig};
+use crate::config::{PathKind, Scheme, SenderConfig};
 use crate::model::ramp;
 use crate::time::{Time, ms};
 use crate::wire::{Header, Report, SessionParams};
@@ -23,6 +23,11 @@ pub(crate) const MIN_OVERHEAD_RATE: f64 = 8000.0;
 const REPORT_INTERVAL: Duration = ms(100);
 const FAST_REPORT_INTERVAL: Duration = ms(30);
 
+/// On a calm link that loses nothing, a slow stream's interval doubles while a report would cover fewer packets than
+/// this, as far as the longest.
+const PACKETS_PER_REPORT: f64 = 16.0;
+const SLOWEST_REPORT_INTERVAL: Duration = ms(400);
+
 /// Each member of a group lengthens the interval between reports by this much, which keeps them to about 80 a second.
 const REPORT_SPACING: Duration = ms(12);
 
@@ -32,8 +37,14 @@ const SLOW_REPORT_SPACING: Duration = ms(50);
 /// Reports must still come several times within the silence that ends a receiver.
 const MAX_REPORT_INTERVAL: Duration = ms(3000);
 
-/// After this long without an answer, which is five reports, the way back counts as dead.
-const RETURN_PATH_TIMEOUT: Duration = ms(500);
+/// After this many intervals without an answer, the way back counts as dead.
+const MISSED_REPORTS: u32 = 5;
+
+/// On a calm link the standing queue stays within CoDel's target (RFC 8289), and no more than these shares of packets
+/// overflow a queue or stay lost.
+const CALM_QUEUE: Duration = ms(5);
+const CALM_OVERFLOW: f64 = 1e-4;
+const CALM_RESIDUAL_LOSS: f64 = 1e-5;
 
 /// The estimate is worked out again at least this often while anything happens.
 const REFRESH: Duration = ms(20);
@@ -239,6 +250,7 @@ impl PathEstimator {
             self.overloaded_until = now + OVERLOAD_MEMORY;
         }
         self.estimate.is_overloaded = now < self.overloaded_until;
+        self.estimate.is_calm = self.is_calm();
     }
 
     /// The session's parameters, as far as they do not depend on the policy.
@@ -254,17 +266,44 @@ impl PathEstimator {
         }
     }
 
-    fn report_interval(&self) -> Duration {
+    pub fn report_interval(&self) -> Duration {
         if self.estimate.is_overloaded {
             return MAX_REPORT_INTERVAL;
         }
         let adapts_media = self.config.adapts_media() && !self.estimate.group;
-        let shortest = if adapts_media { FAST_REPORT_INTERVAL } else { REPORT_INTERVAL };
+        let shortest = if adapts_media { FAST_REPORT_INTERVAL } else { self.usual_report_interval() };
         let spacing = if self.estimate.is_slow_group() { SLOW_REPORT_SPACING } else { REPORT_SPACING };
         (spacing * self.receivers.len() as u32).clamp(shortest, MAX_REPORT_INTERVAL)
     }
 
+    fn usual_report_interval(&self) -> Duration {
+        let path = &self.estimate;
+        let mut interval = REPORT_INTERVAL;
+        while path.is_calm
+            && path.loss < CLEAN_LOSS
+            && interval < SLOWEST_REPORT_INTERVAL
+            && path.packet_rate * interval.as_secs_f64() < PACKETS_PER_REPORT
+        {
+            interval *= 2;
+        }
+        interval
+    }
+
+    /// The papers' policies, shedding and the encoder's control all steer by the queue, and must see it start. Further paths
+    /// hide the first one's troubles.
+    fn is_calm(&self) -> bool {
+        let path = &self.estimate;
+        let steers_by_queue = self.config.policy != Scheme::Auto || self.config.adapts_media();
+        let is_lone_path = !path.group && self.config.further_paths.is_empty();
+        let is_measured = self.receivers.delays().any(Delay::is_settled);
+        let has_room = path.headroom >= 1.0 && path.standing_delay < CALM_QUEUE && !path.is_shared();
+        let is_steady =
+            !path.stalls && path.congestion_loss < CALM_OVERFLOW && path.residual_loss < CALM_RESIDUAL_LOSS;
+        !steers_by_queue && is_lone_path && is_measured && has_room && is_steady
+    }
+
     fn update_session(&mut self, now: Time) {
+        let usual_silence = MISSED_REPORTS * self.usual_report_interval();
         let path = &mut self.estimate;
         path.receivers = self.receivers.len();
         path.protecting = self.config.assume_loss.is_some() || path.receivers > 0;
@@ -282,7 +321,7 @@ impl PathEstimator {
             path.unanswered = None;
         }
         // On a link that stalls, a silence is most likely another stall.
-        let patience = if path.stalls { LONGEST_SILENCE } else { RETURN_PATH_TIMEOUT };
+        let patience = if path.stalls { LONGEST_SILENCE } else { usual_silence };
         let patience = patience + path.round_trip.unwrap_or_default();
         path.return_path =
             path.receivers > 0 && path.unanswered.is_none_or(|media| now - media.since < patience);

@@ -12,9 +12,6 @@ use crate::path::PathEstimate;
 use crate::ring::{Ring, is_newer};
 use crate::time::Time;
 
-/// Below this loss a link counts as clean: one packet in five seconds of a 4 Mbit/s stream.
-pub(super) const CLEAN_LOSS: f64 = 0.0005;
-
 /// Decides on the repair of one stream.
 pub(crate) trait Policy: Debug + Send {
     /// A media packet has left. Numbers rise, and may skip.
@@ -47,6 +44,8 @@ pub(crate) struct PolicyContext<'a> {
     pub path: &'a PathEstimate,
     /// The share of the overhead cap's bucket that is unspent.
     pub reserve: f64,
+    /// Whether announcements number the stream, and not RTP. One follows each burst in any case.
+    pub is_announced: bool,
     /// The stream's recent packets.
     pub sent: &'a Ring<SentPacket>,
     pub video: &'a VideoShape,
@@ -105,6 +104,8 @@ pub(crate) struct NackedPackets<'a> {
     pub seen: u32,
     /// It knows, of every number before this, whether it arrived.
     pub accounted: u64,
+    /// It waits in vain for the rest of a frame, from `accounted` on.
+    pub lacks_tail: bool,
     /// One number for each symbol that it lacks, in order.
     pub numbers: &'a [u64],
 }

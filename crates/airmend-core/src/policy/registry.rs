@@ -3,7 +3,7 @@
 use alloc::boxed::Box;
 
 use super::auto::{Auto, RecoveryMode, key_frames_fit};
-use super::interface::{CLEAN_LOSS, Policy};
+use super::interface::Policy;
 use super::none::NoRepair;
 use super::papers::acfec::Acfec;
 use super::papers::afec::Afec;
@@ -19,7 +19,7 @@ use super::papers::sfec::Sfec;
 use super::papers::shih::{FrameDropper, Instant, OptimalFrame, PlannedBlocks, WholeGop};
 use crate::config::{Scheme, SenderConfig};
 use crate::model::FengGoal;
-use crate::path::PathEstimate;
+use crate::path::{CLEAN_LOSS, PathEstimate};
 use crate::reason::Reason;
 use crate::wire::SessionParams;
 

@@ -1,6 +1,9 @@
 //! Writes reports and NACKs, within the limit on amplification.
 
+use alloc::vec::Vec;
+
 use super::context::Context;
+use super::reorder::ReorderBuffer;
 use crate::config::ReceiverConfig;
 use crate::io::{Datagram, ECN_BITS, PeerAddr, TransmitKind};
 use crate::time::Time;
@@ -18,13 +21,15 @@ pub(super) struct FeedbackWriter {
     class: u8,
     /// Nothing until the sender's address is known.
     pub destination: Option<PeerAddr>,
+    /// A buffer for the steps of arrivals.
+    steps: Vec<u8>,
 }
 
 impl FeedbackWriter {
     pub fn new(session: u32, config: &ReceiverConfig) -> Self {
         let ReceiverConfig { flow, mtu, ipv6, .. } = *config;
         let framing = Framing { from: Role::Receiver, session, flow, key: config.key.clone(), mtu, ipv6 };
-        Self { writer: PacketWriter::new(framing), credit: 0, class: 0, destination: None }
+        Self { writer: PacketWriter::new(framing), credit: 0, class: 0, destination: None, steps: Vec::new() }
     }
 
     pub fn earn(&mut self, ip_bytes: usize) {
@@ -45,6 +50,17 @@ impl FeedbackWriter {
             self.flush(context);
             _ = self.writer.push(chunk, self.credit);
         }
+    }
+
+    /// Adds a stream's latest arrivals, if the sender wants them.
+    pub fn send_arrivals(&mut self, buffer: &mut ReorderBuffer, context: &mut Context) {
+        let mut steps = core::mem::take(&mut self.steps);
+        if context.nack.params.wants_arrivals
+            && let Some(arrivals) = buffer.take_arrivals(context, &mut steps)
+        {
+            self.send(&Chunk::Arrivals(arrivals), context);
+        }
+        self.steps = steps;
     }
 
     /// Ends the packet being written.

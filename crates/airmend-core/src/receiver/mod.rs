@@ -17,6 +17,7 @@ mod requested;
 mod rtp;
 mod slot;
 mod standard;
+mod tail;
 mod tunnelling;
 
 use alloc::boxed::Box;

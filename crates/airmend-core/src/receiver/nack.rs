@@ -9,6 +9,7 @@ use arrayvec::ArrayVec;
 use super::accounting::Outcome;
 use super::context::Context;
 use super::slot::{Slot, SlotState};
+use super::tail::TailWatch;
 use crate::ring::Ring;
 use crate::session::NackConfig;
 use crate::time::{Time, earliest, is_due, ms};
@@ -55,6 +56,9 @@ pub(super) struct NackScheduler {
     /// How long overtaken packets have recently taken to turn up, as RACK's reordering window does (RFC 8985).
     reorder_window: Duration,
     reorder_seen: Time,
+    /// When a packet was last asked for.
+    last_asked: Option<Time>,
+    pub tail: TailWatch,
 }
 
 impl NackScheduler {
@@ -82,8 +86,9 @@ impl NackScheduler {
         Outcome::Arrived
     }
 
-    pub fn owe_answer(&mut self) {
-        self.owes_answer = true;
+    pub fn on_probe(&mut self, wants_answer: bool) {
+        self.owes_answer |= wants_answer;
+        self.tail.on_probe();
     }
 
     pub fn want_announcement(&mut self, arrived: Time, context: &Context) {
@@ -102,7 +107,7 @@ impl NackScheduler {
         }
         let spacing =
             if params.group { context.latency / GROUP_NACKS } else { SessionParams::MIN_NACK_SPACING };
-        Some(self.wanted_at()?.max(self.last_sent + spacing))
+        Some(self.wanted_at(context)?.max(self.last_sent + spacing))
     }
 
     /// The NACK that is due, if any. `seen` is the counter of the sender's newest packet.
@@ -136,7 +141,7 @@ impl NackScheduler {
 
         self.announcement.take_if(|wanted| !can_be_answered(wanted.arrived));
         self.due = askable().map(|(_, slot)| slot.nack_at).min();
-        if !is_due(self.wanted_at(), now) {
+        if !is_due(self.wanted_at(context), now) {
             return None;
         }
 
@@ -164,6 +169,13 @@ impl NackScheduler {
             self.due = earliest([self.due, Some(slot.nack_at)]);
         }
 
+        let lacks_tail = is_due(self.tail_deadline(context), now);
+        if lacks_tail {
+            self.tail.on_asked(retry_at);
+        }
+        if bitmap.first.is_some() {
+            self.last_asked = Some(now);
+        }
         self.last_sent = now;
         self.owes_answer = false;
         if let Some(wanted) = &mut self.announcement {
@@ -175,14 +187,22 @@ impl NackScheduler {
             accounted: first_unknown.unwrap_or(slots.end()) as u32,
             wants_announcement: config.may_ask_announcement
                 && (first_unknown.is_some() || self.announcement.is_some()),
+            lacks_tail,
             first: bitmap.first.unwrap_or(next) as u32,
             bitmap: &bitmap.bytes,
         })
     }
 
-    fn wanted_at(&self) -> Option<Time> {
+    fn wanted_at(&self, context: &Context) -> Option<Time> {
         let announcement = self.announcement.map(|wanted| wanted.nack_at);
-        earliest([self.due, announcement, self.owes_answer.then_some(self.last_sent)])
+        let answer = self.owes_answer.then_some(self.last_sent);
+        earliest([self.due, announcement, answer, self.tail_deadline(context)])
+    }
+
+    /// On a link that loses nothing, watching each frame's tail would only cost timers.
+    fn tail_deadline(&self, context: &Context) -> Option<Time> {
+        let asked = self.last_asked.filter(|_| context.nack.params.withholds_probes)?;
+        self.tail.deadline().filter(|&due| due < asked + SessionParams::LOSS_MEMORY)
     }
 }
 

@@ -44,8 +44,6 @@ pub(super) struct NativeDecoder {
     opening: Option<Opening>,
     last_media: Option<Time>,
     key: Option<Key>,
-    /// A buffer for the steps of arrivals.
-    steps: Vec<u8>,
 }
 
 impl NativeDecoder {
@@ -61,7 +59,6 @@ impl NativeDecoder {
             opening: None,
             last_media: None,
             key: config.key.clone(),
-            steps: Vec::new(),
         }
     }
 
@@ -116,26 +113,13 @@ impl NativeDecoder {
         self.feedback.destination = feedback_to;
         let is_reporting = is_due(self.session.deadline(), context.now);
         if is_reporting {
-            let report = self.session.report(context.now, context.accounting.counts(), &mut context.rng);
-            self.feedback.send(&Chunk::Report(report), context);
+            self.send_report(context);
         }
         self.announced.request_overdue_announcements(context);
-        let seen = self.session.newest_counter();
-        for buffer in self.rtp.iter_mut().map(|stream| &mut stream.buffer).chain(self.announced.buffer_mut())
-        {
-            let mut bitmap = Bitmap::default();
-            let nack = buffer.poll_nack(seen, &mut bitmap, context);
-            // Arrivals go ahead of a large NACK too, so that its answer is planned from the queue as it is now.
-            let is_large = nack.is_some_and(|nack| nack.offsets().count() >= LARGE_NACK);
-            if (is_reporting || is_large)
-                && context.nack.params.wants_arrivals
-                && let Some(arrivals) = buffer.take_arrivals(context, &mut self.steps)
-            {
-                self.feedback.send(&Chunk::Arrivals(arrivals), context);
-            }
-            if let Some(nack) = nack {
-                self.feedback.send(&Chunk::Nack(nack), context);
-            }
+        let has_nacked = self.send_nacks(context);
+        // A report that rides on a NACK saves a packet, and a wake-up at each end.
+        if has_nacked && !is_reporting && self.session.may_report_early(context.now) {
+            self.send_report(context);
         }
         self.feedback.flush(context);
     }
@@ -161,6 +145,31 @@ impl NativeDecoder {
         self.feedback.write_alone(now, self.session.hello())
     }
 
+    fn send_report(&mut self, context: &mut Context) {
+        let report = self.session.report(context.now, context.accounting.counts(), &mut context.rng);
+        self.feedback.send(&Chunk::Report(report), context);
+        for buffer in buffers(&mut self.rtp, &mut self.announced) {
+            self.feedback.send_arrivals(buffer, context);
+        }
+    }
+
+    /// Returns whether any was due.
+    fn send_nacks(&mut self, context: &mut Context) -> bool {
+        let seen = self.session.newest_counter();
+        let mut has_nacked = false;
+        for buffer in buffers(&mut self.rtp, &mut self.announced) {
+            let mut bitmap = Bitmap::default();
+            let Some(nack) = buffer.poll_nack(seen, &mut bitmap, context) else { continue };
+            // Arrivals go ahead of a large NACK, so that its answer is planned from the queue as it is now.
+            if nack.offsets().count() >= LARGE_NACK {
+                self.feedback.send_arrivals(buffer, context);
+            }
+            self.feedback.send(&Chunk::Nack(nack), context);
+            has_nacked = true;
+        }
+        has_nacked
+    }
+
     fn decode(&mut self, media: Datagram<'_>, fingerprint: Fingerprint, context: &mut Context) {
         let rtp = Rtp::parse(media.bytes);
         if let Some(rtp) = rtp.filter(|_| self.opening.is_none())
@@ -173,7 +182,7 @@ impl NativeDecoder {
         } else if let Some(rtp) = rtp
             && let Some(stream) = self.rtp_stream(StreamId::Rtp(rtp.ssrc()))
         {
-            stream.on_media(rtp.sequence(), media, fingerprint, context);
+            stream.on_media(&rtp, media, fingerprint, context);
         } else {
             self.announced.on_media(media, fingerprint, context);
         }
@@ -334,9 +343,8 @@ impl NativeDecoder {
             Chunk::Probe { stream, end, wants_answer } => {
                 if let Some(buffer) = self.buffer(stream)
                     && buffer.extend_to(buffer.widen(end), Duration::ZERO, context)
-                    && wants_answer
                 {
-                    buffer.nacks.owe_answer();
+                    buffer.nacks.on_probe(wants_answer);
                 }
             }
             Chunk::Gap { stream, first, count, cause } => {
@@ -391,6 +399,13 @@ impl NativeDecoder {
             StreamId::Rtp(_) => self.rtp_stream(id).map(|stream| &mut stream.buffer),
         }
     }
+}
+
+fn buffers<'a>(
+    rtp: &'a mut [RtpStream],
+    announced: &'a mut AnnouncedStream,
+) -> impl Iterator<Item = &'a mut ReorderBuffer> {
+    rtp.iter_mut().map(|stream| &mut stream.buffer).chain(announced.buffer_mut())
 }
 
 /// The stream that a datagram belongs to, if its header is to be believed.

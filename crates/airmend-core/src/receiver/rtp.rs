@@ -120,14 +120,18 @@ impl RtpStream {
 
     pub fn on_media(
         &mut self,
-        sequence: u16,
+        rtp: &Rtp<'_>,
         media: Datagram<'_>,
         fingerprint: Fingerprint,
         context: &mut Context,
     ) {
         let arrival = Arrival::new(media, fingerprint, Arrival::UNORDERED, context);
         self.buffer.expire(context);
-        self.admit(sequence, arrival, context);
+        let front = self.buffer.front;
+        self.admit(rtp.sequence(), arrival, context);
+        if self.buffer.front > front {
+            self.buffer.nacks.tail.on_newest(context.now, rtp, self.buffer.front == front + 1);
+        }
         self.take_recovered(context);
     }
 

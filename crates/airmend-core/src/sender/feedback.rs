@@ -11,7 +11,8 @@ use crate::time::{Time, ms};
 use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, is_own_packet};
 
 /// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
-/// the interval between reports. On a congested link it grows, as far as the longest.
+/// the interval between reports. On a congested link it grows, as far as the longest. On a calm one, every second report
+/// is answered.
 const HEARTBEAT: Duration = ms(50);
 const LONGEST_HEARTBEAT: Duration = ms(500);
 
@@ -77,7 +78,11 @@ impl Sender {
         let is_established = is_for_us && self.estimator.params().heard == header.session;
         let path = self.estimate();
         let headroom = if path.standing_delay > HEARTBEAT { 0.0 } else { path.headroom };
-        let heartbeat = HEARTBEAT.div_f64(headroom.max(HEARTBEAT.div_duration_f64(LONGEST_HEARTBEAT)));
+        let heartbeat = if path.is_calm {
+            self.estimator.report_interval() * 3 / 2
+        } else {
+            HEARTBEAT.div_f64(headroom.max(HEARTBEAT.div_duration_f64(LONGEST_HEARTBEAT)))
+        };
         let needs_heartbeat = now - self.transmitter.last_sent() > heartbeat;
         self.session.on_report(header.session, !is_established || needs_heartbeat);
     }

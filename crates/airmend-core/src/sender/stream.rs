@@ -44,9 +44,16 @@ pub(super) struct FlowState<'a> {
 }
 
 impl<'a> FlowState<'a> {
-    fn context(&self, history: &'a SendHistory, frames: &'a FrameTracker) -> PolicyContext<'a> {
+    fn context(&self, id: StreamId, history: &'a SendHistory, frames: &'a FrameTracker) -> PolicyContext<'a> {
         let Self { now, path, reserve, .. } = *self;
-        PolicyContext { now, path, reserve, sent: &history.sent, video: &frames.shape }
+        PolicyContext {
+            now,
+            path,
+            reserve,
+            is_announced: id == StreamId::Announced,
+            sent: &history.sent,
+            video: &frames.shape,
+        }
     }
 
     fn transmission(&self, next_counter: u32) -> Transmission {
@@ -231,9 +238,14 @@ impl Stream {
                     .or(Some(flow.now));
             }
         }
-        let nacked = NackedPackets { seen: nack.seen, accounted, numbers: &self.nacked };
+        let nacked =
+            NackedPackets { seen: nack.seen, accounted, lacks_tail: nack.lacks_tail, numbers: &self.nacked };
         let earlier_actions = self.actions.len();
-        protection.policy.on_nack(&flow.context(&self.history, &self.frames), &nacked, &mut self.actions);
+        protection.policy.on_nack(
+            &flow.context(self.id, &self.history, &self.frames),
+            &nacked,
+            &mut self.actions,
+        );
 
         // A copy of this NACK may be next in the same batch, before the actions are carried out.
         for action in &self.actions[earlier_actions..] {
@@ -329,7 +341,7 @@ impl Stream {
         if protection.policy.repairs_late() && flow.path.receivers > 0 && !flow.path.group {
             self.history.needed_from.get_or_insert(0);
         }
-        let context = flow.context(&self.history, &self.frames);
+        let context = flow.context(self.id, &self.history, &self.frames);
         let end = self.history.sent.end();
         for (number, sent) in self.history.sent.range(protection.told_up_to..end) {
             if !sent.is_present() {

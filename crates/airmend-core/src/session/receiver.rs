@@ -240,6 +240,10 @@ impl ReceiverSession {
         } else if params.group && !sender.is_established() {
             // All members hear this at once, and their reports must not collide.
             self.next_report = now + FIRST_GROUP_REPORT.mul_f32(rng.random());
+        } else if answers_us
+            && sender.params().is_some_and(|old| params.report_interval < old.report_interval)
+        {
+            self.next_report = self.next_report.min(now + report_interval(&params) / 2);
         }
         sender.handshake = if answers_us || params.group {
             Handshake::Established(params)
@@ -294,6 +298,14 @@ impl ReceiverSession {
         (has_news || repeats_hello).then_some(self.next_report)
     }
 
+    /// Whether the next report is near enough to go with other feedback. Only a sender that saves packets itself can
+    /// spare the even spacing.
+    pub fn may_report_early(&self, now: Time) -> bool {
+        self.params()
+            .filter(|params| self.is_established() && params.withholds_probes)
+            .is_some_and(|params| self.deadline().is_some_and(|due| due - now < report_interval(&params) / 2))
+    }
+
     /// A report that says only that we are here.
     pub fn hello(&self) -> Report {
         Report { latency: self.latency, ..Report::default() }
@@ -302,7 +314,7 @@ impl ReceiverSession {
     /// Completes a report that has only its counts, and plans the next one.
     pub fn report(&mut self, now: Time, counts: Report, rng: &mut impl Rng) -> Report {
         self.last_report = Some(now);
-        self.next_report = now + self.next_wait(rng);
+        self.next_report = self.next_report.max(now) + self.next_wait(rng);
         let wants_runs = self.params().is_some_and(|params| params.wants_runs);
         let mut report = Report {
             latency: self.latency,
@@ -327,7 +339,7 @@ impl ReceiverSession {
             self.hello_wait = (2 * wait).min(MAX_HELLO_WAIT);
             return wait;
         };
-        let interval = params.report_interval.clamp(MIN_REPORT_INTERVAL, MAX_REPORT_INTERVAL);
+        let interval = report_interval(&params);
         // A group's reports are spread out as RTCP's are (RFC 3550, section 6.3.1).
         if params.group { interval.mul_f32(rng.random_range(0.5..1.5)) } else { interval }
     }
@@ -339,4 +351,8 @@ impl ReceiverSession {
     fn params(&self) -> Option<SessionParams> {
         self.sender.as_ref()?.params()
     }
+}
+
+fn report_interval(params: &SessionParams) -> Duration {
+    params.report_interval.clamp(MIN_REPORT_INTERVAL, MAX_REPORT_INTERVAL)
 }

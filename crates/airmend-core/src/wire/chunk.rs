@@ -29,6 +29,11 @@ const GROUP: u8 = 0x01;
 const WANTS_RUNS: u8 = 0x02;
 const WANTS_ARRIVALS: u8 = 0x04;
 const COUNTS_QUEUEING: u8 = 0x08;
+const WITHHOLDS_PROBES: u8 = 0x10;
+
+/// The flags of a NACK.
+const WANTS_ANNOUNCEMENT: u8 = 0x01;
+const LACKS_TAIL: u8 = 0x02;
 
 /// Set beside the row, which needs only seven bits.
 const HAS_SKIP: u8 = 0x80;
@@ -108,6 +113,7 @@ impl<'a> Chunk<'a> {
                 wants_runs: body.0.first()? & WANTS_RUNS != 0,
                 wants_arrivals: body.0.first()? & WANTS_ARRIVALS != 0,
                 counts_queueing: body.0.first()? & COUNTS_QUEUEING != 0,
+                withholds_probes: body.0.first()? & WITHHOLDS_PROBES != 0,
             }),
             REPAIR_ADVERT => Self::RepairAdvert {
                 stream: read_stream(body)?,
@@ -134,7 +140,8 @@ impl<'a> Chunk<'a> {
                 stream: read_stream(body)?,
                 seen: body.u32()?,
                 accounted: body.u32()?,
-                wants_announcement: body.u8()? & 1 != 0,
+                wants_announcement: body.0.first()? & WANTS_ANNOUNCEMENT != 0,
+                lacks_tail: body.u8()? & LACKS_TAIL != 0,
                 first: body.u32()?,
                 bitmap: body.0,
             }),
@@ -209,7 +216,8 @@ impl<'a> Chunk<'a> {
                 let flags = flag(params.group, GROUP)
                     | flag(params.wants_runs, WANTS_RUNS)
                     | flag(params.wants_arrivals, WANTS_ARRIVALS)
-                    | flag(params.counts_queueing, COUNTS_QUEUEING);
+                    | flag(params.counts_queueing, COUNTS_QUEUEING)
+                    | flag(params.withholds_probes, WITHHOLDS_PROBES);
                 body.extend([params.nack_tries, flags]);
                 PARAMS
             }
@@ -231,10 +239,10 @@ impl<'a> Chunk<'a> {
                 body.extend(report.longer_runs.into_iter().flatten().flat_map(u16::to_be_bytes));
                 REPORT
             }
-            Self::Nack(Nack { stream, seen, accounted, wants_announcement, first, bitmap }) => {
+            Self::Nack(Nack { stream, seen, accounted, wants_announcement, lacks_tail, first, bitmap }) => {
                 write_stream_and_word(body, stream, seen);
                 write_words(body, [accounted]);
-                body.push(wants_announcement.into());
+                body.push(flag(wants_announcement, WANTS_ANNOUNCEMENT) | flag(lacks_tail, LACKS_TAIL));
                 write_words(body, [first]);
                 body.extend(bitmap);
                 NACK

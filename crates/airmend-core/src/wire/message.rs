@@ -73,6 +73,8 @@ pub(crate) struct SessionParams {
     pub wants_arrivals: bool,
     /// Whether a packet's time in the link's queue shortens its wait behind a gap. It suits a sender that never repairs late.
     pub counts_queueing: bool,
+    /// Whether the sender leaves out the probe after a frame, so that the receiver should watch for a missing marker.
+    pub withholds_probes: bool,
 }
 
 impl SessionParams {
@@ -81,6 +83,10 @@ impl SessionParams {
 
     /// A player is taken to wait this much longer than the budget: one frame at 25 a second.
     pub const PLAYOUT_MARGIN: Duration = ms(40);
+
+    /// Both agents watch the tails of frames for this long after a NACK. A stream of 30 packets a second that loses 5%
+    /// sends the next within that, 99 times in 100.
+    pub const LOSS_MEMORY: Duration = ms(3000);
 
     /// How much of its budget a packet has spent by waiting this long in the link's queue.
     pub fn overdue(&self, queued: Duration) -> Duration {
@@ -135,6 +141,8 @@ pub(crate) struct Nack<'a> {
     pub accounted: u32,
     /// It wants announcements again from `accounted` on.
     pub wants_announcement: bool,
+    /// The packet before `accounted` is not the last of its frame, and the next is overdue.
+    pub lacks_tail: bool,
     pub first: u32,
     /// Bit `i` asks for `first + i`. Each byte's high bit comes first.
     pub bitmap: &'a [u8],

@@ -47,6 +47,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 12] {
         wants_runs: false,
         wants_arrivals: true,
         counts_queueing: true,
+        withholds_probes: true,
     };
     let report = Report {
         heard: 7,
@@ -60,7 +61,15 @@ fn examples() -> [(Chunk<'static>, &'static str); 12] {
         residual: 1,
         longer_runs: Some([1, 0, 0, 0, 0, 0, 2]),
     };
-    let nack = Nack { stream, seen: 1, accounted: 2, wants_announcement: false, first: 3, bitmap: &[0xa0] };
+    let nack = Nack {
+        stream,
+        seen: 1,
+        accounted: 2,
+        wants_announcement: false,
+        lacks_tail: true,
+        first: 3,
+        bitmap: &[0xa0],
+    };
     [
         (Chunk::Repair(stream, repair), "01 0016 01aabbccdd 00010002 0a 02 85 01 02 0009 4040 7461696c"),
         (Chunk::Announce { first: 5, fingerprints: &[[1, 2, 3, 4, 5, 6]] }, "02 000a 00000005 010203040506"),
@@ -69,7 +78,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 12] {
             Chunk::Gap { stream, first: 4, count: 2, cause: GapCause::Abandoned },
             "04 000c 01aabbccdd 00000004 0002 01",
         ),
-        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 0d"),
+        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 1d"),
         (
             Chunk::RepairAdvert { stream, first: 4, count: 20, symbols: 3 },
             "06 000c 01aabbccdd 00000004 0014 03",
@@ -88,7 +97,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 12] {
             "0b 000f 01aabbccdd 00000004 010203040506",
         ),
         (Chunk::Sample(&[[1, 2, 3, 4, 5, 6]]), "0c 0006 010203040506"),
-        (Chunk::Nack(nack), "09 0013 01aabbccdd 00000001 00000002 00 00000003 a0"),
+        (Chunk::Nack(nack), "09 0013 01aabbccdd 00000001 00000002 02 00000003 a0"),
         (
             Chunk::Arrivals(Arrivals {
                 stream,

@@ -41,10 +41,10 @@ impl Case {
         })
     }
 
-    /// Streams without sequence numbers, and full-size ones, may each take three points more. Returns RTP's traffic.
+    /// Streams without sequence numbers, and full-size ones, may each take three points more.
     #[track_caller]
-    fn reaches(&self, decodable: f64, overhead: f64, median_ms: u64) -> Traffic {
-        let results = PACKAGINGS.map(|packaging| {
+    fn reaches(&self, decodable: f64, overhead: f64, median_ms: u64) {
+        for packaging in PACKAGINGS {
             let mut rig = rig(Link::new(self.medium.clone()).unwrap(), &self.agents);
             let score = screen(&mut rig, &trace(), packaging, self.size, self.agents.latency);
             let is_rtp = packaging == Packaging::Rtp;
@@ -59,15 +59,13 @@ impl Case {
             assert!(bytes <= overhead + if is_rtp { 0.0 } else { 0.03 }, "{figures}");
             assert!(delay <= ms(median_ms + if is_rtp { 0 } else { 5 }), "{figures}");
             assert!(rig.traffic.largest <= 1472);
-            rig.traffic
-        });
-        results[0]
+        }
     }
 }
 
 #[test]
 fn clean() {
-    assert!(case(Loss::Independent(0.0)).reaches(1.0, 0.02, 1).packet_overhead() <= 0.15);
+    case(Loss::Independent(0.0)).reaches(1.0, 0.02, 1);
 }
 
 #[test]

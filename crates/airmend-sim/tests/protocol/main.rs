@@ -4,6 +4,7 @@ mod auto;
 mod blocks;
 mod congestion;
 mod contents;
+mod economy;
 mod encryption;
 mod harness;
 mod interface;

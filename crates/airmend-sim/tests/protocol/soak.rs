@@ -93,6 +93,11 @@ impl Player {
         is_opaque(flow) && is_overtaken
     }
 
+    /// A packet from an address that is not trusted yet is not held. Only a later copy can be played.
+    fn on_refusal(&mut self, source: &[u8]) {
+        self.records.entry(flow_and_number(source).1).or_default().arrived = None;
+    }
+
     /// Returns whether it came out of order, which only `is_settling` excuses, and only by the links' `spread` of delays.
     fn play(&mut self, now: Time, bytes: &[u8], is_settling: bool, spread: Duration) -> bool {
         let (flow, number) = flow_and_number(bytes);
@@ -192,8 +197,10 @@ impl World {
                         SocketAddr::from(([192, 0, 2, 1], path as u16)),
                         &bytes[..],
                     );
-                    if receiver.handle(now, ReceiverInput::Packet(packet)) == Verdict::Forward {
-                        self.play(now, &bytes);
+                    match receiver.handle(now, ReceiverInput::Packet(packet)) {
+                        Verdict::Forward => self.play(now, &bytes),
+                        Verdict::Drop if !is_own_packet(&bytes) => self.player.on_refusal(&bytes),
+                        _ => {}
                     }
                     self.drain(now, receiver);
                 }

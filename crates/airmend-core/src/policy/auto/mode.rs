@@ -5,8 +5,8 @@ use core::time::Duration;
 use airmend_media::Importance;
 use libm::{log, sqrt};
 
-use crate::path::PathEstimate;
-use crate::policy::interface::{CLEAN_LOSS, PolicyContext};
+use crate::path::{CLEAN_LOSS, PathEstimate};
+use crate::policy::interface::PolicyContext;
 use crate::time::ms;
 use crate::wire::SessionParams;
 
@@ -42,6 +42,13 @@ const NO_ROOM: f64 = 0.05;
 
 /// With less than this, only key frames are repaired: the link carries under 1.15 times the media.
 const ROOM_FOR_REFERENCES: f64 = 0.25;
+
+/// Below this mean burst and this loss, and with nothing staying lost, losses are single. A loss may then go unnoticed
+/// for a while, if that leaves this many rounds.
+const SINGLE_BURST: f64 = 1.5;
+const SINGLE_LOSS: f64 = 0.08;
+const NO_RESIDUAL_LOSS: f64 = 1e-5;
+const SPARE_ROUNDS: u32 = 5;
 
 /// A group of this size may always send NACKs.
 const SMALL_GROUP: usize = 3;
@@ -117,8 +124,30 @@ impl RecoveryMode {
             },
             nack_delay: spare.mul_f64(share_for_fec),
             nack_jitter: if path.receivers > 1 { spare / 10 } else { Duration::ZERO },
+            withholds_probes: !self.slack_without_probes(path).is_zero(),
             ..params
         }
+    }
+
+    /// The time between a receiver's NACKs for one gap.
+    pub fn nack_interval(self, path: &PathEstimate) -> Duration {
+        let params =
+            SessionParams { round_trip: self.round_trip, latency: path.latency, ..SessionParams::default() };
+        self.session_params(params, path).nack_interval()
+    }
+
+    /// For how long a loss may go unnoticed, and still be repaired for sure.
+    pub fn slack(self, path: &PathEstimate) -> Duration {
+        let are_losses_single =
+            path.burst < SINGLE_BURST && path.loss < SINGLE_LOSS && path.residual_loss < NO_RESIDUAL_LOSS;
+        let needed = SPARE_ROUNDS * (self.round_trip + REACTION);
+        if are_losses_single { path.latency.saturating_sub(needed) } else { Duration::ZERO }
+    }
+
+    /// The same if no probe shows the loss. The answer may then have to wait behind the next frame.
+    pub fn slack_without_probes(self, path: &PathEstimate) -> Duration {
+        let can_do_without = path.is_calm && self.uses_nacks && self.certainty == 0.0;
+        if can_do_without { self.slack(path).saturating_sub(path.burst_delay) } else { Duration::ZERO }
     }
 
     /// The certainty that the sliding window provides.

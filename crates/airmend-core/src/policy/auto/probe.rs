@@ -1,12 +1,15 @@
 //! Finds a loss at the end of a burst, which no later media packet would show in time.
+//!
+//! A probe after each frame would be 7% of a 4 Mbit/s stream's packets, and half of a stream of sound. So on a calm link it
+//! is withheld, if the next frame is due soon enough. The receiver asks for one when it misses a frame's marker.
 
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::mode::{REACTION, RecoveryMode, costs_more_than_it_saves, has_room_for_probes};
-use crate::policy::interface::{Action, CLEAN_LOSS, NackedPackets, PolicyContext};
-use crate::time::Time;
-use crate::time::{is_due, ms};
+use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for_probes};
+use crate::path::CLEAN_LOSS;
+use crate::policy::interface::{Action, NackedPackets, PolicyContext};
+use crate::time::{Time, is_due, ms};
 use crate::wire::SessionParams;
 
 /// A pause this long ends a burst. It is the announcer's too, so that the two share a packet.
@@ -18,12 +21,8 @@ const ALERT: Duration = ms(500);
 /// Where the stream pauses for less than this part of the budget, the next burst shows a loss soon enough.
 const SHORT_PAUSE: u32 = 5;
 
-/// Below this mean burst and this loss, and with nothing staying lost, losses are single. A tail and its probe are then
-/// both lost in under 1% of frames, which the next burst can show if that leaves this many rounds.
-const SINGLE_BURST: f64 = 1.5;
-const SINGLE_LOSS: f64 = 0.08;
-const NO_RESIDUAL_LOSS: f64 = 1e-5;
-const SPARE_ROUNDS: u32 = 5;
+/// A withheld probe waits at least this long for the next frame, which is enough for 25 frames a second.
+const NEXT_FRAME: Duration = ms(50);
 
 /// With less headroom than this, even one probe a frame is too much.
 const MIN_HEADROOM: f64 = 0.25;
@@ -38,7 +37,13 @@ pub(super) struct TailProbe {
     accounted: u64,
     /// The first number of the latest burst.
     burst_start: u64,
-    alert_until: Time,
+    /// When a packet was last asked for.
+    last_nack: Option<Time>,
+    /// Whether the frame before this one ended with an RTP marker, and whether the newest packet has one.
+    marks_frames: bool,
+    is_marked: bool,
+    /// Whether the probe that is due waits for the stream to pause for longer than usual.
+    is_withheld: bool,
 }
 
 impl TailProbe {
@@ -50,7 +55,19 @@ impl TailProbe {
             self.pause = if self.pause.is_zero() { pause } else { (self.pause * 7 + pause) / 8 };
             self.burst_start = number;
         }
-        let wait = if self.pause < latency / SHORT_PAUSE {
+        let was_marked = core::mem::replace(&mut self.is_marked, sent.label.ends_frame);
+        if sent.label.starts_frame {
+            self.marks_frames = was_marked;
+        }
+
+        let slack = RecoveryMode::of(context.path).slack_without_probes(context.path);
+        // A frame of one packet leaves the receiver nothing to miss a marker by.
+        let is_watched = self.marks_frames && !(sent.label.starts_frame && sent.label.ends_frame);
+        let is_lossy = self.was_nacked_within(SessionParams::LOSS_MEMORY, context.now);
+        self.is_withheld = !context.is_announced && self.pause < slack && (is_watched || !is_lossy);
+        let wait = if self.is_withheld {
+            (self.pause * 3 / 2).max(NEXT_FRAME).min(slack)
+        } else if self.pause < latency / SHORT_PAUSE {
             self.pause * 3 / 2 + BURST_GAP
         } else if sent.label.ends_frame {
             Duration::ZERO
@@ -64,9 +81,12 @@ impl TailProbe {
         self.accounted = nack.accounted.min(context.sent.end());
         if self.accounted == context.sent.end() {
             self.due = None;
+        } else if nack.lacks_tail {
+            self.due = Some(context.now);
+            self.is_withheld = false;
         }
         if !nack.numbers.is_empty() {
-            self.alert_until = context.now + ALERT;
+            self.last_nack = Some(context.now);
         }
     }
 
@@ -90,25 +110,23 @@ impl TailProbe {
         {
             return;
         }
-        let is_lossy = path.loss >= CLEAN_LOSS || context.now < self.alert_until;
-        let can_wait = path.burst < SINGLE_BURST
-            && path.loss < SINGLE_LOSS
-            && path.residual_loss < NO_RESIDUAL_LOSS
-            && self.pause + SPARE_ROUNDS * (mode.round_trip + REACTION) < path.latency;
+        let is_lossy = path.loss >= CLEAN_LOSS || self.was_nacked_within(ALERT, context.now);
+        // A tail and its probe are both lost in under 1% of frames, which the next burst shows unless it is overdue.
+        let can_wait = self.pause < mode.slack(path) && !self.is_withheld;
         // FEC names the newest packet too, and so stands in for a lost probe.
         let wants_answer = is_lossy && !has_fec && !can_wait && !path.group && has_room_for_probes(context);
         actions
             .push(Action::Probe { wants_answer, announce_from: Some(self.accounted.max(self.burst_start)) });
 
-        let params = mode.session_params(
-            SessionParams { round_trip: mode.round_trip, latency: path.latency, ..SessionParams::default() },
-            path,
-        );
         // A repeat that would only wait behind the first is of no use.
         let queued =
             if path.delivery_rate.is_some() { path.queue_ahead(context.now) } else { path.peak_delay / 2 };
-        let again = context.now + params.nack_interval().max(queued);
+        let again = context.now + mode.nack_interval(path).max(queued);
         let is_of_use = self.last_media.is_some_and(|last| again + mode.round_trip < last + path.latency);
         self.due = (wants_answer && is_of_use).then_some(again);
+    }
+
+    fn was_nacked_within(&self, span: Duration, now: Time) -> bool {
+        self.last_nack.is_some_and(|nack| now - nack < span)
     }
 }

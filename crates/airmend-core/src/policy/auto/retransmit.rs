@@ -135,9 +135,14 @@ fn extra_symbols(context: &PolicyContext<'_>, lacking: &[u64], fresh: usize) -> 
     (libm::round(for_all * share) as usize).min(fresh + MAX_COPIES - 2)
 }
 
-/// Once the receiver has this, and still asks, the answer before it is known to be lost.
+/// Once the receiver has this, and still asks, the answer before it is known to be lost. The clock shows the same, if the
+/// receiver will not ask again before the answer is overdue.
 fn follow_with_probe(context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
-    if has_room_for_probes(context) {
+    let PolicyContext { now, path, .. } = *context;
+    let mode = RecoveryMode::of(path);
+    let clock_will_do =
+        !mode.slack_without_probes(path).is_zero() && path.overdue_at(now) <= now + mode.nack_interval(path);
+    if !clock_will_do && has_room_for_probes(context) {
         actions.push(Action::Probe { wants_answer: false, announce_from: None });
     }
 }
