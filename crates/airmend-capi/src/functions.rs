@@ -193,9 +193,11 @@ unsafe fn datagram<'a>(bytes: *const u8, length: usize) -> Result<&'a [u8], Airm
     unsafe { array(bytes, length) }
 }
 
-/// The limit leaves room for any timer to be added.
+/// The core counts nanoseconds in 64 bits. This limit of 285 years leaves room for any timer to be added.
+const LATEST_MICROS: u64 = 1 << 53;
+
 fn time(micros: u64) -> Result<Time, AirmendStatus> {
-    if micros > 1 << 62 {
+    if micros > LATEST_MICROS {
         Err(AirmendStatus::BadArgument)
     } else {
         Ok(Time::ZERO + Duration::from_micros(micros))
@@ -221,14 +223,14 @@ mod tests {
                 airmend_handle_application(null_mut(), 0, media.as_ptr(), 1),
                 airmend_handle_application(sender, 0, null(), 1),
                 airmend_handle_application(sender, 0, media.as_ptr(), media.len()),
-                airmend_handle_application(sender, u64::MAX, media.as_ptr(), 1),
+                airmend_handle_application(sender, LATEST_MICROS + 1, media.as_ptr(), 1),
                 airmend_handle_link(sender, 0, null(), media.as_ptr(), 1),
                 airmend_poll_transmit(sender, 0, null_mut()),
             ] {
                 assert_eq!(status, AirmendStatus::BadArgument);
             }
             assert_eq!(
-                airmend_handle_application(sender, 1 << 62, media.as_ptr(), 100),
+                airmend_handle_application(sender, LATEST_MICROS, media.as_ptr(), 100),
                 AirmendStatus::Forward
             );
             airmend_free(sender);
