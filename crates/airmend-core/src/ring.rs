@@ -12,7 +12,8 @@ pub(crate) const MAX_SLOTS: u64 = 16_384;
 /// A number this far ahead starts a new stream and is not a gap. It is `MAX_DROPOUT` of RFC 3550.
 pub(crate) const MAX_JUMP: u64 = 3000;
 
-/// An RTP packet that skips this many numbers is believed only once a second one follows it.
+/// An RTP packet that skips this many numbers is believed only once another comes close to it. Packets from before the
+/// leap may come between the two, as when a camera sends two frames at once.
 pub(crate) const MAX_LEAP: u64 = 100;
 
 /// Where counting starts, far enough from zero that widening never goes below it.

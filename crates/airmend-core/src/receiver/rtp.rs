@@ -39,6 +39,8 @@ struct Outlier {
 pub(super) struct RtpStream {
     pub buffer: ReorderBuffer,
     outliers: Vec<Outlier>,
+    /// A packet from far ahead, until the stream bears it out.
+    leap: Option<Outlier>,
     /// When a packet last moved the stream on.
     advanced_at: Time,
     /// Its first number here, until the sender has said where it starts.
@@ -90,6 +92,7 @@ impl RtpStream {
         let mut stream = Self {
             buffer,
             outliers: Vec::new(),
+            leap: None,
             advanced_at: context.now,
             uncounted_before: Some(begin),
             former: None,
@@ -111,7 +114,7 @@ impl RtpStream {
 
     /// Whether it holds a packet or lacks one.
     pub fn is_waiting(&self) -> bool {
-        !self.outliers.is_empty() || self.buffer.is_waiting()
+        !self.outliers.is_empty() || self.leap.is_some() || self.buffer.is_waiting()
     }
 
     pub fn is_idle(&self, context: &Context) -> bool {
@@ -145,6 +148,7 @@ impl RtpStream {
             self.buffer.deadline(context),
             self.buffer.nacks.deadline(context),
             self.outliers_due(context),
+            self.leap_due(context),
         ])
     }
 
@@ -153,11 +157,16 @@ impl RtpStream {
         if is_overfull || is_due(self.outliers_due(context), context.now) {
             self.resolve_outliers(context);
         }
+        self.settle_reached_leap(context);
+        if is_due(self.leap_due(context), context.now) {
+            self.settle_leap(context);
+        }
         self.buffer.release(context);
     }
 
     pub fn flush(&mut self, context: &mut Context) {
         self.resolve_outliers(context);
+        self.settle_leap(context);
         self.buffer.release_all(context);
     }
 
@@ -172,9 +181,8 @@ impl RtpStream {
         let number = widen16(sequence, front);
         let known = slots.get(number).and_then(|slot| slot.fingerprint);
         let is_novel = known.is_some_and(|known| known != arrival.fingerprint);
-        let follows_outlier =
-            self.outliers.last().is_some_and(|last| Rtp::are_close(last.sequence, sequence));
-        let is_lone_leap = number >= slots.end() + MAX_LEAP && !follows_outlier;
+        let is_borne_out = self.leap.as_ref().is_some_and(|leap| Rtp::are_close(leap.sequence, sequence));
+        let is_lone_leap = number >= slots.end() + MAX_LEAP && !is_borne_out;
         let is_straggler = || {
             !is_trimmed && number + MAX_MISORDER >= slots.first()
                 || self.buffer.requested.contains(context.now, number)
@@ -182,8 +190,11 @@ impl RtpStream {
         if number < slots.first() && is_straggler() {
             context.accounting.stats.late += 1;
             context.pool.recycle(arrival.symbol);
-        } else if is_novel || number < slots.first() || number >= front + MAX_JUMP || is_lone_leap {
+        } else if is_novel || number < slots.first() || number >= front + MAX_JUMP {
             self.hold_outlier(Outlier { sequence, arrival, is_novel }, context);
+        } else if is_lone_leap {
+            self.settle_leap(context);
+            self.leap = Some(Outlier { sequence, arrival, is_novel });
         } else {
             self.buffer.insert_arrived(number, arrival, context);
             if number >= front {
@@ -234,38 +245,64 @@ impl RtpStream {
         let latest = ORIGIN + u64::from(sequence);
         let numbers = self.outliers.iter().map(|outlier| widen16(outlier.sequence, latest));
         let first = numbers.filter(|number| number + MAX_JUMP > latest).min().unwrap_or(latest);
+        self.settle_leap(context);
         self.buffer.release_all(context);
         self.former = Some((self.buffer.front as u16, context.now));
         self.buffer.restart_at(first, &mut context.pool);
         for Outlier { sequence, arrival, .. } in core::mem::take(&mut self.outliers) {
             self.admit(sequence, arrival, context);
+            self.settle_reached_leap(context);
             self.buffer.release(context);
             self.dismiss_outliers(context);
         }
     }
 
-    /// They were no restart. The player gets all that cannot be old copies: those of a second camera with this SSRC, of
-    /// one that bends the rules, or of a protocol that only looks like RTP.
-    fn dismiss_outliers(&mut self, context: &mut Context) {
-        for Outlier { sequence, arrival, is_novel } in core::mem::take(&mut self.outliers) {
-            let slots = &self.buffer.slots;
-            let number = widen16(sequence, self.buffer.front);
-            if !is_novel && (slots.first()..slots.end() + MAX_LEAP).contains(&number) {
-                self.buffer.insert_arrived(number, arrival, context);
-                continue;
-            }
-            let lies_just_before = |newest: u16| u64::from(newest.wrapping_sub(sequence)) < MAX_JUMP;
-            let may_be_old = lies_just_before(slots.first() as u16)
-                || self.former.is_some_and(|(end, at)| {
-                    context.now - at < FORMER_MEMORY && lies_just_before(end.wrapping_sub(1))
-                });
-            if is_novel || !may_be_old {
-                context.deliver(self.buffer.id, arrival.datagram(), Some(arrival.fingerprint));
-                context.accounting.stats.delivered += 1;
-            } else {
-                context.accounting.stats.late += 1;
-            }
-            context.pool.recycle(arrival.symbol);
+    fn leap_due(&self, context: &Context) -> Option<Time> {
+        Some(self.leap.as_ref()?.arrival.at + context.latency)
+    }
+
+    fn settle_reached_leap(&mut self, context: &mut Context) {
+        let end = self.buffer.slots.end();
+        if self.leap.as_ref().is_some_and(|leap| widen16(leap.sequence, end) < end) {
+            self.settle_leap(context);
         }
+    }
+
+    fn settle_leap(&mut self, context: &mut Context) {
+        let Some(leap) = self.leap.take() else { return };
+        let slot = self.buffer.slots.get(widen16(leap.sequence, self.buffer.front));
+        let known = slot.and_then(|slot| slot.fingerprint);
+        let is_novel = known.is_some_and(|known| known != leap.arrival.fingerprint);
+        self.dismiss(Outlier { is_novel, ..leap }, context);
+    }
+
+    /// They were no restart.
+    fn dismiss_outliers(&mut self, context: &mut Context) {
+        for outlier in core::mem::take(&mut self.outliers) {
+            self.dismiss(outlier, context);
+        }
+    }
+
+    /// Gives an outlier its slot, if the stream has one for it by now. Of the others, the player gets all that cannot be
+    /// old copies: those of a second camera with this SSRC, of one that bends the rules, or of a protocol that only looks
+    /// like RTP.
+    fn dismiss(&mut self, Outlier { sequence, arrival, is_novel }: Outlier, context: &mut Context) {
+        let slots = &self.buffer.slots;
+        let number = widen16(sequence, self.buffer.front);
+        if !is_novel && (slots.first()..=slots.end()).contains(&number) {
+            return self.buffer.insert_arrived(number, arrival, context);
+        }
+        let lies_just_before = |newest: u16| u64::from(newest.wrapping_sub(sequence)) < MAX_JUMP;
+        let may_be_old = lies_just_before(slots.first() as u16)
+            || self.former.is_some_and(|(end, at)| {
+                context.now - at < FORMER_MEMORY && lies_just_before(end.wrapping_sub(1))
+            });
+        if is_novel || !may_be_old {
+            context.deliver(self.buffer.id, arrival.datagram(), Some(arrival.fingerprint));
+            context.accounting.stats.delivered += 1;
+        } else {
+            context.accounting.stats.late += 1;
+        }
+        context.pool.recycle(arrival.symbol);
     }
 }

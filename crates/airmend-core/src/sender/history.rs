@@ -2,6 +2,7 @@
 
 use core::time::Duration;
 
+use airmend_gf::Symbol;
 use airmend_media::{Label, Rtp};
 
 use crate::fec::{BufferPool, Fingerprint, LARGEST_PROTECTED, PacketCache, symbol};
@@ -32,8 +33,48 @@ pub(super) enum Place {
     At(u64),
     /// A copy of an earlier packet, or one from before the stream's start.
     Nowhere,
+    /// Far ahead, and not yet borne out.
+    Leap(u64),
     /// It does not belong to the stream as it was, so its sender has started again.
     Restart(u64),
+}
+
+/// A packet with all that is kept of it.
+#[derive(Debug)]
+struct Entry {
+    number: u64,
+    sent: SentPacket,
+    /// Nothing if it is too large to protect.
+    symbol: Option<Symbol>,
+}
+
+impl Entry {
+    fn new(number: u64, packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) -> Self {
+        let MediaPacket { at, datagram, fingerprint, label, closes_block, .. } = *packet;
+        let len = datagram.bytes.len();
+        let hole = hole(at, datagram.class);
+        let sent = SentPacket { fingerprint: Some(fingerprint), len, label, closes_block, offset, ..hole };
+        Self {
+            number,
+            sent,
+            symbol: (len <= LARGEST_PROTECTED).then(|| pool.wrap(datagram.bytes, fingerprint)),
+        }
+    }
+}
+
+fn hole(at: Time, class: u8) -> SentPacket {
+    SentPacket {
+        at,
+        fingerprint: None,
+        len: 0,
+        class,
+        label: Label::UNKNOWN,
+        closes_block: None,
+        offset: 0,
+        first_nacked: None,
+        resent: None,
+        announced: None,
+    }
 }
 
 #[derive(Debug)]
@@ -43,8 +84,10 @@ pub(super) struct SendHistory {
     /// The receiver needs no number before this. Nothing if packets are of no use after their own deadline.
     pub needed_from: Option<u64>,
     trimmed: bool,
-    /// The sequence number of the latest packet, if that did not fit the stream.
+    /// The sequence number of the latest packet, if that would restart the stream.
     odd: Option<u16>,
+    /// A packet from far ahead, until the stream bears it out.
+    leap: Option<Entry>,
 }
 
 impl SendHistory {
@@ -55,24 +98,28 @@ impl SendHistory {
             needed_from: None,
             trimmed: false,
             odd: None,
+            leap: None,
         }
     }
 
-    /// As [`place`](Self::place), but a leap or a restart must be borne out by the next packet (RFC 3550, appendix A.1).
-    /// So one odd packet does not cost the stream its history.
+    /// As [`place`](Self::place), but a restart must be borne out by the next packet (RFC 3550, appendix A.1), and a leap
+    /// by any later one. So one odd packet does not cost the stream its history.
     pub fn confirm_place(&mut self, packet: &MediaPacket<'_>) -> Place {
-        let place = self.place(packet);
-        let is_odd = match place {
-            Place::At(number) => number >= self.sent.end() + MAX_LEAP,
-            Place::Nowhere => false,
-            Place::Restart(_) => true,
-        };
-        let sequence = packet.rtp.map(|rtp| rtp.sequence()).filter(|_| is_odd);
-        let earlier = core::mem::replace(&mut self.odd, sequence);
-        match (sequence, earlier) {
-            (Some(sequence), Some(earlier)) if Rtp::are_close(sequence, earlier) => place,
-            (Some(_), _) => Place::Nowhere,
-            (None, _) => place,
+        let is_close = |number: u64, other: u16| Rtp::are_close(number as u16, other);
+        let odd = self.odd.take();
+        let leap = self.leap.as_ref().map(|leap| leap.number as u16);
+        match self.place(packet) {
+            Place::At(number)
+                if number >= self.sent.end() + MAX_LEAP
+                    && !leap.is_some_and(|leap| is_close(number, leap)) =>
+            {
+                Place::Leap(number)
+            }
+            Place::Restart(number) if !odd.is_some_and(|odd| is_close(number, odd)) => {
+                self.odd = Some(number as u16);
+                Place::Nowhere
+            }
+            place => place,
         }
     }
 
@@ -93,37 +140,28 @@ impl SendHistory {
 
     /// Adds holes up to `end`.
     pub fn extend_to(&mut self, end: u64, at: Time, class: u8) {
-        self.sent.extend_to(end, || SentPacket {
-            at,
-            fingerprint: None,
-            len: 0,
-            class,
-            label: Label::UNKNOWN,
-            closes_block: None,
-            offset: 0,
-            first_nacked: None,
-            resent: None,
-            announced: None,
-        });
+        self.sent.extend_to(end, || hole(at, class));
     }
 
     pub fn insert(&mut self, number: u64, packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) {
-        let MediaPacket { at, datagram, fingerprint, label, closes_block, .. } = *packet;
-        self.extend_to(number + 1, at, datagram.class);
-        // A packet that fills a hole keeps the hole's time, so that times never fall along the ring.
-        let sent = &mut self.sent[number];
-        *sent = SentPacket {
-            fingerprint: Some(fingerprint),
-            len: datagram.bytes.len(),
-            class: datagram.class,
-            label,
-            closes_block,
-            offset,
-            ..*sent
-        };
-        if datagram.bytes.len() <= LARGEST_PROTECTED {
-            self.cache.put(number, pool.wrap(datagram.bytes, fingerprint), pool);
+        self.extend_to(number + 1, packet.at, packet.datagram.class);
+        self.fill(Entry::new(number, packet, offset, pool), pool);
+        let is_open = |number| self.sent.get(number).is_some_and(|sent| !sent.is_present());
+        if let Some(leap) = self.leap.take_if(|leap| is_open(leap.number)) {
+            self.fill(leap, pool);
         }
+    }
+
+    /// Keeps a packet aside, so that it can be repaired if its number turns out to be true.
+    pub fn hold_leap(&mut self, number: u64, packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) {
+        self.forget_leap(pool);
+        self.leap = Some(Entry::new(number, packet, offset, pool));
+    }
+
+    /// Gives all of its buffers back.
+    pub fn close(&mut self, pool: &mut BufferPool) {
+        self.forget_leap(pool);
+        self.cache.restart_at(0, pool);
     }
 
     /// Lets go of bytes that are older than `span` and no longer needed, and of numbers that are long past.
@@ -134,6 +172,9 @@ impl SendHistory {
             self.trimmed = true;
         }
         let stale = now.before(span);
+        if self.leap.as_ref().is_some_and(|leap| leap.sent.at < stale) {
+            self.forget_leap(pool);
+        }
         let mut keep = self.cache.first().max(self.sent.first());
         let needed_from = self.needed_from.unwrap_or(u64::MAX);
         while self.sent.get(keep).is_some_and(|sent| sent.at < stale && keep < needed_from || pool.is_full())
@@ -163,5 +204,20 @@ impl SendHistory {
 
     pub fn newest(&self) -> Option<&SentPacket> {
         self.sent.get(self.sent.end().wrapping_sub(1))
+    }
+
+    fn fill(&mut self, Entry { number, sent, symbol }: Entry, pool: &mut BufferPool) {
+        // It keeps the hole's time, so that times never fall along the ring.
+        let SentPacket { at, first_nacked, .. } = self.sent[number];
+        self.sent[number] = SentPacket { at, first_nacked, ..sent };
+        if let Some(symbol) = symbol {
+            self.cache.put(number, symbol, pool);
+        }
+    }
+
+    fn forget_leap(&mut self, pool: &mut BufferPool) {
+        if let Some(symbol) = self.leap.take().and_then(|leap| leap.symbol) {
+            pool.recycle(symbol);
+        }
     }
 }

@@ -154,7 +154,7 @@ impl Stream {
     }
 
     pub fn close(&mut self, pool: &mut BufferPool) {
-        self.history.cache.restart_at(0, pool);
+        self.history.close(pool);
     }
 
     /// Numbers a packet by its RTP sequence number or, without one, by its turn.
@@ -164,6 +164,7 @@ impl Stream {
         let end = self.history.sent.end();
         let number = match self.history.confirm_place(packet) {
             Place::Nowhere => return,
+            Place::Leap(number) => return self.history.hold_leap(number, packet, path.sent_bytes, pool),
             Place::At(number) if number > end => {
                 self.gaps.on_gap(packet.at, end..number, latency);
                 number

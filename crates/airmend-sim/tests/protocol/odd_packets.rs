@@ -54,3 +54,18 @@ fn numbers_that_do_not_count_up_by_one_cost_the_player_nothing() {
         assert_whole(what, &run, []);
     }
 }
+
+#[test]
+fn two_frames_that_leave_at_once_are_put_in_order_and_repaired() {
+    // The second frame starts while 120 packets of the first have yet to leave, and the two take turns.
+    let run = rtp_run(7, 0..600);
+    let (before, after) = (&run[..330], [&run[380..450], &run[500..]].concat());
+    let turns = run[450..500].iter().zip(&run[330..380]).flat_map(|(second, first)| [second, first]);
+    let sent: Vec<_> = before.iter().chain(turns).chain(&after).cloned().collect();
+    for lost in [&[][..], &[450], &[451], &[330, 449, 470]] {
+        let mut pair = Pair::new(&SenderConfig::default());
+        pair.lose(lost.iter().map(|&index| &run[index]));
+        pair.play(&sent, Duration::from_micros(70));
+        pair.expect(&run);
+    }
+}
