@@ -333,10 +333,24 @@ impl Sender {
         self.transmitter.stats.sources += 1;
         self.transmitter.stats.source_bytes += ip_bytes as u64;
         self.estimator.on_media(now, ip_bytes);
-        self.pending_since = Some(now);
         let packet = self.streams.classify(now, media, self.estimator.estimate());
         self.rate_control.on_media(&packet, ip_bytes, self.transmitter.stats.added_bytes);
+        if !self.can_wait(&packet) {
+            self.pending_since = Some(now);
+        }
         packet
+    }
+
+    /// On a calm link nothing follows a packet in the middle of a frame. So the policy can hear of it together with the
+    /// frame's last, or else when the probe falls due.
+    fn can_wait(&self, packet: &MediaPacket<'_>) -> bool {
+        let is_mid_frame = packet.rtp.is_some() && !packet.label.starts_frame && !packet.label.ends_frame;
+        let path = self.estimate();
+        is_mid_frame
+            && path.is_calm
+            && self.session.withholds_probes()
+            && !self.config.holds_media()
+            && self.streams.deadline(path.latency).is_some()
     }
 
     pub(crate) fn pop_transmit(&mut self) -> Option<Transmit<'_>> {

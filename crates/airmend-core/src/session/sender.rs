@@ -72,6 +72,11 @@ impl SenderSession {
         self.owes_params = true;
     }
 
+    /// Whether the receiver has been told that frames may end without a probe.
+    pub fn withholds_probes(&self) -> bool {
+        self.last_sent.is_some_and(|(params, _)| params.withholds_probes)
+    }
+
     pub fn owes_params(&self) -> bool {
         self.owes_params
     }
