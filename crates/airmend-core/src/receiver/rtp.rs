@@ -9,6 +9,7 @@ use super::announced::AnnouncedStream;
 use super::context::Context;
 use super::reorder::ReorderBuffer;
 use super::slot::{Arrival, SlotState};
+use super::tail::Step;
 use crate::fec::{Fingerprint, RepairSymbol};
 use crate::io::Datagram;
 use crate::probation::Candidate;
@@ -130,10 +131,15 @@ impl RtpStream {
     ) {
         let arrival = Arrival::new(media, fingerprint, Arrival::UNORDERED, context);
         self.buffer.expire(context);
-        let front = self.buffer.front;
+        let (front, known_end) = (self.buffer.front, self.buffer.slots.end());
         self.admit(rtp.sequence(), arrival, context);
         if self.buffer.front > front {
-            self.buffer.nacks.tail.on_newest(context.now, rtp, self.buffer.front == front + 1);
+            let step = match self.buffer.front {
+                new if new <= known_end => Step::Repair,
+                new if new == front + 1 => Step::Next,
+                _ => Step::AfterGap,
+            };
+            self.buffer.nacks.tail.on_newest(context.now, rtp, step);
         }
         self.take_recovered(context);
     }

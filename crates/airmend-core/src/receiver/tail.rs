@@ -18,6 +18,15 @@ const FADE: u32 = 256;
 /// How often one frame's tail is asked after. The next frame shows the loss in any case.
 const TRIES: u8 = 2;
 
+/// How a packet follows the newest before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    Next,
+    AfterGap,
+    /// It was known to be missing, so its wait says nothing of the camera's pace.
+    Repair,
+}
+
 #[derive(Clone, Copy, Debug)]
 struct Newest {
     arrived: Time,
@@ -38,18 +47,20 @@ pub(super) struct TailWatch {
 }
 
 impl TailWatch {
-    /// Takes in a packet that moves the stream on. `is_next` says that no gap lies before it.
-    pub fn on_newest(&mut self, now: Time, rtp: &Rtp<'_>, is_next: bool) {
+    /// Takes in a packet that moves the stream on.
+    pub fn on_newest(&mut self, now: Time, rtp: &Rtp<'_>, step: Step) {
         self.is_probed = false;
         let packet = Newest { arrived: now, timestamp: rtp.timestamp(), marker: rtp.marker() };
         let Some(previous) = self.newest.replace(packet) else { return };
         if previous.timestamp == packet.timestamp {
-            let faded = self.longest_pause - self.longest_pause / FADE;
-            self.longest_pause = faded.max(now - previous.arrived);
+            if step != Step::Repair {
+                let faded = self.longest_pause - self.longest_pause / FADE;
+                self.longest_pause = faded.max(now - previous.arrived);
+            }
             return;
         }
         self.tries = 0;
-        if is_next {
+        if step == Step::Next {
             self.marks_frames = previous.marker;
         }
     }

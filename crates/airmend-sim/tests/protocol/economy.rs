@@ -79,7 +79,10 @@ fn after_a_loss_a_missing_marker_shows_the_next_without_probes() {
     let mut camera = Camera::new(12);
     camera.lose_packet(5);
     assert!(camera.added_during(30, PACKET_GAP) <= 7);
-    camera.lose_packet(11);
+    for _ in 0..5 {
+        camera.lose_packet(11);
+        camera.run(9, PACKET_GAP);
+    }
     camera.pair.expect(&camera.sent);
     assert!(camera.pair.longest_delay() <= ms(11), "{:?}", camera.pair.longest_delay());
 }
