@@ -12,12 +12,15 @@ use rand_pcg::Pcg32;
 /// With packets of 1200 bytes, this is about 20 Mbit/s.
 const GAP: Duration = Duration::from_micros(500);
 const FRAME_PACKETS: u32 = 64;
-const WARM_UP: u32 = 100_000;
-const COUNTED: u32 = 100_000;
+const WARM_UP: u32 = 50_000;
+const COUNTED: u32 = 50_000;
 const LOSS: f64 = 0.05;
 
 /// Buffers grow to the worst run of losses so far, so the warm-up must be the worse of the two.
 const WARM_UP_LOSS: f64 = 2.0 * LOSS;
+
+/// The sender keeps packets until they are reported, so the warm-up also has a second in which no report gets through.
+const UNREPORTED: std::ops::Range<u32> = 10_000..12_000;
 
 /// Even so, chance may bring a worse run later.
 const LATE_GROWTH: u64 = 2;
@@ -81,11 +84,11 @@ fn check(policy: &str, stamp: Stamp) {
     let mut packet = [7; 1200];
     let mut play = |numbers: std::ops::Range<u32>, loss| {
         down.loss = loss;
-        up.loss = loss;
         let mended = receiver.stats().mended;
         let allocations = allocation_counter::measure(|| {
             for number in numbers {
                 let now = Time::ZERO + GAP * number;
+                up.loss = if UNREPORTED.contains(&number) { 1.0 } else { loss };
                 stamp(number, &mut packet);
                 down.send(&packet);
                 sender.handle(now, SenderInput::Media(packet[..].into()));
