@@ -38,14 +38,19 @@ CLONE_NEWNET = 0x40000000
 class Case:
     name: str
     protect: bool = False
-    dscp: int = 0
+    marks: str = ""  # the value of --dscp; it must give key and reference frames AF41
     repair: bool = False
+
+    @property
+    def dscp(self) -> int:
+        return AF41 if self.marks else 0
 
 
 CASES = [
     Case("plain forwarding"),
     Case("protect, observing", protect=True),
-    Case("protect, diverting", protect=True, dscp=AF41),
+    Case("protect, one class", protect=True, marks="af41"),
+    Case("protect, by frame", protect=True, marks="key=af41,reference=af41,disposable=be"),
     Case("protect and repair", protect=True, repair=True),
 ]
 
@@ -94,7 +99,7 @@ class Site:
         self.player.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
         self.player.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", PATIENCE, 0))
         if case.protect:
-            self.start(ap, "protect", "--iface wlan0" + (f" --dscp {case.dscp}" if case.dscp else ""))
+            self.start(ap, "protect", "--iface wlan0" + (f" --dscp {case.marks}" if case.marks else ""))
         if case.repair:
             self.start(station, "repair", "--iface eth0")
 
