@@ -10,7 +10,7 @@ use super::context::Context;
 use super::reorder::ReorderBuffer;
 use super::slot::{Arrival, SlotState};
 use super::tail::Step;
-use crate::fec::{Fingerprint, RepairSymbol};
+use crate::fec::{Fingerprint, RepairSymbol, symbol};
 use crate::io::Datagram;
 use crate::probation::Candidate;
 use crate::ring::{MAX_JUMP, MAX_LEAP, ORIGIN, widen16};
@@ -23,6 +23,9 @@ const MAX_MISORDER: u64 = 256;
 
 /// How many of the latest outliers are searched for a number that comes twice.
 const REUSE_SEARCH: usize = 64;
+
+/// The most lone packets from far ahead that are held, such as the survivors of an outage.
+const MAX_LEAPS: usize = 8;
 
 /// Stragglers from before a restart may come for this long.
 const FORMER_MEMORY: Duration = Duration::from_secs(10);
@@ -40,8 +43,8 @@ struct Outlier {
 pub(super) struct RtpStream {
     pub buffer: ReorderBuffer,
     outliers: Vec<Outlier>,
-    /// A packet from far ahead, until the stream bears it out.
-    leap: Option<Outlier>,
+    /// Packets from far ahead, until the stream bears them out. The oldest comes first.
+    leaps: Vec<Outlier>,
     /// When a packet last moved the stream on.
     advanced_at: Time,
     /// Its first number here, until the sender has said where it starts.
@@ -93,7 +96,7 @@ impl RtpStream {
         let mut stream = Self {
             buffer,
             outliers: Vec::new(),
-            leap: None,
+            leaps: Vec::new(),
             advanced_at: context.now,
             uncounted_before: Some(begin),
             former: None,
@@ -115,7 +118,7 @@ impl RtpStream {
 
     /// Whether it holds a packet or lacks one.
     pub fn is_waiting(&self) -> bool {
-        !self.outliers.is_empty() || self.leap.is_some() || self.buffer.is_waiting()
+        !self.outliers.is_empty() || !self.leaps.is_empty() || self.buffer.is_waiting()
     }
 
     pub fn is_idle(&self, context: &Context) -> bool {
@@ -163,16 +166,13 @@ impl RtpStream {
         if is_overfull || is_due(self.outliers_due(context), context.now) {
             self.resolve_outliers(context);
         }
-        self.settle_reached_leap(context);
-        if is_due(self.leap_due(context), context.now) {
-            self.settle_leap(context);
-        }
+        self.settle_due_leaps(context);
         self.buffer.release(context);
     }
 
     pub fn flush(&mut self, context: &mut Context) {
         self.resolve_outliers(context);
-        self.settle_leap(context);
+        self.settle_all_leaps(context);
         self.buffer.release_all(context);
     }
 
@@ -187,7 +187,7 @@ impl RtpStream {
         let number = widen16(sequence, front);
         let known = slots.get(number).and_then(|slot| slot.fingerprint);
         let is_novel = known.is_some_and(|known| known != arrival.fingerprint);
-        let is_borne_out = self.leap.as_ref().is_some_and(|leap| Rtp::are_close(leap.sequence, sequence));
+        let is_borne_out = self.leaps.iter().any(|leap| Rtp::are_close(leap.sequence, sequence));
         let is_lone_leap = number >= slots.end() + MAX_LEAP && !is_borne_out;
         let is_straggler = || {
             !is_trimmed && number + MAX_MISORDER >= slots.first()
@@ -199,8 +199,7 @@ impl RtpStream {
         } else if is_novel || number < slots.first() || number >= front + MAX_JUMP {
             self.hold_outlier(Outlier { sequence, arrival, is_novel }, context);
         } else if is_lone_leap {
-            self.settle_leap(context);
-            self.leap = Some(Outlier { sequence, arrival, is_novel });
+            self.hold_leap(Outlier { sequence, arrival, is_novel }, context);
         } else {
             self.buffer.insert_arrived(number, arrival, context);
             if number >= front {
@@ -217,6 +216,11 @@ impl RtpStream {
                 .is_some_and(|rtp| StreamId::Rtp(rtp.ssrc()) == id && rtp.sequence() == number as u16)
         };
         while let Some(recovered) = self.buffer.pop_recovered(context, belongs) {
+            if recovered.number >= self.buffer.front
+                && let Some(rtp) = Rtp::parse(symbol::unwrap(&recovered.symbol))
+            {
+                self.buffer.nacks.tail.on_newest(context.now, &rtp, Step::Repair);
+            }
             self.buffer.insert_recovered(recovered, context);
         }
     }
@@ -251,31 +255,51 @@ impl RtpStream {
         let latest = ORIGIN + u64::from(sequence);
         let numbers = self.outliers.iter().map(|outlier| widen16(outlier.sequence, latest));
         let first = numbers.filter(|number| number + MAX_JUMP > latest).min().unwrap_or(latest);
-        self.settle_leap(context);
+        self.settle_all_leaps(context);
         self.buffer.release_all(context);
         self.former = Some((self.buffer.front as u16, context.now));
         self.buffer.restart_at(first, &mut context.pool);
         for Outlier { sequence, arrival, .. } in core::mem::take(&mut self.outliers) {
             self.admit(sequence, arrival, context);
-            self.settle_reached_leap(context);
+            self.settle_due_leaps(context);
             self.buffer.release(context);
             self.dismiss_outliers(context);
         }
     }
 
-    fn leap_due(&self, context: &Context) -> Option<Time> {
-        Some(self.leap.as_ref()?.arrival.at + context.latency)
+    fn hold_leap(&mut self, leap: Outlier, context: &mut Context) {
+        if self.leaps.iter().any(|held| held.arrival.fingerprint == leap.arrival.fingerprint) {
+            context.accounting.stats.duplicates += 1;
+            return context.pool.recycle(leap.arrival.symbol);
+        }
+        if self.leaps.len() == MAX_LEAPS {
+            self.settle_leap(0, context);
+        }
+        self.leaps.push(leap);
     }
 
-    fn settle_reached_leap(&mut self, context: &mut Context) {
+    fn leap_due(&self, context: &Context) -> Option<Time> {
+        Some(self.leaps.first()?.arrival.at + context.latency)
+    }
+
+    /// Settles the leaps that the stream has reached, and those that have waited for the budget.
+    fn settle_due_leaps(&mut self, context: &mut Context) {
         let end = self.buffer.slots.end();
-        if self.leap.as_ref().is_some_and(|leap| widen16(leap.sequence, end) < end) {
-            self.settle_leap(context);
+        while let Some(index) = self.leaps.iter().position(|leap| {
+            widen16(leap.sequence, end) < end || leap.arrival.at + context.latency <= context.now
+        }) {
+            self.settle_leap(index, context);
         }
     }
 
-    fn settle_leap(&mut self, context: &mut Context) {
-        let Some(leap) = self.leap.take() else { return };
+    fn settle_all_leaps(&mut self, context: &mut Context) {
+        while !self.leaps.is_empty() {
+            self.settle_leap(0, context);
+        }
+    }
+
+    fn settle_leap(&mut self, index: usize, context: &mut Context) {
+        let leap = self.leaps.remove(index);
         let slot = self.buffer.slots.get(widen16(leap.sequence, self.buffer.front));
         let known = slot.and_then(|slot| slot.fingerprint);
         let is_novel = known.is_some_and(|known| known != leap.arrival.fingerprint);

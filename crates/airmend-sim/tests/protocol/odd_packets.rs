@@ -69,3 +69,21 @@ fn two_frames_that_leave_at_once_are_put_in_order_and_repaired() {
         pair.expect(&run);
     }
 }
+
+#[test]
+fn a_lone_survivor_of_an_outage_keeps_its_place_and_comes_once() {
+    let run = rtp_run(7, 0..600);
+    let survivor = run[420].clone();
+    let mut lost = without(&run[300..500], [120]);
+    let mut pair = Pair::new(&SenderConfig::default());
+    pair.rule(move |_, _, packet| match lost.iter().position(|victim| victim[..] == packet.bytes[..]) {
+        Some(index) => {
+            lost.remove(index);
+            vec![]
+        }
+        None if packet.bytes[..] == survivor[..] => vec![Duration::ZERO; 2],
+        None => once(),
+    });
+    pair.play(&run, Duration::from_micros(70));
+    pair.expect(&run);
+}

@@ -21,7 +21,7 @@ const ALERT: Duration = ms(500);
 /// Where the stream pauses for less than this part of the budget, the next burst shows a loss soon enough.
 const SHORT_PAUSE: u32 = 5;
 
-/// A withheld probe waits at least this long for the next frame, which is enough for 25 frames a second.
+/// A withheld probe waits this long for the next frame, if the budget allows. That is enough for 25 frames a second.
 const NEXT_FRAME: Duration = ms(50);
 
 /// With less headroom than this, even one probe a frame is too much.
@@ -44,6 +44,8 @@ pub(super) struct TailProbe {
     is_marked: bool,
     /// Whether the probe that is due waits for the stream to pause for longer than usual.
     is_withheld: bool,
+    /// When the receiver asked for one, if that is yet to be sent.
+    asked_at: Option<Time>,
 }
 
 impl TailProbe {
@@ -82,8 +84,7 @@ impl TailProbe {
         if self.accounted == context.sent.end() {
             self.due = None;
         } else if nack.lacks_tail {
-            self.due = Some(context.now);
-            self.is_withheld = false;
+            self.asked_at = Some(context.now);
         }
         if !nack.numbers.is_empty() {
             self.last_nack = Some(context.now);
@@ -91,14 +92,15 @@ impl TailProbe {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.due
+        self.asked_at.or(self.due)
     }
 
     /// On a lossy link the probe itself may be lost, so it is repeated until it is answered.
     pub fn on_timeout(&mut self, context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
-        if !is_due(self.due, context.now) {
+        if !is_due(self.deadline(), context.now) {
             return;
         }
+        let is_overdue = self.asked_at.take().is_none() && self.is_withheld;
         self.due = None;
         let path = context.path;
         let mode = RecoveryMode::of(path);
@@ -112,7 +114,7 @@ impl TailProbe {
         }
         let is_lossy = path.loss >= CLEAN_LOSS || self.was_nacked_within(ALERT, context.now);
         // A tail and its probe are both lost in under 1% of frames, which the next burst shows unless it is overdue.
-        let can_wait = self.pause < mode.slack(path) && !self.is_withheld;
+        let can_wait = self.pause < mode.slack(path) && !is_overdue;
         // FEC names the newest packet too, and so stands in for a lost probe.
         let wants_answer = is_lossy && !has_fec && !can_wait && !path.group && has_room_for_probes(context);
         actions
