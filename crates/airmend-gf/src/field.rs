@@ -1,7 +1,7 @@
 //! Scalar arithmetic in GF(256), modulo x⁸ + x⁴ + x³ + x² + 1.
 
 /// The terms below x⁸. It is the field of RFC 5510, RFC 8681 and ISA-L.
-const POLYNOMIAL: u8 = 0x1d;
+pub(crate) const POLYNOMIAL: u8 = 0x1d;
 
 /// Multiplies by shift and exclusive or. It builds the tables at compile time.
 pub(crate) const fn slow_mul(mut a: u8, mut b: u8) -> u8 {

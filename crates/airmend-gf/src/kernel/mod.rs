@@ -1,6 +1,7 @@
 //! The one hot loop, `outputs += matrix × sources`, for each instruction set.
 
 mod backend;
+#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
 mod lanes;
 #[cfg(all(target_arch = "aarch64", target_feature = "neon"))]
 mod neon;

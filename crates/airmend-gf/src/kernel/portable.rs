@@ -1,53 +1,73 @@
-//! A kernel for any processor: a machine word of bytes at a time, in either byte order.
+//! A kernel for any processor: a machine word of bytes at a time, in either byte order, with no multiplication.
+//!
+//! It goes through the coefficients' bits by Horner's rule. For each bit, the sum so far is doubled, and the sources whose
+//! coefficient has that bit are added. So a source costs four additions on average, and all share the doublings.
 
-use core::array;
+use arrayvec::ArrayVec;
+use bytemuck::Zeroable;
 
 use super::backend::Backend;
-use super::lanes::{self, Lanes};
-use crate::field::slow_mul;
-use crate::symbol::Symbol;
+use crate::field::POLYNOMIAL;
+use crate::symbol::{Block, Symbol};
 
-pub(super) static BACKEND: Backend =
-    Backend { name: "portable", supported: || true, mul_add, mul_add_short: lanes::mul_add_short::<Words> };
-
-fn mul_add(outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol], adds: bool) {
-    // SAFETY: `Words` uses no special instructions.
-    unsafe { lanes::mul_add::<Words, 4, 4>(outputs, matrix, sources, adds) }
-}
-
-/// For each coefficient, its product with each single bit.
-static BIT_PRODUCTS: [[u8; 8]; 256] = {
-    let mut table = [[0; 8]; 256];
-    let mut index = 0;
-    while index < 256 * 8 {
-        table[index / 8][index % 8] = slow_mul((index / 8) as u8, 1 << (index % 8));
-        index += 1;
-    }
-    table
+pub(super) static BACKEND: Backend = Backend {
+    name: "portable",
+    supported: || true,
+    mul_add,
+    mul_add_short: |outputs, matrix, sources| mul_add(outputs, matrix, sources, true),
 };
 
-struct Words;
+/// As many words as a small processor has registers to spare.
+type Tile = [usize; 8];
 
-// SAFETY: a `usize` is plain bytes, at most eight of them.
-unsafe impl Lanes for Words {
-    type Vector = usize;
-    /// Each bit of every byte, moved to the bottom of its byte.
-    type Operand = [usize; 8];
-    type Factor = &'static [u8; 8];
+/// The sources that share their doublings. More would only take more of the stack.
+const GROUP: usize = 32;
 
-    #[inline(always)]
-    unsafe fn operand(word: usize) -> [usize; 8] {
-        array::from_fn(|bit| (word >> bit) & (usize::MAX / 0xff))
+fn mul_add(outputs: &mut [Symbol], matrix: &[u8], sources: &[&Symbol], adds: bool) {
+    for (output, row) in outputs.iter_mut().zip(matrix.chunks(sources.len())) {
+        if !adds {
+            output.blocks_mut().fill(Block::zeroed());
+        }
+        for (coefficients, sources) in row.chunks(GROUP).zip(sources.chunks(GROUP)) {
+            add_group(bytemuck::cast_slice_mut(output.blocks_mut()), coefficients, sources);
+        }
     }
+}
 
-    #[inline(always)]
-    unsafe fn factor(coefficient: u8) -> Self::Factor {
-        &BIT_PRODUCTS[usize::from(coefficient)]
+fn add_group(output: &mut [Tile], coefficients: &[u8], sources: &[&Symbol]) {
+    let mut by_bit = [const { ArrayVec::<&[Tile], GROUP>::new_const() }; 8];
+    for (coefficient, source) in coefficients.iter().zip(sources) {
+        for (_, terms) in by_bit.iter_mut().enumerate().filter(|(bit, _)| (coefficient >> bit) & 1 != 0) {
+            terms.push(bytemuck::cast_slice(source.blocks()));
+        }
     }
+    for (at, output) in output.iter_mut().enumerate() {
+        let mut sum = Tile::default();
+        for terms in by_bit.iter().rev() {
+            for word in &mut sum {
+                *word = double(*word);
+            }
+            for tile in terms.iter().filter_map(|source| source.get(at)) {
+                add(&mut sum, tile);
+            }
+        }
+        add(output, &sum);
+    }
+}
 
-    #[inline(always)]
-    unsafe fn mul_add(sum: usize, bits: [usize; 8], products: Self::Factor) -> usize {
-        // Each byte of a plane is 0 or 1, so an integer product never carries into the next byte.
-        (0..8).fold(sum, |sum, bit| sum ^ bits[bit].wrapping_mul(usize::from(products[bit])))
+#[inline(always)]
+fn add(sum: &mut Tile, tile: &Tile) {
+    for (sum, word) in sum.iter_mut().zip(tile) {
+        *sum ^= word;
     }
+}
+
+/// Multiplies each byte by x.
+#[inline(always)]
+fn double(word: usize) -> usize {
+    const ONES: usize = usize::MAX / 0xff;
+    let overflows = word & (0x80 * ONES);
+    // It is 0x7f in each byte that overflows, which covers the polynomial's bits.
+    let mask = overflows - (overflows >> 7);
+    ((word ^ overflows) << 1) ^ (mask & (usize::from(POLYNOMIAL) * ONES))
 }
