@@ -2,7 +2,7 @@
 """Runs airmend beside SRT and RIST on loopback, and prints a table of the results.
 
 Needs Debian's srt-tools and rist-tools, and `cargo build --release`.
-Each cell is decodable frames / extra bytes / median added delay, as the mean over the seeds.
+Each cell is decodable frames / extra bytes / extra packets / median added delay, as the mean over the seeds.
 """
 
 import argparse
@@ -18,13 +18,14 @@ LINKS = {
     "15% in bursts of 4, 100 ms": "--loss 0.15 --burst 4",
     "the same, 30 ms": "--loss 0.15 --burst 4 --latency 30 --grace 15",
     "10% in fades of 15 ms, 100 ms": "--loss 0.1 --fade 15",
+    "clean, 128 kbit/s": "--mbps 0.128",
 }
 
 
 def cell(results: list[Result]) -> str:
-    keys = ("decodable_frames", "byte_overhead", "added_ms_p50")
-    frames, extra, delay = (comparison.mean(results, key) for key in keys)
-    return f"{frames:.3f} / {extra:.1%} / {delay:.1f} ms" + comparison.warnings(results)
+    keys = ("decodable_frames", "byte_overhead", "packet_overhead", "added_ms_p50")
+    frames, extra_bytes, extra_packets, delay = (comparison.mean(results, key) for key in keys)
+    return f"{frames:.3f} / {extra_bytes:.1%} / {extra_packets:.1%} / {delay:.1f} ms" + comparison.warnings(results)
 
 
 def main() -> None:
