@@ -33,7 +33,6 @@ LOOPBACK = "127.0.0.1"
 PACKET_BITS = 1200 * 8
 SETTLE = 0.5  # seconds for agents to start
 MANY_FLOWS = 256
-FLOWS_MBPS = 300  # for all flows together
 
 
 def output(*command: object, env: dict[str, str] | None = None) -> bytes:
@@ -214,7 +213,7 @@ def flows(options: Options) -> None:
                 for host, role in roles.items()
             ]
             time.sleep(SETTLE)
-            arguments = ["10.0.0.2", 5004, 5004, count, FLOWS_MBPS, options.seconds, f"/run/netns/{far}"]
+            arguments = ["10.0.0.2", 5004, 5004, count, options.flows_mbps, options.seconds, f"/run/netns/{far}"]
             result = apply_load(["ip", "netns", "exec", near, load, *arguments], pair)
             status: dict[str, Any] = json.loads(output(options.binary, "status", "--json", "--control", control))
             if (served := sum(flow["peers"] > 0 for flow in status["flows"])) != count:
@@ -233,7 +232,7 @@ def flows(options: Options) -> None:
         rows.append([name, f"{one:.2f}", f"{many:.2f}", f"{many / one:.2f}"])
     extra = (min(run.extra_packets for run in results) for results in runs.values())
     rows.append(["Extra packets", *(f"{share:.1%}" for share in extra), ""])
-    title = f"CPU µs for a packet on an interface, at {FLOWS_MBPS} Mbit/s in all"
+    title = f"CPU µs for a packet on an interface, at {options.flows_mbps} Mbit/s in all"
     table(title, ["Agent", "1 flow", f"{MANY_FLOWS} flows", "Ratio"], rows)
 
 
@@ -264,6 +263,7 @@ def main() -> None:
     add("--isal", type=Path, metavar="FOLDER", help="where another libisal.so.2 is")
     add("--rounds", type=int, default=3)
     add("--seconds", type=int, default=5, help="the length of each run")
+    add("--flows-mbps", type=int, default=150, help="the rate of all flows together; one core must keep up with it")
     add("--linger", type=int, default=15, help="seconds from the end of a stream until its relays count as idle")
     options = parser.parse_args()
 

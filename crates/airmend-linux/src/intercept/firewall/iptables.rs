@@ -1,7 +1,8 @@
 //! A chain in iptables or ip6tables.
 //!
 //! A packet that a queue accepts skips the rest of its table, where the host may have rules of its own. So it is sent
-//! through the table again instead, with a mark that makes our chain let it by and that the chain then clears.
+//! through the table again instead, with a mark. Our first rule leads such a packet past all the others, to a second chain that
+//! clears the mark.
 
 use std::fmt::Write as _;
 use std::io;
@@ -39,8 +40,11 @@ pub(super) fn is_legacy() -> bool {
 /// Replaces the chain's rules in one step.
 pub(super) fn apply(chain: &Chain, family: Family, rules: &[Rule]) -> io::Result<()> {
     let name = chain.name();
-    let mut text = format!("*{}\n:{name} - [0:0]\n", table(chain));
-    let mut add = |rule: String| _ = writeln!(text, "-A {name} -p udp -m mark ! --mark {MARK}/{MARK} {rule}");
+    let clearing = clearing_chain(chain);
+    let mut text = format!("*{}\n:{name} - [0:0]\n:{clearing} - [0:0]\n", table(chain));
+    _ = writeln!(text, "-A {clearing} -j MARK --set-xmark 0/{MARK}");
+    _ = writeln!(text, "-A {name} -m mark --mark {MARK}/{MARK} -g {clearing}");
+    let mut add = |rule: String| _ = writeln!(text, "-A {name} -p udp {rule}");
     let divert = format!("-j NFQUEUE --queue-num {} --queue-bypass", chain.queue());
     if let Some(port) = chain.port() {
         add(format!("-m udp --dport {port} {divert}"));
@@ -71,7 +75,7 @@ pub(super) fn apply(chain: &Chain, family: Family, rules: &[Rule]) -> io::Result
             _ => {}
         }
     }
-    _ = writeln!(text, "-A {name} -j MARK --set-xmark 0/{MARK}\nCOMMIT");
+    text.push_str("COMMIT\n");
     run(&format!("{}-restore", family.program()), "-w --noflush", &text).map(drop)
 }
 
@@ -84,8 +88,9 @@ pub(super) fn hook(chain: &Chain, family: Family) -> io::Result<()> {
 
 pub(super) fn is_intact(chain: &Chain, family: Family) -> bool {
     family.run(table(chain), "-S").is_ok_and(|rules| {
-        let name = chain.name();
-        rules.contains(&format!("-j {name}\n")) && rules.contains(&format!("-A {name} -j MARK"))
+        let (name, clearing) = (chain.name(), clearing_chain(chain));
+        let parts = [format!("-j {name}\n"), format!("-g {clearing}\n"), format!("-A {clearing} -j MARK")];
+        parts.iter().all(|part| rules.contains(part))
     })
 }
 
@@ -102,9 +107,16 @@ pub(super) fn remove_released(chain: &Chain, family: Family) {
 
 fn remove_from(table: &str, chain: &Chain, family: Family) {
     while family.run(table, &format!("-D {}", jump(chain))).is_ok() {}
-    if family.run(table, &format!("-F {}", chain.name())).is_ok() {
-        _ = family.run(table, &format!("-X {}", chain.name()));
+    for name in [chain.name(), clearing_chain(chain)] {
+        if family.run(table, &format!("-F {name}")).is_ok() {
+            _ = family.run(table, &format!("-X {name}"));
+        }
     }
+}
+
+/// A chain's name may already have all the 28 characters that iptables allows, so this one is no longer.
+fn clearing_chain(chain: &Chain) -> String {
+    chain.name().replacen('-', "+", 1)
 }
 
 /// Only `raw` comes before connection tracking.
