@@ -30,6 +30,7 @@ const MIN_HEADROOM: f64 = 0.25;
 #[derive(Debug, Default)]
 pub(super) struct TailProbe {
     due: Option<Time>,
+    first_media: Option<Time>,
     last_media: Option<Time>,
     /// The usual length of the stream's pauses.
     pause: Duration,
@@ -52,6 +53,7 @@ impl TailProbe {
     pub fn on_media(&mut self, context: &PolicyContext<'_>, number: u64) {
         let sent = &context.sent[number];
         let latency = context.path.latency;
+        self.first_media.get_or_insert(sent.at);
         let pause = self.last_media.replace(sent.at).map_or(latency, |last| (sent.at - last).min(latency));
         if pause >= BURST_GAP {
             self.pause = if self.pause.is_zero() { pause } else { (self.pause * 7 + pause) / 8 };
@@ -112,7 +114,11 @@ impl TailProbe {
         {
             return;
         }
-        let is_lossy = path.loss >= CLEAN_LOSS || self.was_nacked_within(ALERT, context.now);
+        // Until something is lost, the estimate is a guess. That is worth answers only for the first key frame.
+        let is_starting = self.first_media.is_some_and(|first| context.now - first < path.latency);
+        let trusts_estimate = is_starting || self.last_nack.is_some();
+        let is_lossy =
+            path.loss >= CLEAN_LOSS && trusts_estimate || self.was_nacked_within(ALERT, context.now);
         // A tail and its probe are both lost in under 1% of frames, which the next burst shows unless it is overdue.
         let can_wait = self.pause < mode.slack(path) && !is_overdue;
         // FEC names the newest packet too, and so stands in for a lost probe.
