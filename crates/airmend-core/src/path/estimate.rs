@@ -78,6 +78,8 @@ pub struct PathEstimate {
     /// The bytes a second that the overhead cap allows.
     pub capped_rate: f64,
 
+    /// A round trip from before the stream could fill any queue, if one is known.
+    pub(crate) empty_trip: Option<Duration>,
     /// The loss of the worst receiver, however hopeless.
     pub(crate) worst_loss: f64,
     /// The radio's retries for each packet, or those that four attempts would imply.

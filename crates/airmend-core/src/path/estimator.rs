@@ -315,6 +315,7 @@ impl PathEstimator {
             .map(|receiver| receiver.latency())
             .fold(self.config.latency, Duration::min);
         path.round_trip = self.receivers.round_trip();
+        path.empty_trip = self.receivers.newest().and_then(|receiver| receiver.empty_trip);
         path.stalls = self.bottleneck.stalls(now);
         path.capped_rate = (self.config.max_overhead * path.byte_rate).max(MIN_OVERHEAD_RATE);
         if path.receivers == 0 {

@@ -153,6 +153,10 @@ impl TunnelSender {
     /// Takes what it needs from the estimate of the whole.
     pub fn follow(&mut self, estimate: &PathEstimate) {
         self.has_receiver = estimate.receivers > 0;
+        // Until the tunnel is answered, only the primary can have brought it.
+        if !self.is_answered() {
+            self.scheduler.paths[0].empty_trip = estimate.empty_trip;
+        }
         self.scheduler.latency = estimate.latency;
         self.scheduler.needed_rate = if self.adapts_media { 0.0 } else { estimate.byte_rate };
         for path in &mut self.scheduler.paths {

@@ -70,6 +70,8 @@ pub(super) struct Subflow {
     pub is_stalled: bool,
     /// The challenge to answer.
     pub response: Option<u32>,
+    /// Its round trip before the stream began. The primary's first ping waits behind whatever that has queued since.
+    pub empty_trip: Option<Duration>,
     received_bytes: u64,
     /// What has gone without an envelope.
     bare_bytes: u64,
@@ -107,6 +109,7 @@ impl Subflow {
             is_proven: false,
             is_stalled: false,
             response: None,
+            empty_trip: None,
             received_bytes: 0,
             bare_bytes: 0,
             after_bare: None,
@@ -306,7 +309,7 @@ impl Subflow {
             .last();
         let Some((newest, InFlight { sent, .. }, arrived)) = newest else { return false };
         let Some(echo) = Echo::of_packet(now, sent, arrived, ack.stamp) else { return false };
-        let delay = self.delay.get_or_insert_with(|| Delay::new(now, echo, None));
+        let delay = self.delay.get_or_insert_with(|| Delay::new(now, echo, self.empty_trip));
         let longer = delay.on_echo(now, echo, !self.bottleneck.cross_delay().is_zero());
         if longer > 0.0 {
             self.bottleneck.on_longer_path(longer);

@@ -138,9 +138,11 @@ fn shedding_and_the_encoder_work_from_the_paths_together() {
     assert!(with_room.on_time >= 0.99 && with_room.shown_mbps > 3.8, "{with_room:?}");
 
     let alone = steered("rate=2").run();
-    let together = steered("rate=2").with_path("rate=1.5,delay=10", Share).run();
-    assert!(
-        together.on_time >= 0.85 && together.shown_mbps > 1.4 * alone.shown_mbps,
-        "{together:?} {alone:?}"
-    );
+    // The camera starts at twice the first path's rate, and that queue must not pass for the path's length.
+    for together in steered("rate=2").with_path("rate=1.5,delay=10", Share).run_seeds(6) {
+        assert!(
+            together.on_time >= 0.85 && together.shown_mbps > 1.4 * alone.shown_mbps,
+            "{together:?} {alone:?}"
+        );
+    }
 }
