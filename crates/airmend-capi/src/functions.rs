@@ -224,6 +224,7 @@ mod tests {
                 airmend_handle_application(sender, 0, null(), 1),
                 airmend_handle_application(sender, 0, media.as_ptr(), media.len()),
                 airmend_handle_application(sender, LATEST_MICROS + 1, media.as_ptr(), 1),
+                airmend_handle_application(sender, u64::MAX, media.as_ptr(), 1),
                 airmend_handle_link(sender, 0, null(), media.as_ptr(), 1),
                 airmend_poll_transmit(sender, 0, null_mut()),
             ] {

@@ -12,8 +12,8 @@ use rand_pcg::Pcg32;
 /// With packets of 1200 bytes, this is about 20 Mbit/s.
 const GAP: Duration = Duration::from_micros(500);
 const FRAME_PACKETS: u32 = 64;
-const WARM_UP: u32 = 50_000;
-const COUNTED: u32 = 50_000;
+const WARM_UP: u32 = 100_000;
+const COUNTED: u32 = 100_000;
 const LOSS: f64 = 0.05;
 
 /// Buffers grow to the worst run of losses so far, so the warm-up must be the worse of the two.
