@@ -59,6 +59,7 @@ pub(crate) const fn ms(milliseconds: u64) -> Duration {
 /// The first of some timers, any of which may be off.
 #[inline]
 pub(crate) fn earliest(timers: impl IntoIterator<Item = Option<Time>>) -> Option<Time> {
+    // It runs several times for each packet, and `flatten` was not inlined.
     timers.into_iter().fold(None, |first, timer| match (first, timer) {
         (Some(first), Some(timer)) => Some(first.min(timer)),
         _ => first.or(timer),

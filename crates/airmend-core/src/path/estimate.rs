@@ -13,6 +13,9 @@ pub(crate) const LONGEST_SILENCE: Duration = ms(2000);
 /// Below this loss a link counts as clean: one packet in five seconds of a 4 Mbit/s stream.
 pub(crate) const CLEAN_LOSS: f64 = 0.0005;
 
+/// Below this share, nothing counts as staying lost.
+pub(crate) const NO_RESIDUAL_LOSS: f64 = 1e-5;
+
 /// What a sender believes about its path.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]

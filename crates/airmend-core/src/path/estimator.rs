@@ -5,7 +5,7 @@ use core::time::Duration;
 use super::bottleneck::{Bottleneck, Crossing};
 use super::congestion::{Extremes, Headroom};
 use super::delay::{Delay, Echo};
-use super::estimate::{CLEAN_LOSS, LONGEST_SILENCE, PathEstimate, Pooled, Unanswered};
+use super::estimate::{CLEAN_LOSS, LONGEST_SILENCE, NO_RESIDUAL_LOSS, PathEstimate, Pooled, Unanswered};
 use super::load::Load;
 use super::local_queue::LocalQueue;
 use super::radio::{Radio, RadioSample};
@@ -40,11 +40,10 @@ const MAX_REPORT_INTERVAL: Duration = ms(3000);
 /// After this many intervals without an answer, the way back counts as dead.
 const MISSED_REPORTS: u32 = 5;
 
-/// On a calm link the standing queue stays within CoDel's target (RFC 8289), and no more than these shares of packets
-/// overflow a queue or stay lost.
+/// On a calm link the standing queue stays within CoDel's target (RFC 8289), and no more than this share of packets
+/// overflows a queue.
 const CALM_QUEUE: Duration = ms(5);
 const CALM_OVERFLOW: f64 = 1e-4;
-const CALM_RESIDUAL_LOSS: f64 = 1e-5;
 
 /// The estimate is worked out again at least this often while anything happens.
 const REFRESH: Duration = ms(20);
@@ -298,7 +297,7 @@ impl PathEstimator {
         let is_measured = self.receivers.delays().any(Delay::is_settled);
         let has_room = path.headroom >= 1.0 && path.standing_delay < CALM_QUEUE && !path.is_shared();
         let is_steady =
-            !path.stalls && path.congestion_loss < CALM_OVERFLOW && path.residual_loss < CALM_RESIDUAL_LOSS;
+            !path.stalls && path.congestion_loss < CALM_OVERFLOW && path.residual_loss < NO_RESIDUAL_LOSS;
         !steers_by_queue && is_lone_path && is_measured && has_room && is_steady
     }
 

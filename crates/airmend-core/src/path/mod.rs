@@ -15,6 +15,6 @@ mod segment;
 pub(crate) use bottleneck::{Bottleneck, Crossing};
 pub(crate) use delay::{Delay, Echo};
 pub use estimate::PathEstimate;
-pub(crate) use estimate::{CLEAN_LOSS, Pooled};
+pub(crate) use estimate::{CLEAN_LOSS, NO_RESIDUAL_LOSS, Pooled};
 pub(crate) use estimator::{MIN_OVERHEAD_RATE, PathEstimator};
 pub use radio::RadioSample;

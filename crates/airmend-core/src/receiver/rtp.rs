@@ -185,8 +185,7 @@ impl RtpStream {
     fn admit(&mut self, sequence: u16, arrival: Arrival, context: &mut Context) {
         let ReorderBuffer { ref slots, front, is_trimmed, .. } = self.buffer;
         let number = widen16(sequence, front);
-        let known = slots.get(number).and_then(|slot| slot.fingerprint);
-        let is_novel = known.is_some_and(|known| known != arrival.fingerprint);
+        let is_novel = self.is_novel(sequence, &arrival);
         let is_borne_out = self.leaps.iter().any(|leap| Rtp::are_close(leap.sequence, sequence));
         let is_lone_leap = number >= slots.end() + MAX_LEAP && !is_borne_out;
         let is_straggler = || {
@@ -207,6 +206,12 @@ impl RtpStream {
                 self.dismiss_outliers(context);
             }
         }
+    }
+
+    /// Whether its number has been used by other bytes.
+    fn is_novel(&self, sequence: u16, arrival: &Arrival) -> bool {
+        let slot = self.buffer.slots.get(widen16(sequence, self.buffer.front));
+        slot.and_then(|slot| slot.fingerprint).is_some_and(|known| known != arrival.fingerprint)
     }
 
     fn take_recovered(&mut self, context: &mut Context) {
@@ -300,9 +305,7 @@ impl RtpStream {
 
     fn settle_leap(&mut self, index: usize, context: &mut Context) {
         let leap = self.leaps.remove(index);
-        let slot = self.buffer.slots.get(widen16(leap.sequence, self.buffer.front));
-        let known = slot.and_then(|slot| slot.fingerprint);
-        let is_novel = known.is_some_and(|known| known != leap.arrival.fingerprint);
+        let is_novel = self.is_novel(leap.sequence, &leap.arrival);
         self.dismiss(Outlier { is_novel, ..leap }, context);
     }
 

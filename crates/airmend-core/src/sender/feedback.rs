@@ -77,10 +77,10 @@ impl Sender {
         }
         let is_established = is_for_us && self.estimator.params().heard == header.session;
         let path = self.estimate();
-        let headroom = if path.standing_delay > HEARTBEAT { 0.0 } else { path.headroom };
         let heartbeat = if path.is_calm {
             self.estimator.report_interval() * 3 / 2
         } else {
+            let headroom = if path.standing_delay > HEARTBEAT { 0.0 } else { path.headroom };
             HEARTBEAT.div_f64(headroom.max(HEARTBEAT.div_duration_f64(LONGEST_HEARTBEAT)))
         };
         let needs_heartbeat = now - self.transmitter.last_sent() > heartbeat;

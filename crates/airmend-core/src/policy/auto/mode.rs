@@ -5,7 +5,7 @@ use core::time::Duration;
 use airmend_media::Importance;
 use libm::{log, sqrt};
 
-use crate::path::{CLEAN_LOSS, PathEstimate};
+use crate::path::{CLEAN_LOSS, NO_RESIDUAL_LOSS, PathEstimate};
 use crate::policy::interface::PolicyContext;
 use crate::time::ms;
 use crate::wire::SessionParams;
@@ -47,7 +47,6 @@ const ROOM_FOR_REFERENCES: f64 = 0.25;
 /// for a while, if that leaves this many rounds.
 const SINGLE_BURST: f64 = 1.5;
 const SINGLE_LOSS: f64 = 0.08;
-const NO_RESIDUAL_LOSS: f64 = 1e-5;
 const SPARE_ROUNDS: u32 = 5;
 
 /// A group of this size may always send NACKs.
