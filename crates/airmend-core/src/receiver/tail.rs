@@ -1,7 +1,7 @@
 //! Notices that the end of a frame is missing, by the RTP marker that has not come.
 //!
-//! The packet may only be slow, so it is not taken for lost. The sender is told, and answers with a probe. That cannot
-//! overtake the packet, and so settles it.
+//! The packet may only be slow, so it is not taken for lost. The sender is told, and answers with a repair symbol or a
+//! probe. Neither can overtake the packet, so either settles it.
 
 use core::time::Duration;
 

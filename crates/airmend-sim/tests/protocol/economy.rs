@@ -84,7 +84,7 @@ fn after_a_loss_a_missing_marker_shows_the_next_without_probes() {
         camera.run(9, PACKET_GAP);
     }
     camera.pair.expect(&camera.sent);
-    assert!(camera.pair.longest_delay() <= ms(11), "{:?}", camera.pair.longest_delay());
+    assert!(camera.pair.longest_delay() <= ms(7), "{:?}", camera.pair.longest_delay());
 }
 
 #[test]

@@ -48,7 +48,7 @@ impl Policy for Auto {
         if context.path.group {
             self.group.answer(context, nack, actions);
         } else {
-            self.probe.on_nack(context, nack);
+            self.probe.on_nack(context, nack, actions);
             self.retransmitter.on_nack(context, nack, actions);
         }
     }

@@ -1,14 +1,15 @@
 //! Finds a loss at the end of a burst, which no later media packet would show in time.
 //!
 //! A probe after each frame would be 7% of a 4 Mbit/s stream's packets, and half of a stream of sound. So on a calm link it
-//! is withheld, if the next frame is due soon enough. The receiver asks for one when it misses a frame's marker.
+//! is withheld, if the next frame is due soon enough. The receiver speaks up when it misses a frame's marker.
 
 use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for_probes};
+use crate::fec::Window;
 use crate::path::CLEAN_LOSS;
-use crate::policy::interface::{Action, NackedPackets, PolicyContext};
+use crate::policy::interface::{Action, NackedPackets, PolicyContext, SentPacket};
 use crate::time::{Time, is_due, ms};
 use crate::wire::SessionParams;
 
@@ -26,6 +27,9 @@ const NEXT_FRAME: Duration = ms(50);
 
 /// With less headroom than this, even one probe a frame is too much.
 const MIN_HEADROOM: f64 = 0.25;
+
+/// Losses on a calm link are single, so a longer tail than this is more likely held up than lost.
+const LONGEST_LOST_TAIL: u64 = 2;
 
 #[derive(Debug, Default)]
 pub(super) struct TailProbe {
@@ -81,12 +85,21 @@ impl TailProbe {
         self.due = Some(sent.at + wait);
     }
 
-    pub fn on_nack(&mut self, context: &PolicyContext<'_>, nack: &NackedPackets<'_>) {
+    pub fn on_nack(
+        &mut self,
+        context: &PolicyContext<'_>,
+        nack: &NackedPackets<'_>,
+        actions: &mut Vec<Action>,
+    ) {
         self.accounted = nack.accounted.min(context.sent.end());
         if self.accounted == context.sent.end() {
             self.due = None;
         } else if nack.lacks_tail {
-            self.asked_at = Some(context.now);
+            match lost_tail(context, self.accounted) {
+                // Unlike a bare copy, a symbol also tells the receiver that the packet was lost and not slow.
+                Some(window) => actions.push(Action::Repair { window, count: window.count.into() }),
+                None => self.asked_at = Some(context.now),
+            }
         }
         if !nack.numbers.is_empty() {
             self.last_nack = Some(context.now);
@@ -137,4 +150,15 @@ impl TailProbe {
     fn was_nacked_within(&self, span: Duration, now: Time) -> bool {
         self.last_nack.is_some_and(|nack| now - nack < span)
     }
+}
+
+/// The packets from `first` on, if they are few and should have arrived before the receiver wrote its NACK.
+fn lost_tail(context: &PolicyContext<'_>, first: u64) -> Option<Window> {
+    let tail = first..context.sent.end();
+    let has_had_time = |sent: &SentPacket| context.path.overdue_at(sent.at) <= context.now;
+    let is_lost = tail.end - tail.start <= LONGEST_LOST_TAIL
+        && tail.clone().all(|number| {
+            context.sent.get(number).is_some_and(|sent| sent.is_protected() && has_had_time(sent))
+        });
+    is_lost.then(|| Window::contiguous(tail))
 }
