@@ -89,14 +89,23 @@ impl<T> Ring<T> {
     /// Adds slots up to, and not including, `end`.
     pub fn extend_to(&mut self, end: u64, slot: impl FnMut() -> T) {
         if end > self.end() {
+            self.make_room((end - self.first) as usize);
             self.slots.resize_with((end - self.first) as usize, slot);
         }
     }
 
     /// Adds a slot, and returns its number.
     pub fn push(&mut self, slot: T) -> u64 {
+        self.make_room(self.slots.len() + 1);
         self.slots.push_back(slot);
         self.end() - 1
+    }
+
+    /// A ring goes round all of its memory, so doubling that would leave up to half of it resident for nothing.
+    fn make_room(&mut self, len: usize) {
+        if len > self.slots.capacity() {
+            self.slots.reserve_exact(len + len / 4 - self.slots.len());
+        }
     }
 
     pub fn front(&self) -> Option<&T> {
