@@ -90,18 +90,24 @@ impl Diverter {
         })
     }
 
-    /// Hands waiting packets to `judge`. One that it neither accepts nor parks is dropped.
-    pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) {
+    /// Hands waiting packets to `judge`, and returns whether more may be waiting. One that it neither accepts nor parks is
+    /// dropped.
+    pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) -> bool {
         self.queue.receive(|packet, verdicts| {
             self.packets = self.packets.saturating_add(1);
             judge(packet, verdicts);
-        });
+        })
     }
 
     /// Has just these rules hold, a moment from now.
     pub fn apply(&mut self, mut rules: Vec<Rule>) {
         rules.extend(&self.last_rules);
         self.rules.apply(rules);
+    }
+
+    /// Diverts no stream, not even a new one, until rules are next applied.
+    pub fn stand_aside(&mut self) {
+        self.rules.apply(Vec::new());
     }
 
     /// Keeps parked packets from filling the queue, past which others would overtake them. Call it after each batch.

@@ -6,6 +6,7 @@
 mod diverter;
 mod encoders;
 mod host;
+mod overload;
 mod parked;
 mod ports;
 mod programs;

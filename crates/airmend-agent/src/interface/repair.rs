@@ -14,6 +14,7 @@ use super::diverter::Diverter;
 use super::host::{
     Access, GroupAddresses, SWEEP_INTERVAL, check_capabilities, find_interface, to_ends, to_flow_packet,
 };
+use super::overload::Overload;
 use super::parked::Parked;
 use super::ports::AgentPorts;
 use super::survey::Survey;
@@ -112,6 +113,7 @@ impl Egress {
 
 pub(crate) struct RepairInterface {
     diverter: Diverter,
+    overload: Overload,
     flows: ReceiverFlows<Host>,
     egress: Egress,
     /// Nothing that has waited in the queue for longer will still be delivered.
@@ -133,6 +135,7 @@ impl RepairInterface {
             flows: ReceiverFlows::new(host, config.receiver.clone(), repair_port, fresh_seed())?,
             egress: Egress { ports: AgentPorts::open(&interface, 1, 0)?, repair_port, injection_errors: 0 },
             diverter: Diverter::open(&interface, Direction::In, Some(repair_port))?,
+            overload: Overload::default(),
             longest_parked: 2 * config.receiver.latency + Duration::from_secs(1),
             next_sweep: None,
             sweeps: 0,
@@ -144,7 +147,16 @@ impl RepairInterface {
 
     fn read_queue(&mut self, now: Time) {
         let repair_port = self.egress.repair_port;
-        self.diverter.receive(|packet, verdicts| {
+        let is_resting = self.overload.is_resting(now);
+        let is_more_waiting = self.diverter.receive(|packet, verdicts| {
+            let is_from_agent =
+                packet.ends.destination.port() == repair_port && is_own_packet(packet.payload);
+            if is_resting {
+                if !is_from_agent {
+                    verdicts.accept();
+                }
+                return;
+            }
             let (verdict, flow) = self.flows.handle(now, to_flow_packet(packet));
             let Some(flow) = flow else {
                 if verdict == Verdict::Forward {
@@ -153,7 +165,7 @@ impl RepairInterface {
                 return;
             };
             let context = &mut flow.context;
-            if packet.ends.destination.port() == repair_port && is_own_packet(packet.payload) {
+            if is_from_agent {
                 if let Some(ticket) = verdicts.park() {
                     context.parked.add_carrier(now, ticket, verdicts.parking());
                 }
@@ -170,6 +182,18 @@ impl RepairInterface {
             flow.release(|context, transmit| self.egress.send(addr, context, transmit, verdicts.parking()));
         });
         self.log.watch_rejections(now, self.flows.rejected());
+        if self.overload.on_batch(now, is_more_waiting) {
+            self.rest(now);
+        }
+    }
+
+    /// Delivers what is held, and forgets every flow. Their receivers would take what passes meanwhile for lost.
+    fn rest(&mut self, now: Time) {
+        self.flows.shutdown(now);
+        self.transmit(now);
+        let flows = self.flows.clear();
+        self.end_flows(flows);
+        self.update_rules(now);
     }
 
     /// Sends all that the receivers have.
@@ -203,13 +227,16 @@ impl RepairInterface {
         if has_changed {
             self.update_rules(now);
         }
-        if self.flows.known() > 0 {
+        if self.flows.known() > 0 || self.overload.is_resting(now) {
             self.next_sweep.get_or_insert(now + SWEEP_INTERVAL);
         }
     }
 
     /// Has the firewall follow the flows that have come and gone.
     fn update_rules(&mut self, now: Time) {
+        if self.overload.is_resting(now) {
+            return self.diverter.stand_aside();
+        }
         let is_looking = self.sweeps.is_multiple_of(SWEEPS_PER_LOOK);
         let mut rules = Vec::new();
         let mut passing = Vec::new();
@@ -230,13 +257,18 @@ impl RepairInterface {
     fn sweep(&mut self, now: Time) {
         self.sweeps = self.sweeps.wrapping_add(1);
         self.diverter.fit_queue(now);
-        for mut flow in self.flows.expire(now) {
+        let flows = self.flows.expire(now);
+        self.end_flows(flows);
+        self.update_rules(now);
+    }
+
+    fn end_flows(&mut self, flows: Vec<InboundFlow<FlowContext>>) {
+        for mut flow in flows {
             flow.context.parked.keep(0, 0, self.diverter.queue.parking());
             if let Some(status) = status_of(&flow) {
                 self.status.add_ended(&status);
             }
         }
-        self.update_rules(now);
     }
 
     /// The flows in this standing whose media, or whose hello, has come recently.
@@ -317,6 +349,12 @@ impl Service for RepairInterface {
     }
 
     fn diagnose(&self, now: Time) -> Option<Diagnosis> {
+        if self.overload.is_resting(now) {
+            return Some(Diagnosis::not_working(
+                "this host cannot keep up with the streams, so they pass unrepaired for now",
+                "give airmend more CPU, or leave some streams out with --flow",
+            ));
+        }
         let repaired = self.live_flows(now, Standing::Repaired).filter_map(|flow| {
             Some(Diagnosis::of_receiver(flow.receiver()?, &flow.context.trend, || self.no_protect_agent()))
         });

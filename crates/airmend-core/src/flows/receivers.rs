@@ -189,6 +189,11 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
         self.table.expire(now, idle_timeout).into_iter().map(|entry| entry.flow).collect()
     }
 
+    /// Forgets every flow, and returns them. Each is taken up anew by its sender's next hello.
+    pub fn clear(&mut self) -> Vec<InboundFlow<H::Context>> {
+        self.table.remove_if(|_| true).into_iter().map(|entry| entry.flow).collect()
+    }
+
     /// All flows in the order of their addresses, each with the time of its latest media packet or, without any, hello.
     pub fn iter(&self) -> impl Iterator<Item = (&InboundFlow<H::Context>, Time)> {
         self.table.ids().map(|id| (&self.table[id].flow, self.table[id].last_seen))

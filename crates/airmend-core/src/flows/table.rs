@@ -152,7 +152,10 @@ impl<T> FlowTable<T> {
 
     /// Removes the flows that have been silent for longer than each may be, and returns them.
     pub fn expire(&mut self, now: Time, idle_timeout: impl Fn(&T) -> Duration) -> Vec<Entry<T>> {
-        let has_ended = |entry: &Entry<T>| now - entry.last_seen > idle_timeout(&entry.flow);
+        self.remove_if(|entry| now - entry.last_seen > idle_timeout(&entry.flow))
+    }
+
+    pub fn remove_if(&mut self, has_ended: impl Fn(&Entry<T>) -> bool) -> Vec<Entry<T>> {
         let ended: Vec<_> = self.ids().filter(|&id| has_ended(&self[id])).collect();
         let mut entries = Vec::new();
         for id in ended {
