@@ -3,13 +3,16 @@
 use std::time::Duration;
 
 use airmend_core::flows::ProtectedFlow;
-use airmend_core::{Format, Reason, Receiver, ReceiverStats, Rejections, Time};
+use airmend_core::{Feedback, Format, Reason, Receiver, ReceiverStats, Rejections, Time};
 
 use crate::sender_context::SenderContext;
 use crate::status::{Diagnosis, Health};
 
 /// A flow without media for this long has stopped.
 pub(crate) const STOPPED: Duration = Duration::from_secs(5);
+
+/// By this many packets, the first guess at the loss has given way to what was reported.
+const ENOUGH_PACKETS: u64 = 1000;
 
 /// With more than this share staying lost, most groups of pictures are damaged.
 const TOO_MUCH_LOST: f64 = 0.01;
@@ -56,6 +59,27 @@ impl Diagnosis {
                 )
             }
             Reason::NoReceiver => mismatch(&sender.stats().rejected).unwrap_or_else(unanswered),
+            Reason::NoRtcp if config.format == Format::Rist => Self::not_working(
+                "no RIST receiver answers",
+                "have it listen with the Simple Profile, and let UDP through to the stream's port and the next",
+            ),
+            Reason::NoRtcp => Self::not_working(
+                Reason::NoRtcp.to_string(),
+                "the stream must be RTP; have the player send its RTCP to the stream's source, or to --rtcp-listen",
+            ),
+            Reason::PlayerRequests
+                if sender.stats().requests == 0
+                    && path.loss > TOO_MUCH_LOST
+                    && sender.stats().sources > ENOUGH_PACKETS =>
+            {
+                Self::not_working(
+                    "the player reports loss, but asks for nothing",
+                    "switch retransmission (NACK, or the profile AVPF) on in the player",
+                )
+            }
+            Reason::PlayerRequests if sender.stats().requests == 0 => {
+                Self::not_needed("the player has asked for nothing")
+            }
             Reason::NoRtp => Self::not_working(Reason::NoRtp.to_string(), "send RTP, or use --format native"),
             Reason::SlowMulticast => Self::not_working(
                 "multicast is sent too slowly for key frames and their repair to arrive in time",
@@ -69,7 +93,11 @@ impl Diagnosis {
                 "lower the camera's bit rate, or use --encoder or --shed",
             ),
             Reason::Off => Self::not_needed("the policy sends no repair, and only measures the link"),
-            _ if path.receivers > 0 && path.round_trip.is_none() && config.format == Format::Native => {
+            _ if path.receivers > 0
+                && path.round_trip.is_none()
+                && config.format == Format::Native
+                && config.feedback == Feedback::Native =>
+            {
                 Self::not_working(
                     "a repair agent is heard, but it does not hear us",
                     "give both agents the same --repair-port, and let that port through the firewall",
@@ -85,19 +113,30 @@ impl Diagnosis {
     pub(crate) fn of_receiver(receiver: &Receiver, trend: &Trend, unheard: impl FnOnce() -> Self) -> Self {
         let stats = receiver.stats();
         let [delivered, mended, lost] = trend.recent(stats);
+        let is_rtcp = receiver.feedback() == Feedback::Rtcp || receiver.format() == Format::Rist;
         if !receiver.hears_sender() {
-            if receiver.format() != Format::Native {
-                return Self::not_working(
+            match receiver.format() {
+                Format::Native if is_rtcp => Self::not_working(
+                    "the stream is not RTP, so RTCP cannot ask for what it loses",
+                    "run 'airmend protect' before the link, and leave out --feedback",
+                ),
+                Format::Native => mismatch(&stats.rejected).unwrap_or_else(unheard),
+                Format::Rist => Self::not_working(
+                    "no RTCP comes from a RIST sender, so nothing can be asked for",
+                    "have it send with the Simple Profile, and let UDP through to the port above the stream's",
+                ),
+                _ => Self::not_working(
                     "no parity has come",
                     "check the sender's format and ports against --format",
-                );
+                ),
             }
-            mismatch(&stats.rejected).unwrap_or_else(unheard)
         } else if lost as f64 > TOO_MUCH_LOST * (delivered + lost) as f64 {
-            Self::not_working(
-                STAYS_LOST,
-                "see what protect says; if the link has room, raise --latency at both ends",
-            )
+            let next_step = if is_rtcp {
+                "see that the sender gets our RTCP and answers NACKs; if it does, raise --latency"
+            } else {
+                "see what protect says; if the link has room, raise --latency at both ends"
+            };
+            Self::not_working(STAYS_LOST, next_step)
         } else if mended + lost == 0 {
             Self::not_needed(CLEAN)
         } else {

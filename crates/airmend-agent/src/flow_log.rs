@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use airmend_core::{
-    Event, Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Shedding, Time, WIRE_VERSION,
+    Event, Feedback, Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Shedding, Time, WIRE_VERSION,
 };
 
 use crate::status::PortCounts;
@@ -60,7 +60,7 @@ pub(crate) struct FlowLog {
     faults: [Mention<u64>; FAULTS],
     is_peer_up: bool,
     peer: Mention<bool>,
-    sends_parity: bool,
+    uses_further_ports: bool,
 }
 
 impl FlowLog {
@@ -70,7 +70,7 @@ impl FlowLog {
             faults: Default::default(),
             is_peer_up: false,
             peer: Mention::default(),
-            sends_parity: false,
+            uses_further_ports: false,
         }
     }
 
@@ -88,23 +88,28 @@ impl FlowLog {
 
     /// Looks at a sender's counts. Its events come through [`on_event`](Self::on_event).
     pub fn watch_sender(&mut self, now: Time, sender: &Sender) {
-        self.watch_peer(now, "a repair agent has answered", "the repair agent has been silent for 10 s");
         let stats = sender.stats();
         let config = sender.config();
-        self.sends_parity = config.format != Format::Native;
+        if config.feedback == Feedback::Rtcp || config.format == Format::Rist {
+            self.watch_peer(now, "a receiver has answered", "the receiver has been silent for 10 s");
+        } else {
+            self.watch_peer(now, "a repair agent has answered", "the repair agent has been silent for 10 s");
+        }
+        self.uses_further_ports = config.format != Format::Native;
         self.watch_rejections(now, &stats.rejected);
         self.watch(now, Fault::TooLarge, stats.too_large, || {
             format!("datagrams over {LARGEST_PROTECTED} bytes are forwarded without repair; have the camera send smaller ones")
         });
         self.watch(now, Fault::NotRtp, (stats.not_rtp >= MANY).into(), || {
-            "standard parity covers only a port's largest RTP stream, so other datagrams are forwarded unprotected; \
+            "a standard format covers only a port's largest RTP stream, so other datagrams are forwarded unprotected; \
              --format native covers all".into()
         });
         self.watch(now, Fault::Oversized, stats.oversized.min(1), || {
             let mtu = config.mtu;
             let headers = if config.ipv6 { 48 } else { 28 } + config.format.growth();
             let largest = mtu - headers;
-            format!("parity exceeds the MTU of {mtu} and is fragmented; have the camera send at most {largest} bytes")
+            let what = if config.format.has_parity() { "parity" } else { "a datagram with its RTP header" };
+            format!("{what} exceeds the MTU of {mtu} and is fragmented; have the camera send at most {largest} bytes")
         });
         if stats.sources >= RECOGNISED && sender.shedding() == Some(Shedding::Unreadable) {
             self.watch(now, Fault::CannotShed, 1, || format!("--shed is set, but {}", Shedding::Unreadable));
@@ -121,11 +126,18 @@ impl FlowLog {
         }
         let format = receiver.format();
         let is_native = format == Format::Native;
-        let heard = if is_native { "a protect agent has been heard" } else { "parity has come" };
-        self.watch_peer(now, heard, "the protect agent has gone silent");
+        let [heard, silent] = match format {
+            Format::Native if receiver.feedback() == Feedback::Rtcp => {
+                ["RTP has come", "the sender has gone silent"]
+            }
+            Format::Native => ["a protect agent has been heard", "the protect agent has gone silent"],
+            Format::Rist => ["a RIST sender has been heard", "the RIST sender has gone silent"],
+            _ => ["parity has come", "the sender has gone silent"],
+        };
+        self.watch_peer(now, heard, silent);
         let stats = receiver.stats();
         self.watch_rejections(now, &stats.rejected);
-        if !is_native && stats.rejected.malformed >= MANY + stats.repair_packets {
+        if format.has_parity() && stats.rejected.malformed >= MANY + stats.repair_packets {
             self.watch(now, Fault::Unreadable, 1, || {
                 format!(
                     "most of the parity is not {}; check the sender's format against --format",
@@ -159,7 +171,7 @@ impl FlowLog {
         self.watch(now, Fault::QueueDrops, ports.queue_drops, || {
             "this host's own queue is dropping packets: the link is full".into()
         });
-        let which = if self.sends_parity { " on the stream's port, or on one for parity" } else { "" };
+        let which = if self.uses_further_ports { " on the stream's port, or on one above it" } else { "" };
         self.watch(now, Fault::Refused, ports.refused, || {
             format!("the next hop is not listening{which}; we keep sending")
         });

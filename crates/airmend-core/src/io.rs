@@ -79,7 +79,7 @@ pub enum Port {
     Media,
     /// A separate port for agent packets.
     Repair,
-    /// One of the ports of a standard [`Format`](crate::Format).
+    /// One of the further ports of a standard [`Format`](crate::Format): for parity, or for RIST's RTCP.
     Parity,
 }
 
@@ -131,7 +131,9 @@ pub enum TransmitKind {
         /// How far its port lies above the media's.
         port_offset: u16,
     },
-    /// An agent packet from the receiver: a report, arrival times or a NACK. It leaves by the port that the sender writes to.
+    /// A RIST sender's RTCP. It goes to the port above the media's.
+    Rtcp,
+    /// A receiver's report, arrival times or NACK. It leaves by the port that the sender writes its own such packets to.
     Feedback,
     /// A packet of the tunnel that further paths and encryption need. From a sender it goes to the media's port on its
     /// path, and from a receiver to its destination, from the media's port.

@@ -28,9 +28,11 @@ mod probation;
 mod reason;
 mod receiver;
 mod ring;
+mod rtcp;
 mod sender;
 mod session;
 mod stats;
+mod tally;
 mod time;
 mod tunnel;
 mod wire;
@@ -38,8 +40,8 @@ mod wire;
 #[allow(deprecated)]
 pub use compat::{Config, Output, Path, Signals};
 pub use config::{
-    BitrateRange, ConfigError, Format, Marks, Matrix, PathKind, PathRole, ReceiverConfig, Scheme,
-    SenderConfig,
+    BitrateRange, ConfigError, Feedback, Format, Marks, Matrix, PathKind, PathRole, Priorities, Priority,
+    ReceiverConfig, Scheme, SenderConfig,
 };
 pub use event::Event;
 pub use fec::LARGEST_PROTECTED;

@@ -34,6 +34,10 @@ pub enum Reason {
     NoRtp,
     /// The access point sends multicast too slowly for the stream and its repair to arrive in time.
     SlowMulticast,
+    /// No RTCP is heard, where that is what repair goes by.
+    NoRtcp,
+    /// A player that runs no agent gets copies of what it asks for.
+    PlayerRequests,
 }
 
 impl fmt::Display for Reason {
@@ -42,6 +46,8 @@ impl fmt::Display for Reason {
             Self::NoReceiver => "no repair agent is heard, so nothing is added",
             Self::UnknownLoss => "neither the radio nor the player tells the loss, so parity is sized to 5%",
             Self::NoRtp => "no RTP has been seen, and standard parity covers nothing else",
+            Self::NoRtcp => "no RTCP about the stream is heard, so nothing is sent again",
+            Self::PlayerRequests => "what the player asks for in RTCP is sent again",
             Self::Off => "the policy sends no repair",
             Self::Fixed => "the policy sends the same repair whatever the loss",
             Self::Congestion => "a queue is standing, so repair is cut back: more would only add to it",

@@ -38,9 +38,9 @@ pub struct SenderStats {
     pub feedback_bytes: u64,
     /// NACKs among them.
     pub requests: u64,
-    /// Media packets that standard parity cannot cover, as they are not of its one RTP stream.
+    /// Media packets that a standard format cannot cover, as they are not of its one RTP stream.
     pub not_rtp: u64,
-    /// Standard parity packets that exceed the MTU.
+    /// Packets of a standard format that exceed the MTU.
     pub oversized: u64,
     /// Agent packets that had to be dropped.
     pub rejected: Rejections,

@@ -24,6 +24,8 @@ pub struct Dependency {
     pub needs: Needs,
     /// Whether later frames may need it.
     pub is_needed: bool,
+    /// Only frames of this temporal layer or a higher one can.
+    pub temporal_layer: u8,
 }
 
 /// What earlier frames say about the next one.
@@ -46,9 +48,13 @@ impl GopState {
         } else {
             Needs::OwnGop
         };
-        let is_needed =
-            picture.importance != Importance::Disposable || self.carries_state || prediction.carries_state;
-        Dependency { needs, is_needed }
+        let carries_state = self.carries_state || prediction.carries_state;
+        let is_needed = picture.importance != Importance::Disposable || carries_state;
+        Dependency {
+            needs,
+            is_needed,
+            temporal_layer: if carries_state { 0 } else { prediction.temporal_layer },
+        }
     }
 
     /// Moves on past a frame that has ended.

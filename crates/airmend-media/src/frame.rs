@@ -71,12 +71,19 @@ pub struct Label {
     pub kind: Option<FrameType>,
     /// What its loss would cost. Where the headers do not say, a large frame counts as a key frame.
     pub importance: Importance,
+    /// Its frame's temporal layer, where the codec shows one. No frame needs one of a higher layer.
+    pub temporal_layer: u8,
 }
 
 impl Label {
     /// For a datagram of which nothing is known.
-    pub const UNKNOWN: Self =
-        Self { starts_frame: false, ends_frame: false, kind: None, importance: Importance::Reference };
+    pub const UNKNOWN: Self = Self {
+        starts_frame: false,
+        ends_frame: false,
+        kind: None,
+        importance: Importance::Reference,
+        temporal_layer: 0,
+    };
 
     /// Its frame's type, or the one that its importance suggests.
     pub fn likely_kind(&self) -> FrameType {

@@ -148,6 +148,7 @@ impl Framer {
         let is_large = self.usual_bytes > 0.0 && open.bytes as f32 > KEY_SIZE * self.usual_bytes;
         let guess = if open.has_parameters || is_large { Importance::Key } else { Importance::Reference };
         let importance = open.picture.map_or(guess, |picture| picture.importance);
-        Label { kind: open.picture.map(|picture| picture.kind), importance, ..Label::UNKNOWN }
+        let temporal_layer = open.prediction.temporal_layer;
+        Label { kind: open.picture.map(|picture| picture.kind), importance, temporal_layer, ..Label::UNKNOWN }
     }
 }

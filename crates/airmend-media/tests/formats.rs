@@ -91,6 +91,30 @@ fn every_packetisation_is_detected_and_read() {
 }
 
 #[test]
+fn the_temporal_layer_is_read_wherever_a_codec_shows_it() {
+    // A key frame, and a reference frame in layer 2. An AV1 frame may use state from any layer.
+    for (codec, text, layer_for_shedding) in [
+        (Codec::H264, format!("78 0006 {SPS} 0002 68ce 0003 658880 / 4e 80 80 47, 419a24"), 2),
+        (Codec::H265, "40010c01ffff, 4401c172, 2601af / 0203 d009".into(), 2),
+        (Codec::H266, "007900, 008100, 0041c4 / 0003 9400".into(), 2),
+        (Codec::Vp8, "90e0 8001 00 00 1000009d012a / 90e0 8002 00 80 110000".into(), 2),
+        (Codec::Vp9, "2c 00 00 82498342 / 6c 40 00 8701".into(), 2),
+        (Codec::Av1, "28 03 080000 301000 / 10 3440 30".into(), 0),
+    ] {
+        let mut hints = Hints::default();
+        hints.codec = Some(codec);
+        let mut classifier = Classifier::new(hints);
+        let mut layers = Vec::new();
+        for packet in packets(&frames(&[&text[..]; 3].join("/")), 96, 3000) {
+            let label = classifier.on_rtp(Duration::ZERO, &Rtp::parse(&packet).unwrap(), |_| ());
+            layers.extend(label.ends_frame.then_some((label.importance, label.temporal_layer)));
+        }
+        assert_eq!(layers[4..], [(Key, 0), (Reference, 2)], "{codec:?}");
+        assert_eq!(classifier.dependency(0).unwrap().temporal_layer, layer_for_shedding, "{codec:?}");
+    }
+}
+
+#[test]
 fn a_change_of_codec_is_followed() {
     let all = samples();
     let mut classifier = Classifier::new(Hints::default());

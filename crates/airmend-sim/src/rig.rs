@@ -227,7 +227,8 @@ impl<M: Medium> Rig<M> {
     fn step(&mut self) {
         let now = self.now;
         while let Some(transmit) = self.sender.as_mut().and_then(|sender| sender.poll_transmit(now)) {
-            let is_parity = matches!(transmit.kind, TransmitKind::Parity { .. });
+            let is_parity =
+                matches!(transmit.kind, TransmitKind::Parity { port_offset: 1.. } | TransmitKind::Rtcp);
             let packet = Packet { is_parity, ..transmit.datagram.into() };
             let paths = Paths(&mut self.medium, &mut self.further_links);
             self.traffic.carry(paths, transmit.path.index(), now, End::Sender, packet);

@@ -14,13 +14,19 @@ pub(crate) struct PortPlan {
     pub path: PathKind,
     /// Where agent packets go, if not with the media.
     pub repair: Option<SocketAddr>,
-    /// Where standard parity goes.
+    /// Where standard parity goes, or RIST's RTCP.
     parity: Vec<SocketAddr>,
 }
 
 impl PortPlan {
     /// The plan for a stream that arrives at `media`.
     pub fn new(media: SocketAddr, format: Format, repair_port: Option<u16>) -> Result<Self, Error> {
+        if format == Format::Rist && !media.port().is_multiple_of(2) {
+            return Err(Error::Config(format!(
+                "--format rist needs an even port, with the next one free for RTCP, and {} is odd",
+                media.port()
+            )));
+        }
         let Some(parity) = format.parity_addresses(media).collect() else {
             return Err(Error::Config(format!(
                 "--format {} needs a fixed port with room above it, not {}",

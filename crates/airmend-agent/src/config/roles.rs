@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use airmend_core::{Format, PathRole, ReceiverConfig, SenderConfig};
+use airmend_core::{Feedback, Format, PathRole, ReceiverConfig, SenderConfig};
 
 use super::address::Address;
 use super::codecs::CodecOverrides;
@@ -51,9 +51,9 @@ pub struct ProtectConfig {
     pub repair_port: Option<u16>,
     /// How it takes part in groups.
     pub multicast: MulticastConfig,
-    /// With a standard format, where a relay hears the player's RTCP reports.
+    /// With standard parity or feedback in RTCP, where a relay hears the player's RTCP.
     pub rtcp_listen: Option<SocketAddr>,
-    /// With a standard format, the session description that a relay writes once it has seen the stream.
+    /// With standard parity, the session description that a relay writes once it has seen the stream.
     pub sdp: Option<SdpConfig>,
     /// The ways to reach the encoder. They need `sender.encoder`, which bounds what it is asked for.
     pub encoder: Vec<EncoderControl>,
@@ -125,8 +125,15 @@ impl ProtectConfig {
         let Attachment::Relay { listen, to } = self.attachment else {
             require_relay("--path", !self.paths.is_empty())?;
             require_relay("--encrypt", self.sender.encrypt)?;
+            require_relay("--format rist", self.sender.format == Format::Rist)?;
+            require_relay("--renumber", self.sender.renumber)?;
             return check_controls(&self.encoder, None);
         };
+        if self.sender.renumber && self.sdp.is_some() {
+            return Err(Error::Config(
+                "--write-sdp describes parity on a port of its own, which --renumber has not".into(),
+            ));
+        }
         check_controls(&self.encoder, Some(listen))?;
         check_destination("--to", listen, to)?;
         for path in self.paths.iter().filter(|path| path.is_found()) {
@@ -172,6 +179,8 @@ pub struct RepairConfig {
     pub repair_port: Option<u16>,
     /// How it takes part in groups.
     pub multicast: MulticastConfig,
+    /// With feedback in RTCP, where that goes if not to the address that the media comes from.
+    pub rtcp_to: Option<SocketAddr>,
 }
 
 impl RepairConfig {
@@ -182,6 +191,7 @@ impl RepairConfig {
             receiver: ReceiverConfig::default(),
             repair_port: None,
             multicast: MulticastConfig::default(),
+            rtcp_to: None,
         }
     }
 
@@ -194,6 +204,8 @@ impl RepairConfig {
     pub fn check(&self) -> Result<(), Error> {
         self.receiver.check()?;
         let Attachment::Relay { listen, to } = self.attachment else {
+            require_relay("--format rist", self.receiver.format == Format::Rist)?;
+            require_relay("repair --feedback rtcp", self.receiver.feedback == Feedback::Rtcp)?;
             if self.receiver.format != Format::Native {
                 return Err(Error::Config(
                     "repair reads standard parity only as a relay; use --listen and --to".into(),
@@ -202,13 +214,22 @@ impl RepairConfig {
             return require_relay("--encrypt", self.receiver.encrypt);
         };
         check_destination("--to", listen, to)?;
+        if let Some(rtcp_to) = self.rtcp_to {
+            if self.receiver.feedback != Feedback::Rtcp || self.receiver.format != Format::Native {
+                return Err(Error::Config("--rtcp-to needs --feedback rtcp, and no --format".into()));
+            }
+            if rtcp_to.is_ipv6() && listen.is_ipv4() {
+                return Err(Error::Config("--rtcp-to cannot be IPv6 while --listen is IPv4".into()));
+            }
+            check_destination("--rtcp-to", listen, rtcp_to)?;
+        }
         match self.extra_ports()?.into_iter().find(|&extra| leads_to(to, extra)) {
             Some(extra) => Err(would_loop(to, extra)),
             None => Ok(()),
         }
     }
 
-    /// Where a relay listens besides the media's port: for agent packets, or for standard parity.
+    /// Where a relay listens besides the media's port: for agent packets, for standard parity, or for RIST's RTCP.
     pub fn extra_ports(&self) -> Result<Vec<SocketAddr>, Error> {
         let Attachment::Relay { listen, .. } = self.attachment else { return Ok(Vec::new()) };
         Ok(PortPlan::new(listen, self.receiver.format, self.repair_port)?.extra().collect())

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 
 use airmend_core::flows::FlowAddr;
-use airmend_core::{Marks, Scheme};
+use airmend_core::{Marks, Priorities, Scheme};
 use ipnet::IpNet;
 
 /// The kernel keeps this many bytes of a process's name.
@@ -46,6 +46,8 @@ pub struct FlowRule {
     pub policy: Option<Scheme>,
     /// Traffic classes in place of the agent's.
     pub marks: Option<Marks>,
+    /// Priorities in place of the agent's.
+    pub priorities: Option<Priorities>,
 }
 
 impl FlowRule {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use airmend_core::flows::{FlowAddr, FlowEvent, FlowView, MAX_FLOWS, SenderFlows, Unprotected};
-use airmend_core::{Format, Port, Time, TransmitKind, Verdict};
+use airmend_core::{Feedback, Format, Port, Time, TransmitKind, Verdict};
 use airmend_linux::intercept::{Direction, Firewall, Rule, Tap};
 use airmend_net::{Inbox, Peer, Source};
 use tracing::{debug, warn};
@@ -80,7 +80,8 @@ impl ProtectInterface {
         let ports = AgentPorts::open(&interface, config.multicast.ttl, own_port)?;
         ports.follow_media(&interface);
         let cannot_watch = || Error::context(format!("cannot watch {name}"));
-        let tap = Tap::open(interface.index, is_standard).map_err(cannot_watch())?;
+        let answers_players = config.sender.feedback == Feedback::Rtcp;
+        let tap = Tap::open(interface.index, is_standard || answers_players).map_err(cannot_watch())?;
         if is_standard {
             // A player that has joined a group for one source hears nothing from any other.
             for port in &ports.ports {
@@ -98,13 +99,17 @@ impl ProtectInterface {
             own_ports: ports.ports.iter().map(|port| port.address()).collect(),
             groups: GroupAddresses::default(),
         };
+        let mut flows = SenderFlows::new(host, config.sender.format, fresh_seed());
+        if answers_players {
+            flows.hear_rtcp();
+        }
         Ok(Self {
             tap,
             diverter,
             parked: BTreeMap::new(),
             marker,
             ports,
-            flows: SenderFlows::new(host, config.sender.format, fresh_seed()),
+            flows,
             encoders,
             repair_port,
             next_sweep: None,
@@ -153,6 +158,10 @@ impl ProtectInterface {
                         {
                             self.status.injection_errors += 1;
                         }
+                    }
+                    // A player that asks in RTCP takes only what comes from the camera.
+                    TransmitKind::Retransmission => {
+                        self.ports.send_from(addr.source, datagram, addr.destination)
                     }
                     // The flow table has checked that there is room.
                     TransmitKind::Parity { port_offset } => {

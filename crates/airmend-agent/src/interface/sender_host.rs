@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::task::Poll;
 
 use airmend_core::flows::{Choice, FlowAddr, SenderHost};
-use airmend_core::{Marks, Scheme, SenderConfig};
+use airmend_core::{Marks, Priorities, Scheme, SenderConfig};
 use airmend_linux::Interface;
 use tracing::debug;
 
@@ -18,11 +18,12 @@ use crate::sender_context::{SenderContext, fit_mtu};
 pub(super) struct RuleSettings {
     policy: Option<Scheme>,
     marks: Option<Marks>,
+    priorities: Option<Priorities>,
 }
 
 impl RuleSettings {
     pub fn of(rule: &FlowRule) -> Self {
-        Self { policy: rule.policy, marks: rule.marks }
+        Self { policy: rule.policy, marks: rule.marks, priorities: rule.priorities.clone() }
     }
 
     /// The sender's settings, and the DSCP that all media gets. The kernel can set that by itself, so it is taken out of
@@ -31,6 +32,7 @@ impl RuleSettings {
         let mut config = base.clone();
         config.policy = self.policy.unwrap_or(base.policy);
         config.marks = self.marks.unwrap_or(base.marks);
+        config.priorities = self.priorities.clone().unwrap_or(config.priorities);
         let marks = &mut config.marks;
         let dscp = marks.key.filter(|_| marks.reference == marks.key && marks.disposable == marks.key);
         if dscp.is_some() {

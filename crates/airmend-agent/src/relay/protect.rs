@@ -36,7 +36,7 @@ impl ProtectRelay {
         let ingress = listen_on(listen, &multicast)?;
         let listen = ingress.address();
         let first = ProtectLane::open(config, listen.port(), to, &multicast, |outlet| outlet.name(listen))?;
-        let sdp = config.sdp.as_ref().filter(|_| config.sender.format != Format::Native);
+        let sdp = config.sdp.as_ref().filter(|_| config.sender.format.has_parity());
         Ok(Self {
             ingress,
             rtcp: config.rtcp_listen.map(|address| listen_on(address, &multicast)).transpose()?,
@@ -68,7 +68,7 @@ impl ProtectRelay {
     }
 
     fn lane_for(&mut self, now: Time, received: Received<'_>) -> usize {
-        // Standard parity covers one stream for each port.
+        // A standard format covers one stream for each port.
         if self.config.sender.format != Format::Native {
             return 0;
         }
@@ -188,8 +188,8 @@ impl Service for ProtectRelay {
         for lane in
             self.lanes.iter_mut().filter(|lane| is_all_meant || is_meant(lane.flow.context.log.name()))
         {
-            // Without its sender, the stream would cross in the clear.
-            if on || !lane.flow.sender.config().encrypt {
+            // Without its sender, the stream would cross in the clear, or in a form that the peer cannot follow.
+            if on || !lane.flow.sender.config().rewrites_media() {
                 lane.flow.is_enabled = on;
                 switched += 1;
             }

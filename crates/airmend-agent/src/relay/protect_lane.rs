@@ -170,8 +170,9 @@ impl ProtectLane {
                     continue;
                 }
                 TransmitKind::Repair => to = self.repair_to,
-                // The port plan has checked that there is room.
+                // For these two, the port plan has checked that there is room.
                 TransmitKind::Parity { port_offset } => to.address.set_port(to.address.port() + port_offset),
+                TransmitKind::Rtcp => to.address.set_port(to.address.port() + 1),
                 _ => {}
             }
             self.outlet.port.queue(transmit.datagram.bytes, transmit.datagram.class, to);
@@ -180,7 +181,7 @@ impl ProtectLane {
         for path in &mut self.further {
             path.port.flush();
         }
-        if self.flow.holds_media() || self.flow.sender.config().encrypt {
+        if self.flow.holds_media() || self.flow.sender.config().rewrites_media() {
             self.report_local_drops(now);
         }
         // Any others were agent packets.

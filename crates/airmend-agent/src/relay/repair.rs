@@ -55,10 +55,11 @@ impl Lane {
 
 pub(crate) struct RepairRelay {
     ingress: UdpPort,
-    /// For agent packets, if they do not share the media's port. Or else those for a standard format's parity.
+    /// For agent packets, if they do not share the media's port. Or else those of a standard format.
     extra_ports: Vec<UdpPort>,
     config: ReceiverConfig,
     multicast: Multicast,
+    rtcp_to: Option<SocketAddr>,
     /// There is always a first.
     lanes: Vec<Lane>,
     router: SenderLanes,
@@ -86,6 +87,7 @@ impl RepairRelay {
             lanes: vec![Lane::open(outlet, &receiver, name)?],
             ingress,
             config: receiver,
+            rtcp_to: config.rtcp_to,
             multicast,
             router: SenderLanes::default(),
             has_new_lane: false,
@@ -186,7 +188,8 @@ impl RepairRelay {
                 let repair_port =
                     self.extra_ports.first_mut().filter(|_| transmit.kind == TransmitKind::Feedback);
                 let port = repair_port.unwrap_or(&mut self.ingress);
-                port.queue(transmit.datagram.bytes, transmit.datagram.class, to_peer(agent));
+                let to = self.rtcp_to.map_or(to_peer(agent), Into::into);
+                port.queue(transmit.datagram.bytes, transmit.datagram.class, to);
             }
             outlet.port.flush();
             log.watch_receiver(now, receiver);

@@ -30,8 +30,8 @@ counters! { SENDER of SenderStats:
     requests "NACKs",
     capped "repair held back by the overhead cap",
     too_large "media packets too large to protect",
-    not_rtp "media packets that standard parity cannot cover",
-    oversized "parity packets beyond the MTU",
+    not_rtp "media packets that a standard format cannot cover",
+    oversized "packets of a standard format beyond the MTU",
     local_drops "media packets dropped by this host's own queue",
 }
 

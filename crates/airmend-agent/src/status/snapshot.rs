@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use airmend_core::{Format, Receiver, Rejections, Sender};
+use airmend_core::{Feedback, Format, Receiver, Rejections, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::counters::{self, Counter, EncoderCounts, PortCounts};
@@ -156,7 +156,8 @@ impl FlowStatus {
             peers: estimate.receivers,
             latency_ms: millis(estimate.latency),
             link_loss: sender.link_loss(),
-            residual_loss: heard.then_some(estimate.residual_loss),
+            // A plain player does not tell what stays lost.
+            residual_loss: (heard && estimate.protecting).then_some(estimate.residual_loss),
             attempt_loss: estimate.attempt_loss,
             overhead: sender.overhead(),
             round_trip_ms: estimate.round_trip.map(millis),
@@ -181,6 +182,13 @@ impl FlowStatus {
             reason: mismatch(heard, &stats.rejected)
                 .or((stats.received == 0).then_some(NO_MEDIA))
                 .unwrap_or(match (receiver.format(), heard) {
+                    (Format::Native, _) if receiver.feedback() == Feedback::Rtcp => {
+                        "asking in RTCP for the RTP packets that are lost"
+                    }
+                    (Format::Rist, true) => "asking the RIST sender for the packets that are lost",
+                    (Format::Rist, false) => {
+                        "no RTCP comes from a RIST sender, so media is only put in order"
+                    }
                     (Format::Native, true) => "recovering lost packets from the protect agent's repair",
                     (Format::Native, false) => "no protect agent is heard, so media only passes through",
                     (_, true) => "recovering lost packets from the sender's parity",

@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use super::format::Format;
+use super::format::{Feedback, Format};
 use crate::wire::LATENCY_RANGE;
 
 /// The datagram that every IPv4 host must accept (RFC 791).
@@ -35,6 +35,16 @@ pub(super) fn check_parity_type(payload_type: Option<u8>) -> Result<(), ConfigEr
 pub(super) fn check_format(format: Format, needs_native: bool) -> Result<(), ConfigError> {
     let allowed = "native for a key, for further paths, for pacing or shedding, and for marking media";
     require("format", allowed, format == Format::Native || !needs_native)
+}
+
+/// RTCP is not authenticated, and says nothing of paths.
+pub(super) fn check_feedback(
+    feedback: Feedback,
+    format: Format,
+    needs_native: bool,
+) -> Result<(), ConfigError> {
+    let allowed = "native for a key, for further paths, and for standard parity";
+    require("feedback", allowed, feedback == Feedback::Native || !(needs_native || format.has_parity()))
 }
 
 pub(super) fn check_encryption(encrypts: bool, has_key: bool) -> Result<(), ConfigError> {

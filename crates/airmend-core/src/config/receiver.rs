@@ -3,7 +3,7 @@
 use core::net::SocketAddr;
 use core::time::Duration;
 
-use super::format::Format;
+use super::format::{Feedback, Format};
 use super::limits::{self, ConfigError};
 use super::sender::{PathKind, SenderConfig};
 use crate::wire::Key;
@@ -16,6 +16,8 @@ pub struct ReceiverConfig {
     pub latency: Duration,
     /// How the sender writes repair.
     pub format: Format,
+    /// How it tells of loss.
+    pub feedback: Feedback,
     /// The RTP payload type of standard parity, if not the usual one.
     pub parity_type: Option<u8>,
     /// Authenticates agent packets.
@@ -49,6 +51,7 @@ impl From<&SenderConfig> for ReceiverConfig {
         Self {
             latency: sender.latency,
             format: sender.format,
+            feedback: sender.feedback,
             parity_type: sender.parity_type,
             key: sender.key.clone(),
             encrypt: sender.encrypt,
@@ -68,6 +71,7 @@ impl ReceiverConfig {
         limits::check_latency(self.latency)?;
         limits::check_parity_type(self.parity_type)?;
         limits::check_format(self.format, self.key.is_some())?;
+        limits::check_feedback(self.feedback, self.format, self.key.is_some())?;
         limits::check_encryption(self.encrypt, self.key.is_some())?;
         limits::check_mtu(self.mtu)
     }

@@ -7,12 +7,12 @@ use core::time::Duration;
 use airmend_gf::{MAX_WINDOW, ROWS};
 use airmend_media::{Hints, Importance};
 
-use super::format::{Format, Matrix};
+use super::format::{Feedback, Format, Matrix};
 use super::limits::{self, ConfigError, require};
+use super::priority::Priorities;
 use super::scheme::Scheme;
 use crate::fec::MAX_STRIDE;
 use crate::io::{ECN_BITS, PathId, header_bytes};
-use crate::time::ms;
 use crate::wire::{Key, Secrecy};
 
 /// How agent packets travel, relative to the media.
@@ -108,6 +108,10 @@ pub struct SenderConfig {
     pub policy: Scheme,
     /// How repair is written. A standard format goes by its own rules, not by the policy.
     pub format: Format,
+    /// Whether it also reads RTCP, and answers a plain player's NACKs.
+    pub feedback: Feedback,
+    /// Whether RFC 5109's parity goes among the media, on the same port and in one level. That renumbers the media.
+    pub renumber: bool,
     /// The matrix of SMPTE 2022-1. Without it, one is chosen from the packet rate, the budget and the loss.
     pub matrix: Option<Matrix>,
     /// The bytes at the start of each packet to which RFC 5109 gives a stronger level. With 0 there is one level.
@@ -134,6 +138,8 @@ pub struct SenderConfig {
     pub shed: bool,
     /// Set it if the encoder takes orders. The sender then has [events](crate::Event) for its rate and for key frames.
     pub encoder: Option<BitrateRange>,
+    /// Which streams come first, where the cap or the link has no room for all.
+    pub priorities: Priorities,
     /// The traffic classes to set.
     pub marks: Marks,
     /// Authenticates agent packets.
@@ -164,9 +170,11 @@ impl Default for SenderConfig {
     /// The code size and queue thresholds are those of Lin, Shieh and Hwang.
     fn default() -> Self {
         Self {
-            latency: ms(100),
+            latency: Format::Native.usual_latency(),
             policy: Scheme::default(),
             format: Format::Native,
+            feedback: Feedback::Native,
+            renumber: false,
             matrix: None,
             ulp_start: 64,
             parity_type: None,
@@ -180,6 +188,7 @@ impl Default for SenderConfig {
             pace: false,
             shed: false,
             encoder: None,
+            priorities: Priorities::default(),
             marks: Marks::default(),
             key: None,
             encrypt: false,
@@ -220,6 +229,7 @@ impl SenderConfig {
             require("matrix", allowed, matrix.is_allowed())?;
             require("matrix", "given with --format st2022-1", self.format == Format::St2022)?;
         }
+        require("renumber", "given with --format ulpfec", !self.renumber || self.format == Format::Ulpfec)?;
         require("ulp-start", "at most 1000 bytes", self.ulp_start <= 1000)?;
         limits::check_parity_type(self.parity_type)?;
         let has_own_queue = self.pace || self.policy.drops_frames();
@@ -229,6 +239,7 @@ impl SenderConfig {
             !(self.shed && has_own_queue),
         )?;
         limits::check_format(self.format, self.key.is_some() || self.holds_media() || self.has_tunnel())?;
+        limits::check_feedback(self.feedback, self.format, self.key.is_some() || self.has_tunnel())?;
         limits::check_encryption(self.encrypt, self.key.is_some())?;
         require("path", "given at most 3 times", self.further_paths.len() < PathId::LIMIT)?;
         let is_group = self.path == PathKind::Group;
@@ -262,6 +273,11 @@ impl SenderConfig {
     /// Whether the sender may keep media packets, to mark, shed or pace them. Otherwise it only needs to see them.
     pub fn holds_media(&self) -> bool {
         self.shed || self.holds_all_media()
+    }
+
+    /// Whether the media crosses the link in another form than the camera's, so that it cannot pass without the sender.
+    pub fn rewrites_media(&self) -> bool {
+        self.encrypt || self.renumber || self.format == Format::Rist
     }
 
     /// Whether it keeps each one, even on a link with room.

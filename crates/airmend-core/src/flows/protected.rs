@@ -23,10 +23,10 @@ impl<T> ProtectedFlow<T> {
         Self { sender, is_enabled: true, context }
     }
 
-    /// As [`Sender::handle`], but while the flow is off the sender sees none of its packets. One that is encrypted cannot
-    /// pass without its sender, and so is never off.
+    /// As [`Sender::handle`], but while the flow is off the sender sees none of its packets. One whose media is rewritten
+    /// cannot pass without its sender, and so is never off.
     pub fn handle(&mut self, now: Time, input: SenderInput<'_>) -> Verdict {
-        if self.is_enabled || self.sender.config().encrypt {
+        if self.is_enabled || self.sender.config().rewrites_media() {
             return self.sender.handle(now, input);
         }
         match input {

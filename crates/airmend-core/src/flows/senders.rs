@@ -68,6 +68,7 @@ struct Flow<T> {
 pub struct SenderFlows<H: SenderHost> {
     host: H,
     format: Format,
+    hears_rtcp: bool,
     table: FlowTable<Flow<H::Context>>,
     classifying: usize,
     refused: u64,
@@ -78,14 +79,19 @@ impl<H: SenderHost> SenderFlows<H> {
     /// A table whose flows all use this format. The seed must differ from one start to the next.
     pub fn new(host: H, format: Format, seed: u64) -> Self {
         let seeds = Pcg32::seed_from_u64(seed);
-        Self { host, format, table: FlowTable::new(MAX_KNOWN), classifying: 0, refused: 0, seeds }
+        let hears_rtcp = format != Format::Native;
+        Self { host, format, hears_rtcp, table: FlowTable::new(MAX_KNOWN), classifying: 0, refused: 0, seeds }
     }
 
-    /// Takes a copy of a packet that has left, or of one that has come in: to the repair port or, with a standard format,
-    /// a player's RTCP.
+    /// Has it show RTCP to its senders, as [`Feedback::Rtcp`](crate::Feedback::Rtcp) needs. A standard format does so anyway.
+    pub fn hear_rtcp(&mut self) {
+        self.hears_rtcp = true;
+    }
+
+    /// Takes a copy of a packet that has left, or of one that has come in: to the repair port, or a player's RTCP.
     pub fn observe(&mut self, now: Time, packet: FlowPacket<'_>) {
         let FlowAddr { source, destination } = packet.addr;
-        if self.format != Format::Native && is_rtcp(packet.datagram.bytes) {
+        if self.hears_rtcp && is_rtcp(packet.datagram.bytes) {
             return self.on_rtcp(now, Received::new(Port::Media, source, packet.datagram));
         }
         if is_from_receiver(packet.datagram.bytes) {
@@ -431,6 +437,7 @@ impl<H: SenderHost> SenderFlows<H> {
         let played: Vec<_> = self.table.started().filter(|&id| may_play(self.destination(id))).collect();
         for id in played {
             self.handle(now, id, SenderInput::Packet(rtcp));
+            self.table.mark_ready(id);
         }
     }
 

@@ -5,5 +5,6 @@
 pub(crate) mod grid;
 pub(crate) mod packet;
 pub(crate) mod plan;
-pub(crate) mod rtcp;
+pub(crate) mod renumber;
+pub(crate) mod reports;
 pub(crate) mod selector;

@@ -7,6 +7,10 @@ use arrayvec::ArrayVec;
 use crate::config::Matrix;
 
 pub const RTP_HEADER: usize = 12;
+
+/// The payload type of MPEG-TS (RFC 3551). RIST's tools give it to all that they wrap.
+pub const MPEG_TS: u8 = 33;
+
 const ST2022_HEADER: usize = 16;
 const ULP_HEADER: usize = 10;
 const LEVEL_HEADER: usize = 4;
@@ -23,6 +27,10 @@ pub type Fields = [u8; 8];
 
 pub fn sequence_of(rtp: &[u8]) -> u16 {
     u16::from_be_bytes([rtp[2], rtp[3]])
+}
+
+pub fn set_sequence(rtp: &mut [u8], sequence: u16) {
+    rtp[2..4].copy_from_slice(&sequence.to_be_bytes());
 }
 
 pub fn fields_of(rtp: &[u8]) -> Fields {
@@ -60,8 +68,8 @@ impl Sum {
     }
 }
 
-/// What a parity packet's own RTP header says.
-#[derive(Clone, Copy)]
+/// What an RTP header of our own says.
+#[derive(Clone, Copy, Debug)]
 pub struct RtpHeader {
     pub payload_type: u8,
     pub sequence: u16,
@@ -70,7 +78,7 @@ pub struct RtpHeader {
 }
 
 impl RtpHeader {
-    fn write(self, packet: &mut Vec<u8>, flags: [u8; 2]) {
+    pub fn write(self, packet: &mut Vec<u8>, flags: [u8; 2]) {
         packet.extend([0x80 | flags[0], flags[1] | self.payload_type]);
         packet.extend(self.sequence.to_be_bytes());
         packet.extend(self.timestamp.to_be_bytes());

@@ -20,7 +20,7 @@ pub(crate) const NO_RESIDUAL_LOSS: f64 = 1e-5;
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct PathEstimate {
-    /// Whether anything is added to the flow. It takes a receiver, or an assumed loss.
+    /// Whether agent packets are added to the flow. It takes a receiver that is an agent, or an assumed loss.
     pub protecting: bool,
     /// Whether a group's flow has just begun. Its first reports come only once the first key frame is in the queue.
     pub(crate) is_starting: bool,
@@ -81,6 +81,8 @@ pub struct PathEstimate {
     /// The bytes a second that the overhead cap allows.
     pub capped_rate: f64,
 
+    /// For how long packets are kept for a player's NACKs. Its buffer is not known, and may be longer than our budget.
+    pub(crate) player_buffer: Duration,
     /// A round trip from before the stream could fill any queue, if one is known.
     pub(crate) empty_trip: Option<Duration>,
     /// The loss of the worst receiver, however hopeless.

@@ -10,7 +10,7 @@ use super::load::Load;
 use super::local_queue::LocalQueue;
 use super::radio::{Radio, RadioSample};
 use super::receivers::Receivers;
-use crate::config::{PathKind, Scheme, SenderConfig};
+use crate::config::{Format, PathKind, Scheme, SenderConfig};
 use crate::model::ramp;
 use crate::time::{Time, ms};
 use crate::wire::{Header, Report, SessionParams};
@@ -69,6 +69,9 @@ const USUAL_ATTEMPTS: u32 = 4;
 /// A group stays overloaded for this long. Measuring it again can take announcements, which make further packets late.
 const OVERLOAD_MEMORY: Duration = ms(10_000);
 
+/// A player that sends NACKs may wait for this long. It is RIST's default, and five times GStreamer's.
+const PLAYER_BUFFER: Duration = ms(1000);
+
 #[derive(Debug)]
 pub(crate) struct PathEstimator {
     config: SenderConfig,
@@ -92,6 +95,8 @@ pub(crate) struct PathEstimator {
 impl PathEstimator {
     pub fn new(config: &SenderConfig) -> Self {
         let group = config.path == PathKind::Group;
+        let player_buffer =
+            if config.feedback.is_rtcp(config.format) { PLAYER_BUFFER } else { Duration::ZERO };
         Self {
             config: config.clone(),
             receivers: Receivers::new(group),
@@ -103,7 +108,13 @@ impl PathEstimator {
             headroom: Headroom::new(),
             dropped: Extremes::default(),
             overloaded_until: Time::ZERO,
-            estimate: PathEstimate { latency: config.latency, burst: 1.0, group, ..PathEstimate::default() },
+            estimate: PathEstimate {
+                latency: config.latency,
+                burst: 1.0,
+                group,
+                player_buffer,
+                ..PathEstimate::default()
+            },
             is_stale: true,
             updated: Time::ZERO,
         }
@@ -203,6 +214,15 @@ impl PathEstimator {
         }
         self.estimate.unanswered = None;
         self.is_stale = true;
+    }
+
+    /// Takes in the counts that a receiver's RTCP amounts to. They say nothing of time.
+    pub fn on_rtcp_report(&mut self, now: Time, header: &Header, report: &Report, is_agent: bool) {
+        self.on_report(now, header, report, false);
+        if let Some(receiver) = self.receivers.get_mut(header.session) {
+            receiver.is_agent = is_agent;
+            receiver.empty_trip = None;
+        }
     }
 
     /// Takes in a media packet's arrival time, and that of the packet before it if that arrived too.
@@ -305,7 +325,8 @@ impl PathEstimator {
         let usual_silence = MISSED_REPORTS * self.usual_report_interval();
         let path = &mut self.estimate;
         path.receivers = self.receivers.len();
-        path.protecting = self.config.assume_loss.is_some() || path.receivers > 0;
+        path.protecting = self.config.format != Format::Rist
+            && (self.config.assume_loss.is_some() || self.receivers.has_agent());
         path.is_starting =
             path.group && self.load.first_media.is_some_and(|first| now - first < self.config.latency);
         path.latency = self

@@ -28,6 +28,8 @@ const MAX_HOPELESS_LOSS: f64 = 0.45;
 #[derive(Debug)]
 pub(super) struct RemoteReceiver {
     pub session: u32,
+    /// Whether it can use agent packets, as a plain player cannot.
+    pub is_agent: bool,
     reported_at: Time,
     report_counter: u32,
     report: Report,
@@ -45,6 +47,7 @@ impl RemoteReceiver {
     fn new(now: Time, header: &Header, first: &Report) -> Self {
         Self {
             session: header.session,
+            is_agent: true,
             reported_at: now,
             report_counter: header.counter,
             report: if first.expected > LONGEST_FIRST_REPORT { *first } else { Report::default() },
@@ -97,6 +100,10 @@ impl Receivers {
 
     pub fn len(&self) -> usize {
         self.all.len()
+    }
+
+    pub fn has_agent(&self) -> bool {
+        self.all.iter().any(|receiver| receiver.is_agent)
     }
 
     pub fn newest(&self) -> Option<&RemoteReceiver> {

@@ -6,6 +6,7 @@ use core::ops::Range;
 
 use airmend_media::Label;
 
+use super::precedence::Precedence;
 use crate::fec::{Fingerprint, LARGEST_PROTECTED, Window};
 use crate::model::VideoShape;
 use crate::path::PathEstimate;
@@ -42,8 +43,9 @@ pub(crate) trait Policy: Debug + Send {
 pub(crate) struct PolicyContext<'a> {
     pub now: Time,
     pub path: &'a PathEstimate,
-    /// The share of the overhead cap's bucket that is unspent.
+    /// How much of the stream's part of the overhead cap's bucket is unspent.
     pub reserve: f64,
+    pub precedence: Precedence,
     /// Whether announcements number the stream, and not RTP. One follows each burst in any case.
     pub is_announced: bool,
     /// The stream's recent packets.

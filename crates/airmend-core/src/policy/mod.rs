@@ -4,8 +4,10 @@ mod auto;
 mod interface;
 mod none;
 mod papers;
+mod precedence;
 mod registry;
 
 pub(crate) use interface::{Action, NackedPackets, Policy, PolicyContext, SentPacket, Transmission};
 pub(crate) use papers::shih::{FrameBudget, FrameDropper, FramePlan};
+pub(crate) use precedence::{Precedence, Rank};
 pub(crate) use registry::{build, frame_dropper, reason, session_params, stops_announcing};

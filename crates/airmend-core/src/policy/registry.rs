@@ -56,10 +56,15 @@ pub(crate) fn frame_dropper(scheme: Scheme) -> Option<Box<dyn FrameDropper>> {
     }
 }
 
-/// Adds to the session's parameters what the scheme needs of receivers.
-pub(crate) fn session_params(scheme: Scheme, params: SessionParams, path: &PathEstimate) -> SessionParams {
+/// Adds to the session's parameters what the scheme needs of receivers. With less than `least_headroom` no stream is repaired.
+pub(crate) fn session_params(
+    scheme: Scheme,
+    params: SessionParams,
+    path: &PathEstimate,
+    least_headroom: Option<f64>,
+) -> SessionParams {
     match scheme {
-        Scheme::Auto => RecoveryMode::of(path).session_params(params, path),
+        Scheme::Auto => RecoveryMode::of(path).session_params(params, path, least_headroom),
         Scheme::LossPattern | Scheme::Conventional => SessionParams { wants_runs: true, ..params },
         _ => params,
     }
@@ -74,8 +79,12 @@ pub(crate) fn stops_announcing(scheme: Scheme, path: &PathEstimate) -> bool {
 /// Why the scheme sends the repair that it does.
 pub(crate) fn reason(config: &SenderConfig, path: &PathEstimate) -> Reason {
     match config.policy {
-        _ if !path.protecting => Reason::NoReceiver,
+        _ if !path.protecting && path.receivers == 0 && config.feedback.is_rtcp(config.format) => {
+            Reason::NoRtcp
+        }
+        _ if !path.protecting && path.receivers == 0 => Reason::NoReceiver,
         Scheme::None => Reason::Off,
+        _ if !path.protecting => Reason::PlayerRequests,
         Scheme::Red | Scheme::Ered | Scheme::Eafec | Scheme::Mend | Scheme::Enafec
             if path.queue > config.queue_low as f64 =>
         {

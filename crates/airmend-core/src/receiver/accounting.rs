@@ -2,32 +2,13 @@
 
 use core::time::Duration;
 
-use crate::model::GILBERT_STATES;
 use crate::stats::ReceiverStats;
-use crate::wire::Report;
-
-/// A run of losses counts no further than this in a report. Beyond it is an outage, which FEC cannot cover.
-const LONGEST_REPORTED_RUN: u32 = 256;
-
-/// How a media packet ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Outcome {
-    /// It crossed the link by itself.
-    Arrived,
-    /// By FEC or by retransmission.
-    Recovered,
-    Lost,
-}
+use crate::tally::{Outcome, Tally};
 
 #[derive(Debug, Default)]
 pub(super) struct Accounting {
     pub stats: ReceiverStats,
-    /// The counts that reports carry. They wrap.
-    expected: u32,
-    lost: u32,
-    bursts: u32,
-    residual: u32,
-    longer_runs: [u16; GILBERT_STATES - 1],
+    pub tally: Tally,
 }
 
 impl Accounting {
@@ -46,32 +27,6 @@ impl Accounting {
             }
             Outcome::Lost => self.stats.lost += 1,
         }
-        *loss_run = if outcome == Outcome::Arrived { 0 } else { loss_run.saturating_add(1) };
-        if *loss_run > LONGEST_REPORTED_RUN {
-            return;
-        }
-
-        self.expected = self.expected.wrapping_add(1);
-        if outcome != Outcome::Arrived {
-            self.lost = self.lost.wrapping_add(1);
-        }
-        if outcome == Outcome::Lost {
-            self.residual = self.residual.wrapping_add(1);
-        }
-        match *loss_run {
-            0 => {}
-            1 => self.bursts = self.bursts.wrapping_add(1),
-            length => {
-                if let Some(runs) = self.longer_runs.get_mut(length as usize - 2) {
-                    *runs = runs.wrapping_add(1);
-                }
-            }
-        }
-    }
-
-    /// A report with only its counts filled in.
-    pub fn counts(&self) -> Report {
-        let Self { expected, lost, bursts, residual, longer_runs, .. } = *self;
-        Report { expected, lost, bursts, residual, longer_runs: Some(longer_runs), ..Report::default() }
+        self.tally.record(outcome, loss_run);
     }
 }

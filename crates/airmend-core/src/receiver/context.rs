@@ -7,10 +7,11 @@ use arrayvec::ArrayVec;
 use rand_pcg::Pcg32;
 
 use super::accounting::Accounting;
-use crate::config::ReceiverConfig;
+use crate::config::{Format, ReceiverConfig};
 use crate::event::EventQueue;
 use crate::fec::{BufferPool, Fingerprint};
 use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind, TransmitQueue, Verdict, header_bytes};
+use crate::parity::packet::MPEG_TS;
 use crate::probation::MAX_RTP_STREAMS;
 use crate::session::NackConfig;
 use crate::time::Time;
@@ -46,7 +47,7 @@ impl Context {
             ip_header: header_bytes(config.ipv6),
             pool: BufferPool::default(),
             accounting: Accounting::default(),
-            output: Output::default(),
+            output: Output { unwraps: config.format == Format::Rist, ..Output::default() },
             events: EventQueue::default(),
             rng,
             rtp_streams: ArrayVec::new(),
@@ -84,6 +85,8 @@ enum Forwarding {
 pub(super) struct Output {
     queue: TransmitQueue,
     forwarding: Forwarding,
+    /// Whether MPEG-TS is taken out of its RTP.
+    unwraps: bool,
 }
 
 impl Output {
@@ -93,7 +96,11 @@ impl Output {
 
     /// `is_arriving` says that this is the datagram being handed in. It is forwarded if nothing waits before it.
     pub fn deliver(&mut self, media: Datagram<'_>, is_arriving: bool) {
-        if is_arriving && self.forwarding == Forwarding::Possible && self.queue.is_empty() {
+        if self.unwraps
+            && let Some(rtp) = Rtp::parse(media.bytes).filter(|rtp| rtp.payload_type() == MPEG_TS)
+        {
+            self.queue.push(TransmitKind::Media, None, Datagram { bytes: rtp.payload(), ..media });
+        } else if is_arriving && self.forwarding == Forwarding::Possible && self.queue.is_empty() {
             self.forwarding = Forwarding::Chosen;
         } else {
             self.queue.push(TransmitKind::Media, None, media);

@@ -68,19 +68,27 @@ impl FeedbackWriter {
         let cost = self.writer.cost();
         let Some(bytes) = self.writer.finish(context.now) else { return };
         self.credit -= cost;
-        context.accounting.stats.feedback_packets += 1;
-        context.accounting.stats.feedback_bytes += cost as u64;
-        if self.destination.is_some() {
-            context.output.push(
-                TransmitKind::Feedback,
-                self.destination,
-                Datagram { bytes, class: self.class },
-            );
+        transmit(Datagram { bytes, class: self.class }, self.destination, context);
+    }
+
+    /// Sends a compound packet, unless that is past the credit.
+    pub fn send_rtcp(&mut self, bytes: &[u8], context: &mut Context) {
+        if let Some(left) = self.credit.checked_sub(bytes.len() + context.ip_header) {
+            self.credit = left;
+            transmit(Datagram { bytes, class: self.class }, self.destination, context);
         }
     }
 
     /// A packet of one report. The caller answers for its amplification.
     pub fn write_alone(&mut self, now: Time, report: Report) -> &[u8] {
         self.writer.write(now, &[Chunk::Report(report)])
+    }
+}
+
+fn transmit(feedback: Datagram<'_>, destination: Option<PeerAddr>, context: &mut Context) {
+    context.accounting.stats.feedback_packets += 1;
+    context.accounting.stats.feedback_bytes += (feedback.bytes.len() + context.ip_header) as u64;
+    if destination.is_some() {
+        context.output.push(TransmitKind::Feedback, destination, feedback);
     }
 }

@@ -14,25 +14,31 @@ mod native;
 mod opening;
 mod reorder;
 mod requested;
+mod rtcp;
 mod rtp;
 mod slot;
 mod standard;
 mod tail;
 mod tunnelling;
 
+use alloc::borrow::ToOwned;
 use alloc::boxed::Box;
+use alloc::vec::Vec;
 use core::net::SocketAddr;
 use core::time::Duration;
 
+use airmend_media::Rtp;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
 use self::context::Context;
 use self::native::NativeDecoder;
 use self::standard::ParityDecoder;
-use crate::config::{ConfigError, Format, PathKind, ReceiverConfig};
+use crate::config::{ConfigError, Feedback, Format, PathKind, ReceiverConfig};
 use crate::event::Event;
 use crate::io::{Datagram, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
+use crate::parity::packet::RTP_HEADER;
+use crate::rtcp::RIST_RETRANSMISSION;
 use crate::session::{Admission, SenderAddress};
 use crate::stats::ReceiverStats;
 use crate::time::{Time, earliest, is_due};
@@ -54,6 +60,8 @@ pub enum ReceiverInput<'a> {
 /// Recovers a flow, and delivers it in order, once, and within the latency budget. [`ReceiverConfig::build`] makes one.
 #[derive(Debug)]
 pub struct Receiver {
+    format: Format,
+    feedback: Feedback,
     address: SenderAddress,
     /// The group that the media is sent to, if other flows may share its repair port.
     group: Option<SocketAddr>,
@@ -63,12 +71,19 @@ pub struct Receiver {
     tunnel: Option<Box<TunnelReceiver>>,
     /// When a sender whose settings differ may next be told so.
     next_refusal: Time,
+    /// A buffer for a retransmission of RIST, with its mark taken off.
+    unmarked: Vec<u8>,
 }
 
 #[derive(Debug)]
 enum Decoder {
     Native(Box<NativeDecoder>),
     Standard(Box<ParityDecoder>),
+}
+
+/// Whether RIST has marked a datagram as a retransmission.
+fn is_marked(bytes: &[u8]) -> bool {
+    Rtp::parse(bytes).is_some_and(|rtp| rtp.ssrc() & RIST_RETRANSMISSION != 0)
 }
 
 impl ReceiverConfig {
@@ -84,11 +99,15 @@ impl ReceiverConfig {
             tunnel: has_tunnel
                 .then(|| Box::new(TunnelReceiver::new(tunnel_rng.random(), tunnel_rng.random(), &self))),
             next_refusal: Time::ZERO,
+            unmarked: Vec::new(),
+            format: self.format,
+            feedback: self.feedback,
             address: SenderAddress::new(self.key.is_some(), self.path != PathKind::Shared),
             group: self.listen.filter(|listen| listen.ip().is_multicast() || self.path == PathKind::Group),
-            decoder: match self.format {
-                Format::Native => Decoder::Native(Box::new(NativeDecoder::new(session, &self))),
-                _ => Decoder::Standard(Box::new(ParityDecoder::new(&self))),
+            decoder: if self.format.has_parity() {
+                Decoder::Standard(Box::new(ParityDecoder::new(&self)))
+            } else {
+                Decoder::Native(Box::new(NativeDecoder::new(session, &self)))
             },
             context: Context::new(&self, rng),
         })
@@ -118,7 +137,7 @@ impl Receiver {
             Port::Media if is_own_packet(received.datagram.bytes) => self.on_agent_packet(&received),
             Port::Media => self.on_media(&received),
             Port::Repair => self.on_repair_port(&received),
-            Port::Parity => self.on_parity_port(received.datagram.bytes),
+            Port::Parity => self.on_parity_port(&received),
         };
         if feedback_to.zip(self.address.feedback_to()).is_some_and(|(old, new)| old.remote != new.remote) {
             self.reset_amplification_limit();
@@ -182,10 +201,12 @@ impl Receiver {
 
     /// The format of repair that it reads.
     pub fn format(&self) -> Format {
-        match &self.decoder {
-            Decoder::Native(_) => Format::Native,
-            Decoder::Standard(decoder) => decoder.format,
-        }
+        self.format
+    }
+
+    /// How it tells of loss, unless its format settles that.
+    pub fn feedback(&self) -> Feedback {
+        self.feedback
     }
 
     /// The latency budget that holds: the shorter of its own and the sender's.
@@ -193,10 +214,10 @@ impl Receiver {
         self.context.latency
     }
 
-    /// Whether a sending agent has been heard recently, or with a standard format whether any parity has come.
+    /// Whether a sender has been heard recently that may be asked for repair, or whether any standard parity has come.
     pub fn hears_sender(&self) -> bool {
         match &self.decoder {
-            Decoder::Native(decoder) => decoder.session.hears_sender(),
+            Decoder::Native(decoder) => decoder.hears_sender(self.context.now),
             Decoder::Standard(_) => self.stats().repair_packets > 0,
         }
     }
@@ -228,6 +249,15 @@ impl Receiver {
     fn on_media(&mut self, received: &Received<'_>) -> Verdict {
         let Received { from, datagram, .. } = *received;
         match self.address.on_media(self.context.now, from, datagram.bytes.len()) {
+            Admission::Accept if self.format == Format::Rist && is_marked(datagram.bytes) => {
+                let mut bytes = core::mem::take(&mut self.unmarked);
+                datagram.bytes.clone_into(&mut bytes);
+                bytes[RTP_HEADER - 1] &= !(RIST_RETRANSMISSION as u8);
+                self.context.accounting.stats.repair_packets += 1;
+                self.decode_media(Datagram { bytes: &bytes, ..datagram });
+                self.unmarked = bytes;
+                Verdict::Consumed
+            }
             Admission::Accept => {
                 self.on_bare_media(datagram);
                 self.context.output.allow_forwarding();
@@ -267,10 +297,18 @@ impl Receiver {
         Verdict::Consumed
     }
 
-    fn on_parity_port(&mut self, bytes: &[u8]) -> Verdict {
-        let Decoder::Standard(decoder) = &mut self.decoder else { return Verdict::Drop };
-        decoder.on_parity(bytes, &mut self.context);
-        Verdict::Consumed
+    fn on_parity_port(&mut self, received: &Received<'_>) -> Verdict {
+        let bytes = received.datagram.bytes;
+        let is_taken = match &mut self.decoder {
+            Decoder::Standard(decoder) => {
+                decoder.on_parity(bytes, &mut self.context);
+                true
+            }
+            Decoder::Native(decoder) => {
+                self.format == Format::Rist && decoder.on_rtcp(received.from, bytes, &mut self.context)
+            }
+        };
+        if is_taken { Verdict::Consumed } else { Verdict::Drop }
     }
 
     fn decode_media(&mut self, media: Datagram<'_>) {

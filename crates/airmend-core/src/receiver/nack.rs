@@ -6,12 +6,12 @@ use core::time::Duration;
 use airmend_gf::Decoder;
 use arrayvec::ArrayVec;
 
-use super::accounting::Outcome;
 use super::context::Context;
 use super::slot::{Slot, SlotState};
 use super::tail::TailWatch;
 use crate::ring::Ring;
 use crate::session::NackConfig;
+use crate::tally::Outcome;
 use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::{Nack, SessionParams, StreamId};
 
@@ -27,6 +27,11 @@ const REORDER_MEMORY: Duration = ms(2000);
 
 /// How long a gap with nothing behind it is still asked for, beyond the budget: a long stall.
 const MAX_LATENESS: Duration = ms(1000);
+
+/// For a sender that tells no round trip: what an answer is taken to need until one has come, and the least time between
+/// NACKs for one gap, which allows for that sender's own threads and timers.
+const FIRST_ANSWER_TIME: Duration = ms(20);
+const MIN_RETRY_INTERVAL: Duration = ms(5);
 
 /// The part of a stream that may still be asked for.
 pub(super) struct Undelivered<'a> {
@@ -58,6 +63,8 @@ pub(super) struct NackScheduler {
     reorder_seen: Time,
     /// When a packet was last asked for.
     last_asked: Option<Time>,
+    /// How long answers have recently taken, from the first NACK.
+    answer_time: Option<Duration>,
     pub tail: TailWatch,
 }
 
@@ -75,7 +82,12 @@ impl NackScheduler {
     /// Tells a packet that was only overtaken from a retransmission, which takes a round trip.
     pub fn on_gap_filled(&mut self, slot: &Slot, arrived: Time, context: &Context) -> Outcome {
         let SessionParams { round_trip, group, .. } = context.nack.params;
-        if !group && slot.first_nacked.is_some_and(|nacked| arrived - nacked >= round_trip / 2) {
+        let waited = slot.first_nacked.map(|nacked| arrived - nacked);
+        if let Some(waited) = waited.filter(|&waited| !group && waited >= round_trip / 2) {
+            // An answer to a repeat takes longer than a round trip, so the mean rises more slowly than it falls.
+            let mean = self.answer_time.unwrap_or(waited);
+            self.answer_time =
+                Some(if waited < mean { (mean + waited) / 2 } else { (7 * mean + waited) / 8 });
             return Outcome::Recovered;
         }
         let lateness = ((arrived - slot.since) * 5 / 4).min(context.latency / 4);
@@ -101,7 +113,7 @@ impl NackScheduler {
     }
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
-        let NackConfig { may_ask_repair, may_ask_announcement, params } = context.nack;
+        let NackConfig { may_ask_repair, may_ask_announcement, params, .. } = context.nack;
         if !may_ask_repair && !may_ask_announcement {
             return None;
         }
@@ -123,7 +135,7 @@ impl NackScheduler {
         if !is_due(self.deadline(context), now) {
             return None;
         }
-        let retry_at = now + config.params.nack_interval() + config.random_wait(&mut context.rng);
+        let retry_at = now + self.retry_interval(context) + config.random_wait(&mut context.rng);
         let can_be_answered = |since: Time| now + config.params.round_trip <= since + latency;
         // A gap is given up only for the sake of what waits behind it. A group's sender keeps nothing that long.
         let max_lateness = if config.params.group { Duration::ZERO } else { MAX_LATENESS };
@@ -157,13 +169,16 @@ impl NackScheduler {
                 continue;
             }
             // Unanswered gaps ride along in each new NACK. In a group all gaps do, as one symbol can serve them all.
-            if config.params.group || slot.nack_at <= now || slot.first_nacked.is_some() {
+            let rides_along = config.params.group || slot.first_nacked.is_some() && !config.is_self_timed;
+            if rides_along || slot.nack_at <= now {
                 if is_known(slot) && !(has_uncovered && decoder.covers(number)) {
                     bitmap.add(number);
                     slot.first_nacked.get_or_insert(now);
                 }
                 // Past the budget the link is most likely stalled, and NACKs would only pile up in it.
-                let backoff = (now - slot.since).saturating_sub(latency).min(latency) / 4;
+                // Only an agent says that a packet will not come, so any other sender is asked less and less often.
+                let patience = if config.is_self_timed { Duration::ZERO } else { latency };
+                let backoff = (now - slot.since).saturating_sub(patience).min(latency) / 4;
                 slot.nack_at = slot.nack_at.max(retry_at + backoff);
             }
             self.due = earliest([self.due, Some(slot.nack_at)]);
@@ -191,6 +206,14 @@ impl NackScheduler {
             first: bitmap.first.unwrap_or(next) as u32,
             bitmap: &bitmap.bytes,
         })
+    }
+
+    fn retry_interval(&self, context: &Context) -> Duration {
+        if !context.nack.is_self_timed {
+            return context.nack.params.nack_interval();
+        }
+        let answered_by = self.answer_time.unwrap_or(FIRST_ANSWER_TIME) * 5 / 4;
+        answered_by.min(context.latency / 3).max(MIN_RETRY_INTERVAL)
     }
 
     fn wanted_at(&self, context: &Context) -> Option<Time> {

@@ -1,5 +1,6 @@
-//! Recovers a flow from the sending agent's packets, and sends it feedback.
+//! Recovers a flow from the sending agent's packets or from any sender's retransmissions, and sends feedback.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::time::Duration;
 
@@ -12,9 +13,10 @@ use super::feedback::FeedbackWriter;
 use super::nack::Bitmap;
 use super::opening::{KnownStarts, Opening};
 use super::reorder::ReorderBuffer;
+use super::rtcp::RtcpFeedback;
 use super::rtp::RtpStream;
 use super::slot::Arrival;
-use crate::config::ReceiverConfig;
+use crate::config::{Format, ReceiverConfig};
 use crate::fec::{self, Fingerprint, RepairSymbol};
 use crate::io::{Datagram, PeerAddr};
 use crate::probation::{Candidate, MAX_RTP_STREAMS, Probation, Standing};
@@ -35,6 +37,8 @@ const PAUSE: Duration = ms(1000);
 pub(super) struct NativeDecoder {
     pub session: ReceiverSession,
     pub feedback: FeedbackWriter,
+    /// Takes the place of the session's reports and of our own NACKs.
+    rtcp: Option<Box<RtcpFeedback>>,
     announced: AnnouncedStream,
     rtp: Vec<RtpStream>,
     probation: Probation,
@@ -48,14 +52,16 @@ pub(super) struct NativeDecoder {
 
 impl NativeDecoder {
     pub fn new(session: u32, config: &ReceiverConfig) -> Self {
+        let is_rtcp = config.feedback.is_rtcp(config.format);
         Self {
+            rtcp: is_rtcp.then(|| Box::new(RtcpFeedback::new(session, config.format == Format::Rist))),
             session: ReceiverSession::new(session, config.latency, config.key.is_some()),
             feedback: FeedbackWriter::new(session, config),
             announced: AnnouncedStream::new(),
             rtp: Vec::new(),
             probation: Probation::default(),
             departures: Departures::default(),
-            starts: config.waits_for_start.then(KnownStarts::default),
+            starts: (config.waits_for_start && !is_rtcp).then(KnownStarts::default),
             opening: None,
             last_media: None,
             key: config.key.clone(),
@@ -65,8 +71,11 @@ impl NativeDecoder {
     pub fn on_media(&mut self, media: Datagram<'_>, context: &mut Context) {
         self.feedback.earn(media.bytes.len() + context.ip_header);
         self.feedback.set_class(media.class);
-        if self.session.on_media(context.now) {
+        if self.session.on_media(context.now) || self.last_media.is_none() {
             self.apply_params(context);
+        }
+        if let Some(rtcp) = &mut self.rtcp {
+            rtcp.on_media(context.now, self.session.hears_sender());
         }
         let fingerprint = fec::fingerprint(media.bytes);
         context.arriving = Some((fingerprint, media.class));
@@ -78,6 +87,25 @@ impl NativeDecoder {
         }
         self.decode(media, fingerprint, context);
         self.release(context);
+    }
+
+    /// Takes a datagram from RIST's port for RTCP. Returns whether it is the sender's.
+    pub fn on_rtcp(&mut self, from: PeerAddr, bytes: &[u8], context: &mut Context) -> bool {
+        let is_taken =
+            self.rtcp.as_mut().is_some_and(|rtcp| rtcp.on_rtcp(context.now, from, bytes, &mut self.feedback));
+        if is_taken {
+            self.feedback.earn(bytes.len() + context.ip_header);
+            context.accounting.stats.added_bytes += (bytes.len() + context.ip_header) as u64;
+        }
+        is_taken
+    }
+
+    /// Whether there is a sender to ask. For plain RTCP, any that sends RTP may answer.
+    pub fn hears_sender(&self, now: Time) -> bool {
+        match &self.rtcp {
+            Some(rtcp) => rtcp.hears_rist_sender(now).unwrap_or(!self.rtp.is_empty()),
+            None => self.session.hears_sender(),
+        }
     }
 
     /// Whether it holds a packet or lacks one.
@@ -111,6 +139,9 @@ impl NativeDecoder {
     pub fn on_timeout(&mut self, feedback_to: Option<PeerAddr>, context: &mut Context) {
         self.release(context);
         self.feedback.destination = feedback_to;
+        if let Some(rtcp) = &mut self.rtcp {
+            return rtcp.poll(buffers(&mut self.rtp, &mut self.announced), &mut self.feedback, context);
+        }
         let is_reporting = is_due(self.session.deadline(), context.now);
         if is_reporting {
             self.send_report(context);
@@ -127,7 +158,8 @@ impl NativeDecoder {
     pub fn deadline(&self, context: &Context) -> Option<Time> {
         let streams = self.rtp.iter().map(|stream| stream.deadline(context));
         let opening = self.opening.as_ref().map(|opening| opening.until);
-        earliest(streams.chain([self.announced.deadline(context), self.session.deadline(), opening]))
+        let feedback = self.rtcp.as_ref().map_or_else(|| self.session.deadline(), |rtcp| rtcp.deadline());
+        earliest(streams.chain([self.announced.deadline(context), feedback, opening]))
     }
 
     /// Delivers all that it holds without waiting further.
@@ -146,7 +178,7 @@ impl NativeDecoder {
     }
 
     fn send_report(&mut self, context: &mut Context) {
-        let report = self.session.report(context.now, context.accounting.counts(), &mut context.rng);
+        let report = self.session.report(context.now, context.accounting.tally.counts(), &mut context.rng);
         self.feedback.send(&Chunk::Report(report), context);
         for buffer in buffers(&mut self.rtp, &mut self.announced) {
             self.feedback.send_arrivals(buffer, context);
@@ -372,7 +404,8 @@ impl NativeDecoder {
 
     fn apply_params(&self, context: &mut Context) {
         context.latency = self.session.latency();
-        context.nack = self.session.nack_config();
+        context.nack =
+            if self.rtcp.is_some() { self.session.rtcp_nack_config() } else { self.session.nack_config() };
     }
 
     fn release(&mut self, context: &mut Context) {

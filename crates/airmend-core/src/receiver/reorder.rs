@@ -6,7 +6,6 @@ use core::time::Duration;
 
 use airmend_gf::{Decoder, Kernel, Symbol, Term, coefficient};
 
-use super::accounting::Outcome;
 use super::context::Context;
 use super::nack::{self, Bitmap, NackScheduler, Undelivered};
 use super::requested::Requested;
@@ -14,6 +13,7 @@ use super::slot::{Arrival, Slot, SlotState};
 use crate::fec::{BufferPool, Fingerprint, PacketCache, Reassembler, RepairSymbol, Window, symbol};
 use crate::io::Datagram;
 use crate::ring::{self, MAX_JUMP, MAX_SLOTS, Ring};
+use crate::tally::Outcome;
 use crate::time::{Time, is_due};
 use crate::wire::{Arrivals, GapCause, Nack, StreamId, write_steps};
 

@@ -2,10 +2,10 @@
 
 use airmend_gf::Symbol;
 
-use super::accounting::Outcome;
 use super::context::Context;
 use crate::fec::{Fingerprint, symbol};
 use crate::io::Datagram;
+use crate::tally::Outcome;
 use crate::time::Time;
 use crate::wire::GapCause;
 

@@ -75,7 +75,7 @@ struct Outlier {
 
 #[derive(Debug, Default)]
 pub(super) struct ParityDecoder {
-    pub format: Format,
+    format: Format,
     payload_type: u8,
     selector: StreamSelector,
     /// Whether the latest sum that could be checked was of our stream, and how many in a row were not.

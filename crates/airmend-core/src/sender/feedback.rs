@@ -19,7 +19,10 @@ const LONGEST_HEARTBEAT: Duration = ms(500);
 impl Sender {
     /// Takes a datagram from the far end that is in no envelope, or has come out of one.
     pub(super) fn on_reply(&mut self, now: Time, bytes: &[u8]) -> Verdict {
-        let is_from_agent = is_own_packet(bytes);
+        let is_from_agent = is_own_packet(bytes) && self.rist.is_none();
+        if !is_from_agent && self.rtcp.is_some() {
+            return self.on_rtcp(now, bytes);
+        }
         // A player's RTCP is of use to standard parity, and to the camera too.
         if is_from_agent || self.parity.is_some() {
             self.receive_feedback(now, bytes);
@@ -38,9 +41,10 @@ impl Sender {
             Ok(packet) => packet,
             Err(rejection) => return self.reject(now, rejection),
         };
-        self.transmitter.stats.feedback_packets += 1;
-        self.transmitter.stats.feedback_bytes += (bytes.len() + self.config.header_bytes()) as u64;
-        self.pending_since = Some(now);
+        self.count_feedback(now, bytes);
+        if let Some(rtcp) = &mut self.rtcp {
+            rtcp.on_agent_heard(now);
+        }
         for chunk in packet.chunks() {
             match chunk {
                 Chunk::Report(report) => self.on_report(now, &packet.header, &report),
@@ -49,6 +53,12 @@ impl Sender {
                 _ => {}
             }
         }
+    }
+
+    pub(super) fn count_feedback(&mut self, now: Time, bytes: &[u8]) {
+        self.transmitter.stats.feedback_packets += 1;
+        self.transmitter.stats.feedback_bytes += (bytes.len() + self.config.header_bytes()) as u64;
+        self.pending_since = Some(now);
     }
 
     fn authenticate<'a>(&mut self, bytes: &'a [u8]) -> Result<Packet<'a>, Rejection> {

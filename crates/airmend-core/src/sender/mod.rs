@@ -11,8 +11,11 @@ mod frames;
 mod gaps;
 mod history;
 mod pacer;
+mod players;
 mod queued;
 mod rate_control;
+mod rist;
+mod rtcp;
 mod shed;
 mod standard;
 mod stream;
@@ -31,6 +34,8 @@ use rand_pcg::Pcg32;
 use self::history::MediaPacket;
 use self::pacer::Pacer;
 use self::rate_control::RateController;
+use self::rist::RistSender;
+use self::rtcp::RtcpState;
 use self::shed::Shedder;
 pub use self::shed::Shedding;
 use self::standard::ParityEncoder;
@@ -39,7 +44,7 @@ use self::streams::Streams;
 use self::transmitter::Transmitter;
 use crate::config::{ConfigError, Format, MIN_MTU, Matrix, PathKind, SenderConfig};
 use crate::event::{Event, EventQueue};
-use crate::io::{Datagram, PathId, Received, Transmit, Verdict};
+use crate::io::{Datagram, PathId, Received, Transmit, TransmitKind, Verdict};
 use crate::path::{PathEstimate, PathEstimator, RadioSample};
 use crate::policy;
 use crate::reason::Reason;
@@ -48,7 +53,7 @@ use crate::stats::SenderStats;
 use crate::time::{Time, earliest, is_due};
 use crate::tunnel::TunnelSender;
 use crate::wire::tunnel_session;
-use crate::wire::{Chunk, Start, StreamId, is_own_packet};
+use crate::wire::{Chunk, Start, is_own_packet};
 
 /// What a [`Sender`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -102,10 +107,12 @@ pub struct Sender {
     rate_control: RateController,
     /// With a standard format, this does the coding, and the streams only classify.
     parity: Option<Box<ParityEncoder>>,
+    rtcp: Option<Box<RtcpState>>,
+    rist: Option<Box<RistSender>>,
     transmitter: Transmitter,
     tunnel: Option<Box<TunnelSender>>,
-    /// A buffer for what comes out of the tunnel.
-    unwrapped: Vec<u8>,
+    /// A buffer for a packet that is rewritten, or that comes out of the tunnel.
+    scratch: Vec<u8>,
     events: EventQueue,
     /// When something came in that has not been acted on. A batch of inputs is acted on at once.
     pending_since: Option<Time>,
@@ -114,8 +121,11 @@ pub struct Sender {
 impl SenderConfig {
     /// A sender that has seen nothing. The seed must differ from one start to the next. With a key it must be random, since
     /// the session's own keys come from it.
-    pub fn build(self, seed: u64) -> Result<Sender, ConfigError> {
+    pub fn build(mut self, seed: u64) -> Result<Sender, ConfigError> {
         self.check()?;
+        if self.renumber {
+            self.ulp_start = 0;
+        }
         let mut rng = Pcg32::seed_from_u64(seed);
         let session = rng.random_range(1..=u32::MAX);
         Ok(Sender {
@@ -125,12 +135,14 @@ impl SenderConfig {
             pacer: Pacer::new(&self),
             shedder: Shedder::new(&self),
             rate_control: RateController::new(self.encoder),
-            parity: (self.format != Format::Native).then(Box::default),
+            parity: self.format.has_parity().then(Box::default),
+            rtcp: self.feedback.is_rtcp(self.format).then(Box::default),
+            rist: (self.format == Format::Rist).then(|| Box::new(RistSender::new(&mut rng))),
             transmitter: Transmitter::new(session, &self),
             tunnel: self
                 .has_tunnel()
                 .then(|| Box::new(TunnelSender::new(tunnel_session(session, rng.random()), &self))),
-            unwrapped: Vec::new(),
+            scratch: Vec::new(),
             events: EventQueue::default(),
             pending_since: None,
             config: self,
@@ -146,6 +158,9 @@ impl Sender {
                 let verdict = self.on_media(now, media);
                 return self.wrap_media(now, media, verdict);
             }
+            // On an interface our own copies come by too.
+            SenderInput::ObservedMedia(media)
+                if self.rtcp.is_some() && self.streams.has_cached(media.bytes) => {}
             SenderInput::ObservedMedia(media) => self.observe_media(now, media),
             SenderInput::Packet(received) => return self.on_packet(now, received.datagram),
             // The tunnel measures further paths by their acknowledgements alone.
@@ -209,6 +224,8 @@ impl Sender {
                 self.shedder.deadline(),
                 self.session.deadline(),
                 parity,
+                self.rtcp.as_ref().and_then(|rtcp| rtcp.deadline()),
+                self.rist.as_ref().map(|rist| rist.deadline()),
             ])
         })
     }
@@ -232,6 +249,9 @@ impl Sender {
     pub fn reason(&self) -> Reason {
         match &self.parity {
             Some(parity) => parity.reason(&self.config, self.estimate()),
+            None if self.rtcp.is_some() && self.streams.video().is_queue_too_long(self.config.latency) => {
+                Reason::Congestion
+            }
             None => policy::reason(&self.config, self.estimate()),
         }
     }
@@ -252,10 +272,7 @@ impl Sender {
 
     /// The SSRC of the flow's video, if that is RTP. Feedback to an encoder names it.
     pub fn video_ssrc(&self) -> Option<u32> {
-        match self.streams.video().id() {
-            StreamId::Rtp(ssrc) => Some(ssrc),
-            StreamId::Announced => None,
-        }
+        self.streams.video().id().ssrc()
     }
 
     /// What shedding can do for this flow, if it is on and media has come.
@@ -285,10 +302,20 @@ impl Sender {
             // The far agent would take another agent's packets for ours.
             return Verdict::Drop;
         }
+        if self.rist.is_some() || self.config.renumber {
+            return self.send_rewritten(now, media);
+        }
         let packet = self.classify(now, media);
-        if self.config.shed
-            && self.shedder.push(&packet, self.streams.classifier(packet.stream), self.estimator.estimate())
-        {
+        let mut is_held = || {
+            let stream = self.streams.of(&packet);
+            self.shedder.push(
+                &packet,
+                &stream.frames.classifier,
+                stream.precedence.priority,
+                self.estimator.estimate(),
+            )
+        };
+        if self.config.shed && is_held() {
             Verdict::Consumed
         } else if self.config.holds_all_media() {
             self.pace(&packet);
@@ -297,6 +324,29 @@ impl Sender {
             self.on_forwarded(&packet);
             Verdict::Forward
         }
+    }
+
+    /// Sends a media packet in the form that a standard peer needs.
+    fn send_rewritten(&mut self, now: Time, media: Datagram<'_>) -> Verdict {
+        if let Some(parity) = &mut self.parity {
+            // Parity that is due takes its number first.
+            parity.poll(now, &self.config, &mut self.transmitter);
+            parity.renumber(media.bytes, &mut self.scratch);
+        } else if let Some(rist) = &mut self.rist
+            && !rist.frame(now, media, &mut self.scratch, &mut self.transmitter)
+        {
+            return Verdict::Drop;
+        }
+        let bytes = core::mem::take(&mut self.scratch);
+        let headers = self.config.header_bytes();
+        if media.bytes.len() + headers <= self.config.mtu && bytes.len() + headers > self.config.mtu {
+            self.transmitter.stats.oversized += 1;
+        }
+        let rewritten = Datagram { bytes: &bytes, ..media };
+        self.transmitter.queue.push(TransmitKind::Media, None, rewritten);
+        self.observe_media(now, rewritten);
+        self.scratch = bytes;
+        Verdict::Consumed
     }
 
     fn observe_media(&mut self, now: Time, media: Datagram<'_>) {
@@ -335,6 +385,10 @@ impl Sender {
         self.estimator.on_media(now, ip_bytes);
         let packet = self.streams.classify(now, media, self.estimator.estimate());
         self.rate_control.on_media(&packet, ip_bytes, self.transmitter.stats.added_bytes);
+        self.streams.rank(now, &self.config.priorities);
+        if let Some(rtcp) = &mut self.rtcp {
+            rtcp.on_media(now, packet.stream);
+        }
         if !self.can_wait(&packet) {
             self.pending_since = Some(now);
         }
@@ -384,6 +438,7 @@ impl Sender {
 
         let reserve = self.transmitter.reserve();
         self.transmitter.advance(now);
+        self.run_rtcp_timers(now);
         let starts = self.streams.starts(now, self.estimate().latency);
         self.send_params(now, had_input, &starts);
         let flow = FlowState {
@@ -416,7 +471,12 @@ impl Sender {
         if is_repeat {
             self.session.owe_params();
         }
-        let params = policy::session_params(self.config.policy, self.estimator.params(), path);
+        let params = policy::session_params(
+            self.config.policy,
+            self.estimator.params(),
+            path,
+            self.streams.least_headroom(),
+        );
         let Some(params) = self.session.poll_params(now, params) else { return };
         self.transmitter.send_control(&Chunk::Params(params));
         if let Some((source, destination)) = self.config.flow {

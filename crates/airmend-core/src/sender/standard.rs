@@ -11,14 +11,15 @@ use crate::config::{COLUMN_PORT, Format, Matrix, ROW_PORT, SenderConfig};
 use crate::fec::LARGEST_PROTECTED;
 use crate::io::{Datagram, ECN_BITS};
 use crate::parity::grid::Grid;
-use crate::parity::packet::{RTP_HEADER, RtpHeader, Sum, write_st2022, write_ulpfec};
+use crate::parity::packet::{MPEG_TS, RTP_HEADER, RtpHeader, Sum, set_sequence, write_st2022, write_ulpfec};
 use crate::parity::plan::{ParityPlan, Sizes};
-use crate::parity::rtcp::Reports;
+use crate::parity::renumber::Renumberer;
+use crate::parity::reports::Reports;
 use crate::parity::selector::{Selection, StreamSelector};
 use crate::path::PathEstimate;
 use crate::reason::Reason;
 use crate::stats::SenderStats;
-use crate::time::{Time, is_due, ms};
+use crate::time::{Time, earliest, is_due, ms};
 
 /// The packet rate is watched for this long before a matrix is chosen.
 const WARM_UP: Duration = ms(300);
@@ -36,6 +37,8 @@ struct Ready {
     sequences: [u16; 2],
     timestamp: u32,
     ssrc: u32,
+    /// With renumbering, it waits for the end of a frame, and until this time at most.
+    held_until: Option<Time>,
 }
 
 impl Ready {
@@ -81,6 +84,7 @@ pub(super) struct ParityEncoder {
     grid: Option<Grid>,
     group: Group,
     ready: Ready,
+    renumberer: Renumberer,
 }
 
 impl ParityEncoder {
@@ -90,6 +94,15 @@ impl ParityEncoder {
 
     pub fn on_rtcp(&mut self, now: Time, packet: &[u8]) -> bool {
         self.selector.ssrc().is_some_and(|ssrc| self.reports.hear(now, packet, ssrc))
+    }
+
+    /// Writes a datagram from the camera with the number that it has among the parity.
+    pub fn renumber(&mut self, bytes: &[u8], packet: &mut Vec<u8>) {
+        packet.clear();
+        packet.extend_from_slice(bytes);
+        if let Some(rtp) = Rtp::parse(bytes) {
+            set_sequence(packet, self.renumberer.for_media(rtp.ssrc(), rtp.sequence()));
+        }
     }
 
     pub fn measured_loss(&self) -> Option<f64> {
@@ -149,6 +162,12 @@ impl ParityEncoder {
                 Some(OpenGroup { size, importance: label.importance, closes: now + config.latency / 2 });
         }
         self.add_to_group(datagram.bytes, config, stats);
+        if config.renumber && !self.ready.packets.is_empty() {
+            // A player takes lost parity for lost media, and gives up a frame that has a gap in it. MPEG-TS marks none.
+            let is_between_frames = rtp.marker() || rtp.payload_type() == MPEG_TS;
+            let latest = self.ready.held_until.unwrap_or(now + config.latency / 2);
+            self.ready.held_until = Some(if is_between_frames { now } else { latest });
+        }
     }
 
     fn add_to_matrix(
@@ -222,10 +241,12 @@ impl ParityEncoder {
         if let Some(grid) = &mut self.grid {
             grid.hurry();
         }
+        self.ready.held_until = self.ready.held_until.map(|_| Time::ZERO);
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.group.open.map(|open| open.closes).or_else(|| self.grid.as_ref()?.deadline())
+        let own = self.group.open.map(|open| open.closes).or_else(|| self.grid.as_ref()?.deadline());
+        earliest([own, self.ready.held_until])
     }
 
     /// Sends each parity packet that is due.
@@ -233,16 +254,26 @@ impl ParityEncoder {
         if is_due(self.deadline(), now) {
             self.close_group(config, &mut transmitter.stats);
             self.send_columns(now, config);
+            self.ready.held_until = None;
+        }
+        if self.ready.held_until.is_some() {
+            return;
         }
         let class = config.marks.repair.map_or(self.class, |dscp| dscp << 2);
         let mut start = 0;
         for (port_offset, end) in self.ready.packets.drain(..) {
-            transmitter.send_parity(
-                port_offset,
-                Datagram { bytes: &self.ready.bytes[start..end], class },
-                config.mtu,
-            );
-            start = end;
+            let bytes = &mut self.ready.bytes[core::mem::replace(&mut start, end)..end];
+            if !transmitter.admit_parity(bytes.len()) {
+                continue;
+            }
+            if config.renumber
+                && let Some(rtp) = Rtp::parse(bytes)
+            {
+                let sequence = self.renumberer.for_parity(rtp.ssrc());
+                set_sequence(bytes, sequence);
+            }
+            let port_offset = if config.renumber { 0 } else { port_offset };
+            transmitter.send_parity(port_offset, Datagram { bytes, class }, config.mtu);
         }
         self.ready.bytes.clear();
     }

@@ -3,22 +3,29 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use airmend_media::{Classifier, Content, Hints, Rtp};
+use airmend_media::{Content, Hints, Rtp};
 use arrayvec::ArrayVec;
 
 use super::history::{MediaPacket, SendHistory};
 use super::stream::{FlowState, Stream};
 use super::transmitter::Transmitter;
+use crate::config::Priorities;
 use crate::fec::{self, BufferPool, Fingerprint};
 use crate::io::Datagram;
 use crate::path::PathEstimate;
-use crate::policy;
+use crate::policy::{self, Precedence, Rank};
 use crate::probation::{MAX_RTP_STREAMS, Probation, Standing};
-use crate::time::{Time, earliest};
+use crate::ring::widen16;
+use crate::time::{Time, earliest, ms};
 use crate::wire::{SAMPLE_SIZE, Start, StreamId};
 
 /// The index of the announced stream. The RTP streams follow it.
 const ANNOUNCED: usize = 0;
+
+const RANKING_INTERVAL: Duration = ms(100);
+
+/// A stream that has been silent for this long no longer holds others back.
+const LIVE_SPAN: Duration = ms(2000);
 
 #[derive(Debug)]
 pub(super) struct Streams {
@@ -27,6 +34,9 @@ pub(super) struct Streams {
     pool: BufferPool,
     hints: Hints,
     has_begun: bool,
+    /// The place of each stream that has sent lately.
+    live: Vec<Precedence>,
+    next_ranking: Time,
 }
 
 impl Streams {
@@ -37,6 +47,8 @@ impl Streams {
             pool: BufferPool::default(),
             hints: hints.clone(),
             has_begun: true,
+            live: Vec::new(),
+            next_ranking: Time::ZERO,
         }
     }
 
@@ -82,8 +94,12 @@ impl Streams {
         }
     }
 
-    pub fn classifier(&self, id: StreamId) -> &Classifier {
-        &self.all[self.index_of(id).unwrap_or(ANNOUNCED)].frames.classifier
+    pub fn of(&self, packet: &MediaPacket<'_>) -> &Stream {
+        self.get(packet.stream).unwrap_or(&self.all[ANNOUNCED])
+    }
+
+    pub fn get(&self, id: StreamId) -> Option<&Stream> {
+        self.all.iter().find(|stream| stream.id() == id)
     }
 
     pub fn get_mut(&mut self, id: StreamId) -> Option<&mut Stream> {
@@ -103,6 +119,31 @@ impl Streams {
                 stream.stop_protecting();
             }
         }
+    }
+
+    /// Puts the streams in their order, if that has not been done lately. What one carries shows only after a while.
+    pub fn rank(&mut self, now: Time, priorities: &Priorities) {
+        if now < self.next_ranking {
+            return;
+        }
+        self.next_ranking = now + RANKING_INTERVAL;
+        self.live.clear();
+        for stream in &mut self.all {
+            let content = stream.frames.classifier.content();
+            let priority = priorities.of(stream.id().ssrc(), content);
+            stream.precedence = Precedence { priority, is_sound: content == Content::Audio, cap_floor: 0.0 };
+            if !stream.is_idle(now, LIVE_SPAN / 2) {
+                self.live.push(stream.precedence);
+            }
+        }
+        for stream in &mut self.all {
+            stream.precedence = stream.precedence.among(&self.live);
+        }
+    }
+
+    /// The least headroom at which any stream's reference frames are repaired.
+    pub fn least_headroom(&self) -> Option<f64> {
+        self.live.iter().map(|stream| stream.least_headroom(Rank::BaseLayer)).reduce(f64::min)
     }
 
     pub fn deadline(&self, latency: Duration) -> Option<Time> {
@@ -137,6 +178,15 @@ impl Streams {
 
     pub fn has_sent_any(&self, sample: &[Fingerprint]) -> bool {
         self.all.iter().flat_map(|stream| stream.history().fingerprints()).any(|sent| sample.contains(&sent))
+    }
+
+    /// Whether a datagram is an RTP packet that is in the cache already.
+    pub fn has_cached(&self, bytes: &[u8]) -> bool {
+        let cached = Rtp::parse(bytes).and_then(|rtp| {
+            let history = self.get(StreamId::Rtp(rtp.ssrc()))?.history();
+            history.cache.get(widen16(rtp.sequence(), history.sent.end()))
+        });
+        cached.is_some_and(|cached| fec::symbol::unwrap(cached) == bytes)
     }
 
     pub fn buffered_bytes(&self) -> usize {
@@ -174,6 +224,7 @@ impl Streams {
         let stream = Stream::rtp(id, &first, &self.all[ANNOUNCED], &self.hints, path, &mut self.pool);
         self.all.push(stream);
         self.has_begun = true;
+        self.next_ranking = now;
         Some(self.all.len() - 1)
     }
 }

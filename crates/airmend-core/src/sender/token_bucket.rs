@@ -61,9 +61,9 @@ impl TokenBucket {
         self.tokens as usize
     }
 
-    /// The bytes that repair may spend now.
-    pub fn repair_allowance(&self) -> usize {
-        (self.tokens - CONTROL_RESERVE) as usize
+    /// The bytes that repair may spend now, if it must leave this share of a full bucket.
+    pub fn repair_allowance(&self, floor: f64) -> usize {
+        (self.tokens - CONTROL_RESERVE - floor * self.depth()) as usize
     }
 
     pub fn spend(&mut self, bytes: usize) {

@@ -29,6 +29,8 @@ pub(super) struct Transmitter {
     last_sent: Time,
     /// Agent packets take the class of the media that they are about.
     class: u8,
+    /// The share of the bucket that the stream being served must leave.
+    cap_floor: f64,
     ip_header: usize,
     /// The counter of the latest packet to say where streams start.
     starts_sent_in: Option<u32>,
@@ -50,6 +52,7 @@ impl Transmitter {
             now: Time::ZERO,
             last_sent: Time::ZERO,
             class: 0,
+            cap_floor: 0.0,
             starts_sent_in: None,
             ip_header: config.header_bytes(),
         }
@@ -63,6 +66,10 @@ impl Transmitter {
 
     pub fn set_class(&mut self, class: u8) {
         self.class = class & !ECN_BITS;
+    }
+
+    pub fn set_cap_floor(&mut self, share: f64) {
+        self.cap_floor = share;
     }
 
     pub fn set_mtu(&mut self, mtu: usize) {
@@ -172,19 +179,30 @@ impl Transmitter {
         self.scratch = scratch;
     }
 
+    /// Whether the cap has room for standard parity of this length. If not, it is counted as held back.
+    pub fn admit_parity(&mut self, len: usize) -> bool {
+        let fits = len + self.ip_header <= self.bucket.balance();
+        if !fits {
+            self.stats.capped += 1;
+        }
+        fits
+    }
+
     /// Sends a packet of standard parity. It cannot be cut to fit, so one past the MTU is only counted.
     pub fn send_parity(&mut self, port_offset: u16, parity: Datagram<'_>, mtu: usize) {
         let cost = parity.bytes.len() + self.ip_header;
-        if cost > self.bucket.balance() {
-            self.stats.capped += 1;
-            return;
-        }
         if cost > mtu {
             self.stats.oversized += 1;
         }
         self.stats.repair_symbols += 1;
         self.charge(cost);
         self.queue.push(TransmitKind::Parity { port_offset }, None, parity);
+    }
+
+    /// Sends RIST's RTCP, which is far below the least that the cap allows.
+    pub fn send_rtcp(&mut self, bytes: &[u8]) {
+        self.charge(bytes.len() + self.ip_header);
+        self.queue.push(TransmitKind::Rtcp, None, Datagram { bytes, class: self.class });
     }
 
     /// Ends the packet being written.
@@ -198,7 +216,7 @@ impl Transmitter {
     }
 
     fn repair_allowance(&self) -> usize {
-        self.bucket.repair_allowance().saturating_sub(self.writer.cost())
+        self.bucket.repair_allowance(self.cap_floor).saturating_sub(self.writer.cost())
     }
 
     fn charge(&mut self, bytes: usize) {

@@ -55,7 +55,7 @@ impl Sender {
             (None, Some(_)) => return Verdict::Drop,
             (Some(header), None) if header.protection == Protection::Encrypted => Err(Rejection::Encryption),
             (Some(_), None) => Err(Rejection::Malformed),
-            (Some(header), Some(tunnel)) => tunnel.on_envelope(now, &header, bytes, &mut self.unwrapped),
+            (Some(header), Some(tunnel)) => tunnel.on_envelope(now, &header, bytes, &mut self.scratch),
         };
         match outcome {
             Ok(true) => self.on_unwrapped(now, datagram.class),
@@ -82,12 +82,12 @@ impl Sender {
     }
 
     fn on_unwrapped(&mut self, now: Time, class: u8) {
-        let bytes = mem::take(&mut self.unwrapped);
+        let bytes = mem::take(&mut self.scratch);
         if self.on_reply(now, &bytes) == Verdict::Forward
             && let Some(tunnel) = &mut self.tunnel
         {
             tunnel.pass(TransmitKind::Reply, Datagram { bytes: &bytes, class });
         }
-        self.unwrapped = bytes;
+        self.scratch = bytes;
     }
 }

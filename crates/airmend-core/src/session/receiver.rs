@@ -52,6 +52,8 @@ pub(crate) struct NackConfig {
     pub may_ask_repair: bool,
     /// Announcements are cheap, so a lone receiver may ask for them under any policy.
     pub may_ask_announcement: bool,
+    /// Whether the sender does not know the round trip, and may answer each NACK whatever it has on its way.
+    pub is_self_timed: bool,
     pub params: SessionParams,
 }
 
@@ -281,7 +283,18 @@ impl ReceiverSession {
         NackConfig {
             may_ask_repair: self.is_established() && params.nack_tries > 0,
             may_ask_announcement: self.is_established() && !params.group,
+            is_self_timed: false,
             params,
+        }
+    }
+
+    /// The same for NACKs in RTCP, which need no agent's leave.
+    pub fn rtcp_nack_config(&self) -> NackConfig {
+        NackConfig {
+            may_ask_repair: self.params().is_none_or(|params| params.nack_tries > 0),
+            may_ask_announcement: false,
+            is_self_timed: true,
+            params: SessionParams { round_trip: Duration::ZERO, ..self.nack_config().params },
         }
     }
 

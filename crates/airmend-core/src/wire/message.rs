@@ -21,6 +21,13 @@ pub(crate) enum StreamId {
 }
 
 impl StreamId {
+    pub fn ssrc(self) -> Option<u32> {
+        match self {
+            Self::Announced => None,
+            Self::Rtp(ssrc) => Some(ssrc),
+        }
+    }
+
     /// Widens a number from the wire. The agents agree on only the low 16 bits of an RTP number.
     pub fn widen(self, number: u32, near: u64) -> u64 {
         match self {

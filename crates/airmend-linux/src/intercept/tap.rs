@@ -16,11 +16,11 @@ use super::packet::UdpPacket;
 const OFFLOAD_HEADER: usize = 10;
 const GSO_UDP_L4: u8 = 5;
 
-/// The packet types of RTCP's sender and receiver reports, which differ only in the last bit.
-const RTCP_REPORTS: i32 = 200;
+/// RTCP's packet types differ from this one only in their last three bits. A NACK may come without a report before it.
+const RTCP_TYPES: i32 = 200;
 
 /// Passes outgoing UDP, so that the rest of the traffic is never copied. Of what comes in it passes only UDP to `port`
-/// and, with `hears_rtcp`, reports.
+/// and, with `hears_rtcp`, RTCP.
 fn filter(hears_rtcp: bool, port: Option<u16>) -> [SockFilter; 20] {
     let step = |code: u32, value: i32| SockFilter::new(code as u16, 0, 0, value as u32);
     let load = |size: u32, offset: i32| step(libc::BPF_LD | size | libc::BPF_ABS, offset);
@@ -46,8 +46,8 @@ fn filter(hears_rtcp: bool, port: Option<u16>) -> [SockFilter; 20] {
         skip_if(0, 4, 0),
         // The second byte past the UDP header.
         step(libc::BPF_LD | libc::BPF_B | libc::BPF_IND, SKF_NET_OFF + 9),
-        step(libc::BPF_ALU | libc::BPF_AND, 0xfe),
-        skip_if(RTCP_REPORTS, 0, 1),
+        step(libc::BPF_ALU | libc::BPF_AND, 0xf8),
+        skip_if(RTCP_TYPES, 0, 1),
         step(libc::BPF_RET, -1),
         step(libc::BPF_RET, 0),
     ]
@@ -58,11 +58,12 @@ fn filter(hears_rtcp: bool, port: Option<u16>) -> [SockFilter; 20] {
 pub struct Tap {
     socket: Socket,
     batch: Batch,
+    hears_rtcp: bool,
     overruns: std::cell::Cell<u64>,
 }
 
 impl Tap {
-    /// Starts watching the interface with this index. With `hears_rtcp` it also copies the RTCP reports that come in.
+    /// Starts watching the interface with this index. With `hears_rtcp` it also copies the RTCP that comes in.
     pub fn open(interface: u32, hears_rtcp: bool) -> io::Result<Self> {
         // With protocol zero it gets nothing until it is bound, by when the filter is on.
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
@@ -70,14 +71,14 @@ impl Tap {
         sockopt::enable(&socket, SOL_PACKET, libc::PACKET_VNET_HDR)?;
         sockopt::enable(&socket, SOL_PACKET, libc::PACKET_AUXDATA)?;
         sockopt::grow_buffers(&socket, UdpPort::WANTED_BUFFER)?;
-        let tap = Self { socket, batch: Batch::default(), overruns: 0.into() };
+        let tap = Self { socket, batch: Batch::default(), hears_rtcp, overruns: 0.into() };
         tap.watch(interface)?;
         Ok(tap)
     }
 
-    /// Also copies the UDP that comes in for this port, of any host, in place of RTCP.
+    /// Also copies the UDP that comes in for this port, of any host.
     pub fn hear_port(&self, port: u16) -> io::Result<()> {
-        self.socket.attach_filter(&filter(false, Some(port)))
+        self.socket.attach_filter(&filter(self.hears_rtcp, Some(port)))
     }
 
     /// Moves to the interface with this index, as when a restart of the radio has made it anew.

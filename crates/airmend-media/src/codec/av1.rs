@@ -75,6 +75,7 @@ fn read_obu(element: &[u8]) -> Option<HeaderInfo> {
     require(header & 0x81 == 0)?;
     let has_extension = header & 4 != 0;
     let has_size = header & 2 != 0;
+    let temporal_layer = body.first().filter(|_| has_extension).map_or(0, |extension| extension >> 5);
     // A packet may end anywhere in an element, even before the fields that we want.
     body = body.get(usize::from(has_extension)..).unwrap_or_default();
     if has_size && leb128(&mut body).is_none() {
@@ -93,7 +94,11 @@ fn read_obu(element: &[u8]) -> Option<HeaderInfo> {
                 _ => Picture::new(P, false),
             };
             // Even showing an earlier frame may reset the references.
-            Some(HeaderInfo::picture(4, picture).with(|prediction| prediction.carries_state = true))
+            Some(
+                HeaderInfo::picture(4, picture)
+                    .in_layer(temporal_layer)
+                    .with(|prediction| prediction.carries_state = true),
+            )
         }
         (1..=8 | 15, _) => Some(HeaderInfo::fits(2)),
         _ => None,

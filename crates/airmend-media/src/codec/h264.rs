@@ -17,6 +17,7 @@ const SEI: u8 = 6;
 const SPS: u8 = 7;
 const PPS: u8 = 8;
 const ACCESS_UNIT_DELIMITER: u8 = 9;
+const PREFIX: u8 = 14;
 
 /// Packet types (RFC 6184, section 5.2).
 pub(super) const STAP_A: u8 = 24;
@@ -83,6 +84,10 @@ pub(super) fn read_nal(header: u8, body: &[u8]) -> Option<HeaderInfo> {
         ACCESS_UNIT_DELIMITER => {
             matches!(body, [primary, ..] if primary & 0x1f == 0x10).then_some(HeaderInfo::fits(8))
         }
+        // With `svc_extension_flag`, the third byte starts with `temporal_id` (section G.7.3.1.1).
+        PREFIX if body.len() >= 3 && body[0] & 0x80 != 0 => {
+            Some(HeaderInfo::default().in_layer(body[2] >> 5))
+        }
         10..=15 | 19..=21 => Some(HeaderInfo::default()),
         _ => None,
     }
@@ -90,8 +95,8 @@ pub(super) fn read_nal(header: u8, body: &[u8]) -> Option<HeaderInfo> {
 
 pub(super) fn scope(kind: u8) -> Scope {
     match kind {
-        // The numbers are filler data, and the prefixes and slices of further layers.
-        SLICE..=SEI | ACCESS_UNIT_DELIMITER | 12 | 14 | 19..=21 => Scope::Frame,
+        // The numbers are filler data, and the slices of further layers.
+        SLICE..=SEI | ACCESS_UNIT_DELIMITER | 12 | PREFIX | 19..=21 => Scope::Frame,
         _ => Scope::Stream,
     }
 }

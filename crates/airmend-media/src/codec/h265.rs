@@ -91,7 +91,8 @@ pub(super) fn read_nal(
             let slice = *[B, P, I].get(bits.golomb()? as usize)?;
             parameter_sets.top_layer = parameter_sets.top_layer.max(temporal_layer);
             let is_reference = kind % 2 == 1 || temporal_layer < parameter_sets.top_layer;
-            let info = HeaderInfo::picture(evidence(9), Picture::new(slice, is_reference));
+            let info = HeaderInfo::picture(evidence(9), Picture::new(slice, is_reference))
+                .in_layer(temporal_layer - 1);
             Some(info.with(|prediction| prediction.is_reordered = kind >= RASL_N))
         }
         TRAIL_N..=RASL_R | ACCESS_UNIT_DELIMITER..=FILLER | SUFFIX_SEI => Some(HeaderInfo::fits(evidence(6))),

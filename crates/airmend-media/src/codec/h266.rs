@@ -54,11 +54,12 @@ fn is_valid_header([first, second]: [u8; 2]) -> bool {
 pub(super) fn read_nal(header: [u8; 2], body: &[u8], position: Position) -> Option<HeaderInfo> {
     require(is_valid_header(header))?;
     let mut bits = Bits::new(body);
+    let in_layer = |info: HeaderInfo| info.in_layer((header[1] & 7) - 1);
     match header[1] >> 3 {
         _ if header[0] != 0 => Some(HeaderInfo::default()),
         IDR_W_RADL..=CRA => Some(HeaderInfo::picture(9, Picture::KEY)),
-        TRAIL..=RASL | GDR if bits.flag()? => picture_header(&mut bits, position),
-        PICTURE_HEADER => picture_header(&mut bits, position),
+        TRAIL..=RASL | GDR if bits.flag()? => picture_header(&mut bits, position).map(in_layer),
+        PICTURE_HEADER => picture_header(&mut bits, position).map(in_layer),
         VPS..=PPS => Some(HeaderInfo::parameters(9)),
         // Further slices, and the other types that are not reserved.
         TRAIL..=RASL | GDR | 12 | 13 | 17 | 18 | 20..=FILLER => Some(HeaderInfo::fits(6)),

@@ -28,6 +28,8 @@ pub(crate) struct Prediction {
     pub carries_state: bool,
     /// Frames share packets or are cut across them, so that none can be taken out alone.
     pub is_interleaved: bool,
+    /// The picture's temporal layer, from 0.
+    pub temporal_layer: u8,
 }
 
 impl Prediction {
@@ -37,6 +39,7 @@ impl Prediction {
             is_reordered: self.is_reordered | other.is_reordered,
             carries_state: self.carries_state | other.carries_state,
             is_interleaved: self.is_interleaved | other.is_interleaved,
+            temporal_layer: self.temporal_layer.max(other.temporal_layer),
         }
     }
 }
@@ -70,6 +73,10 @@ impl HeaderInfo {
     pub fn with(mut self, change: impl FnOnce(&mut Prediction)) -> Self {
         change(&mut self.prediction);
         self
+    }
+
+    pub fn in_layer(self, temporal_layer: u8) -> Self {
+        self.with(|prediction| prediction.temporal_layer = temporal_layer)
     }
 
     /// Both, from one payload.

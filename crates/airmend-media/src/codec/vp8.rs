@@ -12,12 +12,16 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
     require(descriptor & 0x40 == 0)?;
     let has_extension = descriptor & 0x80 != 0;
     let is_reference = descriptor & 0x20 == 0;
+    let mut temporal_layer = 0;
     if has_extension {
         let fields = *rest.split_off_first()?;
         require(fields & 0x0f == 0)?;
         let picture_id_len = if fields & 0x80 == 0 { 0 } else { 1 + usize::from(rest.first()? >> 7) };
         let tl0_index_len = usize::from(fields & 0x40 != 0);
         let layer_len = usize::from(fields & 0x30 != 0);
+        if fields & 0x20 != 0 {
+            temporal_layer = rest.get(picture_id_len + tl0_index_len)? >> 6;
+        }
         rest = rest.get(picture_id_len + tl0_index_len + layer_len..)?;
     }
     // The start of partition 0. The bit above the index belonged to it in drafts that senders still follow.
@@ -33,5 +37,5 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
     if is_key_frame {
         return header.starts_with(&KEY_FRAME_CODE).then_some(HeaderInfo::picture(40, Picture::KEY));
     }
-    Some(HeaderInfo::picture(6, Picture::new(P, is_reference)))
+    Some(HeaderInfo::picture(6, Picture::new(P, is_reference)).in_layer(temporal_layer))
 }

@@ -24,6 +24,7 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
     }
     let picture_id_len = if has_id { 1 + usize::from(rest.first()? >> 7) } else { 0 };
     let layers_len = if has_layers { 2 - usize::from(is_flexible) } else { 0 };
+    let temporal_layer = if has_layers { rest.get(picture_id_len)? >> 5 } else { 0 };
     rest = rest.get(picture_id_len + layers_len..)?;
     if is_flexible && is_inter {
         rest = rest.get(1 + rest.iter().take(3).position(|reference| reference & 1 == 0)?..)?;
@@ -31,7 +32,7 @@ pub(super) fn read_payload(payload: &[u8], position: Position) -> Option<HeaderI
     if has_structure {
         skip_scalability_structure(&mut rest)?;
     }
-    Some(HeaderInfo { is_unfinished, ..frame_header(&mut Bits::new(rest))? })
+    Some(HeaderInfo { is_unfinished, ..frame_header(&mut Bits::new(rest))?.in_layer(temporal_layer) })
 }
 
 fn skip_scalability_structure(rest: &mut &[u8]) -> Option<()> {

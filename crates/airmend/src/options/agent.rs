@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use airmend_core::{Format, Marks, Matrix, Scheme, SenderConfig};
+use airmend_core::{Feedback, Format, Marks, Matrix, Scheme, SenderConfig};
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
+use super::priority::PrioritySpec;
 use super::{dscp, units};
 use crate::usage::{Usage, bad_flag};
 
@@ -26,11 +27,14 @@ impl SchemeParser {
     }
 }
 
-pub(super) fn format_parser() -> impl TypedValueParser<Value = Format> {
-    let by_name = |name: String| {
-        Format::ALL.iter().copied().find(|format| format.name() == name).ok_or("no such format")
-    };
-    PossibleValuesParser::new(Format::ALL.iter().map(|format| format.name())).try_map(by_name)
+/// Takes one of these by its name, and lists the names in the help.
+pub fn one_of<T: Copy + Send + Sync>(
+    all: &'static [T],
+    name_of: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    let by_name =
+        move |name: String| all.iter().copied().find(|&it| name_of(it) == name).ok_or("no such name");
+    PossibleValuesParser::new(all.iter().copied().map(name_of)).try_map(by_name)
 }
 
 fn matrix(text: &str) -> Result<Matrix, &'static str> {
@@ -43,7 +47,7 @@ fn matrix(text: &str) -> Result<Matrix, &'static str> {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Repair")]
 pub struct AgentOptions {
-    /// The most delay that repair may add. The shorter of the two ends' holds [default: 100ms]
+    /// The most delay that repair may add. The shorter of the two ends' holds [default: 100ms, or 1s for rist]
     #[arg(long, value_name = "DURATION", value_parser = units::duration)]
     pub latency: Option<Duration>,
 
@@ -91,9 +95,21 @@ pub struct AgentOptions {
     #[arg(long, value_name = "CLASSES", value_parser = dscp::marks)]
     pub dscp: Option<Marks>,
 
-    /// Speak standard RTP parity, for a peer without an agent: on ports +2 and +4, or for ulpfec +2 [default: native]
-    #[arg(long, value_name = "NAME", value_parser = format_parser())]
+    /// Which streams go without repair and are shed first: low, normal or high for the flow, or SSRC:low for one stream. Repeatable [default: high for sound]
+    #[arg(long, value_name = "[SSRC:]LEVEL", value_parser = PrioritySpec::parse)]
+    pub priority: Vec<PrioritySpec>,
+
+    /// Speak a standard, for a peer without an agent: RTP parity on ports +2 and +4 (ulpfec: +2), or RIST with its RTCP on +1 [default: native]
+    #[arg(long, value_name = "NAME", value_parser = one_of(Format::ALL, Format::name))]
     pub format: Option<Format>,
+
+    /// With rtcp, also read a player's RTCP and answer its NACKs, which may send it copies [default: native]
+    #[arg(long, value_name = "NAME", value_parser = one_of(Feedback::ALL, Feedback::name))]
+    pub feedback: Option<Feedback>,
+
+    /// Send ulpfec among the media's sequence numbers and on its port, as GStreamer needs. This changes those numbers
+    #[arg(long)]
+    pub renumber: bool,
 
     /// The columns and rows of st2022-1 [default: from the packet rate, --latency and the loss]
     #[arg(long, value_name = "LxD", value_parser = matrix)]
@@ -120,7 +136,8 @@ impl AgentOptions {
     pub fn config(&self, policy: Scheme) -> Result<SenderConfig, Usage> {
         let mut config = SenderConfig::default();
         config.policy = policy;
-        config.latency = self.latency.unwrap_or(config.latency);
+        config.format = self.format.unwrap_or_default();
+        config.latency = self.latency.unwrap_or(config.format.usual_latency());
         config.assume_loss = self.assume_loss;
         config.assume_burst = self.assume_burst.unwrap_or(config.assume_burst);
         config.max_overhead = self.max_overhead.unwrap_or(config.max_overhead);
@@ -132,7 +149,11 @@ impl AgentOptions {
         config.shed = self.shed;
         config.pace = self.pace;
         config.marks = self.dscp.unwrap_or_default();
-        config.format = self.format.unwrap_or_default();
+        for priority in &self.priority {
+            priority.add_to(&mut config.priorities);
+        }
+        config.feedback = self.feedback.unwrap_or_default();
+        config.renumber = self.renumber;
         config.matrix = self.matrix;
         config.ulp_start = self.ulp_start.unwrap_or(config.ulp_start);
         config.parity_type = self.parity_type;

@@ -7,6 +7,7 @@ mod channel;
 pub mod dscp;
 mod encoder;
 mod media;
+mod priority;
 mod protect;
 mod repair;
 mod role;

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use airmend_agent::{Address, FlowRule, FurtherPath, PathSpec, ProtectConfig, SdpConfig};
-use airmend_core::{Format, PathId, Scheme};
+use airmend_core::{Feedback, Format, PathId, Scheme};
 use airmend_text::read_text;
 use clap::Args;
 
@@ -15,9 +15,8 @@ use super::rule;
 use crate::usage::Usage;
 
 // The warnings that `repair` gives too.
-pub(super) const ONLY_FOR_STANDARD_PROTECT: &str =
-    "--write-sdp and --rtcp-listen are only for 'airmend protect' with a standard --format";
-pub(super) const NO_PARITY: &str = "--parity-type does nothing without a standard --format";
+pub(super) const ONLY_FOR_STANDARD_PROTECT: &str = "--write-sdp and --rtcp-listen are only for 'airmend protect' with standard parity, and the latter also for --feedback rtcp";
+pub(super) const NO_PARITY: &str = "--parity-type does nothing without --format st2022-1 or ulpfec";
 pub(super) const STANDARD_SETS_ITS_OWN: &str = "a standard --format sets its own amount and ports, \
     so --policy, --repair, --interleave, --unequal and --repair-port do nothing";
 
@@ -34,11 +33,11 @@ pub struct ProtectOptions {
     #[arg(long, value_name = "NAME", conflicts_with = "listen", value_parser = rule::for_app)]
     pub app: Vec<FlowRule>,
 
-    /// With a standard --format, a relay hears the player's RTCP reports here. Replies to the stream are always heard
-    #[arg(long, value_name = "ADDR", requires = "format", conflicts_with = "iface")]
+    /// With standard parity or --feedback rtcp, a relay hears the player's RTCP here. Replies to the stream are always heard
+    #[arg(long, value_name = "ADDR", conflicts_with = "iface")]
     pub rtcp_listen: Option<Address>,
 
-    /// With a standard --format, describe the stream and its parity in this file, once the stream is seen
+    /// With standard parity, describe the stream and its parity in this file, once the stream is seen
     #[arg(long, value_name = "FILE", requires = "format", conflicts_with = "iface")]
     pub write_sdp: Option<PathBuf>,
 
@@ -98,9 +97,18 @@ impl ProtectOptions {
         let sets_amount = agent.repair.is_some() || agent.interleave.is_some() || agent.unequal.is_some();
         let is_all_auto = self.policy == Scheme::Auto
             && self.attachment.rules(&self.app).iter().all(|rule| rule.policy.is_none());
-        let warning = if is_native && (self.write_sdp.is_some() || self.rtcp_listen.is_some()) {
+        let reads_rtcp = !is_native || agent.feedback == Some(Feedback::Rtcp);
+        let warning = if self.write_sdp.is_some() && !format.has_parity()
+            || self.rtcp_listen.is_some() && !reads_rtcp
+        {
             ONLY_FOR_STANDARD_PROTECT
-        } else if is_native && agent.parity_type.is_some() {
+        } else if agent.renumber && agent.ulp_start.is_some() {
+            "--renumber sends one level, so --ulp-start does nothing"
+        } else if format.has_parity() && !agent.priority.is_empty() {
+            "standard parity covers one stream, so --priority does nothing"
+        } else if format == Format::Rist && (agent.block.is_some() || agent.assume_loss.is_some()) {
+            "rist sends only what is asked for, so --block and --assume-loss do nothing"
+        } else if !format.has_parity() && agent.parity_type.is_some() {
             NO_PARITY
         } else if format != Format::Ulpfec && agent.ulp_start.is_some() {
             "--ulp-start does nothing without --format ulpfec"

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use airmend_agent::RepairConfig;
-use airmend_core::{Format, ReceiverConfig, Scheme};
+use airmend_agent::{Address, RepairConfig};
+use airmend_core::{Feedback, Format, ReceiverConfig, Scheme};
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
-use super::agent::{AgentOptions, format_parser};
+use super::agent::{AgentOptions, one_of};
 use super::attachment::{AttachmentOptions, MulticastOptions};
 use super::protect::{NO_PARITY, ONLY_FOR_STANDARD_PROTECT, ProtectOptions, STANDARD_SETS_ITS_OWN};
 use super::units;
@@ -16,6 +16,10 @@ use crate::usage::Usage;
 pub struct RepairOptions {
     #[command(flatten)]
     pub attachment: AttachmentOptions,
+
+    /// With --feedback rtcp, send that here [default: where the media comes from]
+    #[arg(long, value_name = "ADDR", conflicts_with = "iface")]
+    rtcp_to: Option<Address>,
 
     #[command(flatten)]
     receiver: ReceiverOptions,
@@ -30,7 +34,7 @@ pub struct RepairOptions {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Repair")]
 struct ReceiverOptions {
-    /// The longest that a packet is held behind a gap. The shorter of the two ends' holds [default: 100ms]
+    /// The longest that a packet is held behind a gap. The shorter of the two ends' holds [default: 100ms, or 1s for rist]
     #[arg(long, value_name = "DURATION", value_parser = units::duration)]
     latency: Option<Duration>,
 
@@ -38,9 +42,13 @@ struct ReceiverOptions {
     #[arg(long, value_name = "BYTES")]
     mtu: Option<usize>,
 
-    /// Read standard RTP parity, from a peer without an agent: on ports +2 and +4, or for ulpfec +2 [default: native]
-    #[arg(long, value_name = "NAME", value_parser = format_parser())]
+    /// Speak a standard, to a peer without an agent: RTP parity on ports +2 and +4 (ulpfec: +2), or RIST with its RTCP on +1 [default: native]
+    #[arg(long, value_name = "NAME", value_parser = one_of(Format::ALL, Format::name))]
     format: Option<Format>,
+
+    /// With rtcp, send NACKs and loss run lengths in RTCP, which a sender without an agent may answer [default: native]
+    #[arg(long, value_name = "NAME", value_parser = one_of(Feedback::ALL, Feedback::name))]
+    feedback: Option<Feedback>,
 
     /// The RTP payload type of parity [default: 96 for st2022-1, 127 for ulpfec]
     #[arg(long, value_name = "PT")]
@@ -50,8 +58,8 @@ struct ReceiverOptions {
 impl ReceiverOptions {
     /// The flags of a sender that has these in common with us, and otherwise `others`.
     fn over(&self, others: &AgentOptions) -> AgentOptions {
-        let Self { latency, mtu, format, parity_type } = *self;
-        AgentOptions { latency, mtu, format, parity_type, ..others.clone() }
+        let Self { latency, mtu, format, feedback, parity_type } = *self;
+        AgentOptions { latency, mtu, format, feedback, parity_type, ..others.clone() }
     }
 }
 
@@ -65,6 +73,7 @@ impl RepairOptions {
         config.receiver.encrypt = self.attachment.encrypt == Some(true);
         config.repair_port = self.attachment.repair_port;
         config.multicast = self.multicast.config();
+        config.rtcp_to = self.rtcp_to.as_ref().map(Address::resolve).transpose()?;
         Ok(config)
     }
 
@@ -78,9 +87,9 @@ impl RepairOptions {
     pub fn warning(&self) -> Option<&'static str> {
         let ignored = &self.ignored.0;
         let rules = self.attachment.rules(&ignored.app);
-        let is_native = self.receiver.format.unwrap_or_default() == Format::Native;
+        let format = self.receiver.format.unwrap_or_default();
         let shapes_repair = ignored.policy != Scheme::default()
-            || rules.iter().any(|rule| rule.policy.is_some())
+            || rules.iter().any(|rule| rule.policy.is_some() || rule.priorities.is_some())
             || ReceiverOptions::default().over(&ignored.agent) != AgentOptions::default();
         let warning = if ignored.write_sdp.is_some() || ignored.rtcp_listen.is_some() {
             ONLY_FOR_STANDARD_PROTECT
@@ -90,9 +99,9 @@ impl RepairOptions {
             "the flags that shape repair do nothing here; give them to 'airmend protect'"
         } else if rules.iter().any(|rule| rule.app.is_some()) {
             "only the sending host knows a flow's program, so its name is ignored here; give it to 'airmend protect'"
-        } else if is_native && self.receiver.parity_type.is_some() {
+        } else if !format.has_parity() && self.receiver.parity_type.is_some() {
             NO_PARITY
-        } else if !is_native && self.attachment.repair_port.is_some() {
+        } else if format != Format::Native && self.attachment.repair_port.is_some() {
             STANDARD_SETS_ITS_OWN
         } else {
             return None;

@@ -68,6 +68,7 @@ fn open_protect(config: &ProtectConfig) -> Result<(Agent, String), airmend_agent
     debug!("{}: {sender:?}", agent.name());
     let means = match sender.format {
         Format::Native => format!("policy {}", sender.policy),
+        Format::Rist => "RIST".into(),
         format => format!("{} parity", format.name()),
     };
     let means = match (config.paths.len(), sender.encrypt) {

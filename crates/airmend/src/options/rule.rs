@@ -8,6 +8,7 @@ use airmend_core::Scheme;
 use ipnet::IpNet;
 
 use super::dscp;
+use super::priority::PrioritySpec;
 
 pub fn parse(text: &str) -> Result<FlowRule, String> {
     let mut rule = FlowRule::default();
@@ -21,9 +22,12 @@ pub fn parse(text: &str) -> Result<FlowRule, String> {
                 rule.policy = Some(Scheme::from_name(name).ok_or(format!("there is no policy '{name}'"))?);
             }
             Some(("dscp", classes)) => rule.marks = Some(dscp::marks(classes)?),
+            Some(("priority", text)) => {
+                PrioritySpec::parse(text)?.add_to(rule.priorities.get_or_insert_default())
+            }
             Some(_) => {
                 return Err(format!(
-                    "cannot read '{part}'; the keys are src, dst, port, app, policy and dscp"
+                    "cannot read '{part}'; the keys are src, dst, port, app, policy, priority and dscp"
                 ));
             }
             None if part == "video" => rule.only_video = true,

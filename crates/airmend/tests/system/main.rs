@@ -11,6 +11,7 @@ mod harness;
 mod hosts;
 mod interception;
 mod live_video;
+mod one_agent;
 mod operations;
 mod paths;
 mod recipes;

@@ -261,27 +261,44 @@ fn through_gstreamers_ulpfec(packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn gstreamer_recovers_from_our_ulpfec_only_once_it_is_numbered_among_the_media() {
+fn gstreamer_recovers_from_our_ulpfec_once_it_is_numbered_among_the_media() {
     if !have(&["gst-launch-1.0"]) {
         return;
     }
-    // The camera leaves every fifth number free, so that the test can give those to parity.
-    let media: Vec<_> =
-        (100..150).filter(|number| number % 5 != 4).map(|number| rtp(number, number.into())).collect();
-    let (Recording { columns: parity, .. }, _) =
-        protect("--format ulpfec --block 4 --ulp-start 0 --latency 5s", &media);
-    let is_lost = |packet: &Vec<u8>| [111, 120, 133].contains(&sequence_of(packet));
-    for renumbers in [false, true] {
-        let mut arriving = Vec::new();
-        for (group, mut sum) in media.chunks(4).zip(parity.clone()) {
-            if renumbers {
-                sum[2..4].copy_from_slice(&(sequence_of(&group[3]) + 1).to_be_bytes());
-            }
-            arriving.extend(group.iter().filter(|packet| !is_lost(packet)).cloned().chain([sum]));
+    // Frames of six packets, each with a marker on its last.
+    let packet = |index: u16| {
+        let mut packet = rtp(index.wrapping_sub(20), 100 + usize::from(index));
+        packet[1] |= if index % 6 == 5 { 0x80 } else { 0 };
+        packet[7] = (index / 6) as u8;
+        packet
+    };
+    let media: Vec<_> = (0..60).map(packet).collect();
+    let recorder = Recorder::open();
+    let flags = "--format ulpfec --renumber --block 4 --latency 5s";
+    let (mut agent, address) = relay("protect", "127.0.0.1", format!("127.0.0.1:{}", recorder.port), flags);
+    let camera = socket("127.0.0.1").0;
+    let mut sent = Vec::new();
+    for packet in &media {
+        camera.send_to(packet, address).unwrap();
+        while sent.last().is_none_or(|last: &Vec<u8>| last[4..] != packet[4..]) {
+            sent.push(receive(&recorder.media).0);
         }
-        let expected = media.iter().filter(|packet| renumbers || !is_lost(packet));
-        assert!(through_gstreamers_ulpfec(&arriving).iter().eq(expected.map(|packet| &packet[4..])));
     }
+    sent.extend(recorder.record(|| _ = agent.stop()).media);
+
+    let is_parity = |packet: &[u8]| packet[1] == 127;
+    for pair in sent.windows(2) {
+        assert_eq!(sequence_of(&pair[1]), sequence_of(&pair[0]).wrapping_add(1));
+        assert!(
+            !is_parity(&pair[1]) || is_parity(&pair[0]) || pair[0][1] & 0x80 != 0,
+            "parity within a frame"
+        );
+    }
+    let is_lost = |packet: &Vec<u8>| [7, 17, 20, 40].iter().any(|&index| media[index][4..] == packet[4..]);
+    let arriving: Vec<_> = sent.iter().filter(|packet| !is_lost(packet)).cloned().collect();
+    assert!(through_gstreamers_ulpfec(&arriving).iter().eq(media.iter().map(|packet| &packet[4..])));
+    let recording = Recording { media: sent.clone(), columns: Vec::new(), rows: Vec::new() };
+    assert_repair_recovers("--format ulpfec", &recording, |index| is_lost(&sent[index]));
 }
 
 #[test]

@@ -13,6 +13,7 @@ use super::mode::{RecoveryMode, has_room_for, margin};
 use crate::fec::Window;
 use crate::path::PathEstimate;
 use crate::policy::interface::{Action, PolicyContext, SentPacket};
+use crate::policy::precedence::Rank;
 use crate::time::{Time, is_due, ms};
 use crate::wire::SessionParams;
 
@@ -91,7 +92,7 @@ impl GroupBlocks {
         if !is_in_time || delays_late_frame {
             return;
         }
-        let is_worthy = |sent: &SentPacket| has_room_for(context, sent.label.importance);
+        let is_worthy = |sent: &SentPacket| has_room_for(context, Rank::of(sent.label));
         let window = Window::contiguous(block.first..block.end)
             .retain(|number| context.sent.get(number).is_some_and(is_worthy));
         actions.extend(window.map(|window| Action::Repair { window, count: block.symbols(path) }));

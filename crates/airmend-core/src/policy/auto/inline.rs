@@ -11,6 +11,7 @@ use airmend_media::Importance;
 use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for};
 use crate::fec::Window;
 use crate::policy::interface::{Action, PolicyContext};
+use crate::policy::precedence::Rank;
 
 /// Below this loss, a stall meets an open gap so seldom that the FEC would cost more than it saves.
 const MIN_LOSS: f64 = 0.01;
@@ -60,7 +61,7 @@ impl InlineFec {
         path.stalls
             && !path.group
             && path.loss >= MIN_LOSS
-            && has_room_for(context, Importance::Disposable)
+            && has_room_for(context, Rank::Disposable)
             && !costs_more_than_it_saves(context)
             && RecoveryMode::of(path).uses_nacks
     }

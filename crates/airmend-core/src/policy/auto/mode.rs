@@ -2,11 +2,11 @@
 
 use core::time::Duration;
 
-use airmend_media::Importance;
 use libm::{log, sqrt};
 
 use crate::path::{CLEAN_LOSS, NO_RESIDUAL_LOSS, PathEstimate};
 use crate::policy::interface::PolicyContext;
+use crate::policy::precedence::{NO_ROOM, ROOM_FOR_REFERENCES, Rank};
 use crate::time::ms;
 use crate::wire::SessionParams;
 
@@ -36,12 +36,6 @@ const CERTAINTY_BACKED: f64 = 2.0;
 const ROUNDS_FOR_SINGLE_LOSSES: f64 = 1.9;
 const ROUNDS_FOR_BURSTS: f64 = 2.6;
 const ROUNDS_FOR_GROUP: f64 = 3.0;
-
-/// With less headroom than this, the link has no room for anything beside the media.
-const NO_ROOM: f64 = 0.05;
-
-/// With less than this, only key frames are repaired: the link carries under 1.15 times the media.
-const ROOM_FOR_REFERENCES: f64 = 0.25;
 
 /// Below this mean burst and this loss, and with nothing staying lost, losses are single. A loss may then go unnoticed
 /// for a while, if that leaves this many rounds.
@@ -105,9 +99,17 @@ impl RecoveryMode {
     }
 
     /// Fills in how receivers may send NACKs.
-    pub fn session_params(self, params: SessionParams, path: &PathEstimate) -> SessionParams {
+    pub fn session_params(
+        self,
+        params: SessionParams,
+        path: &PathEstimate,
+        least_headroom: Option<f64>,
+    ) -> SessionParams {
         let params = SessionParams { counts_queueing: path.group, ..params };
-        if path.headroom < if path.group { NO_ROOM } else { ROOM_FOR_REFERENCES } {
+        // A stream that comes first is still repaired, unless the queue has used up the budget.
+        let has_exception =
+            least_headroom.is_some_and(|least| path.headroom >= least) && path.standing_delay < path.latency;
+        if path.headroom < if path.group { NO_ROOM } else { ROOM_FOR_REFERENCES } && !has_exception {
             // Next to nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
             let latency = (path.latency / 4).max(path.latency.min(ms(10)));
             return SessionParams { latency, ..params };
@@ -132,7 +134,7 @@ impl RecoveryMode {
     pub fn nack_interval(self, path: &PathEstimate) -> Duration {
         let params =
             SessionParams { round_trip: self.round_trip, latency: path.latency, ..SessionParams::default() };
-        self.session_params(params, path).nack_interval()
+        self.session_params(params, path, None).nack_interval()
     }
 
     /// For how long a loss may go unnoticed, and still be repaired for sure.
@@ -198,24 +200,9 @@ pub(super) fn margin(packets: f64, loss: f64, burst: f64, certainty: f64) -> f64
     symbols
 }
 
-/// Whether the link has room to repair a frame of this importance. What matters least goes without first.
-pub(super) fn has_room_for(context: &PolicyContext<'_>, importance: Importance) -> bool {
-    let least_headroom = match importance {
-        Importance::Key => NO_ROOM,
-        Importance::Reference => ROOM_FOR_REFERENCES,
-        Importance::Disposable => 0.75,
-    };
-    context.path.headroom >= least_headroom && can_afford(context, importance)
-}
-
-/// Whether enough is left under the overhead cap. Key frames may spend the last of it.
-fn can_afford(context: &PolicyContext<'_>, importance: Importance) -> bool {
-    let least_reserve = match importance {
-        Importance::Key => 0.0,
-        Importance::Reference => 0.15,
-        Importance::Disposable => 0.5,
-    };
-    context.reserve >= least_reserve
+/// Whether the link and the overhead cap have room to repair a packet of this rank.
+pub(super) fn has_room_for(context: &PolicyContext<'_>, rank: Rank) -> bool {
+    context.precedence.admits(rank, context.path.headroom, context.reserve)
 }
 
 /// Whether there is room for packets that only speed repair up.

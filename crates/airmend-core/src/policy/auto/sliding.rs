@@ -8,13 +8,12 @@ use core::ops::Range;
 use core::time::Duration;
 
 use airmend_gf::MAX_WINDOW;
-use airmend_media::Importance;
 
 use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for, margin};
 use crate::fec::{MAX_STRIDE, Window};
 use crate::policy::interface::{Action, PolicyContext};
-use crate::time::Time;
-use crate::time::{is_due, ms};
+use crate::policy::precedence::Rank;
+use crate::time::{Time, is_due, ms};
 
 /// The pace is worked out again this soon after new media packets, and at least this many times in a window's span.
 const AFTER_MEDIA: Duration = ms(1);
@@ -85,11 +84,11 @@ impl SlidingFec {
             );
         }
 
-        let is_worthy = |importance| has_room_for(context, importance);
-        let packets = if is_worthy(Importance::Disposable) {
+        let is_worthy = |rank| has_room_for(context, rank);
+        let packets = if is_worthy(Rank::Disposable) {
             (end - first) as f64
         } else {
-            context.sent.range(first..end).filter(|(_, sent)| is_worthy(sent.label.importance)).count() as f64
+            context.sent.range(first..end).filter(|(_, sent)| is_worthy(Rank::of(sent.label))).count() as f64
         };
         let interleaved = stride as f64;
         // Each of the interleaved windows can fail, so each must be surer.
@@ -113,6 +112,6 @@ impl SlidingFec {
             .take(stride)
             .find(|number| number % stride as u64 == self.turn % stride as u64)?;
         Window::interleaved(first, numbers.end, stride)
-            .retain(|number| has_room_for(context, context.sent[number].label.importance))
+            .retain(|number| has_room_for(context, Rank::of(context.sent[number].label)))
     }
 }

@@ -10,6 +10,7 @@ use airmend_media::Importance;
 
 use super::mode::has_room_for;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext, SentPacket};
+use crate::policy::precedence::Rank;
 
 /// Telling a receiver not to wait only saves it delay, so the last tenth of the cap is kept for better things.
 const RESERVE_FOR_ABANDON: f64 = 0.1;
@@ -74,11 +75,10 @@ pub(super) fn triage(
 }
 
 fn is_worth_sending(context: &PolicyContext<'_>, sent: &SentPacket) -> bool {
-    let importance = sent.label.importance;
-    let is_needed_late = importance != Importance::Disposable && !context.path.group;
+    let is_needed_late = sent.label.importance != Importance::Disposable && !context.path.group;
     let is_in_time = time_to_playout(context, sent).is_some()
         || is_needed_late && time_to_give_up(context, sent).is_some();
-    sent.is_protected() && has_room_for(context, importance) && is_in_time
+    sent.is_protected() && has_room_for(context, Rank::of(sent.label)) && is_in_time
 }
 
 /// After an outage, the link may not carry all that is missing while the receiver still waits. Part of a group of

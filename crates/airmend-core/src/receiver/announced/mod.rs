@@ -16,7 +16,6 @@ use core::time::Duration;
 
 use self::by_content::Announced;
 use self::unnumbered::Unnumbered;
-use super::accounting::Outcome;
 use super::context::Context;
 use super::reorder::ReorderBuffer;
 use super::slot::{Arrival, SlotState};
@@ -24,6 +23,7 @@ use crate::fec::{BufferPool, Fingerprint, RepairSymbol};
 use crate::io::Datagram;
 use crate::probation::MAX_RTP_STREAMS;
 use crate::ring::{self, MAX_JUMP, MAX_SLOTS, ORIGIN};
+use crate::tally::Outcome;
 use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::StreamId;
 

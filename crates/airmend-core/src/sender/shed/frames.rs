@@ -38,25 +38,32 @@ pub(super) enum References {
     Whole,
     /// All that this GOP's own frames need, but not all that its leading pictures do.
     OwnGop,
+    /// Those of the temporal layers below this one.
+    LayersBelow(u8),
     Broken {
         since: Time,
     },
 }
 
 impl References {
-    pub fn suffice_for(self, needs: Needs) -> bool {
-        match needs {
-            Needs::Nothing => true,
-            Needs::OwnGop => !matches!(self, Self::Broken { .. }),
-            Needs::PreviousGop => self == Self::Whole,
+    pub fn suffice_for(self, dependency: Dependency) -> bool {
+        match (dependency.needs, self) {
+            (Needs::Nothing, _) => true,
+            (Needs::OwnGop, Self::LayersBelow(missing)) => dependency.temporal_layer < missing,
+            (Needs::OwnGop, _) => !matches!(self, Self::Broken { .. }),
+            (Needs::PreviousGop, _) => self == Self::Whole,
         }
     }
 
     fn after(self, frame: &Frame) -> Self {
         let (Some(dependency), Some(fate)) = (frame.dependency, frame.fate) else { return self };
+        let layer = dependency.temporal_layer;
         match (self, fate, dependency.needs) {
-            (Self::Broken { .. }, Fate::Sent, Needs::Nothing) => Self::OwnGop,
-            (Self::Broken { .. }, ..) => self,
+            (Self::Broken { .. } | Self::LayersBelow(_), Fate::Sent, Needs::Nothing) => Self::OwnGop,
+            (Self::Broken { .. }, ..) | (Self::LayersBelow(_), Fate::Sent, _) => self,
+            (Self::LayersBelow(_), Fate::Shed, Needs::PreviousGop) => self,
+            (Self::LayersBelow(missing), Fate::Shed, _) if layer >= missing => self,
+            (_, Fate::Shed, Needs::OwnGop) if dependency.is_needed && layer > 0 => Self::LayersBelow(layer),
             (_, Fate::Sent, Needs::Nothing | Needs::OwnGop) => Self::Whole,
             (_, Fate::Shed, Needs::PreviousGop) if dependency.is_needed => Self::OwnGop,
             (_, Fate::Shed, _) if dependency.is_needed => Self::Broken { since: frame.arrived },

@@ -16,6 +16,7 @@ mod tests;
 mod ts;
 
 use alloc::vec::Vec;
+use core::cmp::Reverse;
 use core::fmt;
 use core::time::Duration;
 
@@ -26,7 +27,7 @@ use self::queue::VideoQueue;
 use self::rules::{Outlook, Urgency};
 use super::history::MediaPacket;
 use super::queued::{self, QueuedPacket};
-use crate::config::SenderConfig;
+use crate::config::{Priority, SenderConfig};
 use crate::path::PathEstimate;
 use crate::probation::MAX_RTP_STREAMS;
 use crate::stats::SenderStats;
@@ -89,10 +90,18 @@ impl Shedder {
     }
 
     /// Takes in a packet that `classifier` has just seen. Returns whether it keeps it. If not, it is to be sent now.
-    pub fn push(&mut self, packet: &MediaPacket<'_>, classifier: &Classifier, path: &PathEstimate) -> bool {
+    pub fn push(
+        &mut self,
+        packet: &MediaPacket<'_>,
+        classifier: &Classifier,
+        priority: Priority,
+        path: &PathEstimate,
+    ) -> bool {
         let index = self.queues.iter().position(|queue| queue.stream == packet.stream);
         let index = index.or_else(|| classifier.is_separable().then(|| self.add_queue(packet))?);
-        index.is_some_and(|index| self.queues[index].push(packet, classifier, &Outlook::new(packet.at, path)))
+        let Some(queue) = index.map(|index| &mut self.queues[index]) else { return false };
+        queue.priority = priority;
+        queue.push(packet, classifier, &Outlook::new(packet.at, path, priority))
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -105,12 +114,13 @@ impl Shedder {
     /// The next packet to send or, if it is marked as shed, the newest of a run that the receiver should hear of. Give
     /// it back with [`recycle`](Self::recycle).
     pub fn pop(&mut self, now: Time, path: &PathEstimate, stats: &mut SenderStats) -> Option<QueuedPacket> {
-        let link = Outlook::new(now, path);
         let is_urgent = self.is_closing || queued::is_overfull(self.held_packets(), self.held_bytes());
         let urgency = if is_urgent { Urgency::Now } else { Urgency::Normal };
-        // Several videos share the link in the order in which their packets came.
-        self.queues.sort_unstable_by_key(VideoQueue::oldest);
-        self.queues.iter_mut().find_map(|queue| queue.pop(&link, urgency, stats))
+        // Videos of one priority share the link in the order in which their packets came.
+        self.queues.sort_unstable_by_key(|queue| (Reverse(queue.priority), queue.oldest()));
+        self.queues
+            .iter_mut()
+            .find_map(|queue| queue.pop(&Outlook::new(now, path, queue.priority), urgency, stats))
     }
 
     pub fn recycle(&mut self, packet: QueuedPacket) {

@@ -10,6 +10,7 @@ use super::frames::{Fate, Frames, References};
 use super::key_frames::KeyFrames;
 use super::rules::{self, Decision, Outlook, Urgency};
 use super::ts::{self, Aligner};
+use crate::config::Priority;
 use crate::sender::history::MediaPacket;
 use crate::sender::queued::{QueuedPacket, SpareBuffers};
 use crate::stats::SenderStats;
@@ -56,6 +57,7 @@ struct Unreported {
 #[derive(Debug)]
 pub(super) struct VideoQueue {
     pub stream: StreamId,
+    pub priority: Priority,
     pub frames: Frames,
     pub last_packet: Time,
     held: VecDeque<Held>,
@@ -74,6 +76,7 @@ impl VideoQueue {
     pub fn new(now: Time, stream: StreamId, key_frames: KeyFrames) -> Self {
         Self {
             stream,
+            priority: Priority::default(),
             frames: Frames::new(now, key_frames),
             last_packet: now,
             held: VecDeque::new(),

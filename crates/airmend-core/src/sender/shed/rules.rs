@@ -3,6 +3,7 @@
 use core::time::Duration;
 
 use super::frames::{Fate, Frame, Frames, References};
+use crate::config::Priority;
 use crate::path::PathEstimate;
 use crate::time::{Time, ms};
 
@@ -45,10 +46,12 @@ pub(super) struct Outlook {
     pub delivery_rate: f64,
     /// The IP bytes a second that the camera makes.
     pub media_rate: f64,
+    /// That of the stream that looks at it.
+    pub priority: Priority,
 }
 
 impl Outlook {
-    pub fn new(now: Time, path: &PathEstimate) -> Self {
+    pub fn new(now: Time, path: &PathEstimate, priority: Priority) -> Self {
         Self {
             now,
             latency: path.latency,
@@ -57,13 +60,19 @@ impl Outlook {
             cross_delay: path.cross_delay,
             delivery_rate: path.delivery_rate.unwrap_or(f64::INFINITY),
             media_rate: path.byte_rate,
+            priority,
         }
     }
 
     fn time_to_room(&self) -> Duration {
-        // In a shared queue, a frame that waits here loses its place to other traffic.
-        self.queue_ahead
-            .saturating_sub(self.cross_delay + self.latency.mul_f64(QUEUE_SHARE).clamp(MIN_QUEUE, MAX_QUEUE))
+        let usual = self.latency.mul_f64(QUEUE_SHARE).clamp(MIN_QUEUE, MAX_QUEUE);
+        // A stream that fills the queue to its own limit keeps those with lower limits waiting.
+        match self.priority {
+            Priority::Low => (self.queue_ahead + self.cross_delay).saturating_sub(usual / 2),
+            // In a shared queue, a frame that waits here loses its place to other traffic.
+            Priority::Normal => self.queue_ahead.saturating_sub(self.cross_delay + usual),
+            Priority::High => self.queue_ahead.saturating_sub(self.cross_delay + usual * 3 / 2),
+        }
     }
 
     /// When this many bytes will have crossed the link, if they are sent now.
@@ -95,7 +104,7 @@ pub(super) enum Decision {
 pub(super) fn decide(frames: &Frames, link: &Outlook, urgency: Urgency) -> Option<Decision> {
     let frame = frames.waiting().next()?;
     let references = frames.references();
-    if frame.dependency.is_some_and(|dependency| !references.suffice_for(dependency.needs)) {
+    if frame.dependency.is_some_and(|dependency| !references.suffice_for(dependency)) {
         return Some(Decision::Settle(Fate::Shed));
     }
     if urgency == Urgency::Normal
@@ -148,7 +157,9 @@ fn is_in_the_way(frames: &Frames, frame: &Frame, link: &Outlook) -> bool {
     if frame.is_key() || !key_frames.are_expected(link.now) {
         return false;
     }
+    // An upper layer is then gone until the next key frame, so the lower it is, the later it must be.
+    let is_layer_late = lateness * dependency.temporal_layer.into() > link.latency;
     let delays_key_frame = key_frames.next_at(link.now).is_some_and(|due| due < delivered);
     let max_lateness = if key_frames.can_ask() { MAX_LATENESS_IF_ASKING } else { MAX_LATENESS };
-    (delays_key_frame || lateness > max_lateness) && !link.catches_up(backlog)
+    (is_layer_late || delays_key_frame || lateness > max_lateness) && !link.catches_up(backlog)
 }

@@ -75,13 +75,14 @@ impl Bench {
     }
 
     /// `K` is an IDR frame, `O` the I frame of an open GOP, `I` one that is no entry point, `P` a reference, `B` a
-    /// disposable frame and `R` a B frame that is a reference. Each has two packets.
+    /// disposable frame and `R` a B frame that is a reference. A digit is a reference in that temporal layer. Each has two
+    /// packets.
     fn play(&mut self, frames: &str) {
         for letter in frames.chars() {
             let slice = match letter {
                 'K' => [0x65, 0x88],
                 'O' | 'I' => [0x41, 0x88],
-                'P' => [0x41, 0x9a],
+                'P' | '1' | '2' => [0x41, 0x9a],
                 'R' => [0x21, 0x9e],
                 _ => [0x01, 0x9e],
             };
@@ -92,6 +93,7 @@ impl Bench {
             match letter {
                 'K' => payloads.insert(0, aggregate(&[SPS, PPS])),
                 'O' => payloads.insert(0, RECOVERY_POINT.to_vec()),
+                '1' | '2' => payloads.insert(0, vec![0x4e, 0x80, 0x80, (letter as u8 - b'0') << 5 | 7]),
                 _ => {}
             }
             self.frame(letter, &payloads);
@@ -116,7 +118,12 @@ impl Bench {
         let header = [&[0x80, payload_type][..], &sequence.to_be_bytes(), &timestamp.to_be_bytes()].concat();
         let bytes = [&header[..], &ssrc.to_be_bytes(), payload].concat();
         let packet = self.streams.classify(self.now, bytes[..].into(), &self.path);
-        if self.shedder.push(&packet, self.streams.classifier(packet.stream), &self.path) {
+        if self.shedder.push(
+            &packet,
+            &self.streams.of(&packet).frames.classifier,
+            Priority::Normal,
+            &self.path,
+        ) {
             self.held += 1;
         } else {
             self.note(&bytes);
@@ -181,6 +188,20 @@ fn after_a_short_stall_only_late_disposable_frames_are_gone() {
     bench.play("PRBBPRBBPRBB");
     assert_eq!(bench.outcome(), "PR..PRBBPRBB");
     assert_eq!((bench.stats.shed_frames, bench.stats.shed), (2, 4));
+}
+
+#[test]
+fn on_a_slow_link_temporal_layers_go_from_the_top_until_the_next_key_frame() {
+    for (blocked, outcome) in [(170, "P.1.P.1.K212"), (290, "P...P...K212")] {
+        let mut bench = Bench::new();
+        bench.path.delivery_rate = Some(1e6);
+        bench.path.byte_rate = 2e6;
+        bench.block_for(ms(blocked + 40));
+        bench.play("P212P212");
+        bench.run_for(ms(100));
+        bench.play("K212");
+        assert_eq!(bench.outcome(), outcome);
+    }
 }
 
 #[test]
@@ -250,7 +271,7 @@ fn without_key_frames_no_reference_is_shed_and_none_is_held_past_the_budget() {
     assert_eq!(bench.outcome(), "P.P.");
     assert!(bench.sent[0].at - start <= ms(120));
     assert_eq!(
-        bench.shedder.state(bench.streams.classifier(StreamId::Rtp(1)), &bench.path),
+        bench.shedder.state(&bench.streams.get(StreamId::Rtp(1)).unwrap().frames.classifier, &bench.path),
         Shedding::NoKeyFrames
     );
 }

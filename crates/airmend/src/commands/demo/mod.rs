@@ -59,7 +59,7 @@ pub struct DemoOptions {
 pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
     if options.agent.format.is_some_and(|format| format != airmend_core::Format::Native) {
         anyhow::bail!(crate::usage::Usage(
-            "demo's link has one port, so it cannot carry standard parity; try 'airmend sim'".into()
+            "demo's link has one port, so it cannot carry a standard format; try 'airmend sim'".into()
         ));
     }
     let mut channel = options.channel.clone();

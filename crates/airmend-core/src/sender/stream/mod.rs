@@ -1,5 +1,7 @@
 //! One numbered stream of a flow: it keeps its policy informed, and carries out the policy's actions.
 
+mod copies;
+
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -8,6 +10,7 @@ use core::time::Duration;
 use airmend_media::{Hints, Importance, Rtp};
 use arrayvec::ArrayVec;
 
+use self::copies::PlayerDelay;
 use super::announcer::Announcer;
 use super::frames::FrameTracker;
 use super::gaps::{self, Gaps};
@@ -17,7 +20,7 @@ use crate::config::{PathKind, SenderConfig};
 use crate::fec::{BufferPool, Fingerprint, MAX_STRIDE, Window, symbol};
 use crate::io::Datagram;
 use crate::path::{Crossing, PathEstimate, PathEstimator};
-use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext, Transmission};
+use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext, Precedence, Transmission};
 use crate::probation::Candidate;
 use crate::ring::ORIGIN;
 use crate::time::{Time, earliest, is_due};
@@ -44,12 +47,19 @@ pub(super) struct FlowState<'a> {
 }
 
 impl<'a> FlowState<'a> {
-    fn context(&self, id: StreamId, history: &'a SendHistory, frames: &'a FrameTracker) -> PolicyContext<'a> {
+    fn context(
+        &self,
+        id: StreamId,
+        precedence: Precedence,
+        history: &'a SendHistory,
+        frames: &'a FrameTracker,
+    ) -> PolicyContext<'a> {
         let Self { now, path, reserve, .. } = *self;
         PolicyContext {
             now,
             path,
-            reserve,
+            reserve: precedence.reserve(reserve),
+            precedence,
             is_announced: id == StreamId::Announced,
             sent: &history.sent,
             video: &frames.shape,
@@ -74,6 +84,7 @@ struct Protection {
 pub(super) struct Stream {
     id: StreamId,
     pub frames: FrameTracker,
+    pub precedence: Precedence,
     history: SendHistory,
     /// Its first packet, and when that left.
     start: Option<(Time, Start)>,
@@ -90,6 +101,7 @@ pub(super) struct Stream {
     key_frame_end: u64,
     /// One past the newest number that the receiver is known to have given up.
     lost_end: u64,
+    player_delay: PlayerDelay,
 }
 
 impl Stream {
@@ -97,6 +109,7 @@ impl Stream {
         Self {
             id,
             frames: FrameTracker::new(hints),
+            precedence: Precedence::default(),
             history: SendHistory::starting_at(first),
             start: None,
             protection: None,
@@ -107,6 +120,7 @@ impl Stream {
             newest_crossing: None,
             key_frame_end: 0,
             lost_end: 0,
+            player_delay: PlayerDelay::default(),
         }
     }
 
@@ -160,7 +174,7 @@ impl Stream {
     /// Numbers a packet by its RTP sequence number or, without one, by its turn.
     pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate, pool: &mut BufferPool) {
         let latency = path.latency;
-        self.history.expire(packet.at, path.repair_span(), pool);
+        self.history.expire(packet.at, path.repair_span().max(path.player_buffer), pool);
         let end = self.history.sent.end();
         let number = match self.history.confirm_place(packet) {
             Place::Nowhere => return,
@@ -243,7 +257,7 @@ impl Stream {
             NackedPackets { seen: nack.seen, accounted, lacks_tail: nack.lacks_tail, numbers: &self.nacked };
         let earlier_actions = self.actions.len();
         protection.policy.on_nack(
-            &flow.context(self.id, &self.history, &self.frames),
+            &flow.context(self.id, self.precedence, &self.history, &self.frames),
             &nacked,
             &mut self.actions,
         );
@@ -319,6 +333,7 @@ impl Stream {
     pub fn poll(&mut self, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
         let Some(newest) = self.history.newest() else { return };
         transmitter.set_class(flow.config.marks.repair.map_or(newest.class, |dscp| dscp << 2));
+        transmitter.set_cap_floor(self.precedence.cap_floor);
         self.run_policy(flow);
         self.announce(flow, transmitter);
         while let Some(numbers) = self.gaps.poll(flow.now, flow.path.latency) {
@@ -342,7 +357,7 @@ impl Stream {
         if protection.policy.repairs_late() && flow.path.receivers > 0 && !flow.path.group {
             self.history.needed_from.get_or_insert(0);
         }
-        let context = flow.context(self.id, &self.history, &self.frames);
+        let context = flow.context(self.id, self.precedence, &self.history, &self.frames);
         let end = self.history.sent.end();
         for (number, sent) in self.history.sent.range(protection.told_up_to..end) {
             if !sent.is_present() {

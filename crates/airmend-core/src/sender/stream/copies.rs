@@ -1,0 +1,132 @@
+//! Plain copies, which are all that a player without an agent can use.
+
+use alloc::borrow::ToOwned;
+use alloc::vec::Vec;
+use core::time::Duration;
+
+use super::{FlowState, Stream};
+use crate::config::Format;
+use crate::fec::symbol;
+use crate::io::Datagram;
+use crate::parity::packet::RTP_HEADER;
+use crate::path::PathEstimate;
+use crate::policy::{Rank, Transmission};
+use crate::rtcp::RIST_RETRANSMISSION;
+use crate::sender::transmitter::Transmitter;
+use crate::time::{Time, ms};
+
+/// A copy counts as on its way for this long at least. That also makes one answer of a group's NACKs for one loss.
+const LEAST_ROUND_TRIP: Duration = ms(4);
+
+/// A player is taken to wait for at least this long, whatever our budget. It is GStreamer's default.
+const USUAL_BUFFER: Duration = ms(200);
+
+/// The shortest round trip may grow by this share of the time that passes, so that a longer path is no queue for ever. It does
+/// not while the loss is above the second, as it is behind a queue that overflows.
+const CREEP: u32 = 100;
+const OVERFLOW_LOSS: f64 = 0.1;
+
+/// The round trip and the queue, as far as a player's NACKs show them.
+#[derive(Debug, Default)]
+pub(super) struct PlayerDelay {
+    /// The shortest time from a packet's leaving to word of its arrival, and when that was set.
+    least: Option<(Duration, Time)>,
+    latest: Duration,
+}
+
+impl PlayerDelay {
+    /// The round trip is now within these bounds.
+    fn update(&mut self, now: Time, at_least: Duration, at_most: Duration, path: &PathEstimate) {
+        let creep = |set: Time| if path.loss < OVERFLOW_LOSS { (now - set) / CREEP } else { Duration::ZERO };
+        let least = self.least.map_or(at_most, |(least, set)| at_most.min(least + creep(set)));
+        self.least = Some((least, now));
+        self.latest = at_least;
+    }
+
+    fn queue(&self) -> Duration {
+        self.latest.saturating_sub(self.least.map_or(Duration::ZERO, |(least, _)| least))
+    }
+}
+
+impl Stream {
+    /// Takes a report that this number has arrived, and none after it.
+    pub fn on_highest(&mut self, now: Time, highest: u64, path: &PathEstimate) {
+        let age = |number| self.history.sent.get(number).map(|sent| now - sent.at);
+        if let Some(at_most) = age(highest) {
+            self.player_delay.update(now, age(highest + 1).unwrap_or_default(), at_most, path);
+        }
+    }
+
+    /// Whether a copy would be late, after the queue that the loss has already had to cross. It would only push other
+    /// packets out of that queue.
+    pub fn is_queue_too_long(&self, latency: Duration) -> bool {
+        2 * self.player_delay.queue() > latency.max(USUAL_BUFFER)
+    }
+
+    /// Answers a NACK. `highest` is the newest number that its writer had, if a report beside it says so.
+    pub fn send_copies(
+        &mut self,
+        flow: &FlowState<'_>,
+        numbers: &[u64],
+        highest: Option<u64>,
+        marked: &mut Vec<u8>,
+        transmitter: &mut Transmitter,
+    ) {
+        let FlowState { now, path, .. } = *flow;
+        let Some(&newest) = numbers.iter().max() else { return };
+        let is_new =
+            self.history.sent.get_mut(newest).is_some_and(|sent| sent.first_nacked.replace(now).is_none());
+        if highest.is_none()
+            && is_new
+            && let Some(next) = self.history.sent.get(newest + 1)
+        {
+            // The next packet has shown the gap.
+            self.player_delay.update(now, now - next.at, now - next.at, path);
+        }
+        if self.is_queue_too_long(path.latency) {
+            return;
+        }
+        let sent = &mut self.history.sent;
+        let seen = highest.unwrap_or(newest + 1);
+        let overdue_at = now + self.player_delay.latest.max(LEAST_ROUND_TRIP) * 9 / 8;
+        let transmission = Transmission { next_counter: sent.end() as u32, overdue_at };
+
+        transmitter.set_cap_floor(self.precedence.cap_floor);
+        for &number in numbers {
+            let (Some(packet), Some(cached)) = (sent.get_mut(number), self.history.cache.get(number)) else {
+                continue;
+            };
+            let reserve = self.precedence.reserve(transmitter.reserve());
+            if packet.resent.is_some_and(|resent| resent.is_in_flight(now, seen as u32)) {
+                continue;
+            }
+            if !self.precedence.admits(Rank::of(packet.label), path.headroom, reserve) {
+                transmitter.stats.capped += u64::from(path.headroom >= 1.0);
+                continue;
+            }
+            packet.resent = Some(transmission);
+            let mut bytes = symbol::unwrap(cached);
+            if flow.config.format == Format::Rist {
+                bytes.clone_into(marked);
+                marked[RTP_HEADER - 1] |= RIST_RETRANSMISSION as u8;
+                bytes = marked;
+            }
+            transmitter.retransmit(Datagram { bytes, class: packet.class });
+        }
+    }
+
+    /// Sends the newest packet again, unasked. librist looks for a gap only before a packet that is not marked as a copy.
+    pub fn repeat_newest(&self, path: &PathEstimate, transmitter: &mut Transmitter) {
+        let cached = self.history.cache.get(self.history.sent.end() - 1);
+        if let Some((newest, cached)) = self.history.newest().zip(cached)
+            && self.precedence.admits(
+                Rank::Disposable,
+                path.headroom,
+                self.precedence.reserve(transmitter.reserve()),
+            )
+        {
+            transmitter.set_cap_floor(self.precedence.cap_floor);
+            transmitter.retransmit(Datagram { bytes: symbol::unwrap(cached), class: newest.class });
+        }
+    }
+}

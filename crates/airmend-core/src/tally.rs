@@ -1,0 +1,72 @@
+//! Counts what became of media packets, in the form that reports have.
+
+use crate::model::GILBERT_STATES;
+use crate::wire::Report;
+
+/// A run of losses counts no further than this in a report. Beyond it is an outage, which FEC cannot cover.
+const LONGEST_REPORTED_RUN: u32 = 256;
+
+/// How a media packet ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    /// It crossed the link by itself.
+    Arrived,
+    /// By FEC or by retransmission.
+    Recovered,
+    Lost,
+}
+
+/// The counts wrap.
+#[derive(Debug, Default)]
+pub(crate) struct Tally {
+    expected: u32,
+    lost: u32,
+    bursts: u32,
+    residual: u32,
+    longer_runs: [u16; GILBERT_STATES - 1],
+}
+
+impl Tally {
+    /// Counts a packet. `loss_run` is its stream's current run of losses.
+    pub fn record(&mut self, outcome: Outcome, loss_run: &mut u32) {
+        *loss_run = if outcome == Outcome::Arrived { 0 } else { loss_run.saturating_add(1) };
+        if *loss_run > LONGEST_REPORTED_RUN {
+            return;
+        }
+
+        self.expected = self.expected.wrapping_add(1);
+        if outcome != Outcome::Arrived {
+            self.lost = self.lost.wrapping_add(1);
+        }
+        if outcome == Outcome::Lost {
+            self.record_residual(1);
+        }
+        match *loss_run {
+            0 => {}
+            1 => self.bursts = self.bursts.wrapping_add(1),
+            length => {
+                if let Some(runs) = self.longer_runs.get_mut(length as usize - 2) {
+                    *runs = runs.wrapping_add(1);
+                }
+            }
+        }
+    }
+
+    /// Counts packets that have turned out to stay lost.
+    pub fn record_residual(&mut self, packets: u32) {
+        self.residual = self.residual.wrapping_add(packets);
+    }
+
+    /// Counts packets of which only totals are known. Their losses are taken to be single.
+    pub fn record_totals(&mut self, expected: u32, lost: u32) {
+        self.expected = self.expected.wrapping_add(expected);
+        self.lost = self.lost.wrapping_add(lost);
+        self.bursts = self.bursts.wrapping_add(lost);
+    }
+
+    /// A report with only its counts filled in.
+    pub fn counts(&self) -> Report {
+        let Self { expected, lost, bursts, residual, longer_runs } = *self;
+        Report { expected, lost, bursts, residual, longer_runs: Some(longer_runs), ..Report::default() }
+    }
+}

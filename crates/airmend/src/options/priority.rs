@@ -1,0 +1,48 @@
+//! Priorities, as people write them: `low` for a flow, or `0x1234abcd:high` for one of its streams.
+
+use airmend_core::{Priorities, Priority};
+
+/// A priority, and the SSRC that it is for unless it is the whole flow's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PrioritySpec(Option<u32>, Priority);
+
+impl PrioritySpec {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let (ssrc, name) = text.rsplit_once(':').map_or((None, text), |(ssrc, name)| (Some(ssrc), name));
+        let priority =
+            Priority::ALL.iter().find(|priority| priority.name().eq_ignore_ascii_case(name.trim()));
+        let priority = priority.ok_or(format!("there is no priority '{name}'; write low, normal or high"))?;
+        Ok(Self(ssrc.map(parse_ssrc).transpose()?, *priority))
+    }
+
+    pub fn add_to(self, priorities: &mut Priorities) {
+        match self {
+            Self(Some(ssrc), priority) => priorities.streams.push((ssrc, priority)),
+            Self(None, priority) => priorities.flow = Some(priority),
+        }
+    }
+}
+
+fn parse_ssrc(text: &str) -> Result<u32, String> {
+    let digits = text.trim().to_ascii_lowercase();
+    let ssrc = digits.strip_prefix("0x").map_or_else(|| digits.parse(), |hex| u32::from_str_radix(hex, 16));
+    ssrc.map_err(|_| format!("'{text}' is no SSRC; write one in decimal, or in hexadecimal after 0x"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ssrc_is_decimal_or_hexadecimal() {
+        assert_eq!(PrioritySpec::parse("low"), Ok(PrioritySpec(None, Priority::Low)));
+        for text in ["4294967295:high", "0xFFFFffff:High"] {
+            assert_eq!(PrioritySpec::parse(text), Ok(PrioritySpec(Some(u32::MAX), Priority::High)));
+        }
+        for (text, named) in
+            [("top", "'top'"), ("abc:low", "'abc'"), ("4294967296:low", "SSRC"), ("7:", "''")]
+        {
+            assert!(PrioritySpec::parse(text).unwrap_err().contains(named), "{text}");
+        }
+    }
+}
