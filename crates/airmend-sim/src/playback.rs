@@ -19,7 +19,7 @@ const PERFECT_PSNR: f64 = 50.0;
 const LABEL_STYLE: &str =
     "expansion=none:x=12:y=12:fontsize=h/14:fontcolor=white:box=1:boxcolor=black@0.6:boxborderw=6";
 
-/// The means over all frames, against the undamaged stream's.
+/// The means over all frames, against the undamaged stream's or the original's.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Quality {
@@ -78,10 +78,22 @@ impl Playback {
 
     /// Measures what one player showed against the undamaged stream.
     pub fn quality(&self, player: usize) -> Result<Quality, InputError> {
-        let compare = format!(
-            "[0:v]split[w1][w2];[v0][w1]psnr=f={player}.psnr[judged];[judged][w2]ssim=f={player}.ssim"
+        self.compare(player, "[0:v]null", "null")
+    }
+
+    /// The same against the video that the stream was encoded from, frame by frame. It must have the same size.
+    pub fn quality_against(&self, player: usize, original: &Path) -> Result<Quality, InputError> {
+        fs::copy(original, self.folder.path().join("original"))?;
+        self.compare(player, "movie=original,settb=1,setpts=N", "settb=1,setpts=N")
+    }
+
+    /// `reference` is a chain of filters, and `timing` one that gives the player's frames the same times.
+    fn compare(&self, player: usize, reference: &str, timing: &str) -> Result<Quality, InputError> {
+        let graph = format!(
+            "{reference},split[w1][w2];[v0]{timing}[shown];\
+             [shown][w1]psnr=shortest=1:f={player}.psnr[judged];[judged][w2]ssim=shortest=1:f={player}.ssim"
         );
-        self.render(&[player], &compare, &["-f", "null", "-"])?;
+        self.render(&[player], &graph, &["-f", "null", "-"])?;
         let log = |extension| fs::read_to_string(self.folder.path().join(format!("{player}.{extension}")));
         Quality::read(&log("psnr")?, &log("ssim")?)
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use airmend_core::{ConfigError, PathKind, Reason, Sender, SenderConfig};
 
 use crate::frame_trace::{FrameTrace, Packaging};
+use crate::ldpc::{LdpcBlocks, LdpcLink};
 use crate::link::{Link, LinkSettings};
 use crate::link_error::LinkError;
 use crate::rig::Rig;
@@ -35,6 +36,8 @@ pub struct Trial {
     pub further_links: Vec<LinkSettings>,
     /// The settings of the agents, or nothing to run without them.
     pub agents: Option<SenderConfig>,
+    /// LDPC coders at both ends. They take the place of agents.
+    pub ldpc: Option<LdpcBlocks>,
     /// How frames without real bytes become datagrams.
     pub packaging: Packaging,
     /// The largest such datagram.
@@ -50,6 +53,7 @@ impl Default for Trial {
             cell: WlanSettings::default(),
             further_links: Vec::new(),
             agents: None,
+            ldpc: None,
             packaging: Packaging::Rtp,
             packet_size: 1200,
             playout,
@@ -105,6 +109,9 @@ impl Trial {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), TrialError> {
         self.cell.check()?;
+        if let Some(blocks) = self.ldpc {
+            blocks.check()?;
+        }
         for link in &self.further_links {
             link.check()?;
         }
@@ -116,8 +123,10 @@ impl Trial {
 
     /// Sends the video.
     pub fn run(&self, video: &Video) -> Result<Outcome, TrialError> {
+        self.check()?;
         let link = &self.cell.link;
-        let mut rig = Rig::new(Wlan::new(self.cell.clone())?, link.receivers, link.seed);
+        let mut rig =
+            Rig::new(LdpcLink::new(Wlan::new(self.cell.clone())?, self.ldpc), link.receivers, link.seed);
         for (index, further) in (1..).zip(&self.further_links) {
             let seed = link.seed.wrapping_add(index << 32);
             rig.further_links.push(Link::new(LinkSettings { seed, ..further.clone() })?);
@@ -133,18 +142,23 @@ impl Trial {
 
     fn sender_config(&self) -> Option<SenderConfig> {
         let link = &self.cell.link;
-        let mut config = self.agents.clone()?;
+        let mut config = self.agents.clone().filter(|_| self.ldpc.is_none())?;
         config.attempts = Some(link.attempts);
-        config.path = if link.receivers > 1 { PathKind::Group } else { PathKind::Shared };
+        config.path = match link.receivers {
+            2.. => PathKind::Group,
+            _ if self.cell.has_repair_port => PathKind::Beside,
+            _ => PathKind::Shared,
+        };
         Some(config)
     }
 
-    fn measure(&self, rig: &Rig<Wlan>, trace: &FrameTrace) -> Outcome {
+    fn measure(&self, rig: &Rig<LdpcLink<Wlan>>, trace: &FrameTrace) -> Outcome {
         let receivers = self.cell.link.receivers;
         let weight = 1.0 / receivers as f64;
         let seconds = trace.duration().as_secs_f64();
         let mut outcome = Outcome { worst_decodable_frames: 1.0, ..Outcome::default() };
-        let mut recovered = 0.0;
+        let coded = rig.medium.stats;
+        let mut recovered = weight * coded.recovered as f64;
         // Backwards, so that the score which stays in `first` is the first receiver's.
         for player in (0..receivers).rev() {
             let score = rig.score(player, &trace.frames, 0, self.playout);
@@ -164,12 +178,15 @@ impl Trial {
             }
         }
 
-        let sent = rig.sender.as_ref().map(|sender| *sender.stats()).unwrap_or_default();
+        let mut sent = rig.sender.as_ref().map(|sender| *sender.stats()).unwrap_or_default();
+        sent.blocks += coded.blocks;
+        sent.repair_symbols += coded.repair_packets;
+        sent.added_bytes += coded.added_bytes;
         let media_packets = rig.traffic.sources.max(1) as f64;
         let repair_packets = (sent.repair_symbols + sent.resent) as f64;
         let media_bytes = rig.traffic.source_bytes.max(1) as f64;
         let [first_bytes, further_bytes @ ..] = rig.traffic.path_bytes.map(|bytes| bytes as f64);
-        let cell = rig.medium.stats();
+        let cell = rig.medium.medium.stats();
         let mut byte_overhead = (sent.added_bytes + rig.traffic.feedback_bytes) as f64 / media_bytes;
         let mut media_airtime = cell.source_airtime.as_secs_f64();
         let airtime = media_airtime + cell.added_airtime.as_secs_f64();

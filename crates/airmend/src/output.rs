@@ -43,12 +43,12 @@ pub fn printable(text: &str) -> String {
     escaped
 }
 
-/// A share, with enough digits that a small one does not read as none.
+/// A share, with enough digits that a small one does not read as none, nor a large one as all.
 pub fn percent(share: f64) -> String {
     let digits = match share.abs() {
         0.0 => 0,
         ..0.0001 => 4,
-        ..0.01 => 2,
+        ..0.01 | 0.99..1.0 => 2,
         _ => 1,
     };
     format!("{:.digits$}%", 100.0 * share)

@@ -18,9 +18,6 @@ const MEAN_PERIOD: f64 = 0.5;
 /// The round trip to a TCP sender, beyond the cell.
 const WIRED_ROUND_TRIP: Duration = Duration::from_millis(20);
 
-/// A receive window of 64 KiB, in segments.
-const LARGEST_WINDOW: f64 = 64.0;
-
 /// Traffic that shares the air. It suffers collisions and full queues, but not the video's loss.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 #[non_exhaustive]
@@ -33,6 +30,8 @@ pub struct Background {
     pub stations: usize,
     /// Endless TCP downloads through the access point, each to a station of its own.
     pub downloads: usize,
+    /// The radio rate of all those stations, in bits a second, if it is not the receivers'.
+    pub station_rate: Option<f64>,
 }
 
 /// A background packet, with the number of its sender or download.
@@ -60,6 +59,7 @@ enum Event {
 #[derive(Clone, Copy, Debug)]
 struct Download {
     window: f64,
+    largest_window: f64,
     slow_start_threshold: f64,
     in_flight: u32,
     /// The segments still in flight that were sent before the window was last halved.
@@ -73,7 +73,7 @@ impl Download {
             self.recovering -= 1;
         } else if arrived {
             let growth = if self.window < self.slow_start_threshold { 1.0 } else { 1.0 / self.window };
-            self.window = (self.window + growth).min(LARGEST_WINDOW);
+            self.window = (self.window + growth).min(self.largest_window);
         } else {
             self.slow_start_threshold = (self.window / 2.0).max(2.0);
             self.window = self.slow_start_threshold;
@@ -92,7 +92,8 @@ pub struct Generator {
 }
 
 impl Generator {
-    pub fn new(background: Background, seed: u64) -> Self {
+    /// `largest_window` is the downloads' receive window, in segments.
+    pub fn new(background: Background, largest_window: f64, seed: u64) -> Self {
         let mut rng = Pcg64Mcg::seed_from_u64(seed);
         let mut events = EventQueue::default();
         let sources = if background.rate > 0.0 { background.stations.max(1) } else { 0 };
@@ -109,8 +110,13 @@ impl Generator {
         for download in 0..background.downloads {
             events.schedule(Time::ZERO, Event::Feedback { download, arrived: true });
         }
-        let download =
-            Download { window: 1.0, slow_start_threshold: LARGEST_WINDOW, in_flight: 1, recovering: 0 };
+        let download = Download {
+            window: 1.0,
+            largest_window,
+            slow_start_threshold: largest_window,
+            in_flight: 1,
+            recovering: 0,
+        };
         Self { on_off: background.on_off, gap, downloads: vec![download; background.downloads], events, rng }
     }
 

@@ -2,10 +2,14 @@
 
 mod access;
 mod background;
+mod codel;
+mod fair_queue;
+mod frame;
 mod phy;
+mod power_save;
+mod queues;
 mod settings;
 
-use std::collections::VecDeque;
 use std::time::Duration;
 
 use airmend_core::{RadioSample, Time, is_own_packet};
@@ -13,7 +17,12 @@ use airmend_core::{RadioSample, Time, is_own_packet};
 use self::access::{Access, BEST_EFFORT, CATEGORIES, category};
 pub use self::background::Background;
 use self::background::{BACKGROUND_BYTES, BackgroundPacket, Generator};
+use self::frame::{ACCESS_POINT, Frame, GROUP, Payload, State};
 pub use self::phy::Phy;
+pub use self::power_save::BEACON_INTERVAL;
+use self::power_save::PowerSave;
+pub use self::queues::Queueing;
+use self::queues::Queues;
 pub use self::settings::WlanSettings;
 use crate::episodes::Timetable;
 use crate::event_queue::EventQueue;
@@ -21,48 +30,12 @@ use crate::link_error::LinkError;
 use crate::loss::{DuplexLoss, LossProcess};
 use crate::medium::{End, Medium, Packet};
 
-/// The access point is node 0, and the receivers follow it.
-const ACCESS_POINT: usize = 0;
-
-/// The destination of a multicast packet, in place of a node.
-const GROUP: usize = usize::MAX;
-
 /// IPv4 and TCP headers, with the timestamp option.
 const TCP_ACK_BYTES: usize = 52;
 
 /// These make the back-off and the background draw other numbers than the loss does from the same seed.
 const ACCESS_SALT: u64 = 0xacce55 << 32;
 const BACKGROUND_SALT: u64 = 0xbac4 << 32;
-
-/// The limits of an aggregate: the block acknowledgement's window, its length field, and its time on the air.
-const AGGREGATE_FRAMES: usize = 64;
-const AGGREGATE_BYTES: f64 = 65535.0;
-const AGGREGATE_SECONDS: f64 = 0.004;
-
-#[derive(Debug)]
-enum Payload {
-    Flow(Packet),
-    Background(BackgroundPacket),
-}
-
-/// A packet in a radio's queue.
-#[derive(Debug)]
-struct Entry {
-    payload: Payload,
-    ip_bytes: usize,
-    to: usize,
-    attempts: u32,
-    state: State,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum State {
-    /// It has yet to be sent, or to be retried.
-    Pending,
-    Delivered,
-    /// It has used up its attempts.
-    Failed,
-}
 
 /// What occupies the channel.
 #[derive(Debug)]
@@ -100,7 +73,8 @@ impl WlanStats {
 pub struct Wlan {
     settings: WlanSettings,
     access: Access,
-    queues: Vec<VecDeque<Entry>>,
+    queues: Queues,
+    power_save: Option<PowerSave>,
     on_air: Option<Transmission>,
     /// One for each receiver.
     losses: Vec<DuplexLoss>,
@@ -127,13 +101,18 @@ impl Wlan {
         };
         Ok(Self {
             access: Access::new(settings.phy, settings.edca, nodes, link.seed ^ ACCESS_SALT),
-            queues: (0..nodes * CATEGORIES).map(|_| VecDeque::new()).collect(),
+            queues: Queues::new(nodes, link.queue, settings.queueing),
+            power_save: settings.dtim_period.map(PowerSave::new),
             on_air: None,
             losses: (0..link.receivers).map(loss).collect(),
             wired_loss: LossProcess::new(settings.wired_loss.clone(), link.seed, u64::MAX),
             stalls: Timetable::of_stalls(link.stall, link.seed),
             outages: Timetable::of_outages(link.outage, link.seed),
-            background: Generator::new(*background, link.seed ^ BACKGROUND_SALT),
+            background: Generator::new(
+                *background,
+                settings.phy.download_window(),
+                link.seed ^ BACKGROUND_SALT,
+            ),
             arrivals: EventQueue::default(),
             radio_counters: RadioSample::default(),
             stats: WlanStats::default(),
@@ -146,29 +125,57 @@ impl Wlan {
         self.stats
     }
 
+    /// The access point's queue, as the flow's packets meet it.
     fn backlog(&self) -> usize {
-        self.queues[..CATEGORIES].iter().map(VecDeque::len).sum()
+        let is_group = self.settings.link.receivers > 1 && !self.settings.unicast_copies;
+        self.queues.backlog_for(if is_group { GROUP } else { 1 })
     }
 
     fn enqueue(&mut self, now: Time, from: usize, to: usize, payload: Payload) {
-        let (ip_bytes, category) = match &payload {
+        let has_repair_port = self.settings.has_repair_port || self.settings.link.receivers > 1;
+        let (ip_bytes, has_own_port) = match &payload {
             Payload::Flow(packet) => {
-                (packet.ip_bytes(), if self.settings.edca { category(packet.class) } else { BEST_EFFORT })
+                (packet.ip_bytes(), packet.is_parity || has_repair_port && is_own_packet(&packet.bytes))
             }
-            Payload::Background(BackgroundPacket::Ack(_)) => (TCP_ACK_BYTES, BEST_EFFORT),
-            Payload::Background(_) => (BACKGROUND_BYTES, BEST_EFFORT),
+            Payload::Background(BackgroundPacket::Ack(_)) => (TCP_ACK_BYTES, false),
+            Payload::Background(_) => (BACKGROUND_BYTES, false),
+        };
+        let frame =
+            Frame { payload, ip_bytes, to, has_own_port, queued_at: now, attempts: 0, state: State::Pending };
+        // The background keeps its own stations awake.
+        let ready = match self.power_save.as_mut().filter(|_| matches!(frame.payload, Payload::Flow(_))) {
+            Some(power_save) if from == ACCESS_POINT => power_save.hold(now, frame),
+            Some(power_save) => {
+                power_save.wake(now, from);
+                Some(frame)
+            }
+            None => Some(frame),
+        };
+        if let Some(frame) = ready {
+            self.push(now, from, frame);
+        }
+    }
+
+    fn push(&mut self, now: Time, from: usize, frame: Frame) {
+        let category = match &frame.payload {
+            Payload::Flow(packet) if self.settings.edca => category(packet.class),
+            _ => BEST_EFFORT,
         };
         let queue = from * CATEGORIES + category;
-        if self.queues[queue].len() >= self.settings.link.queue {
-            if let Payload::Background(packet) = payload {
-                self.background.on_outcome(now, packet, false);
-            }
-            return;
-        }
-        if self.queues[queue].is_empty() {
+        if self.queues.len(queue) == 0 {
             self.access.join(now, queue);
         }
-        self.queues[queue].push_back(Entry { payload, ip_bytes, to, attempts: 0, state: State::Pending });
+        self.queues.push(queue, Frame { queued_at: now, ..frame });
+        self.note_drops(now);
+    }
+
+    /// Tells the downloads of their segments that a queue has dropped.
+    fn note_drops(&mut self, now: Time) {
+        for frame in self.queues.dropped.drain(..) {
+            if let Payload::Background(packet) = frame.payload {
+                self.background.on_outcome(now, packet, false);
+            }
+        }
     }
 
     fn enqueue_background(&mut self, now: Time, packet: BackgroundPacket) {
@@ -184,43 +191,20 @@ impl Wlan {
         self.enqueue(now, from, to, Payload::Background(packet));
     }
 
-    /// The indices in a queue of the packets that go in its next transmission.
-    fn batch(&self, queue: usize) -> Vec<usize> {
-        let entries = &self.queues[queue];
-        let to = entries[0].to;
-        let phy = self.settings.phy;
-        if phy != Phy::N || to == GROUP {
-            return vec![0];
-        }
-        let mut room = AGGREGATE_BYTES.min(AGGREGATE_SECONDS * self.settings.rate() / 8.0);
-        let mut batch = Vec::new();
-        for (index, entry) in entries.iter().enumerate().take(AGGREGATE_FRAMES) {
-            if entry.to != to || entry.state != State::Pending {
-                continue;
-            }
-            room -= phy.framed(entry.ip_bytes) as f64;
-            if room < 0.0 && index > 0 {
-                break;
-            }
-            batch.push(index);
-        }
-        batch
-    }
-
     /// Makes one attempt at the head of a queue, and returns how long that takes.
     fn transmit(&mut self, now: Time, queue: usize, collides: bool) -> Duration {
-        let batch = self.batch(queue);
         let from = queue / CATEGORIES;
-        let to = self.queues[queue][0].to;
         let phy = self.settings.phy;
+        let mut batch = self.queues.next_batch(now, queue, phy, |to| self.settings.aggregate_limit(from, to));
+        let to = batch[0].to;
+        let rate = self.settings.rate_between(from, to);
 
-        let sizes = || batch.iter().map(|&index| self.queues[queue][index].ip_bytes);
-        let ip_bytes: usize = sizes().sum();
-        let framed = sizes().map(|size| phy.framed(size)).sum();
+        let ip_bytes: usize = batch.iter().map(|frame| frame.ip_bytes).sum();
+        let framed = batch.iter().map(|frame| phy.framed(frame.ip_bytes)).sum();
         let airtime = if to == GROUP {
-            phy.airtime(framed, self.settings.group_rate())
+            phy.basic_airtime(framed, rate)
         } else {
-            phy.airtime(framed, self.settings.rate()) + phy.acknowledgement(self.settings.rate())
+            phy.airtime(framed, rate) + phy.acknowledgement(rate)
         };
         let busy = match &self.settings.capacity {
             Some(capacity) => airtime.max(capacity.time_for(now - Time::ZERO, ip_bytes)),
@@ -231,11 +215,10 @@ impl Wlan {
         let is_heard = !collides && !self.outages.covers(now + busy - Time::ZERO);
 
         let mut is_acknowledged = false;
-        for index in batch {
-            let entry = &mut self.queues[queue][index];
+        for frame in &mut batch {
             let mut arrives = is_heard;
-            if let Payload::Flow(packet) = &entry.payload {
-                let share = airtime.mul_f64(entry.ip_bytes as f64 / ip_bytes as f64);
+            if let Payload::Flow(packet) = &frame.payload {
+                let share = airtime.mul_f64(frame.ip_bytes as f64 / ip_bytes as f64);
                 if packet.is_parity || is_own_packet(&packet.bytes) {
                     self.stats.added_airtime += share;
                 } else {
@@ -245,66 +228,59 @@ impl Wlan {
                 if to == GROUP {
                     let arrival = now + busy + self.settings.link.delay;
                     for (receiver, loss) in self.losses.iter_mut().enumerate() {
-                        if !loss.forward.fails(now, entry.ip_bytes) && is_heard {
+                        if !loss.forward.fails(now, frame.ip_bytes) && is_heard {
                             self.arrivals.schedule(arrival, (End::Receiver(receiver), packet.clone()));
                         }
                     }
                 } else if to == ACCESS_POINT {
-                    arrives &= !self.losses[from - 1].reverse.fails(now, entry.ip_bytes);
+                    arrives &= !self.losses[from - 1].reverse.fails(now, frame.ip_bytes);
                 } else {
-                    arrives &= !self.losses[to - 1].forward.fails(now, entry.ip_bytes);
+                    arrives &= !self.losses[to - 1].forward.fails(now, frame.ip_bytes);
                 }
             }
-            entry.attempts += 1;
+            frame.attempts += 1;
             if arrives {
-                entry.state = State::Delivered;
+                frame.state = State::Delivered;
                 is_acknowledged = true;
-            } else if to == GROUP || entry.attempts >= self.settings.link.attempts {
-                entry.state = State::Failed;
+            } else if to == GROUP || frame.attempts >= self.settings.link.attempts {
+                frame.state = State::Failed;
             }
         }
-        let tries_again = !is_acknowledged && self.queues[queue][0].state == State::Pending;
+        let tries_again = !is_acknowledged && batch[0].state == State::Pending;
         self.access.back_off(queue, tries_again);
+        self.queues.charge(queue, to, airtime);
+        self.note_drops(now);
         busy
     }
 
-    /// Takes out what is delivered or failed. As with block acknowledgements, a packet waits for those before it.
     fn finish_transmission(&mut self, now: Time, queue: usize) {
-        let to = self.queues[queue][0].to;
-        let mut index = 0;
-        while index < AGGREGATE_FRAMES
-            && let Some(entry) = self.queues[queue].get(index)
-        {
-            if entry.to != to {
-                index += 1;
-            } else if entry.state == State::Pending {
-                break;
-            } else if let Some(entry) = self.queues[queue].remove(index) {
-                self.complete(now, queue / CATEGORIES, entry);
-            }
-        }
-        if self.queues[queue].is_empty() {
+        let window = self.settings.phy.aggregate_limit(self.settings.rate()).frames;
+        let settled = self.queues.take_settled(queue, window);
+        if self.queues.len(queue) == 0 {
             self.access.leave(queue);
+        }
+        for frame in settled {
+            self.complete(now, queue / CATEGORIES, frame);
         }
     }
 
     /// Counts a packet that has left its queue, and hands it on if it was delivered.
-    fn complete(&mut self, now: Time, from: usize, entry: Entry) {
-        let is_delivered = entry.state == State::Delivered;
-        match entry.payload {
+    fn complete(&mut self, now: Time, from: usize, frame: Frame) {
+        let is_delivered = frame.state == State::Delivered;
+        match frame.payload {
             // Each receiver's copy was scheduled when it was sent.
-            Payload::Flow(_) if entry.to == GROUP => {}
+            Payload::Flow(_) if frame.to == GROUP => {}
             Payload::Flow(packet) => {
                 if from == ACCESS_POINT && self.settings.link.receivers == 1 {
                     self.radio_counters.packets += 1;
-                    self.radio_counters.retries += entry.attempts - 1;
+                    self.radio_counters.retries += frame.attempts - 1;
                     if !is_delivered {
                         self.radio_counters.failed += 1;
                     }
                 }
                 if is_delivered {
                     let end =
-                        if entry.to == ACCESS_POINT { End::Sender } else { End::Receiver(entry.to - 1) };
+                        if frame.to == ACCESS_POINT { End::Sender } else { End::Receiver(frame.to - 1) };
                     self.arrivals.schedule(now + self.settings.link.delay, (end, packet));
                 }
             }
@@ -324,7 +300,8 @@ impl Wlan {
             Some(transmission) => Some(transmission.ends_at),
             None => self.access.next_start(),
         };
-        channel.into_iter().chain(self.background.deadline()).min()
+        let beacon = self.power_save.as_ref().and_then(PowerSave::deadline);
+        [channel, beacon, self.background.deadline()].into_iter().flatten().min()
     }
 
     fn advance(&mut self, until: Time) {
@@ -334,6 +311,10 @@ impl Wlan {
             if let Some((packet, count)) = self.background.step(now) {
                 for _ in 0..count {
                     self.enqueue_background(now, packet);
+                }
+            } else if let Some(frames) = self.power_save.as_mut().and_then(|held| held.release(now)) {
+                for frame in frames {
+                    self.push(now, ACCESS_POINT, frame);
                 }
             } else if let Some(transmission) = self.on_air.take() {
                 for queue in transmission.queues {

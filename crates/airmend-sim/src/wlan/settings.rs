@@ -1,7 +1,9 @@
 //! The settings of a cell, and their limits.
 
 use super::background::Background;
-use super::phy::Phy;
+use super::frame::{ACCESS_POINT, GROUP};
+use super::phy::{AggregateLimit, Phy};
+use super::queues::Queueing;
 use crate::capacity::Capacity;
 use crate::link::LinkSettings;
 use crate::link_error::{LinkError, require};
@@ -21,6 +23,13 @@ pub struct WlanSettings {
     pub basic_rate: Option<f64>,
     /// Whether there are EDCA's four queues, or DCF's one.
     pub edca: bool,
+    /// How the access point queues.
+    pub queueing: Queueing,
+    /// With power saving, the beacons from one DTIM to the next. Multicast waits for that, and a receiver that has been
+    /// idle waits for any beacon.
+    pub dtim_period: Option<u32>,
+    /// Whether agent packets to a lone receiver have a port of their own, as on an interface. A group's always have.
+    pub has_repair_port: bool,
     /// Whether each of several receivers gets a copy of its own, with retries.
     pub unicast_copies: bool,
     /// Whether the sender may read the radio's counters and queue.
@@ -42,6 +51,9 @@ impl Default for WlanSettings {
             phy: Phy::G,
             basic_rate: None,
             edca: true,
+            queueing: Queueing::Fifo,
+            dtim_period: None,
+            has_repair_port: false,
             unicast_copies: false,
             counters: true,
             own_losses: Vec::new(),
@@ -62,13 +74,21 @@ impl WlanSettings {
         require(self.wired_loss.check().is_ok(), "wired-loss cannot come in runs of that length")?;
         require(
             self.rate() <= self.phy.fastest_rate(),
-            "rate must be at most 11Mbit for b, 54Mbit for g and 600Mbit for n",
+            "rate must be at most 11Mbit for b, 54Mbit for g, 600Mbit for n, 6933Mbit for ac and 9607Mbit for ax",
         )?;
         require(
             (1e3..=self.rate()).contains(&self.group_rate()),
             "basic-rate must be from 1kbit to the radio's rate",
         )?;
-        let Background { rate, stations, .. } = self.background;
+        require(
+            self.dtim_period.is_none_or(|period| (1..=255).contains(&period)),
+            "dtim must be from 1 to 255",
+        )?;
+        let Background { rate, stations, station_rate, .. } = self.background;
+        require(
+            station_rate.is_none_or(|rate| (1e3..=self.phy.fastest_rate()).contains(&rate)),
+            "station-rate must be from 1kbit to the most that the generation has",
+        )?;
         let downloads = self.downloads();
         require(rate == 0.0 || (1e3..=1e9).contains(&rate), "background must be from 1kbit to 1Gbit")?;
         require(
@@ -85,6 +105,23 @@ impl WlanSettings {
     /// The link's downloads and the background's are of one kind here.
     pub(super) fn downloads(&self) -> usize {
         self.background.downloads.saturating_add(self.link.downloads)
+    }
+
+    /// The rate between two nodes, one of which is the access point.
+    pub(super) fn rate_between(&self, from: usize, to: usize) -> f64 {
+        match if to == ACCESS_POINT { from } else { to } {
+            GROUP => self.group_rate(),
+            station if station > self.link.receivers => self.background.station_rate.unwrap_or(self.rate()),
+            _ => self.rate(),
+        }
+    }
+
+    pub(super) fn aggregate_limit(&self, from: usize, to: usize) -> AggregateLimit {
+        if to == GROUP {
+            AggregateLimit::ONE_FRAME
+        } else {
+            self.phy.aggregate_limit(self.rate_between(from, to))
+        }
     }
 
     pub(super) fn group_rate(&self) -> f64 {

@@ -1,5 +1,6 @@
 //! Both agents together, on the virtual clock.
 
+mod access_point;
 mod auto;
 mod blocks;
 mod congestion;
@@ -10,6 +11,7 @@ mod harness;
 mod interface;
 mod keys;
 mod lifetime;
+mod ns3;
 mod odd_packets;
 mod operator;
 mod order;

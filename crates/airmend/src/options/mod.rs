@@ -4,6 +4,8 @@ mod agent;
 mod attachment;
 #[cfg(feature = "sim")]
 mod channel;
+#[cfg(feature = "sim")]
+mod code;
 pub mod dscp;
 mod encoder;
 mod media;
@@ -23,6 +25,7 @@ pub use agent::SchemeParser;
 #[cfg(feature = "sim")]
 pub use channel::ChannelOptions;
 #[cfg(feature = "sim")]
+pub use code::Code;
 pub use media::MediaOptions;
 pub use protect::ProtectOptions;
 pub use repair::RepairOptions;

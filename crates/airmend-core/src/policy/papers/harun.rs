@@ -1,5 +1,7 @@
 //! `eafec`, `mend` and `enafec`, from Harun and Ghazali, "A Performance Study of Adaptive FEC Mechanism for Video
-//! Transmission over 802.11 WLANs". They share two averages, and count repair in whole blocks.
+//! Transmission over 802.11 WLANs". They share two averages, and send up to four repair packets for a block.
+//!
+//! The paper calls each of those a block too. But its FEC efficiency, in Tables 1 to 3 and 6, counts each as one packet.
 
 use super::blocks::BlockRule;
 use crate::config::SenderConfig;
@@ -15,11 +17,11 @@ const QUEUE_PART: f64 = 0.5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::policy) enum Variant {
-    /// The queue sets a ceiling of up to four blocks, and retries scale it.
+    /// The queue sets a ceiling of up to four packets, and retries scale it.
     Eafec,
-    /// The weighted sum of an answer from the queue and one from retries (Fig. 3).
+    /// The weighted sum of an answer from the queue and one from retries (Fig. 3), for blocks of 12.
     Mend,
-    /// `mend` with blocks of 12, a queue weight that follows retries, and at most one block of repair (section 4).
+    /// `mend` with a queue weight that follows retries, and at most one repair packet (section 4).
     Enafec,
 }
 
@@ -44,10 +46,11 @@ impl Harun {
 
 impl BlockRule for Harun {
     fn size(&self, _: &PolicyContext<'_>) -> Option<usize> {
-        (self.variant == Variant::Enafec).then_some(12)
+        // Table 4's counts for `mend` are those of Tables 1 to 3 for this size.
+        (self.variant != Variant::Eafec).then_some(12)
     }
 
-    fn repair(&mut self, context: &PolicyContext<'_>, k: usize, _: usize) -> f64 {
+    fn repair(&mut self, context: &PolicyContext<'_>, k: usize, full: usize) -> f64 {
         self.retries += (1.0 - OLD_WEIGHT) * (context.path.retries - self.retries);
         let by_retries = ramp(self.retries, RETRY_THRESHOLDS[0], RETRY_THRESHOLDS[1]);
         let old_weight =
@@ -56,12 +59,12 @@ impl BlockRule for Harun {
         let by_queue = 1.0 - ramp(self.queue, self.queue_thresholds[0], self.queue_thresholds[1]);
 
         let sum = QUEUE_PART * by_queue + (1.0 - QUEUE_PART) * by_retries;
-        let blocks = match self.variant {
+        let packets = match self.variant {
             Variant::Eafec => 4.0 * by_queue * by_retries,
             Variant::Mend => 4.0 * sum,
             Variant::Enafec => sum,
         };
         // Halves round down, so that an empty queue alone does not make `enafec` send.
-        libm::ceil(blocks - 0.5).max(0.0) * k as f64
+        libm::ceil(packets - 0.5).max(0.0) * k as f64 / full as f64
     }
 }

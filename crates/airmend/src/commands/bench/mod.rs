@@ -1,6 +1,8 @@
 //! `bench`: how fast this host codes, and the bit rate that it could protect.
 
 mod codec;
+#[cfg(feature = "sim")]
+mod comparison;
 mod timing;
 
 use std::hint::black_box;
@@ -23,6 +25,11 @@ pub struct BenchOptions {
     /// The instruction set to use, such as avx2 or portable [default: the fastest]
     #[arg(long, value_name = "NAME")]
     kernel: Option<String>,
+
+    /// With ldpc, compare that code with ours by block size
+    #[cfg(feature = "sim")]
+    #[arg(long, value_name = "NAME", default_value = "rs")]
+    code: crate::options::Code,
 }
 
 /// A relay's work for one media packet: reading it, sending it on, and making and sending the repair for 5% loss.
@@ -58,9 +65,13 @@ pub fn run(options: &BenchOptions, json: bool) -> anyhow::Result<()> {
         Kernel::available().find(|kernel| options.kernel.as_ref().is_none_or(|name| name == kernel.name()));
     let kernel =
         kernel.ok_or_else(|| Usage(format!("--kernel must be one that this processor has: {}", names())))?;
+    #[cfg(feature = "sim")]
+    if options.code == crate::options::Code::Ldpc {
+        return comparison::run(kernel, json);
+    }
     let timings = codec::SHAPES
         .into_iter()
-        .map(|shape| codec::measure(kernel, shape))
+        .map(|(k, h)| codec::measure(kernel, (k, h), h))
         .collect::<anyhow::Result<Vec<_>>>()?;
     let megabits = 8e-6 * PACKET_BYTES as f64 / seconds_to_protect().context("cannot use loopback")?;
 

@@ -9,6 +9,12 @@ pub const PACKET_BYTES: usize = 1200;
 const SHORTEST_BATCH: Duration = Duration::from_millis(1);
 const BATCHES: usize = 60;
 
+pub fn random_packets(count: usize) -> anyhow::Result<Vec<Vec<u8>>> {
+    let mut bytes = vec![0; count * PACKET_BYTES];
+    getrandom::fill(&mut bytes).map_err(|error| anyhow::anyhow!("no random numbers: {error}"))?;
+    Ok(bytes.chunks(PACKET_BYTES).map(Vec::from).collect())
+}
+
 /// The time for one call, in the best of many short batches, since other work can only slow a batch down.
 pub fn least_seconds(mut work: impl FnMut()) -> f64 {
     let mut batch = |calls: u32| {

@@ -3,61 +3,17 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use airmend_core::Scheme;
-use airmend_core::model::{ExtendedGilbert, GILBERT_STATES};
+use airmend_core::model::{ExtendedGilbert, GILBERT_STATES, LIN_BLOCK};
+use airmend_core::{Scheme, SenderConfig};
 use airmend_media::FrameType;
 use airmend_sim::input::MAX_FRAMES;
-use airmend_sim::{FrameTrace, Loss, Packaging, Phy, Trial, WlanSettings};
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use airmend_sim::{FrameTrace, LdpcBlocks, Loss, Packaging, Trial};
 use clap::{Args, ValueEnum, value_parser};
 
-use crate::options::{AgentOptions, ChannelOptions, MediaOptions, SimulatedPaths, units};
+use super::cell_flags::CellFlags;
+use super::strategy::Strategy;
+use crate::options::{AgentOptions, ChannelOptions, Code, MediaOptions, SimulatedPaths, units};
 use crate::usage::{Usage, bad_flag};
-
-/// What a run tries: a policy, or a baseline without airmend.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Strategy {
-    Policy(Scheme),
-    MoreRetries,
-    Unicast,
-}
-
-impl Strategy {
-    fn all() -> impl Iterator<Item = Self> {
-        Scheme::ALL.iter().map(|&scheme| Self::Policy(scheme)).chain([Self::MoreRetries, Self::Unicast])
-    }
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::all().find(|strategy| strategy.name() == name)
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Policy(scheme) => scheme.name(),
-            Self::MoreRetries => "more-retries",
-            Self::Unicast => "unicast",
-        }
-    }
-
-    fn parser() -> impl TypedValueParser<Value = Self> {
-        let value = |strategy: Self| {
-            PossibleValue::new(strategy.name()).help(match strategy {
-                Self::Policy(scheme) => scheme.summary(),
-                Self::MoreRetries => "No agents, and a radio that tries --more-attempts times",
-                Self::Unicast => "No agents, and a copy with retries for each receiver of a group",
-            })
-        };
-        PossibleValuesParser::new(Self::all().map(value))
-            .try_map(|name| Self::named(&name).ok_or("no such policy"))
-    }
-}
-
-#[derive(Clone, Copy, Debug, ValueEnum)]
-enum PhyFlag {
-    B,
-    G,
-    N,
-}
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum PackagingFlag {
@@ -83,6 +39,10 @@ pub struct StreamFlags {
     /// Send this video, trace or capture. Only a video file gives PSNR [default: a generated stream]
     #[arg(long, value_name = "FILE")]
     pub video: Option<PathBuf>,
+
+    /// Measure PSNR and SSIM against this video, from which --video was encoded [default: the undamaged stream]
+    #[arg(long, value_name = "FILE", requires = "video")]
+    pub original: Option<PathBuf>,
 
     /// Send no more than this much [default: all of a file, or 30]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=36_000))]
@@ -221,56 +181,6 @@ impl LossFlags {
     }
 }
 
-#[derive(Args, Clone, Debug)]
-#[command(next_help_heading = "Wi-Fi")]
-pub struct CellFlags {
-    /// The generation of 802.11. --rate is the radio's rate [default: n at 144.4Mbit, or g for a --rate up to 54Mbit]
-    #[arg(long)]
-    phy: Option<PhyFlag>,
-
-    /// The rate of multicast [default: 2Mbit for b, else 6Mbit]
-    #[arg(long, value_name = "RATE", value_parser = units::rate)]
-    basic_rate: Option<f64>,
-
-    /// One queue for all traffic classes, as b always has
-    #[arg(long)]
-    dcf: bool,
-
-    /// More than one makes the stream multicast [default: 1, or one for each replayed log]
-    #[arg(long, value_name = "N")]
-    pub receivers: Option<usize>,
-
-    /// Nothing gets back to the sender
-    #[arg(long)]
-    one_way: bool,
-
-    /// The sender cannot read the radio's counters and queue, as when it is not on the radio's host
-    #[arg(long)]
-    no_counters: bool,
-
-    /// The mean rate of other datagrams
-    #[arg(long, value_name = "RATE", value_parser = units::rate)]
-    background: Option<f64>,
-
-    /// They come in on and off periods, at twice the rate for half of the time
-    #[arg(long)]
-    on_off: bool,
-
-    /// The stations that send them. With 0 they share the video's queue
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    stations: usize,
-
-    /// The attempts of the more-retries baseline
-    #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u32).range(1..=64))]
-    more_attempts: u32,
-}
-
-/// 802.11's default limit on attempts.
-const USUAL_ATTEMPTS: u32 = 7;
-
-/// The queue of the papers' 802.11b access points, in packets.
-const LEGACY_QUEUE: usize = 50;
-
 /// What a player waits beyond the agents' budget, for the queue and the air.
 const PLAYOUT_MARGIN: Duration = Duration::from_millis(50);
 
@@ -279,6 +189,10 @@ pub struct RunFlags {
     /// What to compare [default: none, a baseline without agents, ered and auto]
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = Strategy::parser())]
     policy: Vec<Strategy>,
+
+    /// The erasure code. ldpc is for sfec, and allows a --block and a --repair of up to 20000
+    #[arg(long, value_name = "NAME", default_value = "rs")]
+    code: Code,
 
     /// Repeat each run with this many seeds, for a mean and a 95% confidence interval
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=10_000))]
@@ -315,7 +229,37 @@ impl RunFlags {
     pub fn strategies(&self, receivers: usize) -> Vec<Strategy> {
         let baseline = if receivers > 1 { Strategy::Unicast } else { Strategy::MoreRetries };
         let [none, ered, auto] = [Scheme::None, Scheme::Ered, Scheme::Auto].map(Strategy::Policy);
-        if self.policy.is_empty() { vec![none, baseline, ered, auto] } else { self.policy.clone() }
+        match self.code {
+            _ if !self.policy.is_empty() => self.policy.clone(),
+            Code::Rs => vec![none, baseline, ered, auto],
+            Code::Ldpc => vec![none, baseline, Strategy::Policy(Scheme::Sfec)],
+        }
+    }
+
+    /// The agents' settings. With LDPC the blocks are not theirs, and so are free of their limits.
+    pub fn agent_config(&self, scheme: Scheme) -> Result<SenderConfig, Usage> {
+        match self.code {
+            Code::Rs => self.agent.config(scheme),
+            Code::Ldpc => AgentOptions { block: None, repair: None, ..self.agent.clone() }.config(scheme),
+        }
+    }
+
+    fn ldpc_blocks(&self, config: &SenderConfig) -> Result<Option<LdpcBlocks>, Usage> {
+        if self.code == Code::Rs || config.policy == Scheme::None {
+            return Ok(None);
+        }
+        let AgentOptions { block, repair, latency, .. } = self.agent;
+        let blocks_only = AgentOptions { block, repair, latency, ..AgentOptions::default() };
+        if config.policy != Scheme::Sfec
+            || self.agent != blocks_only
+            || config.rewrites_media()
+            || !config.further_paths.is_empty()
+        {
+            return Err(bad_flag(
+                "code ldpc goes only with --policy sfec, and its --block, --repair and --latency",
+            ));
+        }
+        Ok(Some(LdpcBlocks::new(block.unwrap_or(LIN_BLOCK), repair.unwrap_or(config.repair), config.latency)))
     }
 
     /// The trial for one strategy, without what is replayed from files.
@@ -324,7 +268,7 @@ impl RunFlags {
             Strategy::Policy(scheme) => scheme,
             Strategy::MoreRetries | Strategy::Unicast => Scheme::None,
         };
-        let mut config = self.agent.config(scheme)?;
+        let mut config = self.agent_config(scheme)?;
         // Baselines show what happens without airmend, so `none` sheds only if it was asked for by name.
         config.shed &= match strategy {
             Strategy::Policy(Scheme::None) => self.policy.contains(&strategy),
@@ -336,14 +280,19 @@ impl RunFlags {
         if trial.playout > Duration::from_secs(60) {
             return Err(bad_flag("playout must be at most 60s"));
         }
-        // Standard parity has no policies, so it stands in for any but none.
+        // A standard format has no policies, so it stands in for any but none.
         if config.policy == Scheme::None {
             config.format = Default::default();
             config.matrix = None;
+            config.renumber = false;
         }
         if config.policy != Scheme::None {
             self.paths.apply(&mut config)?;
         }
+        if config.renumber {
+            return Err(bad_flag("renumber changes the packets, so a run cannot be scored; leave it out"));
+        }
+        trial.ldpc = self.ldpc_blocks(&config)?;
         trial.agents = (config.policy != Scheme::None || config.holds_media()).then_some(config);
         trial.packaging = match self.packaging {
             PackagingFlag::Rtp => Packaging::Rtp,
@@ -352,50 +301,11 @@ impl RunFlags {
         };
         trial.packet_size = self.stream.packet_size.into();
 
-        trial.cell = self.wlan(strategy, receivers)?;
+        trial.cell = self.cell.settings(&self.channel, strategy, receivers)?;
+        trial.cell.link.loss = self.loss.loss(&self.channel)?;
+        trial.cell.wired_loss = Loss::Bursts { rate: self.loss.wired_loss, length: self.loss.wired_burst };
         trial.check().map_err(bad_flag)?;
         Ok(trial)
-    }
-
-    fn wlan(&self, strategy: Strategy, receivers: usize) -> Result<WlanSettings, Usage> {
-        let flags = &self.cell;
-        let mut cell = WlanSettings::default();
-        cell.link = self.channel.settings()?;
-        cell.link.loss = self.loss.loss(&self.channel)?;
-        cell.link.receivers = receivers;
-        cell.link.one_way = flags.one_way;
-        cell.wired_loss = Loss::Bursts { rate: self.loss.wired_loss, length: self.loss.wired_burst };
-
-        cell.phy = match flags.phy {
-            Some(PhyFlag::B) => Phy::B,
-            Some(PhyFlag::G) => Phy::G,
-            Some(PhyFlag::N) => Phy::N,
-            None if cell.link.rate.is_some_and(|rate| rate <= Phy::G.usual_rate()) => Phy::G,
-            None => Phy::N,
-        };
-        cell.basic_rate = flags.basic_rate;
-        cell.edca = !flags.dcf && cell.phy != Phy::B;
-        cell.counters = !flags.no_counters;
-        if self.channel.queue.is_none() && cell.phy == Phy::B {
-            cell.link.queue = LEGACY_QUEUE;
-        }
-
-        cell.background.rate = flags.background.unwrap_or(0.0);
-        cell.background.on_off = flags.on_off;
-        cell.background.stations = flags.stations;
-        cell.background.downloads = self.channel.tcp;
-
-        match strategy {
-            Strategy::Policy(_) => {}
-            Strategy::MoreRetries => cell.link.attempts = flags.more_attempts,
-            Strategy::Unicast => {
-                cell.unicast_copies = true;
-                cell.link.attempts = self.channel.attempts.unwrap_or(USUAL_ATTEMPTS);
-                // An access point keeps a queue for each station.
-                cell.link.queue = cell.link.queue.saturating_mul(receivers).clamp(1, 100_000);
-            }
-        }
-        Ok(cell)
     }
 }
 

@@ -47,8 +47,8 @@ fn delay_ms(seconds: f64) -> Option<f64> {
 pub static METRICS: [Metric; 19] = {
     use Unit::{Plain, Share};
     [
-        metric("decodable_frames", "decodable", Plain(4), true, |run| Some(run.outcome.decodable_frames)),
-        metric("worst_decodable_frames", "decodable at worst", Plain(4), false, |run| Some(run.outcome.worst_decodable_frames)),
+        metric("decodable_frames", "decodable", Share, true, |run| Some(run.outcome.decodable_frames)),
+        metric("worst_decodable_frames", "decodable at worst", Share, false, |run| Some(run.outcome.worst_decodable_frames)),
         metric("residual_loss", "stays lost", Share, true, |run| Some(run.outcome.residual_loss)),
         metric("freezes", "freezes", Plain(0), true, |run| Some(run.outcome.freezes)),
         metric("longest_freeze_ms", "longest freeze, ms", Plain(0), false, |run| Some(1e3 * run.outcome.longest_freeze)),
@@ -60,11 +60,11 @@ pub static METRICS: [Metric; 19] = {
         metric("mean_queue", "queue", Plain(1), true, |run| Some(run.outcome.mean_queue)),
         metric("repair_packets", "repair packets", Plain(0), false, |run| Some(run.outcome.repair_packets)),
         metric("repair_per_block", "repair per block", Plain(2), false, |run| run.outcome.repair_per_block),
-        metric("recovery_efficiency", "recovery efficiency", Plain(3), false, |run| run.outcome.recovery_efficiency),
-        metric("fec_efficiency", "FEC efficiency", Plain(4), false, |run| Some(run.outcome.fec_efficiency)),
+        metric("recovery_efficiency", "recovery efficiency", Share, false, |run| run.outcome.recovery_efficiency),
+        metric("fec_efficiency", "FEC efficiency", Share, false, |run| Some(run.outcome.fec_efficiency)),
         metric("psnr_db", "PSNR, dB", Plain(2), true, |run| run.quality.map(|quality| quality.psnr)),
         metric("ssim", "SSIM", Plain(4), true, |run| run.quality.map(|quality| quality.ssim)),
-        metric("on_time_frames", "with late references", Plain(4), true, |run| Some(run.outcome.on_time_frames)),
+        metric("on_time_frames", "with late references", Share, true, |run| Some(run.outcome.on_time_frames)),
         metric("further_path_bytes", "on further paths", Share, true, |run| run.outcome.further_path_bytes),
     ]
 };

@@ -1,12 +1,15 @@
 //! `sim`: compares policies on a simulated WLAN.
 
+mod cell_flags;
 mod flags;
 mod metrics;
 mod plot;
 mod report;
 mod scenario;
+mod strategy;
 mod study;
 mod tables;
+mod verdict;
 
 use std::fs::{self, File};
 use std::path::PathBuf;

@@ -6,8 +6,9 @@ use maud::{Markup, html};
 
 use super::plot::{chart, colour};
 use super::scenario::Scenario;
+use super::strategy::Strategy;
 use super::study::{Row, Section};
-use super::tables::{advice, conditions, tables};
+use super::tables::{advice, conclusions, conditions, tables};
 use crate::html::document;
 
 /// The frame at which the strategies, all together, have been broken for the longest.
@@ -47,11 +48,30 @@ fn stills(section: &Section) -> anyhow::Result<Markup> {
     })
 }
 
+/// What each name in the plots and tables stands for.
+fn glossary(sections: &[Section]) -> Markup {
+    let mut strategies: Vec<Strategy> = Vec::new();
+    for row in sections.iter().flat_map(|section| &section.rows) {
+        if !strategies.contains(&row.strategy) {
+            strategies.push(row.strategy);
+        }
+    }
+    html! {
+        dl {
+            @for strategy in strategies { dt { (strategy.name()) } dd { (strategy.summary()) } }
+            dt { "decodable" } dd { "The frames that came whole and in time, with all that they depend on" }
+            dt { "overhead" } dd { "The bytes that were added, in both directions, as a share of the stream's" }
+        }
+    }
+}
+
 pub fn page(scenario: &Scenario, sections: &[Section]) -> anyhow::Result<String> {
     let title = if scenario.title.is_empty() { "airmend sim" } else { &scenario.title };
     let body = html! {
         h1 { (title) }
+        @for conclusion in conclusions(sections) { p.verdict { (conclusion) } }
         p { (scenario.notes) }
+        (glossary(sections))
         @for section in sections {
             @if !section.case.name.is_empty() { h2 { (section.case.name) } }
             p { (conditions(section)) }

@@ -1,7 +1,7 @@
 //! A scenario file: settings, sweeps, cases, and the figures that a paper printed for them.
 
-use super::flags::Strategy;
 use super::metrics::{METRICS, Metric};
+use super::strategy::Strategy;
 use crate::options::settings::{Document, Entry, Setting, Settings};
 
 /// A published figure, for each point of a case's sweep.

@@ -1,21 +1,26 @@
 //! Turns a scenario into runs, checks them all, and then runs them on every core.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use airmend_core::Reason;
 use airmend_sim::input::read_loss;
-use airmend_sim::{Playback, Score, Trial, Video};
+use airmend_sim::{Outcome, Playback, Score, Trial, Video};
 use indicatif::ProgressBar;
 use rayon::prelude::*;
 
-use super::flags::{RunFlags, Strategy, StreamFlags};
+use super::flags::{RunFlags, StreamFlags};
 use super::metrics::{Estimate, METRICS, Metric, Sample};
 use super::scenario::{Case, Scenario};
+use super::strategy::Strategy;
 use crate::commands::inspect::{about, load_video};
 use crate::usage::Usage;
 
 const MAX_RUNS: usize = 100_000;
+
+/// The flags that take a share, which may be written as a fraction.
+const SHARES: [&str; 4] = ["loss", "wired-loss", "assume-loss", "max-overhead"];
 
 /// One strategy at one point of a sweep.
 pub struct Row {
@@ -26,6 +31,7 @@ pub struct Row {
     pub swept: Vec<(String, String)>,
     pub trial: Trial,
     pub video: Arc<Video>,
+    original: Option<PathBuf>,
     pub seeds: u32,
     pub latency: Duration,
     pub max_overhead: f64,
@@ -35,6 +41,16 @@ pub struct Row {
 impl Row {
     pub fn estimate(&self, metric: &Metric) -> Option<Estimate> {
         Estimate::of(&self.samples.iter().filter_map(metric.of).collect::<Vec<_>>())
+    }
+
+    /// A measure that every run has.
+    pub fn estimate_of(&self, of: fn(&Outcome) -> f64) -> Estimate {
+        let values: Vec<_> = self.samples.iter().map(|sample| of(&sample.outcome)).collect();
+        Estimate::of(&values).expect("a row has at least one seed")
+    }
+
+    pub fn has_agents(&self) -> bool {
+        self.trial.agents.is_some()
     }
 
     /// What the user should change, if the agent found that in most runs.
@@ -53,7 +69,12 @@ impl Row {
     }
 
     pub fn point_name(&self) -> String {
-        self.swept.iter().map(|(_, value)| value.as_str()).collect::<Vec<_>>().join(", ")
+        let shown = |(key, value): &(String, String)| match value.parse::<f64>() {
+            // The product is rounded, or 0.07 would read as 7.000000000000001%.
+            Ok(share) if SHARES.contains(&&key[..]) => format!("{}%", (share * 1e10).round() / 1e8),
+            _ => value.clone(),
+        };
+        self.swept.iter().map(shown).collect::<Vec<_>>().join(", ")
     }
 
     fn sample(&self, repetition: u32, measures_quality: bool) -> anyhow::Result<Sample> {
@@ -62,7 +83,11 @@ impl Row {
         let mut outcome = trial.run(&self.video)?;
         let quality = match &self.video.footage {
             Some(bytes) if measures_quality => {
-                Some(Playback::new(bytes, [&outcome.first.arrived[..]])?.quality(0)?)
+                let playback = Playback::new(bytes, [&outcome.first.arrived[..]])?;
+                Some(match &self.original {
+                    Some(original) => about(original, playback.quality_against(0, original))?,
+                    None => playback.quality(0)?,
+                })
             }
             _ => None,
         };
@@ -94,6 +119,13 @@ impl Section {
 
     pub fn swept_keys(&self) -> String {
         self.case.sweeps.0.iter().map(|sweep| sweep.key.as_str()).collect::<Vec<_>>().join(", ")
+    }
+
+    /// These rows' points of the sweep, in words.
+    pub fn place_of<'a>(&self, rows: impl IntoIterator<Item = &'a Row>) -> String {
+        let mut points: Vec<_> = rows.into_iter().map(Row::point_name).collect();
+        points.dedup();
+        format!("at {} = {}", self.swept_keys(), points.join("; "))
     }
 
     /// The metrics that the case asks for, or else the usual ones. Those with no figure at all are left out.
@@ -147,7 +179,7 @@ fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result
         if trial.agents.as_ref().is_some_and(|config| !config.further_paths.is_empty()) {
             trial.further_links = flags.paths.links()?;
         }
-        let config = flags.agent.config(Default::default())?;
+        let config = flags.agent_config(Default::default())?;
         Ok(Row {
             strategy,
             point,
@@ -157,6 +189,7 @@ fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result
                 .collect(),
             trial,
             video: videos.get(&flags.stream, |cause| settings.blame(cause))?,
+            original: flags.stream.original.clone(),
             seeds: flags.seeds,
             latency: config.latency,
             max_overhead: config.max_overhead,

@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use super::metrics::{METRICS, Metric};
 use super::scenario::Scenario;
 use super::study::{Row, Section};
+use super::verdict::conclude;
 use crate::output::{bit_rate, percent, printable, table};
 
 /// A table, with what it shows.
@@ -44,10 +45,39 @@ pub fn conditions(section: &Section) -> String {
 pub fn advice(section: &Section) -> Option<String> {
     let advised: Vec<_> = section.rows.iter().filter(|row| row.advice().is_some()).collect();
     let advice = advised.first()?.advice()?;
-    let points: Vec<_> = advised.iter().map(|row| row.point_name()).collect();
-    let keys = section.swept_keys();
-    let place = if keys.is_empty() { "Here".into() } else { format!("At {keys} = {},", points.join("; ")) };
+    let place = if section.swept_keys().is_empty() {
+        "Here".into()
+    } else {
+        format!("Here, {},", section.place_of(advised))
+    };
     Some(format!("{place} {advice}."))
+}
+
+/// What each section comes to, under its name if it has one.
+pub fn conclusions(sections: &[Section]) -> Vec<String> {
+    let named = |section: &Section| match &section.case.name[..] {
+        "" => conclude(section),
+        name => format!("{name}: {}", conclude(section)),
+    };
+    sections.iter().map(named).collect()
+}
+
+/// Breaks a paragraph into lines that fit a terminal.
+fn wrap(paragraph: &str) -> String {
+    const WIDTH: usize = 100;
+    let mut text = String::new();
+    let mut column = 0;
+    for word in paragraph.split(' ') {
+        let width = word.chars().count();
+        if column > 0 {
+            let fits = column + 1 + width <= WIDTH;
+            text.push(if fits { ' ' } else { '\n' });
+            column = if fits { column + 1 } else { 0 };
+        }
+        text += word;
+        column += width;
+    }
+    text + "\n"
 }
 
 fn cell(section: &Section, row: &Row, metric: &Metric) -> String {
@@ -111,7 +141,9 @@ fn metric_table(section: &Section, metric: &Metric) -> Table {
 
 pub fn text(scenario: &Scenario, sections: &[Section]) -> String {
     let lines = |text: &str| text.lines().map(|line| printable(line) + "\n").collect::<String>();
-    let mut parts = vec![lines(&scenario.title) + &lines(&scenario.notes)];
+    let mut parts = vec![lines(&scenario.title)];
+    parts.extend(conclusions(sections).iter().map(|conclusion| wrap(&printable(conclusion))));
+    parts.push(lines(&scenario.notes));
     for section in sections {
         parts.push(lines(&section.case.name) + &conditions(section) + "\n");
         for Table { caption, rows } in tables(section) {

@@ -1,0 +1,231 @@
+//! What the results come to, in a few plain sentences: whether airmend helps, with which settings, and at what cost.
+
+use airmend_core::{Feedback, Format, Scheme};
+use airmend_sim::Outcome;
+
+use super::metrics::Estimate;
+use super::strategy::Strategy;
+use super::study::{Row, Section};
+use crate::output::percent;
+
+/// Shares of decodable frames that are closer than this count as equal. It is one frame in seven seconds.
+const EQUAL: f64 = 0.005;
+
+/// With fewer decodable frames than this, the picture freezes every few seconds.
+const WATCHABLE: f64 = 0.95;
+
+/// A stream that holds the air for more of the time than this has no room for its key frames.
+const FULL_AIR: f64 = 0.6;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Finding {
+    Helps,
+    NotNeeded,
+    /// A difference that the seeds do not bear out counts as none.
+    NoGain,
+    Harms,
+}
+
+impl Finding {
+    const ALL: [Self; 4] = [Self::Helps, Self::NotNeeded, Self::NoGain, Self::Harms];
+
+    fn of(without: Estimate, with: Estimate) -> Self {
+        let noise = without.margin.unwrap_or(0.0).hypot(with.margin.unwrap_or(0.0)).max(EQUAL);
+        match with.mean - without.mean {
+            gain if gain > noise => Self::Helps,
+            gain if gain < -noise => Self::Harms,
+            _ if without.mean >= 1.0 - EQUAL => Self::NotNeeded,
+            _ => Self::NoGain,
+        }
+    }
+
+    fn words(self) -> &'static str {
+        match self {
+            Self::Helps => "helps",
+            Self::NotNeeded => "is not needed",
+            Self::NoGain => "brings no clear gain",
+            Self::Harms => "does harm",
+        }
+    }
+}
+
+fn decodable(row: &Row) -> Estimate {
+    row.estimate_of(|outcome| outcome.decodable_frames)
+}
+
+fn mean(row: &Row, of: fn(&Outcome) -> f64) -> f64 {
+    row.estimate_of(of).mean
+}
+
+/// The runs at one point of a sweep.
+struct Point<'a> {
+    rows: &'a [Row],
+    /// The run without agents.
+    bare: Option<&'a Row>,
+    /// Of those with agents that decode the most, `auto` if it is one, and else the one that adds least.
+    best: Option<&'a Row>,
+}
+
+impl<'a> Point<'a> {
+    fn new(rows: &'a [Row]) -> Self {
+        let with_agents = || rows.iter().filter(|row| row.has_agents());
+        let most = with_agents().map(|row| decodable(row).mean).fold(0.0, f64::max);
+        let cost = |row: &Row| match row.strategy {
+            Strategy::Policy(Scheme::Auto) => -1.0,
+            _ => mean(row, |outcome| outcome.byte_overhead),
+        };
+        let best = with_agents().filter(|row| decodable(row).mean >= most - EQUAL);
+        Self {
+            rows,
+            bare: rows.iter().find(|row| row.strategy == Strategy::Policy(Scheme::None) && !row.has_agents()),
+            best: best.min_by(|a, b| cost(a).total_cmp(&cost(b))),
+        }
+    }
+
+    fn finding(&self) -> Option<Finding> {
+        Some(Finding::of(decodable(self.bare?), decodable(self.best?)))
+    }
+
+    fn gain(&self) -> f64 {
+        let share = |row: Option<&Row>| row.map_or(0.0, |row| decodable(row).mean);
+        share(self.best) - share(self.bare)
+    }
+
+    /// The figures, their cost, and what else to try.
+    fn details(&self) -> Vec<String> {
+        let share = |row| percent(decodable(row).mean);
+        let Some(best) = self.best else {
+            let row = self.bare.unwrap_or(&self.rows[0]);
+            return vec![format!(
+                "Without agents {} of the frames can be decoded. Add auto to --policy to see whether airmend helps.",
+                share(row)
+            )];
+        };
+        let figures = format!("With {}, {} of the frames can be decoded", settings(best), share(best));
+        let mut sentences = vec![match self.bare {
+            Some(bare) => format!("{figures}, against {} with no agents.", share(bare)),
+            None => format!("{figures}. Add none to --policy to compare that with no agents."),
+        }];
+        sentences.push(self.cost(best));
+        sentences.extend(self.without_agents(best));
+        if decodable(best).mean < WATCHABLE {
+            sentences.push(format!("That still freezes often: {}.", remedy(best)));
+        }
+        sentences
+    }
+
+    fn cost(&self, best: &Row) -> String {
+        let bytes = percent(mean(best, |outcome| outcome.byte_overhead));
+        let airtime = percent(mean(best, |outcome| outcome.airtime_overhead));
+        let delay = |row| Some(1e3 * mean(row, |outcome| outcome.frame_delay)).filter(|&delay| delay > 0.0);
+        let delays = match (delay(best), self.bare.and_then(delay)) {
+            (Some(ours), Some(bare)) => format!(", and a frame takes {ours:.1} ms in place of {bare:.1} ms"),
+            (Some(ours), None) => format!(", and a frame takes {ours:.1} ms"),
+            (None, _) => String::new(),
+        };
+        format!("It costs {bytes} more bytes and {airtime} more airtime{delays}.")
+    }
+
+    /// A setting of the radio that does as well.
+    fn without_agents(&self, best: &Row) -> Option<String> {
+        let does_as_well = |row: &&Row| decodable(row).mean >= decodable(best).mean - EQUAL;
+        let rows = self.rows.iter().filter(|_| self.finding() == Some(Finding::Helps));
+        rows.filter(does_as_well).find_map(|row| match row.strategy {
+            Strategy::Policy(_) => None,
+            Strategy::MoreRetries => Some(format!(
+                "A radio that tries each packet {} times does as well with no agents, if yours can be set so.",
+                row.trial.cell.link.attempts
+            )),
+            Strategy::Unicast => {
+                Some("An access point that turns multicast into unicast does as well with no agents.".into())
+            }
+        })
+    }
+}
+
+/// The flags that would give `protect` this run's settings, as far as they matter most.
+fn settings(row: &Row) -> String {
+    let mut flags = match (&row.trial.agents, row.trial.ldpc) {
+        (Some(config), _) if config.format != Format::Native => format!("--format {}", config.format.name()),
+        (_, Some(blocks)) => format!("LDPC in blocks of {} with {} of repair, and", blocks.k, blocks.h),
+        _ => format!("--policy {}", row.strategy.name()),
+    };
+    flags += &format!(" --latency {:?}", row.latency);
+    if let Some(config) = &row.trial.agents {
+        let switches = [
+            (config.shed, " --shed"),
+            (config.pace, " --pace"),
+            (config.feedback == Feedback::Rtcp, " --feedback rtcp"),
+        ];
+        flags.extend(switches.into_iter().filter(|&(is_on, _)| is_on).map(|(_, flag)| flag));
+        flags.extend(config.assume_loss.map(|loss| format!(" --assume-loss {}", percent(loss))));
+        flags.extend(
+            (config.max_overhead < 1.0).then(|| format!(" --max-overhead {}", percent(config.max_overhead))),
+        );
+        flags.extend((!config.further_paths.is_empty()).then_some(" and a further --path"));
+    }
+    flags
+}
+
+fn remedy(row: &Row) -> &'static str {
+    let cell = &row.trial.cell;
+    let is_group = cell.link.receivers > 1;
+    if is_group
+        && cell.dtim_period.is_some_and(|period| period * airmend_sim::BEACON_INTERVAL > row.latency / 2)
+    {
+        "multicast waits for the DTIM beacon, so raise --latency to three times that wait, or shorten the DTIM period"
+    } else if row.advice().is_some() {
+        "raise the access point's multicast rate"
+    } else if cell.link.one_way
+        && row.trial.agents.as_ref().is_some_and(|config| config.assume_loss.is_none())
+    {
+        "nothing gets back to the sender, so tell it the loss with --assume-loss"
+    } else if mean(row, |outcome| outcome.airtime) > FULL_AIR || cell.capacity.is_some() {
+        "the link is too slow for the stream, so lower its bit rate, or try --shed"
+    } else if mean(row, |outcome| outcome.byte_overhead) > 0.8 * row.max_overhead {
+        "repair has reached its cap, so raise --max-overhead"
+    } else {
+        "try a longer --latency, or a second --path"
+    }
+}
+
+/// One paragraph. Over a sweep it says where each finding holds, and gives the details where the gain is greatest.
+pub fn conclude(section: &Section) -> String {
+    let points: Vec<_> = section.points().map(Point::new).collect();
+    let Some(main) = points.iter().max_by(|a, b| a.gain().total_cmp(&b.gain())) else { return String::new() };
+    let mut sentences = Vec::new();
+    for finding in Finding::ALL {
+        let found: Vec<_> = points.iter().filter(|point| point.finding() == Some(finding)).collect();
+        let place = match found.len() {
+            0 => continue,
+            _ if points.len() == 1 => "on this link".into(),
+            count if count == points.len() => "at every point of the sweep".into(),
+            count @ 7.. => format!("at {count} of the sweep's {} points", points.len()),
+            _ => section.place_of(found.iter().map(|point| &point.rows[0])),
+        };
+        sentences.push(format!("airmend {} {place}.", finding.words()));
+    }
+    if points.len() > 1 {
+        sentences.push(format!("The next figures are those {}.", section.place_of([&main.rows[0]])));
+    }
+    sentences.extend(main.details());
+    sentences.join(" ")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_difference_counts_only_beyond_the_confidence_intervals() {
+        let share = |mean, margin| Estimate { mean, margin };
+        for (without, with, finding) in [
+            (share(0.5, None), share(0.6, None), Finding::Helps),
+            (share(0.5, Some(0.1)), share(0.6, Some(0.1)), Finding::NoGain),
+            (share(0.998, None), share(1.0, None), Finding::NotNeeded),
+            (share(1.0, None), share(0.9, Some(0.02)), Finding::Harms),
+        ] {
+            assert_eq!(Finding::of(without, with), finding);
+        }
+    }
+}
