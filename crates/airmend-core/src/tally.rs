@@ -24,11 +24,17 @@ pub(crate) struct Tally {
     bursts: u32,
     residual: u32,
     longer_runs: [u16; GILBERT_STATES - 1],
+    /// The losses that were counted and have turned out to be none.
+    false_losses: u8,
 }
 
 impl Tally {
     /// Counts a packet. `loss_run` is its stream's current run of losses.
-    pub fn record(&mut self, outcome: Outcome, loss_run: &mut u32) {
+    pub fn record(&mut self, mut outcome: Outcome, loss_run: &mut u32) {
+        if outcome == Outcome::Recovered && self.false_losses > 0 {
+            self.false_losses -= 1;
+            outcome = Outcome::Arrived;
+        }
         *loss_run = if outcome == Outcome::Arrived { 0 } else { loss_run.saturating_add(1) };
         if *loss_run > LONGEST_REPORTED_RUN {
             return;
@@ -52,6 +58,11 @@ impl Tally {
         }
     }
 
+    /// A recovered packet has come after all. Counts cannot fall, so the next recovered one is not counted.
+    pub fn take_back_loss(&mut self) {
+        self.false_losses = self.false_losses.saturating_add(1);
+    }
+
     /// Counts packets that have turned out to stay lost.
     pub fn record_residual(&mut self, packets: u32) {
         self.residual = self.residual.wrapping_add(packets);
@@ -66,7 +77,7 @@ impl Tally {
 
     /// A report with only its counts filled in.
     pub fn counts(&self) -> Report {
-        let Self { expected, lost, bursts, residual, longer_runs } = *self;
+        let Self { expected, lost, bursts, residual, longer_runs, .. } = *self;
         Report { expected, lost, bursts, residual, longer_runs: Some(longer_runs), ..Report::default() }
     }
 }

@@ -1,12 +1,14 @@
 //! A camera, the real agents, a medium and players, on a clock that jumps from one event to the next.
 
+use std::borrow::Cow;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use airmend_core::{
-    ConfigError, Datagram, PathId, PathKind, Port, Received, Receiver, ReceiverConfig, ReceiverInput, Sender,
-    SenderConfig, SenderInput, Time, TransmitKind, Verdict, is_own_packet,
+    ConfigError, Datagram, Format, PathId, PathKind, Port, Received, Receiver, ReceiverConfig, ReceiverInput,
+    Sender, SenderConfig, SenderInput, Time, TransmitKind, Verdict, is_own_packet,
 };
+use airmend_media::Rtp;
 
 use crate::event_queue::EventQueue;
 use crate::frame_trace::{Frame, ScheduledPacket};
@@ -21,6 +23,21 @@ const RECEIVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2,
 /// Each path has a port of its own at the sender.
 fn sender_on(path: usize) -> SocketAddr {
     SocketAddr::new(SENDER.ip(), SENDER.port() + path as u16)
+}
+
+/// What a player gets for a datagram that crosses as RIST: MPEG-TS without its RTP, and other RTP with an even SSRC.
+fn through_rist(datagram: &[u8]) -> Cow<'_, [u8]> {
+    const MPEG_TS: u8 = 33;
+    const SSRC_END: usize = 11;
+    match Rtp::parse(datagram) {
+        Some(rtp) if rtp.payload_type() == MPEG_TS => rtp.payload().into(),
+        Some(_) => {
+            let mut even = datagram.to_vec();
+            even[SSRC_END] &= !1;
+            even.into()
+        }
+        None => datagram.into(),
+    }
 }
 
 /// The medium, and the links beside it.
@@ -106,6 +123,7 @@ pub struct Rig<M> {
     stations: Vec<Station>,
     wake_ups: EventQueue<usize>,
     send_log: SendLog,
+    is_rist: bool,
     seed: u64,
 }
 
@@ -122,6 +140,7 @@ impl<M: Medium> Rig<M> {
             stations: (0..players).map(|_| Station::default()).collect(),
             wake_ups: EventQueue::default(),
             send_log: SendLog::default(),
+            is_rist: false,
             seed: seed << 32,
         }
     }
@@ -135,6 +154,7 @@ impl<M: Medium> Rig<M> {
     /// Starts the sending agent, in place of any that runs.
     pub fn start_sender(&mut self, config: &SenderConfig) -> Result<(), ConfigError> {
         self.seed += 1;
+        self.is_rist = config.format == Format::Rist;
         self.sender = Some(config.clone().build(self.seed)?);
         Ok(())
     }
@@ -167,7 +187,8 @@ impl<M: Medium> Rig<M> {
 
     /// Has the camera send a datagram of the frame with this index, now.
     pub fn send(&mut self, frame: usize, media: Datagram<'_>) {
-        self.send_log.note(self.now, frame, media.bytes);
+        let expected = if self.is_rist { through_rist(media.bytes) } else { media.bytes.into() };
+        self.send_log.note(self.now, frame, &expected);
         self.traffic.sources += 1;
         self.traffic.source_bytes += media.bytes.len() as u64 + 28;
         let mut verdict = Verdict::Forward;

@@ -69,6 +69,11 @@ const USUAL_ATTEMPTS: u32 = 4;
 /// A group stays overloaded for this long. Measuring it again can take announcements, which make further packets late.
 const OVERLOAD_MEMORY: Duration = ms(10_000);
 
+/// An access point holds multicast for its DTIM beacon in a small buffer. If packets wait this much longer than key frames
+/// explain, and are lost in runs of this mean length, that buffer overflows, and repair would only push more media out.
+const HELD_FOR_BEACON: Duration = ms(50);
+const OVERFLOW_BURST: f64 = 8.0;
+
 /// A player that sends NACKs may wait for this long. It is RIST's default, and five times GStreamer's.
 const PLAYER_BUFFER: Duration = ms(1000);
 
@@ -86,6 +91,7 @@ pub(crate) struct PathEstimator {
     /// The recent shares of packets lost to full queues and to outages.
     dropped: Extremes,
     overloaded_until: Time,
+    beacon_buffer_full_until: Time,
     estimate: PathEstimate,
     /// Whether `estimate` lacks something that has come in.
     is_stale: bool,
@@ -108,6 +114,7 @@ impl PathEstimator {
             headroom: Headroom::new(),
             dropped: Extremes::default(),
             overloaded_until: Time::ZERO,
+            beacon_buffer_full_until: Time::ZERO,
             estimate: PathEstimate {
                 latency: config.latency,
                 burst: 1.0,
@@ -397,7 +404,12 @@ impl PathEstimator {
         path.latest_delay = if path.is_shared() { self.bottleneck.latest_delay() } else { Duration::ZERO };
         self.estimate.queue = self.queued_packets(now);
 
-        let local = self.local_congestion(now);
+        let path = &self.estimate;
+        let is_held = path.group && path.peak_delay > 2 * path.burst_delay + HELD_FOR_BEACON;
+        if is_held && path.burst > OVERFLOW_BURST.max(self.config.assume_burst) {
+            self.beacon_buffer_full_until = now + OVERLOAD_MEMORY;
+        }
+        let local = if now < self.beacon_buffer_full_until { 1.0 } else { self.local_congestion(now) };
         let path = &mut self.estimate;
         match path.sustained_rate.filter(|_| path.byte_rate > 0.0) {
             Some(rate) => {

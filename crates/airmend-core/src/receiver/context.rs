@@ -36,6 +36,8 @@ pub(super) struct Context {
     pub overdue: Duration,
     /// How long the tunnel has held it.
     pub held_below: Duration,
+    /// Whether agent packets come to a port of their own.
+    pub has_repair_port: bool,
 }
 
 impl Context {
@@ -54,7 +56,13 @@ impl Context {
             arriving: None,
             overdue: Duration::ZERO,
             held_below: Duration::ZERO,
+            has_repair_port: false,
         }
+    }
+
+    /// Whether NACKs are answered only with symbols, so that each media packet that comes is on its first way.
+    pub fn gets_no_bare_copies(&self) -> bool {
+        self.has_repair_port && !self.nack.is_self_timed
     }
 
     /// Hands a packet to the player, and returns whether it went.

@@ -12,6 +12,7 @@ mod feedback;
 mod nack;
 mod native;
 mod opening;
+mod overtaking;
 mod reorder;
 mod requested;
 mod rtcp;
@@ -290,6 +291,7 @@ impl Receiver {
         let now = self.context.now;
         let wrong_keys = self.stats().rejected.wrong_key;
         if self.decode_agent_packet(received.datagram) {
+            self.context.has_repair_port = received.port == Port::Repair;
             self.address.on_sender(now, received.port, received.from, self.is_answered());
         } else if self.stats().rejected.wrong_key > wrong_keys {
             self.address.on_wrong_key(now, received.from.remote);

@@ -7,6 +7,7 @@ use airmend_gf::Decoder;
 use arrayvec::ArrayVec;
 
 use super::context::Context;
+use super::overtaking::Overtaking;
 use super::slot::{Slot, SlotState};
 use super::tail::TailWatch;
 use crate::ring::Ring;
@@ -65,6 +66,7 @@ pub(super) struct NackScheduler {
     last_asked: Option<Time>,
     /// How long answers have recently taken, from the first NACK.
     answer_time: Option<Duration>,
+    pub overtaking: Overtaking,
     pub tail: TailWatch,
 }
 
@@ -77,6 +79,13 @@ impl NackScheduler {
         let nack_at = context.now + wait.max(min_wait).max(reorder_wait);
         self.due = earliest([self.due, Some(nack_at)]);
         nack_at
+    }
+
+    /// Takes in a packet that came by itself.
+    pub fn on_arrived(&mut self, number: u64, at: Time, context: &Context) {
+        if self.overtaking.on_arrived(number, at) && context.gets_no_bare_copies() {
+            self.due = earliest([self.due, Some(at)]);
+        }
     }
 
     /// Tells a packet that was only overtaken from a retransmission, which takes a round trip.
@@ -152,7 +161,8 @@ impl NackScheduler {
         let askable = || slots.range(next..u64::MAX).filter(|(_, slot)| may_ask(slot));
 
         self.announcement.take_if(|wanted| !can_be_answered(wanted.arrived));
-        self.due = askable().map(|(_, slot)| slot.nack_at).min();
+        let allowance = self.overtaking.allowance(slots.end(), context);
+        self.due = askable().map(|(number, slot)| allowance.nack_at(number, slot)).min();
         if !is_due(self.wanted_at(context), now) {
             return None;
         }
@@ -170,7 +180,7 @@ impl NackScheduler {
             }
             // Unanswered gaps ride along in each new NACK. In a group all gaps do, as one symbol can serve them all.
             let rides_along = config.params.group || slot.first_nacked.is_some() && !config.is_self_timed;
-            if rides_along || slot.nack_at <= now {
+            if rides_along || allowance.nack_at(number, slot) <= now {
                 if is_known(slot) && !(has_uncovered && decoder.covers(number)) {
                     bitmap.add(number);
                     slot.first_nacked.get_or_insert(now);
@@ -181,7 +191,7 @@ impl NackScheduler {
                 let backoff = (now - slot.since).saturating_sub(patience).min(latency) / 4;
                 slot.nack_at = slot.nack_at.max(retry_at + backoff);
             }
-            self.due = earliest([self.due, Some(slot.nack_at)]);
+            self.due = earliest([self.due, Some(allowance.nack_at(number, slot))]);
         }
 
         let lacks_tail = is_due(self.tail_deadline(context), now);

@@ -113,11 +113,28 @@ impl ReorderBuffer {
 
     /// Takes in a packet that arrived. One that had been NACKed counts as recovered.
     pub fn insert_arrived(&mut self, number: u64, arrival: Arrival, context: &mut Context) {
-        let outcome = match self.slots.get(number) {
-            Some(slot) if slot.is_open() => self.nacks.on_gap_filled(slot, arrival.at, context),
-            _ => Outcome::Arrived,
+        let outcome = if self.note_overtaking(number, arrival.at, context) {
+            Outcome::Arrived
+        } else if let Some(slot) = self.slots.get(number).filter(|slot| slot.is_open()) {
+            self.nacks.on_gap_filled(slot, arrival.at, context)
+        } else {
+            Outcome::Arrived
         };
         self.insert(number, arrival, SlotState::Held(outcome), context);
+    }
+
+    /// Takes note of a packet that has arrived, and returns whether an agent packet about it had overtaken it.
+    pub fn note_overtaking(&mut self, number: u64, at: Time, context: &mut Context) -> bool {
+        let Some(slot) = self.slots.get(number).filter(|_| context.gets_no_bare_copies()) else {
+            return false;
+        };
+        let was_overtaken = self.nacks.overtaking.on_foretold(number, at, slot);
+        // It was recovered without being lost. Counted as a loss, it would bring more repair, which would overtake more.
+        if was_overtaken && (slot.was_recovered() || slot.state == SlotState::Held(Outcome::Recovered)) {
+            context.accounting.tally.take_back_loss();
+        }
+        self.nacks.on_arrived(number, at, context);
+        was_overtaken
     }
 
     /// Takes in a packet that was decoded, or copied from an identical one.
@@ -132,6 +149,9 @@ impl ReorderBuffer {
     /// Fills a slot, which must not be too far ahead. A packet that comes after its turn may still help to decode.
     pub fn insert(&mut self, number: u64, arrival: Arrival, state: SlotState, context: &mut Context) {
         self.class = arrival.class;
+        if arrival.order != Arrival::RECOVERED {
+            self.nacks.on_arrived(number, arrival.at, context);
+        }
         self.extend_to(number, Duration::ZERO, context);
         self.slots.extend_to(number + 1, || Slot::missing(context.now, context.now));
 

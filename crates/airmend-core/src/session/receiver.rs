@@ -16,6 +16,9 @@ const MAX_HELLO_WAIT: Duration = ms(1000);
 /// The members of a group send their first reports within this time. Of twenty, one is then heard within a few packets.
 const FIRST_GROUP_REPORT: Duration = ms(100);
 
+/// A group's media has paused once none has come for this long: two full packets at 6 Mbit/s.
+const GROUP_PAUSE: Duration = ms(4);
+
 /// The limits on what a sender may ask for as the interval between reports.
 const MIN_REPORT_INTERVAL: Duration = ms(20);
 const MAX_REPORT_INTERVAL: Duration = ms(5000);
@@ -120,6 +123,8 @@ pub(crate) struct ReceiverSession {
     silent_since: Option<Time>,
     last_media: Option<Time>,
     last_report: Option<Time>,
+    /// Whether any report has been more than a hello.
+    has_reported: bool,
     next_report: Time,
     hello_wait: Duration,
 }
@@ -135,6 +140,7 @@ impl ReceiverSession {
             silent_since: None,
             last_media: None,
             last_report: None,
+            has_reported: false,
             next_report: Time::ZERO,
             hello_wait: FIRST_HELLO_WAIT,
         }
@@ -308,7 +314,16 @@ impl ReceiverSession {
         let last_media = self.last_media?;
         let has_news = self.last_report.is_none_or(|report| report < last_media);
         let repeats_hello = !self.is_established() && self.next_report - last_media < MAX_HELLO_WAIT / 2;
-        (has_news || repeats_hello).then_some(self.next_report)
+        (has_news || repeats_hello).then(|| self.next_report.max(self.pause_for_report(last_media)))
+    }
+
+    /// A report that is sent while a group's packets follow each other may collide with one, which is never retried. So
+    /// it waits for a pause, for up to half of its interval. The first one is too urgent for that.
+    fn pause_for_report(&self, last_media: Time) -> Time {
+        match self.params().filter(|params| params.group && self.has_reported) {
+            Some(params) => (last_media + GROUP_PAUSE).min(self.next_report + report_interval(&params) / 2),
+            None => Time::ZERO,
+        }
     }
 
     /// Whether the next report is near enough to go with other feedback. Only a sender that saves packets itself can
@@ -338,6 +353,7 @@ impl ReceiverSession {
             let transit = sender.newest_arrived.stamp().wrapping_sub(sender.newest.stamp);
             let least_transit = sender.least_transit.take().unwrap_or(transit);
             let excess = (transit.wrapping_sub(least_transit) as i32).max(0);
+            self.has_reported = true;
             report.heard = sender.newest.session;
             report.echo = sender.newest.stamp;
             report.echo_age = now - sender.newest_arrived;

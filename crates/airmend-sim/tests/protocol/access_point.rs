@@ -5,25 +5,30 @@ use airmend_sim::{BEACON_INTERVAL, Outcome, Phy, Queueing, Trial, Wlan, WlanSett
 
 use crate::harness::*;
 
-/// Ten seconds of video through 802.11ac with Linux's queue.
-fn run(bit_rate: f64, agents: Option<SenderConfig>, change: impl FnOnce(&mut WlanSettings)) -> Outcome {
+/// Ten seconds of video through 802.11ac with Linux's queue. A key frame is `key_size` times as large as the others.
+fn run_trial(bit_rate: f64, key_size: f64, change: impl FnOnce(&mut Trial)) -> Outcome {
     let mut trial = Trial::default();
     trial.cell.phy = Phy::Ac;
     trial.cell.queueing = Queueing::Fair;
     trial.cell.link.queue = 8192;
-    change(&mut trial.cell);
-    trial.playout = agents.as_ref().map_or(ms(1000), |config| config.latency + ms(50));
-    trial.agents = agents;
-    let packets = [bit_rate / 30.0 / 9600.0; 3];
+    change(&mut trial);
+    trial.playout = trial.agents.as_ref().map_or(ms(1000), |config| config.latency + ms(50));
+    let packets = bit_rate / (29.0 + key_size) / 9600.0;
     let mut pattern = [FrameType::P; 30];
     pattern[0] = FrameType::I;
-    trial.run(&FrameTrace::patterned(&pattern, packets, 1200, ms(1000) / 30, 300, 1).into()).unwrap()
+    let sizes = [key_size * packets, packets, packets];
+    trial.run(&FrameTrace::patterned(&pattern, sizes, 1200, ms(1000) / 30, 300, 1).into()).unwrap()
+}
+
+/// The same with even frames and no agents.
+fn run(bit_rate: f64, change: impl FnOnce(&mut WlanSettings)) -> Outcome {
+    run_trial(bit_rate, 1.0, |trial| change(&mut trial.cell))
 }
 
 #[test]
 fn a_slow_station_takes_half_of_the_airtime_and_not_all() {
     let [fifo, fair] = [Queueing::Fifo, Queueing::Fair].map(|queueing| {
-        run(20e6, None, |cell| {
+        run(20e6, |cell| {
             cell.queueing = queueing;
             cell.background.rate = 20e6;
             cell.background.station_rate = Some(6.5e6);
@@ -36,7 +41,7 @@ fn a_slow_station_takes_half_of_the_airtime_and_not_all() {
 
 #[test]
 fn two_backlogged_stations_get_equal_airtime_whatever_their_rates() {
-    let outcome = run(100e6, None, |cell| {
+    let outcome = run(100e6, |cell| {
         cell.link.rate = Some(65e6);
         cell.background.rate = 20e6;
         cell.background.station_rate = Some(13e6);
@@ -62,14 +67,14 @@ fn a_download_keeps_its_throughput_and_no_longer_delays_the_video() {
 
     let [fifo, fair] = [Queueing::Fifo, Queueing::Fair].map(|queueing| {
         settings.queueing = queueing;
-        run(2e6, None, |cell| cell.clone_from(&settings)).frame_delay
+        run(2e6, |cell| cell.clone_from(&settings)).frame_delay
     });
     assert!(fifo > 0.1 && fair < 0.01, "{fifo} and {fair}");
 }
 
 #[test]
 fn codel_drops_what_a_stream_sends_too_much() {
-    let outcome = run(11e6, None, |cell| cell.link.rate = Some(11e6));
+    let outcome = run(11e6, |cell| cell.link.rate = Some(11e6));
     // With no drops the queue would grow by a tenth of a second in every second.
     assert!((0.05..0.15).contains(&outcome.residual_loss), "{}", outcome.residual_loss);
     assert!(outcome.longest_frame_delay < 0.5, "{}", outcome.longest_frame_delay);
@@ -78,7 +83,7 @@ fn codel_drops_what_a_stream_sends_too_much() {
 #[test]
 fn multicast_waits_for_the_dtim_beacon() {
     for period in [1, 3] {
-        let outcome = run(1e6, None, |cell| {
+        let outcome = run(1e6, |cell| {
             cell.link.receivers = 2;
             cell.basic_rate = Some(54e6);
             cell.dtim_period = Some(period);
@@ -91,7 +96,7 @@ fn multicast_waits_for_the_dtim_beacon() {
 
 #[test]
 fn multicast_beyond_the_buffer_for_one_dtim_is_lost() {
-    let outcome = run(8e6, None, |cell| {
+    let outcome = run(8e6, |cell| {
         cell.link.receivers = 2;
         cell.basic_rate = Some(54e6);
         cell.dtim_period = Some(3);
@@ -102,7 +107,69 @@ fn multicast_beyond_the_buffer_for_one_dtim_is_lost() {
 
 #[test]
 fn a_stream_keeps_its_receiver_awake() {
-    let outcome = run(4e6, None, |cell| cell.dtim_period = Some(3));
+    let outcome = run(4e6, |cell| cell.dtim_period = Some(3));
     assert!(outcome.frame_delay < 0.005, "{}", outcome.frame_delay);
     assert!(outcome.longest_frame_delay > 0.09, "the first frame waits for a beacon");
+}
+
+#[test]
+fn auto_takes_no_packet_for_lost_that_its_own_packets_have_overtaken() {
+    for packaging in PACKAGINGS {
+        // On the long path there is FEC, which overtakes as probes do.
+        for (loss, delay) in [(0.0, ms(1)), (0.05, ms(1)), (0.05, ms(30))] {
+            let [shared, beside] = [false, true].map(|has_repair_port| {
+                run_trial(8e6, 5.0, |trial| {
+                    trial.agents = Some(SenderConfig::default());
+                    trial.packaging = packaging;
+                    trial.cell.has_repair_port = has_repair_port;
+                    trial.cell.link.rate = Some(40e6);
+                    trial.cell.link.loss = Loss::Independent(loss);
+                    trial.cell.link.delay = delay;
+                })
+            });
+            let figures = [&shared, &beside].map(|it| (it.residual_loss, it.byte_overhead));
+            let case = format!("{packaging:?}, {loss}, {delay:?}: {figures:.3?}");
+            assert!(beside.residual_loss <= shared.residual_loss + 0.01, "{case}");
+            assert!(beside.byte_overhead < shared.byte_overhead + 0.08, "{case}");
+        }
+    }
+}
+
+/// Five receivers whose multicast waits for the DTIM beacon.
+fn dozing_group(bit_rate: f64, period: u32, loss: f64, latency: Option<Duration>, seed: u64) -> Outcome {
+    run_trial(bit_rate, 5.0, |trial| {
+        trial.agents = latency.map(|latency| config(|config| config.latency = latency));
+        trial.cell.link.receivers = 5;
+        trial.cell.link.loss = Loss::Independent(loss);
+        trial.cell.link.seed = seed;
+        trial.cell.basic_rate = Some(24e6);
+        trial.cell.dtim_period = Some(period);
+    })
+}
+
+#[test]
+fn reports_keep_out_of_the_burst_that_follows_a_dtim_beacon() {
+    for seed in 1..=3 {
+        let outcome = dozing_group(2e6, 1, 0.0, Some(ms(100)), seed);
+        assert_eq!(outcome.decodable_frames, 1.0, "seed {seed}");
+        assert!(outcome.byte_overhead < 0.2, "seed {seed}: {}", outcome.byte_overhead);
+    }
+}
+
+#[test]
+fn auto_mends_a_dozing_group_if_the_budget_spans_the_wait() {
+    let outcome = dozing_group(2e6, 3, 0.03, Some(ms(1000)), 1);
+    assert_eq!(outcome.decodable_frames, 1.0);
+    assert!(outcome.byte_overhead < 0.25, "{}", outcome.byte_overhead);
+}
+
+#[test]
+fn auto_stops_adding_to_a_dtim_buffer_that_overflows() {
+    // It takes a few reports to show, so the first three seconds are left out.
+    let [bare, auto] = [None, Some(ms(500))].map(|latency| {
+        let arrived = dozing_group(4e6, 3, 0.0, latency, 1).first.arrived;
+        let later = &arrived[arrived.len() * 3 / 10..];
+        later.iter().filter(|&&came| !came).count() as f64 / later.len() as f64
+    });
+    assert!(bare > 0.05 && auto < bare + 0.01, "{auto} against {bare}");
 }

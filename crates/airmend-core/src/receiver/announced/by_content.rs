@@ -62,6 +62,12 @@ impl ReorderBuffer {
             .map(|(number, _)| number)
     }
 
+    /// The number that was recovered with this content, if it lies beyond all that has come by itself.
+    pub(super) fn recovered_ahead(&self, fingerprint: Fingerprint) -> Option<u64> {
+        let mut ahead = self.slots.range(self.nacks.overtaking.arrived_to..u64::MAX);
+        ahead.find(|(_, slot)| slot.fingerprint == Some(fingerprint)).map(|(number, _)| number)
+    }
+
     /// The newest cached packet with this content.
     pub(super) fn twin(&self, fingerprint: Fingerprint) -> Option<(&Slot, &Symbol)> {
         let cached = self.slots.range(self.cache.first()..u64::MAX).rev();

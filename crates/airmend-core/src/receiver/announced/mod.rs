@@ -136,6 +136,11 @@ impl AnnouncedStream {
             self.buffer.fill_twins(fingerprint, context);
             self.take_recovered(context);
         } else {
+            if context.gets_no_bare_copies()
+                && let Some(number) = self.buffer.recovered_ahead(fingerprint)
+            {
+                self.buffer.note_overtaking(number, arrival.at, context);
+            }
             self.waiting.push(arrival);
         }
     }

@@ -206,7 +206,7 @@ pub fn conclude(section: &Section) -> String {
         sentences.push(format!("airmend {} {place}.", finding.words()));
     }
     if points.len() > 1 {
-        sentences.push(format!("The next figures are those {}.", section.place_of([&main.rows[0]])));
+        sentences.push(format!("Here are the figures {}.", section.place_of([&main.rows[0]])));
     }
     sentences.extend(main.details());
     sentences.join(" ")
