@@ -42,7 +42,7 @@ schemes! {
     Cl = "cl": "Repair for the worst receiver of a group",
     Afec = "afec": "More repair as the delay falls, and less as it rises",
     Eafec = "eafec": "Up to four repair packets for a block: the queue sets a ceiling, and retries scale it",
-    Mend = "mend": "Whole blocks of repair: a weighted sum of what the queue and the retries call for",
+    Mend = "mend": "Up to four repair packets for a block: a weighted sum of what the queue and the retries call for",
     Enafec = "enafec": "As mend, with at most one repair packet for a block",
     Pfr = "pfr": "Repair by frame type, for playable frame rate and utilisation together",
     OnlyFec = "only-fec": "Repair by frame type, for utilisation alone",

@@ -19,7 +19,7 @@ pub struct RepairOptions {
 
     /// With --feedback rtcp, send that here [default: where the media comes from]
     #[arg(long, value_name = "ADDR", conflicts_with = "iface")]
-    rtcp_to: Option<Address>,
+    pub rtcp_to: Option<Address>,
 
     #[command(flatten)]
     receiver: ReceiverOptions,

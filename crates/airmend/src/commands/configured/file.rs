@@ -63,17 +63,15 @@ impl AgentSpec {
         };
         let mut spec = Self::new(options);
         let attachment = spec.options.attachment();
-        for (key, address) in [("listen", &attachment.listen), ("to", &attachment.to)] {
+        let rtcp = match &spec.options {
+            RoleOptions::Protect(options) => ("rtcp-listen", &options.rtcp_listen),
+            RoleOptions::Repair(options) => ("rtcp-to", &options.rtcp_to),
+        };
+        for (key, address) in [("listen", &attachment.listen), ("to", &attachment.to), rtcp] {
             address.as_ref().map(Address::resolve).transpose().map_err(|error| blame(key)(error.into()))?;
         }
         match &spec.options {
             RoleOptions::Protect(options) => {
-                options
-                    .rtcp_listen
-                    .as_ref()
-                    .map(Address::resolve)
-                    .transpose()
-                    .map_err(|error| blame("rtcp-listen")(error.into()))?;
                 spec.ports.extend(options.rtcp_listen.clone());
                 spec.codecs = options.media.overrides().map_err(blame("sdp"))?;
                 let config = options.config().map_err(blame("key-file"))?;
