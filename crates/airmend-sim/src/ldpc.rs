@@ -177,6 +177,10 @@ impl<M: Medium> Medium for LdpcLink<M> {
         }
     }
 
+    fn resend(&mut self, now: Time, packet: Packet) {
+        self.medium.resend(now, packet);
+    }
+
     fn deadline(&self) -> Option<Time> {
         let delivery = (!self.delivered.is_empty()).then_some(Time::ZERO);
         [delivery, self.closes, self.medium.deadline()].into_iter().flatten().min()

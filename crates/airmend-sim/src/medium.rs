@@ -47,6 +47,11 @@ pub trait Medium {
     /// Takes a packet.
     fn send(&mut self, now: Time, from: End, packet: Packet);
 
+    /// Takes a media packet that the sender has sent before.
+    fn resend(&mut self, now: Time, packet: Packet) {
+        self.send(now, End::Sender, packet);
+    }
+
     /// When [`poll`](Self::poll) is next needed.
     fn deadline(&self) -> Option<Time>;
 

@@ -84,7 +84,9 @@ impl Playback {
     /// The same against the video that the stream was encoded from, frame by frame. It must have the same size.
     pub fn quality_against(&self, player: usize, original: &Path) -> Result<Quality, InputError> {
         fs::copy(original, self.folder.path().join("original"))?;
-        self.compare(player, "movie=original,settb=1,setpts=N", "settb=1,setpts=N")
+        self.compare(player, "movie=original,settb=1,setpts=N", "settb=1,setpts=N").map_err(|error| {
+            invalid(format!("the original must be a video of the same width and height: {error}"))
+        })
     }
 
     /// `reference` is a chain of filters, and `timing` one that gives the player's frames the same times.

@@ -8,7 +8,7 @@ use airmend_core::{
     ConfigError, Datagram, Format, PathId, PathKind, Port, Received, Receiver, ReceiverConfig, ReceiverInput,
     Sender, SenderConfig, SenderInput, Time, TransmitKind, Verdict, is_own_packet,
 };
-use airmend_media::Rtp;
+use airmend_media::{Rtp, is_rtcp};
 
 use crate::event_queue::EventQueue;
 use crate::frame_trace::{Frame, ScheduledPacket};
@@ -85,6 +85,11 @@ impl Traffic {
 
     fn carry(&mut self, paths: Paths<'_, impl Medium>, path: usize, now: Time, from: End, packet: Packet) {
         let Some(medium) = paths.get(path) else { return };
+        self.count(path, from, &packet);
+        medium.send(now, from, packet);
+    }
+
+    fn count(&mut self, path: usize, from: End, packet: &Packet) {
         self.path_bytes[path] += packet.ip_bytes() as u64;
         self.packets += 1;
         self.bytes += packet.ip_bytes() as u64;
@@ -92,7 +97,6 @@ impl Traffic {
             self.feedback_bytes += packet.ip_bytes() as u64;
         }
         self.largest = self.largest.max(packet.bytes.len());
-        medium.send(now, from, packet);
     }
 }
 
@@ -123,7 +127,7 @@ pub struct Rig<M> {
     stations: Vec<Station>,
     wake_ups: EventQueue<usize>,
     send_log: SendLog,
-    is_rist: bool,
+    is_rist_rtp: bool,
     seed: u64,
 }
 
@@ -140,7 +144,7 @@ impl<M: Medium> Rig<M> {
             stations: (0..players).map(|_| Station::default()).collect(),
             wake_ups: EventQueue::default(),
             send_log: SendLog::default(),
-            is_rist: false,
+            is_rist_rtp: false,
             seed: seed << 32,
         }
     }
@@ -154,7 +158,7 @@ impl<M: Medium> Rig<M> {
     /// Starts the sending agent, in place of any that runs.
     pub fn start_sender(&mut self, config: &SenderConfig) -> Result<(), ConfigError> {
         self.seed += 1;
-        self.is_rist = config.format == Format::Rist;
+        self.is_rist_rtp = config.format == Format::Rist;
         self.sender = Some(config.clone().build(self.seed)?);
         Ok(())
     }
@@ -187,7 +191,9 @@ impl<M: Medium> Rig<M> {
 
     /// Has the camera send a datagram of the frame with this index, now.
     pub fn send(&mut self, frame: usize, media: Datagram<'_>) {
-        let expected = if self.is_rist { through_rist(media.bytes) } else { media.bytes.into() };
+        // RIST wraps a stream that has turned out not to be RTP, and leaves its bytes alone.
+        self.is_rist_rtp &= Rtp::parse(media.bytes).is_some() || is_rtcp(media.bytes);
+        let expected = if self.is_rist_rtp { through_rist(media.bytes) } else { media.bytes.into() };
         self.send_log.note(self.now, frame, &expected);
         self.traffic.sources += 1;
         self.traffic.source_bytes += media.bytes.len() as u64 + 28;
@@ -251,8 +257,13 @@ impl<M: Medium> Rig<M> {
             let is_parity =
                 matches!(transmit.kind, TransmitKind::Parity { port_offset: 1.. } | TransmitKind::Rtcp);
             let packet = Packet { is_parity, ..transmit.datagram.into() };
-            let paths = Paths(&mut self.medium, &mut self.further_links);
-            self.traffic.carry(paths, transmit.path.index(), now, End::Sender, packet);
+            if transmit.kind == TransmitKind::Retransmission {
+                self.traffic.count(0, End::Sender, &packet);
+                self.medium.resend(now, packet);
+            } else {
+                let paths = Paths(&mut self.medium, &mut self.further_links);
+                self.traffic.carry(paths, transmit.path.index(), now, End::Sender, packet);
+            }
         }
         for path in 0..=self.further_links.len() {
             while let Some((end, packet)) =

@@ -12,11 +12,26 @@ const SENDER_INFO: usize = 20;
 /// One thing that a compound packet says. `reporter` is the SSRC of its writer, and `source` that of the stream.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Item<'a> {
-    SenderReport { source: u32, ntp: u64 },
-    Reception { reporter: u32, block: ReportBlock },
+    SenderReport {
+        source: u32,
+        ntp: u64,
+    },
+    Reception {
+        reporter: u32,
+        block: ReportBlock,
+    },
     Tool(&'a [u8]),
-    Nack { source: u32, requests: Requests<'a> },
-    LossRuns { source: u32, stage: Stage, runs: LossRuns<'a> },
+    Nack {
+        source: u32,
+        requests: Requests<'a>,
+    },
+    /// A RIST NACK that has lost its header, and so names no stream.
+    BareNack(Requests<'a>),
+    LossRuns {
+        source: u32,
+        stage: Stage,
+        runs: LossRuns<'a>,
+    },
     EchoRequest(Echo),
 }
 
@@ -81,7 +96,18 @@ pub(crate) fn read<'a>(mut compound: &'a [u8], mut take: impl FnMut(Item<'a>)) {
         let padding = if first & 0x20 == 0 { 0 } else { body.last().copied().unwrap_or(0) };
         let body = &body[..body.len().saturating_sub(padding.into())];
         read_packet(kind, first & 0x1f, body, &mut take);
+        if let Some(ranges) = bare_ranges(compound).filter(|_| kind == SOURCE_DESCRIPTION) {
+            return take(Item::BareNack(ranges));
+        }
     }
+}
+
+/// GStreamer 1.22's `ristsrc` writes a NACK as ranges, and takes that back if a bitmask is shorter. For sequence numbers
+/// from 0xa000 to 0xbfff, which look like the header of a padded packet, the ranges stay and no NACK follows.
+fn bare_ranges(rest: &[u8]) -> Option<Requests<'_>> {
+    let (entries @ [[0xa0..=0xbf, ..], ..], []) = rest.as_chunks::<4>() else { return None };
+    // The SSRCs of a real packet would be runs of thousands.
+    entries.iter().all(|&[_, _, run_high, _]| run_high == 0).then_some(Requests::Ranges(entries))
 }
 
 /// A packet, or a block of an extended report. Both start with two bytes of their own, and their further length in words.

@@ -119,3 +119,13 @@ fn padding_asks_for_nothing_and_a_cut_packet_says_nothing() {
     let packet = bytes(&padded);
     assert!((0..packet.len()).all(|len| items(&packet[..len]).is_empty()));
 }
+
+#[test]
+fn gstreamers_ranges_without_a_header_are_told_from_a_padded_packet() {
+    let start = [0x80c9_0001, REPORTER, 0x81ca_0002, REPORTER, 0x0101_6100];
+    let bare = bytes(&[&start[..], &[0xaeed_0000, 0xaf01_0001]].concat());
+    let [Item::BareNack(requests)] = items(&bare)[..] else { panic!("{:?}", items(&bare)) };
+    assert!(requests.sequences().eq([0xaeed, 0xaf01, 0xaf02]));
+    let padded = bytes(&[&start[..], &[0xa1cd_0004, REPORTER, SOURCE, 0x0007_0000, 4]].concat());
+    assert!(matches!(items(&padded)[..], [Item::Nack { source: SOURCE, .. }]));
+}

@@ -126,6 +126,11 @@ impl SenderConfig {
         if self.renumber {
             self.ulp_start = 0;
         }
+        if self.format == Format::Rist {
+            for (ssrc, _) in &mut self.priorities.streams {
+                *ssrc &= !crate::rtcp::RIST_RETRANSMISSION;
+            }
+        }
         let mut rng = Pcg32::seed_from_u64(seed);
         let session = rng.random_range(1..=u32::MAX);
         Ok(Sender {

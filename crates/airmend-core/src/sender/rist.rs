@@ -121,6 +121,11 @@ impl RistSender {
         true
     }
 
+    /// That of the stream which it reports on.
+    pub fn ssrc(&self) -> u32 {
+        self.writer.ssrc
+    }
+
     pub fn deadline(&self) -> Time {
         self.next_report
     }

@@ -82,6 +82,10 @@ impl Sender {
         let mut highest = None;
         let mut numbers_left = MAX_NUMBERS;
         rtcp::read(compound, |item| {
+            let item = match (item, &self.rist) {
+                (Item::BareNack(requests), Some(rist)) => Item::Nack { source: rist.ssrc(), requests },
+                _ => item,
+            };
             let source = match item {
                 Item::Reception { block, .. } => block.source,
                 Item::Nack { source, .. } | Item::LossRuns { source, .. } => source,
@@ -92,7 +96,7 @@ impl Sender {
                         .iter_mut()
                         .for_each(|rist| rist.on_echo(now, echo, &mut self.transmitter));
                 }
-                Item::SenderReport { .. } => return,
+                Item::SenderReport { .. } | Item::BareNack(_) => return,
             };
             let source = if is_rist { source & !rtcp::RIST_RETRANSMISSION } else { source };
             let Some(stream) = self.streams.get_mut(StreamId::Rtp(source)) else { return };
@@ -125,7 +129,7 @@ impl Sender {
                     let highest = highest.filter(|&(about, _)| about == source).map(|(_, number)| number);
                     stream.send_copies(
                         &flow,
-                        &state.nacked,
+                        &mut state.nacked,
                         highest,
                         &mut self.scratch,
                         &mut self.transmitter,

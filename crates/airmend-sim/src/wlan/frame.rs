@@ -25,6 +25,8 @@ pub struct Frame {
     pub to: usize,
     /// Whether its ports differ from the media's, which makes it another flow to a fair queue.
     pub has_own_port: bool,
+    /// Whether an agent has added it to the camera's datagrams.
+    pub is_added: bool,
     pub queued_at: Time,
     pub attempts: u32,
     pub state: State,

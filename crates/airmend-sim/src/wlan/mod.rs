@@ -51,7 +51,7 @@ struct Transmission {
 pub struct WlanStats {
     /// The airtime of the camera's datagrams, with their retries and acknowledgements.
     pub source_airtime: Duration,
-    /// The same for the agents' packets.
+    /// The same for all that the agents add, retransmissions included.
     pub added_airtime: Duration,
     /// The background packets that got through.
     pub background_packets: u64,
@@ -131,7 +131,7 @@ impl Wlan {
         self.queues.backlog_for(if is_group { GROUP } else { 1 })
     }
 
-    fn enqueue(&mut self, now: Time, from: usize, to: usize, payload: Payload) {
+    fn enqueue(&mut self, now: Time, from: usize, to: usize, payload: Payload, is_added: bool) {
         let has_repair_port = self.settings.has_repair_port || self.settings.link.receivers > 1;
         let (ip_bytes, has_own_port) = match &payload {
             Payload::Flow(packet) => {
@@ -140,8 +140,16 @@ impl Wlan {
             Payload::Background(BackgroundPacket::Ack(_)) => (TCP_ACK_BYTES, false),
             Payload::Background(_) => (BACKGROUND_BYTES, false),
         };
-        let frame =
-            Frame { payload, ip_bytes, to, has_own_port, queued_at: now, attempts: 0, state: State::Pending };
+        let frame = Frame {
+            payload,
+            ip_bytes,
+            to,
+            has_own_port,
+            is_added,
+            queued_at: now,
+            attempts: 0,
+            state: State::Pending,
+        };
         // The background keeps its own stations awake.
         let ready = match self.power_save.as_mut().filter(|_| matches!(frame.payload, Payload::Flow(_))) {
             Some(power_save) if from == ACCESS_POINT => power_save.hold(now, frame),
@@ -188,7 +196,7 @@ impl Wlan {
             BackgroundPacket::Datagram(_) if stations == 0 => (ACCESS_POINT, first + downloads),
             BackgroundPacket::Datagram(source) => (first + downloads + source, ACCESS_POINT),
         };
-        self.enqueue(now, from, to, Payload::Background(packet));
+        self.enqueue(now, from, to, Payload::Background(packet), false);
     }
 
     /// Makes one attempt at the head of a queue, and returns how long that takes.
@@ -219,7 +227,7 @@ impl Wlan {
             let mut arrives = is_heard;
             if let Payload::Flow(packet) = &frame.payload {
                 let share = airtime.mul_f64(frame.ip_bytes as f64 / ip_bytes as f64);
-                if packet.is_parity || is_own_packet(&packet.bytes) {
+                if frame.is_added {
                     self.stats.added_airtime += share;
                 } else {
                     self.stats.source_airtime += share;
@@ -339,30 +347,42 @@ impl Wlan {
         }
         self.on_air = Some(Transmission { ends_at: now + busy, queues });
     }
+
+    /// Takes a packet off the wire, for every receiver.
+    fn distribute(&mut self, now: Time, packet: Packet, is_added: bool) {
+        if self.wired_loss.fails(now, packet.ip_bytes()) {
+            return;
+        }
+        self.stats.offered += 1;
+        self.stats.queue_sum += self.backlog() as u64;
+        let receivers = self.settings.link.receivers;
+        if receivers > 1 && !self.settings.unicast_copies {
+            return self.enqueue(now, ACCESS_POINT, GROUP, Payload::Flow(packet), is_added);
+        }
+        // The copies take turns to be first, so that a full queue does not always cut the same ones.
+        for turn in 0..receivers {
+            let to = 1 + (self.stats.offered as usize + turn) % receivers;
+            self.enqueue(now, ACCESS_POINT, to, Payload::Flow(packet.clone()), is_added);
+        }
+    }
 }
 
 impl Medium for Wlan {
     fn send(&mut self, now: Time, from: End, packet: Packet) {
         self.advance(now);
-        let receivers = self.settings.link.receivers;
         match from {
             End::Receiver(_) if self.settings.link.one_way => {}
-            End::Receiver(index) => self.enqueue(now, 1 + index, ACCESS_POINT, Payload::Flow(packet)),
-            End::Sender if self.wired_loss.fails(now, packet.ip_bytes()) => {}
+            End::Receiver(index) => self.enqueue(now, 1 + index, ACCESS_POINT, Payload::Flow(packet), true),
             End::Sender => {
-                self.stats.offered += 1;
-                self.stats.queue_sum += self.backlog() as u64;
-                if receivers > 1 && !self.settings.unicast_copies {
-                    self.enqueue(now, ACCESS_POINT, GROUP, Payload::Flow(packet));
-                    return;
-                }
-                // The copies take turns to be first, so that a full queue does not always cut the same ones.
-                for turn in 0..receivers {
-                    let to = 1 + (self.stats.offered as usize + turn) % receivers;
-                    self.enqueue(now, ACCESS_POINT, to, Payload::Flow(packet.clone()));
-                }
+                let is_added = packet.is_parity || is_own_packet(&packet.bytes);
+                self.distribute(now, packet, is_added);
             }
         }
+    }
+
+    fn resend(&mut self, now: Time, packet: Packet) {
+        self.advance(now);
+        self.distribute(now, packet, true);
     }
 
     fn deadline(&self) -> Option<Time> {

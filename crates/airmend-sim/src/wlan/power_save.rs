@@ -45,7 +45,9 @@ impl PowerSave {
     /// Keeps a frame for a beacon, or gives it back if it can go now.
     pub fn hold(&mut self, now: Time, frame: Frame) -> Option<Frame> {
         let to = frame.to;
-        let is_awake = self.awake_until.get(&to).is_some_and(|&until| now < until);
+        // A receiver starts awake, as it has just asked for the stream.
+        let is_awake =
+            to != GROUP && now < self.awake_until.get(&to).copied().unwrap_or(Time::ZERO + AWAKE_TIME);
         if is_awake && !self.held.contains_key(&to) {
             self.wake(now, to);
             return Some(frame);

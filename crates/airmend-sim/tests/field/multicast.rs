@@ -84,12 +84,12 @@ fn with_room_it_decodes_all_from_the_first_key_frame_on() {
         [Packaging::Rtp, Packaging::Ts].into_iter().flat_map(|packaging| links.map(|link| (packaging, link)))
     {
         let runs =
-            [1, 2, 3].map(|seed| room(packaging, Some(Scheme::Auto), basic_mbps, latency_ms, 10, seed));
-        let decodable = runs.iter().map(|run| run.decodable_frames).sum::<f64>() / 3.0;
+            [1, 2, 3, 4, 5].map(|seed| room(packaging, Some(Scheme::Auto), basic_mbps, latency_ms, 10, seed));
+        let decodable = runs.iter().map(|run| run.decodable_frames).sum::<f64>() / 5.0;
         assert!(decodable >= 0.99, "{packaging:?}, {basic_mbps} Mbit/s: {decodable}");
-        let overhead = runs.iter().map(|run| run.byte_overhead).sum::<f64>() / 3.0;
+        let overhead = runs.iter().map(|run| run.byte_overhead).sum::<f64>() / 5.0;
         assert!(overhead <= 0.3, "{packaging:?}, {basic_mbps} Mbit/s: {overhead}");
-        assert_eq!(runs.map(|run| run.reason), [Some(Reason::Group); 3]);
+        assert_eq!(runs.map(|run| run.reason), [Some(Reason::Group); 5]);
     }
 }
 

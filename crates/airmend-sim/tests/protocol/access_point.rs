@@ -106,10 +106,15 @@ fn multicast_beyond_the_buffer_for_one_dtim_is_lost() {
 }
 
 #[test]
-fn a_stream_keeps_its_receiver_awake() {
-    let outcome = run(4e6, |cell| cell.dtim_period = Some(3));
-    assert!(outcome.frame_delay < 0.005, "{}", outcome.frame_delay);
-    assert!(outcome.longest_frame_delay > 0.09, "the first frame waits for a beacon");
+fn a_receiver_dozes_only_between_the_frames_of_a_slow_stream() {
+    let [fast, slow] = [40, 250].map(|interval| {
+        let mut trial = Trial::default();
+        trial.cell.dtim_period = Some(3);
+        let trace = FrameTrace::patterned(&[FrameType::I], [4.0; 3], 1200, ms(interval), 100, 1);
+        trial.run(&trace.into()).unwrap()
+    });
+    assert!(fast.longest_frame_delay < 0.002, "{}", fast.longest_frame_delay);
+    assert!((0.4..0.6).contains(&(slow.frame_delay / BEACON_INTERVAL.as_secs_f64())), "{}", slow.frame_delay);
 }
 
 #[test]

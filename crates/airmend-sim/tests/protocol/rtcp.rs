@@ -88,6 +88,25 @@ fn a_copy_is_sent_again_once_a_later_packet_has_overtaken_it() {
 }
 
 #[test]
+fn a_nack_that_has_waited_for_the_players_turn_is_not_taken_for_a_queue() {
+    let media = rtp_run(SSRC, 0..400);
+    let alone_nack = |first: u32| words(&[0x81cd_0003, 9, SSRC, first << 16]);
+    let mut alone = Alone::after(rtcp(), &media);
+    assert_eq!(alone.hear(&alone_nack(398)), copies(&media, &[398]));
+    assert_eq!(alone.hear(&alone_nack(100)), copies(&media, &[100]));
+}
+
+#[test]
+fn a_player_that_saves_up_its_nacks_gets_two_copies() {
+    let media = rtp_run(SSRC, 0..400);
+    let mut alone = Alone::after(rtcp(), &media[..100]);
+    assert_eq!(alone.hear(&nack(99, 90, 1)), copies(&media, &[90, 91]));
+    alone.send(&media[100..]);
+    let saved_up = [nack(399, 150, 0), words(&[0x81cd_0004, 1, SSRC, 200 << 16, 390 << 16])].concat();
+    assert_eq!(alone.hear(&saved_up), copies(&media, &[150, 200, 390, 200, 390]));
+}
+
+#[test]
 fn a_flood_of_nacks_stays_within_the_cap() {
     let mut alone = Alone::after(
         config(|config| {

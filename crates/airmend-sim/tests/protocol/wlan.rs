@@ -196,3 +196,16 @@ fn a_groups_nacks_do_not_swamp_a_slow_multicast_rate() {
         result.byte_overhead
     );
 }
+
+#[test]
+fn the_airtime_of_a_retransmission_counts_as_added() {
+    let lossy = cell(|cell| cell.link.loss = Loss::Independent(0.2));
+    let [bare, auto] =
+        [None, Some(SenderConfig::default())].map(|agents| outcome(lossy.clone(), agents, steady(1000)));
+    let added = auto.airtime / bare.airtime - 1.0;
+    assert!(
+        added > 0.25 && (auto.airtime_overhead / added - 1.0).abs() < 0.1,
+        "{added}: {}",
+        auto.airtime_overhead
+    );
+}

@@ -21,7 +21,8 @@ fn local(port: u16) -> SocketAddr {
     ([127, 0, 0, 1], port).into()
 }
 
-/// Carries a pair of ports in both directions, and loses one datagram in twenty of each.
+/// Carries a pair of ports in both directions, and loses one datagram in twenty of each. It loses no media packet a third
+/// time, as GStreamer asks for each only once.
 struct LossyLink {
     /// The even port to send to.
     port: u16,
@@ -51,14 +52,18 @@ impl LossyLink {
                 let mut buffer = [0; 2048];
                 let mut upstream = None;
                 let mut counts = [0; 2];
+                let mut lost_numbers = Vec::new();
                 while is_open.load(Ordering::Relaxed) {
                     let Ok((len, from)) = socket.recv_from(&mut buffer) else { continue };
                     let is_reply = from == local(to);
                     upstream = if is_reply { upstream } else { Some(from) };
                     counts[usize::from(is_reply)] += 1;
                     // Some come in pairs. No receiver can know of a loss before its first packet.
-                    if [17, 41, 42, 68, 99].contains(&(counts[usize::from(is_reply)] % 100)) {
-                        media_lost.fetch_add((offset == 0 && !is_reply).into(), Ordering::Relaxed);
+                    let is_unlucky = [17, 41, 42, 68, 99].contains(&(counts[usize::from(is_reply)] % 100));
+                    let number = (offset == 0 && !is_reply).then(|| sequence_of(&buffer));
+                    if is_unlucky && lost_numbers.iter().filter(|&&lost| Some(lost) == number).count() < 2 {
+                        lost_numbers.extend(number);
+                        media_lost.fetch_add(number.is_some().into(), Ordering::Relaxed);
                     } else if let Some(next) = if is_reply { upstream } else { Some(local(to)) } {
                         socket.send_to(&buffer[..len], next).unwrap();
                         replies.fetch_add(is_reply.into(), Ordering::Relaxed);
@@ -238,18 +243,23 @@ fn protect_alone_mends_a_stream_for_ristsrc() {
     if !have(&["gst-launch-1.0"]) {
         return;
     }
-    let port = free_ports(2);
-    let (player, to) = socket("127.0.0.1");
-    let link = LossyLink::to_pair(port);
-    let _source = gstreamer(
-        &format!(
-            "ristsrc address=127.0.0.1 port={port} receiver-buffer={BUFFER_MS} ! rtpmp2tdepay ! {}",
-            sink(to.port())
-        ),
-        &[port, port + 1],
-    );
-    let (_agent, address) = relay("protect", "127.0.0.1", local(link.port), "--format rist --latency 5s");
-    assert_whole(address, transport_stream, &link, &player, transport_stream);
+    // For these numbers it leaves the header off its NACKs.
+    let awkward =
+        |index| [&in_rtp(index)[..2], &(0xa100 + index).to_be_bytes(), &in_rtp(index)[4..]].concat();
+    for sent in [transport_stream, awkward] {
+        let port = free_ports(2);
+        let (player, to) = socket("127.0.0.1");
+        let link = LossyLink::to_pair(port);
+        let _source = gstreamer(
+            &format!(
+                "ristsrc address=127.0.0.1 port={port} receiver-buffer={BUFFER_MS} ! rtpmp2tdepay ! {}",
+                sink(to.port())
+            ),
+            &[port, port + 1],
+        );
+        let (_agent, address) = relay("protect", "127.0.0.1", local(link.port), "--format rist --latency 5s");
+        assert_whole(address, sent, &link, &player, transport_stream);
+    }
 }
 
 #[test]

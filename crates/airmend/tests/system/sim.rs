@@ -192,6 +192,53 @@ fn a_report_shows_real_pictures_and_keeps_names_as_text() {
 }
 
 #[test]
+fn the_text_and_the_page_open_with_a_verdict() {
+    let files = folder(&[]);
+    for (flags, sentences) in [
+        (
+            "--loss 5% --seeds 3",
+            &["airmend helps on this link. With --policy auto --latency 100ms, 100.0%"][..],
+        ),
+        ("--phy ax --dtim 1", &["airmend is not needed on this link."]),
+        ("--loss 5% --format rist", &["airmend helps on this link. With --format rist --latency 1s, 100.0%"]),
+        ("--sweep loss=0,10%", &["airmend helps at loss = 10%. airmend is not needed at loss = 0"]),
+        ("--receivers 5 --dtim 3 --loss 3%", &["the DTIM beacon", "into unicast does better"]),
+    ] {
+        let text = run_in(files.path(), &format!("airmend sim --seconds 5 --report r.html {flags}"));
+        let opening = text.split("\n\n").next().unwrap().replace('\n', " ");
+        assert!(sentences.iter().all(|sentence| opening.contains(sentence)), "{flags}: {opening}");
+        let page = fs::read_to_string(files.path().join("r.html")).unwrap();
+        assert!(
+            page.contains(&opening) && page.contains("<dt>auto</dt>") && page.contains("<dt>airtime</dt>")
+        );
+    }
+}
+
+#[test]
+fn ldpc_mends_with_real_bytes_and_less_well_than_reed_solomon_in_small_blocks() {
+    let lost = |code: &str| {
+        let flags =
+            "--json --seconds 10 --loss 8% --policy sfec --block 16 --repair 4 --latency 1s --playout 3s";
+        figure(&parse(&run(&format!("airmend sim {flags} {code}")))[0], "residual_loss")
+    };
+    let [reed_solomon, ldpc] = ["", "--code ldpc"].map(lost);
+    assert!(reed_solomon < ldpc && ldpc < 0.05, "{reed_solomon} and {ldpc}");
+}
+
+#[test]
+fn psnr_against_the_original_counts_the_encoders_own_damage() {
+    if !have(&["ffmpeg"]) {
+        return;
+    }
+    let files = folder(&[]);
+    make_clip(files.path(), "original.mp4", 30, "-c:v libx264 -qp 0");
+    run_in(files.path(), "ffmpeg -v error -i original.mp4 -c:v mpeg4 -q:v 10 clip.mp4");
+    let line = "airmend sim --json --policy none --video clip.mp4 --original original.mp4";
+    let psnr = figure(&parse(&run_in(files.path(), line))[0], "psnr_db");
+    assert!((30.0..45.0).contains(&psnr), "{psnr}");
+}
+
+#[test]
 fn plan_gives_fengs_repair() {
     assert_eq!(
         parse(&run("airmend plan --json --policy only-pfr --loss 0.3"))["repair"],

@@ -26,12 +26,19 @@ const USUAL_BUFFER: Duration = ms(200);
 const CREEP: u32 = 100;
 const OVERFLOW_LOSS: f64 = 0.1;
 
+/// A player that saves up its losses for this long has no time to ask twice, and GStreamer does not. So from this loss on,
+/// and for this long, it gets two copies of each.
+const SELDOM: Duration = ms(100);
+const LOSS_FOR_TWO_COPIES: f64 = 0.005;
+const SELDOM_MEMORY: Duration = ms(10_000);
+
 /// The round trip and the queue, as far as a player's NACKs show them.
 #[derive(Debug, Default)]
 pub(super) struct PlayerDelay {
     /// The shortest time from a packet's leaving to word of its arrival, and when that was set.
     least: Option<(Duration, Time)>,
     latest: Duration,
+    asks_seldom_until: Time,
 }
 
 impl PlayerDelay {
@@ -67,52 +74,86 @@ impl Stream {
     pub fn send_copies(
         &mut self,
         flow: &FlowState<'_>,
-        numbers: &[u64],
+        numbers: &mut Vec<u64>,
         highest: Option<u64>,
         marked: &mut Vec<u8>,
         transmitter: &mut Transmitter,
     ) {
         let FlowState { now, path, .. } = *flow;
         let Some(&newest) = numbers.iter().max() else { return };
-        let is_new =
-            self.history.sent.get_mut(newest).is_some_and(|sent| sent.first_nacked.replace(now).is_none());
-        if highest.is_none()
-            && is_new
-            && let Some(next) = self.history.sent.get(newest + 1)
-        {
-            // The next packet has shown the gap.
-            self.player_delay.update(now, now - next.at, now - next.at, path);
-        }
+        self.time_nack(flow, numbers, highest.is_some());
         if self.is_queue_too_long(path.latency) {
             return;
         }
-        let sent = &mut self.history.sent;
-        let seen = highest.unwrap_or(newest + 1);
+        let seen = highest.unwrap_or(newest + 1) as u32;
         let overdue_at = now + self.player_delay.latest.max(LEAST_ROUND_TRIP) * 9 / 8;
-        let transmission = Transmission { next_counter: sent.end() as u32, overdue_at };
+        let transmission = Transmission { next_counter: self.history.sent.end() as u32, overdue_at };
 
         transmitter.set_cap_floor(self.precedence.cap_floor);
-        for &number in numbers {
-            let (Some(packet), Some(cached)) = (sent.get_mut(number), self.history.cache.get(number)) else {
-                continue;
-            };
-            let reserve = self.precedence.reserve(transmitter.reserve());
-            if packet.resent.is_some_and(|resent| resent.is_in_flight(now, seen as u32)) {
-                continue;
+        numbers.retain(|&number| {
+            let Some(packet) = self.history.sent.get(number) else { return false };
+            let is_sent = !packet.resent.is_some_and(|resent| resent.is_in_flight(now, seen))
+                && self.send_copy(flow, number, Rank::of(packet.label), marked, transmitter);
+            if is_sent {
+                self.history.sent[number].resent = Some(transmission);
             }
-            if !self.precedence.admits(Rank::of(packet.label), path.headroom, reserve) {
-                transmitter.stats.capped += u64::from(path.headroom >= 1.0);
-                continue;
+            is_sent
+        });
+        if now < self.player_delay.asks_seldom_until
+            && (LOSS_FOR_TWO_COPIES..OVERFLOW_LOSS).contains(&path.loss)
+        {
+            for &number in &*numbers {
+                self.send_copy(flow, number, Rank::Disposable, marked, transmitter);
             }
-            packet.resent = Some(transmission);
-            let mut bytes = symbol::unwrap(cached);
-            if flow.config.format == Format::Rist {
-                bytes.clone_into(marked);
-                marked[RTP_HEADER - 1] |= RIST_RETRANSMISSION as u8;
-                bytes = marked;
-            }
-            transmitter.retransmit(Datagram { bytes, class: packet.class });
         }
+    }
+
+    /// Learns from the age of the packets that a NACK is the first to name.
+    fn time_nack(&mut self, flow: &FlowState<'_>, numbers: &[u64], has_report: bool) {
+        let FlowState { now, path, .. } = *flow;
+        let sent = &mut self.history.sent;
+        // The next packet has shown each gap.
+        let ages = numbers.iter().filter_map(|&number| {
+            sent.get_mut(number)?
+                .first_nacked
+                .replace(now)
+                .is_none()
+                .then(|| Some(now - sent.get(number + 1)?.at))?
+        });
+        let extremes = ages.map(|age| (age, age)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
+        let Some((youngest, oldest)) = extremes else { return };
+        if oldest - youngest > SELDOM {
+            self.player_delay.asks_seldom_until = now + SELDOM_MEMORY;
+        }
+        if !has_report {
+            // It may have waited for the player's turn to send, so that is taken for a queue only if the loss bears it out.
+            let at_least = if path.loss < OVERFLOW_LOSS { Duration::ZERO } else { youngest };
+            self.player_delay.update(now, at_least, youngest, path);
+        }
+    }
+
+    /// Returns whether the packet was at hand, and there was room for one of this rank.
+    fn send_copy(
+        &self,
+        flow: &FlowState<'_>,
+        number: u64,
+        rank: Rank,
+        marked: &mut Vec<u8>,
+        transmitter: &mut Transmitter,
+    ) -> bool {
+        let Some(cached) = self.history.cache.get(number) else { return false };
+        if !self.precedence.admits(rank, flow.path.headroom, self.precedence.reserve(transmitter.reserve())) {
+            transmitter.stats.capped += u64::from(flow.path.headroom >= 1.0);
+            return false;
+        }
+        let mut bytes = symbol::unwrap(cached);
+        if flow.config.format == Format::Rist {
+            bytes.clone_into(marked);
+            marked[RTP_HEADER - 1] |= RIST_RETRANSMISSION as u8;
+            bytes = marked;
+        }
+        transmitter.retransmit(Datagram { bytes, class: self.history.sent[number].class });
+        true
     }
 
     /// Sends the newest packet again, unasked. librist looks for a gap only before a packet that is not marked as a copy.

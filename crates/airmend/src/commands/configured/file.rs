@@ -72,6 +72,13 @@ impl AgentSpec {
         }
         match &spec.options {
             RoleOptions::Protect(options) => {
+                if options
+                    .rtcp_listen
+                    .as_ref()
+                    .is_some_and(|rtcp| spec.ports.iter().any(|port| port.overlaps(rtcp)))
+                {
+                    return Err(settings.blame_key("rtcp-listen", "it needs another port than listen"));
+                }
                 spec.ports.extend(options.rtcp_listen.clone());
                 spec.codecs = options.media.overrides().map_err(blame("sdp"))?;
                 let config = options.config().map_err(blame("key-file"))?;

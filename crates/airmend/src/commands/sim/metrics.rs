@@ -70,6 +70,36 @@ pub static METRICS: [Metric; 19] = {
 };
 
 impl Metric {
+    /// What it is, if its heading does not say.
+    pub fn meaning(&self) -> Option<&'static str> {
+        Some(match self.key {
+            "decodable_frames" => "The frames that came whole and in time, with all that they depend on",
+            "worst_decodable_frames" => "The decodable frames at the worst receiver",
+            "residual_loss" => "The packets that came late or never",
+            "freezes" => "The runs of frames that could not be decoded",
+            "frame_delay_ms" => "The mean time that a frame took to cross",
+            "byte_overhead" => "The bytes that were added, in both directions, as a share of the stream's",
+            "airtime" => "The share of the time for which the stream and its repair held the channel",
+            "mean_queue" => "The packets waiting at the access point",
+            "recovery_efficiency" => "The repair packets that recovered a lost one",
+            "fec_efficiency" => "Media and recovered packets, as a share of media and repair packets",
+            "on_time_frames" => "The frames shown on time by a player that still decodes a late reference",
+            "psnr_db" => "How close the picture is to the undamaged one. 50 is exact.",
+            _ => return None,
+        })
+    }
+
+    /// Whether its format shows this number in full, as an axis needs of its step.
+    pub fn can_show(&self, value: f64) -> bool {
+        match self.unit {
+            Unit::Share => true,
+            Unit::Plain(decimals) => {
+                let digits = value * 10f64.powi(decimals as i32);
+                (digits - digits.round()).abs() < 1e-6 * digits
+            }
+        }
+    }
+
     pub fn format(&self, value: f64) -> String {
         match self.unit {
             Unit::Share => percent(value),

@@ -21,9 +21,11 @@ pub fn colour(series: usize) -> &'static str {
 }
 
 /// A round step, of which four cover `most`.
-fn step_for(most: f64) -> f64 {
+fn step_for(most: f64, metric: &Metric) -> f64 {
     let power = 10f64.powf((most.max(1e-9) / 4.0).log10().floor());
-    [1.0, 2.0, 2.5, 5.0].into_iter().find(|factor| 4.0 * factor * power >= most).unwrap_or(10.0) * power
+    let mut steps =
+        (0..20).flat_map(|decade| [1.0, 2.0, 2.5, 5.0].map(|factor| factor * power * 10f64.powi(decade)));
+    steps.find(|&step| 4.0 * step >= most && metric.can_show(step)).unwrap_or(most)
 }
 
 pub fn chart(section: &Section, metric: &Metric) -> Markup {
@@ -31,7 +33,7 @@ pub fn chart(section: &Section, metric: &Metric) -> Markup {
     let highest =
         |row: &Row| [row.estimate(metric).map(|estimate| estimate.mean), section.published(row, metric)];
     let most = section.rows.iter().flat_map(highest).flatten().fold(0.0, f64::max);
-    let step = step_for(if most > 0.0 { most } else { 1.0 });
+    let step = step_for(if most > 0.0 { most } else { 1.0 }, metric);
     let y = |value: f64| (TOP + HEIGHT * (1.0 - (value / (4.0 * step)).clamp(0.0, 1.0))).round();
     let has_lines = points.len() > 1;
     let slots = if has_lines { points.len() } else { points[0].len() };

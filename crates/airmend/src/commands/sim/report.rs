@@ -4,6 +4,7 @@ use airmend_sim::Playback;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use maud::{Markup, html};
 
+use super::metrics::{METRICS, Metric};
 use super::plot::{chart, colour};
 use super::scenario::Scenario;
 use super::strategy::Strategy;
@@ -56,11 +57,14 @@ fn glossary(sections: &[Section]) -> Markup {
             strategies.push(row.strategy);
         }
     }
+    let is_shown =
+        |metric: &&Metric| sections.iter().flat_map(Section::metrics).any(|shown| shown.key == metric.key);
     html! {
         dl {
             @for strategy in strategies { dt { (strategy.name()) } dd { (strategy.summary()) } }
-            dt { "decodable" } dd { "The frames that came whole and in time, with all that they depend on" }
-            dt { "overhead" } dd { "The bytes that were added, in both directions, as a share of the stream's" }
+            @for metric in METRICS.iter().filter(is_shown) {
+                @if let Some(meaning) = metric.meaning() { dt { (metric.heading) } dd { (meaning) } }
+            }
         }
     }
 }

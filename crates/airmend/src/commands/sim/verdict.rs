@@ -14,27 +14,38 @@ const EQUAL: f64 = 0.005;
 /// With fewer decodable frames than this, the picture freezes every few seconds.
 const WATCHABLE: f64 = 0.95;
 
+/// With fewer than this, it is frozen for most of the time.
+const MOSTLY_FROZEN: f64 = 0.5;
+
+/// One seed can be out by this much, where a single loss costs a second of video.
+const LUCK: f64 = 0.1;
+
 /// A stream that holds the air for more of the time than this has no room for its key frames.
 const FULL_AIR: f64 = 0.6;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Finding {
     Helps,
+    HelpsTooLittle,
     NotNeeded,
-    /// A difference that the seeds do not bear out counts as none.
+    /// There is a difference, but the seeds do not bear it out.
+    Unsettled,
     NoGain,
     Harms,
 }
 
 impl Finding {
-    const ALL: [Self; 4] = [Self::Helps, Self::NotNeeded, Self::NoGain, Self::Harms];
+    const ALL: [Self; 6] =
+        [Self::Helps, Self::HelpsTooLittle, Self::NotNeeded, Self::Unsettled, Self::NoGain, Self::Harms];
 
     fn of(without: Estimate, with: Estimate) -> Self {
         let noise = without.margin.unwrap_or(0.0).hypot(with.margin.unwrap_or(0.0)).max(EQUAL);
         match with.mean - without.mean {
+            gain if gain > noise && with.mean < MOSTLY_FROZEN => Self::HelpsTooLittle,
             gain if gain > noise => Self::Helps,
             gain if gain < -noise => Self::Harms,
             _ if without.mean >= 1.0 - EQUAL => Self::NotNeeded,
+            gain if gain > LUCK => Self::Unsettled,
             _ => Self::NoGain,
         }
     }
@@ -42,7 +53,9 @@ impl Finding {
     fn words(self) -> &'static str {
         match self {
             Self::Helps => "helps",
+            Self::HelpsTooLittle => "helps too little",
             Self::NotNeeded => "is not needed",
+            Self::Unsettled => "seems to help",
             Self::NoGain => "brings no clear gain",
             Self::Harms => "does harm",
         }
@@ -104,21 +117,33 @@ impl<'a> Point<'a> {
         let figures = format!("With {}, {} of the frames can be decoded", settings(best), share(best));
         let mut sentences = vec![match self.bare {
             Some(bare) => format!("{figures}, against {} with no agents.", share(bare)),
-            None => format!("{figures}. Add none to --policy to compare that with no agents."),
+            None => format!("{figures}."),
         }];
         sentences.push(self.cost(best));
-        sentences.extend(self.without_agents(best));
         if decodable(best).mean < WATCHABLE {
-            sentences.push(format!("That still freezes often: {}.", remedy(best)));
+            sentences.push(format!("The picture still freezes often: {}.", remedy(best)));
+        }
+        sentences.extend(self.without_agents(best));
+        let is_luck = decodable(best).margin.is_none() && (EQUAL..LUCK).contains(&self.gain().abs());
+        if self.bare.is_none() {
+            sentences.push("To compare with no agents, add none to --policy.".into());
+        } else if is_luck || self.finding() == Some(Finding::Unsettled) {
+            sentences.push("The difference may be luck, so run it with more --seeds.".into());
         }
         sentences
     }
 
     fn cost(&self, best: &Row) -> String {
         let bytes = percent(mean(best, |outcome| outcome.byte_overhead));
-        let airtime = percent(mean(best, |outcome| outcome.airtime_overhead));
+        // Repair also breaks up the stream's aggregates, which only the run without it shows.
+        let airtime = |row| mean(row, |outcome| outcome.airtime);
+        let airtime = percent(match self.bare.map(airtime).filter(|&bare| bare > 0.0) {
+            Some(bare) => (airtime(best) / bare - 1.0).max(0.0),
+            None => mean(best, |outcome| outcome.airtime_overhead),
+        });
         let delay = |row| Some(1e3 * mean(row, |outcome| outcome.frame_delay)).filter(|&delay| delay > 0.0);
         let delays = match (delay(best), self.bare.and_then(delay)) {
+            (Some(ours), Some(bare)) if (ours - bare).abs() < 0.1 => ", and a frame takes no longer".into(),
             (Some(ours), Some(bare)) => format!(", and a frame takes {ours:.1} ms in place of {bare:.1} ms"),
             (Some(ours), None) => format!(", and a frame takes {ours:.1} ms"),
             (None, _) => String::new(),
@@ -126,20 +151,22 @@ impl<'a> Point<'a> {
         format!("It costs {bytes} more bytes and {airtime} more airtime{delays}.")
     }
 
-    /// A setting of the radio that does as well.
+    /// The best setting of the radio, if that does as well and is of any use.
     fn without_agents(&self, best: &Row) -> Option<String> {
-        let does_as_well = |row: &&Row| decodable(row).mean >= decodable(best).mean - EQUAL;
-        let rows = self.rows.iter().filter(|_| self.finding() == Some(Finding::Helps));
-        rows.filter(does_as_well).find_map(|row| match row.strategy {
-            Strategy::Policy(_) => None,
-            Strategy::MoreRetries => Some(format!(
-                "A radio that tries each packet {} times does as well with no agents, if yours can be set so.",
-                row.trial.cell.link.attempts
-            )),
-            Strategy::Unicast => {
-                Some("An access point that turns multicast into unicast does as well with no agents.".into())
-            }
-        })
+        let baselines = self.rows.iter().filter(|row| !matches!(row.strategy, Strategy::Policy(_)));
+        let row = baselines.max_by(|a, b| decodable(a).mean.total_cmp(&decodable(b).mean))?;
+        let share = decodable(row).mean;
+        let result = match share - decodable(best).mean {
+            _ if self.bare.is_some_and(|bare| share <= decodable(bare).mean + EQUAL) => return None,
+            lead if lead < -EQUAL => return None,
+            lead if lead <= EQUAL => "does as well".into(),
+            _ => format!("does better, with {},", percent(share)),
+        };
+        let radio = match row.strategy {
+            Strategy::Unicast => "An access point that turns multicast into unicast".into(),
+            _ => format!("A radio that tries each packet {} times", row.trial.cell.link.attempts),
+        };
+        Some(format!("{radio} {result} and needs no agents, if yours can be set so."))
     }
 }
 
@@ -174,6 +201,8 @@ fn remedy(row: &Row) -> &'static str {
         && cell.dtim_period.is_some_and(|period| period * airmend_sim::BEACON_INTERVAL > row.latency / 2)
     {
         "multicast waits for the DTIM beacon, so raise --latency to three times that wait, or shorten the DTIM period"
+    } else if row.trial.ldpc.is_some() || row.strategy == Strategy::Policy(Scheme::Sfec) {
+        "a fixed code needs more --repair, or a larger --block"
     } else if row.advice().is_some() {
         "raise the access point's multicast rate"
     } else if cell.link.one_way
@@ -184,6 +213,8 @@ fn remedy(row: &Row) -> &'static str {
         "the link is too slow for the stream, so lower its bit rate, or try --shed"
     } else if mean(row, |outcome| outcome.byte_overhead) > 0.8 * row.max_overhead {
         "repair has reached its cap, so raise --max-overhead"
+    } else if mean(row, |outcome| outcome.residual_loss) > MOSTLY_FROZEN {
+        "most packets do not get through at all, so it needs a better link"
     } else {
         "try a longer --latency, or a second --path"
     }
@@ -221,7 +252,9 @@ mod tests {
         let share = |mean, margin| Estimate { mean, margin };
         for (without, with, finding) in [
             (share(0.5, None), share(0.6, None), Finding::Helps),
-            (share(0.5, Some(0.1)), share(0.6, Some(0.1)), Finding::NoGain),
+            (share(0.5, Some(0.1)), share(0.58, Some(0.1)), Finding::NoGain),
+            (share(0.0, Some(0.0)), share(0.9, Some(1.2)), Finding::Unsettled),
+            (share(0.004, None), share(0.02, None), Finding::HelpsTooLittle),
             (share(0.998, None), share(1.0, None), Finding::NotNeeded),
             (share(1.0, None), share(0.9, Some(0.02)), Finding::Harms),
         ] {
