@@ -26,6 +26,7 @@ pub use agent::SchemeParser;
 pub use channel::ChannelOptions;
 #[cfg(feature = "sim")]
 pub use code::Code;
+#[cfg(feature = "sim")]
 pub use media::MediaOptions;
 pub use protect::ProtectOptions;
 pub use repair::RepairOptions;
