@@ -107,6 +107,15 @@ fn a_player_that_saves_up_its_nacks_gets_two_copies() {
 }
 
 #[test]
+fn what_is_asked_for_again_comes_after_what_is_new() {
+    let media = rtp_run(SSRC, 0..60);
+    let mut alone = Alone::after(rtcp(), &media[..20]);
+    assert_eq!(alone.hear(&nack(19, 10, 0)), copies(&media, &[10]));
+    alone.send(&media[20..]);
+    assert_eq!(alone.hear(&nack(59, 10, 1 << 15)), copies(&media, &[26, 10]));
+}
+
+#[test]
 fn a_flood_of_nacks_stays_within_the_cap() {
     let mut alone = Alone::after(
         config(|config| {

@@ -115,9 +115,11 @@ fn assert_whole(
     played: fn(u16) -> Vec<u8>,
 ) {
     let camera = socket("127.0.0.1").0;
+    let start = std::time::Instant::now();
     for index in 0..PACKETS {
+        // If the camera fell behind its own timestamps, GStreamer would ask for every packet.
+        thread::sleep((PACKET_GAP * index.into()).saturating_sub(start.elapsed()));
         camera.send_to(&sent(index), to).unwrap();
-        thread::sleep(PACKET_GAP);
     }
     for index in 0..PACKETS {
         let (datagram, _) = receive(player);

@@ -10,7 +10,7 @@ use crate::fec::symbol;
 use crate::io::Datagram;
 use crate::parity::packet::RTP_HEADER;
 use crate::path::PathEstimate;
-use crate::policy::{Rank, Transmission};
+use crate::policy::{Rank, SentPacket, Transmission};
 use crate::rtcp::RIST_RETRANSMISSION;
 use crate::sender::transmitter::Transmitter;
 use crate::time::{Time, ms};
@@ -90,14 +90,18 @@ impl Stream {
         let transmission = Transmission { next_counter: self.history.sent.end() as u32, overdue_at };
 
         transmitter.set_cap_floor(self.precedence.cap_floor);
+        // A player may go on naming packets that it has got. Those come last, and leave half of the cap to the others.
+        numbers
+            .sort_by_key(|&number| self.history.sent.get(number).is_some_and(|sent| sent.resent.is_some()));
         numbers.retain(|&number| {
-            let Some(packet) = self.history.sent.get(number) else { return false };
-            let is_sent = !packet.resent.is_some_and(|resent| resent.is_in_flight(now, seen))
-                && self.send_copy(flow, number, Rank::of(packet.label), marked, transmitter);
+            let Some(&SentPacket { resent, label, .. }) = self.history.sent.get(number) else { return false };
+            let rank = if resent.is_some() { Rank::Disposable } else { Rank::of(label) };
+            let is_sent = !resent.is_some_and(|resent| resent.is_in_flight(now, seen))
+                && self.send_copy(flow, number, rank, marked, transmitter);
             if is_sent {
                 self.history.sent[number].resent = Some(transmission);
             }
-            is_sent
+            is_sent && resent.is_none()
         });
         if now < self.player_delay.asks_seldom_until
             && (LOSS_FOR_TWO_COPIES..OVERFLOW_LOSS).contains(&path.loss)
