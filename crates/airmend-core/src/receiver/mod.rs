@@ -13,6 +13,7 @@ mod nack;
 mod native;
 mod opening;
 mod overtaking;
+mod pause;
 mod reorder;
 mod requested;
 mod rtcp;
@@ -38,8 +39,7 @@ use self::standard::ParityDecoder;
 use crate::config::{ConfigError, Feedback, Format, PathKind, ReceiverConfig};
 use crate::event::Event;
 use crate::io::{Datagram, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
-use crate::parity::packet::RTP_HEADER;
-use crate::rtcp::RIST_RETRANSMISSION;
+use crate::rtcp::{RIST_RETRANSMISSION, mark_retransmission};
 use crate::session::{Admission, SenderAddress};
 use crate::stats::ReceiverStats;
 use crate::time::{Time, earliest, is_due};
@@ -253,7 +253,7 @@ impl Receiver {
             Admission::Accept if self.format == Format::Rist && is_marked(datagram.bytes) => {
                 let mut bytes = core::mem::take(&mut self.unmarked);
                 datagram.bytes.clone_into(&mut bytes);
-                bytes[RTP_HEADER - 1] &= !(RIST_RETRANSMISSION as u8);
+                mark_retransmission(&mut bytes, false);
                 self.context.accounting.stats.repair_packets += 1;
                 self.decode_media(Datagram { bytes: &bytes, ..datagram });
                 self.unmarked = bytes;

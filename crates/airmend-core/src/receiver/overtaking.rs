@@ -6,6 +6,7 @@
 use core::time::Duration;
 
 use super::context::Context;
+use super::pause::LongestPause;
 use super::slot::Slot;
 use crate::time::{Time, ms};
 
@@ -14,9 +15,6 @@ const MEMORY: Duration = ms(10_000);
 
 /// The queue counts as empty after twice the longest recent pause in what came out of it, and this much more.
 const LEAST_WAIT: Duration = ms(1);
-
-/// That pause fades by this part with each packet that was overtaken.
-const FADE: u32 = 256;
 
 /// More packets than this are more likely to wait in the queue than to be lost together.
 const LONGEST_LOST_TAIL: u64 = 8;
@@ -27,7 +25,7 @@ pub(super) struct Overtaking {
     pub arrived_to: u64,
     arrived_at: Time,
     seen_at: Option<Time>,
-    longest_pause: Duration,
+    longest_pause: LongestPause,
 }
 
 impl Overtaking {
@@ -36,8 +34,7 @@ impl Overtaking {
     pub fn on_foretold(&mut self, number: u64, at: Time, slot: &Slot) -> bool {
         let was_overtaken = number >= self.arrived_to && slot.since <= at;
         if was_overtaken {
-            let faded = self.longest_pause - self.longest_pause / FADE;
-            self.longest_pause = faded.max(at - slot.since.max(self.arrived_at));
+            self.longest_pause.add(at - slot.since.max(self.arrived_at));
             self.seen_at = Some(at);
         }
         was_overtaken
@@ -57,7 +54,7 @@ impl Overtaking {
         let is_long = end.saturating_sub(self.arrived_to) > LONGEST_LOST_TAIL;
         let pause = match (self.is_current(context.now), is_long) {
             (true, true) => context.latency / 2,
-            (true, false) => (2 * self.longest_pause + LEAST_WAIT).min(context.latency / 3),
+            (true, false) => (2 * self.longest_pause.get() + LEAST_WAIT).min(context.latency / 3),
             // The first key frame shows whether there is overtaking, and must not be asked for meanwhile.
             (false, true) if context.gets_no_bare_copies() => context.latency / 8,
             (false, _) => return Allowance { from: u64::MAX, arrived_at: Time::ZERO, pause: Duration::ZERO },

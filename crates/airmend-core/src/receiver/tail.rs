@@ -7,13 +7,11 @@ use core::time::Duration;
 
 use airmend_media::Rtp;
 
+use super::pause::LongestPause;
 use crate::time::{Time, ms};
 
 /// The marker is overdue after twice the longest recent pause within a frame, and this much for the hosts' wake-ups.
 const LEAST_WAIT: Duration = ms(2);
-
-/// That pause fades by this part with each packet, so that it outlasts a few aggregates of a Wi-Fi radio.
-const FADE: u32 = 256;
 
 /// How often one frame's tail is asked after. The next frame shows the loss in any case.
 const TRIES: u8 = 2;
@@ -39,7 +37,7 @@ pub(super) struct TailWatch {
     newest: Option<Newest>,
     /// Whether the stream sets the marker on the last packet of each frame. Sound and MPEG-TS do not.
     marks_frames: bool,
-    longest_pause: Duration,
+    longest_pause: LongestPause,
     /// Whether the sender has said, since the newest packet, where the stream ends.
     is_probed: bool,
     tries: u8,
@@ -54,8 +52,7 @@ impl TailWatch {
         let Some(previous) = self.newest.replace(packet) else { return };
         if previous.timestamp == packet.timestamp {
             if step != Step::Repair {
-                let faded = self.longest_pause - self.longest_pause / FADE;
-                self.longest_pause = faded.max(now - previous.arrived);
+                self.longest_pause.add(now - previous.arrived);
             }
             return;
         }
@@ -69,7 +66,7 @@ impl TailWatch {
     pub fn deadline(&self) -> Option<Time> {
         let may_ask = self.marks_frames && !self.is_probed && self.tries < TRIES;
         let newest = self.newest.filter(|newest| may_ask && !newest.marker)?;
-        Some((newest.arrived + 2 * self.longest_pause + LEAST_WAIT).max(self.retry_at))
+        Some((newest.arrived + 2 * self.longest_pause.get() + LEAST_WAIT).max(self.retry_at))
     }
 
     pub fn on_asked(&mut self, retry_at: Time) {

@@ -82,3 +82,9 @@ pub(crate) fn ntp(span: Duration) -> u64 {
 pub(crate) fn short_ntp(ntp: u64) -> u32 {
     (ntp >> 16) as u32
 }
+
+/// Sets or clears RIST's mark in an RTP packet, whose fixed header ends with its SSRC.
+pub(crate) fn mark_retransmission(packet: &mut [u8], is_retransmission: bool) {
+    const SSRC_END: usize = 11;
+    packet[SSRC_END] = packet[SSRC_END] & !(RIST_RETRANSMISSION as u8) | u8::from(is_retransmission);
+}

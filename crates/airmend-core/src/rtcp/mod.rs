@@ -8,7 +8,8 @@ mod tests;
 mod write;
 
 pub(crate) use format::{
-    AGENT_TOOL, Echo, RIST_RETRANSMISSION, ReportBlock, SenderInfo, Stage, ntp, short_ntp,
+    AGENT_TOOL, Echo, RIST_RETRANSMISSION, ReportBlock, SenderInfo, Stage, mark_retransmission, ntp,
+    short_ntp,
 };
 pub(crate) use read::{Item, LossRuns, read, writer_of};
 pub(crate) use write::CompoundWriter;

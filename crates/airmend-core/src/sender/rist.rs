@@ -110,7 +110,7 @@ impl RistSender {
             self.wrapping.sequence = self.wrapping.sequence.wrapping_add(1);
         }
         packet.extend_from_slice(bytes);
-        packet[RTP_HEADER - 1] &= !(RIST_RETRANSMISSION as u8);
+        rtcp::mark_retransmission(packet, false);
         if let Some(rtp) = Rtp::parse(packet) {
             let is_first = self.count(now, &rtp, packet.len(), transmitter);
             if is_first && self.is_heard_by_librist && rtp.payload_type() == MPEG_TS {

@@ -8,10 +8,9 @@ use super::{FlowState, Stream};
 use crate::config::Format;
 use crate::fec::symbol;
 use crate::io::Datagram;
-use crate::parity::packet::RTP_HEADER;
 use crate::path::PathEstimate;
 use crate::policy::{Rank, SentPacket, Transmission};
-use crate::rtcp::RIST_RETRANSMISSION;
+use crate::rtcp::mark_retransmission;
 use crate::sender::transmitter::Transmitter;
 use crate::time::{Time, ms};
 
@@ -153,7 +152,7 @@ impl Stream {
         let mut bytes = symbol::unwrap(cached);
         if flow.config.format == Format::Rist {
             bytes.clone_into(marked);
-            marked[RTP_HEADER - 1] |= RIST_RETRANSMISSION as u8;
+            mark_retransmission(marked, true);
             bytes = marked;
         }
         transmitter.retransmit(Datagram { bytes, class: self.history.sent[number].class });
