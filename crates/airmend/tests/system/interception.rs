@@ -272,7 +272,7 @@ fn packets_that_the_device_cuts_up_are_protected_one_by_one() {
 
     let address = camera.local_addr().unwrap();
     drop(camera);
-    let mut port = site.within("ap", || UdpPort::bind(address).unwrap());
+    let mut port = site.bind("ap", || UdpPort::bind(address));
     let mut burst = 0;
     wait_until("all are sent", || {
         for part in 0..8 {
@@ -293,7 +293,7 @@ fn packets_that_the_device_cuts_up_are_protected_one_by_one() {
 fn marking_sets_each_frames_class_and_fails_open() {
     for layout in [Routed, Bridged] {
         let Some(site) = Site::build(layout) else { return };
-        let mut player = site.within("sta1", || UdpPort::bind("10.0.1.11:5004".parse().unwrap()).unwrap());
+        let mut player = site.bind("sta1", || UdpPort::bind("10.0.1.11:5004".parse().unwrap()));
         let camera = site.socket("cam", "0.0.0.0:0");
         let mut inbox = Inbox::default();
         let mut sequence = 0u16;

@@ -6,6 +6,7 @@
 
 pub mod video;
 
+use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -125,8 +126,23 @@ impl Site {
         std::thread::scope(|scope| scope.spawn(enter_and_act).join().unwrap())
     }
 
+    /// Binds a socket on a host, once its port is free.
+    ///
+    /// A socket that was just closed lives on in any child that another test is starting, until that child's `exec`.
+    pub fn bind<T: Send>(&self, host: &str, bind: impl Fn() -> io::Result<T> + Sync) -> T {
+        let mut result = self.within(host, &bind);
+        wait_until("a port is free", || {
+            let is_taken = result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::AddrInUse);
+            if is_taken {
+                result = self.within(host, &bind);
+            }
+            !is_taken
+        });
+        result.unwrap()
+    }
+
     pub fn socket(&self, host: &str, address: &str) -> std::net::UdpSocket {
-        let socket = self.within(host, || std::net::UdpSocket::bind(address).unwrap());
+        let socket = self.bind(host, || std::net::UdpSocket::bind(address));
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, 8 << 20).unwrap();
         socket
