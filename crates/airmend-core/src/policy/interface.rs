@@ -68,7 +68,7 @@ pub(crate) struct SentPacket {
     /// The IP bytes sent on the path up to and including it.
     pub offset: u64,
     pub first_nacked: Option<Time>,
-    /// Its latest retransmission.
+    /// Its latest transmission out of turn: as a retransmission, or because it reached the sender late.
     pub resent: Option<Transmission>,
     /// Its latest announcement.
     pub announced: Option<Transmission>,

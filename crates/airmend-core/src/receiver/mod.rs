@@ -15,6 +15,7 @@ mod opening;
 mod overtaking;
 mod pause;
 mod reorder;
+mod reordering;
 mod requested;
 mod rtcp;
 mod rtp;

@@ -8,6 +8,7 @@ use arrayvec::ArrayVec;
 
 use super::context::Context;
 use super::overtaking::Overtaking;
+use super::reordering::Reordering;
 use super::slot::{Slot, SlotState};
 use super::tail::TailWatch;
 use crate::ring::Ring;
@@ -22,9 +23,6 @@ const GROUP_NACKS: u32 = 5;
 
 /// One NACK names gaps within this many numbers, which keeps it to a small packet. Later ones wait their turn.
 const BITMAP_BITS: usize = 2048;
-
-/// How long reordering is allowed for after it was last seen.
-const REORDER_MEMORY: Duration = ms(2000);
 
 /// How long a gap with nothing behind it is still asked for, beyond the budget: a long stall.
 const MAX_LATENESS: Duration = ms(1000);
@@ -59,9 +57,7 @@ pub(super) struct NackScheduler {
     /// A probe wants to hear how far the stream is accounted for.
     owes_answer: bool,
     announcement: Option<AnnouncementWanted>,
-    /// How long overtaken packets have recently taken to turn up, as RACK's reordering window does (RFC 8985).
-    reorder_window: Duration,
-    reorder_seen: Time,
+    reordering: Reordering,
     /// When a packet was last asked for.
     last_asked: Option<Time>,
     /// How long answers have recently taken, from the first NACK.
@@ -73,10 +69,8 @@ pub(super) struct NackScheduler {
 impl NackScheduler {
     /// When to first NACK a gap that has just shown. That is no sooner than `min_wait` from now.
     pub fn schedule(&mut self, min_wait: Duration, context: &mut Context) -> Time {
-        let is_reordering = context.now - self.reorder_seen < REORDER_MEMORY;
-        let reorder_wait = if is_reordering { self.reorder_window } else { Duration::ZERO };
         let wait = context.nack.params.nack_delay + context.nack.random_wait(&mut context.rng);
-        let nack_at = context.now + wait.max(min_wait).max(reorder_wait);
+        let nack_at = context.now + wait.max(min_wait).max(self.reordering.wait(context.now));
         self.due = earliest([self.due, Some(nack_at)]);
         nack_at
     }
@@ -89,21 +83,19 @@ impl NackScheduler {
     }
 
     /// Tells a packet that was only overtaken from a retransmission, which takes a round trip.
-    pub fn on_gap_filled(&mut self, slot: &Slot, arrived: Time, context: &Context) -> Outcome {
+    pub fn on_gap_filled(&mut self, number: u64, slot: &Slot, arrived: Time, context: &Context) -> Outcome {
         let SessionParams { round_trip, group, .. } = context.nack.params;
+        let is_long = |wait: Duration| wait >= round_trip / 2;
+        let has_paused = self.reordering.last_progress(number, slot).is_none_or(|at| is_long(arrived - at));
         let waited = slot.first_nacked.map(|nacked| arrived - nacked);
-        if let Some(waited) = waited.filter(|&waited| !group && waited >= round_trip / 2) {
+        if let Some(waited) = waited.filter(|&waited| !group && is_long(waited) && has_paused) {
             // An answer to a repeat takes longer than a round trip, so the mean rises more slowly than it falls.
             let mean = self.answer_time.unwrap_or(waited);
             self.answer_time =
                 Some(if waited < mean { (mean + waited) / 2 } else { (7 * mean + waited) / 8 });
             return Outcome::Recovered;
         }
-        let lateness = ((arrived - slot.since) * 5 / 4).min(context.latency / 4);
-        if lateness >= self.reorder_window / 2 || arrived - self.reorder_seen > REORDER_MEMORY {
-            self.reorder_window = lateness.max(self.reorder_window * 7 / 8);
-            self.reorder_seen = arrived;
-        }
+        self.reordering.on_straggler(number, slot, arrived, context.latency);
         Outcome::Arrived
     }
 
@@ -162,7 +154,10 @@ impl NackScheduler {
 
         self.announcement.take_if(|wanted| !can_be_answered(wanted.arrived));
         let allowance = self.overtaking.allowance(slots.end(), context);
-        self.due = askable().map(|(number, slot)| allowance.nack_at(number, slot)).min();
+        let nack_at = |number, slot: &Slot| {
+            allowance.nack_at(number, slot).max(self.reordering.quiet_until(number, slot))
+        };
+        self.due = askable().map(|(number, slot)| nack_at(number, slot)).min();
         if !is_due(self.wanted_at(context), now) {
             return None;
         }
@@ -180,7 +175,7 @@ impl NackScheduler {
             }
             // Unanswered gaps ride along in each new NACK. In a group all gaps do, as one symbol can serve them all.
             let rides_along = config.params.group || slot.first_nacked.is_some() && !config.is_self_timed;
-            if rides_along || allowance.nack_at(number, slot) <= now {
+            if rides_along || nack_at(number, slot) <= now {
                 if is_known(slot) && !(has_uncovered && decoder.covers(number)) {
                     bitmap.add(number);
                     slot.first_nacked.get_or_insert(now);
@@ -191,7 +186,7 @@ impl NackScheduler {
                 let backoff = (now - slot.since).saturating_sub(patience).min(latency) / 4;
                 slot.nack_at = slot.nack_at.max(retry_at + backoff);
             }
-            self.due = earliest([self.due, Some(allowance.nack_at(number, slot))]);
+            self.due = earliest([self.due, Some(nack_at(number, slot))]);
         }
 
         let lacks_tail = is_due(self.tail_deadline(context), now);

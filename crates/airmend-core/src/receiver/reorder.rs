@@ -116,7 +116,7 @@ impl ReorderBuffer {
         let outcome = if self.note_overtaking(number, arrival.at, context) {
             Outcome::Arrived
         } else if let Some(slot) = self.slots.get(number).filter(|slot| slot.is_open()) {
-            self.nacks.on_gap_filled(slot, arrival.at, context)
+            self.nacks.on_gap_filled(number, slot, arrival.at, context)
         } else {
             Outcome::Arrived
         };

@@ -366,7 +366,7 @@ impl Sender {
         let path = self.estimator.estimate();
         match &mut self.parity {
             Some(parity) => parity.on_media(packet, &self.config, path, &mut self.transmitter.stats),
-            None => self.streams.record(packet, path),
+            None => self.streams.record(packet, path, self.transmitter.counter()),
         }
     }
 
@@ -545,6 +545,6 @@ impl Sender {
     fn send_held(&mut self, packet: &MediaPacket<'_>) {
         self.transmitter.send_media(packet.at, packet.datagram);
         self.estimator.on_media_sent(packet.at, packet.datagram.bytes.len() + self.config.header_bytes());
-        self.streams.record(packet, self.estimator.estimate());
+        self.streams.record(packet, self.estimator.estimate(), self.transmitter.counter());
     }
 }

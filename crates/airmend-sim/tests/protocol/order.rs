@@ -181,3 +181,51 @@ fn a_late_packet_that_is_never_announced_falls_no_further_behind() {
         }
     }
 }
+
+/// A key frame of 600 packets, of which the last 400 take turns with the next frame's 50. Returns them in order too.
+fn overlapping_frames() -> (Vec<Vec<u8>>, Vec<Vec<u8>>) {
+    let ordered = rtp_run(7, 0..650);
+    let mut sent = ordered[..600].to_vec();
+    for (index, packet) in ordered[600..].iter().enumerate() {
+        sent.insert(200 + 2 * index, packet.clone());
+    }
+    (sent, ordered)
+}
+
+#[test]
+fn a_camera_that_sends_two_frames_at_once_causes_no_repair_on_a_clean_link() {
+    let (sent, ordered) = overlapping_frames();
+    let mut pair = Pair::new(&SenderConfig::default());
+    pair.play(&sent, Duration::from_micros(100));
+    pair.expect(&ordered);
+    let stats = pair.receiver();
+    assert_eq!((stats.mended, stats.duplicates, stats.never_sent, pair.sender().resent), (0, 0, 0, 0));
+}
+
+#[test]
+fn the_late_part_of_such_a_frame_is_repaired_and_later_losses_are_repaired_at_once() {
+    let (sent, ordered) = overlapping_frames();
+    let mut pair = Pair::new(&SenderConfig::default());
+    pair.lose([210, 450, 451, 599].map(|number| &ordered[number]));
+    pair.play(&sent, Duration::from_micros(100));
+    pair.expect(&ordered);
+    assert_eq!(pair.receiver().mended, 4);
+
+    let later = rtp_run(7, 650..660);
+    let start = pair.rig.now();
+    pair.lose([&later[0]]);
+    pair.play(&later, Duration::from_micros(100));
+    let timeline = pair.timeline();
+    assert_eq!(timeline.len(), later.len());
+    assert!(timeline[0].0 - start < 3 * DELAY + ms(1), "{:?}", timeline[0].0 - start);
+}
+
+#[test]
+fn nobody_waits_for_the_rest_of_a_frame_that_the_camera_breaks_off() {
+    let (sent, ordered) = overlapping_frames();
+    let mut pair = Pair::new(&SenderConfig::default());
+    pair.play(&sent[..350], Duration::from_micros(100));
+    pair.expect(&without(&ordered, 300..600));
+    assert_eq!((pair.receiver().never_sent, pair.receiver().lost), (300, 0));
+    assert!(pair.longest_delay() < LATENCY / 2, "{:?}", pair.longest_delay());
+}

@@ -146,7 +146,7 @@ impl Stream {
         let label = stream.frames.on_packet(at, datagram.bytes, rtp.as_ref());
         let fingerprint = first.fingerprint;
         let packet = MediaPacket { at, datagram, stream: id, fingerprint, rtp, label, closes_block: None };
-        stream.record(&packet, path, pool);
+        stream.record(&packet, path, 0, pool);
         stream
     }
 
@@ -171,8 +171,15 @@ impl Stream {
         self.history.close(pool);
     }
 
-    /// Numbers a packet by its RTP sequence number or, without one, by its turn.
-    pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate, pool: &mut BufferPool) {
+    /// Numbers a packet by its RTP sequence number or, without one, by its turn. `next_counter` is that of the next
+    /// agent packet.
+    pub fn record(
+        &mut self,
+        packet: &MediaPacket<'_>,
+        path: &PathEstimate,
+        next_counter: u32,
+        pool: &mut BufferPool,
+    ) {
         let latency = path.latency;
         self.history.expire(packet.at, path.repair_span().max(path.player_buffer), pool);
         let end = self.history.sent.end();
@@ -182,6 +189,14 @@ impl Stream {
             Place::At(number) if number > end => {
                 self.gaps.on_gap(packet.at, end..number, latency);
                 number
+            }
+            Place::At(number) if number < end => {
+                self.history.insert(number, packet, path.sent_bytes, pool);
+                return self.on_straggler(
+                    number,
+                    packet,
+                    Transmission { next_counter, overdue_at: path.overdue_at(packet.at) },
+                );
             }
             Place::At(number) => number,
             Place::Restart(number) => {
@@ -199,6 +214,17 @@ impl Stream {
         self.start.get_or_insert((packet.at, start));
         if packet.label.importance == Importance::Key {
             self.key_frame_end = number + 1;
+        }
+    }
+
+    /// The receiver may have asked for it already, so it counts as the answer.
+    fn on_straggler(&mut self, number: u64, packet: &MediaPacket<'_>, transmission: Transmission) {
+        let sent = &mut self.history.sent;
+        sent[number].resent = Some(transmission);
+        let next_present = || sent.range(number + 1..u64::MAX).find(|(_, sent)| sent.is_present());
+        self.gaps.on_straggler(packet.at, number, || next_present().map_or(sent.end(), |(next, _)| next));
+        if packet.label.importance == Importance::Key {
+            self.key_frame_end = self.key_frame_end.max(number + 1);
         }
     }
 
@@ -337,7 +363,7 @@ impl Stream {
         self.run_policy(flow);
         self.announce(flow, transmitter);
         while let Some(numbers) = self.gaps.poll(flow.now, flow.path.latency) {
-            self.send_never_sent(numbers, flow.now, transmitter);
+            self.send_never_sent(numbers, flow.now, flow, transmitter);
         }
         let mut actions = core::mem::take(&mut self.actions);
         for action in actions.drain(..) {
@@ -421,7 +447,7 @@ impl Stream {
             Action::Abandon(numbers) => transmitter.send_control(&self.gap(numbers, GapCause::Abandoned)),
             Action::NeverSent(numbers) => {
                 let noticed = flow.now.before(gaps::reorder_wait(flow.path.latency));
-                self.send_never_sent(numbers, noticed, transmitter);
+                self.send_never_sent(numbers, noticed, flow, transmitter);
             }
             Action::AdvertiseRepair { numbers, symbols } => {
                 let first = numbers.start as u32;
@@ -455,10 +481,18 @@ impl Stream {
         self.history.sent[number].resent = Some(flow.transmission(transmitter.counter()));
     }
 
-    /// Tells the receiver of each run of holes among `numbers` that was already there at `noticed`.
-    fn send_never_sent(&self, numbers: Range<u64>, noticed: Time, transmitter: &mut Transmitter) {
-        let holes =
-            self.history.sent.range(numbers).filter(|(_, sent)| !sent.is_present() && sent.at <= noticed);
+    /// Tells the receiver of each run of holes among `numbers` that was already there at `noticed`, unless it is filling.
+    fn send_never_sent(
+        &self,
+        numbers: Range<u64>,
+        noticed: Time,
+        flow: &FlowState<'_>,
+        transmitter: &mut Transmitter,
+    ) {
+        let lately = flow.now.before(gaps::reorder_wait(flow.path.latency));
+        let holes = self.history.sent.range(numbers).filter(|&(number, sent)| {
+            !sent.is_present() && sent.at <= noticed && !self.gaps.is_filling(number, lately)
+        });
         let mut holes = holes.map(|(number, _)| number).peekable();
         while let Some(first) = holes.next() {
             let mut end = first + 1;
