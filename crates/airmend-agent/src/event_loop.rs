@@ -5,7 +5,6 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use airmend_core::Time;
-use airmend_core::flows::{Timer, TimerQueue};
 use airmend_net::{Event, Inbox, Poller, Waker};
 use tracing::{debug, warn};
 
@@ -23,7 +22,6 @@ pub struct AgentId(usize);
 
 struct Entry {
     service: Box<dyn Service>,
-    timer: Timer,
     /// How many of its sockets are watched.
     watched: usize,
     reviewer: Reviewer,
@@ -50,7 +48,8 @@ pub struct EventLoop {
     poller: Poller,
     inbox: Inbox,
     entries: Vec<Option<Entry>>,
-    timers: TimerQueue<usize>,
+    /// Each entry's deadline. They lie together, since each wait looks at all of them.
+    deadlines: Vec<Option<Time>>,
     next_review: Option<Time>,
     handle: Handle,
     jobs: mpsc::Receiver<Job>,
@@ -68,7 +67,7 @@ impl EventLoop {
             poller,
             inbox: Inbox::default(),
             entries: Vec::new(),
-            timers: TimerQueue::default(),
+            deadlines: Vec::new(),
             next_review: None,
             jobs,
             is_running: true,
@@ -83,7 +82,7 @@ impl EventLoop {
     /// Adds an agent.
     pub fn add(&mut self, Agent(service): Agent) -> Result<AgentId, Error> {
         let index = self.entries.iter().position(Option::is_none).unwrap_or(self.entries.len());
-        let mut entry = Entry { service, timer: Timer::default(), watched: 0, reviewer: Reviewer::new() };
+        let mut entry = Entry { service, watched: 0, reviewer: Reviewer::new() };
         if let Err(error) = entry.watch(index, &self.poller) {
             self.unwatch(entry.service.as_ref());
             return Err(error);
@@ -91,9 +90,10 @@ impl EventLoop {
         debug!("{}: started, with {} sockets", entry.service.name(), entry.watched);
         if index == self.entries.len() {
             self.entries.push(None);
+            self.deadlines.push(None);
         }
-        let entry = self.entries[index].insert(entry);
-        self.timers.arm(index, &mut entry.timer, entry.service.poll_timeout());
+        self.deadlines[index] = entry.service.poll_timeout();
+        self.entries[index] = Some(entry);
         let now = self.now();
         self.next_review.get_or_insert(now + REVIEW_INTERVAL);
         Ok(AgentId(index))
@@ -102,23 +102,25 @@ impl EventLoop {
     /// Runs on this thread until [`Handle::stop`], and returns the final status.
     pub fn run(mut self) -> Result<Snapshot, Error> {
         let mut events = Vec::new();
-        let mut due = Vec::new();
         while self.is_running {
-            let deadline = self.timers.next_timeout().into_iter().chain(self.next_review).min();
+            let deadline = self.deadlines.iter().chain([&self.next_review]).flatten().min().copied();
             let deadline = deadline.map(|at| self.start + (at - Time::ZERO));
             self.poller.wait(deadline, &mut events).map_err(Error::context("the event loop failed"))?;
             let mut has_jobs = false;
+            let mut read_at = None;
             for event in events.drain(..) {
                 match event {
-                    Event::Ready(token) => self.on_ready(token),
+                    Event::Ready(token) => self.on_ready(*read_at.insert(self.now()), token),
                     Event::Woken => has_jobs = true,
                 }
             }
             // Jobs come last, as one may replace an agent that an event names.
             while has_jobs && let Ok(job) = self.jobs.try_recv() {
                 job(&mut self);
+                read_at = None;
             }
-            self.run_timers(&mut due);
+            // A timer that has run out since the last read ends the next wait at once.
+            self.run_timers(read_at.unwrap_or_else(|| self.now()));
         }
         debug!("stopping");
         let now = self.now();
@@ -143,8 +145,7 @@ impl EventLoop {
         Time::ZERO + self.start.elapsed()
     }
 
-    fn on_ready(&mut self, token: u64) {
-        let now = self.now();
+    fn on_ready(&mut self, now: Time, token: u64) {
         let index = (token >> SOURCE_BITS) as usize;
         let source = token as usize % (1 << SOURCE_BITS);
         let Some(entry) = &mut self.entries[index] else { return };
@@ -155,7 +156,7 @@ impl EventLoop {
             warn!("{}: {error}", entry.service.name());
         }
         entry.reviewer.on_input();
-        self.timers.arm(index, &mut entry.timer, entry.service.poll_timeout());
+        self.deadlines[index] = entry.service.poll_timeout();
         self.next_review.get_or_insert(now + REVIEW_INTERVAL);
     }
 
@@ -169,23 +170,17 @@ impl EventLoop {
         self.next_review = is_wanted_again.then(|| now + REVIEW_INTERVAL);
     }
 
-    fn run_timers(&mut self, due: &mut Vec<usize>) {
-        let now = self.now();
+    fn run_timers(&mut self, now: Time) {
         if self.next_review.is_some_and(|due| due <= now) {
             self.review(now);
         }
-        // All are taken first, so that an agent that is always due cannot starve the sockets.
-        while let Some(index) = self.timers.pop_due(now) {
-            due.push(index);
-        }
-        for index in due.drain(..) {
-            if let Some(Entry { service, timer, .. }) = &mut self.entries[index]
-                && timer.expire(now)
+        // Each has one turn, so that an agent that is always due cannot starve the sockets.
+        for (deadline, entry) in self.deadlines.iter_mut().zip(&mut self.entries) {
+            if deadline.take_if(|due| *due <= now).is_some()
+                && let Some(Entry { service, .. }) = entry
             {
-                if service.poll_timeout().is_some_and(|deadline| deadline <= now) {
-                    service.on_timeout(now);
-                }
-                self.timers.arm(index, timer, service.poll_timeout());
+                service.on_timeout(now);
+                *deadline = service.poll_timeout();
             }
         }
     }

@@ -1,24 +1,50 @@
 //! Monotonic time, always passed in.
 
+use core::fmt;
+use core::num::NonZeroU64;
 use core::ops::{Add, AddAssign, Sub};
 use core::time::Duration;
 
 /// A moment on the caller's monotonic clock, whose origin does not matter.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Time(u64);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Time(
+    /// Nanoseconds, counted from one. Each remembered packet has several optional times, which then take no extra room.
+    NonZeroU64,
+);
 
 impl Time {
     /// The clock's origin.
-    pub const ZERO: Self = Self(0);
+    pub const ZERO: Self = Self(NonZeroU64::MIN);
 
     /// Microseconds, wrapping, as packets carry them.
     pub(crate) fn stamp(self) -> u32 {
-        (self.0 / 1000) as u32
+        (self.since_origin() / 1000) as u32
+    }
+
+    /// The latest multiple of `step` that is not after this moment.
+    pub(crate) fn rounded_down(self, step: Duration) -> Self {
+        self.before(Duration::from_nanos(self.since_origin() % nanos(step)))
     }
 
     /// The moment that long before this one, or the origin.
     pub(crate) fn before(self, span: Duration) -> Self {
-        Self(self.0.saturating_sub(nanos(span)))
+        NonZeroU64::new(self.0.get().saturating_sub(nanos(span))).map_or(Self::ZERO, Self)
+    }
+
+    fn since_origin(self) -> u64 {
+        self.0.get() - 1
+    }
+}
+
+impl Default for Time {
+    fn default() -> Self {
+        Self::ZERO
+    }
+}
+
+impl fmt::Debug for Time {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Time").field(&self.since_origin()).finish()
     }
 }
 
@@ -48,12 +74,17 @@ impl Sub for Time {
 
     #[inline]
     fn sub(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+        Duration::from_nanos(self.0.get().saturating_sub(earlier.0.get()))
     }
 }
 
 pub(crate) const fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
+}
+
+/// As [`Duration::from_secs_f64`], whose exactness is too dear for each packet. It saturates where that panics.
+pub(crate) fn seconds(seconds: f64) -> Duration {
+    Duration::from_nanos((seconds * 1e9 + 0.5) as u64)
 }
 
 /// The first of some timers, any of which may be off.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use airmend_core::Time;
 use airmend_core::model::{ExtendedGilbert, GILBERT_STATES};
+use libm::{log, log1p};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
@@ -232,10 +233,10 @@ impl LossProcess {
 
 /// The trials up to and including the first success.
 fn geometric(rng: &mut impl Rng, chance: f64) -> u64 {
-    let failures = (1.0 - rng.random::<f64>()).ln() / (-chance).ln_1p();
+    let failures = log(1.0 - rng.random::<f64>()) / log1p(-chance);
     (failures as u64).saturating_add(1)
 }
 
 pub(crate) fn exponential(rng: &mut impl Rng, mean_seconds: f64) -> Duration {
-    Duration::try_from_secs_f64(-mean_seconds * (1.0 - rng.random::<f64>()).ln()).unwrap_or(Duration::MAX)
+    Duration::try_from_secs_f64(-mean_seconds * log(1.0 - rng.random::<f64>())).unwrap_or(Duration::MAX)
 }

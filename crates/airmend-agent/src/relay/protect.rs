@@ -25,6 +25,8 @@ pub(crate) struct ProtectRelay {
     /// There is always a first. The session description and the encoder's hooks are about that one.
     lanes: Vec<ProtectLane>,
     router: CameraLanes,
+    /// The lane of each datagram in the latest batch.
+    routes: Vec<usize>,
     has_new_lane: bool,
     sdp: Option<SdpFile>,
     hooks: Option<Hooks>,
@@ -44,6 +46,7 @@ impl ProtectRelay {
             multicast,
             lanes: vec![first],
             router: CameraLanes::default(),
+            routes: Vec::new(),
             has_new_lane: false,
             sdp: sdp.map(|sdp| SdpFile::create(sdp, to, multicast.ttl)).transpose()?,
             hooks: Hooks::start(&config.encoder)?,
@@ -56,12 +59,17 @@ impl ProtectRelay {
         for lane in &mut self.lanes {
             lane.read_host(now);
         }
+        self.routes.clear();
         for received in inbox.iter() {
             let index = self.lane_for(now, received);
             self.lanes[index].on_media(now, received);
+            self.routes.push(index);
         }
         for lane in &mut self.lanes {
             lane.flush_media(now);
+        }
+        for (received, &index) in inbox.iter().zip(&self.routes) {
+            self.lanes[index].on_media_sent(now, received);
         }
         let flow = &self.lanes[0].flow;
         self.sdp.take_if(|sdp| sdp.write_once_known(&flow.sender, inbox, &flow.context.log));

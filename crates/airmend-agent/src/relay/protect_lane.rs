@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use airmend_core::flows::ProtectedFlow;
 use airmend_core::{
-    PathId, PathKind, PathState, Port, SenderInput, Time, TransmitKind, Verdict, is_own_packet,
+    Datagram, Feedback, PathId, PathKind, PathState, Port, SenderInput, Time, TransmitKind, Verdict,
+    is_own_packet,
 };
 use airmend_net::{Inbox, Multicast, Peer, Received, Route, UdpPort};
 use tracing::debug;
@@ -34,6 +35,8 @@ pub(super) struct ProtectLane {
     next_backlog: Time,
     /// The outlet's count of drops when the sender last heard of them.
     known_drops: u64,
+    /// Whether the sender leaves all media as it is, and so need not see a packet before it has left.
+    only_observes: bool,
 }
 
 impl ProtectLane {
@@ -76,7 +79,13 @@ impl ProtectLane {
                 .map(|path| Route::mtu_to(path.to.ip(), None));
             sender.mtu = further.chain([route.and_then(|route| route.mtu)]).fold(sender.mtu, fit_mtu);
         }
+        // One that answers players would take a camera's own copies for its.
+        let only_observes = !sender.holds_media()
+            && !sender.rewrites_media()
+            && config.paths.is_empty()
+            && sender.feedback != Feedback::Rtcp;
         Ok(Self {
+            only_observes,
             outlet,
             further: config.paths.iter().map(PathPort::open).collect::<Result<_, _>>()?,
             flow: ProtectedFlow::new(sender.build(fresh_seed())?, context),
@@ -105,7 +114,12 @@ impl ProtectLane {
     /// From the camera.
     pub fn on_media(&mut self, now: Time, received: Received<'_>) {
         let media = to_datagram(received);
-        match self.flow.handle(now, SenderInput::Media(media)) {
+        let verdict = if self.passes_at_once(media) {
+            Verdict::Forward
+        } else {
+            self.flow.handle(now, SenderInput::Media(media))
+        };
+        match verdict {
             Verdict::Forward => self.outlet.send_on(media),
             Verdict::Consumed => {}
             _ => {
@@ -120,6 +134,14 @@ impl ProtectLane {
     pub fn flush_media(&mut self, now: Time) {
         self.outlet.port.flush();
         self.report_local_drops(now);
+    }
+
+    /// Shows the sender a datagram that has left ahead of it.
+    pub fn on_media_sent(&mut self, now: Time, received: Received<'_>) {
+        let media = to_datagram(received);
+        if self.passes_at_once(media) {
+            self.flow.handle(now, SenderInput::ObservedMedia(media));
+        }
     }
 
     /// From the far agent, or from the player, on the path with this index.
@@ -266,6 +288,10 @@ impl ProtectLane {
         id.index()
             .checked_sub(1)
             .map_or(self.outlet.to.address.to_string(), |further| self.further[further].name())
+    }
+
+    fn passes_at_once(&self, media: Datagram<'_>) -> bool {
+        self.only_observes && !is_own_packet(media.bytes)
     }
 
     fn has_repair_port(&self) -> bool {

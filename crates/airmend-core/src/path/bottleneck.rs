@@ -11,7 +11,7 @@
 use alloc::collections::VecDeque;
 use core::time::Duration;
 
-use crate::time::{Time, ms};
+use crate::time::{Time, ms, seconds};
 
 /// Packets sent this close together are of one burst.
 const BURST_GAP: f64 = 0.001;
@@ -196,7 +196,7 @@ impl Bottleneck {
     }
 
     pub fn cross_delay(&self) -> Duration {
-        Duration::from_secs_f64(self.cross_delay)
+        seconds(self.cross_delay)
     }
 
     pub fn latest_delay(&self) -> Duration {
@@ -253,7 +253,7 @@ impl Bottleneck {
             self.pauses = Pauses::since(packet.sent);
         }
         if packet.offset > self.crossed.0 {
-            self.latest_delay = Duration::from_secs_f64(delay);
+            self.latest_delay = seconds(delay);
             self.crossed = (packet.offset, packet.sent + self.latest_delay);
         }
     }
@@ -280,7 +280,7 @@ impl Bottleneck {
 
     fn leaves_at(&self, previous_leaves: Time, sent: Time, bytes: u64, rate: Option<f64>) -> Time {
         let Some(rate) = rate else { return sent };
-        previous_leaves.max(sent + self.cross_delay()) + Duration::from_secs_f64(bytes as f64 / rate)
+        previous_leaves.max(sent + self.cross_delay()) + seconds(bytes as f64 / rate)
     }
 
     fn on_pair(&mut self, now: Time, previous: Crossing, packet: Crossing, delay: f64, latency: Duration) {

@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use super::segment::Segment;
-use crate::time::{Time, ms};
+use crate::time::{Time, ms, seconds};
 use crate::wire::SessionParams;
 
 /// A silence longer than this is taken for a dead way back, and no longer for a stall or an outage. Scans and roams
@@ -155,7 +155,7 @@ impl PathEstimate {
 
     /// How long the link takes over this many IP bytes. Zero if its rate is unknown.
     pub(crate) fn time_to_send(&self, bytes: usize) -> Duration {
-        self.delivery_rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate))
+        self.delivery_rate.map_or(Duration::ZERO, |rate| seconds(bytes as f64 / rate))
     }
 
     /// How long a packet sent now would wait in all.

@@ -12,7 +12,7 @@ use super::radio::{Radio, RadioSample};
 use super::receivers::Receivers;
 use crate::config::{Format, PathKind, Scheme, SenderConfig};
 use crate::model::ramp;
-use crate::time::{Time, ms};
+use crate::time::{Time, ms, seconds};
 use crate::wire::{Header, Report, SessionParams};
 
 /// The overhead cap always allows this many bytes a second, 64 kbit/s, so that a very slow stream can have repair.
@@ -157,7 +157,7 @@ impl PathEstimator {
         self.estimate.sent_bytes = self.bottleneck.sent_bytes();
         self.estimate.drained_at = match &mut self.pooled {
             Some(pooled) => {
-                let sending_time = Duration::from_secs_f64(ip_bytes as f64 / pooled.delivery_rate);
+                let sending_time = seconds(ip_bytes as f64 / pooled.delivery_rate);
                 pooled.drained_at = pooled.drained_at.max(now) + sending_time;
                 pooled.drained_at
             }
@@ -385,9 +385,9 @@ impl PathEstimator {
         let delays = self.receivers.delays().map(Delay::queue).min_by(|a, b| a.brief.total_cmp(&b.brief));
         let delays = delays.unwrap_or_default();
         let path = &mut self.estimate;
-        path.queue_delay = Duration::from_secs_f64(delays.brief);
-        path.standing_delay = Duration::from_secs_f64(delays.lasting.min(delays.brief));
-        path.peak_delay = Duration::from_secs_f64(delays.peak);
+        path.queue_delay = seconds(delays.brief);
+        path.standing_delay = seconds(delays.lasting.min(delays.brief));
+        path.peak_delay = seconds(delays.peak);
         path.cross_delay = self.bottleneck.cross_delay();
         path.delivery_rate = self.bottleneck.delivery_rate(now);
         path.sustained_rate = self.bottleneck.sustained_rate(now);

@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use super::congestion::Extremes;
-use crate::time::{Time, ms};
+use crate::time::{Time, ms, seconds};
 
 /// Media is counted over this many seconds at a time.
 const PERIOD: f64 = 0.5;
@@ -40,7 +40,7 @@ impl Load {
     pub fn burst_delay(&self, now: Time, link_rate: Option<f64>) -> Duration {
         let bytes =
             self.backlogs.greatest() * if self.is_first_frame(now) { FIRST_FRAME_GROWTH } else { 1.0 };
-        Duration::from_secs_f64(link_rate.map_or(0.0, |rate| bytes / rate))
+        seconds(link_rate.map_or(0.0, |rate| bytes / rate))
     }
 
     /// `link_rate` is in IP bytes a second.

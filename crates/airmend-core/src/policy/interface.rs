@@ -6,6 +6,7 @@ use core::ops::Range;
 
 use airmend_media::Label;
 
+use super::mode::RecoveryMode;
 use super::precedence::Precedence;
 use crate::fec::{Fingerprint, LARGEST_PROTECTED, Window};
 use crate::model::VideoShape;
@@ -43,6 +44,8 @@ pub(crate) trait Policy: Debug + Send {
 pub(crate) struct PolicyContext<'a> {
     pub now: Time,
     pub path: &'a PathEstimate,
+    /// What `auto` makes of that path.
+    pub mode: RecoveryMode,
     /// How much of the stream's part of the overhead cap's bucket is unspent.
     pub reserve: f64,
     pub precedence: Precedence,

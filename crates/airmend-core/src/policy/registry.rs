@@ -2,8 +2,9 @@
 
 use alloc::boxed::Box;
 
-use super::auto::{Auto, RecoveryMode, key_frames_fit};
+use super::auto::{Auto, key_frames_fit};
 use super::interface::Policy;
+use super::mode::RecoveryMode;
 use super::none::NoRepair;
 use super::papers::acfec::Acfec;
 use super::papers::afec::Afec;

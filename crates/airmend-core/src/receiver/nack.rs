@@ -83,7 +83,14 @@ impl NackScheduler {
     }
 
     /// Tells a packet that was only overtaken from a retransmission, which takes a round trip.
-    pub fn on_gap_filled(&mut self, number: u64, slot: &Slot, arrived: Time, context: &Context) -> Outcome {
+    pub fn on_gap_filled(
+        &mut self,
+        number: u64,
+        front: u64,
+        slot: &Slot,
+        arrived: Time,
+        context: &Context,
+    ) -> Outcome {
         let SessionParams { round_trip, group, .. } = context.nack.params;
         let is_long = |wait: Duration| wait >= round_trip / 2;
         let has_paused = self.reordering.last_progress(number, slot).is_none_or(|at| is_long(arrived - at));
@@ -95,7 +102,7 @@ impl NackScheduler {
                 Some(if waited < mean { (mean + waited) / 2 } else { (7 * mean + waited) / 8 });
             return Outcome::Recovered;
         }
-        self.reordering.on_straggler(number, slot, arrived, context.latency);
+        self.reordering.on_straggler(number, front, slot, arrived, context.latency);
         Outcome::Arrived
     }
 

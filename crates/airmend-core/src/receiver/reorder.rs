@@ -116,7 +116,7 @@ impl ReorderBuffer {
         let outcome = if self.note_overtaking(number, arrival.at, context) {
             Outcome::Arrived
         } else if let Some(slot) = self.slots.get(number).filter(|slot| slot.is_open()) {
-            self.nacks.on_gap_filled(number, slot, arrival.at, context)
+            self.nacks.on_gap_filled(number, self.front, slot, arrival.at, context)
         } else {
             Outcome::Arrived
         };
@@ -343,6 +343,9 @@ impl ReorderBuffer {
 
     /// Lets go of bytes that no repair symbol can still cover, and of numbers that are long past.
     pub fn expire(&mut self, context: &mut Context) {
+        if self.slots.front().is_none() {
+            return;
+        }
         // A window is at most one budget old when it leaves the sender. The second is for the link's jitter.
         let stale = context.now.before(2 * context.latency);
         let mut keep = self.cache.first();

@@ -14,6 +14,9 @@ const MEMORY: Duration = ms(2000);
 /// A gap that is filling has stopped once it has paused for this much longer than the window.
 const PAUSE: Duration = ms(2);
 
+/// Within that pause, a link lets no packet fall further behind than this many numbers.
+const MAX_BRIEF_DISPLACEMENT: u64 = 32;
+
 /// The newest packet that came behind later ones.
 #[derive(Clone, Copy, Debug)]
 struct Straggler {
@@ -48,14 +51,19 @@ impl Reordering {
         self.last_progress(number, slot).map_or(Time::ZERO, |at| at + self.window + PAUSE)
     }
 
-    /// Takes in a packet that has filled its slot, and is no retransmission.
-    pub fn on_straggler(&mut self, number: u64, slot: &Slot, arrived: Time, latency: Duration) {
-        let waited = arrived - self.last_progress(number, slot).unwrap_or(slot.since);
+    /// Takes in a packet that has filled its slot, and is no retransmission. `front` is one past the newest packet.
+    pub fn on_straggler(&mut self, number: u64, front: u64, slot: &Slot, arrived: Time, latency: Duration) {
+        let progress = self.last_progress(number, slot);
+        self.straggler = Some(Straggler { number, gap_since: slot.since, arrived });
+        let waited = arrived - progress.unwrap_or(slot.since);
+        // A frame that merely goes on is no reason to have each later NACK wait for a timer.
+        if waited < PAUSE && (progress.is_some() || number + MAX_BRIEF_DISPLACEMENT < front) {
+            return;
+        }
         let lateness = (waited * 5 / 4).min(latency / 4);
         if lateness >= self.window / 2 || arrived - self.seen_at > MEMORY {
             self.window = lateness.max(self.window * 7 / 8);
             self.seen_at = arrived;
         }
-        self.straggler = Some(Straggler { number, gap_since: slot.since, arrived });
     }
 }

@@ -23,6 +23,10 @@ const GROUP_PAUSE: Duration = ms(4);
 const MIN_REPORT_INTERVAL: Duration = ms(20);
 const MAX_REPORT_INTERVAL: Duration = ms(5000);
 
+/// Slow streams report at multiples of this on the clock. So all that one host receives share a wake at each end, and a
+/// turn on the air.
+const REPORT_GRID: Duration = ms(100);
+
 /// A sender repeats its parameters each second while media flows, so one that is silent this long is gone.
 const SENDER_TIMEOUT: Duration = ms(5000);
 
@@ -342,7 +346,11 @@ impl ReceiverSession {
     /// Completes a report that has only its counts, and plans the next one.
     pub fn report(&mut self, now: Time, counts: Report, rng: &mut impl Rng) -> Report {
         self.last_report = Some(now);
-        self.next_report = self.next_report.max(now) + self.next_wait(rng);
+        let wait = self.next_wait(rng);
+        self.next_report = self.next_report.max(now) + wait;
+        if wait > REPORT_GRID && self.is_established() && self.params().is_some_and(|params| !params.group) {
+            self.next_report = self.next_report.rounded_down(REPORT_GRID);
+        }
         let wants_runs = self.params().is_some_and(|params| params.wants_runs);
         let mut report = Report {
             latency: self.latency,

@@ -28,9 +28,9 @@ impl Default for Batch {
 }
 
 impl Batch {
-    /// The buffer of each message in turn.
-    pub fn slots(&self) -> impl Iterator<Item = &[u8]> {
-        self.slots.chunks(SLOT)
+    /// The buffers of all messages in turn, each [`SLOT`] bytes long.
+    pub fn buffer(&self) -> &[u8] {
+        &self.slots
     }
 
     /// Hands to `take` each message's bytes, its sender, and its control messages with their length.

@@ -6,7 +6,6 @@ use core::ops::Range;
 
 use airmend_gf::MAX_WINDOW;
 
-use super::mode::RecoveryMode;
 use super::triage::{time_to_playout, triage};
 use crate::fec::Window;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext};
@@ -38,7 +37,7 @@ impl GroupAnswers {
         nack: &NackedPackets<'_>,
         actions: &mut Vec<Action>,
     ) {
-        let round_trip = RecoveryMode::of(context.path).round_trip + ms(1);
+        let round_trip = context.mode.round_trip + ms(1);
         self.in_flight.retain(|answer| context.now - answer.at < context.path.latency);
         // Multicast is slow, so an answer can wait behind a key frame for many round trips.
         let is_unseen =

@@ -9,10 +9,11 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 use airmend_media::Importance;
 
-use super::mode::{RecoveryMode, has_room_for, margin};
+use super::room::{has_room_for, margin};
 use crate::fec::Window;
 use crate::path::PathEstimate;
 use crate::policy::interface::{Action, PolicyContext, SentPacket};
+use crate::policy::mode::RecoveryMode;
 use crate::policy::precedence::Rank;
 use crate::time::{Time, is_due, ms};
 use crate::wire::SessionParams;
@@ -50,7 +51,7 @@ impl GroupBlocks {
         let first = match self.open {
             Some(block) => block.end,
             // The first block also takes in what the sliding window has yet to finish with.
-            None if RecoveryMode::of(context.path).uses_blocks => {
+            None if context.mode.uses_blocks => {
                 let is_past = |sent: &SentPacket| context.now - sent.at > context.path.repair_span();
                 context.sent.partition_point(is_past).max(self.closed_to).min(number)
             }

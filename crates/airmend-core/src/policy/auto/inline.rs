@@ -8,7 +8,7 @@ use alloc::vec::Vec;
 
 use airmend_media::Importance;
 
-use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for};
+use super::room::{costs_more_than_it_saves, has_room_for};
 use crate::fec::Window;
 use crate::policy::interface::{Action, PolicyContext};
 use crate::policy::precedence::Rank;
@@ -63,6 +63,6 @@ impl InlineFec {
             && path.loss >= MIN_LOSS
             && has_room_for(context, Rank::Disposable)
             && !costs_more_than_it_saves(context)
-            && RecoveryMode::of(path).uses_nacks
+            && context.mode.uses_nacks
     }
 }

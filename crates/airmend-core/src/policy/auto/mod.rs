@@ -4,9 +4,9 @@ mod group;
 mod group_blocks;
 mod inline;
 mod key_frames;
-mod mode;
 mod probe;
 mod retransmit;
+mod room;
 mod sliding;
 mod triage;
 
@@ -17,7 +17,6 @@ use self::group_blocks::GroupBlocks;
 pub(super) use self::group_blocks::key_frames_fit;
 use self::inline::InlineFec;
 use self::key_frames::KeyFramePriority;
-pub(super) use self::mode::RecoveryMode;
 use self::probe::TailProbe;
 use self::retransmit::Retransmitter;
 use self::sliding::SlidingFec;

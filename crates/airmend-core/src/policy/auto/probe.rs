@@ -6,7 +6,7 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for_probes};
+use super::room::{costs_more_than_it_saves, has_room_for_probes};
 use crate::fec::Window;
 use crate::path::CLEAN_LOSS;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext, SentPacket};
@@ -68,7 +68,7 @@ impl TailProbe {
             self.marks_frames = was_marked;
         }
 
-        let slack = RecoveryMode::of(context.path).slack_without_probes(context.path);
+        let slack = context.mode.slack_without_probes(context.path);
         // A frame of one packet leaves the receiver nothing to miss a marker by.
         let is_watched = self.marks_frames && !(sent.label.starts_frame && sent.label.ends_frame);
         let is_lossy = self.was_nacked_within(SessionParams::LOSS_MEMORY, context.now);
@@ -118,7 +118,7 @@ impl TailProbe {
         let is_overdue = self.asked_at.take().is_none() && self.is_withheld;
         self.due = None;
         let path = context.path;
-        let mode = RecoveryMode::of(path);
+        let mode = context.mode;
         let has_fec = mode.certainty > 0.0;
         if !mode.uses_nacks
             || path.group && has_fec

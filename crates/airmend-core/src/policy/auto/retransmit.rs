@@ -7,10 +7,11 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 use arrayvec::ArrayVec;
 
-use super::mode::{REACTION, RecoveryMode, has_room_for_probes, margin};
+use super::room::{has_room_for_probes, margin};
 use super::triage::{hopeful, is_in_flight, time_to_give_up, time_to_playout, triage};
 use crate::fec::Window;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext};
+use crate::policy::mode::REACTION;
 use crate::probation::MAX_COPIES;
 use crate::time::{Time, is_due, ms};
 
@@ -119,7 +120,7 @@ fn extra_symbols(context: &PolicyContext<'_>, lacking: &[u64], fresh: usize) -> 
     let path = context.path;
     let Some(oldest) = context.sent.get(lacking[0]) else { return 0 };
     let time_left = time_to_playout(context, oldest).or(time_to_give_up(context, oldest)).unwrap_or_default();
-    let mode = RecoveryMode::of(path);
+    let mode = context.mode;
     let round = mode.round_trip + path.queue_ahead(context.now) + REACTION;
     let Some(certainty) = LAST_ROUNDS.get(time_left.div_duration_f64(round) as usize) else { return 0 };
     // Behind other traffic, a run of losses is an overflow, and the answer goes into the same full queue.
@@ -139,7 +140,7 @@ fn extra_symbols(context: &PolicyContext<'_>, lacking: &[u64], fresh: usize) -> 
 /// receiver will not ask again before the answer is overdue.
 fn follow_with_probe(context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
     let PolicyContext { now, path, .. } = *context;
-    let mode = RecoveryMode::of(path);
+    let mode = context.mode;
     let clock_will_do =
         !mode.slack_without_probes(path).is_zero() && path.overdue_at(now) <= now + mode.nack_interval(path);
     if !clock_will_do && has_room_for_probes(context) {

@@ -9,7 +9,7 @@ use core::time::Duration;
 
 use airmend_gf::MAX_WINDOW;
 
-use super::mode::{RecoveryMode, costs_more_than_it_saves, has_room_for, margin};
+use super::room::{costs_more_than_it_saves, has_room_for, margin};
 use crate::fec::{MAX_STRIDE, Window};
 use crate::policy::interface::{Action, PolicyContext};
 use crate::policy::precedence::Rank;
@@ -37,7 +37,7 @@ pub(super) struct SlidingFec {
 impl SlidingFec {
     pub fn on_media(&mut self, context: &PolicyContext<'_>) {
         if self.due.is_some_and(|due| due <= context.now + AFTER_MEDIA)
-            || RecoveryMode::of(context.path).sliding_certainty() == 0.0
+            || context.mode.sliding_certainty() == 0.0
         {
             return;
         }
@@ -57,7 +57,7 @@ impl SlidingFec {
             return;
         }
         let path = context.path;
-        let certainty = RecoveryMode::of(path).sliding_certainty();
+        let certainty = context.mode.sliding_certainty();
         // A little is kept back for the time that the symbol itself takes.
         let span = (path.latency * 31 / 32)
             .saturating_sub(path.standing_delay.max(path.cross_delay))

@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use airmend_media::Importance;
 
-use super::mode::has_room_for;
+use super::room::has_room_for;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext, SentPacket};
 use crate::policy::precedence::Rank;
 

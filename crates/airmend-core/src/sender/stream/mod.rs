@@ -20,7 +20,9 @@ use crate::config::{PathKind, SenderConfig};
 use crate::fec::{BufferPool, Fingerprint, MAX_STRIDE, Window, symbol};
 use crate::io::Datagram;
 use crate::path::{Crossing, PathEstimate, PathEstimator};
-use crate::policy::{self, Action, NackedPackets, Policy, PolicyContext, Precedence, Transmission};
+use crate::policy::{
+    self, Action, NackedPackets, Policy, PolicyContext, Precedence, RecoveryMode, Transmission,
+};
 use crate::probation::Candidate;
 use crate::ring::ORIGIN;
 use crate::time::{Time, earliest, is_due};
@@ -58,6 +60,7 @@ impl<'a> FlowState<'a> {
         PolicyContext {
             now,
             path,
+            mode: RecoveryMode::of(path),
             reserve: precedence.reserve(reserve),
             precedence,
             is_announced: id == StreamId::Announced,

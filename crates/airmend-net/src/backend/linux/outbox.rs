@@ -112,7 +112,14 @@ impl Outbox {
         let mut done = 0;
         let mut retried = false;
         while let Some(&run) = self.runs.get(done) {
-            match self.send_from(socket, done).map_err(|error| error.raw_os_error().unwrap_or(0)) {
+            // Most often there is one run, which is not worth making a whole batch ready for.
+            let is_last = done + 1 == self.runs.len();
+            let sent = if is_last {
+                self.send_from::<1>(socket, done)
+            } else {
+                self.send_from::<BATCH>(socket, done)
+            };
+            match sent.map_err(|error| error.raw_os_error().unwrap_or(0)) {
                 Ok(sent) => done += sent.max(1),
                 Err(libc::EAGAIN | libc::ENOBUFS) => {
                     stats.queue_drops += run.count as u64;
@@ -150,13 +157,13 @@ impl Outbox {
         self.bytes.clear();
     }
 
-    /// Sends runs from `first` on, and returns how many went.
-    fn send_from(&mut self, socket: &UdpSocket, first: usize) -> io::Result<usize> {
-        let runs = &self.runs[first..self.runs.len().min(first + BATCH)];
+    /// Sends up to `MOST` runs from `first` on, and returns how many went.
+    fn send_from<const MOST: usize>(&mut self, socket: &UdpSocket, first: usize) -> io::Result<usize> {
+        let runs = &self.runs[first..self.runs.len().min(first + MOST)];
         self.headers.clear();
         self.headers.extend(runs.iter().map(Header::new));
-        let mut data = [libc::iovec::zeroed(); BATCH];
-        let mut messages = [libc::mmsghdr::zeroed(); BATCH];
+        let mut data = [libc::iovec::zeroed(); MOST];
+        let mut messages = [libc::mmsghdr::zeroed(); MOST];
         for (((run, header), data), message) in
             runs.iter().zip(&mut self.headers).zip(&mut data).zip(&mut messages)
         {

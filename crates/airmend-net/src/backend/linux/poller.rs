@@ -15,6 +15,10 @@ use crate::event::{Event, Source};
 const TIMER: u64 = u64::MAX;
 const WAKER: u64 = u64::MAX - 1;
 
+/// Setting a timer is too dear to do for each packet that pushes a deadline back, so it may fire this much too early. A
+/// needless wake costs three times as much again, so a deadline that moves by a frame's time takes its timer with it.
+const MOST_EARLY: Duration = Duration::from_millis(15);
+
 #[derive(Clone, Debug)]
 pub(crate) struct Waker(Arc<OwnedFd>);
 
@@ -65,10 +69,10 @@ impl Poller {
     }
 
     pub fn wait(&mut self, deadline: Option<Instant>, events: &mut Vec<Event>) -> io::Result<()> {
-        // Setting a timer costs more than a packet does, so one that is merely early is left to fire.
-        if let Some(deadline) =
-            deadline.filter(|&deadline| self.armed_for.is_none_or(|armed| deadline < armed))
-        {
+        let is_close = |deadline: &Instant| {
+            self.armed_for.is_some_and(|armed| (armed..armed + MOST_EARLY).contains(deadline))
+        };
+        if let Some(deadline) = deadline.filter(|deadline| !is_close(deadline)) {
             let wait = deadline.saturating_duration_since(Instant::now()).max(Duration::from_nanos(1));
             set_timer(&self.timer, wait)?;
             self.armed_for = Some(deadline);

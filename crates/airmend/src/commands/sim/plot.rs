@@ -22,7 +22,7 @@ pub fn colour(series: usize) -> &'static str {
 
 /// A round step, of which four cover `most`.
 fn step_for(most: f64, metric: &Metric) -> f64 {
-    let power = 10f64.powf((most.max(1e-9) / 4.0).log10().floor());
+    let power = libm::exp10(libm::log10(most.max(1e-9) / 4.0).floor());
     let mut steps =
         (0..20).flat_map(|decade| [1.0, 2.0, 2.5, 5.0].map(|factor| factor * power * 10f64.powi(decade)));
     steps.find(|&step| 4.0 * step >= most && metric.can_show(step)).unwrap_or(most)

@@ -39,7 +39,7 @@ impl Finding {
         [Self::Helps, Self::HelpsTooLittle, Self::NotNeeded, Self::Unsettled, Self::NoGain, Self::Harms];
 
     fn of(without: Estimate, with: Estimate) -> Self {
-        let noise = without.margin.unwrap_or(0.0).hypot(with.margin.unwrap_or(0.0)).max(EQUAL);
+        let noise = libm::hypot(without.margin.unwrap_or(0.0), with.margin.unwrap_or(0.0)).max(EQUAL);
         match with.mean - without.mean {
             gain if gain > noise && with.mean < MOSTLY_FROZEN => Self::HelpsTooLittle,
             gain if gain > noise => Self::Helps,

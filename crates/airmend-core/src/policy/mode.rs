@@ -1,12 +1,11 @@
-//! Turns the path's estimate into a balance between retransmission and FEC, and sizes the FEC.
+//! Turns the path's estimate into a balance between retransmission and FEC.
 
 use core::time::Duration;
 
-use libm::{log, sqrt};
+use libm::log;
 
+use super::precedence::{NO_ROOM, ROOM_FOR_REFERENCES};
 use crate::path::{CLEAN_LOSS, NO_RESIDUAL_LOSS, PathEstimate};
-use crate::policy::interface::PolicyContext;
-use crate::policy::precedence::{NO_ROOM, ROOM_FOR_REFERENCES, Rank};
 use crate::time::ms;
 use crate::wire::SessionParams;
 
@@ -48,7 +47,7 @@ const SMALL_GROUP: usize = 3;
 
 /// How the flow is best served at the moment.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::policy) struct RecoveryMode {
+pub(crate) struct RecoveryMode {
     /// The time from a NACK to its answer, behind the queue that other traffic keeps standing.
     pub round_trip: Duration,
     /// Whether a NACK could be answered while the receiver still waits.
@@ -180,40 +179,4 @@ impl RecoveryMode {
         let span = path.latency.saturating_sub(self.round_trip).as_secs_f64() / 2.0;
         SHARE * path.byte_rate.min(path.capped_rate) / BYTES_PER_TRY * span / busy
     }
-}
-
-/// The symbols to add to `packets` so that losses up to `certainty` standard deviations are covered.
-pub(super) fn margin(packets: f64, loss: f64, burst: f64, certainty: f64) -> f64 {
-    let loss = loss.min(0.7);
-    // In Gilbert's model the variance of the losses grows by (1 + r) / (1 − r), for a correlation r.
-    let clumping = (2.0 * burst * (1.0 - loss) - 1.0).max(1.0);
-    // The Cornish-Fisher correction for the long tail. It fades where hardly one loss is expected, and is scaled to
-    // fit the exact sums for windows of 8 to 128.
-    let skew = 0.9 * (certainty * certainty - 1.0).max(0.0) / 6.0 * sqrt(clumping);
-    let mut symbols = packets * loss / (1.0 - loss);
-    // The symbols can be lost too, so iterate.
-    for _ in 0..4 {
-        let mean = (packets + symbols) * loss;
-        let deviation = sqrt(mean * (1.0 - loss) * clumping);
-        symbols = mean + certainty * deviation + skew * mean / (mean + 0.05 * clumping);
-    }
-    symbols
-}
-
-/// Whether the link and the overhead cap have room to repair a packet of this rank.
-pub(super) fn has_room_for(context: &PolicyContext<'_>, rank: Rank) -> bool {
-    context.precedence.admits(rank, context.path.headroom, context.reserve)
-}
-
-/// Whether there is room for packets that only speed repair up.
-pub(super) fn has_room_for_probes(context: &PolicyContext<'_>) -> bool {
-    context.path.headroom > 0.75 && context.reserve > 0.3
-}
-
-/// On a link with little room, or behind a backlog of our own, each packet sent in advance makes further frames late.
-/// That is the lesser evil only where most groups of pictures, taken to last a second, would otherwise meet a loss.
-pub(super) fn costs_more_than_it_saves(context: &PolicyContext<'_>) -> bool {
-    let path = context.path;
-    let losses_per_second = path.packet_rate * path.loss / path.burst;
-    losses_per_second < 1.0 && (path.headroom < 1.0 || path.queue_ahead(context.now) > path.latency / 2)
 }
