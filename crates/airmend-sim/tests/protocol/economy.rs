@@ -121,3 +121,16 @@ fn a_camera_that_paces_its_frames_is_not_taken_for_loss() {
     assert!(camera.pair.sender().requests - before <= 2);
     assert_eq!((camera.pair.sender().resent, camera.pair.receiver().mended), (1, 1));
 }
+
+#[test]
+fn slow_streams_that_start_apart_report_at_the_same_moments() {
+    let [first, second] = [ms(0), ms(37)].map(|offset| {
+        let mut pair = Pair::new(&SenderConfig::default());
+        pair.rig.run_for(offset);
+        pair.send(&rtp_run(7, 0..600), FRAME_TIME);
+        let reports = pair.rig.medium.log.iter().filter(|(_, from, _)| *from != End::Sender);
+        let phases = reports.rev().take(10).map(|(at, ..)| (*at - Time::ZERO).as_micros() % 100_000);
+        phases.collect::<Vec<_>>()
+    });
+    assert_eq!((first, second), (vec![0; 10], vec![0; 10]));
+}

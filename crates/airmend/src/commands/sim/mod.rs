@@ -4,6 +4,7 @@ mod cell_flags;
 mod flags;
 mod metrics;
 mod plot;
+mod progress;
 mod report;
 mod scenario;
 mod strategy;

@@ -7,11 +7,11 @@ use std::time::Duration;
 use airmend_core::Reason;
 use airmend_sim::input::read_loss;
 use airmend_sim::{Outcome, Playback, Score, Trial, Video};
-use indicatif::ProgressBar;
 use rayon::prelude::*;
 
 use super::flags::{RunFlags, StreamFlags};
 use super::metrics::{Estimate, METRICS, Metric, Sample};
+use super::progress::Progress;
 use super::scenario::{Case, Scenario};
 use super::strategy::Strategy;
 use crate::commands::inspect::{about, load_video};
@@ -222,16 +222,14 @@ pub fn prepare(scenario: &Scenario) -> anyhow::Result<Vec<Section>> {
 
 pub fn run(sections: &mut [Section], threads: usize, measures_quality: bool) -> anyhow::Result<()> {
     let mut rows: Vec<_> = sections.iter_mut().flat_map(|section| &mut section.rows).collect();
-    let progress = ProgressBar::new(rows.iter().map(|row| u64::from(row.seeds)).sum());
+    let progress = Progress::new(rows.iter().map(|row| row.seeds as usize).sum());
     let fill = |row: &mut &mut Row| {
-        let sample = |repetition| row.sample(repetition, measures_quality).inspect(|_| progress.inc(1));
+        let sample = |repetition| row.sample(repetition, measures_quality).inspect(|_| progress.count_run());
         row.samples = (0..row.seeds).into_par_iter().map(sample).collect::<anyhow::Result<_>>()?;
         Ok(())
     };
-    let done = rayon::ThreadPoolBuilder::new()
+    rayon::ThreadPoolBuilder::new()
         .num_threads(threads)
         .build()?
-        .install(|| rows.par_iter_mut().with_max_len(1).try_for_each(fill));
-    progress.finish_and_clear();
-    done
+        .install(|| rows.par_iter_mut().with_max_len(1).try_for_each(fill))
 }

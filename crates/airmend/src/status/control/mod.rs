@@ -113,7 +113,12 @@ impl Drop for ControlSocket {
 fn serve(mut stream: &Stream, handle: &Handle) -> anyhow::Result<()> {
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream.set_write_timeout(Some(TIMEOUT))?;
-    let Request { switch } = Request::read(stream)?;
+    let mut client = BufReader::new(stream);
+    // Each agent that starts connects to see whether this one is alive, and asks nothing.
+    if client.fill_buf()?.is_empty() {
+        return Ok(());
+    }
+    let Request { switch } = Request::read(client)?;
     let switched = switch.map_or(Ok(0), |(flow, on)| handle.switch(&flow, on))?;
     let response = Response { switched, snapshot: handle.status()? };
     Ok(stream.write_all(&serde_json::to_vec(&response)?)?)
