@@ -54,7 +54,8 @@ impl Reordering {
     /// Takes in a packet that has filled its slot, and is no retransmission. `front` is one past the newest packet.
     pub fn on_straggler(&mut self, number: u64, front: u64, slot: &Slot, arrived: Time, latency: Duration) {
         let progress = self.last_progress(number, slot);
-        self.straggler = Some(Straggler { number, gap_since: slot.since, arrived });
+        // One that is only behind word of it has overtaken nothing.
+        self.straggler = (number < front).then_some(Straggler { number, gap_since: slot.since, arrived });
         let waited = arrived - progress.unwrap_or(slot.since);
         // A frame that merely goes on is no reason to have each later NACK wait for a timer.
         if waited < PAUSE && (progress.is_some() || number + MAX_BRIEF_DISPLACEMENT < front) {
