@@ -82,11 +82,12 @@ impl NackScheduler {
         }
     }
 
-    /// Tells a packet that was only overtaken from a retransmission, which takes a round trip.
+    /// Tells a packet that was only overtaken from a retransmission, which takes a round trip. It is `behind`
+    /// the newest packet by this many of the camera's numbers.
     pub fn on_gap_filled(
         &mut self,
         number: u64,
-        front: u64,
+        behind: u64,
         slot: &Slot,
         arrived: Time,
         context: &Context,
@@ -102,7 +103,7 @@ impl NackScheduler {
                 Some(if waited < mean { (mean + waited) / 2 } else { (7 * mean + waited) / 8 });
             return Outcome::Recovered;
         }
-        self.reordering.on_straggler(number, front, slot, arrived, context.latency);
+        self.reordering.on_straggler(number, behind, slot, arrived, context.latency);
         Outcome::Arrived
     }
 

@@ -116,7 +116,9 @@ impl ReorderBuffer {
         let outcome = if self.note_overtaking(number, arrival.at, context) {
             Outcome::Arrived
         } else if let Some(slot) = self.slots.get(number).filter(|slot| slot.is_open()) {
-            self.nacks.on_gap_filled(number, self.front, slot, arrival.at, context)
+            // Announced numbers follow the order in which the camera sent.
+            let behind = if self.id == StreamId::Announced { 0 } else { self.front.saturating_sub(number) };
+            self.nacks.on_gap_filled(number, behind, slot, arrival.at, context)
         } else {
             Outcome::Arrived
         };

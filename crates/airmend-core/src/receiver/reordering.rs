@@ -51,14 +51,13 @@ impl Reordering {
         self.last_progress(number, slot).map_or(Time::ZERO, |at| at + self.window + PAUSE)
     }
 
-    /// Takes in a packet that has filled its slot, and is no retransmission. `front` is one past the newest packet.
-    pub fn on_straggler(&mut self, number: u64, front: u64, slot: &Slot, arrived: Time, latency: Duration) {
+    /// Takes in a packet that has filled its slot, and is no retransmission. It is `behind` the newest by this many.
+    pub fn on_straggler(&mut self, number: u64, behind: u64, slot: &Slot, arrived: Time, latency: Duration) {
         let progress = self.last_progress(number, slot);
-        // One that is only behind word of it has overtaken nothing.
-        self.straggler = (number < front).then_some(Straggler { number, gap_since: slot.since, arrived });
+        self.straggler = (behind > 0).then_some(Straggler { number, gap_since: slot.since, arrived });
         let waited = arrived - progress.unwrap_or(slot.since);
         // A frame that merely goes on is no reason to have each later NACK wait for a timer.
-        if waited < PAUSE && (progress.is_some() || number + MAX_BRIEF_DISPLACEMENT < front) {
+        if waited < PAUSE && (progress.is_some() || behind > MAX_BRIEF_DISPLACEMENT) {
             return;
         }
         let lateness = (waited * 5 / 4).min(latency / 4);
