@@ -34,8 +34,10 @@ SECTIONS { .gcc_except_table : { *(.gcc_except_table .gcc_except_table.*) } } IN
 SECTIONS { .text.relay : {
   /* The compiler's cold functions are few, and those that grow a vector are among them. */
   *(.text.unlikely.*)
+  /* The C library's start-up code. Its other parts follow this section. */
+  *(.text)
 """
-TAIL = "} } INSERT BEFORE .text;\n"
+TAIL = "} } INSERT AFTER .text;\n"
 
 
 def build() -> Path:
@@ -67,7 +69,7 @@ def pattern(symbol: str) -> str:
     """
     if symbol.startswith("_R"):
         # Rust's v0 scheme has a hash for each crate, and back references by position.
-        return ".text." + re.sub(r"(Cs[0-9A-Za-z]+_|B[0-9A-Za-z]{0,2}_)+", "*", symbol.split(".")[0])
+        return ".text." + re.sub(r"(Cs[0-9A-Za-z]+_|B[0-9A-Za-z]{0,2}_|\.\d+$)+", "*", symbol.split(".")[0] + ".0")
     return ".text." + re.sub(r"17h[0-9a-f]{16}E.*", "17h*", symbol)
 
 

@@ -15,8 +15,10 @@ fn main() {
     if variable("CARGO_CFG_TARGET_OS") != "linux" || variable("PROFILE") != "release" {
         return;
     }
-    let flag = format!("-T{}", Path::new(&variable("CARGO_MANIFEST_DIR")).join(SCRIPT).display());
-    if links_with(&flag) {
+    // Cargo keeps the flag, and corrects only paths in this folder if the checkout moves.
+    let folder = PathBuf::from(variable("OUT_DIR"));
+    let flag = format!("-T{}", folder.join(SCRIPT).display());
+    if fs::copy(SCRIPT, folder.join(SCRIPT)).is_ok() && links_with(&flag, &folder) {
         println!("cargo::rustc-link-arg-bins={flag}");
     }
 }
@@ -26,10 +28,9 @@ fn variable(name: &str) -> String {
 }
 
 /// Whether an empty program links with this flag. LLD and GNU ld can add a script to their own; gold and mold cannot.
-fn links_with(flag: &str) -> bool {
-    let folder = PathBuf::from(variable("OUT_DIR"));
+fn links_with(flag: &str, folder: &Path) -> bool {
     let mut rustc = Command::new(variable("RUSTC"));
-    rustc.current_dir(&folder).args(["empty.rs", "--target", &variable("TARGET")]);
+    rustc.current_dir(folder).args(["empty.rs", "--target", &variable("TARGET")]);
     rustc.args(variable("CARGO_ENCODED_RUSTFLAGS").split('\x1f').filter(|flag| !flag.is_empty()));
     rustc.args(env::var("RUSTC_LINKER").map(|linker| format!("-Clinker={linker}")));
     rustc.arg(format!("-Clink-arg={flag}"));

@@ -6,117 +6,119 @@ SECTIONS { .gcc_except_table : { *(.gcc_except_table .gcc_except_table.*) } } IN
 SECTIONS { .text.relay : {
   /* The compiler's cold functions are few, and those that grow a vector are among them. */
   *(.text.unlikely.*)
+  /* The C library's start-up code. Its other parts follow this section. */
+  *(.text)
   /* RTP, with single losses */
   *(
     .text._RINvNt*4core3ptr13drop_in_placeNtNtNt*3std2io5error5ErrorE*
-    .text._RINvNt*4core3ptr13drop_in_placeSINtNt*5alloc5boxed3BoxDINtNtNt*3ops8function6FnOnceuEp6OutputuNtNt*6marker4SendEL_EE*3std
+    .text._RINvNt*4core3ptr13drop_in_placeSINtNt*5alloc5boxed3BoxDINtNtNt*3ops8function6FnOnceuEp6OutputuNtNt*6marker4SendEL_EE*3std*
     .text._RINvNtNt*4core3fmt5float32float_to_decimal_common_shortestdE*
     .text._RINvNvMs2_Nt*5alloc7raw_vecINt*11RawVecInnerpE7reserve21do_reserve_and_handleNtNt*5alloc6GlobalE*
-    .text._RINvNvMs2_Nt*5alloc7raw_vecINt*11RawVecInnerpE7reserve21do_reserve_and_handleNtNt*5alloc6GlobalE*3std
-    .text._RINvNvMs2_Nt*5alloc7raw_vecINt*11RawVecInnerpE7reserve21do_reserve_and_handleNtNt*5alloc6GlobalE*9addr2line
+    .text._RINvNvMs2_Nt*5alloc7raw_vecINt*11RawVecInnerpE7reserve21do_reserve_and_handleNtNt*5alloc6GlobalE*3std*
+    .text._RINvNvMs2_Nt*5alloc7raw_vecINt*11RawVecInnerpE7reserve21do_reserve_and_handleNtNt*5alloc6GlobalE*9addr2line*
     .text._RNCNvNtNtNt*3std3sys3env4unix6getenv0*
     .text._RNCNvNvXsa_Nt*4core4timeNt*8DurationNtNt*3fmt5Debug3fmt11fmt_decimals_0*
-    .text._RNv*7___rustc12___rust_alloc
-    .text._RNv*7___rustc14___rust_realloc
-    .text._RNvMNt*3std4timeNt*7Instant7elapsed
-    .text._RNvMNt*4core4timeNt*8Duration13from_secs_f64
-    .text._RNvMNt*5alloc5allocNt*6Global18alloc_impl_runtime
-    .text._RNvMNt*5alloc6stringNt*6String15from_utf8_lossy
-    .text._RNvMNtNt*3std3net3udpNt*9UdpSocket10local_addr
-    .text._RNvMNtNt*3std3net3udpNt*9UdpSocket13set_broadcast
-    .text._RNvMNtNt*4core3net6parserNt*6Parser14read_ipv4_addr
-    .text._RNvMNtNtNtNt*3std3sys3pal4unix4timeNt*8Timespec12sub_timespec
-    .text._RNvMNtNtNtNt*3std3sys3pal4unix4timeNt*8Timespec3now
-    .text._RNvMNtNtNtNtNt*3std3sys3net10connection6socket4unixNt*6Socket3new
-    .text._RNvMs0_NtNt*3std3ffi6os_strNt*8OsString11into_string
-    .text._RNvMs0_NtNtNt*3std3sys6thread4unixNt*6Thread3new
-    .text._RNvMs0_NtNtNtNt*3std2os4unix3net6streamNt*10UnixStream16set_read_timeout
-    .text._RNvMs0_NtNtNtNt*3std3sys4sync4once5futexNt*4Once4call
-    .text._RNvMs16_Nt*3std4pathNt*4Path5__join
-    .text._RNvMs16_Nt*3std4pathNt*4Path9file_name
-    .text._RNvMs2_Nt*5alloc7raw_vecNt*11RawVecInner10deallocate*5gimli
-    .text._RNvMs3_Nt*5alloc7raw_vecINt*6RawVecINtNtNt*5gimli4read4unit14AttributeValueINtNt*12endian_slice11EndianSliceNtNt*9endianity12LittleEndianEjEE8grow_one*3std
+    .text._RNv*7___rustc12___rust_alloc*
+    .text._RNv*7___rustc14___rust_realloc*
+    .text._RNvMNt*3std4timeNt*7Instant7elapsed*
+    .text._RNvMNt*4core4timeNt*8Duration13from_secs_f64*
+    .text._RNvMNt*5alloc5allocNt*6Global18alloc_impl_runtime*
+    .text._RNvMNt*5alloc6stringNt*6String15from_utf8_lossy*
+    .text._RNvMNtNt*3std3net3udpNt*9UdpSocket10local_addr*
+    .text._RNvMNtNt*3std3net3udpNt*9UdpSocket13set_broadcast*
+    .text._RNvMNtNt*4core3net6parserNt*6Parser14read_ipv4_addr*
+    .text._RNvMNtNtNtNt*3std3sys3pal4unix4timeNt*8Timespec12sub_timespec*
+    .text._RNvMNtNtNtNt*3std3sys3pal4unix4timeNt*8Timespec3now*
+    .text._RNvMNtNtNtNtNt*3std3sys3net10connection6socket4unixNt*6Socket3new*
+    .text._RNvMs0_NtNt*3std3ffi6os_strNt*8OsString11into_string*
+    .text._RNvMs0_NtNtNt*3std3sys6thread4unixNt*6Thread3new*
+    .text._RNvMs0_NtNtNtNt*3std2os4unix3net6streamNt*10UnixStream16set_read_timeout*
+    .text._RNvMs0_NtNtNtNt*3std3sys4sync4once5futexNt*4Once4call*
+    .text._RNvMs16_Nt*3std4pathNt*4Path5__join*
+    .text._RNvMs16_Nt*3std4pathNt*4Path9file_name*
+    .text._RNvMs2_Nt*5alloc7raw_vecNt*11RawVecInner10deallocate*5gimli*
+    .text._RNvMs3_Nt*5alloc7raw_vecINt*6RawVecINtNtNt*5gimli4read4unit14AttributeValueINtNt*12endian_slice11EndianSliceNtNt*9endianity12LittleEndianEjEE8grow_one*3std*
     .text._RNvMs3_Nt*5alloc7raw_vecINt*6RawVechE8grow_one*
-    .text._RNvMs3_NtNt*4core3ffi5c_strNt*4CStr19from_bytes_with_nul
+    .text._RNvMs3_NtNt*4core3ffi5c_strNt*4CStr19from_bytes_with_nul*
     .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner11finish_grow*
-    .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner11finish_grow*3std
-    .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner11finish_grow*5gimli
-    .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner14grow_amortized*5gimli
-    .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner15try_allocate_in*5gimli
-    .text._RNvMs8_Nt*3std4pathNt*10Components25parse_next_component_back
-    .text._RNvMs8_Nt*3std4pathNt*10Components7as_path
-    .text._RNvMsF_Nt*3std2fsNt*10DirBuilder7__create
-    .text._RNvMs_Nt*5alloc3vecINt*3VechE7reserve*9addr2line
-    .text._RNvMs_NtNt*3std6thread6threadNt*6Thread3new
-    .text._RNvMs_NtNt*3std6thread9spawnhookNt*15ChildSpawnHooks3run
-    .text._RNvMs_NtNt*5alloc3ffi5c_strNt*7CString19__from_vec_unchecked
-    .text._RNvMsa_Nt*4core3fmtNt*9Formatter12pad_integral
-    .text._RNvMsa_Nt*4core3fmtNt*9Formatter19pad_formatted_parts
-    .text._RNvMsa_Nt*4core3fmtNt*9Formatter21write_formatted_parts
-    .text._RNvMsa_Nt*4core3fmtNt*9Formatter3pad
-    .text._RNvMsa_NtNtNt*4core3fmt3num3impm4__fmt
-    .text._RNvMsk_NtNtNt*4core3fmt3num3impj4__fmt
-    .text._RNvMsl_NtNt*3std3ffi6os_strNt*5OsStr6to_str
+    .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner11finish_grow*3std*
+    .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner11finish_grow*5gimli*
+    .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner14grow_amortized*5gimli*
+    .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner15try_allocate_in*5gimli*
+    .text._RNvMs8_Nt*3std4pathNt*10Components25parse_next_component_back*
+    .text._RNvMs8_Nt*3std4pathNt*10Components7as_path*
+    .text._RNvMsF_Nt*3std2fsNt*10DirBuilder7__create*
+    .text._RNvMs_Nt*5alloc3vecINt*3VechE7reserve*9addr2line*
+    .text._RNvMs_NtNt*3std6thread6threadNt*6Thread3new*
+    .text._RNvMs_NtNt*3std6thread9spawnhookNt*15ChildSpawnHooks3run*
+    .text._RNvMs_NtNt*5alloc3ffi5c_strNt*7CString19__from_vec_unchecked*
+    .text._RNvMsa_Nt*4core3fmtNt*9Formatter12pad_integral*
+    .text._RNvMsa_Nt*4core3fmtNt*9Formatter19pad_formatted_parts*
+    .text._RNvMsa_Nt*4core3fmtNt*9Formatter21write_formatted_parts*
+    .text._RNvMsa_Nt*4core3fmtNt*9Formatter3pad*
+    .text._RNvMsa_NtNtNt*4core3fmt3num3impm4__fmt*
+    .text._RNvMsk_NtNtNt*4core3fmt3num3impj4__fmt*
+    .text._RNvMsl_NtNt*3std3ffi6os_strNt*5OsStr6to_str*
     .text._RNvMsn_Nt*5alloc4syncINt*3ArcNtNtNtNt*3std3sys2fs4unix12InnerReadDirE9drop_slow*
-    .text._RNvNt*3std3env7__var_os
-    .text._RNvNt*4core3fmt5write
-    .text._RNvNt*5alloc3fmt6format
-    .text._RNvNt*5alloc5boxed14box_new_uninit
-    .text._RNvNtNt*3std3sys2fs16symlink_metadata
-    .text._RNvNtNt*3std3sys2fs8metadata
-    .text._RNvNtNt*3std3sys2fs8read_dir
-    .text._RNvNtNt*3std6thread9spawnhook15run_spawn_hooks
-    .text._RNvNtNt*4core3num7flt2dec17digits_to_dec_str
-    .text._RNvNtNt*4core3str8converts9from_utf8
-    .text._RNvNtNt*4core5slice6memchr14memchr_aligned
-    .text._RNvNtNt*4core5slice6memchr7memrchr
-    .text._RNvNtNtNt*3std3sys2fs4unix9try_statx
-    .text._RNvNtNtNt*4core9core_arch3x865xsave7__xgetbv
-    .text._RNvNtNtNtNt*3std2os4unix3net4addr11sockaddr_un
-    .text._RNvNtNtNtNt*3std3sys12thread_local11destructors10linux_like8register
-    .text._RNvNtNtNtNt*3std3sys12thread_local5guard3key6enable
-    .text._RNvNtNtNtNt*3std3sys2io5error4unix17decode_error_kind
-    .text._RNvNtNtNtNt*4core3num7flt2dec8strategy5grisu19format_shortest_opt
-    .text._RNvNtNtNtNtNt*3std3sys3pal4unix14stack_overflow11thread_info16set_current_info
-    .text._RNvNtNtNtNtNt*3std3sys3pal4unix14stack_overflow3imp12make_handler
-    .text._RNvNvMs0_NtNtNt*3std3sys6thread4unixNt*6Thread3new12thread_start
-    .text._RNvNvMsa_Nt*4core3fmtNt*9Formatter12pad_integral12write_prefix
-    .text._RNvNvMsa_NtNtNtNt*3std3sys3net10connection6socketNt*9UdpSocket4bind5inner
-    .text._RNvNvMsa_NtNtNtNt*3std3sys3net10connection6socketNt*9UdpSocket7connect5inner
-    .text._RNvNvNt*5alloc3fmt6format12format_inner
-    .text._RNvNvNtNtNtNt*3std3sys4args4unix3imp15ARGV_INIT_ARRAY12init_wrapper
-    .text._RNvNvXsa_Nt*4core4timeNt*8DurationNtNt*3fmt5Debug3fmt11fmt_decimal
-    .text._RNvXNtNt*3std6thread9spawnhookNt*10SpawnHooksNtNtNt*4core3ops4drop4Drop4drop
-    .text._RNvXNtNtNt*4core3fmt3num3imphNt*7Display3fmt
-    .text._RNvXs*Nt*3std2fsNt*7ReadDirNtNtNtNt*4core4iter6traits8iterator8Iterator4next
-    .text._RNvXs0_NtNt*3std2io5stdioNt*9StderrRawNt*5Write9write_all
-    .text._RNvXs0_NtNt*4core3net6parserNtNt*7ip_addr6IpAddrNtNtNt*3str6traits7FromStr8from_str
-    .text._RNvXs1_Nt*5alloc7raw_vecINt*6RawVechENtNtNt*4core3ops4drop4Drop4drop*5gimli
-    .text._RNvXs1_NtNtNtNt*3std2os4unix3net6streamNt*10UnixStreamNtNt*2io4Read4read
+    .text._RNvNt*3std3env7__var_os*
+    .text._RNvNt*4core3fmt5write*
+    .text._RNvNt*5alloc3fmt6format*
+    .text._RNvNt*5alloc5boxed14box_new_uninit*
+    .text._RNvNtNt*3std3sys2fs16symlink_metadata*
+    .text._RNvNtNt*3std3sys2fs8metadata*
+    .text._RNvNtNt*3std3sys2fs8read_dir*
+    .text._RNvNtNt*3std6thread9spawnhook15run_spawn_hooks*
+    .text._RNvNtNt*4core3num7flt2dec17digits_to_dec_str*
+    .text._RNvNtNt*4core3str8converts9from_utf8*
+    .text._RNvNtNt*4core5slice6memchr14memchr_aligned*
+    .text._RNvNtNt*4core5slice6memchr7memrchr*
+    .text._RNvNtNtNt*3std3sys2fs4unix9try_statx*
+    .text._RNvNtNtNt*4core9core_arch3x865xsave7__xgetbv*
+    .text._RNvNtNtNtNt*3std2os4unix3net4addr11sockaddr_un*
+    .text._RNvNtNtNtNt*3std3sys12thread_local11destructors10linux_like8register*
+    .text._RNvNtNtNtNt*3std3sys12thread_local5guard3key6enable*
+    .text._RNvNtNtNtNt*3std3sys2io5error4unix17decode_error_kind*
+    .text._RNvNtNtNtNt*4core3num7flt2dec8strategy5grisu19format_shortest_opt*
+    .text._RNvNtNtNtNtNt*3std3sys3pal4unix14stack_overflow11thread_info16set_current_info*
+    .text._RNvNtNtNtNtNt*3std3sys3pal4unix14stack_overflow3imp12make_handler*
+    .text._RNvNvMs0_NtNtNt*3std3sys6thread4unixNt*6Thread3new12thread_start*
+    .text._RNvNvMsa_Nt*4core3fmtNt*9Formatter12pad_integral12write_prefix*
+    .text._RNvNvMsa_NtNtNtNt*3std3sys3net10connection6socketNt*9UdpSocket4bind5inner*
+    .text._RNvNvMsa_NtNtNtNt*3std3sys3net10connection6socketNt*9UdpSocket7connect5inner*
+    .text._RNvNvNt*5alloc3fmt6format12format_inner*
+    .text._RNvNvNtNtNtNt*3std3sys4args4unix3imp15ARGV_INIT_ARRAY12init_wrapper*
+    .text._RNvNvXsa_Nt*4core4timeNt*8DurationNtNt*3fmt5Debug3fmt11fmt_decimal*
+    .text._RNvXNtNt*3std6thread9spawnhookNt*10SpawnHooksNtNtNt*4core3ops4drop4Drop4drop*
+    .text._RNvXNtNtNt*4core3fmt3num3imphNt*7Display3fmt*
+    .text._RNvXs*Nt*3std2fsNt*7ReadDirNtNtNtNt*4core4iter6traits8iterator8Iterator4next*
+    .text._RNvXs0_NtNt*3std2io5stdioNt*9StderrRawNt*5Write9write_all*
+    .text._RNvXs0_NtNt*4core3net6parserNtNt*7ip_addr6IpAddrNtNtNt*3str6traits7FromStr8from_str*
+    .text._RNvXs1_Nt*5alloc7raw_vecINt*6RawVechENtNtNt*4core3ops4drop4Drop4drop*5gimli*
+    .text._RNvXs1_NtNtNtNt*3std2os4unix3net6streamNt*10UnixStreamNtNt*2io4Read4read*
     .text._RNvXs1i_Nt*4core3fmtRNtNtNt*3net7ip_addr8Ipv4AddrNt*7Display3fmt*
     .text._RNvXs1i_Nt*4core3fmtReNt*7Display3fmt*
-    .text._RNvXs1i_Nt*4core3fmtReNt*7Display3fmt*14rustc_demangle
-    .text._RNvXs2_NtNt*4core3str5lossyNt*10Utf8ChunksNtNtNtNt*4iter6traits8iterator8Iterator4next
-    .text._RNvXs2_NtNtNtNt*3std2os4unix3net6streamRNt*10UnixStreamNtNt*2io4Read8read_buf
-    .text._RNvXs3_NtNt*4core3str4iterNt*11CharIndicesNtNtNtNt*4iter6traits8iterator8Iterator4next
-    .text._RNvXs3_NtNtNt*4core3fmt3num3imptNt*7Display3fmt
-    .text._RNvXs4_Nt*5alloc6stringNt*6StringNtNt*4core5clone5Clone5clone
-    .text._RNvXs4_NtNt*3std3net11socket_addrTRetENt*13ToSocketAddrs15to_socket_addrs
-    .text._RNvXs4_NtNt*4core3net11socket_addrNt*10SocketAddrNtNt*3fmt7Display3fmt
-    .text._RNvXs6_NtNt*4core3net11socket_addrNt*12SocketAddrV4NtNt*3fmt7Display3fmt
-    .text._RNvXs6_NtNt*4core3net7ip_addrNt*8Ipv4AddrNtNt*3fmt7Display3fmt
-    .text._RNvXs7_Nt*4core3fmtNt*9ArgumentsNt*5Debug3fmt
-    .text._RNvXs7_NtNt*4core3fmt5floatdNt*7Display3fmt
-    .text._RNvXs8_NtNtNt*4core3fmt3num3impmNt*7Display3fmt
-    .text._RNvXsG_NtNt*3std3ffi6os_strNt*5OsStrNtNt*4core3cmp9PartialEq2eq
-    .text._RNvXsW_Nt*3std4pathNt*7PathBufNtNt*4core3cmp9PartialEq2eq
-    .text._RNvXsZ_Nt*5alloc6stringNt*6StringNtNt*4core3fmt5Write9write_str
-    .text._RNvXsa_Nt*4core4timeNt*8DurationNtNt*3fmt5Debug3fmt
-    .text._RNvXsc_NtNtNt*3std3sys2fs4unixNt*9DirStreamNtNtNt*4core3ops4drop4Drop4drop
-    .text._RNvXsd_NtNtNt*4core3fmt3num3impyNt*7Display3fmt
-    .text._RNvXsj_Nt*3std4pathNt*10ComponentsNtNtNtNt*4core4iter6traits12double_ended19DoubleEndedIterator9next_back
-    .text._RNvXsq_Nt*5alloc6stringNt*6StringNtNt*4core3fmt7Display3fmt
-    .text._RNvXsw_NtNt*5alloc3ffi5c_strNtNtNt*4core3ffi5c_str4CStrNtNt*6borrow7ToOwned8to_owned
+    .text._RNvXs1i_Nt*4core3fmtReNt*7Display3fmt*14rustc_demangle*
+    .text._RNvXs2_NtNt*4core3str5lossyNt*10Utf8ChunksNtNtNtNt*4iter6traits8iterator8Iterator4next*
+    .text._RNvXs2_NtNtNtNt*3std2os4unix3net6streamRNt*10UnixStreamNtNt*2io4Read8read_buf*
+    .text._RNvXs3_NtNt*4core3str4iterNt*11CharIndicesNtNtNtNt*4iter6traits8iterator8Iterator4next*
+    .text._RNvXs3_NtNtNt*4core3fmt3num3imptNt*7Display3fmt*
+    .text._RNvXs4_Nt*5alloc6stringNt*6StringNtNt*4core5clone5Clone5clone*
+    .text._RNvXs4_NtNt*3std3net11socket_addrTRetENt*13ToSocketAddrs15to_socket_addrs*
+    .text._RNvXs4_NtNt*4core3net11socket_addrNt*10SocketAddrNtNt*3fmt7Display3fmt*
+    .text._RNvXs6_NtNt*4core3net11socket_addrNt*12SocketAddrV4NtNt*3fmt7Display3fmt*
+    .text._RNvXs6_NtNt*4core3net7ip_addrNt*8Ipv4AddrNtNt*3fmt7Display3fmt*
+    .text._RNvXs7_Nt*4core3fmtNt*9ArgumentsNt*5Debug3fmt*
+    .text._RNvXs7_NtNt*4core3fmt5floatdNt*7Display3fmt*
+    .text._RNvXs8_NtNtNt*4core3fmt3num3impmNt*7Display3fmt*
+    .text._RNvXsG_NtNt*3std3ffi6os_strNt*5OsStrNtNt*4core3cmp9PartialEq2eq*
+    .text._RNvXsW_Nt*3std4pathNt*7PathBufNtNt*4core3cmp9PartialEq2eq*
+    .text._RNvXsZ_Nt*5alloc6stringNt*6StringNtNt*4core3fmt5Write9write_str*
+    .text._RNvXsa_Nt*4core4timeNt*8DurationNtNt*3fmt5Debug3fmt*
+    .text._RNvXsc_NtNtNt*3std3sys2fs4unixNt*9DirStreamNtNtNt*4core3ops4drop4Drop4drop*
+    .text._RNvXsd_NtNtNt*4core3fmt3num3impyNt*7Display3fmt*
+    .text._RNvXsj_Nt*3std4pathNt*10ComponentsNtNtNtNt*4core4iter6traits12double_ended19DoubleEndedIterator9next_back*
+    .text._RNvXsq_Nt*5alloc6stringNt*6StringNtNt*4core3fmt7Display3fmt*
+    .text._RNvXsw_NtNt*5alloc3ffi5c_strNtNtNt*4core3ffi5c_str4CStrNtNt*6borrow7ToOwned8to_owned*
     .text._ZN102_$LT$core..iter..adapters..map..Map$LT$I$C$F$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$4next17h*
     .text._ZN102_$LT$core..iter..adapters..map..Map$LT$I$C$F$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$8try_fold17h*
     .text._ZN102_$LT$core..iter..adapters..map..Map$LT$I$C$F$GT$$u20$as$u20$core..iter..traits..iterator..Iterator$GT$9size_hint17h*
@@ -670,8 +672,8 @@ SECTIONS { .text.relay : {
   )
   /* Bursts of loss, and FEC */
   *(
-    .text._RNvMs5_NtNt*3std2io5errorNt*5Error4kind
-    .text._RNvNtNt*3std3sys2fs11remove_file
+    .text._RNvMs5_NtNt*3std2io5errorNt*5Error4kind*
+    .text._RNvNtNt*3std3sys2fs11remove_file*
     .text._ZN10airmend_gf6kernel3x868BACKENDS13mul_add_short17h*
     .text._ZN13airmend_agent9diagnosis58_$LT$impl$u20$airmend_agent..status..health..Diagnosis$GT$11not_working17h*
     .text._ZN4core3ptr42drop_in_place$LT$std..io..error..Error$GT$17h*
@@ -692,4 +694,4 @@ SECTIONS { .text.relay : {
     .text._ZN13airmend_media2ts7Demuxer8classify17h*
     .text._ZN13airmend_media2ts7Demuxer8classify28_$u7b$$u7b$closure$u7d$$u7d$17h*
   )
-} } INSERT BEFORE .text;
+} } INSERT AFTER .text;

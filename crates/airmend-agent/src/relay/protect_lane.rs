@@ -79,7 +79,7 @@ impl ProtectLane {
                 .map(|path| Route::mtu_to(path.to.ip(), None));
             sender.mtu = further.chain([route.and_then(|route| route.mtu)]).fold(sender.mtu, fit_mtu);
         }
-        // One that answers players would take a camera's own copies for its.
+        // A sender that answers players ignores the packets that it observes twice, as an interface shows it its own copies.
         let only_observes = !sender.holds_media()
             && !sender.rewrites_media()
             && config.paths.is_empty()

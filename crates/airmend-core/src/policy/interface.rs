@@ -71,7 +71,9 @@ pub(crate) struct SentPacket {
     /// The IP bytes sent on the path up to and including it.
     pub offset: u64,
     pub first_nacked: Option<Time>,
-    /// Its latest transmission out of turn: as a retransmission, or because it reached the sender late.
+    /// If it left after later ones, the time by which it should have arrived.
+    pub straggles_until: Option<Time>,
+    /// Its latest retransmission.
     pub resent: Option<Transmission>,
     /// Its latest announcement.
     pub announced: Option<Transmission>,

@@ -94,7 +94,7 @@ impl NackScheduler {
     ) -> Outcome {
         let SessionParams { round_trip, group, .. } = context.nack.params;
         let is_long = |wait: Duration| wait >= round_trip / 2;
-        let has_paused = self.reordering.last_progress(number, slot).is_none_or(|at| is_long(arrived - at));
+        let has_paused = self.reordering.pace(number, slot, arrived).is_none_or(is_long);
         let waited = slot.first_nacked.map(|nacked| arrived - nacked);
         if let Some(waited) = waited.filter(|&waited| !group && is_long(waited) && has_paused) {
             // An answer to a repeat takes longer than a round trip, so the mean rises more slowly than it falls.

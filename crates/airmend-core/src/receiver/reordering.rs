@@ -5,6 +5,8 @@
 
 use core::time::Duration;
 
+use arrayvec::ArrayVec;
+
 use super::slot::Slot;
 use crate::time::{Time, ms};
 
@@ -14,10 +16,13 @@ const MEMORY: Duration = ms(2000);
 /// A gap that is filling has stopped once it has paused for this much longer than the window.
 const PAUSE: Duration = ms(2);
 
-/// Within that pause, a link lets no packet fall further behind than this many numbers.
+/// A packet that is further behind than this, so soon after its gap showed, is taken for the camera's doing.
 const MAX_BRIEF_DISPLACEMENT: u64 = 32;
 
-/// The newest packet that came behind later ones.
+/// The most gaps that are followed as they fill.
+const MAX_FILLING: usize = 8;
+
+/// The newest packet that came for one gap.
 #[derive(Clone, Copy, Debug)]
 struct Straggler {
     number: u64,
@@ -31,7 +36,8 @@ pub(super) struct Reordering {
     /// How long overtaken packets have recently taken to turn up, as RACK's reordering window does (RFC 8985).
     window: Duration,
     seen_at: Time,
-    straggler: Option<Straggler>,
+    /// The latest comes last.
+    stragglers: ArrayVec<Straggler, MAX_FILLING>,
 }
 
 impl Reordering {
@@ -40,24 +46,34 @@ impl Reordering {
         if now - self.seen_at < MEMORY { self.window } else { Duration::ZERO }
     }
 
-    /// When a straggler last came for an earlier part of this slot's gap.
-    pub fn last_progress(&self, number: u64, slot: &Slot) -> Option<Time> {
-        let straggler = self.straggler.filter(|it| it.number < number && it.gap_since == slot.since)?;
-        Some(straggler.arrived)
+    /// The latest straggler for an earlier part of this slot's gap.
+    fn last_progress(&self, number: u64, slot: &Slot) -> Option<Straggler> {
+        self.stragglers.iter().copied().find(|it| it.number < number && it.gap_since == slot.since)
     }
 
-    /// No NACK should name this slot before then.
+    /// The time for each number that the slot's gap has taken to fill up to this packet, if it has been filling.
+    pub fn pace(&self, number: u64, slot: &Slot, arrived: Time) -> Option<Duration> {
+        self.last_progress(number, slot).map(|it| (arrived - it.arrived) / (number - it.number) as u32)
+    }
+
+    /// This slot is no reason for a NACK before then.
     pub fn quiet_until(&self, number: u64, slot: &Slot) -> Time {
-        self.last_progress(number, slot).map_or(Time::ZERO, |at| at + self.window + PAUSE)
+        self.last_progress(number, slot).map_or(Time::ZERO, |it| it.arrived + self.window + PAUSE)
     }
 
     /// Takes in a packet that has filled its slot, and is no retransmission. It is `behind` the newest by this many.
     pub fn on_straggler(&mut self, number: u64, behind: u64, slot: &Slot, arrived: Time, latency: Duration) {
-        let progress = self.last_progress(number, slot);
-        self.straggler = (behind > 0).then_some(Straggler { number, gap_since: slot.since, arrived });
-        let waited = arrived - progress.unwrap_or(slot.since);
+        let pace = self.pace(number, slot, arrived);
+        self.stragglers.retain(|it| it.gap_since != slot.since && arrived - it.arrived < latency);
+        if behind > 0 {
+            if self.stragglers.is_full() {
+                self.stragglers.remove(0);
+            }
+            self.stragglers.push(Straggler { number, gap_since: slot.since, arrived });
+        }
+        let waited = pace.unwrap_or(arrived - slot.since);
         // A frame that merely goes on is no reason to have each later NACK wait for a timer.
-        if waited < PAUSE && (progress.is_some() || behind > MAX_BRIEF_DISPLACEMENT) {
+        if waited < PAUSE && (pace.is_some() || behind > MAX_BRIEF_DISPLACEMENT) {
             return;
         }
         let lateness = (waited * 5 / 4).min(latency / 4);

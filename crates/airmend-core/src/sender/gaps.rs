@@ -4,10 +4,15 @@ use alloc::collections::VecDeque;
 use core::ops::Range;
 use core::time::Duration;
 
+use arrayvec::ArrayVec;
+
 use crate::time::{Time, ms};
 
 /// Past this, a reminder grows to cover further holes.
 const MAX_REMINDERS: usize = 64;
+
+/// The most holes that are followed as they fill. Each is a frame that the camera is sending beside a later one.
+const MAX_FILLING: usize = 8;
 
 #[derive(Debug)]
 struct Reminder {
@@ -17,7 +22,7 @@ struct Reminder {
 }
 
 /// The rest of a hole whose front has come after all, as when a camera sends two frames at once.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Filling {
     numbers: Range<u64>,
     /// When the packet before them came.
@@ -27,7 +32,8 @@ struct Filling {
 #[derive(Debug, Default)]
 pub(super) struct Gaps {
     reminders: VecDeque<Reminder>,
-    filling: Filling,
+    /// The latest to have had a packet comes last.
+    filling: ArrayVec<Filling, MAX_FILLING>,
 }
 
 /// A packet that was only overtaken gets this long to turn up. Once announced as absent, it would get no repair.
@@ -59,28 +65,36 @@ impl Gaps {
 
     /// A packet has come behind later ones. `hole_end` finds the end of the hole that follows it.
     pub fn on_straggler(&mut self, now: Time, number: u64, hole_end: impl FnOnce() -> u64) {
-        let known = &self.filling.numbers;
-        let end = if known.contains(&number) { known.end } else { hole_end() };
-        self.filling = Filling { numbers: number + 1..end, since: now };
+        let known = self.filling.iter().position(|hole| hole.numbers.contains(&number));
+        let end = known.map_or_else(hole_end, |index| self.filling.remove(index).numbers.end);
+        if number + 1 < end {
+            if self.filling.is_full() {
+                self.filling.remove(0);
+            }
+            self.filling.push(Filling { numbers: number + 1..end, since: now });
+        }
     }
 
-    /// Whether a number's hole has been filling up towards it since then.
-    pub fn is_filling(&self, number: u64, since: Time) -> bool {
-        self.filling.numbers.contains(&number) && self.filling.since > since
+    /// Whether a hole has been filling up towards any of these numbers since then.
+    pub fn is_filling(&self, numbers: &Range<u64>, since: Time) -> bool {
+        self.filling.iter().any(|hole| {
+            hole.since > since && hole.numbers.start < numbers.end && numbers.start < hole.numbers.end
+        })
     }
 
     pub fn deadline(&self) -> Option<Time> {
         self.reminders.front().map(|reminder| reminder.due)
     }
 
-    /// Numbers whose holes should be announced now. Each comes up twice, as the announcement may be lost.
+    /// Numbers whose holes should be announced now. Once they have stopped filling they come up twice, as the
+    /// announcement may be lost.
     pub fn poll(&mut self, now: Time, latency: Duration) -> Option<Range<u64>> {
         if self.deadline()? > now {
             return None;
         }
         let Reminder { numbers, is_repeat, .. } = self.reminders.pop_front()?;
         let wait = reorder_wait(latency);
-        let is_filling = self.is_filling(numbers.end - 1, now.before(wait));
+        let is_filling = self.is_filling(&numbers, now.before(wait));
         if !is_repeat || is_filling {
             self.reminders.push_back(Reminder {
                 due: now + wait,

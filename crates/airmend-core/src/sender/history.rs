@@ -72,6 +72,7 @@ fn hole(at: Time, class: u8) -> SentPacket {
         closes_block: None,
         offset: 0,
         first_nacked: None,
+        straggles_until: None,
         resent: None,
         announced: None,
     }

@@ -73,7 +73,7 @@ impl Sender {
         let path = self.estimator.estimate();
         match &mut self.parity {
             Some(parity) => parity.on_media(packet, &self.config, path, &mut self.transmitter.stats),
-            None => self.streams.record(packet, path, self.transmitter.counter()),
+            None => self.streams.record(packet, path),
         }
     }
 

@@ -436,6 +436,6 @@ impl Sender {
     fn send_held(&mut self, packet: &MediaPacket<'_>) {
         self.transmitter.send_media(packet.at, packet.datagram);
         self.estimator.on_media_sent(packet.at, packet.datagram.bytes.len() + self.config.header_bytes());
-        self.streams.record(packet, self.estimator.estimate(), self.transmitter.counter());
+        self.streams.record(packet, self.estimator.estimate());
     }
 }

@@ -79,16 +79,11 @@ impl Streams {
     }
 
     /// Numbers and caches a packet that has left.
-    pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate, next_counter: u32) {
+    pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate) {
         match self.index_of(packet.stream) {
-            Some(index) => self.all[index].record(packet, path, next_counter, &mut self.pool),
+            Some(index) => self.all[index].record(packet, path, &mut self.pool),
             // Its stream was closed while the packet was held.
-            None => self.all[ANNOUNCED].record(
-                &MediaPacket { rtp: None, ..*packet },
-                path,
-                next_counter,
-                &mut self.pool,
-            ),
+            None => self.all[ANNOUNCED].record(&MediaPacket { rtp: None, ..*packet }, path, &mut self.pool),
         }
     }
 

@@ -23,7 +23,7 @@ const GROUP_PAUSE: Duration = ms(4);
 const MIN_REPORT_INTERVAL: Duration = ms(20);
 const MAX_REPORT_INTERVAL: Duration = ms(5000);
 
-/// Slow streams report at multiples of this on the clock. So all that one host receives share a wake at each end, and a
+/// Slow streams report at multiples of this on the clock. So all that one agent receives share a wake at each end, and a
 /// turn on the air.
 const REPORT_GRID: Duration = ms(100);
 
@@ -348,7 +348,10 @@ impl ReceiverSession {
         self.last_report = Some(now);
         let wait = self.next_wait(rng);
         self.next_report = self.next_report.max(now) + wait;
-        if wait > REPORT_GRID && self.is_established() && self.params().is_some_and(|params| !params.group) {
+        if wait >= 2 * REPORT_GRID
+            && self.is_established()
+            && self.params().is_some_and(|params| !params.group)
+        {
             self.next_report = self.next_report.rounded_down(REPORT_GRID);
         }
         let wants_runs = self.params().is_some_and(|params| params.wants_runs);

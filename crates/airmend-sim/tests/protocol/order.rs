@@ -223,9 +223,23 @@ fn the_late_part_of_such_a_frame_is_repaired_and_later_losses_are_repaired_at_on
 #[test]
 fn nobody_waits_for_the_rest_of_a_frame_that_the_camera_breaks_off() {
     let (sent, ordered) = overlapping_frames();
+    for config in fixed_and_default() {
+        let mut pair = Pair::new(&config);
+        pair.play(&sent[..600], Duration::from_micros(100));
+        pair.expect(&without(&ordered, 550..600));
+        assert_eq!((pair.receiver().never_sent, pair.receiver().lost), (50, 0));
+        assert!(pair.longest_delay() <= ms(75), "{:?}", pair.longest_delay());
+    }
+}
+
+#[test]
+fn three_frames_that_overlap_are_repaired_and_put_in_order() {
+    let ordered = rtp_run(7, 0..120);
+    let mut sent = ordered.clone();
+    sent.sort_by_key(|packet| packet[3] % 40 + packet[3] / 40 * 2);
     let mut pair = Pair::new(&SenderConfig::default());
-    pair.play(&sent[..350], Duration::from_micros(100));
-    pair.expect(&without(&ordered, 300..600));
-    assert_eq!((pair.receiver().never_sent, pair.receiver().lost), (300, 0));
-    assert!(pair.longest_delay() < LATENCY / 2, "{:?}", pair.longest_delay());
+    pair.lose([&ordered[30], &ordered[70]]);
+    pair.play(&sent, Duration::from_micros(500));
+    pair.expect(&ordered);
+    assert_eq!((pair.receiver().mended, pair.sender().resent), (2, 2));
 }

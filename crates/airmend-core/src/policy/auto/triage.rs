@@ -35,9 +35,11 @@ pub(super) fn hopeful(predicted: Duration, context: &PolicyContext<'_>) -> Durat
     predicted.mul_f64(1.0 - 0.4 * context.path.headroom)
 }
 
-/// NACKs are repeated, so most that name a packet just sent again were written before it could arrive.
+/// NACKs are repeated, so most that name a packet just sent again were written before it could arrive. The same goes
+/// for a packet that the camera has only just sent, behind later ones.
 pub(super) fn is_in_flight(context: &PolicyContext<'_>, nack: &NackedPackets<'_>, sent: &SentPacket) -> bool {
     sent.resent.is_some_and(|resent| resent.is_in_flight(context.now, nack.seen))
+        || sent.straggles_until.is_some_and(|until| context.now < until)
 }
 
 /// Fills `granted` with the numbers to answer, whether or not an answer is already on its way.

@@ -149,7 +149,7 @@ impl Stream {
         let label = stream.frames.on_packet(at, datagram.bytes, rtp.as_ref());
         let fingerprint = first.fingerprint;
         let packet = MediaPacket { at, datagram, stream: id, fingerprint, rtp, label, closes_block: None };
-        stream.record(&packet, path, 0, pool);
+        stream.record(&packet, path, pool);
         stream
     }
 
@@ -174,15 +174,8 @@ impl Stream {
         self.history.close(pool);
     }
 
-    /// Numbers a packet by its RTP sequence number or, without one, by its turn. `next_counter` is that of the next
-    /// agent packet.
-    pub fn record(
-        &mut self,
-        packet: &MediaPacket<'_>,
-        path: &PathEstimate,
-        next_counter: u32,
-        pool: &mut BufferPool,
-    ) {
+    /// Numbers a packet by its RTP sequence number or, without one, by its turn.
+    pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate, pool: &mut BufferPool) {
         let latency = path.latency;
         self.history.expire(packet.at, path.repair_span().max(path.player_buffer), pool);
         let end = self.history.sent.end();
@@ -192,14 +185,6 @@ impl Stream {
             Place::At(number) if number > end => {
                 self.gaps.on_gap(packet.at, end..number, latency);
                 number
-            }
-            Place::At(number) if number < end => {
-                self.history.insert(number, packet, path.sent_bytes, pool);
-                return self.on_straggler(
-                    number,
-                    packet,
-                    Transmission { next_counter, overdue_at: path.overdue_at(packet.at) },
-                );
             }
             Place::At(number) => number,
             Place::Restart(number) => {
@@ -213,22 +198,22 @@ impl Stream {
             }
         };
         self.history.insert(number, packet, path.sent_bytes, pool);
+        if number + 1 < self.history.sent.end() {
+            self.on_straggler(packet.at, number, path);
+        }
         let start = Start { stream: self.id, first: number as u32, fingerprint: packet.fingerprint };
         self.start.get_or_insert((packet.at, start));
         if packet.label.importance == Importance::Key {
-            self.key_frame_end = number + 1;
+            self.key_frame_end = self.key_frame_end.max(number + 1);
         }
     }
 
-    /// The receiver may have asked for it already, so it counts as the answer.
-    fn on_straggler(&mut self, number: u64, packet: &MediaPacket<'_>, transmission: Transmission) {
+    /// Takes note of a packet that the camera has sent after later ones.
+    fn on_straggler(&mut self, now: Time, number: u64, path: &PathEstimate) {
         let sent = &mut self.history.sent;
-        sent[number].resent = Some(transmission);
+        sent[number].straggles_until = Some(path.overdue_at(now));
         let next_present = || sent.range(number + 1..u64::MAX).find(|(_, sent)| sent.is_present());
-        self.gaps.on_straggler(packet.at, number, || next_present().map_or(sent.end(), |(next, _)| next));
-        if packet.label.importance == Importance::Key {
-            self.key_frame_end = self.key_frame_end.max(number + 1);
-        }
+        self.gaps.on_straggler(now, number, || next_present().map_or(sent.end(), |(next, _)| next));
     }
 
     /// Takes note of an RTP packet that was shed, so that the receiver neither waits for it nor counts it as lost.
@@ -314,7 +299,9 @@ impl Stream {
         let mut latest = self.newest_crossing.filter(|(_, crossing)| crossing.receiver == header.session);
         for (number, arrived) in (first..end).zip(arrivals.times(header.stamp)) {
             let sent =
-                self.history.sent.get(number).filter(|sent| sent.is_present() && sent.resent.is_none());
+                self.history.sent.get(number).filter(|sent| {
+                    sent.is_present() && sent.resent.is_none() && sent.straggles_until.is_none()
+                });
             let (Some(sent), Some(arrived)) = (sent, arrived) else { continue };
             let crossing = Crossing { sent: sent.at, offset: sent.offset, receiver: header.session, arrived };
             let previous = latest.replace((number, crossing)).filter(|&(before, _)| before + 1 == number);
@@ -494,7 +481,7 @@ impl Stream {
     ) {
         let lately = flow.now.before(gaps::reorder_wait(flow.path.latency));
         let holes = self.history.sent.range(numbers).filter(|&(number, sent)| {
-            !sent.is_present() && sent.at <= noticed && !self.gaps.is_filling(number, lately)
+            !sent.is_present() && sent.at <= noticed && !self.gaps.is_filling(&(number..number + 1), lately)
         });
         let mut holes = holes.map(|(number, _)| number).peekable();
         while let Some(first) = holes.next() {

@@ -15,8 +15,8 @@ use crate::event::{Event, Source};
 const TIMER: u64 = u64::MAX;
 const WAKER: u64 = u64::MAX - 1;
 
-/// Setting a timer is too dear to do for each packet that pushes a deadline back, so it may fire this much too early. A
-/// needless wake costs three times as much again, so a deadline that moves by a frame's time takes its timer with it.
+/// The timer is set again when the deadline moves earlier, or this much later. Setting it is too dear to do for each packet
+/// that pushes a deadline back, but cheaper than a needless wake after each frame.
 const MOST_EARLY: Duration = Duration::from_millis(15);
 
 #[derive(Clone, Debug)]
