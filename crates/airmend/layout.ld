@@ -45,6 +45,7 @@ SECTIONS { .text.relay : {
     .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner11finish_grow*5gimli*
     .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner14grow_amortized*5gimli*
     .text._RNvMs4_Nt*5alloc7raw_vecNt*11RawVecInner15try_allocate_in*5gimli*
+    .text._RNvMs5_NtNt*3std2io5errorNt*5Error4kind*
     .text._RNvMs8_Nt*3std4pathNt*10Components25parse_next_component_back*
     .text._RNvMs8_Nt*3std4pathNt*10Components7as_path*
     .text._RNvMsF_Nt*3std2fsNt*10DirBuilder7__create*
@@ -64,6 +65,7 @@ SECTIONS { .text.relay : {
     .text._RNvNt*4core3fmt5write*
     .text._RNvNt*5alloc3fmt6format*
     .text._RNvNt*5alloc5boxed14box_new_uninit*
+    .text._RNvNtNt*3std3sys2fs11remove_file*
     .text._RNvNtNt*3std3sys2fs16symlink_metadata*
     .text._RNvNtNt*3std3sys2fs8metadata*
     .text._RNvNtNt*3std3sys2fs8read_dir*
@@ -235,7 +237,6 @@ SECTIONS { .text.relay : {
     .text._ZN12airmend_core6sender6stream6Stream6record17h*
     .text._ZN12airmend_core6sender7history11SendHistory11first_since17h*
     .text._ZN12airmend_core6sender7history11SendHistory4fill17h*
-    .text._ZN12airmend_core6sender7history11SendHistory6insert17h*
     .text._ZN12airmend_core6sender7history11SendHistory9extend_to17h*
     .text._ZN12airmend_core6sender7streams7Streams6record17h*
     .text._ZN12airmend_core6sender8feedback46_$LT$impl$u20$airmend_core..sender..Sender$GT$8on_reply17h*
@@ -459,6 +460,7 @@ SECTIONS { .text.relay : {
     .text._ZN4core3ptr25swap_nonoverlapping_bytes26swap_nonoverlapping_chunks17h*
     .text._ZN4core3ptr316drop_in_place$LT$alloc..vec..Vec$LT$$LP$signal_hook_registry..ActionId$C$alloc..sync..Arc$LT$dyn$u20$core..ops..function..Fn$LT$$LP$$RF$libc..new..glibc..sysdeps..unix..linux..bits..types..siginfo_t..siginfo_t$C$$RP$$GT$$u2b$Output$u20$$u3d$$u20$$LP$$RP$$u2b$core..marker..Sync$u2b$core..marker..Send$GT$$RP$$GT$$GT$17h*
     .text._ZN4core3ptr38drop_in_place$LT$std..fs..DirEntry$GT$17h*
+    .text._ZN4core3ptr42drop_in_place$LT$std..io..error..Error$GT$17h*
     .text._ZN4core3ptr50drop_in_place$LT$alloc..borrow..Cow$LT$str$GT$$GT$17h*
     .text._ZN4core3ptr51drop_in_place$LT$clap_builder..mkeymap..MKeyMap$GT$17h*
     .text._ZN4core3ptr52drop_in_place$LT$$u5b$alloc..string..String$u5d$$GT$17h*
@@ -672,18 +674,14 @@ SECTIONS { .text.relay : {
   )
   /* Bursts of loss, and FEC */
   *(
-    .text._RNvMs5_NtNt*3std2io5errorNt*5Error4kind*
-    .text._RNvNtNt*3std3sys2fs11remove_file*
     .text._ZN10airmend_gf6kernel3x868BACKENDS13mul_add_short17h*
     .text._ZN13airmend_agent9diagnosis58_$LT$impl$u20$airmend_agent..status..health..Diagnosis$GT$11not_working17h*
-    .text._ZN4core3ptr42drop_in_place$LT$std..io..error..Error$GT$17h*
   )
   /* Frames that overlap */
   *(
     .text._ZN12airmend_core6sender6stream6Stream15send_never_sent17h*
     .text._ZN12airmend_core8receiver3rtp9RtpStream11settle_leap17h*
     .text._ZN12airmend_core8receiver3rtp9RtpStream7dismiss17h*
-    .text._ZN4libm4math4exp24exp217h*
   )
   /* MPEG-TS */
   *(
