@@ -5,7 +5,6 @@ Run it after a change of compiler, or when bench/speed.py shows that a relay's r
 out of date costs only memory.
 """
 
-import os
 import re
 import subprocess
 import sys
@@ -42,7 +41,7 @@ TAIL = "} } INSERT AFTER .text;\n"
 
 def build() -> Path:
     command = ["cargo", "build", "--release", "--locked", "-p", "airmend", "--target-dir", str(TARGET)]
-    subprocess.run(command, cwd=ROOT, env={**os.environ, "CARGO_PROFILE_RELEASE_STRIP": "false"}, check=True)
+    subprocess.run([*command, "--config", "profile.release.package.airmend.strip=false"], cwd=ROOT, check=True)
     return TARGET / "release/airmend"
 
 
