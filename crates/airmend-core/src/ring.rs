@@ -16,6 +16,9 @@ pub(crate) const MAX_JUMP: u64 = 3000;
 /// leap may come between the two, as when a camera sends two frames at once.
 pub(crate) const MAX_LEAP: u64 = 100;
 
+/// The most gaps that an agent follows as they fill. Each is a frame that the camera is sending beside a later one.
+pub(crate) const MAX_FILLING: usize = 8;
+
 /// Where counting starts, far enough from zero that widening never goes below it.
 pub(crate) const ORIGIN: u64 = 1 << 40;
 

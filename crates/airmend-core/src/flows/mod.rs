@@ -29,4 +29,3 @@ pub use receivers::{ReceiverFlows, ReceiverHost};
 pub use senders::SenderFlows;
 pub use signature::may_be_video;
 pub use table::{FlowAddr, FlowEvent, FlowPacket, MAX_FLOWS};
-pub use timers::{Timer, TimerQueue};

@@ -7,6 +7,7 @@ use core::time::Duration;
 use super::receivers::{CALL_BURST, CALL_SPACING, MISMATCH_INTERVAL};
 use super::senders::{CLASSIFY_PACKETS, MAX_CLASSIFYING, MAX_KNOWN, RETRY};
 use super::table::{ACTIVE_IDLE, INACTIVE_IDLE};
+use super::timers::{Timer, TimerQueue};
 use super::*;
 use crate::time::ms;
 use crate::{

@@ -7,7 +7,7 @@ use crate::time::Time;
 
 /// When one owner is next woken by its [`TimerQueue`].
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Timer(Option<Time>);
+pub(super) struct Timer(Option<Time>);
 
 impl Timer {
     /// Disarms the timer if it has run out, and returns whether it had.
@@ -21,7 +21,7 @@ impl Timer {
 /// A deadline that moves later leaves its timer as it was, and the owner is woken early. So the common case, a packet
 /// that pushes a deadline back, costs nothing.
 #[derive(Debug)]
-pub struct TimerQueue<K>(BinaryHeap<Reverse<(Time, K)>>);
+pub(super) struct TimerQueue<K>(BinaryHeap<Reverse<(Time, K)>>);
 
 impl<K: Ord> Default for TimerQueue<K> {
     fn default() -> Self {

@@ -8,6 +8,7 @@ use core::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::slot::Slot;
+use crate::ring::MAX_FILLING;
 use crate::time::{Time, ms};
 
 /// How long reordering is allowed for after it was last seen.
@@ -18,9 +19,6 @@ const PAUSE: Duration = ms(2);
 
 /// A packet that is further behind than this, so soon after its gap showed, is taken for the camera's doing.
 const MAX_BRIEF_DISPLACEMENT: u64 = 32;
-
-/// The most gaps that are followed as they fill.
-const MAX_FILLING: usize = 8;
 
 /// The newest packet that came for one gap.
 #[derive(Clone, Copy, Debug)]

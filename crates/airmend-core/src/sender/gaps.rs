@@ -6,13 +6,11 @@ use core::time::Duration;
 
 use arrayvec::ArrayVec;
 
+use crate::ring::MAX_FILLING;
 use crate::time::{Time, ms};
 
 /// Past this, a reminder grows to cover further holes.
 const MAX_REMINDERS: usize = 64;
-
-/// The most holes that are followed as they fill. Each is a frame that the camera is sending beside a later one.
-const MAX_FILLING: usize = 8;
 
 #[derive(Debug)]
 struct Reminder {
