@@ -14,7 +14,6 @@
 
 extern crate alloc;
 
-mod compat;
 mod config;
 mod event;
 mod fec;
@@ -37,8 +36,6 @@ mod time;
 mod tunnel;
 mod wire;
 
-#[allow(deprecated)]
-pub use compat::{Config, Output, Path, Signals};
 pub use config::{
     BitrateRange, ConfigError, Feedback, Format, Marks, Matrix, PathKind, PathRole, Priorities, Priority,
     ReceiverConfig, Scheme, SenderConfig,

@@ -2,7 +2,6 @@
 #![forbid(unsafe_code)]
 
 mod capacity;
-mod compat;
 mod episodes;
 mod event_queue;
 mod frame_trace;
@@ -23,8 +22,6 @@ mod video_bytes;
 mod wlan;
 
 pub use capacity::Capacity;
-#[allow(deprecated)]
-pub use compat::{Film, Footage, Screening, Script, Shot};
 pub use episodes::Episodes;
 pub use frame_trace::{Frame, FrameTrace, Packaging, Packetizer, ScheduledPacket};
 pub use ldpc::LdpcBlocks;

@@ -341,22 +341,12 @@ impl Receiver {
         }
     }
 
-    /// Takes a datagram from a caller that checks addresses by itself.
-    pub(crate) fn receive_unfiltered(&mut self, now: Time, datagram: Datagram<'_>) -> bool {
-        self.context.now = now;
-        if is_own_packet(datagram.bytes) {
-            return self.decode_agent_packet(datagram);
-        }
-        self.decode_media(datagram);
-        false
-    }
-
     /// Sends feedback to the agent whose hello introduced this flow, until it is heard elsewhere.
     pub(crate) fn report_to(&mut self, agent: PeerAddr) {
         self.address.set_feedback_to(agent);
     }
 
-    pub(crate) fn run_timers(&mut self, now: Time, feedback_to: Option<PeerAddr>) {
+    fn run_timers(&mut self, now: Time, feedback_to: Option<PeerAddr>) {
         self.context.now = now;
         match &mut self.decoder {
             Decoder::Native(decoder) => decoder.on_timeout(feedback_to, &mut self.context),
@@ -366,12 +356,6 @@ impl Receiver {
 
     pub(crate) fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
         self.context.output.pop()
-    }
-
-    /// Only for `compat`.
-    pub(crate) fn write_hello(&mut self, now: Time) -> Option<&[u8]> {
-        let Decoder::Native(decoder) = &mut self.decoder else { return None };
-        Some(decoder.hello(now))
     }
 
     /// Takes a media packet that its caller has held since it came. It is never forwarded in place.
@@ -395,7 +379,7 @@ impl Receiver {
     }
 
     /// Feedback now goes to another address, which has yet to earn any.
-    pub(crate) fn reset_amplification_limit(&mut self) {
+    fn reset_amplification_limit(&mut self) {
         if let Decoder::Native(decoder) = &mut self.decoder {
             decoder.feedback.reset_credit();
         }

@@ -30,7 +30,7 @@ impl Sender {
         if is_from_agent { Verdict::Consumed } else { Verdict::Forward }
     }
 
-    pub(crate) fn receive_feedback(&mut self, now: Time, bytes: &[u8]) {
+    fn receive_feedback(&mut self, now: Time, bytes: &[u8]) {
         if let Some(parity) = &mut self.parity {
             if parity.on_rtcp(now, bytes) {
                 self.transmitter.stats.feedback_packets += 1;

@@ -77,12 +77,6 @@ impl Sender {
         }
     }
 
-    /// Only for `compat`.
-    pub(crate) fn hold_media(&mut self, now: Time, media: Datagram<'_>) {
-        let packet = self.classify(now, media);
-        self.pace(&packet);
-    }
-
     fn pace(&mut self, packet: &MediaPacket<'_>) {
         let video = self.streams.video();
         let shape = (video.id() == packet.stream).then_some(&video.frames.shape);

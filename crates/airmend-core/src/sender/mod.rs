@@ -303,7 +303,7 @@ impl Sender {
         self.streams.buffered_bytes() + self.shedder.held_bytes() + in_tunnel
     }
 
-    pub(crate) fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
+    fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
         self.transmitter.queue.pop()
     }
 
@@ -314,7 +314,7 @@ impl Sender {
     }
 
     /// Queues all that is due: held media first, so that repair never gets ahead of it.
-    pub(crate) fn run_timers(&mut self, now: Time) {
+    fn run_timers(&mut self, now: Time) {
         let had_input = self.pending_since.take().is_some();
         if let Some(tunnel) = &mut self.tunnel {
             self.estimator.set_pooled(tunnel.pooled(now));
