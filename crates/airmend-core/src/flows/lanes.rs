@@ -10,8 +10,8 @@ use airmend_media::Rtp;
 use arrayvec::ArrayVec;
 
 use crate::io::PathId;
-use crate::probation::MAX_RTP_STREAMS;
 use crate::receiver::Receiver;
+use crate::stream::probation::MAX_RTP_STREAMS;
 use crate::time::{Time, ms};
 use crate::wire::{EnvelopeHeader, is_own_packet};
 

@@ -9,8 +9,8 @@ use airmend_media::Label;
 use super::mode::RecoveryMode;
 use super::precedence::Precedence;
 use crate::fec::{Fingerprint, LARGEST_PROTECTED, Window};
+use crate::link::model::PathEstimate;
 use crate::model::VideoShape;
-use crate::path::PathEstimate;
 use crate::ring::{Ring, is_newer};
 use crate::time::Time;
 

@@ -5,7 +5,7 @@ use core::time::Duration;
 use libm::log;
 
 use super::precedence::{NO_ROOM, ROOM_FOR_REFERENCES};
-use crate::path::{CLEAN_LOSS, NO_RESIDUAL_LOSS, PathEstimate};
+use crate::link::model::{CLEAN_LOSS, NO_RESIDUAL_LOSS, PathEstimate};
 use crate::time::ms;
 use crate::wire::SessionParams;
 

@@ -19,8 +19,8 @@ use super::papers::red::Red;
 use super::papers::sfec::Sfec;
 use super::papers::shih::{FrameDropper, Instant, OptimalFrame, PlannedBlocks, WholeGop};
 use crate::config::{Scheme, SenderConfig};
+use crate::link::model::{CLEAN_LOSS, PathEstimate};
 use crate::model::FengGoal;
-use crate::path::{CLEAN_LOSS, PathEstimate};
 use crate::reason::Reason;
 use crate::wire::SessionParams;
 

@@ -4,24 +4,6 @@
 //! puts it in its stream's reorder buffer, which recovers what it can and releases packets in order. The one that has
 //! just arrived goes back to the caller by the verdict, and the others wait for [`Receiver::poll_transmit`].
 
-mod accounting;
-mod announced;
-mod context;
-mod departure;
-mod feedback;
-mod nack;
-mod native;
-mod opening;
-mod overtaking;
-mod pause;
-mod reorder;
-mod reordering;
-mod requested;
-mod rtcp;
-mod rtp;
-mod slot;
-mod standard;
-mod tail;
 mod tunnelling;
 
 use alloc::borrow::ToOwned;
@@ -34,17 +16,17 @@ use airmend_media::Rtp;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
-use self::context::Context;
-use self::native::NativeDecoder;
-use self::standard::ParityDecoder;
 use crate::config::{ConfigError, Feedback, Format, PathKind, ReceiverConfig};
 use crate::event::Event;
+use crate::format::native::NativeDecoder;
+use crate::format::parity::decoder::ParityDecoder;
+use crate::format::rtcp::{RIST_RETRANSMISSION, mark_retransmission};
 use crate::io::{Datagram, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
-use crate::rtcp::{RIST_RETRANSMISSION, mark_retransmission};
-use crate::session::{Admission, SenderAddress};
+use crate::link::address::{Admission, SenderAddress};
+use crate::link::tunnel::TunnelReceiver;
 use crate::stats::ReceiverStats;
+use crate::stream::inbound::context::Context;
 use crate::time::{Time, earliest, is_due};
-use crate::tunnel::TunnelReceiver;
 use crate::wire::{EnvelopeHeader, flow_name, is_own_packet, named_flow};
 
 /// What a [`Receiver`] takes in.

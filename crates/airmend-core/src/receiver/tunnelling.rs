@@ -4,8 +4,8 @@ use core::time::Duration;
 
 use super::{Decoder, Receiver};
 use crate::io::{Datagram, Received, TransmitKind, Verdict};
+use crate::link::tunnel::{PathStatus, Sink, TunnelReceiver, Turn, may_hold_symbol};
 use crate::time::{Time, is_due, ms};
-use crate::tunnel::{PathStatus, Sink, TunnelReceiver, Turn, may_hold_symbol};
 use crate::wire::{EnvelopeHeader, Rejection, is_own_packet};
 
 /// A sender whose settings differ is told so this often.

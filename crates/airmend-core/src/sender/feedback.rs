@@ -5,8 +5,8 @@ use core::time::Duration;
 use airmend_media::Content;
 
 use super::Sender;
-use super::stream::FlowState;
 use crate::io::Verdict;
+use crate::stream::outbound::stream::FlowState;
 use crate::time::{Time, ms};
 use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, is_own_packet};
 

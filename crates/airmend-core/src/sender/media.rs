@@ -3,8 +3,8 @@
 use core::mem;
 
 use super::Sender;
-use super::history::MediaPacket;
 use crate::io::{Datagram, TransmitKind, Verdict};
+use crate::stream::outbound::history::MediaPacket;
 use crate::time::Time;
 use crate::wire::is_own_packet;
 

@@ -5,24 +5,13 @@
 //! [`Sender::poll_transmit`] drains. Feedback goes to the path's estimator and its NACKs and arrival times to their stream.
 //! With further paths or encryption, all of that goes through a tunnel.
 
-mod announcer;
 mod feedback;
-mod frames;
-mod gaps;
-mod history;
 mod media;
 mod pacer;
-mod players;
 mod queued;
 mod rate_control;
-mod rist;
 mod rtcp;
 mod shed;
-mod standard;
-mod stream;
-mod streams;
-mod token_bucket;
-mod transmitter;
 mod tunnelling;
 
 use alloc::boxed::Box;
@@ -32,27 +21,27 @@ use airmend_media::Classifier;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
-use self::history::MediaPacket;
 use self::pacer::Pacer;
 use self::rate_control::RateController;
-use self::rist::RistSender;
 use self::rtcp::RtcpState;
 use self::shed::Shedder;
 pub use self::shed::Shedding;
-use self::standard::ParityEncoder;
-use self::stream::FlowState;
-use self::streams::Streams;
-use self::transmitter::Transmitter;
 use crate::config::{ConfigError, Format, MIN_MTU, Matrix, PathKind, SenderConfig};
 use crate::event::{Event, EventQueue};
+use crate::format::native::SenderSession;
+use crate::format::parity::encoder::ParityEncoder;
+use crate::format::rtcp::rist::RistSender;
 use crate::io::{Datagram, PathId, Received, Transmit, Verdict};
-use crate::path::{PathEstimate, PathEstimator, RadioSample};
+use crate::link::model::{PathEstimate, PathEstimator, RadioSample};
+use crate::link::tunnel::TunnelSender;
 use crate::policy;
 use crate::reason::Reason;
-use crate::session::SenderSession;
 use crate::stats::SenderStats;
+use crate::stream::outbound::history::MediaPacket;
+use crate::stream::outbound::stream::FlowState;
+use crate::stream::outbound::streams::Streams;
+use crate::stream::outbound::transmitter::Transmitter;
 use crate::time::{Time, earliest, is_due};
-use crate::tunnel::TunnelSender;
 use crate::wire::tunnel_session;
 use crate::wire::{Chunk, Start};
 
@@ -129,7 +118,7 @@ impl SenderConfig {
         }
         if self.format == Format::Rist {
             for (ssrc, _) in &mut self.priorities.streams {
-                *ssrc &= !crate::rtcp::RIST_RETRANSMISSION;
+                *ssrc &= !crate::format::rtcp::RIST_RETRANSMISSION;
             }
         }
         let mut rng = Pcg32::seed_from_u64(seed);

@@ -7,12 +7,12 @@ use core::time::Duration;
 
 use airmend_media::FrameType;
 
-use super::history::MediaPacket;
 use super::queued::{self, QueuedPacket, SpareBuffers};
 use crate::config::{Marks, SenderConfig};
+use crate::link::model::PathEstimate;
 use crate::model::{VideoShape, tcp_friendly_rate};
-use crate::path::PathEstimate;
 use crate::policy::{self, FrameBudget, FrameDropper, FramePlan};
+use crate::stream::outbound::history::MediaPacket;
 use crate::time::{Time, earliest, is_due, ms};
 
 /// How long a frame dropper's input is gathered, if nothing says that it has ended.

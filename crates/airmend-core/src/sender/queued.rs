@@ -4,9 +4,9 @@ use alloc::vec::Vec;
 
 use airmend_media::{Label, Rtp};
 
-use super::history::MediaPacket;
 use crate::fec::{self, Fingerprint};
 use crate::io::Datagram;
+use crate::stream::outbound::history::MediaPacket;
 use crate::time::Time;
 use crate::wire::StreamId;
 

@@ -4,10 +4,10 @@ use core::time::Duration;
 
 use airmend_media::Importance;
 
-use super::history::MediaPacket;
 use crate::config::BitrateRange;
 use crate::event::{Event, EventQueue};
-use crate::path::PathEstimate;
+use crate::link::model::PathEstimate;
+use crate::stream::outbound::history::MediaPacket;
 use crate::time::{Time, ms};
 
 /// The media takes no more of the link than lets its largest frame cross within the budget, and within these bounds.

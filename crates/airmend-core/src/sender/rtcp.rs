@@ -4,12 +4,12 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::Sender;
-use super::players::{MAX_NUMBERS, Players};
-use super::stream::FlowState;
 use crate::config::{Format, Scheme};
+use crate::format::rtcp::players::{MAX_NUMBERS, Players};
+use crate::format::rtcp::{self, AGENT_TOOL, Item};
 use crate::io::Verdict;
 use crate::ring::widen16;
-use crate::rtcp::{self, AGENT_TOOL, Item};
+use crate::stream::outbound::stream::FlowState;
 use crate::time::{Time, ms};
 use crate::wire::{Header, Report, Role, StreamId};
 

@@ -4,8 +4,8 @@ use core::mem;
 
 use super::Sender;
 use crate::io::{Datagram, Transmit, TransmitKind, Verdict};
+use crate::link::tunnel::PathStatus;
 use crate::time::{Time, is_due};
-use crate::tunnel::PathStatus;
 use crate::wire::{EnvelopeHeader, Protection, Rejection, is_own_packet};
 
 impl Sender {

@@ -11,6 +11,9 @@ use crate::time::ms;
 /// The latency budgets that an agent may have.
 pub(crate) const LATENCY_RANGE: RangeInclusive<Duration> = ms(1)..=ms(5000);
 
+/// The most copies of a media packet that one answer to a NACK holds.
+pub(crate) const MAX_COPIES: usize = 5;
+
 /// A numbered sequence of media packets within a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum StreamId {

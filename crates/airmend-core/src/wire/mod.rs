@@ -21,7 +21,7 @@ pub(crate) use envelope::{
     Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS, tunnel_session,
 };
 pub(crate) use message::{
-    GapCause, LATENCY_RANGE, Nack, Report, SAMPLE_SIZE, SessionParams, Start, StreamId,
+    GapCause, LATENCY_RANGE, MAX_COPIES, Nack, Report, SAMPLE_SIZE, SessionParams, Start, StreamId,
 };
 pub(crate) use packet::{Header, Packet, Rejection, Role, is_from_receiver};
 pub use packet::{WIRE_VERSION, flow_name, introduced_flow, is_own_packet, named_flow};

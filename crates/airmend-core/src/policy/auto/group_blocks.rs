@@ -11,7 +11,7 @@ use airmend_media::Importance;
 
 use super::room::{has_room_for, margin};
 use crate::fec::Window;
-use crate::path::PathEstimate;
+use crate::link::model::PathEstimate;
 use crate::policy::interface::{Action, PolicyContext, SentPacket};
 use crate::policy::mode::RecoveryMode;
 use crate::policy::precedence::Rank;

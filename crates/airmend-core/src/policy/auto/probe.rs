@@ -8,7 +8,7 @@ use core::time::Duration;
 
 use super::room::{costs_more_than_it_saves, has_room_for_probes};
 use crate::fec::Window;
-use crate::path::CLEAN_LOSS;
+use crate::link::model::CLEAN_LOSS;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext, SentPacket};
 use crate::time::{Time, is_due, ms};
 use crate::wire::SessionParams;

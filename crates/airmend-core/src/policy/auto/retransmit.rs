@@ -12,8 +12,8 @@ use super::triage::{hopeful, is_in_flight, time_to_give_up, time_to_playout, tri
 use crate::fec::Window;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext};
 use crate::policy::mode::REACTION;
-use crate::probation::MAX_COPIES;
 use crate::time::{Time, is_due, ms};
+use crate::wire::MAX_COPIES;
 
 /// The standard deviations of loss that the last round covers, and the two before it. Earlier rounds have no margin,
 /// since asking again is cheaper.

@@ -25,12 +25,12 @@ use airmend_media::Classifier;
 use self::key_frames::KeyFrames;
 use self::queue::VideoQueue;
 use self::rules::{Outlook, Urgency};
-use super::history::MediaPacket;
 use super::queued::{self, QueuedPacket};
 use crate::config::{Priority, SenderConfig};
-use crate::path::PathEstimate;
-use crate::probation::MAX_RTP_STREAMS;
+use crate::link::model::PathEstimate;
 use crate::stats::SenderStats;
+use crate::stream::outbound::history::MediaPacket;
+use crate::stream::probation::MAX_RTP_STREAMS;
 use crate::time::{Time, earliest, ms};
 use crate::wire::StreamId;
 

@@ -11,9 +11,9 @@ use super::key_frames::KeyFrames;
 use super::rules::{self, Decision, Outlook, Urgency};
 use super::ts::{self, Aligner};
 use crate::config::Priority;
-use crate::sender::history::MediaPacket;
 use crate::sender::queued::{QueuedPacket, SpareBuffers};
 use crate::stats::SenderStats;
+use crate::stream::outbound::history::MediaPacket;
 use crate::time::{Time, earliest, ms};
 use crate::wire::StreamId;
 

@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use super::frames::{Fate, Frame, Frames, References};
 use crate::config::Priority;
-use crate::path::PathEstimate;
+use crate::link::model::PathEstimate;
 use crate::time::{Time, ms};
 
 /// Frames wait here while the link's queue is longer than this share of the budget, within these bounds. A shorter queue

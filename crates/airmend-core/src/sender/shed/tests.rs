@@ -5,7 +5,7 @@ use alloc::{format, vec};
 
 use super::*;
 use crate::config::BitrateRange;
-use crate::sender::streams::Streams;
+use crate::stream::outbound::streams::Streams;
 
 const FRAME_TIME: Duration = ms(40);
 const SOUND: u32 = 2;

@@ -1,0 +1,5 @@
+//! The ways to write repair and feedback: airmend's own, RTCP with RIST, and standard parity.
+
+pub(crate) mod native;
+pub(crate) mod parity;
+pub(crate) mod rtcp;

@@ -1,0 +1,381 @@
+//! A receiver's side of the session: the hello, the sender's parameters, and the reports.
+
+use alloc::collections::VecDeque;
+use core::time::Duration;
+
+use rand::Rng;
+
+use crate::ring::is_newer;
+use crate::stream::inbound::context::NackConfig;
+use crate::time::{Time, ms};
+use crate::wire::{Chunk, Header, Packet, ReplayWindow, Report, SessionParams};
+
+/// The wait between hellos doubles from about a round trip to the interval at which a sender repeats its own.
+const FIRST_HELLO_WAIT: Duration = ms(5);
+const MAX_HELLO_WAIT: Duration = ms(1000);
+
+/// The members of a group send their first reports within this time. Of twenty, one is then heard within a few packets.
+const FIRST_GROUP_REPORT: Duration = ms(100);
+
+/// A group's media has paused once none has come for this long: two full packets at 6 Mbit/s.
+const GROUP_PAUSE: Duration = ms(4);
+
+/// The limits on what a sender may ask for as the interval between reports.
+const MIN_REPORT_INTERVAL: Duration = ms(20);
+const MAX_REPORT_INTERVAL: Duration = ms(5000);
+
+/// Slow streams report at multiples of this on the clock. So all that one agent receives share a wake at each end, and a
+/// turn on the air.
+const REPORT_GRID: Duration = ms(100);
+
+/// A sender repeats its parameters each second while media flows, so one that is silent this long is gone.
+const SENDER_TIMEOUT: Duration = ms(5000);
+
+/// How long a sender's packets may still arrive after another has taken its place.
+const DRAIN_TIME: Duration = ms(1000);
+
+/// A sender that has not taken up our shorter budget by now, past one repeat of its parameters, does not hear us.
+const AGREEMENT_TIME: Duration = ms(1500);
+
+/// How many earlier senders are remembered, so that their packets cannot be replayed.
+const MAX_FORMER: usize = 64;
+
+/// Whose an agent packet is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum SenderMatch {
+    /// A sender that now takes the place of any other.
+    New,
+    /// The current sender's newest packet so far.
+    Current,
+    /// The current sender's, but a later one came first.
+    Reordered,
+    /// A sender that has just been replaced.
+    Former,
+    Replay,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Handshake {
+    /// We send hellos, and have no parameters.
+    Waiting,
+    /// We send hellos: its parameters were meant for another receiver, or it has gone quiet since.
+    Overheard(SessionParams),
+    /// It has answered us, or it speaks to a group. We send reports.
+    Established(SessionParams),
+}
+
+/// What is known of the current sending agent.
+#[derive(Debug)]
+struct RemoteSender {
+    newest: Header,
+    newest_arrived: Time,
+    counters: ReplayWindow,
+    /// The least arrival stamp less departure stamp since the last report.
+    least_transit: Option<u32>,
+    handshake: Handshake,
+    /// The counter of the packet that brought its parameters.
+    params_counter: u32,
+    /// The first and the latest time that its budget was longer than ours.
+    longer_budget: Option<(Time, Time)>,
+}
+
+impl RemoteSender {
+    fn params(&self) -> Option<SessionParams> {
+        match self.handshake {
+            Handshake::Waiting => None,
+            Handshake::Overheard(params) | Handshake::Established(params) => Some(params),
+        }
+    }
+
+    fn is_established(&self) -> bool {
+        matches!(self.handshake, Handshake::Established(_))
+    }
+}
+
+#[derive(Debug)]
+struct FormerSender {
+    newest: Header,
+    replaced: Time,
+}
+
+#[derive(Debug)]
+pub(crate) struct ReceiverSession {
+    id: u32,
+    latency: Duration,
+    is_keyed: bool,
+    sender: Option<RemoteSender>,
+    /// The latest comes first.
+    former: VecDeque<FormerSender>,
+    /// The first media packet since the sender's latest agent packet.
+    silent_since: Option<Time>,
+    last_media: Option<Time>,
+    last_report: Option<Time>,
+    /// Whether any report has been more than a hello.
+    has_reported: bool,
+    next_report: Time,
+    hello_wait: Duration,
+}
+
+impl ReceiverSession {
+    pub fn new(id: u32, latency: Duration, is_keyed: bool) -> Self {
+        Self {
+            id,
+            latency,
+            is_keyed,
+            sender: None,
+            former: VecDeque::new(),
+            silent_since: None,
+            last_media: None,
+            last_report: None,
+            has_reported: false,
+            next_report: Time::ZERO,
+            hello_wait: FIRST_HELLO_WAIT,
+        }
+    }
+
+    /// Returns whether the sender's parameters have just lapsed.
+    pub fn on_media(&mut self, now: Time) -> bool {
+        if self.last_media.is_some_and(|last| now - last > SENDER_TIMEOUT) {
+            // After a long pause the sender has gone quiet, and needs a hello that is repeated.
+            if let Some(sender) = &mut self.sender {
+                sender.handshake = sender.params().map_or(Handshake::Waiting, Handshake::Overheard);
+            }
+            self.hello_wait = FIRST_HELLO_WAIT;
+            self.silent_since = None;
+        }
+        self.last_media = Some(now);
+        let silence = now - *self.silent_since.get_or_insert(now);
+        match &mut self.sender {
+            Some(sender) if silence > SENDER_TIMEOUT && sender.params().is_some() => {
+                sender.handshake = Handshake::Waiting;
+                true
+            }
+            _ => false,
+        }
+    }
+
+    pub fn on_packet(&mut self, now: Time, packet: &Packet<'_>) -> SenderMatch {
+        let header = &packet.header;
+        let transit = now.stamp().wrapping_sub(header.stamp);
+        let Some(sender) = self.sender.as_mut().filter(|sender| sender.newest.session == header.session)
+        else {
+            return self.on_other_sender(now, packet, transit);
+        };
+        if self.is_keyed && !sender.counters.admit(header.counter) {
+            return SenderMatch::Replay;
+        }
+        self.silent_since = None;
+        if sender.least_transit.is_none_or(|least| !is_newer(transit, least)) {
+            sender.least_transit = Some(transit);
+        }
+        if !is_newer(header.counter, sender.newest.counter) {
+            return SenderMatch::Reordered;
+        }
+        sender.newest = *header;
+        sender.newest_arrived = now;
+        SenderMatch::Current
+    }
+
+    fn on_other_sender(&mut self, now: Time, packet: &Packet<'_>, transit: u32) -> SenderMatch {
+        let header = packet.header;
+        let former = self.former.iter().find(|former| former.newest.session == header.session);
+        if self.is_keyed {
+            let was_seen = former.is_some_and(|former| !is_newer(header.counter, former.newest.counter));
+            if was_seen || !self.may_take_over(now, packet) {
+                return SenderMatch::Replay;
+            }
+        } else if former.is_some_and(|former| now - former.replaced < DRAIN_TIME) {
+            return SenderMatch::Former;
+        }
+
+        self.former.retain(|former| former.newest.session != header.session);
+        self.former.truncate(MAX_FORMER - 1);
+        if let Some(replaced) = &self.sender {
+            self.former.push_front(FormerSender { newest: replaced.newest, replaced: now });
+        }
+        self.sender = Some(RemoteSender {
+            newest: header,
+            newest_arrived: now,
+            counters: ReplayWindow::at(header.counter),
+            least_transit: Some(transit),
+            handshake: Handshake::Waiting,
+            params_counter: 0,
+            longer_budget: None,
+        });
+        self.silent_since = None;
+        self.hello_wait = FIRST_HELLO_WAIT;
+        self.next_report = self.next_report.min(now + FIRST_HELLO_WAIT);
+        SenderMatch::New
+    }
+
+    /// A new sender proves that it is no recording by naming our own session. One that cannot hear us must wait
+    /// until the sender before it has been silent for a while.
+    fn may_take_over(&self, now: Time, packet: &Packet<'_>) -> bool {
+        let Some(current) = &self.sender else { return true };
+        let answers_us =
+            packet.chunks().any(|chunk| matches!(chunk, Chunk::Params(params) if params.heard == self.id));
+        let was_two_way = current.params().is_some_and(|params| params.heard == self.id && !params.group);
+        answers_us || !was_two_way && now - current.newest_arrived > DRAIN_TIME
+    }
+
+    pub fn on_params(&mut self, now: Time, header: &Header, params: SessionParams, rng: &mut impl Rng) {
+        let Some(sender) = &mut self.sender else { return };
+        if sender.params().is_some() && !is_newer(header.counter, sender.params_counter) {
+            return;
+        }
+        sender.params_counter = header.counter;
+        let first_longer = sender.longer_budget.map_or(now, |(first, _)| first);
+        sender.longer_budget = (params.latency > self.latency).then_some((first_longer, now));
+
+        let answers_us = params.heard == self.id && !params.group;
+        if answers_us && !sender.is_established() {
+            // The sender learns the round trip from the first report that echoes it.
+            self.next_report = now;
+            self.last_report = None;
+        } else if params.group && !sender.is_established() {
+            // All members hear this at once, and their reports must not collide.
+            self.next_report = now + FIRST_GROUP_REPORT.mul_f32(rng.random());
+        } else if answers_us
+            && sender.params().is_some_and(|old| params.report_interval < old.report_interval)
+        {
+            self.next_report = self.next_report.min(now + report_interval(&params) / 2);
+        }
+        sender.handshake = if answers_us || params.group {
+            Handshake::Established(params)
+        } else {
+            Handshake::Overheard(params)
+        };
+    }
+
+    /// Whether the sender has named our own session, which no recording can.
+    pub fn is_answered(&self) -> bool {
+        self.params().is_some_and(|params| params.heard == self.id)
+    }
+
+    pub fn sender_session(&self) -> Option<u32> {
+        self.sender.as_ref().map(|sender| sender.newest.session)
+    }
+
+    pub fn hears_sender(&self) -> bool {
+        self.params().is_some()
+    }
+
+    /// The shorter of the two agents' budgets.
+    pub fn latency(&self) -> Duration {
+        self.params().map_or(self.latency, |params| params.latency.min(self.latency))
+    }
+
+    /// The sender's budget, if it has stayed longer than ours.
+    pub fn unheeded_latency(&self) -> Option<Duration> {
+        let (first, latest) = self.sender.as_ref()?.longer_budget?;
+        self.params().filter(|_| latest - first > AGREEMENT_TIME).map(|params| params.latency)
+    }
+
+    pub fn nack_config(&self) -> NackConfig {
+        let params = SessionParams { latency: self.latency(), ..self.params().unwrap_or_default() };
+        NackConfig {
+            may_ask_repair: self.is_established() && params.nack_tries > 0,
+            may_ask_announcement: self.is_established() && !params.group,
+            is_self_timed: false,
+            params,
+        }
+    }
+
+    /// The same for NACKs in RTCP, which need no agent's leave.
+    pub fn rtcp_nack_config(&self) -> NackConfig {
+        NackConfig {
+            may_ask_repair: self.params().is_none_or(|params| params.nack_tries > 0),
+            may_ask_announcement: false,
+            is_self_timed: true,
+            params: SessionParams { round_trip: Duration::ZERO, ..self.nack_config().params },
+        }
+    }
+
+    /// The counter of the sender's newest packet.
+    pub fn newest_counter(&self) -> u32 {
+        self.sender.as_ref().map_or(0, |sender| sender.newest.counter)
+    }
+
+    /// Reports follow media, and hellos go on for a moment after it. Without media there is silence.
+    pub fn deadline(&self) -> Option<Time> {
+        let last_media = self.last_media?;
+        let has_news = self.last_report.is_none_or(|report| report < last_media);
+        let repeats_hello = !self.is_established() && self.next_report - last_media < MAX_HELLO_WAIT / 2;
+        (has_news || repeats_hello).then(|| self.next_report.max(self.pause_for_report(last_media)))
+    }
+
+    /// A report that is sent while a group's packets follow each other may collide with one, which is never retried. So
+    /// it waits for a pause, for up to half of its interval. The first one is too urgent for that.
+    fn pause_for_report(&self, last_media: Time) -> Time {
+        match self.params().filter(|params| params.group && self.has_reported) {
+            Some(params) => (last_media + GROUP_PAUSE).min(self.next_report + report_interval(&params) / 2),
+            None => Time::ZERO,
+        }
+    }
+
+    /// Whether the next report is near enough to go with other feedback. Only a sender that saves packets itself can
+    /// spare the even spacing.
+    pub fn may_report_early(&self, now: Time) -> bool {
+        self.params()
+            .filter(|params| self.is_established() && params.withholds_probes)
+            .is_some_and(|params| self.deadline().is_some_and(|due| due - now < report_interval(&params) / 2))
+    }
+
+    /// A report that says only that we are here.
+    pub fn hello(&self) -> Report {
+        Report { latency: self.latency, ..Report::default() }
+    }
+
+    /// Completes a report that has only its counts, and plans the next one.
+    pub fn report(&mut self, now: Time, counts: Report, rng: &mut impl Rng) -> Report {
+        self.last_report = Some(now);
+        let wait = self.next_wait(rng);
+        self.next_report = self.next_report.max(now) + wait;
+        if wait >= 2 * REPORT_GRID
+            && self.is_established()
+            && self.params().is_some_and(|params| !params.group)
+        {
+            self.next_report = self.next_report.rounded_down(REPORT_GRID);
+        }
+        let wants_runs = self.params().is_some_and(|params| params.wants_runs);
+        let mut report = Report {
+            latency: self.latency,
+            longer_runs: counts.longer_runs.filter(|_| wants_runs),
+            ..counts
+        };
+        if let Some(sender) = self.sender.as_mut().filter(|sender| sender.is_established()) {
+            let transit = sender.newest_arrived.stamp().wrapping_sub(sender.newest.stamp);
+            let least_transit = sender.least_transit.take().unwrap_or(transit);
+            let excess = (transit.wrapping_sub(least_transit) as i32).max(0);
+            self.has_reported = true;
+            report.heard = sender.newest.session;
+            report.echo = sender.newest.stamp;
+            report.echo_age = now - sender.newest_arrived;
+            report.echo_excess = Duration::from_micros(excess as u64);
+        }
+        report
+    }
+
+    fn next_wait(&mut self, rng: &mut impl Rng) -> Duration {
+        let Some(params) = self.params().filter(|_| self.is_established()) else {
+            let wait = self.hello_wait;
+            self.hello_wait = (2 * wait).min(MAX_HELLO_WAIT);
+            return wait;
+        };
+        let interval = report_interval(&params);
+        // A group's reports are spread out as RTCP's are (RFC 3550, section 6.3.1).
+        if params.group { interval.mul_f32(rng.random_range(0.5..1.5)) } else { interval }
+    }
+
+    fn is_established(&self) -> bool {
+        self.sender.as_ref().is_some_and(RemoteSender::is_established)
+    }
+
+    fn params(&self) -> Option<SessionParams> {
+        self.sender.as_ref()?.params()
+    }
+}
+
+fn report_interval(params: &SessionParams) -> Duration {
+    params.report_interval.clamp(MIN_REPORT_INTERVAL, MAX_REPORT_INTERVAL)
+}

@@ -1,0 +1,5 @@
+//! What lies between a sender and its receiver: who is at the other end, what the paths do, and the tunnel over them.
+
+pub(crate) mod address;
+pub(crate) mod model;
+pub(crate) mod tunnel;

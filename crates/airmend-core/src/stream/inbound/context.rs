@@ -1,0 +1,159 @@
+//! What all streams of a flow share.
+
+use core::time::Duration;
+
+use airmend_media::Rtp;
+use arrayvec::ArrayVec;
+use rand::Rng;
+use rand_pcg::Pcg32;
+
+use super::accounting::Accounting;
+use crate::config::{Format, ReceiverConfig};
+use crate::event::EventQueue;
+use crate::fec::{BufferPool, Fingerprint};
+use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind, TransmitQueue, Verdict, header_bytes};
+use crate::stream::MPEG_TS;
+use crate::stream::probation::MAX_RTP_STREAMS;
+
+use crate::time::Time;
+use crate::wire::{SessionParams, StreamId};
+
+/// How the sender wants to be sent NACKs.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct NackConfig {
+    pub may_ask_repair: bool,
+    /// Announcements are cheap, so a lone receiver may ask for them under any policy.
+    pub may_ask_announcement: bool,
+    /// Whether the sender does not know the round trip, and may answer each NACK whatever it has on its way.
+    pub is_self_timed: bool,
+    pub params: SessionParams,
+}
+
+impl NackConfig {
+    pub fn random_wait(&self, rng: &mut impl Rng) -> Duration {
+        let jitter = self.params.nack_jitter;
+        if jitter.is_zero() { jitter } else { jitter.mul_f32(rng.random()) }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Context {
+    pub now: Time,
+    pub latency: Duration,
+    pub nack: NackConfig,
+    pub ip_header: usize,
+    pub pool: BufferPool,
+    pub accounting: Accounting,
+    pub output: Output,
+    pub events: EventQueue,
+    pub rng: Pcg32,
+    /// The SSRCs that have streams of their own.
+    pub rtp_streams: ArrayVec<u32, MAX_RTP_STREAMS>,
+    /// The fingerprint and class of the latest media packet to arrive.
+    pub arriving: Option<(Fingerprint, u8)>,
+    /// How much of its budget that packet has already spent in the link's queue.
+    pub overdue: Duration,
+    /// How long the tunnel has held it.
+    pub held_below: Duration,
+    /// Whether agent packets come to a port of their own.
+    pub has_repair_port: bool,
+}
+
+impl Context {
+    pub fn new(config: &ReceiverConfig, rng: Pcg32) -> Self {
+        Self {
+            now: Time::ZERO,
+            latency: config.latency,
+            nack: NackConfig::default(),
+            ip_header: header_bytes(config.ipv6),
+            pool: BufferPool::default(),
+            accounting: Accounting::default(),
+            output: Output { unwraps: config.format == Format::Rist, ..Output::default() },
+            events: EventQueue::default(),
+            rng,
+            rtp_streams: ArrayVec::new(),
+            arriving: None,
+            overdue: Duration::ZERO,
+            held_below: Duration::ZERO,
+            has_repair_port: false,
+        }
+    }
+
+    /// Whether NACKs are answered only with symbols, so that each media packet that comes is on its first way.
+    pub fn gets_no_bare_copies(&self) -> bool {
+        self.has_repair_port && !self.nack.is_self_timed
+    }
+
+    /// Hands a packet to the player, and returns whether it went.
+    ///
+    /// An RTP stream takes over its first packets from the announced stream when it passes probation, so the announced
+    /// stream delivers none of its packets from then on.
+    pub fn deliver(&mut self, from: StreamId, media: Datagram<'_>, fingerprint: Option<Fingerprint>) -> bool {
+        let has_own_stream = |rtp: Rtp<'_>| self.rtp_streams.contains(&rtp.ssrc());
+        if from == StreamId::Announced && Rtp::parse(media.bytes).is_some_and(has_own_stream) {
+            return false;
+        }
+        self.output.deliver(media, fingerprint.zip(Some(media.class)) == self.arriving);
+        true
+    }
+}
+
+/// Whether the caller can forward the datagram that it is handing in, which saves a copy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Forwarding {
+    #[default]
+    Impossible,
+    Possible,
+    Chosen,
+}
+
+/// What the receiver has for its caller.
+#[derive(Debug, Default)]
+pub(crate) struct Output {
+    queue: TransmitQueue,
+    forwarding: Forwarding,
+    /// Whether MPEG-TS is taken out of its RTP.
+    unwraps: bool,
+}
+
+impl Output {
+    pub fn allow_forwarding(&mut self) {
+        self.forwarding = Forwarding::Possible;
+    }
+
+    /// `is_arriving` says that this is the datagram being handed in. It is forwarded if nothing waits before it.
+    pub fn deliver(&mut self, media: Datagram<'_>, is_arriving: bool) {
+        if self.unwraps
+            && let Some(rtp) = Rtp::parse(media.bytes).filter(|rtp| rtp.payload_type() == MPEG_TS)
+        {
+            self.queue.push(TransmitKind::Media, None, Datagram { bytes: rtp.payload(), ..media });
+        } else if is_arriving && self.forwarding == Forwarding::Possible && self.queue.is_empty() {
+            self.forwarding = Forwarding::Chosen;
+        } else {
+            self.queue.push(TransmitKind::Media, None, media);
+        }
+    }
+
+    pub fn take_verdict(&mut self) -> Verdict {
+        match core::mem::take(&mut self.forwarding) {
+            Forwarding::Chosen => Verdict::Forward,
+            _ => Verdict::Consumed,
+        }
+    }
+
+    pub fn push(&mut self, kind: TransmitKind, destination: Option<PeerAddr>, datagram: Datagram<'_>) {
+        self.queue.push(kind, destination, datagram);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    pub fn next_kind(&self) -> Option<TransmitKind> {
+        self.queue.next_kind()
+    }
+
+    pub fn pop(&mut self) -> Option<Transmit<'_>> {
+        self.queue.pop()
+    }
+}
