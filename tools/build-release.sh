@@ -5,7 +5,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-commit=7b72c4a
+commit=6054ab1
 folder=$PWD/target/release-$commit
 
 if [[ ! -x $folder/airmend ]]; then

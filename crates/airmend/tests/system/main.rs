@@ -22,4 +22,5 @@ mod sim;
 mod site;
 mod standard;
 mod standard_feedback;
+mod stored_files;
 mod troubles;

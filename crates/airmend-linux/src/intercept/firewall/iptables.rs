@@ -95,17 +95,7 @@ pub(super) fn is_intact(chain: &Chain, family: Family) -> bool {
 }
 
 pub(super) fn remove(chain: &Chain, family: Family) {
-    remove_from(table(chain), chain, family);
-}
-
-/// Removes the chain that a released agent has left behind, which diverted on the way in after connection tracking.
-pub(super) fn remove_released(chain: &Chain, family: Family) {
-    if chain.is_inbound() {
-        remove_from("mangle", chain, family);
-    }
-}
-
-fn remove_from(table: &str, chain: &Chain, family: Family) {
+    let table = table(chain);
     while family.run(table, &format!("-D {}", jump(chain))).is_ok() {}
     for name in [chain.name(), clearing_chain(chain)] {
         if family.run(table, &format!("-F {name}")).is_ok() {

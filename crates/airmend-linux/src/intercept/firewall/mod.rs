@@ -127,7 +127,6 @@ impl Firewall {
         let Err(first_error) = by_nftables else { return Ok(Self { backend: Backend::Nftables, chain }) };
 
         let install = |family| {
-            iptables::remove_released(&chain, family);
             let installed =
                 iptables::apply(&chain, family, &trial).and_then(|()| iptables::hook(&chain, family));
             installed.map(|()| family).inspect_err(|_| iptables::remove(&chain, family))

@@ -99,7 +99,7 @@ fn host_rules() -> Vec<Finding> {
         finding(
             "NAT",
             none_or(policy.has_nat, "this host rewrites addresses"),
-            "agents meet through it if both are of this version; upgrade an older one",
+            "agents meet through it; to pace or shed a flow whose source it changes, use nftables",
         ),
     ]
 }

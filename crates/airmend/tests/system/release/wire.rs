@@ -151,22 +151,3 @@ fn the_released_repair_recovers_what_todays_protect_sends() {
     let Some(release) = Release::find() else { return };
     assert_agents_work_together(&release, AIRMEND, &release.program);
 }
-
-#[test]
-fn with_a_released_repair_only_the_first_path_is_used_and_protect_says_why() {
-    let Some(release) = Release::find() else { return };
-    let (camera, _) = socket("127.0.0.1");
-    let (player, screen) = socket("127.0.0.1");
-    let (_repair, exit) = relay_of(&release.program, "repair", "127.0.0.1", screen, "");
-    let (mut link, second) = relay("link", "127.0.0.1", exit, "");
-    let (mut protect, entry) = relay("protect", "127.0.0.1", exit, &format!("--path {second},role=copy"));
-    let mut sequence = 0;
-    wait_until("it says why", || {
-        camera.send_to(&rtp(sequence, 500), entry).unwrap();
-        assert_eq!(receive(&player).0, rtp(sequence, 500));
-        sequence += 1;
-        protect.has_said("knows no further paths, so only the first is used")
-    });
-    let carried = parse(&link.stop())["links"][0]["forward"].clone();
-    assert!(number(&carried["bytes"]) < 100.0 * number(&carried["packets"]), "{carried}");
-}
