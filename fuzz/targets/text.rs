@@ -6,7 +6,7 @@ use airmend_sim::input::{Lines, MAX_FRAME_BYTES, read_capacity, read_loss, read_
 use airmend_sim::{End, Link, LinkSettings, Medium, Packet};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Ok(trace) = Lines::new(bytes).and_then(read_trace) {
+    if let Ok(trace) = read_trace(Lines::new(bytes)) {
         assert!(trace.film.frames.iter().all(|frame| frame.bytes <= MAX_FRAME_BYTES));
     }
     let file = tempfile::NamedTempFile::new().unwrap();

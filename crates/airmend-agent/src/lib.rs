@@ -44,7 +44,7 @@ pub use config::LinkConfig;
 pub use config::{
     Address, AddressPattern, Attachment, CodecOverrides, EncoderCallback, EncoderControl, EncoderOrder,
     FlowRule, FurtherPath, HookUrl, MulticastConfig, PathSpec, PayloadType, ProtectConfig, RepairConfig,
-    SdpConfig, read_key,
+    SdpConfig, read_key, read_text,
 };
 pub use error::Error;
 pub use event_loop::{AgentId, EventLoop, Handle, Running};

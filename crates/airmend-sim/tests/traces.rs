@@ -21,7 +21,7 @@ const CLEAN: [(&str, &str); 5] = [
 ];
 
 fn read(bytes: &[u8]) -> Result<Trace, InputError> {
-    read_trace(Lines::new(bytes)?)
+    read_trace(Lines::new(bytes))
 }
 
 fn saved_forms(clean: &str) -> Vec<Vec<u8>> {
@@ -48,7 +48,6 @@ fn saved_forms(clean: &str) -> Vec<Vec<u8>> {
     let encoded = [
         utf16(format!("\u{feff}{}", clean.replace('\n', "\r\n")), u16::to_le_bytes),
         utf16(format!("\u{feff}{clean}"), u16::to_be_bytes),
-        utf16(clean.into(), u16::to_le_bytes),
         [b"Cam\xe9ra\n", clean.as_bytes()].concat(),
     ];
     texts.into_iter().map(String::into_bytes).chain(encoded).collect()

@@ -119,7 +119,7 @@ fn check_configuration(document: &Document) -> anyhow::Result<()> {
 pub fn file(path: &Path) {
     let document = Document::read(path).unwrap();
     let text = &document.text;
-    assert!(!text.contains(['\r', '\u{feff}']));
+    assert!(!text.contains('\r'));
 
     let is_key = text.trim().len() == 64 && text.trim().bytes().all(|byte| byte.is_ascii_hexdigit());
     assert_eq!(read_key(path).is_ok(), is_key);

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use airmend_core::Key;
 
+use super::text_file::read_text;
 use crate::error::Error;
 
 /// Reads a key that `airmend keygen` has made. It logs a warning if every user can read the file.
@@ -15,7 +16,7 @@ pub fn read_key(path: &Path) -> Result<Key, Error> {
             path.display()
         ))
     };
-    let digits = airmend_text::read_text(path)
+    let digits = read_text(path)
         .map_err(|error| Error::Host(error.to_string()))?
         .trim()
         .chars()

@@ -10,6 +10,7 @@ mod path_spec;
 mod ports;
 mod roles;
 mod rule;
+mod text_file;
 
 pub use address::Address;
 pub use codecs::{CodecOverrides, PayloadType};
@@ -23,3 +24,4 @@ pub(crate) use ports::{DEFAULT_REPAIR_PORT, PortPlan};
 pub use roles::LinkConfig;
 pub use roles::{Attachment, FurtherPath, ProtectConfig, RepairConfig, SdpConfig};
 pub use rule::{AddressPattern, FlowRule};
+pub use text_file::read_text;

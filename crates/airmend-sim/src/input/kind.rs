@@ -42,8 +42,29 @@ impl Kind {
             [0xa1, 0xb2, ..]
             | [_, _, 0xb2, 0xa1, ..]
             | [0x0a, 0x0d, 0x0d, 0x0a, _, _, _, _, 0x1a | 0x4d, ..] => Self::Capture,
-            _ if head.starts_with(b"YUV4MPEG2") || !airmend_text::is_text(&head) => Self::Video,
+            _ if head.starts_with(b"YUV4MPEG2") || !is_text(&head) => Self::Video,
             _ => Self::Text,
         })
+    }
+}
+
+/// Whether under 2% of a file's first characters are control codes. Compressed video has about 10%.
+fn is_text(head: &[u8]) -> bool {
+    let (text, ..) = encoding_rs::UTF_8.decode(head);
+    let is_control_code = |character: &char| character.is_ascii_control() && !character.is_whitespace();
+    50 * text.chars().filter(is_control_code).count() < text.chars().count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_is_told_from_video() {
+        assert!(is_text(b"1\tI\t920\r\n"));
+        assert!(is_text(b"\xff\xfe1\0\t\0I\0\n\0"));
+        assert!(is_text(b"\xfe\xff\x001\0\t\0I\0\n"));
+        assert!(!is_text(b"\0\0\0\x20ftypisom\0\0\x02\0"));
+        assert!(!is_text(b"\x47\0\x11\x10\0\x42\xf0\x25\0\x01"));
     }
 }

@@ -1,31 +1,53 @@
-//! Numbers the lines of a text file, so that an error can name its line.
+//! Streams a text file in numbered lines, so that an error can name its line.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{BufReader, Bytes, Read};
+use std::mem;
 use std::path::Path;
 
-use airmend_text::LineError;
+use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::error::{InputError, at_line};
 
-/// The lines of a text file with their numbers, however it was saved: UTF-8 or UTF-16, with any line ending.
-///
-/// Bytes of a legacy code page become replacement characters. No format here has them where they matter.
+/// The longest line, in bytes of UTF-8. It bounds the memory that a file with no line endings takes.
+const MAX_LINE: usize = 64 << 10;
+
+/// The numbered lines of a file in UTF-8, or in UTF-16 with a byte-order mark. Any line ending will do.
 pub struct Lines<'a> {
-    lines: airmend_text::Lines<Box<dyn Read + 'a>>,
+    utf8: Bytes<BufReader<Box<dyn Read + 'a>>>,
     number: usize,
+    /// Whether the previous byte was a carriage return, so that a line feed now is part of that line ending.
+    after_carriage_return: bool,
 }
 
 impl<'a> Lines<'a> {
     /// Opens a file.
     pub fn open(path: &Path) -> Result<Self, InputError> {
-        Self::new(File::open(path)?)
+        Ok(Self::new(File::open(path)?))
     }
 
     /// Reads from anything.
-    pub fn new(reader: impl Read + 'a) -> Result<Self, InputError> {
-        let reader: Box<dyn Read + 'a> = Box::new(reader);
-        Ok(Self { lines: airmend_text::Lines::new(reader)?, number: 0 })
+    pub fn new(reader: impl Read + 'a) -> Self {
+        let utf8: Box<dyn Read + 'a> = Box::new(DecodeReaderBytesBuilder::new().build(reader));
+        Self { utf8: BufReader::new(utf8).bytes(), number: 0, after_carriage_return: false }
+    }
+
+    fn read_line(&mut self) -> Result<Option<Vec<u8>>, InputError> {
+        let mut line = Vec::new();
+        for byte in &mut self.utf8 {
+            let byte = byte?;
+            let after_carriage_return = mem::replace(&mut self.after_carriage_return, byte == b'\r');
+            match byte {
+                b'\n' if after_carriage_return => {}
+                b'\n' | b'\r' => return Ok(Some(line)),
+                _ if line.len() == MAX_LINE => {
+                    return Err(at_line(self.number, format!("longer than the limit of {MAX_LINE} bytes")));
+                }
+                _ => line.push(byte),
+            }
+        }
+        // The last line may lack an ending.
+        Ok((!line.is_empty()).then_some(line))
     }
 }
 
@@ -34,10 +56,32 @@ impl Iterator for Lines<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         self.number += 1;
-        Some(match self.lines.next()? {
-            Ok(line) => Ok((self.number, line)),
-            Err(LineError::Io(error)) => Err(error.into()),
-            Err(error) => Err(at_line(self.number, error.to_string())),
-        })
+        let line = self.read_line().transpose()?;
+        Some(line.map(|line| (self.number, String::from_utf8_lossy(&line).into_owned())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines(bytes: &[u8]) -> Result<Vec<(usize, String)>, InputError> {
+        Lines::new(bytes).collect()
+    }
+
+    #[test]
+    fn each_line_ending_counts_once_and_the_last_line_needs_none() {
+        let expected = [(1, "a".into()), (2, String::new()), (3, "b".into())];
+        for ending in ["\n", "\r\n", "\r"] {
+            assert_eq!(lines(["a", "", "b"].join(ending).as_bytes()).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn a_line_may_reach_the_limit_and_not_pass_it() {
+        let longest = "x".repeat(MAX_LINE);
+        assert_eq!(lines(format!("{longest}\r\n").as_bytes()).unwrap(), [(1, longest.clone())]);
+        let error = lines(format!("a\n{longest}x").as_bytes()).unwrap_err();
+        assert_eq!(error.to_string(), "line 2: longer than the limit of 65536 bytes");
     }
 }

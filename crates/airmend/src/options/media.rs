@@ -2,9 +2,8 @@
 
 use std::path::PathBuf;
 
-use airmend_agent::{CodecOverrides, PayloadType};
+use airmend_agent::{CodecOverrides, PayloadType, read_text};
 use airmend_media::{Codec, Declared};
-use airmend_text::read_text;
 use anyhow::{Context, bail};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};

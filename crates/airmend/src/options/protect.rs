@@ -2,9 +2,8 @@
 
 use std::path::PathBuf;
 
-use airmend_agent::{Address, FlowRule, FurtherPath, PathSpec, ProtectConfig, SdpConfig};
+use airmend_agent::{Address, FlowRule, FurtherPath, PathSpec, ProtectConfig, SdpConfig, read_text};
 use airmend_core::{Feedback, Format, PathId, Scheme};
-use airmend_text::read_text;
 use clap::Args;
 
 use super::agent::{AgentOptions, SchemeParser};

@@ -40,7 +40,7 @@ impl Place {
 
 impl Document {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        Ok(Self { path: path.into(), text: airmend_text::read_text(path)? })
+        Ok(Self { path: path.into(), text: airmend_agent::read_text(path)? })
     }
 
     fn place(&self, span: Range<usize>) -> Place {

@@ -43,7 +43,7 @@ pub fn is_alive(path: &Path) -> bool {
 }
 
 pub fn connect(path: &Path) -> io::Result<Stream> {
-    let text = airmend_text::read_text(path)?;
+    let text = airmend_agent::read_text(path)?;
     let (port, password) = text
         .strip_prefix(HEADING)
         .and_then(|rest| rest.split_once(' '))
