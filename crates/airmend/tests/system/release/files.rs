@@ -23,6 +23,9 @@ fn files_that_set(role: &str, key: &str, takes: &Takes) -> Vec<String> {
     let relay = format!("[[{role}]]\nlisten = '127.0.0.1:5000'\nto = '127.0.0.1:5020'\n");
     let contexts = [
         relay.clone(),
+        format!("{relay}key-file = 'site.key'\n"),
+        format!("{relay}encoder = 'rtcp'\n"),
+        format!("{relay}feedback = 'rtcp'\n"),
         format!("{relay}format = 'ulpfec'\n"),
         format!("{relay}format = 'st2022-1'\n"),
         format!("[[{role}]]\niface = 'lo'\n"),

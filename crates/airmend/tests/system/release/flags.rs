@@ -7,7 +7,7 @@ use super::{Release, attempt};
 use crate::harness::*;
 
 /// One value of each form that a flag takes. The release decides which of them fits a flag.
-const SAMPLE_VALUES: [&str; 17] = [
+const SAMPLE_VALUES: [&str; 21] = [
     "127.0.0.1:5100",
     "4",
     "30",
@@ -22,6 +22,10 @@ const SAMPLE_VALUES: [&str; 17] = [
     "IPPP",
     "loss=1%",
     "1s=5%",
+    "100ms/2s",
+    "0.1,0.2,0.3",
+    "rtcp",
+    "high",
     "192.0.2.1",
     "site.key",
     "camera.sdp",
