@@ -82,15 +82,12 @@ struct Player {
 }
 
 impl Player {
-    /// Returns whether it has no number of its own, and the link let a later one overtake it.
-    fn on_arrival(&mut self, now: Time, source: &[u8]) -> bool {
-        let (flow, number) = flow_and_number(source);
-        let is_overtaken = self.records.last_key_value().is_some_and(|(&newest, _)| newest > number);
+    fn on_arrival(&mut self, now: Time, source: &[u8]) {
+        let (_, number) = flow_and_number(source);
         self.records.entry(number).or_default().arrived.get_or_insert(now);
         while self.records.len() > 2000 {
             self.records.pop_first();
         }
-        is_opaque(flow) && is_overtaken
     }
 
     /// A packet from an address that is not trusted yet is not held. Only a later copy can be played.
@@ -124,10 +121,24 @@ impl Player {
     }
 }
 
+/// A packet on its way.
+struct Flight {
+    path: usize,
+    /// Whether it goes to the receiver.
+    is_outward: bool,
+    bytes: Vec<u8>,
+    /// The flow and the number of the source that it is, or that it is the first envelope of.
+    source: Option<(u32, u64)>,
+}
+
 struct World {
     rng: Pcg64Mcg,
-    /// Each packet on its way, with its path and whether that is to the receiver.
-    air: BTreeMap<(Time, u64), (usize, bool, Vec<u8>)>,
+    /// By the time of arrival, and then by the order of sending.
+    air: BTreeMap<(Time, u64), Flight>,
+    /// A source that the sender has put in an envelope, until that envelope is sent.
+    wrapped: Option<Vec<u8>>,
+    /// The highest number that the link has delivered.
+    newest_arrival: u64,
     sent: u64,
     /// For each path.
     loss: [f64; 2],
@@ -146,6 +157,7 @@ struct World {
 
 impl World {
     fn carry(&mut self, now: Time, path: usize, is_outward: bool, bytes: &[u8]) {
+        let source = if is_outward { self.source_in(bytes) } else { None };
         if now < self.dark_until[path] || self.rng.random_bool(self.loss[path]) {
             return;
         }
@@ -159,8 +171,24 @@ impl World {
         let delay =
             if self.rng.random_bool(self.detours) { self.rng.random_range(2..LONGEST_DETOUR) } else { 2 };
         self.sent += 1;
-        self.air
-            .insert((now + ms(delay + FURTHER_DELAY * path as u64), self.sent), (path, is_outward, bytes));
+        let arrival = now + ms(delay + FURTHER_DELAY * path as u64);
+        self.air.insert((arrival, self.sent), Flight { path, is_outward, bytes, source });
+    }
+
+    /// An envelope may be encrypted, so it is known by its turn: media leaves before all else that could hold it.
+    fn source_in(&mut self, packet: &[u8]) -> Option<(u32, u64)> {
+        if !is_own_packet(packet) {
+            return Some(flow_and_number(packet));
+        }
+        let source = self.wrapped.take_if(|source| packet.len() > source.len())?;
+        Some(flow_and_number(&source))
+    }
+
+    fn count_overtaken(&mut self, flow: u32, number: u64) {
+        if is_opaque(flow) && number < self.newest_arrival {
+            self.overtaken += 1;
+        }
+        self.newest_arrival = self.newest_arrival.max(number);
     }
 
     fn play(&mut self, now: Time, bytes: &[u8]) {
@@ -188,9 +216,12 @@ impl World {
             let Some(next) = next.filter(|&next| next <= end) else { return };
             now = now.max(next);
             match self.air.first_entry().filter(|first| first.key().0 <= now).map(|first| first.remove()) {
-                Some((path, true, bytes)) => {
-                    if !is_own_packet(&bytes) && self.player.on_arrival(now, &bytes) {
-                        self.overtaken += 1;
+                Some(Flight { is_outward: true, path, bytes, source }) => {
+                    if let Some((flow, number)) = source {
+                        self.count_overtaken(flow, number);
+                    }
+                    if !is_own_packet(&bytes) {
+                        self.player.on_arrival(now, &bytes);
                     }
                     let packet = Received::new(
                         Port::Media,
@@ -204,7 +235,7 @@ impl World {
                     }
                     self.drain(now, receiver);
                 }
-                Some((_, false, bytes)) => {
+                Some(Flight { is_outward: false, bytes, .. }) => {
                     sender.handle(now, SenderInput::Packet(received(Port::Media, &bytes)));
                 }
                 None => {
@@ -224,6 +255,8 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
     let mut world = World {
         rng: Pcg64Mcg::seed_from_u64(1),
         air: BTreeMap::new(),
+        wrapped: None,
+        newest_arrival: 0,
         sent: 0,
         loss: [0.0; 2],
         detours: weather.detours,
@@ -270,6 +303,8 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
         let bytes = source(flow, number);
         if sender.handle(now, SenderInput::Media(bytes[..].into())) == Verdict::Forward {
             world.carry(now, 0, true, &bytes);
+        } else {
+            world.wrapped = Some(bytes);
         }
         let most = &mut most_memory[usize::from(number > packets / 2)];
         *most = (sender.buffered_bytes() + agent.buffered_bytes()).max(*most);
@@ -278,11 +313,10 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
     println!(
         "{flow} flows; {played} of {packets} played, {unordered} of {overtaken} overtaken ones in the link's order; most memory in each half {most_memory:?}"
     );
-    assert!(most_memory[1] < 3 * most_memory[0]);
-    // In envelopes the overtaken ones cannot be seen, and are taken to be as many as the detours make them.
-    let is_visible = !config.encrypt && config.further_paths.is_empty();
-    let overtaken = if is_visible { overtaken as f64 } else { weather.detours * packets as f64 / 4.0 };
-    assert!(overtaken > 100.0 && unordered as f64 <= weather.left_unordered * overtaken);
+    // Both halves meet the same kinds of fault, so their peaks differ only by chance, unless memory leaks.
+    assert!(most_memory[1] < 2 * most_memory[0]);
+    assert!(overtaken > 100, "the link reordered too little for the next check to mean anything");
+    assert!(unordered as f64 <= weather.left_unordered * overtaken as f64);
     played as f64 / packets as f64
 }
 
@@ -320,7 +354,7 @@ fn the_same_holds_with_further_paths_and_encryption() {
             config.key = has_key.then(|| Key::from([7; 32]));
             config.encrypt = encrypt;
         });
-        assert!(soak(&config, span() / 2, &FAIR) > 0.95, "{role:?}");
+        assert!(soak(&config, span(), &FAIR) > 0.95, "{role:?}");
         assert!(soak(&config, span() / 2, &STORM) > 0.85, "{role:?}");
     }
 }
