@@ -15,5 +15,7 @@ shift
 
 if [[ $target == *-linux-* ]]; then
     set -- --no-default-features "$@"
+    # A panic aborts and prints no backtrace, so nothing reads the tables for unwinding.
+    export RUSTFLAGS="-Cforce-unwind-tables=no ${RUSTFLAGS:-}"
 fi
 exec "$(dirname "$0")/cross-cargo.sh" "$target" build --profile router -p airmend -Zbuild-std-features=optimize_for_size "$@"
