@@ -185,6 +185,22 @@ fn clock_references(stream: &[u8]) -> Vec<&[u8]> {
     references
 }
 
+/// ffmpeg never sends the last, part-filled RTP packet of a transport stream, which may hold the end of a frame.
+/// It does not interleave PES packets, so the stream is whole up to the start of the last one.
+fn drop_last_pes_packet(datagrams: &mut Vec<Vec<u8>>, header_len: usize) {
+    // The flag for the start of a payload, and ffmpeg's PID for the picture or for the sound.
+    let starts_pes = |packet: &[u8]| matches!(packet[1..3], [0x41, 0x00 | 0x01]);
+    loop {
+        let mut last = datagrams.pop().expect("the stream has a PES packet");
+        let Some(index) = last[header_len..].chunks(188).rposition(starts_pes) else { continue };
+        if index > 0 {
+            last.truncate(header_len + 188 * index);
+            datagrams.push(last);
+        }
+        return;
+    }
+}
+
 /// `output` is how ffmpeg sends it, with that many bytes in front of each datagram's transport packets.
 fn check_ts(encoder: &str, output: &str, header_len: usize) -> Option<[Vec<Vec<u8>>; 2]> {
     if !have(&["ffmpeg"]) {
@@ -200,7 +216,11 @@ fn check_ts(encoder: &str, output: &str, header_len: usize) -> Option<[Vec<Vec<u
             "ffmpeg -v error {sources} -t {seconds} -pix_fmt yuv420p {encoder} -c:a mp2 -b:a 64k clip.ts"
         ),
     );
-    let sent = record(folder, &format!("ffmpeg -v error -readrate 8 -i clip.ts -c copy {output}"));
+    let mut sent = record(folder, &format!("ffmpeg -v error -readrate 8 -i clip.ts -c copy {output}"));
+    let is_rtp = header_len > 0;
+    if is_rtp {
+        drop_last_pes_packet(&mut sent, header_len);
+    }
     let left = shed(&sent);
     let longest = |datagrams: &[Vec<u8>]| datagrams.iter().map(Vec::len).max();
     assert!(longest(&left.datagrams) <= longest(&sent));
