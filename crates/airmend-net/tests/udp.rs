@@ -1,5 +1,6 @@
 //! Real sockets on loopback. With `--features portable` the same tests run on the other backend.
 
+use std::io::Write;
 use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,17 @@ const HAS_CONTROL: bool = cfg!(all(target_os = "linux", not(feature = "portable"
 
 fn port(address: &str) -> UdpPort {
     UdpPort::bind(address.parse().unwrap()).unwrap()
+}
+
+/// Whether the host has this address's family. A container often has no IPv6, which is no excuse in CI.
+fn has_family_of(address: &str) -> bool {
+    if !address.starts_with('[') || UdpSocket::bind("[::1]:0").is_ok() {
+        return true;
+    }
+    assert!(std::env::var_os("AIRMEND_TEST_ALL").is_none(), "this test needs IPv6 on loopback");
+    // Past the test runner's capture, so that the skip is seen.
+    _ = writeln!(std::io::stderr(), "SKIPPED the case of {address}: it needs IPv6 on loopback");
+    false
 }
 
 fn wait(poller: &mut Poller, deadline: Option<Instant>) -> Vec<Event> {
@@ -34,6 +46,9 @@ fn read(port: &mut UdpPort, enough: impl Fn(&UdpPort, usize) -> bool) -> Vec<(Ve
 #[test]
 fn batches_keep_their_order_sizes_and_classes_in_every_family() {
     for (listen, target) in [("127.0.0.1:0", "127.0.0.1"), ("[::1]:0", "::1"), ("[::]:0", "127.0.0.1")] {
+        if !has_family_of(listen) {
+            continue;
+        }
         let mut receiver = port(listen);
         let to = SocketAddr::new(target.parse().unwrap(), receiver.address().port());
         let mut sender = UdpPort::towards(to).unwrap();
@@ -71,6 +86,9 @@ fn a_run_that_the_kernel_will_not_segment_goes_one_by_one() {
 #[test]
 fn a_reply_comes_from_the_address_that_was_written_to() {
     for listen in ["0.0.0.0:0", "[::]:0"] {
+        if !has_family_of(listen) {
+            continue;
+        }
         let mut server = port(listen);
         let (mut client, to) = (
             port("127.0.0.1:0"),

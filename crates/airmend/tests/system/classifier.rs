@@ -58,7 +58,12 @@ fn gstreamer(elements: &str) -> String {
 
 /// `formats` are ffmpeg's, and `payloaders` are GStreamer's.
 fn check(codec: Codec, encoder: &str, formats: &[&str], payloaders: &[&str]) {
-    if !have(&["ffmpeg", "ffprobe", "gst-launch-1.0"]) {
+    let has_payloaders = || payloaders.iter().all(|chain| have_gstreamer(&elements_in(chain)));
+    if !have_ffmpeg(&[encoder_in(encoder)])
+        || !have(&["ffprobe"])
+        || !have_gstreamer(&["matroskademux", "udpsink"])
+        || !has_payloaders()
+    {
         return;
     }
     let folder = TempDir::new().unwrap();
@@ -149,7 +154,7 @@ fn vp9() {
 /// Debian has no packetiser for AV1, so this one cuts a real encoder's units as the payload format says.
 #[test]
 fn av1() {
-    if !have(&["ffmpeg", "ffprobe"]) {
+    if !have_ffmpeg(&["libaom-av1"]) || !have(&["ffprobe"]) {
         return;
     }
     let folder = TempDir::new().unwrap();
@@ -201,7 +206,7 @@ fn av1() {
 
 #[test]
 fn audio_and_other_video_get_no_codec() {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&["libopus", "aac", "mp2", "pcm_mulaw", "pcm_s16be", "mjpeg", "h263p"]) {
         return;
     }
     let audio = ["libopus", "aac", "mp2", "pcm_mulaw -ar 8000", "pcm_s16be"]
@@ -219,7 +224,7 @@ fn audio_and_other_video_get_no_codec() {
 
 #[test]
 fn the_quality_model_learns_each_kind_of_structure() {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&["libx264"]) {
         return;
     }
     let cases = [

@@ -33,7 +33,7 @@ fn the_demo_shows_a_difference() {
 
 #[test]
 fn every_command_takes_a_video_whatever_its_name() {
-    if !have(&["ffmpeg", "ffprobe"]) {
+    if !have_ffmpeg(&["libx264"]) || !have(&["ffprobe"]) {
         return;
     }
     let folder = TempDir::new().unwrap();

@@ -120,7 +120,7 @@ fn fragments(site: &Site) -> u64 {
 fn packets_that_fill_the_mtu_are_recovered_in_their_class_and_nothing_is_fragmented() {
     for (station, size) in [("10.0.1.11", 1472), ("[fd00:1::11]", 1452)] {
         for is_relay in [true, false] {
-            let Some(site) = site_with_holes() else { return };
+            let Some(site) = site_with_holes().filter(|_| have(&["nstat"])) else { return };
             // A key makes agent packets their longest.
             let key = key_flag(&site.folder, "key");
             let (_agents, mut stream) = pair(&site, is_relay, station, size, &format!("--policy sfec {key}"));
@@ -135,7 +135,7 @@ fn fec_shrinks_to_a_path_that_carries_the_media_and_no_more() {
     // A router says that the path is narrow. The host's own interface says nothing, and the kernel just fragments.
     let cases = [(true, "ap", "wlan0"), (false, "ap", "wlan0"), (true, "cam", "eth0")];
     let case = |(is_relay, host, device): (bool, &str, &str)| {
-        let Some(site) = site_with_holes() else { return };
+        let Some(site) = site_with_holes().filter(|_| have(&["nstat"])) else { return };
         let ([mut protect, _repair], mut stream) = pair(&site, is_relay, "10.0.1.11", 1272, "--policy sfec");
         stream.play_until_recovered();
         site.ip(host, &format!("link set {device} mtu 1300"));
@@ -242,7 +242,7 @@ fn overruns_are_counted_on_each_port_of_a_repair_relay() {
 
 #[test]
 fn fec_follows_the_media_on_the_wire_in_its_class_unless_told_otherwise() {
-    for host in ["127.0.0.1", "[::1]"] {
+    for host in loopback_hosts() {
         for (flags, fec_class) in [("", CLASS), ("--dscp repair=cs1", 0x20)] {
             let mut camera = port(&format!("{host}:0"));
             let mut wire = port(&format!("{host}:0"));

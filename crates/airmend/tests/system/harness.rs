@@ -12,32 +12,12 @@ use rustix::process::{Pid, kill_process};
 pub use serde_json::{Value, json};
 pub use tempfile::TempDir;
 
+pub use crate::needs::*;
+
 pub const AIRMEND: &str = env!("CARGO_BIN_EXE_airmend");
 
 /// How long anything may take before a test fails. Nothing waits this long when all is well.
 pub const PATIENCE: Duration = Duration::from_secs(60);
-
-/// Whether a test can run. If not it says why, or fails where `AIRMEND_TEST_ALL` is set, as it is in CI.
-pub fn can_run(is_there: bool, need: &str) -> bool {
-    if !is_there {
-        assert!(std::env::var_os("AIRMEND_TEST_ALL").is_none(), "this test needs {need}");
-        // Past the test runner's capture, so that the skip is seen.
-        _ = writeln!(
-            std::io::stderr(),
-            "SKIPPED {}: it needs {need}",
-            std::thread::current().name().unwrap_or("a test")
-        );
-    }
-    is_there
-}
-
-pub fn have(tools: &[&str]) -> bool {
-    let on_path = |tool: &str| {
-        std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
-            .any(|folder| folder.join(tool).is_file())
-    };
-    tools.iter().all(|tool| can_run(on_path(tool), tool))
-}
 
 /// A command line, cut at white space. `airmend` is the binary under test.
 pub fn command(line: &str) -> Command {

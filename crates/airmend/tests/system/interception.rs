@@ -367,7 +367,7 @@ fn a_path_that_carries_less_is_named_and_the_stream_goes_on() {
 
 #[test]
 fn what_is_missing_is_named() {
-    let Some(site) = Site::build(Routed) else { return };
+    let Some(site) = Site::build(Routed).filter(|_| have(&["setpriv"])) else { return };
     let _first = site.agent("sta1", REPAIR);
     let cases = [
         ("setpriv --bounding-set -net_raw airmend protect --iface wlan1", "needs CAP_NET_RAW"),

@@ -49,7 +49,7 @@ fn watch(format: &str, policy: &str) -> Playback {
 }
 
 fn check(format: &str) {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&["libx264"]) {
         return;
     }
     let policies = ["--policy sfec --repair 16 --max-overhead 300%", "", "--policy none"];
@@ -75,7 +75,7 @@ fn h264_in_mpeg_ts_decodes_exactly_with_repair_and_not_without() {
 
 #[test]
 fn padded_mpeg_ts_arrives_byte_for_byte_through_bursts() {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&["libx264"]) {
         return;
     }
     let folder = TempDir::new().unwrap();

@@ -11,6 +11,7 @@ mod harness;
 mod hosts;
 mod interception;
 mod live_video;
+mod needs;
 mod one_agent;
 mod operations;
 mod paths;

@@ -153,7 +153,7 @@ fn rist_repair(to: SocketAddr) -> (Process, u16) {
 
 #[test]
 fn protect_alone_mends_a_stream_for_rtpbin() {
-    if !have(&["gst-launch-1.0"]) {
+    if !have_gstreamer(&["rtpbin", "udpsrc", "udpsink"]) {
         return;
     }
     let port = free_ports(2);
@@ -178,7 +178,7 @@ fn protect_alone_mends_a_stream_for_rtpbin() {
 
 #[test]
 fn repair_alone_mends_a_stream_from_rtpbin() {
-    if !have(&["gst-launch-1.0"]) {
+    if !have_gstreamer(&["rtpbin", "rtprtxqueue", "udpsrc", "udpsink"]) {
         return;
     }
     let port = free_ports(2);
@@ -242,7 +242,7 @@ fn repair_alone_mends_a_stream_from_ristsender() {
 
 #[test]
 fn protect_alone_mends_a_stream_for_ristsrc() {
-    if !have(&["gst-launch-1.0"]) {
+    if !have_gstreamer(&["ristsrc", "rtpbin", "rtpmp2tdepay", "udpsrc", "udpsink"]) {
         return;
     }
     // For these numbers it leaves the header off its NACKs.
@@ -266,7 +266,7 @@ fn protect_alone_mends_a_stream_for_ristsrc() {
 
 #[test]
 fn repair_alone_mends_a_stream_from_ristsink() {
-    if !have(&["gst-launch-1.0"]) {
+    if !have_gstreamer(&["ristsink", "rtpbin", "udpsrc", "udpsink"]) {
         return;
     }
     let (player, to) = socket("127.0.0.1");

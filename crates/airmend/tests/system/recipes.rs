@@ -57,6 +57,20 @@ struct RtspCamera {
 impl RtspCamera {
     fn start() -> Option<Self> {
         if !have_python("import gi; gi.require_version('GstRtspServer', '1.0')", "gir1.2-gst-rtsp-server-1.0")
+            || !have_gstreamer(&[
+                "qtdemux",
+                "h264parse",
+                "rtph264pay",
+                "aacparse",
+                "rtpmp4gpay",
+                "rtpbin",
+                "udpsink",
+                "udpsrc",
+                "appsink",
+                "appsrc",
+            ])
+            || !have_ffmpeg(&["libx264", "aac"])
+            || !have(&["ffprobe"])
         {
             return None;
         }
@@ -128,7 +142,7 @@ fn rtsp_camera_with_root() {
 
 #[test]
 fn rtsp_camera_without_root() {
-    let Some(camera) = RtspCamera::start().filter(|_| have(&["setpriv"])) else { return };
+    let Some(camera) = RtspCamera::start().filter(|_| have(&["setpriv", "ss"])) else { return };
     let site = &camera.site;
     let unprivileged = format!("setpriv --bounding-set=-all --inh-caps=-all {AIRMEND}");
     let mut agents = [

@@ -29,6 +29,9 @@ fn any_mix_of_families_and_names_carries_the_stream_and_its_replies() {
     for [near, middle, far] in
         [["127.0.0.1"; 3], ["[::1]"; 3], ["127.0.0.1", "[::1]", "127.0.0.1"], ["[::1]", "localhost", "[::1]"]]
     {
+        if [near, middle, far].contains(&"[::1]") && !have_ipv6() {
+            continue;
+        }
         let (camera, _) = socket(near);
         let (player, screen) = socket(far);
         let (mut repair, exit) = relay("repair", middle, screen, "");
@@ -93,7 +96,7 @@ fn a_next_hop_that_is_not_listening_yet_is_counted_named_once_and_kept() {
 
 #[test]
 fn the_dscp_mark_reaches_the_player_in_both_families() {
-    for host in ["127.0.0.1", "[::1]"] {
+    for host in loopback_hosts() {
         let bind = || UdpPort::bind(format!("{host}:0").parse().unwrap()).unwrap();
         let mut camera = bind();
         let mut player = bind();

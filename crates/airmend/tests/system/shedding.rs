@@ -91,7 +91,10 @@ fn assert_shows_the_rest(whole: &[String], shown: &[String], shed_frames: usize)
 
 /// `depayloader` is GStreamer's, and `format` the options with which ffmpeg reads what that writes.
 fn check_rtp(encoder: &str, encoding_name: &str, depayloader: &str, format: &str) {
-    if !have(&["ffmpeg", "gst-launch-1.0"]) {
+    if !have_ffmpeg(&[encoder_in(encoder)])
+        || !have_gstreamer(&["rtpstreamdepay"])
+        || !have_gstreamer(&elements_in(depayloader))
+    {
         return;
     }
     let folder = TempDir::new().unwrap();
@@ -203,7 +206,7 @@ fn drop_last_pes_packet(datagrams: &mut Vec<Vec<u8>>, header_len: usize) {
 
 /// `output` is how ffmpeg sends it, with that many bytes in front of each datagram's transport packets.
 fn check_ts(encoder: &str, output: &str, header_len: usize) -> Option<[Vec<Vec<u8>>; 2]> {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&[encoder_in(encoder), "mp2"]) {
         return None;
     }
     let folder = TempDir::new().unwrap();

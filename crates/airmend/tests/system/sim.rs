@@ -173,7 +173,7 @@ fn a_swept_condition_is_a_range_and_no_frames_have_no_delay() {
 
 #[test]
 fn a_report_shows_real_pictures_and_keeps_names_as_text() {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&["libx264"]) || !have(&["ffprobe"]) {
         return;
     }
     let files = folder(&[(
@@ -227,7 +227,7 @@ fn ldpc_mends_with_real_bytes_and_less_well_than_reed_solomon_in_small_blocks() 
 
 #[test]
 fn psnr_against_the_original_counts_the_encoders_own_damage() {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&["libx264", "mpeg4"]) || !have(&["ffprobe"]) {
         return;
     }
     let files = folder(&[]);

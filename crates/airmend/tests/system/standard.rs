@@ -118,7 +118,7 @@ fn in_three_matrices(index: usize) -> bool {
 
 #[test]
 fn gstreamer_recovers_from_our_st2022_and_gives_what_it_recovers_ssrc_0() {
-    if !have(&["gst-launch-1.0"]) {
+    if !have_gstreamer(&["rtpst2022-1-fecdec", "udpsrc", "udpsink"]) {
         return;
     }
     for ssrc in [[0; 4], *b"ssrc"] {
@@ -179,7 +179,7 @@ fn gstreamer_recovers_from_our_st2022_and_gives_what_it_recovers_ssrc_0() {
 
 #[test]
 fn we_recover_from_ffmpegs_st2022_across_a_wrap() {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&["mpeg2video"]) {
         return;
     }
     let recorder = Recorder::open();
@@ -196,7 +196,7 @@ fn we_recover_from_ffmpegs_st2022_across_a_wrap() {
 
 #[test]
 fn we_recover_from_gstreamers_st2022_across_a_wrap() {
-    if !have(&["gst-launch-1.0"]) {
+    if !have_gstreamer(&["videotestsrc", "rtpvrawpay", "rtpst2022-1-fecenc", "udpsink"]) {
         return;
     }
     let recorder = Recorder::open();
@@ -217,7 +217,7 @@ fn we_recover_from_gstreamers_st2022_across_a_wrap() {
 
 #[test]
 fn we_recover_from_gstreamers_ulpfec_among_the_media() {
-    if !have(&["gst-launch-1.0"]) {
+    if !have_gstreamer(&["videotestsrc", "rtpvrawpay", "rtpulpfecenc", "udpsink"]) {
         return;
     }
     let recorder = Recorder::open();
@@ -262,7 +262,7 @@ fn through_gstreamers_ulpfec(packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
 
 #[test]
 fn gstreamer_recovers_from_our_ulpfec_once_it_is_numbered_among_the_media() {
-    if !have(&["gst-launch-1.0"]) {
+    if !have_gstreamer(&["rtpstreamdepay", "rtpstorage", "rtpjitterbuffer", "rtpulpfecdec", "rtpstreampay"]) {
         return;
     }
     // Frames of six packets, each with a marker on its last.
@@ -365,7 +365,7 @@ fn parity_of_the_other_format_is_named() {
 
 #[test]
 fn ffmpeg_plays_from_our_session_description() {
-    if !have(&["ffmpeg"]) {
+    if !have_ffmpeg(&["libx264"]) {
         return;
     }
     let temporary = TempDir::new().unwrap();

@@ -79,11 +79,15 @@ fn the_full_rate_comes_back_when_the_flow_is_switched_off_or_the_agent_stops() {
 /// x264 is steered by the recipe that we ship.
 #[test]
 fn a_real_encoder_follows_a_dip_and_gets_its_rate_back() {
-    let has_recipe_needs = || {
-        let succeeds = |line: &str| command(line).output().is_ok_and(|output| output.status.success());
-        succeeds(&format!("{RECIPE} videotestsrc num-buffers=1 ! x264enc name=encoder ! fakesink"))
+    let elements = ["videotestsrc", "x264enc", "rtph264pay", "rtph264depay", "udpsink", "udpsrc"];
+    let recipe_runs = || {
+        let line = format!("{RECIPE} videotestsrc num-buffers=1 ! x264enc name=encoder ! fakesink");
+        command(&line).output().is_ok_and(|output| output.status.success())
     };
-    if !have(&["ffmpeg", "gst-launch-1.0"]) || !can_run(has_recipe_needs(), "python3-gi and x264enc") {
+    if !have_ffmpeg(&["libx264"])
+        || !have_gstreamer(&elements)
+        || !can_run(recipe_runs(), "python3-gi and gir1.2-gstreamer-1.0")
+    {
         return;
     }
     let folder = TempDir::new().unwrap();

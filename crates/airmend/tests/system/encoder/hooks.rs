@@ -54,7 +54,8 @@ fn one_url_sets_the_rate_and_another_asks_for_key_frames() {
 fn a_program_from_a_configuration_file_reads_lines_and_no_shell_sees_its_arguments() {
     let path = LossyPath::start();
     let folder = TempDir::new().unwrap();
-    std::os::unix::fs::symlink("/usr/bin/tee", folder.path().join("tee")).unwrap();
+    std::os::unix::fs::symlink(find_program("tee").expect("POSIX has tee"), folder.path().join("tee"))
+        .unwrap();
     let lines = folder.path().join("$HOME; a *");
     let settings = format!(
         "[[protect]]\nlisten = '127.0.0.1:0'\nto = '{}'\nlatency = '20ms'\npolicy = 'none'\n\

@@ -108,7 +108,7 @@ fn relays_that_start_before_the_network_say_so_and_then_work() {
 
 #[test]
 fn a_name_is_waited_for_and_then_followed() {
-    let Some(site) = Site::build(Routed) else { return };
+    let Some(site) = Site::build(Routed).filter(|_| have(&["mount"])) else { return };
     let write = |name: &str, text: &str| fs::write(site.folder.path().join(name), text).unwrap();
     write("hosts", "");
     write("nsswitch.conf", "hosts: files\n");

@@ -8,6 +8,7 @@ pub mod video;
 
 use std::io;
 use std::os::fd::AsFd;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::harness::*;
@@ -25,12 +26,31 @@ pub struct Site {
     pub folder: TempDir,
 }
 
+/// Root in a container may lack the privilege, and a kernel may lack a module. So each is tried in a namespace of its own.
+static KERNEL_ALLOWS_IT: LazyLock<bool> = LazyLock::new(|| {
+    let succeeds = |line: &str| command(line).output().is_ok_and(|output| output.status.success());
+    let name = format!("airmend{}-trial", std::process::id());
+    let steps = [
+        "ip link add one type veth peer name two",
+        "ip link add br0 type bridge",
+        "ip address add fd00::1/64 dev one",
+        "sysctl -qw net.ipv4.ip_forward=1",
+        "nft add table bridge trial",
+    ];
+    let is_allowed = succeeds(&format!("ip netns add {name}"))
+        && steps.iter().all(|step| succeeds(&format!("ip netns exec {name} {step}")));
+    succeeds(&format!("ip netns delete {name}"));
+    is_allowed
+});
+
 impl Site {
     /// Stations are 10.0.1.11 and fd00:1::11 and on. Without root, or a program that it needs, there is no site.
     pub fn build(layout: Layout) -> Option<Self> {
         static SITES: AtomicU32 = AtomicU32::new(0);
         if !can_run(rustix::process::geteuid().is_root(), "root")
-            || !have(&["ip", "nft", "iptables", "ffmpeg"])
+            || !have(&["ip", "sysctl", "nft", "iptables", "ip6tables"])
+            || !have_ffmpeg(&["libx264"])
+            || !can_run(*KERNEL_ALLOWS_IT, "network namespaces, with veth, bridges, IPv6 and nftables")
         {
             return None;
         }
