@@ -1,5 +1,7 @@
 //! GF(256) arithmetic and the erasure code of airmend.
 //!
+//! This crate is internal to airmend and has no stable interface.
+//!
 //! A repair symbol is a linear combination of source symbols. [`encode`] makes such combinations with
 //! Cauchy coefficients, and a [`Decoder`] solves any mixture of them as they arrive. This crate sees only
 //! numbers and bytes: which symbols belong together is the caller's choice.

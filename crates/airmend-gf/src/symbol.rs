@@ -34,7 +34,7 @@ impl Symbol {
 
     /// The bytes, without padding.
     #[inline]
-    pub fn as_bytes_mut(&mut self) -> &mut [u8] {
+    pub(crate) fn as_bytes_mut(&mut self) -> &mut [u8] {
         &mut bytemuck::cast_slice_mut(&mut self.blocks)[..self.len]
     }
 
@@ -46,7 +46,7 @@ impl Symbol {
 
     /// Empties it and keeps its memory.
     #[inline]
-    pub fn clear(&mut self) {
+    pub(crate) fn clear(&mut self) {
         self.blocks.clear();
         self.len = 0;
     }

@@ -105,12 +105,12 @@ impl Code {
     }
 
     /// Its source symbols.
-    pub fn k(&self) -> usize {
+    pub(crate) fn k(&self) -> usize {
         self.0.k
     }
 
     /// All of its symbols.
-    pub fn n(&self) -> usize {
+    pub(crate) fn n(&self) -> usize {
         self.0.columns.len()
     }
 

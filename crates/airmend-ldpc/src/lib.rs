@@ -1,5 +1,7 @@
 //! LDPC-Staircase (RFC 5170): an erasure code of exclusive ors alone.
 //!
+//! This crate is internal to airmend and has no stable interface.
+//!
 //! Its cost for each symbol does not grow with the block, as Reed-Solomon's does, but it needs more than `k` symbols to
 //! decode. The agents do not use it. It is here to be compared, in `airmend bench` and in the simulator.
 //!

@@ -1,4 +1,6 @@
 //! A safe interface to the parts of Linux that airmend needs beyond UDP sockets: interception, netlink and radios.
+//!
+//! This crate is internal to airmend and has no stable interface.
 #![allow(unsafe_code)]
 
 #[cfg(fuzzing)]
@@ -8,4 +10,4 @@ mod netlink;
 mod network;
 pub mod radio;
 
-pub use network::{Interface, Mac, Network};
+pub use network::{Interface, Network};

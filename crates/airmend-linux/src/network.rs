@@ -32,7 +32,7 @@ pub struct Interface {
 pub(crate) struct NextHop {
     pub interface: u32,
     /// The neighbour that they are handed to, once it is resolved.
-    pub mac: Option<Mac>,
+    pub(crate) mac: Option<Mac>,
 }
 
 /// Asks the kernel about this network namespace.
@@ -97,7 +97,7 @@ impl Network {
     }
 
     /// The packets waiting in each interface's root queueing discipline, by the interface's index.
-    pub fn backlogs(&mut self) -> io::Result<Vec<(u32, u32)>> {
+    pub(crate) fn backlogs(&mut self) -> io::Result<Vec<(u32, u32)>> {
         let mut all = Vec::new();
         let request = Request { kind: libc::RTM_GETQDISC, header: &[0; 20], attributes: &[] };
         self.0.dump(request, |qdisc| all.extend(read_backlog(qdisc)))?;

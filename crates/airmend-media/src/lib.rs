@@ -1,5 +1,7 @@
 //! What a datagram is: its transport, its codec and the frame that it belongs to.
 //!
+//! This crate is internal to airmend and has no stable interface.
+//!
 //! A [`Classifier`] follows one stream and works all this out from the packets alone. It peeks at headers,
 //! never reassembles a frame, and allocates nothing for a packet. What it cannot tell, it calls unknown.
 //!

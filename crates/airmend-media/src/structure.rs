@@ -64,7 +64,6 @@ pub struct Structure {
     anchors: Period,
     has_p_frames: bool,
     packets: [Mean; 3],
-    bytes: [Mean; 3],
 }
 
 impl Structure {
@@ -90,7 +89,6 @@ impl Structure {
         self.anchors.count(role != FrameType::B, long);
         let memory = if role == FrameType::I { short } else { long };
         self.packets[role as usize].add(frame.packets as f32, memory);
-        self.bytes[role as usize].add(frame.bytes as f32, memory);
     }
 
     /// The frames seen.
@@ -116,10 +114,5 @@ impl Structure {
     /// The mean datagrams in a frame of this type, if there has been one.
     pub fn packets(&self, kind: FrameType) -> Option<f32> {
         self.packets[kind as usize].get()
-    }
-
-    /// The mean bytes in a frame of this type, if there has been one.
-    pub fn bytes(&self, kind: FrameType) -> Option<f32> {
-        self.bytes[kind as usize].get()
     }
 }

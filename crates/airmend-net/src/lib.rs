@@ -1,5 +1,7 @@
 //! UDP ports that never block, and a poller to wait on them, with one API on every system.
 //!
+//! This crate is internal to airmend and has no stable interface.
+//!
 //! | | Linux | Elsewhere, or with the feature `portable` |
 //! |---|---|---|
 //! | System calls | One for a batch, with GSO and GRO | One for a datagram |

@@ -1,4 +1,6 @@
 //! Runs airmend's real sender and receiver on a virtual clock, over links that lose packets.
+//!
+//! This crate is internal to airmend and has no stable interface.
 #![forbid(unsafe_code)]
 
 mod capacity;

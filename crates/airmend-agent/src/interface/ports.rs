@@ -38,7 +38,7 @@ impl AgentPorts {
         }
         let mut ports = vec![ipv4];
         ports.extend(UdpPort::bind_ipv6_only(port).or_else(|_| UdpPort::bind_ipv6_only(0)).ok());
-        let raw = Injector::open_unmarked().map_err(Error::context("cannot open a raw socket"))?;
+        let raw = Injector::open().map_err(Error::context("cannot open a raw socket"))?;
         let mut opened =
             Self { ports, multicast: Multicast { ttl, ..Multicast::default() }, raw, raw_errors: 0 };
         opened.set_interface(interface);

@@ -8,7 +8,7 @@ use airmend_net::{Multicast, UdpPort};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use super::groups::Groups;
-use super::packet::{MARK, UdpPacket};
+use super::packet::UdpPacket;
 
 /// Raw sockets for both families. They need `CAP_NET_RAW`.
 #[derive(Debug)]
@@ -20,17 +20,8 @@ pub struct Injector {
 }
 
 impl Injector {
-    /// Opens sockets whose packets our own rules do not divert. That also needs `CAP_NET_ADMIN`.
-    pub fn open() -> io::Result<Self> {
-        let injector = Self::open_unmarked()?;
-        for socket in injector.ipv6.iter().chain([&injector.ipv4]) {
-            socket.set_mark(MARK)?;
-        }
-        Ok(injector)
-    }
-
     /// Opens sockets whose packets are treated as any program's.
-    pub fn open_unmarked() -> io::Result<Self> {
+    pub fn open() -> io::Result<Self> {
         let open = |domain| {
             let socket =
                 Socket::new(domain, Type::RAW.nonblocking(), Some(Protocol::from(libc::IPPROTO_RAW)))?;

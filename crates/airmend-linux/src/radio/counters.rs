@@ -24,7 +24,7 @@ pub struct Counters {
     /// Frames given up. Some drivers add the retries to this.
     pub failed: Option<u32>,
     /// When the station associated. The totals start again with each association.
-    pub association: Option<u64>,
+    pub(crate) association: Option<u64>,
 }
 
 /// What a radio did between two readings.
@@ -97,7 +97,7 @@ pub struct Meter {
 
 impl Meter {
     /// Takes the next reading.
-    pub fn measure(&mut self, now: Counters) -> Result<Progress, CounterFault> {
+    pub(crate) fn measure(&mut self, now: Counters) -> Result<Progress, CounterFault> {
         let previous = self
             .previous
             .replace(now)

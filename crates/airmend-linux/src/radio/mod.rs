@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use airmend_net::Route;
 
-pub use self::counters::{CounterFault, Counters, Meter, Progress};
+pub(crate) use self::counters::Meter;
+pub use self::counters::{CounterFault, Counters, Progress};
 pub use self::nl80211::{Nl80211, Radio, Station};
 use crate::network::{Network, NextHop};
 

@@ -41,9 +41,9 @@ pub struct Radio {
     /// Its name.
     pub name: String,
     /// Whether it is a client of an access point.
-    pub is_client: bool,
+    pub(crate) is_client: bool,
     /// The packets in its queue for groups, if the driver shows it.
-    pub group_queue: Option<u32>,
+    pub(crate) group_queue: Option<u32>,
     kind: u32,
 }
 
@@ -64,7 +64,7 @@ impl Radio {
 #[non_exhaustive]
 pub struct Station {
     /// Its address.
-    pub mac: Mac,
+    pub(crate) mac: Mac,
     /// What has been sent to it.
     pub counters: Counters,
     /// The packets waiting for it, in all classes, if the driver shows them.

@@ -1,4 +1,4 @@
-//! Linux system calls that the safe libraries do not cover, shared with `airmend-linux`. This is no stable API.
+//! Linux system calls that the safe libraries do not cover, shared with `airmend-linux`.
 #![allow(unsafe_code, missing_docs)]
 
 pub mod batch;

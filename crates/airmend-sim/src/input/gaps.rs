@@ -21,7 +21,7 @@ pub struct LossPattern {
     /// How many stretches between two bursts there are, by the power of two that their length reaches.
     pub distances: BTreeMap<u64, u64>,
     /// The packets in all those stretches.
-    pub distance_sum: u64,
+    pub(crate) distance_sum: u64,
     /// For each number in turn, whether it was lost. It is kept only on request.
     pub record: Option<Vec<bool>>,
 }

@@ -50,20 +50,20 @@ struct Transmission {
 #[non_exhaustive]
 pub struct WlanStats {
     /// The airtime of the camera's datagrams, with their retries and acknowledgements.
-    pub source_airtime: Duration,
+    pub(crate) source_airtime: Duration,
     /// The same for all that the agents add, retransmissions included.
-    pub added_airtime: Duration,
+    pub(crate) added_airtime: Duration,
     /// The background packets that got through.
     pub background_packets: u64,
     /// The times that several nodes sent at once.
-    pub collisions: u64,
+    pub(crate) collisions: u64,
     offered: u64,
     queue_sum: u64,
 }
 
 impl WlanStats {
     /// The mean length of the access point's queue, as the flow's packets found it.
-    pub fn mean_queue(&self) -> f64 {
+    pub(crate) fn mean_queue(&self) -> f64 {
         self.queue_sum as f64 / self.offered.max(1) as f64
     }
 }

@@ -53,7 +53,7 @@ impl Phy {
     }
 
     /// Its usual rate for multicast.
-    pub fn basic_rate(self) -> f64 {
+    pub(crate) fn basic_rate(self) -> f64 {
         match self {
             Self::B => 2e6,
             _ => 6e6,

@@ -66,7 +66,7 @@ impl Default for WlanSettings {
 
 impl WlanSettings {
     /// Checks every setting against its limits.
-    pub fn check(&self) -> Result<(), LinkError> {
+    pub(crate) fn check(&self) -> Result<(), LinkError> {
         self.link.check_limits()?;
         for loss in &self.own_losses {
             loss.check().map_err(LinkError)?;

@@ -78,11 +78,6 @@ impl Firewall {
         self.backend == Backend::Nftables || !iptables::is_legacy()
     }
 
-    /// Diverts just these flows, in one step.
-    pub fn divert(&self, flows: &[Ends]) -> io::Result<()> {
-        self.apply(&flows.iter().copied().map(Rule::Divert).collect::<Vec<_>>())
-    }
-
     /// Replaces the rules, in one step. No packet that waits in a queue is lost by it.
     pub fn apply(&self, rules: &[Rule]) -> io::Result<()> {
         match &self.backend {
