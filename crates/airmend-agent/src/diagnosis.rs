@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use airmend_core::flows::ProtectedFlow;
+use airmend_core::flows::{MAX_FLOWS, ProtectedFlow};
 use airmend_core::{Feedback, Format, Reason, Receiver, ReceiverStats, Rejections, Time};
 
+use crate::flow_log::FlowLog;
 use crate::sender_context::SenderContext;
 use crate::status::{Diagnosis, Health};
 
@@ -199,6 +200,30 @@ impl Refusals {
                 )
             })
         })
+    }
+}
+
+/// Whether a relay has lately dropped a sender's datagrams, because it has as many senders as it takes.
+#[derive(Debug, Default)]
+pub(crate) struct TooManySenders {
+    dropped: u64,
+    latest: Option<Time>,
+}
+
+impl TooManySenders {
+    pub fn update(&mut self, now: Time, dropped: u64, log: &mut FlowLog) {
+        if dropped != self.dropped {
+            (self.dropped, self.latest) = (dropped, Some(now));
+            log.watch_crowd(now, dropped);
+        }
+    }
+
+    pub fn diagnose(&self, now: Time) -> Option<Diagnosis> {
+        self.latest.filter(|&latest| now - latest < STOPPED)?;
+        Some(Diagnosis::not_working(
+            format!("a relay takes {MAX_FLOWS} senders, and a further one is refused"),
+            "run another relay on another port for the further senders",
+        ))
     }
 }
 

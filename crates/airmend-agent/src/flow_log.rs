@@ -3,6 +3,7 @@
 use std::time::Duration;
 use std::{fmt, io};
 
+use airmend_core::flows::MAX_FLOWS;
 use airmend_core::{
     Event, Feedback, Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Shedding, Time, WIRE_VERSION,
 };
@@ -42,8 +43,7 @@ enum Fault {
     NotRtp,
     Oversized,
     Encoder,
-    CannotShed,
-    Unreadable,
+    CannotShed, Crowd, Sockets, Unreadable,
 }
 
 const FAULTS: usize = Fault::Unreadable as usize + 1;
@@ -162,6 +162,16 @@ impl FlowLog {
         if let Some(fault) = fault {
             self.watch(now, Fault::Encoder, 1, || fault.into());
         }
+    }
+
+    pub fn watch_crowd(&mut self, now: Time, dropped: u64) {
+        self.watch(now, Fault::Crowd, dropped, || {
+            format!("this relay has {MAX_FLOWS} senders, so a further one is refused; run another relay on another port")
+        });
+    }
+
+    pub fn watch_sockets(&mut self, now: Time, error: &impl fmt::Display) {
+        self.watch(now, Fault::Sockets, 1, || format!("{error}; a further sender shares another's port"));
     }
 
     pub fn watch_ports(&mut self, now: Time, ports: &PortCounts) {

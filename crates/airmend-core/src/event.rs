@@ -61,7 +61,7 @@ impl EventQueue {
             Rejection::Key => self.push(Event::KeyMismatch),
             Rejection::Encryption => self.push(Event::EncryptionMismatch),
             Rejection::Version(theirs) => self.push(Event::VersionMismatch { theirs }),
-            Rejection::Malformed | Rejection::Replay => {}
+            Rejection::Malformed | Rejection::Replay | Rejection::OtherSender => {}
         }
     }
 }

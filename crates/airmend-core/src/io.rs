@@ -1,9 +1,9 @@
 //! What goes into a sender or a receiver, and what comes out.
 
-use alloc::collections::VecDeque;
-use alloc::vec::Vec;
+
+
 use core::net::{IpAddr, SocketAddr};
-use core::ops::Range;
+
 
 /// The ECN field of the traffic class (RFC 3168). It is about one packet, so agent packets never copy it.
 pub(crate) const ECN_BITS: u8 = 0b11;
@@ -154,66 +154,7 @@ pub struct Transmit<'a> {
     pub destination: Option<PeerAddr>,
     /// What to send.
     pub datagram: Datagram<'a>,
+    /// Whether it is a retransmission or holds a repair symbol.
+    pub(crate) fills_gap: bool,
 }
 
-#[derive(Debug)]
-struct Queued {
-    path: PathId,
-    kind: TransmitKind,
-    destination: Option<PeerAddr>,
-    class: u8,
-    bytes: Range<usize>,
-}
-
-/// Datagrams that wait for `poll_transmit`, in one buffer that is reused.
-#[derive(Debug, Default)]
-pub(crate) struct TransmitQueue {
-    queued: VecDeque<Queued>,
-    bytes: Vec<u8>,
-}
-
-impl TransmitQueue {
-    /// Twice what a flow's buffers can release at once. Only a caller that never polls reaches it.
-    const MAX_BYTES: usize = 64 << 20;
-
-    /// Room for a large key frame. What a rarer burst took beyond this is given back.
-    const KEPT_BYTES: usize = 1 << 20;
-
-    pub fn is_empty(&self) -> bool {
-        self.queued.is_empty()
-    }
-
-    pub fn push(&mut self, kind: TransmitKind, destination: Option<PeerAddr>, datagram: Datagram<'_>) {
-        self.push_on(PathId::PRIMARY, kind, destination, datagram);
-    }
-
-    pub fn push_on(
-        &mut self,
-        path: PathId,
-        kind: TransmitKind,
-        destination: Option<PeerAddr>,
-        datagram: Datagram<'_>,
-    ) {
-        if self.queued.is_empty() {
-            self.bytes.clear();
-            self.bytes.shrink_to(Self::KEPT_BYTES);
-        }
-        let start = self.bytes.len();
-        if start + self.queued.len() * size_of::<Queued>() < Self::MAX_BYTES {
-            self.bytes.extend_from_slice(datagram.bytes);
-            let bytes = start..self.bytes.len();
-            self.queued.push_back(Queued { path, kind, destination, class: datagram.class, bytes });
-        }
-    }
-
-    /// The kind of the datagram that is next.
-    pub fn next_kind(&self) -> Option<TransmitKind> {
-        self.queued.front().map(|queued| queued.kind)
-    }
-
-    pub fn pop(&mut self) -> Option<Transmit<'_>> {
-        let Queued { path, kind, destination, class, bytes } = self.queued.pop_front()?;
-        let datagram = Datagram { bytes: &self.bytes[bytes], class };
-        Some(Transmit { path, kind, destination, datagram })
-    }
-}

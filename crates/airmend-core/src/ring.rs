@@ -121,6 +121,13 @@ impl<T> Ring<T> {
         Some(slot)
     }
 
+    /// Drops the slots before `first`, which may lie beyond the end.
+    pub fn forget_before(&mut self, first: u64) {
+        let count = first.saturating_sub(self.first);
+        self.slots.drain(..count.min(self.len()) as usize);
+        self.first += count;
+    }
+
     pub fn restart_at(&mut self, first: u64) {
         self.slots.clear();
         self.first = first;

@@ -87,6 +87,25 @@ pub struct ReceiverStats {
 }
 
 impl ReceiverStats {
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.received_bytes += other.received_bytes;
+        self.added_bytes += other.added_bytes;
+        self.received += other.received;
+        self.delivered += other.delivered;
+        self.mended += other.mended;
+        self.lost += other.lost;
+        self.late += other.late;
+        self.duplicates += other.duplicates;
+        self.never_sent += other.never_sent;
+        self.failed_checks += other.failed_checks;
+        self.repair_packets += other.repair_packets;
+        self.waited += other.waited;
+        self.longest_wait = self.longest_wait.max(other.longest_wait);
+        self.feedback_packets += other.feedback_packets;
+        self.feedback_bytes += other.feedback_bytes;
+        self.rejected.add(&other.rejected);
+    }
+
     /// The share of media packets that did not cross the link by themselves.
     pub fn link_loss(&self) -> f64 {
         (self.mended + self.lost) as f64 / (self.delivered + self.lost).max(1) as f64
@@ -117,12 +136,22 @@ pub struct Rejections {
 }
 
 impl Rejections {
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.malformed += other.malformed;
+        self.wrong_version += other.wrong_version;
+        self.wrong_key += other.wrong_key;
+        self.wrong_encryption += other.wrong_encryption;
+        self.replayed += other.replayed;
+        self.their_version = other.their_version.or(self.their_version);
+    }
+
     pub(crate) fn count(&mut self, rejection: Rejection) {
         match rejection {
             Rejection::Malformed => self.malformed += 1,
             Rejection::Key => self.wrong_key += 1,
             Rejection::Encryption => self.wrong_encryption += 1,
             Rejection::Replay => self.replayed += 1,
+Rejection::OtherSender => {}
             Rejection::Version(theirs) => {
                 self.wrong_version += 1;
                 self.their_version = Some(theirs);

@@ -6,11 +6,12 @@ use std::time::Instant;
 use airmend_core::flows::CameraLanes;
 use airmend_core::{Format, Port, SenderInput, Time};
 use airmend_net::{Inbox, Multicast, Received, Source, UdpPort};
-use tracing::debug;
+
 
 use super::protect_lane::ProtectLane;
 use super::sdp::SdpFile;
-use super::sockets::{lane_name, listen_on};
+use super::sockets::{Outlet, lane_name, listen_on};
+use crate::diagnosis::TooManySenders;
 use crate::config::ProtectConfig;
 use crate::encoder::Hooks;
 use crate::error::Error;
@@ -22,22 +23,28 @@ pub(crate) struct ProtectRelay {
     rtcp: Option<UdpPort>,
     config: ProtectConfig,
     multicast: Multicast,
-    /// There is always a first. The session description and the encoder's hooks are about that one.
+    /// There is always a first, which the session description is about.
     lanes: Vec<ProtectLane>,
     router: CameraLanes,
     /// The lane of each datagram in the latest batch.
-    routes: Vec<usize>,
+    routes: Vec<Option<usize>>,
+/// The datagrams that found no lane.
+refused: u64,
+crowd: TooManySenders,
     has_new_lane: bool,
     sdp: Option<SdpFile>,
     hooks: Option<Hooks>,
+/// The lane whose encoder the hooks steer.
+steered: usize,
 }
 
 impl ProtectRelay {
     pub fn open(config: &ProtectConfig, listen: SocketAddr, to: SocketAddr) -> Result<Self, Error> {
         let multicast = config.multicast.resolve()?;
         let ingress = listen_on(listen, &multicast)?;
-        let listen = ingress.address();
-        let first = ProtectLane::open(config, listen.port(), to, &multicast, |outlet| outlet.name(listen))?;
+        let outlet = Outlet::open_as_before(listen, to, &multicast)?;
+        let name = outlet.name(ingress.address());
+        let first = ProtectLane::open(config, ingress.address().port(), outlet, &multicast, name)?;
         let sdp = config.sdp.as_ref().filter(|_| config.sender.format.has_parity());
         Ok(Self {
             ingress,
@@ -46,10 +53,10 @@ impl ProtectRelay {
             multicast,
             lanes: vec![first],
             router: CameraLanes::default(),
-            routes: Vec::new(),
+            routes: Vec::new(), refused: 0, crowd: TooManySenders::default(),
             has_new_lane: false,
             sdp: sdp.map(|sdp| SdpFile::create(sdp, to, multicast.ttl)).transpose()?,
-            hooks: Hooks::start(&config.encoder)?,
+            hooks: Hooks::start(&config.encoder)?, steered: 0,
         })
     }
 
@@ -62,32 +69,25 @@ impl ProtectRelay {
         self.routes.clear();
         for received in inbox.iter() {
             let index = self.lane_for(now, received);
-            self.lanes[index].on_media(now, received);
+            match index { Some(index) => self.lanes[index].on_media(now, received), None => self.refused += 1, }
             self.routes.push(index);
         }
         for lane in &mut self.lanes {
             lane.flush_media(now);
         }
-        for (received, &index) in inbox.iter().zip(&self.routes) {
-            self.lanes[index].on_media_sent(now, received);
-        }
+        for (received, &index) in inbox.iter().zip(&self.routes) { if let Some(index) = index { self.lanes[index].on_media_sent(now, received); } }
         let flow = &self.lanes[0].flow;
         self.sdp.take_if(|sdp| sdp.write_once_known(&flow.sender, inbox, &flow.context.log));
     }
 
-    fn lane_for(&mut self, now: Time, received: Received<'_>) -> usize {
+    fn lane_for(&mut self, now: Time, received: Received<'_>) -> Option<usize> {
         // A standard format covers one stream for each port.
         if self.config.sender.format != Format::Native {
-            return 0;
+            return Some(0);
         }
-        let index = self.router.route(now, received.from.address, received.bytes);
-        if index == self.lanes.len() {
-            let port = self.ingress.address().port();
-            let to = self.lanes[0].outlet.to.address;
-            match ProtectLane::open(&self.config, port, to, &self.multicast, |_| {
-                lane_name(self.name(), index)
-            }) {
-                Ok(lane) => {
+        let index = self.router.route(now, received.from.address, received.bytes)?; if index == self.lanes.len() {
+            match self.open_lane(index) {
+Ok(lane) => {
                     lane.flow.context.log.info(format_args!(
                         "{} uses another camera's SSRC, and gets a flow of its own",
                         received.from.address
@@ -95,10 +95,16 @@ impl ProtectRelay {
                     self.lanes.push(lane);
                     self.has_new_lane = true;
                 }
-                Err(error) => debug!("{}: {error}", self.name()),
+                Err(error) => self.lanes[0].flow.context.log.watch_sockets(now, &error),
             }
         }
-        index.min(self.lanes.len() - 1)
+        Some(index.min(self.lanes.len() - 1))
+    }
+
+    fn open_lane(&self, index: usize) -> Result<ProtectLane, Error> {
+        let listen = self.ingress.address();
+        let outlet = Outlet::open_as_before(listen, self.lanes[0].outlet.to.address, &self.multicast)?;
+        ProtectLane::open(&self.config, listen.port(), outlet, &self.multicast, lane_name(self.name(), index))
     }
 
     fn read_rtcp(&mut self, now: Time, inbox: &mut Inbox) {
@@ -117,21 +123,29 @@ impl ProtectRelay {
         }
         self.ingress.flush();
         let counts = self.counts(0);
-        self.lanes[0].flow.context.log.watch_ports(now, &counts);
+        let log = &mut self.lanes[0].flow.context.log;
+log.watch_ports(now, &counts);
+self.crowd.update(now, self.refused, log);
         self.steer(now, true);
     }
 
     /// Gives the encoders their orders. Unless the agent `goes_on`, they get their full rates back.
     fn steer(&mut self, now: Time, goes_on: bool) {
-        let mut hooks = self.hooks.as_mut();
-        for lane in &mut self.lanes {
-            lane.steer(now, goes_on && lane.flow.is_enabled, &mut self.ingress, hooks.take());
+        // A camera that restarts from a new port comes back in another lane, and the hooks follow it there.
+        if !self.lanes[self.steered].is_live(now) {
+            self.steered = self.lanes.iter().position(|lane| lane.is_live(now)).unwrap_or(self.steered);
+        }
+        for (index, lane) in self.lanes.iter_mut().enumerate() {
+            let hooks = self.hooks.as_mut().filter(|_| index == self.steered);
+            lane.steer(now, goes_on && lane.flow.is_enabled, &mut self.ingress, hooks);
         }
     }
 
-    /// The port that all lanes share counts for the first.
+/// The port that all lanes share counts for the first.
     fn counts(&self, index: usize) -> PortCounts {
-        self.lanes[index].outlet.counts().and((index == 0).then_some(&self.ingress))
+        let own = self.lanes[index].outlet.counts();
+if index > 0 { return own; }
+PortCounts { strays: own.strays + self.refused, ..own }.and([&self.ingress])
     }
 }
 
@@ -207,7 +221,7 @@ impl Service for ProtectRelay {
     }
 
     fn diagnose(&self, now: Time) -> Option<Diagnosis> {
-        let found = Diagnosis::gravest(self.lanes.iter().filter_map(|lane| lane.diagnose(now)));
+        let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(self.lanes.iter().filter_map(|lane| lane.diagnose(now))));
         Some(found.unwrap_or_else(|| {
             Diagnosis::not_working(
                 format!("no media comes to port {}", self.ingress.address().port()),
@@ -219,8 +233,7 @@ impl Service for ProtectRelay {
     fn report(&self, now: Time, snapshot: &mut Snapshot) {
         for (index, lane) in self.lanes.iter().enumerate() {
             let mut status = lane.status(now).with_ports(&self.counts(index));
-            if let Some(hooks) = self.hooks.as_ref().filter(|_| index == 0) {
-                hooks.report(&mut status);
+            if let Some(hooks) = self.hooks.as_ref().filter(|_| index == self.steered) { hooks.report(&mut status);
             }
             snapshot.flows.push(status);
         }

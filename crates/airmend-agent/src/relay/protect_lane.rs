@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use airmend_core::flows::ProtectedFlow;
+use airmend_core::flows::{CameraLanes, ProtectedFlow};
 use airmend_core::{
     Datagram, Feedback, PathId, PathKind, PathState, Port, SenderInput, Time, TransmitKind, Verdict,
     is_own_packet,
@@ -44,11 +44,9 @@ impl ProtectLane {
     pub fn open(
         config: &ProtectConfig,
         listen_port: u16,
-        to: SocketAddr,
-        multicast: &Multicast,
-        name: impl FnOnce(&Outlet) -> String,
+        outlet: Outlet, multicast: &Multicast, name: String,
     ) -> Result<Self, Error> {
-        let outlet = Outlet::open(to, multicast)?;
+        let to = outlet.to.address;
         let ports = PortPlan::new(to, config.sender.format, config.repair_port)?;
         // A link that is not up yet has no route. That is no reason to stop, unless a group needs our address.
         let route = Route::to(to, multicast).ok();
@@ -59,7 +57,7 @@ impl ProtectLane {
             )));
         }
         let interface = (to.ip().is_multicast() && multicast.interface != 0).then_some(multicast.interface);
-        let context = SenderContext::new(name(&outlet), to.ip(), interface, &config.encoder);
+        let context = SenderContext::new(name, to.ip(), interface, &config.encoder);
 
         let mut sender = config.sender_with_paths();
         sender.path = ports.path;
@@ -211,6 +209,10 @@ impl ProtectLane {
         self.flow.context.watch(now, &mut self.flow.sender);
     }
 
+    pub fn is_live(&self, now: Time) -> bool {
+        self.upstream.is_some_and(|(_, last)| now - last < CameraLanes::SILENCE)
+    }
+
     pub fn steer(&mut self, now: Time, is_active: bool, ingress: &mut UdpPort, hooks: Option<&mut Hooks>) {
         let Some((camera, _)) = self.upstream else { return };
         self.flow.context.steering.give_orders(now, &self.flow.sender, is_active, hooks, |rtcp| {
@@ -226,7 +228,7 @@ impl ProtectLane {
         let next_step = if self.flow.sender.estimate().group {
             format!("run 'airmend repair --listen {to}' at the viewers, and let their reports in")
         } else if self.flow.sender.config().encrypt {
-            "run 'airmend repair --encrypt' there, as a relay; the first release cannot decrypt".into()
+            "run 'airmend repair --encrypt' there, as a relay".into()
         } else if self.has_repair_port() {
             format!(
                 "run 'airmend repair' there with --repair-port {}, and let that port through",
@@ -257,8 +259,7 @@ impl ProtectLane {
         }
         if sender.is_confined_to_primary() {
             return Some(Diagnosis::not_working(
-                "the repair agent knows no further paths, so only the first is used",
-                "upgrade it, and run it as a relay",
+                "the repair agent takes no further paths, so only the first is used", "run it as a relay, without --iface",
             ));
         }
         let down = sender.paths(now).find(|path| path.state == PathState::Down)?;

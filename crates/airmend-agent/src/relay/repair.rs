@@ -2,24 +2,25 @@
 
 use std::net::SocketAddr;
 
-use airmend_core::flows::SenderLanes;
+use airmend_core::flows::{Delivery, Listener};
 use airmend_core::{
-    Format, PathKind, Port, Receiver, ReceiverConfig, ReceiverInput, Time, TransmitKind, Verdict,
+    Format, Port, Receiver, Time, TransmitKind, Verdict,
 };
-use airmend_net::{Inbox, Multicast, Received, Source, UdpPort};
+use airmend_net::{Inbox, Multicast, Source, UdpPort};
 
 use super::sockets::{Outlet, lane_name, listen_on};
 use crate::config::{PortPlan, RepairConfig};
-use crate::diagnosis::{Refusals, STOPPED, Trend};
+use crate::diagnosis::{Refusals, TooManySenders, STOPPED, Trend};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
 use crate::service::{Service, fresh_seed, to_datagram, to_peer, to_received};
 use crate::status::{Diagnosis, FlowStatus, PathStatus, PortCounts, Snapshot};
 
-/// One sending agent's flow.
+/// One sender's way to the player.
 struct Lane {
     outlet: Outlet,
-    receiver: Receiver,
+    /// The receiver's count of media packets, and when that last rose.
+    received: u64,
     last_media: Option<Time>,
     trend: Trend,
     refusals: Refusals,
@@ -27,29 +28,53 @@ struct Lane {
 }
 
 impl Lane {
-    fn open(outlet: Outlet, config: &ReceiverConfig, name: String) -> Result<Self, Error> {
-        let receiver = config.clone().build(fresh_seed())?;
-        Ok(Self {
+    fn new(outlet: Outlet, name: String) -> Self {
+        Self {
             outlet,
-            receiver,
+            received: 0,
             last_media: None,
             trend: Trend::default(),
             refusals: Refusals::default(),
             log: FlowLog::new(name),
-        })
+        }
     }
 
-    fn handle(&mut self, now: Time, port: Port, received: Received<'_>) -> Verdict {
-        let received_before = self.receiver.stats().received;
-        let verdict = self.receiver.handle(now, ReceiverInput::Packet(to_received(port, received)));
-        if verdict == Verdict::Forward {
-            self.outlet.send_on(to_datagram(received));
-        }
-        if self.receiver.stats().received > received_before {
+    fn watch(&mut self, now: Time, receiver: &mut Receiver) {
+        self.log.watch_receiver(now, receiver);
+        let stats = receiver.stats();
+        if std::mem::replace(&mut self.received, stats.received) != stats.received {
             self.last_media = Some(now);
         }
-        self.refusals.update(now, &self.receiver.stats().rejected);
-        verdict
+        self.trend.update(now, stats);
+        self.refusals.update(now, &stats.rejected);
+    }
+}
+
+/// The listener's lanes. Each is opened when it first has media.
+struct Lanes {
+    /// There is always a first.
+    open: Vec<Lane>,
+    multicast: Multicast,
+    has_new: bool,
+}
+
+impl Lanes {
+    /// The lane with this index, unless the host has no socket left for it.
+    fn get(&mut self, now: Time, index: usize) -> Option<&mut Lane> {
+        while self.open.len() <= index {
+            let outlet = Outlet::open(self.open[0].outlet.to.address, &self.multicast);
+            let outlet = outlet.inspect_err(|error| self.open[0].log.watch_sockets(now, error)).ok()?;
+            let name = lane_name(self.open[0].log.name(), self.open.len());
+            self.open.push(Lane::new(outlet, name));
+            self.has_new = true;
+        }
+        self.open.get_mut(index)
+    }
+
+    /// The outlet of the lane with this index, or else the first lane's.
+    fn outlet(&mut self, now: Time, index: usize) -> &mut Outlet {
+        let index = if self.get(now, index).is_some() { index } else { 0 };
+        &mut self.open[index].outlet
     }
 }
 
@@ -57,13 +82,11 @@ pub(crate) struct RepairRelay {
     ingress: UdpPort,
     /// For agent packets, if they do not share the media's port. Or else those of a standard format.
     extra_ports: Vec<UdpPort>,
-    config: ReceiverConfig,
-    multicast: Multicast,
+    extra_kind: Port,
     rtcp_to: Option<SocketAddr>,
-    /// There is always a first.
-    lanes: Vec<Lane>,
-    router: SenderLanes,
-    has_new_lane: bool,
+    listener: Listener,
+    lanes: Lanes,
+    crowd: TooManySenders,
 }
 
 impl RepairRelay {
@@ -76,7 +99,7 @@ impl RepairRelay {
         let mut receiver = config.receiver.clone();
         receiver.path = ports.path;
         receiver.ipv6 = listen.is_ipv6();
-        receiver.listen = Some(listen);
+        
         receiver.waits_for_start = true;
         let name = outlet.name(listen);
         Ok(Self {
@@ -84,93 +107,39 @@ impl RepairRelay {
                 .extra()
                 .map(|address| listen_on(address, &multicast))
                 .collect::<Result<_, _>>()?,
-            lanes: vec![Lane::open(outlet, &receiver, name)?],
+            extra_kind: if receiver.format == Format::Native { Port::Repair } else { Port::Parity },
             ingress,
-            config: receiver,
             rtcp_to: config.rtcp_to,
-            multicast,
-            router: SenderLanes::default(),
-            has_new_lane: false,
+            listener: Listener::new(receiver, listen, fresh_seed())?,
+            lanes: Lanes { open: vec![Lane::new(outlet, name)], multicast, has_new: false },
+            crowd: TooManySenders::default(),
         })
     }
 
-    /// From the link, on the media's port.
-    fn read_media(&mut self, now: Time, inbox: &mut Inbox) {
-        self.ingress.receive(inbox);
+    /// Hands the listener a batch of datagrams from the link.
+    fn on_link(&mut self, now: Time, port: Port, inbox: &Inbox) {
         for received in inbox.iter() {
-            self.handle(now, Port::Media, received);
-        }
-    }
-
-    /// From the link, on one of the extra ports.
-    fn read_extra(&mut self, now: Time, index: usize, inbox: &mut Inbox) {
-        let port = if self.config.format == Format::Native { Port::Repair } else { Port::Parity };
-        self.extra_ports[index].receive(inbox);
-        for received in inbox.iter() {
-            if self.config.path == PathKind::Group && self.lanes.len() > 1 {
-                // Each receiver knows its own flow's packets by their name.
-                for lane in &mut self.lanes {
-                    lane.handle(now, port, received);
-                }
-            } else {
-                self.handle(now, port, received);
+            match self.listener.handle(now, to_received(port, received)) {
+                Delivery::Forward(lane) => self.lanes.outlet(now, lane).send_on(to_datagram(received)),
+                Delivery::Consumed => {}
+                Delivery::Drop => self.lanes.open[0].outlet.strays += 1,
             }
         }
     }
 
-    fn handle(&mut self, now: Time, port: Port, received: Received<'_>) {
-        let index = self.lane_for(now, port, received);
-        let (earlier, rest) = self.lanes.split_at_mut(index);
-        let [lane, later @ ..] = rest else { return };
-        for other in earlier.iter().chain(&*later) {
-            lane.receiver.share_port_with(now, &other.receiver);
-        }
-        let verdict = lane.handle(now, port, received);
-        self.router.follow(now, index, &lane.receiver);
-        if verdict == Verdict::Drop {
-            self.lanes[0].outlet.strays += 1;
-        }
-    }
-
-    fn lane_for(&mut self, now: Time, port: Port, received: Received<'_>) -> usize {
-        // Standard parity comes from other ports than its media, and names no session. What cannot be media opens no lane.
-        let may_be_media = port != Port::Repair && !self.config.encrypt;
-        if self.config.format != Format::Native
-            || !may_be_media && !airmend_core::is_own_packet(received.bytes)
-        {
-            return 0;
-        }
-        let index = self.router.route(now, received.from.address, received.bytes);
-        if index == self.lanes.len()
-            && let Err(error) = self.add_lane()
-        {
-            tracing::debug!("{}: {error}", self.name());
-        }
-        index.min(self.lanes.len() - 1)
-    }
-
-    fn add_lane(&mut self) -> Result<(), Error> {
-        let outlet = Outlet::open(self.lanes[0].outlet.to.address, &self.multicast)?;
-        let lane = Lane::open(outlet, &self.config, lane_name(self.name(), self.lanes.len()))?;
-        self.lanes.push(lane);
-        self.has_new_lane = true;
-        Ok(())
-    }
-
     /// From the player.
-    fn read_replies(&mut self, now: Time, index: usize, inbox: &mut Inbox) {
-        let Lane { outlet, receiver, .. } = &mut self.lanes[index];
+    fn read_replies(&mut self, now: Time, lane: usize, inbox: &mut Inbox) {
+        let outlet = &mut self.lanes.open[lane].outlet;
         outlet.port.receive(inbox);
         for reply in inbox.iter() {
             let verdict = if outlet.is_downstream(reply.from) {
-                receiver.handle(now, ReceiverInput::Reply(to_datagram(reply)))
+                self.listener.handle_reply(now, lane, to_datagram(reply))
             } else {
                 Verdict::Drop
             };
+            let upstream = self.listener.receiver(lane).upstream().map(to_peer);
             match verdict {
-                Verdict::Forward => {
-                    outlet.send_back(reply, &mut self.ingress, receiver.upstream().map(to_peer))
-                }
+                Verdict::Forward => outlet.send_back(reply, &mut self.ingress, upstream),
                 Verdict::Consumed => {}
                 _ => outlet.strays += 1,
             }
@@ -179,7 +148,8 @@ impl RepairRelay {
 
     /// Sends all that the receivers have: media to the player, and feedback to the sending agents.
     fn transmit(&mut self, now: Time) {
-        for Lane { outlet, receiver, trend, log, .. } in &mut self.lanes {
+        self.listener.poll(now, |lane, receiver| {
+            let outlet = self.lanes.outlet(now, lane.unwrap_or(0));
             while let Some(transmit) = receiver.poll_transmit(now) {
                 let Some(agent) = transmit.destination else {
                     outlet.send_on(transmit.datagram);
@@ -192,26 +162,34 @@ impl RepairRelay {
                 port.queue(transmit.datagram.bytes, transmit.datagram.class, to);
             }
             outlet.port.flush();
-            log.watch_receiver(now, receiver);
-            trend.update(now, receiver.stats());
-        }
+            if let Some(lane) = lane.and_then(|lane| self.lanes.get(now, lane)) {
+                lane.watch(now, receiver);
+            }
+        });
         for port in self.extra_ports.iter_mut().chain([&mut self.ingress]) {
             port.flush();
         }
+
         let counts = self.counts(0);
-        self.lanes[0].log.watch_ports(now, &counts);
+        let log = &mut self.lanes.open[0].log;
+        log.watch_ports(now, &counts);
+        self.crowd.update(now, self.listener.refused(), log);
     }
 
-    /// The ports that all lanes share count for the first.
+/// The ports that all lanes share count for the first.
     fn counts(&self, index: usize) -> PortCounts {
-        let own = self.lanes[index].outlet.counts();
-        if index == 0 { own.and(self.extra_ports.iter().chain([&self.ingress])) } else { own }
+        let own = self.lanes.open[index].outlet.counts();
+        if index > 0 {
+            return own;
+        }
+        let all = own.and(self.extra_ports.iter().chain([&self.ingress]));
+        PortCounts { strays: all.strays + self.listener.refused(), ..all }
     }
 }
 
 impl Service for RepairRelay {
     fn name(&self) -> &str {
-        self.lanes[0].log.name()
+        self.lanes.open[0].log.name()
     }
 
     fn address(&self) -> Option<SocketAddr> {
@@ -219,12 +197,12 @@ impl Service for RepairRelay {
     }
 
     fn sources(&self) -> Vec<&dyn Source> {
-        let outlets = self.lanes.iter().map(|lane| &lane.outlet.port);
+        let outlets = self.lanes.open.iter().map(|lane| &lane.outlet.port);
         [&self.ingress].into_iter().chain(&self.extra_ports).chain(outlets).map(|port| port as _).collect()
     }
 
     fn take_has_new_sources(&mut self) -> bool {
-        std::mem::take(&mut self.has_new_lane)
+        std::mem::take(&mut self.lanes.has_new)
     }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
@@ -232,9 +210,11 @@ impl Service for RepairRelay {
             self.read_replies(now, lane, inbox);
         } else {
             // The media is always read first, or FEC would seem to overtake it.
-            self.read_media(now, inbox);
+            self.ingress.receive(inbox);
+self.on_link(now, Port::Media, inbox);
             if let Some(extra) = source.checked_sub(1) {
-                self.read_extra(now, extra, inbox);
+                self.extra_ports[extra].receive(inbox);
+self.on_link(now, self.extra_kind, inbox);
             }
         }
         self.transmit(now);
@@ -245,18 +225,16 @@ impl Service for RepairRelay {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        self.lanes.iter().filter_map(|lane| lane.receiver.poll_timeout()).min()
+        self.listener.poll_timeout()
     }
 
     fn shutdown(&mut self, now: Time) {
-        for lane in &mut self.lanes {
-            lane.receiver.handle(now, ReceiverInput::Shutdown);
-        }
+        self.listener.shutdown(now);
         self.transmit(now);
     }
 
     fn diagnose(&self, now: Time) -> Option<Diagnosis> {
-        let live = self.lanes.iter().filter(|lane| lane.last_media.is_some_and(|last| now - last < STOPPED));
+        let live = self.lanes.open.iter().enumerate().filter(|(_, lane)| lane.last_media.is_some_and(|last| now - last < STOPPED));
         let unheard = || {
             let next_step = if self.extra_ports.is_empty() {
                 "have the camera send through 'airmend protect', before the link; the two may be swapped. If that runs \
@@ -266,9 +244,9 @@ impl Service for RepairRelay {
             };
             Diagnosis::not_working("media comes, but no protect agent is heard", next_step)
         };
-        let found =
-            Diagnosis::gravest(live.map(|lane| Diagnosis::of_receiver(&lane.receiver, &lane.trend, unheard)));
-        let refused = || self.lanes.iter().find_map(|lane| lane.refusals.diagnose(now));
+        let of_lanes = live.map(|(index, lane)| Diagnosis::of_receiver(self.listener.receiver(index), &lane.trend, unheard));
+let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(of_lanes));
+        let refused = || self.lanes.open.iter().find_map(|lane| lane.refusals.diagnose(now));
         Some(found.or_else(refused).unwrap_or_else(|| {
             Diagnosis::not_working(
                 format!("no media comes to port {}", self.ingress.address().port()),
@@ -278,22 +256,11 @@ impl Service for RepairRelay {
     }
 
     fn report(&self, now: Time, snapshot: &mut Snapshot) {
-        let first = snapshot.flows.len();
-        for (index, lane) in self.lanes.iter().enumerate() {
-            let status =
-                FlowStatus::of_receiver(lane.log.name(), &lane.receiver).with_ports(&self.counts(index));
-            if index == 0 || lane.last_media.is_some() {
-                let paths = lane
-                    .receiver
-                    .paths(now)
-                    .filter_map(|path| Some(PathStatus::new(peer_name(path.peer?), &path)));
-                snapshot.flows.push(FlowStatus { paths: paths.collect(), ..status });
-            } else {
-                // It is no more than a stranger whose media was refused, so what it sent counts for the first flow.
-                for (key, count) in status.counts {
-                    *snapshot.flows[first].counts.entry(key).or_default() += count;
-                }
-            }
+        for (index, lane) in self.lanes.open.iter().enumerate() {
+            let receiver = self.listener.receiver(index);
+            let status = FlowStatus::of_receiver(lane.log.name(), receiver).with_ports(&self.counts(index));
+            let paths = receiver.paths(now).filter_map(|path| Some(PathStatus::new(peer_name(path.peer?), &path)));
+            snapshot.flows.push(FlowStatus { paths: paths.collect(), ..status });
         }
     }
 }

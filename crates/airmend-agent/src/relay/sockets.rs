@@ -1,9 +1,12 @@
 //! A relay's ports, and the way back through them.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::RangeInclusive;
 
 use airmend_core::Datagram;
+use airmend_core::flows::MAX_FLOWS;
 use airmend_net::{Multicast, Peer, Received, UdpPort, is_group};
 use tracing::{debug, warn};
 
@@ -11,6 +14,9 @@ use crate::advice;
 use crate::error::Error;
 use crate::service::to_datagram;
 use crate::status::PortCounts;
+
+/// Dynamic ports (RFC 6335) above those that Linux hands out, so that no other socket gets ours by chance.
+const STEADY_PORTS: RangeInclusive<u16> = 61_000..=65_535;
 
 /// The port by which a flow leaves a relay.
 pub(super) struct Outlet {
@@ -25,7 +31,21 @@ pub(super) struct Outlet {
 
 impl Outlet {
     pub fn open(to: SocketAddr, multicast: &Multicast) -> Result<Self, Error> {
-        let port = UdpPort::towards(to).and_then(|port| port.allow_broadcast().map(|()| port));
+        Self::from_port(UdpPort::towards(to), to, multicast)
+    }
+
+    /// An outlet with the port that a relay between these addresses had before its restart, if that is free. The far
+    /// agent then keeps the flow's order, and the player its source port.
+    pub fn open_as_before(listen: SocketAddr, to: SocketAddr, multicast: &Multicast) -> Result<Self, Error> {
+        let any = if to.is_ipv6() { IpAddr::from(Ipv6Addr::UNSPECIFIED) } else { Ipv4Addr::UNSPECIFIED.into() };
+        let start = BuildHasherDefault::<DefaultHasher>::default().hash_one((listen.port(), to));
+        let mut candidates = STEADY_PORTS.cycle().skip(start as usize % STEADY_PORTS.len()).take(2 * MAX_FLOWS);
+        let steady = candidates.find_map(|port| UdpPort::bind(SocketAddr::new(any, port)).ok());
+        Self::from_port(steady.map_or_else(|| UdpPort::towards(to), Ok), to, multicast)
+    }
+
+    fn from_port(port: io::Result<UdpPort>, to: SocketAddr, multicast: &Multicast) -> Result<Self, Error> {
+        let port = port.and_then(|port| port.allow_broadcast().map(|()| port));
         let port = port.map_err(Error::context(format_args!("cannot open a socket towards {to}")))?;
         if to.ip().is_multicast() {
             port.send_to_groups(multicast)

@@ -32,8 +32,6 @@ pub struct ReceiverConfig {
     pub path: PathKind,
     /// The flow's source and destination, where several flows share a repair port. Feedback then names it.
     pub flow: Option<(SocketAddr, SocketAddr)>,
-    /// Where the media arrives. All flows to one group share its repair port, and this tells them apart.
-    pub listen: Option<SocketAddr>,
     /// Whether a stream's first packets wait until the sender has said where it starts, so that even the very first can
     /// be recovered. That takes a round trip once for each stream, and 50 ms at most.
     pub waits_for_start: bool,
@@ -59,7 +57,7 @@ impl From<&SenderConfig> for ReceiverConfig {
             ipv6: sender.ipv6,
             path: sender.path,
             flow: sender.flow,
-            listen: None,
+            
             waits_for_start: false,
         }
     }

@@ -13,8 +13,10 @@ use core::time::Duration;
 
 use super::early::EarlyPackets;
 use super::table::FlowAddr;
+use crate::link::address::Credit;
 use crate::fec::{Fingerprint, fingerprint};
-use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind, TransmitQueue};
+use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind};
+use crate::queue::TransmitQueue;
 use crate::receiver::Receiver;
 use crate::time::{Time, ms};
 
@@ -87,7 +89,7 @@ pub struct InboundFlow<T> {
     /// Its newest packets, while no agent is heard.
     recent: VecDeque<Fingerprint>,
     /// Its bytes since the latest call, which a call must not outweigh.
-    credit: usize,
+    credit: Credit,
     next_call: Time,
     call_wait: Duration,
 }
@@ -103,7 +105,7 @@ impl<T> InboundFlow<T> {
             last_media: (now, 0),
             is_bypassed: false,
             recent: VecDeque::new(),
-            credit: 0,
+            credit: Credit::default(),
             next_call: now + FIRST_CALL_WAIT,
             call_wait: FIRST_CALL_WAIT,
         }
@@ -181,7 +183,7 @@ impl<T> InboundFlow<T> {
     pub(super) fn deadline(&self) -> Option<Time> {
         match &self.state {
             // A key frame may be all that comes in this time, so calls cannot wait for further packets.
-            State::Opening { until, .. } if self.credit > 0 => Some(self.next_call.min(*until)),
+            State::Opening { until, .. } if !self.credit.is_empty() => Some(self.next_call.min(*until)),
             State::Opening { until, .. } => Some(*until),
             State::Repaired(receiver) => receiver.poll_timeout(),
             State::Unclaimed(_) | State::Expected(_) => None,
@@ -198,13 +200,13 @@ impl<T> InboundFlow<T> {
             self.recent.pop_front();
         }
         self.recent.push_back(fingerprint(datagram.bytes));
-        self.credit = self.credit.saturating_add(datagram.bytes.len());
+        self.credit.earn(datagram.bytes.len());
     }
 
     pub(super) fn on_agent_packet(&mut self, now: Time) {
         self.heard = Some(now);
         self.recent.clear();
-        self.credit = 0;
+        self.credit = Credit::default();
         self.call_wait = FIRST_CALL_WAIT;
         let (last_media, recovered) = self.last_media;
         self.is_bypassed = now - last_media >= BYPASS_TIME && self.recovered() >= recovered + BYPASS_PACKETS;
@@ -216,13 +218,12 @@ impl<T> InboundFlow<T> {
 
     /// Its newest packets, if it is time to call its source with a packet of `cost` bytes that names them.
     pub(super) fn poll_call(&mut self, now: Time, cost: usize) -> Option<impl Iterator<Item = Fingerprint>> {
-        if self.credit == 0 || now < self.next_call {
+        if self.credit.is_empty() || now < self.next_call {
             return None;
         }
         self.call_wait = (2 * self.call_wait).min(LONGEST_CALL_WAIT);
         self.next_call = now + self.call_wait;
-        self.credit = self.credit.checked_sub(cost)?;
-        Some(self.recent.iter().rev().copied())
+        self.credit.spend(cost).then(|| self.recent.iter().rev().copied())
     }
 
     fn recovered(&self) -> u64 {

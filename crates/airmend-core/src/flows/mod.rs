@@ -4,13 +4,14 @@
 //! sending agent introduces. Each gives every packet to its flow's sender or receiver, keeps their timers, and forgets
 //! the flows that have ended. The caller brings the packets and says which flows the user wants.
 //!
-//! A relay has one port, and tells its senders apart with [`CameraLanes`] or [`SenderLanes`].
+//! A relay has one port, and tells its senders apart with [`CameraLanes`] or a [`Listener`].
 
 mod agent_route;
+mod cameras;
 mod choice;
 mod early;
 mod inbound;
-mod lanes;
+mod listener;
 mod protected;
 mod receivers;
 mod senders;
@@ -23,7 +24,8 @@ mod timers;
 pub use agent_route::{AgentRoute, Ways};
 pub use choice::{Choice, FlowView, SenderHost, Unprotected};
 pub use inbound::{InboundFlow, Standing};
-pub use lanes::{CameraLanes, MAX_LANES, SenderLanes};
+pub use cameras::CameraLanes;
+pub use listener::{Delivery, Listener};
 pub use protected::ProtectedFlow;
 pub use receivers::{ReceiverFlows, ReceiverHost};
 pub use senders::SenderFlows;

@@ -20,8 +20,11 @@ use super::signature::may_be_video;
 use super::table::{
     ACTIVE_IDLE, FlowAddr, FlowEvent, FlowId, FlowPacket, FlowTable, INACTIVE_IDLE, MAX_FLOWS,
 };
+use crate::link::address::Strangers;
+use crate::link::peer::MISMATCH_SPACING;
 use crate::config::{ConfigError, PathKind, ReceiverConfig};
-use crate::io::{PeerAddr, Port, Received, Transmit, TransmitKind, TransmitQueue, Verdict};
+use crate::io::{PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
+use crate::queue::TransmitQueue;
 use crate::receiver::{Receiver, ReceiverInput};
 use crate::stats::Rejections;
 use crate::time::{Time, ms};
@@ -30,8 +33,6 @@ use crate::wire::{
     is_own_packet, named_flow,
 };
 
-/// An agent with another key or version is answered at most this often, which is how often it says hello.
-pub(super) const MISMATCH_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The most flows without a sending agent that are remembered. Further ones just pass.
 pub(super) const MAX_UNCLAIMED: usize = 256;
@@ -79,7 +80,7 @@ pub struct ReceiverFlows<H: ReceiverHost> {
     rejected: Rejections,
     /// Writes calls, and the hello that answers a mismatch.
     writer: PacketWriter,
-    next_answer: Time,
+    strangers: Strangers,
     /// When all calls so far would have left, at their average spacing.
     calls_paid_at: Time,
     answers: TransmitQueue,
@@ -102,7 +103,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
             refused: 0,
             rejected: Rejections::default(),
             writer: PacketWriter::new(framing),
-            next_answer: Time::ZERO,
+            strangers: Strangers::default(),
             calls_paid_at: Time::ZERO,
             answers: TransmitQueue::default(),
             seeds,
@@ -257,7 +258,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
     fn on_media(&mut self, now: Time, id: FlowId, packet: &FlowPacket<'_>) -> Verdict {
         if let State::Expected(introduction) = self.table[id].flow.state {
             // Other flows reach us only once the host has been told of them, so their first packets have passed.
-            self.start_receiver(id, introduction, may_be_video(packet.datagram.bytes));
+            self.start_receiver(now, id, introduction, may_be_video(packet.datagram.bytes));
         }
         let entry = &mut self.table[id];
         entry.last_seen = now;
@@ -349,7 +350,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
             return None;
         }
         let is_opening = matches!(self.table[id].flow.state, State::Opening { .. });
-        self.start_receiver(id, introduction, is_opening);
+        self.start_receiver(now, id, introduction, is_opening);
         Some(id)
     }
 
@@ -373,7 +374,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
     }
 
     /// Gives a flow a new receiver. `has_seen_all` says that none of its packets has passed without us.
-    fn start_receiver(&mut self, id: FlowId, introduction: Introduction, has_seen_all: bool) {
+    fn start_receiver(&mut self, now: Time,  id: FlowId, introduction: Introduction, has_seen_all: bool) {
         let addr = self.table[id].addr;
         let mut config = self.config.clone();
         config.path =
@@ -383,7 +384,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
         config.waits_for_start = has_seen_all;
         let mut receiver: Receiver =
             config.build(self.seeds.random()).expect("the settings have been checked");
-        receiver.report_to(introduction.agent);
+        receiver.peer_mut().move_way_back(introduction.agent);
 
         let state = &mut self.table[id].flow.state;
         match mem::replace(state, State::Expected(introduction)) {
@@ -392,7 +393,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
                     receiver.receive_held(at, Received::new(Port::Media, addr.source, datagram));
                 }
             }
-            State::Repaired(former) => receiver.take_over_from(*former),
+            State::Repaired(former) => receiver.take_over_from(now, *former),
             State::Unclaimed(_) | State::Expected(_) => {}
         }
         *state = State::Repaired(Box::new(receiver));
@@ -401,14 +402,16 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
     /// The other agent learns of a mismatch only from a packet of ours, so that is answered, with no more bytes than came.
     fn on_rejection(&mut self, now: Time, packet: &FlowPacket<'_>, rejection: Rejection) {
         self.rejected.count(rejection);
-        if !matches!(rejection, Rejection::Key | Rejection::Version(_)) || now < self.next_answer {
+        if !matches!(rejection, Rejection::Key | Rejection::Version(_)) {
             return;
         }
-        self.next_answer = now + MISMATCH_INTERVAL;
         let agent = self.agent_of(packet);
+        if !self.strangers.on_datagram(now, agent, packet.datagram.bytes.len()) {
+            return;
+        }
         let hello = self.writer.write(now, &[self.hello()]);
-        if hello.len() <= packet.datagram.bytes.len() {
-            self.answers.push(TransmitKind::Feedback, Some(agent), hello.into());
+        if self.strangers.admit_answer(now, hello.len(), MISMATCH_SPACING) {
+self.answers.push(TransmitKind::Feedback, Some(agent), hello.into());
         }
     }
 }

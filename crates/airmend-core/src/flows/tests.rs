@@ -4,11 +4,12 @@ use alloc::vec::Vec;
 use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
-use super::receivers::{CALL_BURST, CALL_SPACING, MISMATCH_INTERVAL};
+use super::receivers::{CALL_BURST, CALL_SPACING};
 use super::senders::{CLASSIFY_PACKETS, MAX_CLASSIFYING, MAX_KNOWN, RETRY};
 use super::table::{ACTIVE_IDLE, INACTIVE_IDLE};
 use super::timers::{Timer, TimerQueue};
 use super::*;
+use crate::link::peer::MISMATCH_SPACING;
 use crate::time::ms;
 use crate::{
     Format, Port, Received, ReceiverConfig, SenderConfig, SenderInput, SenderStats, Time, TransmitKind,
@@ -300,7 +301,7 @@ fn another_key_is_counted_and_answered_once_a_second_with_no_more_bytes() {
     let keyed = hello_with(SenderConfig { key: Some([7; 32].into()), ..SenderConfig::default() }, 5004);
     let mut flows = receivers();
     let mut answered = Vec::new();
-    for wait in [Duration::ZERO, MISMATCH_INTERVAL - ms(1), MISMATCH_INTERVAL] {
+    for wait in [Duration::ZERO, MISMATCH_SPACING - ms(1), MISMATCH_SPACING] {
         flows.handle(Time::ZERO + wait, agent_packet(&keyed));
         answered.push(flows.poll_transmit().is_some_and(|answer| answer.datagram.bytes.len() <= keyed.len()));
     }

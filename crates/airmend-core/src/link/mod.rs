@@ -2,4 +2,6 @@
 
 pub(crate) mod address;
 pub(crate) mod model;
+pub(crate) mod peer;
+pub(crate) mod replay;
 pub(crate) mod tunnel;

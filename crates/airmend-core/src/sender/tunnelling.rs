@@ -14,7 +14,7 @@ impl Sender {
         self.tunnel.iter().flat_map(move |tunnel| tunnel.statuses(now))
     }
 
-    /// Whether it has further paths, and a receiver that answers but knows nothing of those, as the first release does not.
+    /// Whether it has further paths, and a receiver that answers but takes no envelopes, as one on an interface does not.
     pub fn is_confined_to_primary(&self) -> bool {
         /// By then it has been pinged a dozen times.
         const REPORTS: u64 = 10;
@@ -36,7 +36,7 @@ impl Sender {
     pub(super) fn wrap_media(&mut self, now: Time, media: Datagram<'_>, verdict: Verdict) -> Verdict {
         let Some(tunnel) = &mut self.tunnel else { return verdict };
         tunnel.on_media(now);
-        if verdict == Verdict::Forward && tunnel.wrap(now, TransmitKind::Media, media) {
+        if verdict == Verdict::Forward && tunnel.wrap(now, false, media) {
             Verdict::Consumed
         } else {
             verdict
@@ -70,7 +70,7 @@ impl Sender {
             self.run_due_timers(now);
             let tunnel = self.tunnel.as_mut()?;
             while let Some(transmit) = self.transmitter.queue.pop() {
-                if !tunnel.wrap(now, transmit.kind, transmit.datagram) {
+                if !tunnel.wrap(now, transmit.fills_gap, transmit.datagram) {
                     tunnel.pass(transmit.kind, transmit.datagram);
                 }
             }

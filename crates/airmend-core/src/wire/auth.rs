@@ -1,4 +1,4 @@
-//! What ends a packet: a checksum, or with a key an authentication tag. Also the guard against replays.
+//! What ends a packet: a checksum, or with a key an authentication tag. 
 
 use core::fmt;
 
@@ -49,35 +49,4 @@ pub(super) fn verify<'a>(key: Option<&Key>, packet: &'a [u8]) -> Option<&'a [u8]
     constant_time_eq::constant_time_eq(&compute(key, covered), claimed).then_some(covered)
 }
 
-/// Lets each counter of a session through once, and none that is far behind (as in RFC 4303, section 3.4.3).
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct ReplayWindow {
-    newest: u32,
-    /// Bit `i` stands for `newest - i`.
-    seen: u128,
-}
 
-impl ReplayWindow {
-    /// A window that has seen this counter, and takes none before it.
-    pub fn at(counter: u32) -> Self {
-        Self { newest: counter, seen: u128::MAX }
-    }
-
-    /// A window that has seen only this counter.
-    pub fn only(counter: u32) -> Self {
-        Self { newest: counter, seen: 1 }
-    }
-
-    /// Whether the counter is new. From now on it is not.
-    pub fn admit(&mut self, counter: u32) -> bool {
-        let ahead = counter.wrapping_sub(self.newest) as i32;
-        if ahead > 0 {
-            self.newest = counter;
-            self.seen = self.seen.unbounded_shl(ahead as u32);
-        }
-        let bit = 1u128.unbounded_shl(self.newest.wrapping_sub(counter));
-        let is_new = bit != 0 && self.seen & bit == 0;
-        self.seen |= bit;
-        is_new
-    }
-}

@@ -14,7 +14,7 @@ mod writer;
 
 pub(crate) use arrivals::{Arrivals, read_steps, write_steps};
 pub use auth::Key;
-pub(crate) use auth::ReplayWindow;
+
 pub(crate) use chunk::{Chunk, address_bytes};
 pub(crate) use cipher::{Cipher, Secrecy};
 pub(crate) use envelope::{
@@ -23,6 +23,6 @@ pub(crate) use envelope::{
 pub(crate) use message::{
     GapCause, LATENCY_RANGE, MAX_COPIES, Nack, Report, SAMPLE_SIZE, SessionParams, Start, StreamId,
 };
-pub(crate) use packet::{Header, Packet, Rejection, Role, is_from_receiver};
-pub use packet::{WIRE_VERSION, flow_name, introduced_flow, is_own_packet, named_flow};
+pub(crate) use packet::{Header, Packet, Rejection, Role, claimed_session, flow_name, is_from_receiver, named_flow};
+pub use packet::{WIRE_VERSION, is_own_packet};
 pub(crate) use writer::{Framing, PacketWriter};

@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::auth::{self, Key};
 use super::chunk::{self, Chunk};
-use super::message::SAMPLE_SIZE;
+use super::message::{SAMPLE_SIZE, SessionParams};
 use super::reader::Reader;
 use crate::fec::Fingerprint;
 
@@ -26,20 +26,23 @@ pub fn is_own_packet(datagram: &[u8]) -> bool {
 }
 
 /// The name of the flow between these addresses, which both agents work out alike.
-pub fn flow_name(source: SocketAddr, destination: SocketAddr) -> u32 {
+pub(crate) fn flow_name(source: SocketAddr, destination: SocketAddr) -> u32 {
     xxh3_64([source, destination].map(chunk::address_bytes).as_flattened()) as u32
 }
 
 /// The flow that an agent packet names, if any. The rest of the packet is not checked.
-pub fn named_flow(datagram: &[u8]) -> Option<u32> {
+pub(crate) fn named_flow(datagram: &[u8]) -> Option<u32> {
     let mut reader = Reader(datagram.strip_prefix(&MAGIC)?);
     let [version, flags, ..] = reader.array::<14>()?;
     reader.u32().filter(|_| version == WIRE_VERSION && flags & NAMES_FLOW != 0)
 }
 
-/// The source and destination of the flow that a sound hello from a sender speaks for.
-pub fn introduced_flow(datagram: &[u8], key: Option<&Key>) -> Option<(SocketAddr, SocketAddr)> {
-    Packet::parse(datagram, Role::Sender, key).ok()?.introduced_flow()
+
+/// The session that an agent packet or an envelope claims. Nothing else is checked.
+pub(crate) fn claimed_session(datagram: &[u8]) -> Option<u32> {
+    let mut reader = Reader(datagram.strip_prefix(&MAGIC)?);
+    let [version, _flags] = reader.array()?;
+    reader.u32().filter(|_| version == WIRE_VERSION)
 }
 
 /// Whether an agent packet claims to be a receiver's. The rest of the packet is not checked.
@@ -75,6 +78,8 @@ pub(crate) enum Rejection {
     /// Only one of the two ends encrypts.
     Encryption,
     Replay,
+    /// Without a key, it is from a session that is not the sender's. That is usual around a restart, and is not counted.
+    OtherSender,
 }
 
 /// A packet whose checksum and chunks have all been checked.
@@ -116,6 +121,10 @@ impl<'a> Packet<'a> {
         Some(packet)
     }
 
+    pub fn holds_symbol(&self) -> bool {
+        self.chunks().any(|chunk| matches!(chunk, Chunk::Repair(..)))
+    }
+
     /// The source and destination of the flow that it speaks for, if it is a hello.
     pub fn introduced_flow(&self) -> Option<(SocketAddr, SocketAddr)> {
         let (source, destination) = self.chunks().find_map(|chunk| match chunk {
@@ -123,6 +132,10 @@ impl<'a> Packet<'a> {
             _ => None,
         })?;
         (self.header.flow == Some(flow_name(source, destination))).then_some((source, destination))
+    }
+
+    pub fn params(&self) -> Option<SessionParams> {
+        self.chunks().find_map(|chunk| if let Chunk::Params(params) = chunk { Some(params) } else { None })
     }
 
     /// Its sample of the flow's packets, cut to size. It is empty if there is none.

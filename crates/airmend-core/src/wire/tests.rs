@@ -217,12 +217,3 @@ fn only_the_same_key_opens_a_packet() {
     }
 }
 
-#[test]
-fn each_counter_is_admitted_once() {
-    let mut window = ReplayWindow::at(u32::MAX - 1);
-    let counters = [u32::MAX - 1, u32::MAX - 2, 1, 0, 0, u32::MAX, 1, 200, 73, 72];
-    assert_eq!(
-        counters.map(|counter| window.admit(counter)),
-        [false, false, true, true, false, true, false, true, true, false]
-    );
-}

@@ -6,6 +6,7 @@ use airmend_core::flows::ProtectedFlow;
 use airmend_core::{Event, PathKind, PathRole};
 
 use crate::harness::*;
+use crate::site::{Kind, Site};
 
 fn encrypted() -> SenderConfig {
     config(|config| {
@@ -233,21 +234,20 @@ fn a_proof_to_one_receiver_on_a_port_keeps_recordings_from_all() {
     let mut one_way = Pair::strangers(&encrypted());
     one_way.rule(|_, from, _| if from == End::Sender { once() } else { vec![] });
     one_way.play(&rtp_run(7, 0..50), ms(2));
-    let proven = recorded(&encrypted(), &rtp_run(7, 0..400));
-
-    let delivered = [false, true].map(|shares_port| {
-        let mut other = receiver(&encrypted(), 99);
-        let now = Time::ZERO + ms(1000);
-        for packet in sent_by(&one_way, End::Sender) {
-            if shares_port {
-                other.share_port_with(now, proven.rig.receiver(0).unwrap());
-            }
-            let from: std::net::SocketAddr = ([192, 0, 2, 9], 9).into();
-            other.handle(now, ReceiverInput::Packet(Received::new(Port::Media, from, &packet.bytes[..])));
+    let delivered = [false, true].map(|has_live_sender| {
+        let mut site = Site::new(&encrypted(), 0.0, 1);
+        if has_live_sender {
+            site.start(Kind::Rtp, &encrypted());
+            site.run_for(ms(100));
         }
-        other.stats().received
+        let from: std::net::SocketAddr = ([192, 0, 2, 9], 9).into();
+        for packet in sent_by(&one_way, End::Sender) {
+            site.inject(from, &packet.bytes);
+        }
+        site.run_for(2 * LATENCY);
+        site.strangers_played
     });
-    assert_eq!(delivered, [50, 0]);
+assert_eq!(delivered, [50, 0]);
 }
 
 #[test]

@@ -1,26 +1,22 @@
-//! Writes reports and NACKs, within the limit on amplification.
+//! Writes a receiver's reports, arrival times and NACKs.
 
 use alloc::vec::Vec;
 
+use super::receiver_session::ReceiverSession;
 use crate::config::ReceiverConfig;
-use crate::io::{Datagram, ECN_BITS, PeerAddr, TransmitKind};
 use crate::stream::inbound::context::Context;
+use crate::stream::inbound::nack::Bitmap;
 use crate::stream::inbound::reorder::ReorderBuffer;
-use crate::time::Time;
+use crate::stream::inbound::streams::Streams;
+use crate::time::{Time, is_due};
 use crate::wire::{Chunk, Framing, PacketWriter, Report, Role};
 
-/// The most feedback, in IP bytes, that what came in can pay for in advance: about 150 NACKs.
-const MAX_CREDIT: usize = 16_000;
+/// From this many packets on, an answer takes long enough for the state of the queue to matter.
+const LARGE_NACK: usize = 8;
 
 #[derive(Debug)]
 pub(crate) struct FeedbackWriter {
     writer: PacketWriter,
-    /// Feedback never outweighs what came in, so a forged source address gains nothing.
-    credit: usize,
-    /// Feedback takes the class of the latest media packet.
-    class: u8,
-    /// Nothing until the sender's address is known.
-    pub destination: Option<PeerAddr>,
     /// A buffer for the steps of arrivals.
     steps: Vec<u8>,
 }
@@ -29,31 +25,54 @@ impl FeedbackWriter {
     pub fn new(session: u32, config: &ReceiverConfig) -> Self {
         let ReceiverConfig { flow, mtu, ipv6, .. } = *config;
         let framing = Framing { from: Role::Receiver, session, flow, key: config.key.clone(), mtu, ipv6 };
-        Self { writer: PacketWriter::new(framing), credit: 0, class: 0, destination: None, steps: Vec::new() }
+        Self { writer: PacketWriter::new(framing), steps: Vec::new() }
     }
 
-    pub fn earn(&mut self, ip_bytes: usize) {
-        self.credit = (self.credit + ip_bytes).min(MAX_CREDIT);
+    /// Writes all that is due.
+    pub fn poll(&mut self, session: &mut ReceiverSession, streams: &mut Streams, context: &mut Context) {
+        let is_reporting = is_due(session.deadline(), context.now);
+        if is_reporting {
+            self.send_report(session, streams, context);
+        }
+        let has_nacked = self.send_nacks(session.newest_counter(), streams, context);
+        // A report that rides on a NACK saves a packet, and a wake-up at each end.
+        if has_nacked && !is_reporting && session.may_report_early(context.now) {
+            self.send_report(session, streams, context);
+        }
+        self.flush(context);
     }
 
-    pub fn reset_credit(&mut self) {
-        self.credit = 0;
+    /// A packet of one report, for a stranger.
+    pub fn write_alone(&mut self, now: Time, report: Report) -> &[u8] {
+        self.writer.write(now, &[Chunk::Report(report)])
     }
 
-    pub fn set_class(&mut self, class: u8) {
-        self.class = class & !ECN_BITS;
-    }
-
-    /// Adds a chunk to the packet being written, or to a new one. Past the credit it is dropped.
-    pub fn send(&mut self, chunk: &Chunk<'_>, context: &mut Context) {
-        if !self.writer.push(chunk, self.credit) {
-            self.flush(context);
-            _ = self.writer.push(chunk, self.credit);
+    fn send_report(&mut self, session: &mut ReceiverSession, streams: &mut Streams, context: &mut Context) {
+        let report = session.report(context.now, context.accounting.tally.counts(), &mut context.rng);
+        self.send(&Chunk::Report(report), context);
+        for buffer in streams.buffers() {
+            self.send_arrivals(buffer, context);
         }
     }
 
+    /// Returns whether any was due. `seen` is the counter of the sender's newest packet.
+    fn send_nacks(&mut self, seen: u32, streams: &mut Streams, context: &mut Context) -> bool {
+        let mut has_nacked = false;
+        for buffer in streams.buffers() {
+            let mut bitmap = Bitmap::default();
+            let Some(nack) = buffer.poll_nack(seen, &mut bitmap, context) else { continue };
+            // Arrivals go ahead of a large NACK, so that its answer is planned from the queue as it is now.
+            if nack.offsets().count() >= LARGE_NACK {
+                self.send_arrivals(buffer, context);
+            }
+            self.send(&Chunk::Nack(nack), context);
+            has_nacked = true;
+        }
+        has_nacked
+    }
+
     /// Adds a stream's latest arrivals, if the sender wants them.
-    pub fn send_arrivals(&mut self, buffer: &mut ReorderBuffer, context: &mut Context) {
+    fn send_arrivals(&mut self, buffer: &mut ReorderBuffer, context: &mut Context) {
         let mut steps = core::mem::take(&mut self.steps);
         if context.nack.params.wants_arrivals
             && let Some(arrivals) = buffer.take_arrivals(context, &mut steps)
@@ -63,32 +82,17 @@ impl FeedbackWriter {
         self.steps = steps;
     }
 
-    /// Ends the packet being written.
-    pub fn flush(&mut self, context: &mut Context) {
-        let cost = self.writer.cost();
-        let Some(bytes) = self.writer.finish(context.now) else { return };
-        self.credit -= cost;
-        transmit(Datagram { bytes, class: self.class }, self.destination, context);
-    }
-
-    /// Sends a compound packet, unless that is past the credit.
-    pub fn send_rtcp(&mut self, bytes: &[u8], context: &mut Context) {
-        if let Some(left) = self.credit.checked_sub(bytes.len() + context.ip_header) {
-            self.credit = left;
-            transmit(Datagram { bytes, class: self.class }, self.destination, context);
+    /// Adds a chunk to the packet being written, or to a new one.
+    fn send(&mut self, chunk: &Chunk<'_>, context: &mut Context) {
+        if !self.writer.push(chunk, usize::MAX) {
+            self.flush(context);
+            _ = self.writer.push(chunk, usize::MAX);
         }
     }
 
-    /// A packet of one report. The caller answers for its amplification.
-    pub fn write_alone(&mut self, now: Time, report: Report) -> &[u8] {
-        self.writer.write(now, &[Chunk::Report(report)])
-    }
-}
-
-fn transmit(feedback: Datagram<'_>, destination: Option<PeerAddr>, context: &mut Context) {
-    context.accounting.stats.feedback_packets += 1;
-    context.accounting.stats.feedback_bytes += (feedback.bytes.len() + context.ip_header) as u64;
-    if destination.is_some() {
-        context.output.push(TransmitKind::Feedback, destination, feedback);
+    fn flush(&mut self, context: &mut Context) {
+        if let Some(packet) = self.writer.finish(context.now) {
+            context.send_feedback(packet);
+        }
     }
 }

@@ -1,10 +1,9 @@
 //! airmend's own format: how two agents meet, agree on parameters, and report.
 
-mod decoder;
-pub(crate) mod feedback;
+mod feedback;
 mod receiver_session;
 mod sender_session;
 
-pub(crate) use decoder::NativeDecoder;
-pub(crate) use receiver_session::{ReceiverSession, SenderMatch};
+pub(crate) use feedback::FeedbackWriter;
+pub(crate) use receiver_session::ReceiverSession;
 pub(crate) use sender_session::SenderSession;

@@ -1,14 +1,15 @@
 //! A receiver's side of the session: the hello, the sender's parameters, and the reports.
 
-use alloc::collections::VecDeque;
+
 use core::time::Duration;
 
 use rand::Rng;
 
+use crate::link::peer::{Proof, SENDER_TIMEOUT};
 use crate::ring::is_newer;
 use crate::stream::inbound::context::NackConfig;
 use crate::time::{Time, ms};
-use crate::wire::{Chunk, Header, Packet, ReplayWindow, Report, SessionParams};
+use crate::wire::{Header, Packet, Report, SessionParams};
 
 /// The wait between hellos doubles from about a round trip to the interval at which a sender repeats its own.
 const FIRST_HELLO_WAIT: Duration = ms(5);
@@ -28,31 +29,12 @@ const MAX_REPORT_INTERVAL: Duration = ms(5000);
 /// turn on the air.
 const REPORT_GRID: Duration = ms(100);
 
-/// A sender repeats its parameters each second while media flows, so one that is silent this long is gone.
-const SENDER_TIMEOUT: Duration = ms(5000);
 
-/// How long a sender's packets may still arrive after another has taken its place.
-const DRAIN_TIME: Duration = ms(1000);
 
 /// A sender that has not taken up our shorter budget by now, past one repeat of its parameters, does not hear us.
 const AGREEMENT_TIME: Duration = ms(1500);
 
-/// How many earlier senders are remembered, so that their packets cannot be replayed.
-const MAX_FORMER: usize = 64;
 
-/// Whose an agent packet is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum SenderMatch {
-    /// A sender that now takes the place of any other.
-    New,
-    /// The current sender's newest packet so far.
-    Current,
-    /// The current sender's, but a later one came first.
-    Reordered,
-    /// A sender that has just been replaced.
-    Former,
-    Replay,
-}
 
 #[derive(Clone, Copy, Debug)]
 enum Handshake {
@@ -69,7 +51,6 @@ enum Handshake {
 struct RemoteSender {
     newest: Header,
     newest_arrived: Time,
-    counters: ReplayWindow,
     /// The least arrival stamp less departure stamp since the last report.
     least_transit: Option<u32>,
     handshake: Handshake,
@@ -92,20 +73,12 @@ impl RemoteSender {
     }
 }
 
-#[derive(Debug)]
-struct FormerSender {
-    newest: Header,
-    replaced: Time,
-}
 
 #[derive(Debug)]
 pub(crate) struct ReceiverSession {
     id: u32,
     latency: Duration,
-    is_keyed: bool,
     sender: Option<RemoteSender>,
-    /// The latest comes first.
-    former: VecDeque<FormerSender>,
     /// The first media packet since the sender's latest agent packet.
     silent_since: Option<Time>,
     last_media: Option<Time>,
@@ -117,13 +90,10 @@ pub(crate) struct ReceiverSession {
 }
 
 impl ReceiverSession {
-    pub fn new(id: u32, latency: Duration, is_keyed: bool) -> Self {
+    pub fn new(id: u32, latency: Duration) -> Self {
         Self {
             id,
-            latency,
-            is_keyed,
-            sender: None,
-            former: VecDeque::new(),
+            latency, sender: None,
             silent_since: None,
             last_media: None,
             last_report: None,
@@ -154,71 +124,53 @@ impl ReceiverSession {
         }
     }
 
-    pub fn on_packet(&mut self, now: Time, packet: &Packet<'_>) -> SenderMatch {
-        let header = &packet.header;
-        let transit = now.stamp().wrapping_sub(header.stamp);
-        let Some(sender) = self.sender.as_mut().filter(|sender| sender.newest.session == header.session)
-        else {
-            return self.on_other_sender(now, packet, transit);
-        };
-        if self.is_keyed && !sender.counters.admit(header.counter) {
-            return SenderMatch::Replay;
-        }
-        self.silent_since = None;
-        if sender.least_transit.is_none_or(|least| !is_newer(transit, least)) {
-            sender.least_transit = Some(transit);
-        }
-        if !is_newer(header.counter, sender.newest.counter) {
-            return SenderMatch::Reordered;
-        }
-        sender.newest = *header;
-        sender.newest_arrived = now;
-        SenderMatch::Current
+    /// A sender proves that it is no recording by naming our own session.
+    pub fn proof_in(&self, packet: &Packet<'_>) -> Proof {
+        let names_us = packet.params().is_some_and(|params| params.heard == self.id);
+        if names_us { Proof::Given } else { Proof::Absent }
     }
 
-    fn on_other_sender(&mut self, now: Time, packet: &Packet<'_>, transit: u32) -> SenderMatch {
+    /// Takes in a packet that the peer has admitted. Returns whether it is the first of a new sender.
+    pub fn on_packet(&mut self, now: Time, packet: &Packet<'_>, rng: &mut impl Rng) -> bool {
         let header = packet.header;
-        let former = self.former.iter().find(|former| former.newest.session == header.session);
-        if self.is_keyed {
-            let was_seen = former.is_some_and(|former| !is_newer(header.counter, former.newest.counter));
-            if was_seen || !self.may_take_over(now, packet) {
-                return SenderMatch::Replay;
-            }
-        } else if former.is_some_and(|former| now - former.replaced < DRAIN_TIME) {
-            return SenderMatch::Former;
+        let is_new = self.sender.as_ref().is_none_or(|sender| sender.newest.session != header.session);
+        if is_new {
+            self.sender = None;
+            self.hello_wait = FIRST_HELLO_WAIT;
+            self.next_report = self.next_report.min(now + FIRST_HELLO_WAIT);
         }
-
-        self.former.retain(|former| former.newest.session != header.session);
-        self.former.truncate(MAX_FORMER - 1);
-        if let Some(replaced) = &self.sender {
-            self.former.push_front(FormerSender { newest: replaced.newest, replaced: now });
-        }
-        self.sender = Some(RemoteSender {
+        let sender = self.sender.get_or_insert(RemoteSender {
             newest: header,
             newest_arrived: now,
-            counters: ReplayWindow::at(header.counter),
-            least_transit: Some(transit),
+            least_transit: None,
             handshake: Handshake::Waiting,
             params_counter: 0,
             longer_budget: None,
         });
         self.silent_since = None;
-        self.hello_wait = FIRST_HELLO_WAIT;
-        self.next_report = self.next_report.min(now + FIRST_HELLO_WAIT);
-        SenderMatch::New
+        let transit = now.stamp().wrapping_sub(header.stamp);
+        if sender.least_transit.is_none_or(|least| !is_newer(transit, least)) {
+            sender.least_transit = Some(transit);
+        }
+        if is_newer(header.counter, sender.newest.counter) {
+            sender.newest = header;
+            sender.newest_arrived = now;
+        }
+        if let Some(params) = packet.params() {
+            self.on_params(now, &header, params, rng);
+        }
+        is_new
     }
 
-    /// A new sender proves that it is no recording by naming our own session. One that cannot hear us must wait
-    /// until the sender before it has been silent for a while.
-    fn may_take_over(&self, now: Time, packet: &Packet<'_>) -> bool {
-        let Some(current) = &self.sender else { return true };
-        let answers_us =
-            packet.chunks().any(|chunk| matches!(chunk, Chunk::Params(params) if params.heard == self.id));
-        let was_two_way = current.params().is_some_and(|params| params.heard == self.id && !params.group);
-        answers_us || !was_two_way && now - current.newest_arrived > DRAIN_TIME
+    /// The sender is at a new address, and has had none of our reports since it left the old one.
+    pub fn report_now(&mut self, now: Time) {
+        self.next_report = now;
+        self.last_report = None;
     }
 
-    pub fn on_params(&mut self, now: Time, header: &Header, params: SessionParams, rng: &mut impl Rng) {
+
+
+    fn on_params(&mut self, now: Time, header: &Header, params: SessionParams, rng: &mut impl Rng) {
         let Some(sender) = &mut self.sender else { return };
         if sender.params().is_some() && !is_newer(header.counter, sender.params_counter) {
             return;
@@ -228,35 +180,26 @@ impl ReceiverSession {
         sender.longer_budget = (params.latency > self.latency).then_some((first_longer, now));
 
         let answers_us = params.heard == self.id && !params.group;
-        if answers_us && !sender.is_established() {
-            // The sender learns the round trip from the first report that echoes it.
-            self.next_report = now;
-            self.last_report = None;
-        } else if params.group && !sender.is_established() {
-            // All members hear this at once, and their reports must not collide.
-            self.next_report = now + FIRST_GROUP_REPORT.mul_f32(rng.random());
-        } else if answers_us
-            && sender.params().is_some_and(|old| params.report_interval < old.report_interval)
-        {
-            self.next_report = self.next_report.min(now + report_interval(&params) / 2);
-        }
-        sender.handshake = if answers_us || params.group {
+        let was_established = sender.is_established();
+        let reports_sooner = sender.params().is_some_and(|old| params.report_interval < old.report_interval);
+        // Once established, we stay so. The sender names another receiver if a move of its address has prompted a hello.
+        sender.handshake = if answers_us || params.group || was_established {
             Handshake::Established(params)
         } else {
             Handshake::Overheard(params)
         };
-    }
 
-    /// Whether the sender has named our own session, which no recording can.
-    pub fn is_answered(&self) -> bool {
-        self.params().is_some_and(|params| params.heard == self.id)
-    }
+        if answers_us && !was_established {
+            // The sender learns the round trip from the first report that echoes it.
+            self.report_now(now); } else if params.group && !was_established {
+            // All members hear this at once, and their reports must not collide.
+            self.next_report = now + FIRST_GROUP_REPORT.mul_f32(rng.random());
+        } else if answers_us && reports_sooner {
+            self.next_report = self.next_report.min(now + report_interval(&params) / 2);
+        }
+        }
 
-    pub fn sender_session(&self) -> Option<u32> {
-        self.sender.as_ref().map(|sender| sender.newest.session)
-    }
-
-    pub fn hears_sender(&self) -> bool {
+pub fn hears_sender(&self) -> bool {
         self.params().is_some()
     }
 

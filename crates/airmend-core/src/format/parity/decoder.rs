@@ -241,7 +241,7 @@ impl ParityDecoder {
     }
 
     pub fn on_parity(&mut self, parity: &[u8], context: &mut Context) {
-        context.accounting.stats.added_bytes += (parity.len() + context.ip_header) as u64;
+        
         self.add_equations(parity, context);
         self.recover(context);
     }

@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::{self as rtcp, AGENT_TOOL, CompoundWriter, Echo, Item, ReportBlock, Stage};
-use crate::format::native::feedback::FeedbackWriter;
-use crate::io::PeerAddr;
+
+
 use crate::ring::ORIGIN;
 use crate::stream::inbound::context::Context;
 use crate::stream::inbound::nack::Bitmap;
@@ -17,11 +17,7 @@ use crate::wire::StreamId;
 /// RIST wants reports at most 100 ms apart, and a policy's estimate is made for the same.
 const REPORT_INTERVAL: Duration = ms(90);
 
-/// A sender that has been silent for this long is gone.
-const SENDER_TIMEOUT: Duration = ms(5000);
 
-/// RIST's feedback follows the sender to another address only after this much silence from the one before.
-const MIGRATION_DELAY: Duration = ms(250);
 
 /// A report has the run lengths of no more than the newest this many packets, so that it fits the smallest MTU.
 const MAX_REPORTED: u64 = 1000;
@@ -42,21 +38,14 @@ struct Reported {
     fraction: u8,
 }
 
-/// The sending end of RIST, as its RTCP shows it.
-#[derive(Clone, Copy, Debug)]
-struct RistPeer {
-    address: PeerAddr,
-    heard: Time,
-    /// The SSRC and the time in its latest sender report, and when that came.
-    report: Option<(u32, u32, Time)>,
-    echo: Option<Echo>,
-}
 
 #[derive(Debug)]
 pub(crate) struct RtcpFeedback {
     writer: CompoundWriter,
     is_rist: bool,
-    peer: Option<RistPeer>,
+    /// The SSRC and the time in a RIST sender's latest report, and when that came.
+    sender_report: Option<(u32, u32, Time)>,
+    echo: Option<Echo>,
     streams: Vec<Reported>,
     next_report: Time,
     /// Whether anything has come since the latest report.
@@ -72,7 +61,7 @@ impl RtcpFeedback {
         Self {
             writer: CompoundWriter::new(ssrc),
             is_rist,
-            peer: None,
+            sender_report: None, echo: None,
             streams: Vec::new(),
             next_report: Time::ZERO,
             has_news: false,
@@ -89,39 +78,19 @@ impl RtcpFeedback {
         self.tail = (is_lossy && !gets_probes).then_some((now + TAIL_PAUSE, TAIL_TRIES));
     }
 
-    /// Takes a datagram from RIST's port for RTCP. Returns whether it is the sender's.
-    pub fn on_rtcp(
-        &mut self,
-        now: Time,
-        from: PeerAddr,
-        compound: &[u8],
-        feedback: &mut FeedbackWriter,
-    ) -> bool {
-        let is_stranger = |peer: RistPeer| peer.address != from && now - peer.heard < MIGRATION_DELAY;
-        if rtcp::writer_of(compound).is_none() || self.peer.is_some_and(is_stranger) {
-            return false;
-        }
-        if self.peer.take_if(|peer| peer.address != from).is_some() {
-            feedback.reset_credit();
-        }
-        let peer = self.peer.get_or_insert(RistPeer { address: from, heard: now, report: None, echo: None });
-        peer.heard = now;
-        self.has_news = true;
+    /// Takes a RIST sender's compound packet.
+    pub fn on_rtcp(&mut self, now: Time, compound: &[u8]) {
+self.has_news = true;
         rtcp::read(compound, |item| match item {
-            Item::SenderReport { source, ntp } => peer.report = Some((source, rtcp::short_ntp(ntp), now)),
+            Item::SenderReport { source, ntp } => self.sender_report = Some((source, rtcp::short_ntp(ntp), now)),
             Item::EchoRequest(echo) => {
-                peer.echo = Some(echo);
+                self.echo = Some(echo);
                 self.next_report = now;
             }
             _ => {}
         });
-        true
-    }
+}
 
-    /// Nothing unless this is RIST, where no feedback can be sent until the sender's RTCP has come.
-    pub fn hears_rist_sender(&self, now: Time) -> Option<bool> {
-        self.is_rist.then(|| self.peer.is_some_and(|peer| now - peer.heard < SENDER_TIMEOUT))
-    }
 
     pub fn deadline(&self) -> Option<Time> {
         earliest([self.has_news.then_some(self.next_report), self.tail.map(|(due, _)| due)])
@@ -131,13 +100,10 @@ impl RtcpFeedback {
     pub fn poll<'a>(
         &mut self,
         buffers: impl Iterator<Item = &'a mut ReorderBuffer>,
-        feedback: &mut FeedbackWriter,
+        
         context: &mut Context,
     ) {
         let now = context.now;
-        if self.is_rist {
-            feedback.destination = self.peer.map(|peer| peer.address);
-        }
         let mut owes_report = self.has_news && now >= self.next_report;
         let is_reporting = owes_report;
         if is_reporting {
@@ -167,14 +133,14 @@ impl RtcpFeedback {
             } else if asks_for_tail {
                 self.writer.nack(source, [buffer.front as u16].into_iter());
             }
-            self.send(feedback, context);
+            self.send(context);
             owes_report = false;
         }
         // A RIST sender holds its stream back until it has been answered.
         if owes_report && self.is_rist {
             self.writer.start_receiver_report(&[]);
             self.writer.describe(None);
-            self.send(feedback, context);
+            self.send(context);
         }
     }
 
@@ -191,7 +157,7 @@ impl RtcpFeedback {
         // A packet that was never sent is no loss of the link's.
         let has_arrived = |slot: &Slot| slot.arrived.is_some() || slot.state == SlotState::NeverSent;
         let is_whole = |slot: &Slot| slot.state != SlotState::Skipped;
-        let sender_report = self.peer.and_then(|peer| peer.report).filter(|&(about, ..)| about == source);
+        let sender_report = self.sender_report.filter(|&(about, ..)| about == source);
         let reported = self.reported(source, buffer);
         let numbers = buffer.slots.clip(reported.end..buffer.next);
         if counts_anew {
@@ -222,10 +188,10 @@ impl RtcpFeedback {
         }
     }
 
-    fn send(&mut self, feedback: &mut FeedbackWriter, context: &mut Context) {
-        if let Some(request) = self.peer.as_mut().and_then(|peer| peer.echo.take()) {
+    fn send(&mut self,  context: &mut Context) {
+        if let Some(request) = self.echo.take() {
             self.writer.echo_response(request);
         }
-        feedback.send_rtcp(self.writer.bytes(), context);
+        context.send_feedback(self.writer.bytes());
     }
 }

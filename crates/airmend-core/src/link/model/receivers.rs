@@ -6,9 +6,10 @@ use core::time::Duration;
 use super::delay::Delay;
 use super::loss::{Counts, LossAverage};
 use super::segment::Segmenter;
+use crate::link::replay::ReplayWindow;
 use crate::ring::is_newer;
 use crate::time::Time;
-use crate::wire::{Header, ReplayWindow, Report};
+use crate::wire::{Header, Report};
 
 /// A receiver that has been silent this long is gone.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -51,7 +52,7 @@ impl RemoteReceiver {
             reported_at: now,
             report_counter: header.counter,
             report: if first.expected > LONGEST_FIRST_REPORT { *first } else { Report::default() },
-            counters: ReplayWindow::at(header.counter),
+            counters: ReplayWindow::after(header.counter),
             segments: Segmenter::default(),
             loss: LossAverage::new(now),
             total_loss: LossAverage::new(now),

@@ -4,8 +4,10 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use super::ACK_DELAY;
-use super::replay::ReplayGuard;
+
 use super::status::{ACTIVE_TIME, PathState, PathStatus, RecentLoss};
+use crate::link::address::ReturnAddress;
+use crate::link::replay::ReplayWindow;
 use crate::io::{PathId, PeerAddr};
 use crate::ring::Ring;
 use crate::time::{Time, earliest, ms};
@@ -21,25 +23,21 @@ const CHALLENGE_INTERVAL: Duration = ms(250);
 /// A sender pings twice a second, so a path that has been silent this long is down.
 const DOWN_TIME: Duration = ms(1500);
 
-/// The most bytes that an address which has not proved itself can have to its credit.
-const MAX_CREDIT: usize = 16_000;
 
 #[derive(Debug)]
 pub(super) struct InboundPath {
-    pub peer: PeerAddr,
+    pub way_back: ReturnAddress,
     /// Whether a challenge to that address has been answered.
     pub is_proven: bool,
     pub heard: Time,
     pub last_data: Option<Time>,
-    counters: ReplayGuard,
+    counters: ReplayWindow,
     /// When each of the latest counters arrived.
     arrivals: Ring<Option<Time>>,
     /// Where the latest two acknowledgements ended. Each packet is in two, so one may be lost.
     acked_to: [u64; 2],
     ack_at: Option<Time>,
     next_challenge: Time,
-    /// What has come from an address that is not proven, less what has gone to it.
-    credit: usize,
     loss: RecentLoss,
     sent_bytes: u64,
     pub received_bytes: u64,
@@ -47,17 +45,15 @@ pub(super) struct InboundPath {
 
 impl InboundPath {
     pub fn new(peer: PeerAddr) -> Self {
-        Self {
-            peer,
-            is_proven: false,
+        Self { way_back: ReturnAddress::new(peer), is_proven: false,
             heard: Time::ZERO,
             last_data: None,
-            counters: ReplayGuard::default(),
+            counters: ReplayWindow::default(),
             arrivals: Ring::starting_at(0),
             acked_to: [0; 2],
             ack_at: None,
             next_challenge: Time::ZERO,
-            credit: 0,
+            
             loss: RecentLoss::default(),
             sent_bytes: 0,
             received_bytes: 0,
@@ -67,7 +63,14 @@ impl InboundPath {
     /// The same path for a new sender. Only its totals stay.
     pub fn restart(&mut self) {
         *self =
-            Self { sent_bytes: self.sent_bytes, received_bytes: self.received_bytes, ..Self::new(self.peer) };
+            Self { sent_bytes: self.sent_bytes, received_bytes: self.received_bytes, ..Self::new(self.way_back.address) };
+    }
+
+    /// Refuses the envelopes from before this one, if it is the path's first. They may have been delivered before a restart.
+    pub fn start_at(&mut self, counter: u64) {
+        if self.counters.newest().is_none() {
+            self.counters = ReplayWindow::starting_at(counter);
+        }
     }
 
     /// The highest counter so far.
@@ -82,16 +85,12 @@ impl InboundPath {
             return false;
         }
         if Some(counter) > newest {
-            if from.remote != self.peer.remote {
-                self.is_proven = false;
-                self.credit = 0;
-            }
-            self.peer = from;
-            self.loss.on_lost(newest.map_or(0, |newest| counter - newest - 1));
+            if self.way_back.move_to(from) { self.is_proven = false; }
+self.loss.on_lost(newest.map_or(0, |newest| counter - newest - 1));
             self.loss.on_arrived();
         }
         self.heard = now;
-        self.credit = (self.credit + ip_bytes).min(MAX_CREDIT);
+        self.way_back.credit.earn(ip_bytes);
         self.received_bytes += ip_bytes as u64;
 
         if counter >= self.arrivals.end() + MAX_ACKED {
@@ -142,11 +141,8 @@ impl InboundPath {
 
     /// Whether this many IP bytes may go to its address. If so, they are counted.
     pub fn spend(&mut self, ip_bytes: usize) -> bool {
-        if !self.is_proven {
-            let Some(left) = self.credit.checked_sub(ip_bytes) else { return false };
-            self.credit = left;
-        }
-        self.sent_bytes += ip_bytes as u64;
+        if !self.is_proven && !self.way_back.credit.spend(ip_bytes) { return false; }
+self.sent_bytes += ip_bytes as u64;
         true
     }
 
@@ -160,7 +156,7 @@ impl InboundPath {
         };
         PathStatus {
             id,
-            peer: Some(self.peer.remote),
+            peer: Some(self.way_back.address.remote),
             state,
             loss: self.loss.share(),
             sent_bytes: self.sent_bytes,

@@ -6,7 +6,8 @@ use core::time::Duration;
 
 use super::parts::Assembler;
 use crate::io::Datagram;
-use crate::ring::{MAX_SLOTS, ORIGIN, Ring, widen32};
+use crate::link::replay::ReplayWindow;
+use crate::queue::DatagramQueue;
 use crate::time::Time;
 use crate::wire::{Data, Part};
 
@@ -38,13 +39,10 @@ pub(crate) enum Turn {
     OutOfTurn,
 }
 
-/// Returns whether it has taken the datagram.
-pub(crate) type Sink<'a> = dyn FnMut(Datagram<'_>, Turn) -> bool + 'a;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Merger {
-    /// Whether each recent number has come. It is empty before the first.
-    seen: Ring<bool>,
+    seen: ReplayWindow,
     /// The next number to pass on.
     next: u64,
     /// Numbers that are missing before this are not waited for.
@@ -54,24 +52,16 @@ pub(super) struct Merger {
     /// The held numbers, in the order of their arrival.
     arrivals: VecDeque<(Time, u64)>,
     assembler: Assembler,
+    /// The held number that has last been offered out of turn.
+    offered: Option<u64>,
+    output: DatagramQueue<Turn>,
 }
 
 impl Merger {
-    pub fn new() -> Self {
-        Self {
-            seen: Ring::starting_at(0),
-            next: 0,
-            lost_before: 0,
-            held: BTreeMap::new(),
-            held_bytes: 0,
-            arrivals: VecDeque::new(),
-            assembler: Assembler::default(),
-        }
-    }
 
     /// All numbers before this have been passed on or given up. Nothing if none has come.
     pub fn released(&self) -> Option<u32> {
-        (self.seen.len() > 0).then_some(self.next as u32)
+        self.seen.newest().map(|_| self.next as u32)
     }
 
     pub fn held_bytes(&self) -> usize {
@@ -79,16 +69,16 @@ impl Merger {
     }
 
     /// `is_overtaken` says that its own path has reordered it. It is then passed on as it would be with no tunnel.
-    pub fn add(&mut self, now: Time, data: &Data<'_>, class: u8, is_overtaken: bool, sink: &mut Sink<'_>) {
-        let is_first = self.seen.len() == 0;
-        let number = if is_first { ORIGIN + u64::from(data.number) } else { widen32(data.number, self.next) };
-        if let Some(held) = self.held.get_mut(&number).filter(|held| held.is_spare && !data.is_spare) {
+    pub fn add(&mut self, now: Time, data: &Data<'_>, class: u8, is_overtaken: bool) {
+        let is_first = self.seen.newest().is_none();
+let number = self.seen.widen(data.number);
+self.offered = None;
+if let Some(held) = self.held.get_mut(&number).filter(|held| held.is_spare && !data.is_spare) {
             // The copy that counts has come, and starts its own wait.
             self.held_bytes -= held.len();
             self.held.remove(&number);
-        } else if !self.note(number) {
-            return;
-        }
+        } else if !self.seen.admit(number) { return; }
+self.lost_before = self.lost_before.max(self.seen.oldest());
         if is_first || !data.is_spare {
             self.lost_before = self.lost_before.max(number - u64::from(data.awaited));
         }
@@ -103,20 +93,43 @@ impl Merger {
             };
             self.next = self.next.max(number + 1);
             if let Some(bytes) = self.assembler.add(data.number, data.part, data.bytes) {
-                sink(Datagram { bytes, class }, turn);
+                self.output.push(turn, Datagram { bytes, class });
             }
         } else {
-            let is_taken =
-                data.part == Part::WHOLE && sink(Datagram { bytes: data.bytes, class }, Turn::OutOfTurn);
-            let bytes = (!is_taken).then(|| data.bytes.into());
-            self.held_bytes += if is_taken { 0 } else { data.bytes.len() };
-            self.held.insert(
+            if data.part == Part::WHOLE {
+                self.offered = Some(number);
+                self.output.push(Turn::OutOfTurn, Datagram { bytes: data.bytes, class });
+            }
+            self.held_bytes += data.bytes.len();
+            let bytes = Some(data.bytes.into());
+self.held.insert(
                 number,
                 Held { arrived: now, is_spare: data.is_spare, class, part: data.part, bytes },
             );
             self.arrivals.push_back((now, number));
         }
-        self.release(now, sink);
+    }
+
+    /// The next datagram that comes out. Call it until it returns nothing, after each of the other methods.
+    pub fn pop(&mut self, now: Time) -> Option<(Turn, Datagram<'_>)> {
+        if self.output.is_empty() {
+            self.release(now);
+        }
+        self.output.pop()
+    }
+
+    /// The datagram that has just come out of turn was of use, so it does not come again in its turn.
+    pub fn on_taken_early(&mut self) {
+        if let Some(held) = self.offered.take().and_then(|number| self.held.get_mut(&number)) {
+            self.held_bytes -= held.len();
+            held.bytes = None;
+        }
+    }
+
+    /// Starts on a new sender's numbers. All that is held comes out first.
+    pub fn restart(&mut self, now: Time) {
+        self.give_up(now, now);
+        *self = Self { output: core::mem::take(&mut self.output), ..Self::default() };
     }
 
     /// When the oldest packet that is held arrived.
@@ -125,39 +138,24 @@ impl Merger {
     }
 
     /// Stops waiting for the sake of all that had arrived by `cutoff`.
-    pub fn give_up(&mut self, now: Time, cutoff: Time, sink: &mut Sink<'_>) {
+    pub fn give_up(&mut self, now: Time, cutoff: Time) {
         while let Some(&(_, number)) = self.arrivals.front().filter(|&&(arrived, _)| arrived <= cutoff) {
             if self.held.get(&number).is_some_and(|held| held.is_spare) {
                 self.forget(number);
             } else {
                 self.lost_before = self.lost_before.max(number);
             }
-            self.release(now, sink);
+            self.release(now);
         }
     }
 
     /// Drops a spare, as if it had never come.
     fn forget(&mut self, number: u64) {
         self.held_bytes -= self.held.remove(&number).map_or(0, |held| held.len());
-        if let Some(seen) = self.seen.get_mut(number) {
-            *seen = false;
-        }
-    }
+        self.seen.forget(number);
+}
 
-    /// Returns whether a number is new, and not too old to tell.
-    fn note(&mut self, number: u64) -> bool {
-        if number >= self.seen.end() + MAX_SLOTS {
-            self.seen.restart_at(number - MAX_SLOTS);
-        }
-        self.seen.extend_to(number + 1, || false);
-        while self.seen.len() > MAX_SLOTS {
-            self.seen.pop_front();
-        }
-        self.lost_before = self.lost_before.max(self.seen.first());
-        self.seen.get_mut(number).is_some_and(|seen| !core::mem::replace(seen, true))
-    }
-
-    fn release(&mut self, now: Time, sink: &mut Sink<'_>) {
+fn release(&mut self, now: Time) {
         while let Some(first) = self.held.first_entry()
             && (*first.key() <= self.next.max(self.lost_before) || self.held_bytes > MAX_HELD_BYTES)
         {
@@ -173,7 +171,7 @@ impl Merger {
             if let Some(bytes) =
                 held.bytes.as_ref().and_then(|bytes| self.assembler.add(number as u32, held.part, bytes))
             {
-                sink(Datagram { bytes, class: held.class }, Turn::Waited(now - held.arrived));
+                self.output.push(Turn::Waited(now - held.arrived), Datagram { bytes, class: held.class });
             }
         }
         self.next = self.next.max(self.lost_before);

@@ -15,7 +15,7 @@ mod inbound_path;
 mod merger;
 mod parts;
 mod receiver;
-mod replay;
+
 mod scheduler;
 mod sender;
 mod status;
@@ -24,8 +24,8 @@ mod window;
 
 use core::time::Duration;
 
-pub(crate) use merger::{Sink, Turn};
-pub(crate) use receiver::TunnelReceiver;
+pub(crate) use merger::Turn;
+pub(crate) use receiver::{TunnelReceiver, Wrapping};
 pub(crate) use sender::TunnelSender;
 pub use status::{PathState, PathStatus};
 
@@ -34,7 +34,3 @@ use crate::time::ms;
 /// The longest that an acknowledgement waits for further packets. A frame's burst then needs only a few.
 const ACK_DELAY: Duration = ms(5);
 
-/// Whether an agent packet is large enough for a repair symbol of video. Smaller ones hold announcements and probes.
-pub(crate) fn may_hold_symbol(packet: &[u8]) -> bool {
-    packet.len() >= 400
-}

@@ -1,7 +1,9 @@
-//! The receiving end of a tunnel: whose envelopes it takes, and how it answers.
+//! The receiving end of a tunnel. Envelopes go in by [`TunnelReceiver::receive`] and their datagrams come out by
+//! [`pop_received`](TunnelReceiver::pop_received). Feedback goes in by [`send`](TunnelReceiver::send), and its envelopes
+//! come out by [`pop_transmit`](TunnelReceiver::pop_transmit).
 //!
-//! A recording is as authentic as a live sender. So each path is sent a *challenge*, and a sender has proved itself once a
-//! ping has brought one back. Challenges are worked out anew each time, so strangers cost no memory.
+//! Each path is sent a *challenge*, and a ping that brings it back is the sender's proof. Challenges are worked out anew
+//! each time, so strangers cost no memory.
 
 use alloc::vec::Vec;
 use core::mem;
@@ -11,36 +13,38 @@ use core::time::Duration;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::inbound_path::InboundPath;
-use super::merger::{Merger, Sink};
+use super::merger::{Merger, Turn};
 use super::parts::split;
 use super::status::PathStatus;
+use crate::link::peer::{CHALLENGE_SPACING, Peer, Proof};
 use crate::config::{PathKind, ReceiverConfig};
-use crate::io::{Datagram, PathId, PeerAddr, Received, Transmit, TransmitKind, TransmitQueue, header_bytes};
+use crate::io::{Datagram, PathId, Port, Received, Transmit, TransmitKind, header_bytes};
+use crate::queue::TransmitQueue;
 use crate::time::{Time, earliest, ms};
 use crate::wire::{
     Ack, Cipher, Data, EnvelopeHeader, Frame, FrameFlags, LATENCY_RANGE, Rejection, Role, Secrecy,
     address_bytes,
 };
 
-/// A sender that has not proved itself takes the place of one that has been silent this long.
-const TAKE_OVER_TIME: Duration = ms(200);
 
-/// Senders that are not taken are challenged at most this often.
-const STRANGER_INTERVAL: Duration = ms(5);
 
 /// Replies go by the primary, and by each path that has had data within this time of the latest, which is a frame or two.
 const RECENT: Duration = ms(50);
 
-/// The sender whose envelopes are taken.
+/// How a datagram has crossed the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Wrapping {
+    /// As it is, so the tunnel has no part in it.
+    Bare,
+    Envelope,
+}
+
+/// The keys for the peer's session.
 #[derive(Debug)]
 struct Session {
     id: u64,
     inbound: Cipher,
     outbound: Cipher,
-    heard: Time,
-    /// Whether it has answered a challenge on any path.
-    is_proven: bool,
-    merger: Merger,
     /// Whether the stream comes in envelopes, and so replies go in them.
     carries_data: bool,
 }
@@ -57,11 +61,9 @@ pub(crate) struct TunnelReceiver {
     latency: Duration,
     session: Option<Session>,
     paths: [Option<InboundPath>; PathId::LIMIT],
-    /// Whether any sender has proved itself here. From then on, each must.
-    demands_proof: bool,
+    merger: Merger,
     /// Changes with the sender, so that no answer to a challenge works twice.
     challenge_seed: u64,
-    next_stranger: Time,
     /// They never start again, so no nonce comes twice even if a sender is taken a second time.
     counters: [u64; PathId::LIMIT],
     next_number: u32,
@@ -84,9 +86,9 @@ impl TunnelReceiver {
             latency: config.latency,
             session: None,
             paths: Default::default(),
-            demands_proof: false,
+            merger: Merger::default(),
             challenge_seed,
-            next_stranger: Time::ZERO,
+            
             counters: [0; PathId::LIMIT],
             next_number: 0,
             output: TransmitQueue::default(),
@@ -100,22 +102,8 @@ impl TunnelReceiver {
         self.secrecy.encrypts
     }
 
-    /// The session of the sender that it takes.
-    pub fn sender(&self) -> Option<u64> {
-        self.session.as_ref().map(|session| session.id)
-    }
 
-    /// Where that sender is: on its first path that has been heard.
-    pub fn upstream(&self) -> Option<(PeerAddr, bool)> {
-        self.session.as_ref()?;
-        let path = self.paths.iter().flatten().find(|path| path.heard > Time::ZERO)?;
-        Some((path.peer, path.is_proven))
-    }
 
-    /// A recording must not get in by a further receiver on the same port.
-    pub fn share_port_with(&mut self, other: &Self) {
-        self.demands_proof |= other.demands_proof;
-    }
 
     /// Whether replies go in envelopes.
     pub fn is_in_use(&self) -> bool {
@@ -134,28 +122,36 @@ impl TunnelReceiver {
         }
     }
 
-    /// Takes an envelope, and hands to `sink` the datagrams whose turn has come.
-    pub fn on_envelope(
-        &mut self,
-        now: Time,
-        header: &EnvelopeHeader,
-        received: &Received<'_>,
-        sink: &mut Sink<'_>,
-    ) -> Result<(), Rejection> {
+    /// Takes any datagram from the link.
+    pub fn receive(&mut self, now: Time, received: &Received<'_>, peer: &mut Peer) -> Result<Wrapping, Rejection> {
+        let Some(header) = EnvelopeHeader::read(received.datagram.bytes) else {
+            return if self.encrypts() { Err(Rejection::Encryption) } else { Ok(Wrapping::Bare) };
+        };
         if header.from != Role::Sender {
             return Err(Rejection::Malformed);
         }
-        self.secrecy.check(header)?;
+        self.secrecy.check(&header)?;
         let cipher = match &self.session {
             Some(session) if session.id == header.session => session.inbound.clone(),
             _ => self.secrecy.cipher_from_sender(header.session),
         };
         let mut opened = mem::take(&mut self.opened);
-        let outcome = cipher
-            .open(header, received.datagram.bytes, &mut opened)
-            .and_then(|(frame, flags)| self.on_frame(now, header, (&frame, flags), received, sink));
+        let outcome = cipher.open(&header, received.datagram.bytes, &mut opened).and_then(|(frame, flags)| {
+            self.admit(now, &header, (&frame, flags), received, peer)?;
+            self.on_frame(now, &header, (&frame, flags), received.datagram.class)
+        });
         self.opened = opened;
-        outcome
+        outcome.map(|()| Wrapping::Envelope)
+    }
+
+    /// The next datagram that has come through. Call it until it returns nothing, after each input and each timeout.
+    pub fn pop_received(&mut self, now: Time) -> Option<(Turn, Datagram<'_>)> {
+        self.merger.pop(now)
+    }
+
+    /// The datagram that has just come out of turn was of use, so it does not come again in its turn.
+    pub fn on_taken_early(&mut self) {
+        self.merger.on_taken_early();
     }
 
     /// Sends a datagram back: feedback, or the player's reply.
@@ -191,21 +187,21 @@ impl TunnelReceiver {
         if !self.output.is_empty() {
             return Some(Time::ZERO);
         }
-        let held_since = self.session.as_ref()?.merger.held_since();
+        self.session.as_ref()?;
+let held_since = self.merger.held_since();
         let acks = self.paths.iter().flatten().map(InboundPath::deadline);
         earliest(acks.chain([held_since.map(|since| since + self.latency)]))
     }
 
-    pub fn on_timeout(&mut self, now: Time, sink: &mut Sink<'_>) {
-        let Some(session) = &mut self.session else { return };
-        if session.merger.held_since().is_some_and(|since| since + self.latency <= now) {
-            session.merger.give_up(now, now.before(self.latency), sink);
+    pub fn on_timeout(&mut self, now: Time) { let Some(session) = &self.session else { return };
+        if self.merger.held_since().is_some_and(|since| since + self.latency <= now) {
+            self.merger.give_up(now, now.before(self.latency));
         }
-        let (sender, cipher, released) = (session.id, session.outbound.clone(), session.merger.released());
+        let (sender, cipher, released) = (session.id, session.outbound.clone(), self.merger.released());
         let mut steps = mem::take(&mut self.steps);
         for id in PathId::all() {
             let Some(path) = &mut self.paths[id.index()] else { continue };
-            let (is_proven, peer) = (path.is_proven, path.peer.remote);
+            let (is_proven, peer) = (path.is_proven, path.way_back.address.remote);
             if let Some(ack) = path.poll_ack(now, &mut steps) {
                 let challenge = if is_proven { 0 } else { self.challenge(sender, id, peer) };
                 let ack = Ack { challenge, released, ..ack };
@@ -215,23 +211,58 @@ impl TunnelReceiver {
         self.steps = steps;
     }
 
-    /// Hands all that it holds to `sink`.
-    pub fn flush(&mut self, now: Time, sink: &mut Sink<'_>) {
-        if let Some(session) = &mut self.session {
-            session.merger.give_up(now, now, sink);
-        }
+    /// Stops waiting for any gap.
+    pub fn flush(&mut self, now: Time) {
+        self.merger.give_up(now, now);
     }
 
-    pub fn pop(&mut self) -> Option<Transmit<'_>> {
+    pub fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
         self.output.pop()
     }
 
     pub fn held_bytes(&self) -> usize {
-        self.session.as_ref().map_or(0, |session| session.merger.held_bytes())
+        self.merger.held_bytes()
     }
 
     pub fn statuses(&self, now: Time) -> impl Iterator<Item = PathStatus> {
         PathId::all().zip(&self.paths).filter_map(move |(id, path)| Some(path.as_ref()?.status(now, id)))
+    }
+
+    /// Has the peer decide on an envelope's session. One that is refused is challenged.
+    fn admit(
+        &mut self,
+        now: Time,
+        header: &EnvelopeHeader,
+        (frame, flags): (&Frame<'_>, FrameFlags),
+        received: &Received<'_>,
+        peer: &mut Peer,
+    ) -> Result<(), Rejection> {
+        let is_answer = self.answers_challenge(header, frame, received);
+        let proof = match (is_answer, flags.is_two_way) {
+            (true, _) => Proof::Given,
+            (false, true) => Proof::Owed,
+            (false, false) => Proof::Absent,
+        };
+        if let Err(rejection) = peer.admit(now, header.bare_session(), proof) {
+            self.challenge_stranger(now, header, received, peer);
+            return Err(rejection);
+        }
+        if self.session.as_ref().is_none_or(|session| session.id != header.session) {
+            self.start_session(now, header.session);
+        }
+
+        let path = self.paths[header.path.index()].get_or_insert_with(|| InboundPath::new(received.from));
+        if peer.is_proven() {
+            path.start_at(header.counter);
+        }
+        if !path.admit(now, header.counter, received.from, received.datagram.bytes.len() + self.ip_header) {
+            return Err(Rejection::Replay);
+        }
+        path.is_proven |= is_answer && path.way_back.address == received.from;
+        if header.path == PathId::PRIMARY {
+            peer.follow(Port::Media, path.way_back.address);
+        }
+        Ok(())
     }
 
     fn on_frame(
@@ -239,31 +270,11 @@ impl TunnelReceiver {
         now: Time,
         header: &EnvelopeHeader,
         (frame, flags): (&Frame<'_>, FrameFlags),
-        received: &Received<'_>,
-        sink: &mut Sink<'_>,
+        class: u8,
     ) -> Result<(), Rejection> {
-        let Received { from, datagram, .. } = *received;
-        let challenge = |tunnel: &Self| tunnel.challenge(header.session, header.path, from.remote);
-        let is_proof = matches!(*frame, Frame::Ping { response, .. } if response == challenge(self));
-        if !is_proof && !self.takes_without_proof(now, header.session, flags) {
-            self.challenge_stranger(now, header, challenge(self), received);
-            return Err(Rejection::Replay);
-        }
-        if self.sender() != Some(header.session) {
-            self.take_sender(now, header.session, sink);
-        }
-        let Some(session) = &mut self.session else { return Ok(()) };
-        let path = self.paths[header.path.index()].get_or_insert_with(|| InboundPath::new(from));
-        let is_overtaken = path.newest() > Some(header.counter);
-        if !path.admit(now, header.counter, from, datagram.bytes.len() + self.ip_header) {
-            return Err(Rejection::Replay);
-        }
-        session.heard = now;
-        if is_proof && path.peer == from {
-            path.is_proven = true;
-            session.is_proven = true;
-            self.demands_proof = self.secrecy.key.is_some();
-        }
+        let (Some(session), Some(path)) = (&mut self.session, &mut self.paths[header.path.index()]) else {
+            return Ok(());
+        };
         match frame {
             Frame::Data(data) => {
                 if flags.wants_ack {
@@ -271,7 +282,8 @@ impl TunnelReceiver {
                 }
                 path.last_data = Some(now);
                 session.carries_data = true;
-                session.merger.add(now, data, datagram.class, is_overtaken, sink);
+                let is_overtaken = path.newest() > Some(header.counter);
+                self.merger.add(now, data, class, is_overtaken);
             }
             Frame::Ping { latency, .. } => {
                 path.ack_now(now);
@@ -285,28 +297,16 @@ impl TunnelReceiver {
         Ok(())
     }
 
-    /// A sender that hears nobody cannot answer, and a group's is not asked to.
-    fn takes_without_proof(&self, now: Time, sender: u64, flags: FrameFlags) -> bool {
-        let could_prove = self.secrecy.key.is_some() && flags.is_two_way;
-        match &self.session {
-            Some(session) if session.id == sender => session.is_proven || !could_prove,
-            Some(session) if now - session.heard < TAKE_OVER_TIME => false,
-            _ => !self.demands_proof && !could_prove,
-        }
-    }
 
-    fn take_sender(&mut self, now: Time, id: u64, sink: &mut Sink<'_>) {
-        self.flush(now, sink);
+    fn start_session(&mut self, now: Time, id: u64) {
+        self.merger.restart(now);
         self.session = Some(Session {
             id,
             inbound: self.secrecy.cipher_from_sender(id),
             outbound: self.secrecy.cipher_from_receiver(id, self.id),
-            heard: now,
-            is_proven: false,
-            merger: Merger::new(),
             carries_data: false,
         });
-        for path in self.paths.iter_mut().flatten() {
+for path in self.paths.iter_mut().flatten() {
             path.restart();
         }
         self.latency = self.own_latency;
@@ -318,26 +318,22 @@ impl TunnelReceiver {
         xxh3_64_with_seed(&address_bytes(address), seed) as u32 | 1
     }
 
-    fn challenge_stranger(
-        &mut self,
-        now: Time,
-        header: &EnvelopeHeader,
-        challenge: u32,
-        received: &Received<'_>,
-    ) {
-        if self.is_group || now < self.next_stranger {
+    fn answers_challenge(&self, header: &EnvelopeHeader, frame: &Frame<'_>, received: &Received<'_>) -> bool {
+        let Frame::Ping { response, .. } = *frame else { return false };
+        response == self.challenge(header.session, header.path, received.from.remote)
+    }
+
+    /// A group's sender is not asked, since all members would answer it at once.
+    fn challenge_stranger(&mut self, now: Time, header: &EnvelopeHeader, received: &Received<'_>, peer: &mut Peer) {
+        let Received { from, datagram, .. } = *received;
+        if self.is_group || !peer.strangers.on_datagram(now, from, datagram.bytes.len()) {
             return;
         }
+        let challenge = self.challenge(header.session, header.path, from.remote);
         let cipher = self.secrecy.cipher_from_receiver(header.session, self.id);
         self.seal(header.path, &cipher, &Frame::Ack(Ack { challenge, ..Ack::default() }));
-        if self.packet.len() <= received.datagram.bytes.len() {
-            self.next_stranger = now + STRANGER_INTERVAL;
-            self.output.push_on(
-                header.path,
-                TransmitKind::Envelope,
-                Some(received.from),
-                self.packet[..].into(),
-            );
+        if peer.strangers.admit_answer(now, self.packet.len(), CHALLENGE_SPACING) {
+self.output.push_on(header.path, TransmitKind::Envelope, Some(from), self.packet[..].into());
         }
     }
 
@@ -349,7 +345,7 @@ impl TunnelReceiver {
             self.output.push_on(
                 id,
                 TransmitKind::Envelope,
-                Some(path.peer),
+                Some(path.way_back.address),
                 Datagram { bytes: &self.packet, class },
             );
         }

@@ -4,17 +4,19 @@ use alloc::vec::Vec;
 use core::mem;
 use core::time::Duration;
 
-use super::may_hold_symbol;
+
 use super::parts::{Assembler, split};
-use super::replay::ReplayGuard;
+
 use super::scheduler::{Carrier, Scheduler};
 use super::status::PathStatus;
 use super::subflow::Subflow;
 use super::window::SendWindow;
+use crate::link::replay::ReplayWindow;
 use crate::config::{PathKind, SenderConfig};
-use crate::io::{Datagram, PathId, Transmit, TransmitKind, TransmitQueue};
+use crate::io::{Datagram, PathId, Transmit, TransmitKind};
+use crate::queue::TransmitQueue;
 use crate::link::model::{PathEstimate, Pooled};
-use crate::ring::{ORIGIN, widen32};
+use crate::ring::widen32;
 use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::{
     Ack, Cipher, Data, EnvelopeHeader, Frame, FrameFlags, Rejection, Role, Secrecy, WHOLE_FIELDS,
@@ -40,13 +42,13 @@ const MAX_PEERS: usize = 512;
 
 /// A receiver whose envelopes have been opened.
 #[derive(Debug)]
-struct Peer {
+struct KnownReceiver {
     session: u64,
     cipher: Cipher,
     first_heard: Time,
-    counters: [ReplayGuard; PathId::LIMIT],
+    counters: [ReplayWindow; PathId::LIMIT],
     /// It sends each datagram by several paths.
-    numbers: ReplayGuard,
+    numbers: ReplayWindow,
     assembler: Assembler,
 }
 
@@ -94,7 +96,7 @@ pub(crate) struct TunnelSender {
     adapts_media: bool,
     mtu: usize,
     /// The latest comes last.
-    peers: Vec<Peer>,
+    peers: Vec<KnownReceiver>,
     heard: Option<Time>,
     /// The receiver that last answered on the primary, and when.
     primary_peer: Option<(u64, Time)>,
@@ -175,14 +177,12 @@ impl TunnelSender {
     }
 
     /// Sends a datagram in envelopes and returns true, unless the primary is all there is and needs none.
-    pub fn wrap(&mut self, now: Time, kind: TransmitKind, datagram: Datagram<'_>) -> bool {
+    pub fn wrap(&mut self, now: Time, is_repair: bool, datagram: Datagram<'_>) -> bool {
         if !self.sealer.secrecy.encrypts && !self.scheduler.has_choice(now) {
             self.scheduler.paths[0].on_bare(now, datagram.bytes.len() + self.sealer.ip_header);
             return false;
         }
         self.update_flags(now);
-        let is_repair = kind == TransmitKind::Retransmission
-            || kind == TransmitKind::Repair && may_hold_symbol(datagram.bytes);
         for (part, bytes) in
             split(datagram.bytes, self.mtu - self.sealer.ip_header - self.sealer.secrecy.overhead())
         {
@@ -348,12 +348,12 @@ impl TunnelSender {
             None => self.sealer.secrecy.cipher_from_receiver(self.sealer.session, header.session),
         };
         let (frame, _) = cipher.open(header, envelope, buffer)?;
-        let mut peer = known.map(|index| self.peers.remove(index)).unwrap_or_else(|| Peer {
+        let mut peer = known.map(|index| self.peers.remove(index)).unwrap_or_else(|| KnownReceiver {
             session: header.session,
             cipher,
             first_heard: now,
             counters: Default::default(),
-            numbers: ReplayGuard::default(),
+            numbers: ReplayWindow::default(),
             assembler: Assembler::default(),
         });
         let is_new = peer.counters[header.path.index()].admit(header.counter);
@@ -381,7 +381,7 @@ impl TunnelSender {
 
     fn assemble(&mut self, data: &Data<'_>, datagram: &mut Vec<u8>) -> bool {
         let Some(peer) = self.peers.last_mut() else { return false };
-        let number = widen32(data.number, peer.numbers.newest().unwrap_or(ORIGIN));
+        let number = peer.numbers.widen(data.number);
         if !peer.numbers.admit(number) {
             return false;
         }

@@ -11,12 +11,13 @@ use super::accounting::Accounting;
 use crate::config::{Format, ReceiverConfig};
 use crate::event::EventQueue;
 use crate::fec::{BufferPool, Fingerprint};
-use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind, TransmitQueue, Verdict, header_bytes};
+use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind, Verdict, header_bytes};
+use crate::queue::{DatagramQueue, TransmitQueue};
 use crate::stream::MPEG_TS;
 use crate::stream::probation::MAX_RTP_STREAMS;
 
 use crate::time::Time;
-use crate::wire::{SessionParams, StreamId};
+use crate::wire::{Rejection, SessionParams, StreamId};
 
 /// How the sender wants to be sent NACKs.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,6 +46,12 @@ pub(crate) struct Context {
     pub pool: BufferPool,
     pub accounting: Accounting,
     pub output: Output,
+    /// Feedback that has been written. The link decides how it goes back.
+    pub feedback: DatagramQueue<()>,
+    /// Feedback takes the class of the latest media packet.
+    pub feedback_class: u8,
+    /// Whether a sending agent's parameters are known.
+    pub hears_agent: bool,
     pub events: EventQueue,
     pub rng: Pcg32,
     /// The SSRCs that have streams of their own.
@@ -69,7 +76,7 @@ impl Context {
             pool: BufferPool::default(),
             accounting: Accounting::default(),
             output: Output { unwraps: config.format == Format::Rist, ..Output::default() },
-            events: EventQueue::default(),
+            feedback: DatagramQueue::default(), feedback_class: 0, hears_agent: false, events: EventQueue::default(),
             rng,
             rtp_streams: ArrayVec::new(),
             arriving: None,
@@ -82,6 +89,16 @@ impl Context {
     /// Whether NACKs are answered only with symbols, so that each media packet that comes is on its first way.
     pub fn gets_no_bare_copies(&self) -> bool {
         self.has_repair_port && !self.nack.is_self_timed
+    }
+
+    /// Counts an agent packet or an envelope that had to be dropped.
+    pub fn reject(&mut self, rejection: Rejection) {
+        self.accounting.stats.rejected.count(rejection);
+        self.events.on_rejection(rejection);
+    }
+
+    pub fn send_feedback(&mut self, bytes: &[u8]) {
+        self.feedback.push((), Datagram { bytes, class: self.feedback_class });
     }
 
     /// Hands a packet to the player, and returns whether it went.
@@ -121,7 +138,11 @@ impl Output {
         self.forwarding = Forwarding::Possible;
     }
 
-    /// `is_arriving` says that this is the datagram being handed in. It is forwarded if nothing waits before it.
+    pub fn forbid_forwarding(&mut self) {
+self.forwarding = Forwarding::Impossible;
+}
+
+/// `is_arriving` says that this is the datagram being handed in. It is forwarded if nothing waits before it.
     pub fn deliver(&mut self, media: Datagram<'_>, is_arriving: bool) {
         if self.unwraps
             && let Some(rtp) = Rtp::parse(media.bytes).filter(|rtp| rtp.payload_type() == MPEG_TS)
@@ -149,9 +170,6 @@ impl Output {
         self.queue.is_empty()
     }
 
-    pub fn next_kind(&self) -> Option<TransmitKind> {
-        self.queue.next_kind()
-    }
 
     pub fn pop(&mut self) -> Option<Transmit<'_>> {
         self.queue.pop()

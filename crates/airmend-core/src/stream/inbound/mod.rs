@@ -13,4 +13,5 @@ pub(crate) mod reordering;
 pub(crate) mod requested;
 pub(crate) mod rtp;
 pub(crate) mod slot;
+pub(crate) mod streams;
 pub(crate) mod tail;

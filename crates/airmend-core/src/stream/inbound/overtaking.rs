@@ -69,7 +69,7 @@ impl Overtaking {
 
 /// The numbers from this one on are asked for only once the media has paused.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Allowance {
+pub(crate) struct Allowance {
     from: u64,
     arrived_at: Time,
     pause: Duration,

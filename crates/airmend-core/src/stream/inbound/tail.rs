@@ -18,7 +18,7 @@ const TRIES: u8 = 2;
 
 /// How a packet follows the newest before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Step {
+pub(crate) enum Step {
     Next,
     AfterGap,
     /// It was known to be missing, so its wait says nothing of the camera's pace.

@@ -1,11 +1,12 @@
-//! All that leaves a sender passes here, so the MTU and the overhead cap are enforced in one place.
+//! Writes what a sender adds to its media, within the MTU and the overhead cap.
 
 use airmend_gf::{Kernel, Symbol};
 
 use super::token_bucket::TokenBucket;
 use crate::config::SenderConfig;
 use crate::fec::{Fragment, LARGEST_PROTECTED, PacketCache, RepairSymbol, Window};
-use crate::io::{Datagram, ECN_BITS, TransmitKind, TransmitQueue};
+use crate::io::{Datagram, ECN_BITS, TransmitKind};
+use crate::queue::TransmitQueue;
 use crate::link::tunnel::TunnelSender;
 use crate::stats::SenderStats;
 use crate::time::Time;
@@ -119,7 +120,7 @@ impl Transmitter {
         }
         self.stats.resent += 1;
         self.charge(cost);
-        self.queue.push(TransmitKind::Retransmission, None, media);
+        self.queue.push_repair(TransmitKind::Retransmission, media);
     }
 
     /// Adds a chunk to the packet being written, or to a new one. Past the cap it is dropped.
@@ -171,7 +172,7 @@ impl Transmitter {
                     let bytes = &symbol.as_bytes()[fragment.range()];
                     self.send_control(&Chunk::Repair(stream, RepairSymbol { window, row, fragment, bytes }));
                     // One symbol to a packet: two would be lost together.
-                    self.flush();
+self.finish_packet(true);
                 }
                 row = row.wrapping_add(1);
             }
@@ -207,12 +208,20 @@ impl Transmitter {
 
     /// Ends the packet being written.
     pub fn flush(&mut self) {
+        self.finish_packet(false);
+    }
+
+    fn finish_packet(&mut self, holds_symbol: bool) {
         let cost = self.writer.cost();
-        if let Some(bytes) = self.writer.finish(self.now) {
-            self.queue.push(TransmitKind::Repair, None, Datagram { bytes, class: self.class });
-            self.last_sent = self.now;
-            self.charge(cost);
+        let Some(bytes) = self.writer.finish(self.now) else { return };
+        let packet = Datagram { bytes, class: self.class };
+        if holds_symbol {
+            self.queue.push_repair(TransmitKind::Repair, packet);
+        } else {
+            self.queue.push(TransmitKind::Repair, None, packet);
         }
+        self.last_sent = self.now;
+        self.charge(cost);
     }
 
     fn repair_allowance(&self) -> usize {

@@ -194,6 +194,13 @@ impl AnnouncedStream {
         self.waiting.newest_with(fingerprint).is_some()
     }
 
+    /// Whether this datagram has come lately.
+    pub fn has_carried(&self, fingerprint: Fingerprint) -> bool {
+        self.holds(fingerprint)
+            || self.passed.newest_with(fingerprint).is_some()
+            || self.buffer.twin(fingerprint).is_some()
+    }
+
     /// Whether this datagram has been announced, and is still waited for.
     pub fn lacks(&self, fingerprint: Fingerprint) -> bool {
         self.is_synchronized() && self.buffer.open_slot_for(fingerprint).is_some()

@@ -1,31 +1,23 @@
-//! Recovers a flow from the sending agent's packets or from any sender's retransmissions, and sends feedback.
+//! Sorts a flow's media packets into streams, and gives each what the sender says of it.
 
-use alloc::boxed::Box;
 use alloc::vec::Vec;
 use core::time::Duration;
 
 use airmend_media::Rtp;
 
-use super::feedback::FeedbackWriter;
-use crate::config::{Format, ReceiverConfig};
+use super::announced::AnnouncedStream;
+use super::context::Context;
+use super::departure::Departures;
+use super::opening::{KnownStarts, Opening};
+use super::reorder::ReorderBuffer;
+use super::rtp::RtpStream;
+use super::slot::Arrival;
 use crate::fec::{self, Fingerprint, RepairSymbol};
-use crate::format::native::{ReceiverSession, SenderMatch};
-use crate::format::rtcp::feedback::RtcpFeedback;
-use crate::io::{Datagram, PeerAddr};
-use crate::stream::inbound::announced::AnnouncedStream;
-use crate::stream::inbound::context::Context;
-use crate::stream::inbound::departure::Departures;
-use crate::stream::inbound::nack::Bitmap;
-use crate::stream::inbound::opening::{KnownStarts, Opening};
-use crate::stream::inbound::reorder::ReorderBuffer;
-use crate::stream::inbound::rtp::RtpStream;
-use crate::stream::inbound::slot::Arrival;
+use crate::io::Datagram;
 use crate::stream::probation::{Candidate, MAX_RTP_STREAMS, Probation, Standing};
-use crate::time::{Time, earliest, is_due, ms};
-use crate::wire::{Chunk, Header, Key, Packet, Rejection, Role, Start, StreamId};
+use crate::time::{Time, earliest, ms};
+use crate::wire::{Chunk, Packet, Start, StreamId};
 
-/// From this many packets on, an answer takes long enough for the state of the queue to matter.
-const LARGE_NACK: usize = 8;
 
 /// The longest wait for word of a stream's start. It covers a lost hello on any link that NACKs can serve.
 const LONGEST_OPENING: Duration = ms(50);
@@ -34,49 +26,34 @@ const LONGEST_OPENING: Duration = ms(50);
 const PAUSE: Duration = ms(1000);
 
 #[derive(Debug)]
-pub(crate) struct NativeDecoder {
-    pub session: ReceiverSession,
-    pub feedback: FeedbackWriter,
-    /// Takes the place of the session's reports and of our own NACKs.
-    rtcp: Option<Box<RtcpFeedback>>,
-    announced: AnnouncedStream,
+pub(crate) struct Streams {
+announced: AnnouncedStream,
     rtp: Vec<RtpStream>,
     probation: Probation,
     departures: Departures,
     /// Nothing if a stream's first packets pass at once.
     starts: Option<KnownStarts>,
     opening: Option<Opening>,
+/// Whether the first packets may be those of a sender that another receiver knows.
+may_have_moved: bool,
     last_media: Option<Time>,
-    key: Option<Key>,
 }
 
-impl NativeDecoder {
-    pub fn new(session: u32, config: &ReceiverConfig) -> Self {
-        let is_rtcp = config.feedback.is_rtcp(config.format);
-        Self {
-            rtcp: is_rtcp.then(|| Box::new(RtcpFeedback::new(session, config.format == Format::Rist))),
-            session: ReceiverSession::new(session, config.latency, config.key.is_some()),
-            feedback: FeedbackWriter::new(session, config),
-            announced: AnnouncedStream::new(),
+impl Streams {
+    pub fn new(waits_for_start: bool) -> Self {
+Self {
+announced: AnnouncedStream::new(),
             rtp: Vec::new(),
             probation: Probation::default(),
             departures: Departures::default(),
-            starts: (config.waits_for_start && !is_rtcp).then(KnownStarts::default),
-            opening: None,
+            starts: waits_for_start.then(KnownStarts::default),
+            opening: None, may_have_moved: false,
             last_media: None,
-            key: config.key.clone(),
+            
         }
     }
 
     pub fn on_media(&mut self, media: Datagram<'_>, context: &mut Context) {
-        self.feedback.earn(media.bytes.len() + context.ip_header);
-        self.feedback.set_class(media.class);
-        if self.session.on_media(context.now) || self.last_media.is_none() {
-            self.apply_params(context);
-        }
-        if let Some(rtcp) = &mut self.rtcp {
-            rtcp.on_media(context.now, self.session.hears_sender());
-        }
         let fingerprint = fec::fingerprint(media.bytes);
         context.arriving = Some((fingerprint, media.class));
         let queued = self.departures.on_media(context.now);
@@ -89,28 +66,33 @@ impl NativeDecoder {
         self.release(context);
     }
 
-    /// Takes a datagram from RIST's port for RTCP. Returns whether it is the sender's.
-    pub fn on_rtcp(&mut self, from: PeerAddr, bytes: &[u8], context: &mut Context) -> bool {
-        let is_taken =
-            self.rtcp.as_mut().is_some_and(|rtcp| rtcp.on_rtcp(context.now, from, bytes, &mut self.feedback));
-        if is_taken {
-            self.feedback.earn(bytes.len() + context.ip_header);
-            context.accounting.stats.added_bytes += (bytes.len() + context.ip_header) as u64;
-        }
-        is_taken
-    }
 
-    /// Whether there is a sender to ask. For plain RTCP, any that sends RTP may answer.
-    pub fn hears_sender(&self, now: Time) -> bool {
-        match &self.rtcp {
-            Some(rtcp) => rtcp.hears_rist_sender(now).unwrap_or(!self.rtp.is_empty()),
-            None => self.session.hears_sender(),
-        }
+    pub fn has_rtp(&self) -> bool {
+        !self.rtp.is_empty()
     }
 
     /// Whether it holds a packet or lacks one.
     pub fn is_waiting(&self) -> bool {
         self.opening.is_some() || self.announced.is_waiting() || self.rtp.iter().any(RtpStream::is_waiting)
+    }
+
+    /// Whether any of these packets has come lately.
+    pub fn has_carried(&self, sample: &[Fingerprint]) -> bool {
+        let held = self.opening.iter().flat_map(|opening| &opening.held).map(|arrival| arrival.fingerprint);
+        let slots = self.rtp.iter().flat_map(|stream| stream.buffer.slots.range(0..u64::MAX));
+        let mut recent = held.chain(slots.filter_map(|(_, slot)| slot.fingerprint));
+        recent.any(|fingerprint| sample.contains(&fingerprint))
+            || sample.iter().any(|&fingerprint| self.announced.has_carried(fingerprint))
+    }
+
+    /// The flow may be that of a known sender, at a new address. So its first packets wait for as long as they may.
+    pub fn expect_known_sender(&mut self) {
+        self.may_have_moved = true;
+    }
+
+    /// The packets that wait to hear where their stream starts. Their buffers are not given back.
+    pub fn take_opening(&mut self) -> Vec<Arrival> {
+        self.opening.take().map_or(Vec::new(), |opening| opening.held)
     }
 
     /// Whether a media packet would fill a gap that is still open.
@@ -122,44 +104,37 @@ impl NativeDecoder {
         Rtp::parse(media).and_then(fills_gap).unwrap_or_else(|| self.announced.lacks(fec::fingerprint(media)))
     }
 
-    /// Returns whether it is the sender's newest packet.
-    pub fn on_agent_packet(&mut self, bytes: &[u8], context: &mut Context) -> bool {
-        let ip_bytes = bytes.len() + context.ip_header;
-        self.feedback.earn(ip_bytes);
-        context.accounting.stats.added_bytes += ip_bytes as u64;
-        let is_newest = self.read_packet(bytes, context).unwrap_or_else(|rejection| {
-            context.accounting.stats.rejected.count(rejection);
-            context.events.on_rejection(rejection);
-            false
-        });
-        self.release(context);
-        is_newest
+    /// A new sender numbers its datagrams afresh, and has a clock of its own.
+    pub fn on_new_sender(&mut self, context: &mut Context) {
+        self.announced.on_new_sender(context);
+        self.departures = Departures::default();
     }
 
-    pub fn on_timeout(&mut self, feedback_to: Option<PeerAddr>, context: &mut Context) {
+    pub fn on_agent_packet(&mut self, packet: &Packet<'_>, context: &mut Context) {
+        self.departures.on_agent_packet(context.now, packet.header.stamp);
+        if self.starts.is_some() {
+            self.read_starts(packet, context);
+        }
+        for chunk in packet.chunks() {
+            self.on_chunk(chunk, context);
+        }
         self.release(context);
-        self.feedback.destination = feedback_to;
-        if let Some(rtcp) = &mut self.rtcp {
-            return rtcp.poll(buffers(&mut self.rtp, &mut self.announced), &mut self.feedback, context);
-        }
-        let is_reporting = is_due(self.session.deadline(), context.now);
-        if is_reporting {
-            self.send_report(context);
-        }
+    }
+
+    /// Delivers or gives up all that is due.
+    pub fn on_timeout(&mut self, context: &mut Context) {
+        self.release(context);
         self.announced.request_overdue_announcements(context);
-        let has_nacked = self.send_nacks(context);
-        // A report that rides on a NACK saves a packet, and a wake-up at each end.
-        if has_nacked && !is_reporting && self.session.may_report_early(context.now) {
-            self.send_report(context);
-        }
-        self.feedback.flush(context);
+    }
+
+    pub fn buffers(&mut self) -> impl Iterator<Item = &mut ReorderBuffer> {
+        self.rtp.iter_mut().map(|stream| &mut stream.buffer).chain(self.announced.buffer_mut())
     }
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
         let streams = self.rtp.iter().map(|stream| stream.deadline(context));
         let opening = self.opening.as_ref().map(|opening| opening.until);
-        let feedback = self.rtcp.as_ref().map_or_else(|| self.session.deadline(), |rtcp| rtcp.deadline());
-        earliest(streams.chain([self.announced.deadline(context), feedback, opening]))
+        earliest(streams.chain([self.announced.deadline(context), opening]))
     }
 
     /// Delivers all that it holds without waiting further.
@@ -173,34 +148,8 @@ impl NativeDecoder {
         }
     }
 
-    pub fn hello(&mut self, now: Time) -> &[u8] {
-        self.feedback.write_alone(now, self.session.hello())
-    }
 
-    fn send_report(&mut self, context: &mut Context) {
-        let report = self.session.report(context.now, context.accounting.tally.counts(), &mut context.rng);
-        self.feedback.send(&Chunk::Report(report), context);
-        for buffer in buffers(&mut self.rtp, &mut self.announced) {
-            self.feedback.send_arrivals(buffer, context);
-        }
-    }
 
-    /// Returns whether any was due.
-    fn send_nacks(&mut self, context: &mut Context) -> bool {
-        let seen = self.session.newest_counter();
-        let mut has_nacked = false;
-        for buffer in buffers(&mut self.rtp, &mut self.announced) {
-            let mut bitmap = Bitmap::default();
-            let Some(nack) = buffer.poll_nack(seen, &mut bitmap, context) else { continue };
-            // Arrivals go ahead of a large NACK, so that its answer is planned from the queue as it is now.
-            if nack.offsets().count() >= LARGE_NACK {
-                self.feedback.send_arrivals(buffer, context);
-            }
-            self.feedback.send(&Chunk::Nack(nack), context);
-            has_nacked = true;
-        }
-        has_nacked
-    }
 
     fn decode(&mut self, media: Datagram<'_>, fingerprint: Fingerprint, context: &mut Context) {
         let rtp = Rtp::parse(media.bytes);
@@ -258,13 +207,14 @@ impl NativeDecoder {
     /// Waits for the start of a flow's first stream, or of one that follows a pause while a sender is known.
     fn open_after_pause(&mut self, media: Datagram<'_>, is_first: bool, context: &Context) {
         let id = claimed_stream(Rtp::parse(media.bytes));
-        if (is_first || self.session.hears_sender()) && self.rtp_stream(id).is_none() {
+        if (is_first || context.hears_agent) && self.rtp_stream(id).is_none() {
             self.open(id, None, context);
         }
     }
 
     fn open(&mut self, stream: StreamId, candidate: Option<Candidate>, context: &Context) {
-        let until = context.now + LONGEST_OPENING.min(context.latency / 2);
+        let wait = if core::mem::take(&mut self.may_have_moved) { context.latency } else { LONGEST_OPENING.min(context.latency / 2) };
+let until = context.now + wait;
         self.opening.get_or_insert(Opening { stream, candidate, until, held: Vec::new() });
     }
 
@@ -284,7 +234,7 @@ impl NativeDecoder {
                 _ => {}
             }
         }
-        // The stream is an old one, or its sender is of a release that tells of no starts.
+        // A sender tells of starts only while its streams are young.
         if is_settled || would_have_starts && !has_starts {
             self.end_opening(context);
         }
@@ -337,37 +287,12 @@ impl NativeDecoder {
         self.rtp.len() < MAX_RTP_STREAMS
     }
 
-    /// Returns whether it is the sender's newest packet.
-    fn read_packet(&mut self, bytes: &[u8], context: &mut Context) -> Result<bool, Rejection> {
-        let packet = Packet::parse(bytes, Role::Sender, self.key.as_ref())?;
-        let sender = self.session.on_packet(context.now, &packet);
-        match sender {
-            SenderMatch::Replay => return Err(Rejection::Replay),
-            SenderMatch::Former => return Ok(false),
-            SenderMatch::New => {
-                self.announced.on_new_sender(context);
-                self.departures = Departures::default();
-            }
-            SenderMatch::Current | SenderMatch::Reordered => {}
-        }
-        self.departures.on_agent_packet(context.now, packet.header.stamp);
-        if self.starts.is_some() {
-            self.read_starts(&packet, context);
-        }
-        for chunk in packet.chunks() {
-            self.on_chunk(&packet.header, chunk, context);
-        }
-        Ok(sender != SenderMatch::Reordered)
-    }
 
-    fn on_chunk(&mut self, header: &Header, chunk: Chunk<'_>, context: &mut Context) {
+    fn on_chunk(&mut self,  chunk: Chunk<'_>, context: &mut Context) {
         match chunk {
-            Chunk::Params(params) => {
-                self.session.on_params(context.now, header, params, &mut context.rng);
-                self.apply_params(context);
-            }
-            // It would make history of the packets that are held. It is repeated, and can be asked for.
-            Chunk::Announce { .. } if self.opening.as_ref().is_some_and(|it| it.candidate.is_none()) => {}
+            // Held packets have yet to reach the announced stream, which would take these numbers as missed. The
+// announcement is repeated, and can be asked for.
+Chunk::Announce { .. } if self.opening.as_ref().is_some_and(|it| it.candidate.is_none()) => {}
             Chunk::Announce { first, fingerprints } => {
                 self.announced.on_announcement(first, fingerprints, context)
             }
@@ -402,11 +327,6 @@ impl NativeDecoder {
         }
     }
 
-    fn apply_params(&self, context: &mut Context) {
-        context.latency = self.session.latency();
-        context.nack =
-            if self.rtcp.is_some() { self.session.rtcp_nack_config() } else { self.session.nack_config() };
-    }
 
     fn release(&mut self, context: &mut Context) {
         while self.opening.as_ref().is_some_and(|opening| opening.until <= context.now || opening.is_full()) {
@@ -434,12 +354,6 @@ impl NativeDecoder {
     }
 }
 
-fn buffers<'a>(
-    rtp: &'a mut [RtpStream],
-    announced: &'a mut AnnouncedStream,
-) -> impl Iterator<Item = &'a mut ReorderBuffer> {
-    rtp.iter_mut().map(|stream| &mut stream.buffer).chain(announced.buffer_mut())
-}
 
 /// The stream that a datagram belongs to, if its header is to be believed.
 fn claimed_stream(rtp: Option<Rtp<'_>>) -> StreamId {
