@@ -43,7 +43,10 @@ enum Fault {
     NotRtp,
     Oversized,
     Encoder,
-    CannotShed, Crowd, Sockets, Unreadable,
+    CannotShed,
+    Crowd,
+    Sockets,
+    Unreadable,
 }
 
 const FAULTS: usize = Fault::Unreadable as usize + 1;

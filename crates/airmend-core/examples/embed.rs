@@ -2,6 +2,7 @@
 //!
 //! In a real program the link is a socket, and the loop sleeps until a packet comes or `poll_timeout` passes.
 
+use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -13,9 +14,9 @@ use airmend_core::{
 const PACKETS: u64 = 1000;
 
 fn main() -> Result<(), ConfigError> {
-    // The seeds must differ from one start to the next, so take them from the system's random numbers.
-    let mut sender = SenderConfig::default().build(1)?;
-    let mut receiver = ReceiverConfig::default().build(2)?;
+    // The seeds differ from one start to the next, so that each end can tell when the other has restarted.
+    let mut sender = SenderConfig::default().build(RandomState::new().hash_one("sender"))?;
+    let mut receiver = ReceiverConfig::default().build(RandomState::new().hash_one("receiver"))?;
     let sender_address = SocketAddr::from(([192, 0, 2, 1], 5000));
     let receiver_address = SocketAddr::from(([192, 0, 2, 2], 5002));
 

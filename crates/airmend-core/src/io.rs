@@ -1,9 +1,6 @@
 //! What goes into a sender or a receiver, and what comes out.
 
-
-
 use core::net::{IpAddr, SocketAddr};
-
 
 /// The ECN field of the traffic class (RFC 3168). It is about one packet, so agent packets never copy it.
 pub(crate) const ECN_BITS: u8 = 0b11;
@@ -157,4 +154,3 @@ pub struct Transmit<'a> {
     /// Whether it is a retransmission or holds a repair symbol.
     pub(crate) fills_gap: bool,
 }
-

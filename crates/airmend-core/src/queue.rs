@@ -77,7 +77,13 @@ impl TransmitQueue {
         self.push_on(PathId::PRIMARY, kind, destination, datagram);
     }
 
-    pub fn push_on(&mut self, path: PathId, kind: TransmitKind, destination: Option<PeerAddr>, datagram: Datagram<'_>) {
+    pub fn push_on(
+        &mut self,
+        path: PathId,
+        kind: TransmitKind,
+        destination: Option<PeerAddr>,
+        datagram: Datagram<'_>,
+    ) {
         self.0.push(Way { path, kind, destination, fills_gap: false }, datagram);
     }
 

@@ -8,13 +8,14 @@
 use alloc::boxed::Box;
 use core::time::Duration;
 
-use rand::{Rng, SeedableRng};
+use rand::SeedableRng;
 use rand_pcg::Pcg32;
 
 use crate::config::{ConfigError, Feedback, Format, ReceiverConfig};
 use crate::event::Event;
 use crate::format::decoder::Decoder;
 use crate::io::{Datagram, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
+use crate::link::identity::Identity;
 use crate::link::peer::{Admission, CHALLENGE_SPACING, MISMATCH_SPACING, Peer};
 use crate::link::tunnel::{PathStatus, TunnelReceiver, Turn, Wrapping};
 use crate::stats::{ReceiverStats, Rejections};
@@ -46,21 +47,19 @@ pub struct Receiver {
 }
 
 impl ReceiverConfig {
-    /// A receiver that has seen nothing. The seed must differ from one start to the next.
+    /// A receiver that has seen nothing. The seed must differ from one start to the next. With a key, the session
+    /// comes from the system's random numbers whatever the seed.
     pub fn build(self, seed: u64) -> Result<Receiver, ConfigError> {
         self.check()?;
         let mut rng = Pcg32::seed_from_u64(seed);
-        let session = rng.random_range(1..=u32::MAX);
-        // The tunnel has numbers of its own, so that its presence changes none of the others.
-        let mut tunnel_rng = Pcg32::seed_from_u64(!seed);
+        let identity = Identity::new(self.key.is_some(), seed, &mut rng)?;
         let has_tunnel = self.format == Format::Native && (self.flow.is_none() || self.encrypt);
         Ok(Receiver {
             format: self.format,
             feedback: self.feedback,
             peer: Peer::new(&self),
-            tunnel: has_tunnel
-                .then(|| Box::new(TunnelReceiver::new(tunnel_rng.random(), tunnel_rng.random(), &self))),
-            decoder: Decoder::new(session, &self, rng),
+            tunnel: has_tunnel.then(|| Box::new(TunnelReceiver::new(identity, &self))),
+            decoder: Decoder::new(identity.session, &self, rng),
         })
     }
 }
@@ -183,7 +182,9 @@ impl Receiver {
     fn on_bare(&mut self, now: Time, received: &Received<'_>) -> Verdict {
         let bytes = received.datagram.bytes;
         let verdict = match received.port {
-            Port::Media | Port::Repair if self.decoder.is_agent_packet(bytes) => self.on_agent_packet(now, received),
+            Port::Media | Port::Repair if self.decoder.is_agent_packet(bytes) => {
+                self.on_agent_packet(now, received)
+            }
             Port::Media => self.on_media(now, received),
             Port::Parity if self.decoder.on_parity_port(received, &mut self.peer) => Verdict::Consumed,
             Port::Repair | Port::Parity => Verdict::Drop,
@@ -251,7 +252,7 @@ impl Receiver {
         }
     }
 
-/// Decodes what has come out of the tunnel, which has checked where it comes from.
+    /// Decodes what has come out of the tunnel, which has checked where it comes from.
     fn drain_tunnel(&mut self, now: Time) {
         let Self { tunnel: Some(tunnel), decoder, peer, .. } = self else { return };
         while let Some((turn, datagram)) = tunnel.pop_received(now) {

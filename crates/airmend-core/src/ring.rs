@@ -9,13 +9,6 @@ use crate::time::ms;
 /// The most slots that a stream keeps.
 pub(crate) const MAX_SLOTS: u64 = 16_384;
 
-/// A number this far ahead starts a new stream and is not a gap. It is `MAX_DROPOUT` of RFC 3550.
-pub(crate) const MAX_JUMP: u64 = 3000;
-
-/// An RTP packet that skips this many numbers is believed only once another comes close to it. Packets from before the
-/// leap may come between the two, as when a camera sends two frames at once.
-pub(crate) const MAX_LEAP: u64 = 100;
-
 /// The most gaps that an agent follows as they fill. Each is a frame that the camera is sending beside a later one.
 pub(crate) const MAX_FILLING: usize = 8;
 
@@ -92,20 +85,20 @@ impl<T> Ring<T> {
     /// Adds slots up to, and not including, `end`.
     pub fn extend_to(&mut self, end: u64, slot: impl FnMut() -> T) {
         if end > self.end() {
-            self.make_room((end - self.first) as usize);
+            self.reserve((end - self.first) as usize);
             self.slots.resize_with((end - self.first) as usize, slot);
         }
     }
 
     /// Adds a slot, and returns its number.
     pub fn push(&mut self, slot: T) -> u64 {
-        self.make_room(self.slots.len() + 1);
+        self.reserve(self.slots.len() + 1);
         self.slots.push_back(slot);
         self.end() - 1
     }
 
     /// A ring goes round all of its memory, so doubling that would leave up to half of it resident for nothing.
-    fn make_room(&mut self, len: usize) {
+    pub fn reserve(&mut self, len: usize) {
         if len > self.slots.capacity() {
             self.slots.reserve_exact(len + len / 4 - self.slots.len());
         }

@@ -151,7 +151,7 @@ impl Rejections {
             Rejection::Key => self.wrong_key += 1,
             Rejection::Encryption => self.wrong_encryption += 1,
             Rejection::Replay => self.replayed += 1,
-Rejection::OtherSender => {}
+            Rejection::OtherSender => {}
             Rejection::Version(theirs) => {
                 self.wrong_version += 1;
                 self.their_version = Some(theirs);

@@ -7,12 +7,11 @@ use airmend_core::flows::CameraLanes;
 use airmend_core::{Format, Port, SenderInput, Time};
 use airmend_net::{Inbox, Multicast, Received, Source, UdpPort};
 
-
 use super::protect_lane::ProtectLane;
 use super::sdp::SdpFile;
 use super::sockets::{Outlet, lane_name, listen_on};
-use crate::diagnosis::TooManySenders;
 use crate::config::ProtectConfig;
+use crate::diagnosis::TooManySenders;
 use crate::encoder::Hooks;
 use crate::error::Error;
 use crate::service::{Service, to_received};
@@ -28,14 +27,14 @@ pub(crate) struct ProtectRelay {
     router: CameraLanes,
     /// The lane of each datagram in the latest batch.
     routes: Vec<Option<usize>>,
-/// The datagrams that found no lane.
-refused: u64,
-crowd: TooManySenders,
+    /// The datagrams that found no lane.
+    refused: u64,
+    crowd: TooManySenders,
     has_new_lane: bool,
     sdp: Option<SdpFile>,
     hooks: Option<Hooks>,
-/// The lane whose encoder the hooks steer.
-steered: usize,
+    /// The lane whose encoder the hooks steer.
+    steered: usize,
 }
 
 impl ProtectRelay {
@@ -53,10 +52,13 @@ impl ProtectRelay {
             multicast,
             lanes: vec![first],
             router: CameraLanes::default(),
-            routes: Vec::new(), refused: 0, crowd: TooManySenders::default(),
+            routes: Vec::new(),
+            refused: 0,
+            crowd: TooManySenders::default(),
             has_new_lane: false,
             sdp: sdp.map(|sdp| SdpFile::create(sdp, to, multicast.ttl)).transpose()?,
-            hooks: Hooks::start(&config.encoder)?, steered: 0,
+            hooks: Hooks::start(&config.encoder)?,
+            steered: 0,
         })
     }
 
@@ -69,13 +71,20 @@ impl ProtectRelay {
         self.routes.clear();
         for received in inbox.iter() {
             let index = self.lane_for(now, received);
-            match index { Some(index) => self.lanes[index].on_media(now, received), None => self.refused += 1, }
+            match index {
+                Some(index) => self.lanes[index].on_media(now, received),
+                None => self.refused += 1,
+            }
             self.routes.push(index);
         }
         for lane in &mut self.lanes {
             lane.flush_media(now);
         }
-        for (received, &index) in inbox.iter().zip(&self.routes) { if let Some(index) = index { self.lanes[index].on_media_sent(now, received); } }
+        for (received, &index) in inbox.iter().zip(&self.routes) {
+            if let Some(index) = index {
+                self.lanes[index].on_media_sent(now, received);
+            }
+        }
         let flow = &self.lanes[0].flow;
         self.sdp.take_if(|sdp| sdp.write_once_known(&flow.sender, inbox, &flow.context.log));
     }
@@ -85,9 +94,10 @@ impl ProtectRelay {
         if self.config.sender.format != Format::Native {
             return Some(0);
         }
-        let index = self.router.route(now, received.from.address, received.bytes)?; if index == self.lanes.len() {
+        let index = self.router.route(now, received.from.address, received.bytes)?;
+        if index == self.lanes.len() {
             match self.open_lane(index) {
-Ok(lane) => {
+                Ok(lane) => {
                     lane.flow.context.log.info(format_args!(
                         "{} uses another camera's SSRC, and gets a flow of its own",
                         received.from.address
@@ -124,8 +134,8 @@ Ok(lane) => {
         self.ingress.flush();
         let counts = self.counts(0);
         let log = &mut self.lanes[0].flow.context.log;
-log.watch_ports(now, &counts);
-self.crowd.update(now, self.refused, log);
+        log.watch_ports(now, &counts);
+        self.crowd.update(now, self.refused, log);
         self.steer(now, true);
     }
 
@@ -141,11 +151,13 @@ self.crowd.update(now, self.refused, log);
         }
     }
 
-/// The port that all lanes share counts for the first.
+    /// The port that all lanes share counts for the first.
     fn counts(&self, index: usize) -> PortCounts {
         let own = self.lanes[index].outlet.counts();
-if index > 0 { return own; }
-PortCounts { strays: own.strays + self.refused, ..own }.and([&self.ingress])
+        if index > 0 {
+            return own;
+        }
+        PortCounts { strays: own.strays + self.refused, ..own }.and([&self.ingress])
     }
 }
 
@@ -221,7 +233,12 @@ impl Service for ProtectRelay {
     }
 
     fn diagnose(&self, now: Time) -> Option<Diagnosis> {
-        let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(self.lanes.iter().filter_map(|lane| lane.diagnose(now))));
+        let found = Diagnosis::gravest(
+            self.crowd
+                .diagnose(now)
+                .into_iter()
+                .chain(self.lanes.iter().filter_map(|lane| lane.diagnose(now))),
+        );
         Some(found.unwrap_or_else(|| {
             Diagnosis::not_working(
                 format!("no media comes to port {}", self.ingress.address().port()),
@@ -233,7 +250,8 @@ impl Service for ProtectRelay {
     fn report(&self, now: Time, snapshot: &mut Snapshot) {
         for (index, lane) in self.lanes.iter().enumerate() {
             let mut status = lane.status(now).with_ports(&self.counts(index));
-            if let Some(hooks) = self.hooks.as_ref().filter(|_| index == self.steered) { hooks.report(&mut status);
+            if let Some(hooks) = self.hooks.as_ref().filter(|_| index == self.steered) {
+                hooks.report(&mut status);
             }
             snapshot.flows.push(status);
         }

@@ -44,7 +44,9 @@ impl ProtectLane {
     pub fn open(
         config: &ProtectConfig,
         listen_port: u16,
-        outlet: Outlet, multicast: &Multicast, name: String,
+        outlet: Outlet,
+        multicast: &Multicast,
+        name: String,
     ) -> Result<Self, Error> {
         let to = outlet.to.address;
         let ports = PortPlan::new(to, config.sender.format, config.repair_port)?;
@@ -259,7 +261,8 @@ impl ProtectLane {
         }
         if sender.is_confined_to_primary() {
             return Some(Diagnosis::not_working(
-                "the repair agent takes no further paths, so only the first is used", "run it as a relay, without --iface",
+                "the repair agent takes no further paths, so only the first is used",
+                "run it as a relay, without --iface",
             ));
         }
         let down = sender.paths(now).find(|path| path.state == PathState::Down)?;

@@ -3,14 +3,12 @@
 use std::net::SocketAddr;
 
 use airmend_core::flows::{Delivery, Listener};
-use airmend_core::{
-    Format, Port, Receiver, Time, TransmitKind, Verdict,
-};
+use airmend_core::{Format, Port, Receiver, Time, TransmitKind, Verdict};
 use airmend_net::{Inbox, Multicast, Source, UdpPort};
 
 use super::sockets::{Outlet, lane_name, listen_on};
 use crate::config::{PortPlan, RepairConfig};
-use crate::diagnosis::{Refusals, TooManySenders, STOPPED, Trend};
+use crate::diagnosis::{Refusals, STOPPED, TooManySenders, Trend};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
 use crate::service::{Service, fresh_seed, to_datagram, to_peer, to_received};
@@ -99,7 +97,7 @@ impl RepairRelay {
         let mut receiver = config.receiver.clone();
         receiver.path = ports.path;
         receiver.ipv6 = listen.is_ipv6();
-        
+
         receiver.waits_for_start = true;
         let name = outlet.name(listen);
         Ok(Self {
@@ -176,7 +174,7 @@ impl RepairRelay {
         self.crowd.update(now, self.listener.refused(), log);
     }
 
-/// The ports that all lanes share count for the first.
+    /// The ports that all lanes share count for the first.
     fn counts(&self, index: usize) -> PortCounts {
         let own = self.lanes.open[index].outlet.counts();
         if index > 0 {
@@ -211,10 +209,10 @@ impl Service for RepairRelay {
         } else {
             // The media is always read first, or FEC would seem to overtake it.
             self.ingress.receive(inbox);
-self.on_link(now, Port::Media, inbox);
+            self.on_link(now, Port::Media, inbox);
             if let Some(extra) = source.checked_sub(1) {
                 self.extra_ports[extra].receive(inbox);
-self.on_link(now, self.extra_kind, inbox);
+                self.on_link(now, self.extra_kind, inbox);
             }
         }
         self.transmit(now);
@@ -234,7 +232,12 @@ self.on_link(now, self.extra_kind, inbox);
     }
 
     fn diagnose(&self, now: Time) -> Option<Diagnosis> {
-        let live = self.lanes.open.iter().enumerate().filter(|(_, lane)| lane.last_media.is_some_and(|last| now - last < STOPPED));
+        let live = self
+            .lanes
+            .open
+            .iter()
+            .enumerate()
+            .filter(|(_, lane)| lane.last_media.is_some_and(|last| now - last < STOPPED));
         let unheard = || {
             let next_step = if self.extra_ports.is_empty() {
                 "have the camera send through 'airmend protect', before the link; the two may be swapped. If that runs \
@@ -244,8 +247,9 @@ self.on_link(now, self.extra_kind, inbox);
             };
             Diagnosis::not_working("media comes, but no protect agent is heard", next_step)
         };
-        let of_lanes = live.map(|(index, lane)| Diagnosis::of_receiver(self.listener.receiver(index), &lane.trend, unheard));
-let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(of_lanes));
+        let of_lanes = live
+            .map(|(index, lane)| Diagnosis::of_receiver(self.listener.receiver(index), &lane.trend, unheard));
+        let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(of_lanes));
         let refused = || self.lanes.open.iter().find_map(|lane| lane.refusals.diagnose(now));
         Some(found.or_else(refused).unwrap_or_else(|| {
             Diagnosis::not_working(
@@ -259,7 +263,8 @@ let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(of_lan
         for (index, lane) in self.lanes.open.iter().enumerate() {
             let receiver = self.listener.receiver(index);
             let status = FlowStatus::of_receiver(lane.log.name(), receiver).with_ports(&self.counts(index));
-            let paths = receiver.paths(now).filter_map(|path| Some(PathStatus::new(peer_name(path.peer?), &path)));
+            let paths =
+                receiver.paths(now).filter_map(|path| Some(PathStatus::new(peer_name(path.peer?), &path)));
             snapshot.flows.push(FlowStatus { paths: paths.collect(), ..status });
         }
     }

@@ -1,7 +1,7 @@
 //! A relay's ports, and the way back through them.
 
-use std::io::{self, ErrorKind};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::ops::RangeInclusive;
 
@@ -37,9 +37,11 @@ impl Outlet {
     /// An outlet with the port that a relay between these addresses had before its restart, if that is free. The far
     /// agent then keeps the flow's order, and the player its source port.
     pub fn open_as_before(listen: SocketAddr, to: SocketAddr, multicast: &Multicast) -> Result<Self, Error> {
-        let any = if to.is_ipv6() { IpAddr::from(Ipv6Addr::UNSPECIFIED) } else { Ipv4Addr::UNSPECIFIED.into() };
+        let any =
+            if to.is_ipv6() { IpAddr::from(Ipv6Addr::UNSPECIFIED) } else { Ipv4Addr::UNSPECIFIED.into() };
         let start = BuildHasherDefault::<DefaultHasher>::default().hash_one((listen.port(), to));
-        let mut candidates = STEADY_PORTS.cycle().skip(start as usize % STEADY_PORTS.len()).take(2 * MAX_FLOWS);
+        let mut candidates =
+            STEADY_PORTS.cycle().skip(start as usize % STEADY_PORTS.len()).take(2 * MAX_FLOWS);
         let steady = candidates.find_map(|port| UdpPort::bind(SocketAddr::new(any, port)).ok());
         Self::from_port(steady.map_or_else(|| UdpPort::towards(to), Ok), to, multicast)
     }

@@ -57,7 +57,7 @@ impl From<&SenderConfig> for ReceiverConfig {
             ipv6: sender.ipv6,
             path: sender.path,
             flow: sender.flow,
-            
+
             waits_for_start: false,
         }
     }

@@ -70,9 +70,12 @@ impl CameraLanes {
     /// The index of a datagram's lane, which is at most one more than any before it. Nothing if it would need more
     /// than [`MAX_FLOWS`].
     pub fn route(&mut self, now: Time, from: SocketAddr, datagram: &[u8]) -> Option<usize> {
-        let usual = self.moved.get(&from).filter(|(_, at)| now - *at < ACTIVE_IDLE).map_or(0, |&(lane, _)| lane);
+        let usual =
+            self.moved.get(&from).filter(|(_, at)| now - *at < ACTIVE_IDLE).map_or(0, |&(lane, _)| lane);
         let lane = match Rtp::parse(datagram) {
-            Some(rtp) => self.place(usual, Newest { ssrc: rtp.ssrc(), sequence: rtp.sequence(), from, at: now })?,
+            Some(rtp) => {
+                self.place(usual, Newest { ssrc: rtp.ssrc(), sequence: rtp.sequence(), from, at: now })?
+            }
             None => usual,
         };
         if lane > 0 || usual > 0 {

@@ -13,9 +13,9 @@ use core::time::Duration;
 
 use super::early::EarlyPackets;
 use super::table::FlowAddr;
-use crate::link::address::Credit;
 use crate::fec::{Fingerprint, fingerprint};
 use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind};
+use crate::link::address::Credit;
 use crate::queue::TransmitQueue;
 use crate::receiver::Receiver;
 use crate::time::{Time, ms};

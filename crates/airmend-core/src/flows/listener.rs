@@ -198,14 +198,17 @@ impl Listener {
 
     fn at_address(&self, now: Time, address: SocketAddr) -> Option<SenderId> {
         let id = *self.by_address.get(&address)?;
-        let has_drained = |(former, left_at): (SocketAddr, Time)| former == address && now - left_at >= DRAIN_TIME;
+        let has_drained =
+            |(former, left_at): (SocketAddr, Time)| former == address && now - left_at >= DRAIN_TIME;
         (!self.senders[&id].former_address.is_some_and(has_drained)).then_some(id)
     }
 
     /// The sender that an agent on the repair port speaks for, where that has another address than its media.
     fn introduced_by(&mut self, bytes: &[u8]) -> Option<SenderId> {
         let name = named_flow(bytes);
-        let is_named = |source: &SocketAddr| Some(FlowAddr { source: *source, destination: self.address }.name()) == name;
+        let is_named = |source: &SocketAddr| {
+            Some(FlowAddr { source: *source, destination: self.address }.name()) == name
+        };
         if let Some((_, &id)) = self.by_address.iter().find(|(source, _)| is_named(source)) {
             return Some(id);
         }
@@ -230,7 +233,8 @@ impl Listener {
         sender.heard = now;
         let peer = sender.receiver.peer_mut();
         peer.trust.demands_proof |= self.trust.demands_proof;
-        peer.trust.filters_media |= self.trust.filters_media && peer.upstream().is_none() && !peer.is_proven();
+        peer.trust.filters_media |=
+            self.trust.filters_media && peer.upstream().is_none() && !peer.is_proven();
 
         let verdict = sender.receiver.handle(now, ReceiverInput::Packet(received));
         let trust = sender.receiver.peer().trust;
@@ -248,7 +252,8 @@ impl Listener {
     fn index(&mut self, now: Time, id: SenderId) {
         let sender = &self.senders[&id];
         let (session, upstream) = (sender.receiver.peer().session(), sender.receiver.upstream());
-        let moved_to = upstream.map(|upstream| upstream.remote).filter(|&address| sender.address != Some(address));
+        let moved_to =
+            upstream.map(|upstream| upstream.remote).filter(|&address| sender.address != Some(address));
         if session != sender.session {
             let former = mem::replace(&mut self.sender(id).session, session);
             unlist(&mut self.by_session, former, id);
@@ -307,14 +312,16 @@ impl Listener {
     }
 
     fn free_lane(&self, now: Time) -> Option<usize> {
-        let is_gone = |sender: &Sender| sender.receiver.stats().delivered == 0 || now - sender.heard >= SENDER_TIMEOUT;
+        let is_gone =
+            |sender: &Sender| sender.receiver.stats().delivered == 0 || now - sender.heard >= SENDER_TIMEOUT;
         let vacant = self.lanes.iter().position(|id| is_gone(&self.senders[id]));
         vacant.or((self.lanes.len() < MAX_FLOWS).then_some(self.lanes.len()))
     }
 
     fn add_newcomer(&mut self, address: SocketAddr) -> Option<SenderId> {
         if self.senders.len() >= self.lanes.len() + MAX_NEWCOMERS {
-            let laneless = self.senders.iter().filter(|(_, sender)| !matches!(sender.standing, Standing::Lane(_)));
+            let laneless =
+                self.senders.iter().filter(|(_, sender)| !matches!(sender.standing, Standing::Lane(_)));
             let (&stalest, _) = laneless.min_by_key(|(_, sender)| sender.heard)?;
             self.remove(stalest);
         }

@@ -22,9 +22,9 @@ mod tests;
 mod timers;
 
 pub use agent_route::{AgentRoute, Ways};
+pub use cameras::CameraLanes;
 pub use choice::{Choice, FlowView, SenderHost, Unprotected};
 pub use inbound::{InboundFlow, Standing};
-pub use cameras::CameraLanes;
 pub use listener::{Delivery, Listener};
 pub use protected::ProtectedFlow;
 pub use receivers::{ReceiverFlows, ReceiverHost};

@@ -20,10 +20,11 @@ use super::signature::may_be_video;
 use super::table::{
     ACTIVE_IDLE, FlowAddr, FlowEvent, FlowId, FlowPacket, FlowTable, INACTIVE_IDLE, MAX_FLOWS,
 };
-use crate::link::address::Strangers;
-use crate::link::peer::MISMATCH_SPACING;
 use crate::config::{ConfigError, PathKind, ReceiverConfig};
 use crate::io::{PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
+use crate::link::address::Strangers;
+use crate::link::identity::Identity;
+use crate::link::peer::MISMATCH_SPACING;
 use crate::queue::TransmitQueue;
 use crate::receiver::{Receiver, ReceiverInput};
 use crate::stats::Rejections;
@@ -32,7 +33,6 @@ use crate::wire::{
     Chunk, Framing, Packet, PacketWriter, Rejection, Report, Role, SAMPLE_SIZE, flow_name, is_from_receiver,
     is_own_packet, named_flow,
 };
-
 
 /// The most flows without a sending agent that are remembered. Further ones just pass.
 pub(super) const MAX_UNCLAIMED: usize = 256;
@@ -92,7 +92,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
     pub fn new(host: H, config: ReceiverConfig, repair_port: u16, seed: u64) -> Result<Self, ConfigError> {
         config.check()?;
         let mut seeds = Pcg32::seed_from_u64(seed);
-        let session = seeds.random_range(1..=u32::MAX);
+        let Identity { session, .. } = Identity::new(config.key.is_some(), seed, &mut seeds)?;
         let key = config.key.clone();
         let framing = Framing { from: Role::Receiver, session, flow: None, key, mtu: config.mtu, ipv6: true };
         Ok(Self {
@@ -374,7 +374,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
     }
 
     /// Gives a flow a new receiver. `has_seen_all` says that none of its packets has passed without us.
-    fn start_receiver(&mut self, now: Time,  id: FlowId, introduction: Introduction, has_seen_all: bool) {
+    fn start_receiver(&mut self, now: Time, id: FlowId, introduction: Introduction, has_seen_all: bool) {
         let addr = self.table[id].addr;
         let mut config = self.config.clone();
         config.path =
@@ -411,7 +411,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
         }
         let hello = self.writer.write(now, &[self.hello()]);
         if self.strangers.admit_answer(now, hello.len(), MISMATCH_SPACING) {
-self.answers.push(TransmitKind::Feedback, Some(agent), hello.into());
+            self.answers.push(TransmitKind::Feedback, Some(agent), hello.into());
         }
     }
 }

@@ -297,7 +297,7 @@ fn a_hello_counts_only_for_a_wanted_flow_to_the_host_that_it_was_sent_to() {
 }
 
 #[test]
-fn another_key_is_counted_and_answered_once_a_second_with_no_more_bytes() {
+fn another_key_is_counted_and_answered_twice_a_second_with_no_more_bytes() {
     let keyed = hello_with(SenderConfig { key: Some([7; 32].into()), ..SenderConfig::default() }, 5004);
     let mut flows = receivers();
     let mut answered = Vec::new();

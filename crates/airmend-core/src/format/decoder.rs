@@ -9,7 +9,7 @@ use airmend_media::Rtp;
 use rand_pcg::Pcg32;
 
 use super::native::{FeedbackWriter, ReceiverSession};
-use super::parity::decoder::ParityDecoder;
+use super::parity::decoder::{HISTORY, ParityDecoder};
 use super::rtcp::feedback::RtcpFeedback;
 use super::rtcp::{self, RIST_RETRANSMISSION};
 use crate::config::{Feedback, Format, ReceiverConfig};
@@ -48,10 +48,15 @@ impl Decoder {
             context.nack = session.rtcp_nack_config();
         }
         let format = match (config.format, config.feedback) {
-            (Format::Native, Feedback::Native) => PeerFormat::Native(session, FeedbackWriter::new(id, config)),
+            (Format::Native, Feedback::Native) => {
+                PeerFormat::Native(session, FeedbackWriter::new(id, config))
+            }
             (Format::Native, Feedback::Rtcp) => PeerFormat::Rtcp(session, RtcpFeedback::new(id, false)),
             (Format::Rist, _) => PeerFormat::Rist(RtcpFeedback::new(id, true), Vec::new()),
-            (Format::St2022 | Format::Ulpfec, _) => PeerFormat::Parity(Box::new(ParityDecoder::new(config))),
+            (Format::St2022 | Format::Ulpfec, _) => {
+                context.kept_packets = HISTORY;
+                PeerFormat::Parity(Box::new(ParityDecoder::new(config)))
+            }
         };
         // Only an agent that gets our own feedback says where its streams start.
         let waits_for_start = config.waits_for_start && matches!(format, PeerFormat::Native(..));
@@ -156,7 +161,9 @@ impl Decoder {
         streams.on_timeout(context);
         match format {
             PeerFormat::Native(session, feedback) => feedback.poll(session, streams, context),
-            PeerFormat::Rtcp(_, feedback) | PeerFormat::Rist(feedback, _) => feedback.poll(streams.buffers(), context),
+            PeerFormat::Rtcp(_, feedback) | PeerFormat::Rist(feedback, _) => {
+                feedback.poll(streams.buffers(), context)
+            }
             PeerFormat::Parity(parity) => parity.release(context),
         }
     }
@@ -258,7 +265,11 @@ fn admit_rist(now: Time, received: &Received<'_>, peer: &mut Peer) -> bool {
 }
 
 /// The packet as it was first sent. If it is a retransmission, that is a copy in `buffer`.
-fn without_rist_mark<'a>(media: Datagram<'a>, buffer: &'a mut Vec<u8>, context: &mut Context) -> Datagram<'a> {
+fn without_rist_mark<'a>(
+    media: Datagram<'a>,
+    buffer: &'a mut Vec<u8>,
+    context: &mut Context,
+) -> Datagram<'a> {
     if Rtp::parse(media.bytes).is_none_or(|rtp| rtp.ssrc() & RIST_RETRANSMISSION == 0) {
         return media;
     }

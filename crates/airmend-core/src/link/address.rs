@@ -62,16 +62,20 @@ pub(crate) struct Strangers {
 impl Strangers {
     /// Takes note of a stranger's datagram, and returns whether an answer is due.
     pub fn on_datagram(&mut self, now: Time, from: PeerAddr, len: usize) -> bool {
+        if now < self.next_answer {
+            return false;
+        }
         let stranger = self.latest.get_or_insert(ReturnAddress::new(from));
         stranger.move_to(from);
         stranger.credit.earn(len);
-        now >= self.next_answer
+        true
     }
 
     /// Whether that stranger has paid for an answer of this length. If so, no further one is due for `spacing`.
     pub fn admit_answer(&mut self, now: Time, len: usize, spacing: Duration) -> bool {
         let is_paid = self.latest.as_mut().is_some_and(|stranger| stranger.credit.spend(len));
         if is_paid {
+            self.latest = None;
             self.next_answer = now + spacing;
         }
         is_paid

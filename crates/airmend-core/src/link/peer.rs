@@ -191,7 +191,8 @@ impl Peer {
             self.move_way_back(from);
             if is_verified {
                 // A NAT, or an agent on an interface, sends the two from different addresses. Then neither shows the other.
-                self.trust.filters_media = self.upstream.is_some_and(|upstream| upstream.remote == from.remote);
+                self.trust.filters_media =
+                    self.upstream.is_some_and(|upstream| upstream.remote == from.remote);
             }
         } else if is_verified || !self.trust.filters_media {
             self.move_upstream(from);
@@ -235,7 +236,9 @@ impl Peer {
 
     fn has_had_before_replacement(&self, header: &Header) -> bool {
         let former = self.former.iter().find(|former| former.session == header.session);
-        former.and_then(|former| former.newest_counter).is_some_and(|newest| !is_newer(header.counter, newest))
+        former
+            .and_then(|former| former.newest_counter)
+            .is_some_and(|newest| !is_newer(header.counter, newest))
     }
 
     fn retire_sender(&mut self, now: Time, successor: u32) {

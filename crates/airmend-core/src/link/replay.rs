@@ -61,6 +61,11 @@ impl ReplayWindow {
         is_new
     }
 
+    pub fn refuse_before(&mut self, oldest: u64) {
+        self.oldest = self.oldest.max(oldest);
+        self.words.forget_before(self.oldest / WORD);
+    }
+
     /// Lets a counter through once more.
     pub fn forget(&mut self, counter: u64) {
         if let Some(word) = self.words.get_mut(counter / WORD) {
@@ -70,8 +75,8 @@ impl ReplayWindow {
 
     fn advance_to(&mut self, newest: u64) {
         self.newest = Some(newest);
-        self.oldest = self.oldest.max((newest + 1).saturating_sub(MAX_SLOTS));
-        self.words.forget_before(self.oldest / WORD);
+        self.refuse_before((newest + 1).saturating_sub(MAX_SLOTS));
+        self.words.reserve((MAX_SLOTS / WORD + 1) as usize);
         self.words.extend_to(newest / WORD + 1, || 0);
     }
 }

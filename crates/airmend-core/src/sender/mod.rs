@@ -18,7 +18,7 @@ use alloc::boxed::Box;
 use alloc::vec::Vec;
 
 use airmend_media::Classifier;
-use rand::{Rng, SeedableRng};
+use rand::SeedableRng;
 use rand_pcg::Pcg32;
 
 use self::pacer::Pacer;
@@ -32,6 +32,7 @@ use crate::format::native::SenderSession;
 use crate::format::parity::encoder::ParityEncoder;
 use crate::format::rtcp::rist::RistSender;
 use crate::io::{Datagram, PathId, Received, Transmit, Verdict};
+use crate::link::identity::Identity;
 use crate::link::model::{PathEstimate, PathEstimator, RadioSample};
 use crate::link::tunnel::TunnelSender;
 use crate::policy;
@@ -42,7 +43,6 @@ use crate::stream::outbound::stream::FlowState;
 use crate::stream::outbound::streams::Streams;
 use crate::stream::outbound::transmitter::Transmitter;
 use crate::time::{Time, earliest, is_due};
-use crate::wire::tunnel_session;
 use crate::wire::{Chunk, Start};
 
 /// What a [`Sender`] takes in.
@@ -109,8 +109,8 @@ pub struct Sender {
 }
 
 impl SenderConfig {
-    /// A sender that has seen nothing. The seed must differ from one start to the next. With a key it must be random, since
-    /// the session's own keys come from it.
+    /// A sender that has seen nothing. The seed must differ from one start to the next. With a key, the session and so
+    /// the cipher's keys come from the system's random numbers whatever the seed.
     pub fn build(mut self, seed: u64) -> Result<Sender, ConfigError> {
         self.check()?;
         if self.renumber {
@@ -122,7 +122,7 @@ impl SenderConfig {
             }
         }
         let mut rng = Pcg32::seed_from_u64(seed);
-        let session = rng.random_range(1..=u32::MAX);
+        let Identity { session, tunnel_session, .. } = Identity::new(self.key.is_some(), seed, &mut rng)?;
         Ok(Sender {
             session: SenderSession::new(session),
             estimator: PathEstimator::new(&self),
@@ -134,9 +134,7 @@ impl SenderConfig {
             rtcp: self.feedback.is_rtcp(self.format).then(Box::default),
             rist: (self.format == Format::Rist).then(|| Box::new(RistSender::new(&mut rng))),
             transmitter: Transmitter::new(session, &self),
-            tunnel: self
-                .has_tunnel()
-                .then(|| Box::new(TunnelSender::new(tunnel_session(session, rng.random()), &self))),
+            tunnel: self.has_tunnel().then(|| Box::new(TunnelSender::new(tunnel_session, &self))),
             scratch: Vec::new(),
             events: EventQueue::default(),
             pending_since: None,

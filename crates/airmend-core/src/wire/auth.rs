@@ -1,4 +1,4 @@
-//! What ends a packet: a checksum, or with a key an authentication tag. 
+//! What ends a packet: a checksum, or with a key an authentication tag.
 
 use core::fmt;
 
@@ -48,5 +48,3 @@ pub(super) fn verify<'a>(key: Option<&Key>, packet: &'a [u8]) -> Option<&'a [u8]
     let (covered, claimed) = packet.split_at_checked(packet.len().checked_sub(len(key))?)?;
     constant_time_eq::constant_time_eq(&compute(key, covered), claimed).then_some(covered)
 }
-
-

@@ -8,7 +8,6 @@ use super::packet::{FROM_RECEIVER, KEYED, MAGIC, Role, WIRE_VERSION};
 use super::reader::Reader;
 use crate::io::PathId;
 
-/// A release without tunnels drops a packet with this flag as malformed.
 const ENVELOPE: u8 = 0x08;
 const ENCRYPTED: u8 = 0x10;
 const PATH_SHIFT: u8 = 6;
@@ -53,11 +52,6 @@ pub(crate) struct EnvelopeHeader {
     pub session: u64,
     /// Counts the session's packets on this path. Its 48 bits last for 90 years at 100,000 packets a second.
     pub counter: u64,
-}
-
-/// A sender's session in envelopes starts with its session in other packets, so that a receiver knows whose paths they are.
-pub(crate) fn tunnel_session(session: u32, random: u32) -> u64 {
-    u64::from(session) << 32 | u64::from(random)
 }
 
 impl EnvelopeHeader {

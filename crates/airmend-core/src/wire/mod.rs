@@ -18,11 +18,13 @@ pub use auth::Key;
 pub(crate) use chunk::{Chunk, address_bytes};
 pub(crate) use cipher::{Cipher, Secrecy};
 pub(crate) use envelope::{
-    Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS, tunnel_session,
+    Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS,
 };
 pub(crate) use message::{
     GapCause, LATENCY_RANGE, MAX_COPIES, Nack, Report, SAMPLE_SIZE, SessionParams, Start, StreamId,
 };
-pub(crate) use packet::{Header, Packet, Rejection, Role, claimed_session, flow_name, is_from_receiver, named_flow};
+pub(crate) use packet::{
+    Header, Packet, Rejection, Role, claimed_session, flow_name, is_from_receiver, named_flow,
+};
 pub use packet::{WIRE_VERSION, is_own_packet};
 pub(crate) use writer::{Framing, PacketWriter};

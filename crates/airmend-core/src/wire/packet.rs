@@ -37,7 +37,6 @@ pub(crate) fn named_flow(datagram: &[u8]) -> Option<u32> {
     reader.u32().filter(|_| version == WIRE_VERSION && flags & NAMES_FLOW != 0)
 }
 
-
 /// The session that an agent packet or an envelope claims. Nothing else is checked.
 pub(crate) fn claimed_session(datagram: &[u8]) -> Option<u32> {
     let mut reader = Reader(datagram.strip_prefix(&MAGIC)?);

@@ -216,4 +216,3 @@ fn only_the_same_key_opens_a_packet() {
         assert_eq!(Packet::parse(packet, Role::Sender, key.as_ref()).unwrap_err(), Rejection::Key);
     }
 }
-

@@ -1,6 +1,5 @@
 //! A receiver's side of the session: the hello, the sender's parameters, and the reports.
 
-
 use core::time::Duration;
 
 use rand::Rng;
@@ -29,12 +28,8 @@ const MAX_REPORT_INTERVAL: Duration = ms(5000);
 /// turn on the air.
 const REPORT_GRID: Duration = ms(100);
 
-
-
 /// A sender that has not taken up our shorter budget by now, past one repeat of its parameters, does not hear us.
 const AGREEMENT_TIME: Duration = ms(1500);
-
-
 
 #[derive(Clone, Copy, Debug)]
 enum Handshake {
@@ -73,7 +68,6 @@ impl RemoteSender {
     }
 }
 
-
 #[derive(Debug)]
 pub(crate) struct ReceiverSession {
     id: u32,
@@ -93,7 +87,8 @@ impl ReceiverSession {
     pub fn new(id: u32, latency: Duration) -> Self {
         Self {
             id,
-            latency, sender: None,
+            latency,
+            sender: None,
             silent_since: None,
             last_media: None,
             last_report: None,
@@ -118,6 +113,7 @@ impl ReceiverSession {
         match &mut self.sender {
             Some(sender) if silence > SENDER_TIMEOUT && sender.params().is_some() => {
                 sender.handshake = Handshake::Waiting;
+                self.hello_wait = FIRST_HELLO_WAIT;
                 true
             }
             _ => false,
@@ -168,8 +164,6 @@ impl ReceiverSession {
         self.last_report = None;
     }
 
-
-
     fn on_params(&mut self, now: Time, header: &Header, params: SessionParams, rng: &mut impl Rng) {
         let Some(sender) = &mut self.sender else { return };
         if sender.params().is_some() && !is_newer(header.counter, sender.params_counter) {
@@ -191,15 +185,16 @@ impl ReceiverSession {
 
         if answers_us && !was_established {
             // The sender learns the round trip from the first report that echoes it.
-            self.report_now(now); } else if params.group && !was_established {
+            self.report_now(now);
+        } else if params.group && !was_established {
             // All members hear this at once, and their reports must not collide.
             self.next_report = now + FIRST_GROUP_REPORT.mul_f32(rng.random());
         } else if answers_us && reports_sooner {
             self.next_report = self.next_report.min(now + report_interval(&params) / 2);
         }
-        }
+    }
 
-pub fn hears_sender(&self) -> bool {
+    pub fn hears_sender(&self) -> bool {
         self.params().is_some()
     }
 
@@ -300,12 +295,15 @@ pub fn hears_sender(&self) -> bool {
     }
 
     fn next_wait(&mut self, rng: &mut impl Rng) -> Duration {
-        let Some(params) = self.params().filter(|_| self.is_established()) else {
-            let wait = self.hello_wait;
-            self.hello_wait = (2 * wait).min(MAX_HELLO_WAIT);
-            return wait;
-        };
+        let hello_wait = self.hello_wait;
+        self.hello_wait = (2 * hello_wait).min(MAX_HELLO_WAIT);
+        let Some(params) = self.params().filter(|_| self.is_established()) else { return hello_wait };
         let interval = report_interval(&params);
+        // A sender with a key starts only on a report that echoes it, so that is repeated as a hello is.
+        let has_started = params.nack_tries > 0 || !params.round_trip.is_zero();
+        if !has_started && !params.group {
+            return hello_wait.min(interval);
+        }
         // A group's reports are spread out as RTCP's are (RFC 3550, section 6.3.1).
         if params.group { interval.mul_f32(rng.random_range(0.5..1.5)) } else { interval }
     }

@@ -5,7 +5,6 @@ use core::time::Duration;
 
 use super::{self as rtcp, AGENT_TOOL, CompoundWriter, Echo, Item, ReportBlock, Stage};
 
-
 use crate::ring::ORIGIN;
 use crate::stream::inbound::context::Context;
 use crate::stream::inbound::nack::Bitmap;
@@ -16,8 +15,6 @@ use crate::wire::StreamId;
 
 /// RIST wants reports at most 100 ms apart, and a policy's estimate is made for the same.
 const REPORT_INTERVAL: Duration = ms(90);
-
-
 
 /// A report has the run lengths of no more than the newest this many packets, so that it fits the smallest MTU.
 const MAX_REPORTED: u64 = 1000;
@@ -37,7 +34,6 @@ struct Reported {
     lost: i32,
     fraction: u8,
 }
-
 
 #[derive(Debug)]
 pub(crate) struct RtcpFeedback {
@@ -61,7 +57,8 @@ impl RtcpFeedback {
         Self {
             writer: CompoundWriter::new(ssrc),
             is_rist,
-            sender_report: None, echo: None,
+            sender_report: None,
+            echo: None,
             streams: Vec::new(),
             next_report: Time::ZERO,
             has_news: false,
@@ -80,29 +77,25 @@ impl RtcpFeedback {
 
     /// Takes a RIST sender's compound packet.
     pub fn on_rtcp(&mut self, now: Time, compound: &[u8]) {
-self.has_news = true;
+        self.has_news = true;
         rtcp::read(compound, |item| match item {
-            Item::SenderReport { source, ntp } => self.sender_report = Some((source, rtcp::short_ntp(ntp), now)),
+            Item::SenderReport { source, ntp } => {
+                self.sender_report = Some((source, rtcp::short_ntp(ntp), now))
+            }
             Item::EchoRequest(echo) => {
                 self.echo = Some(echo);
                 self.next_report = now;
             }
             _ => {}
         });
-}
-
+    }
 
     pub fn deadline(&self) -> Option<Time> {
         earliest([self.has_news.then_some(self.next_report), self.tail.map(|(due, _)| due)])
     }
 
     /// Sends all that is due, in a compound packet for each stream.
-    pub fn poll<'a>(
-        &mut self,
-        buffers: impl Iterator<Item = &'a mut ReorderBuffer>,
-        
-        context: &mut Context,
-    ) {
+    pub fn poll<'a>(&mut self, buffers: impl Iterator<Item = &'a mut ReorderBuffer>, context: &mut Context) {
         let now = context.now;
         let mut owes_report = self.has_news && now >= self.next_report;
         let is_reporting = owes_report;
@@ -188,7 +181,7 @@ self.has_news = true;
         }
     }
 
-    fn send(&mut self,  context: &mut Context) {
+    fn send(&mut self, context: &mut Context) {
         if let Some(request) = self.echo.take() {
             self.writer.echo_response(request);
         }

@@ -244,7 +244,9 @@ impl PathEstimator {
 
     /// With a key, whether a packet is no copy of an earlier one from a receiver that we know.
     pub fn is_fresh(&mut self, header: &Header) -> bool {
-        self.receivers.get_mut(header.session).is_none_or(|receiver| receiver.counters.admit(receiver.counters.widen(header.counter)))
+        self.receivers
+            .get_mut(header.session)
+            .is_none_or(|receiver| receiver.counters.admit(receiver.counters.widen(header.counter)))
     }
 
     /// Takes note of feedback other than a report. Returns whether it is from a receiver that is worth answering.

@@ -6,9 +6,9 @@ use core::time::Duration;
 use super::ACK_DELAY;
 
 use super::status::{ACTIVE_TIME, PathState, PathStatus, RecentLoss};
+use crate::io::{PathId, PeerAddr};
 use crate::link::address::ReturnAddress;
 use crate::link::replay::ReplayWindow;
-use crate::io::{PathId, PeerAddr};
 use crate::ring::Ring;
 use crate::time::{Time, earliest, ms};
 use crate::wire::{Ack, write_steps};
@@ -23,6 +23,9 @@ const CHALLENGE_INTERVAL: Duration = ms(250);
 /// A sender pings twice a second, so a path that has been silent this long is down.
 const DOWN_TIME: Duration = ms(1500);
 
+/// An envelope is taken for one to two of these after it was overtaken. Any later, it is more likely withheld and
+/// replayed than reordered, and a command in it would be stale.
+const MAX_OVERTAKING: Duration = ms(500);
 
 #[derive(Debug)]
 pub(super) struct InboundPath {
@@ -32,6 +35,8 @@ pub(super) struct InboundPath {
     pub heard: Time,
     pub last_data: Option<Time>,
     counters: ReplayWindow,
+    /// The highest counter at some recent time.
+    checkpoint: (u64, Time),
     /// When each of the latest counters arrived.
     arrivals: Ring<Option<Time>>,
     /// Where the latest two acknowledgements ended. Each packet is in two, so one may be lost.
@@ -45,15 +50,18 @@ pub(super) struct InboundPath {
 
 impl InboundPath {
     pub fn new(peer: PeerAddr) -> Self {
-        Self { way_back: ReturnAddress::new(peer), is_proven: false,
+        Self {
+            way_back: ReturnAddress::new(peer),
+            is_proven: false,
             heard: Time::ZERO,
             last_data: None,
             counters: ReplayWindow::default(),
+            checkpoint: (0, Time::ZERO),
             arrivals: Ring::starting_at(0),
             acked_to: [0; 2],
             ack_at: None,
             next_challenge: Time::ZERO,
-            
+
             loss: RecentLoss::default(),
             sent_bytes: 0,
             received_bytes: 0,
@@ -62,8 +70,11 @@ impl InboundPath {
 
     /// The same path for a new sender. Only its totals stay.
     pub fn restart(&mut self) {
-        *self =
-            Self { sent_bytes: self.sent_bytes, received_bytes: self.received_bytes, ..Self::new(self.way_back.address) };
+        *self = Self {
+            sent_bytes: self.sent_bytes,
+            received_bytes: self.received_bytes,
+            ..Self::new(self.way_back.address)
+        };
     }
 
     /// Refuses the envelopes from before this one, if it is the path's first. They may have been delivered before a restart.
@@ -80,13 +91,16 @@ impl InboundPath {
 
     /// Takes note of an envelope, and returns whether it is new. The newest says where the path now comes from.
     pub fn admit(&mut self, now: Time, counter: u64, from: PeerAddr, ip_bytes: usize) -> bool {
+        self.refuse_stale(now);
         let newest = self.counters.newest();
         if !self.counters.admit(counter) {
             return false;
         }
         if Some(counter) > newest {
-            if self.way_back.move_to(from) { self.is_proven = false; }
-self.loss.on_lost(newest.map_or(0, |newest| counter - newest - 1));
+            if self.way_back.move_to(from) {
+                self.is_proven = false;
+            }
+            self.loss.on_lost(newest.map_or(0, |newest| counter - newest - 1));
             self.loss.on_arrived();
         }
         self.heard = now;
@@ -104,6 +118,14 @@ self.loss.on_lost(newest.map_or(0, |newest| counter - newest - 1));
             *arrival = Some(now);
         }
         true
+    }
+
+    fn refuse_stale(&mut self, now: Time) {
+        let (Some(newest), (earlier, noted)) = (self.counters.newest(), self.checkpoint) else { return };
+        if now - noted >= MAX_OVERTAKING {
+            self.counters.refuse_before(if now - self.heard >= MAX_OVERTAKING { newest } else { earlier });
+            self.checkpoint = (newest, now);
+        }
     }
 
     pub fn ack_now(&mut self, now: Time) {
@@ -141,8 +163,10 @@ self.loss.on_lost(newest.map_or(0, |newest| counter - newest - 1));
 
     /// Whether this many IP bytes may go to its address. If so, they are counted.
     pub fn spend(&mut self, ip_bytes: usize) -> bool {
-        if !self.is_proven && !self.way_back.credit.spend(ip_bytes) { return false; }
-self.sent_bytes += ip_bytes as u64;
+        if !self.is_proven && !self.way_back.credit.spend(ip_bytes) {
+            return false;
+        }
+        self.sent_bytes += ip_bytes as u64;
         true
     }
 

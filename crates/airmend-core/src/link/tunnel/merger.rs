@@ -39,7 +39,6 @@ pub(crate) enum Turn {
     OutOfTurn,
 }
 
-
 #[derive(Debug, Default)]
 pub(super) struct Merger {
     seen: ReplayWindow,
@@ -58,7 +57,6 @@ pub(super) struct Merger {
 }
 
 impl Merger {
-
     /// All numbers before this have been passed on or given up. Nothing if none has come.
     pub fn released(&self) -> Option<u32> {
         self.seen.newest().map(|_| self.next as u32)
@@ -71,14 +69,16 @@ impl Merger {
     /// `is_overtaken` says that its own path has reordered it. It is then passed on as it would be with no tunnel.
     pub fn add(&mut self, now: Time, data: &Data<'_>, class: u8, is_overtaken: bool) {
         let is_first = self.seen.newest().is_none();
-let number = self.seen.widen(data.number);
-self.offered = None;
-if let Some(held) = self.held.get_mut(&number).filter(|held| held.is_spare && !data.is_spare) {
+        let number = self.seen.widen(data.number);
+        self.offered = None;
+        if let Some(held) = self.held.get_mut(&number).filter(|held| held.is_spare && !data.is_spare) {
             // The copy that counts has come, and starts its own wait.
             self.held_bytes -= held.len();
             self.held.remove(&number);
-        } else if !self.seen.admit(number) { return; }
-self.lost_before = self.lost_before.max(self.seen.oldest());
+        } else if !self.seen.admit(number) {
+            return;
+        }
+        self.lost_before = self.lost_before.max(self.seen.oldest());
         if is_first || !data.is_spare {
             self.lost_before = self.lost_before.max(number - u64::from(data.awaited));
         }
@@ -102,7 +102,7 @@ self.lost_before = self.lost_before.max(self.seen.oldest());
             }
             self.held_bytes += data.bytes.len();
             let bytes = Some(data.bytes.into());
-self.held.insert(
+            self.held.insert(
                 number,
                 Held { arrived: now, is_spare: data.is_spare, class, part: data.part, bytes },
             );
@@ -153,9 +153,9 @@ self.held.insert(
     fn forget(&mut self, number: u64) {
         self.held_bytes -= self.held.remove(&number).map_or(0, |held| held.len());
         self.seen.forget(number);
-}
+    }
 
-fn release(&mut self, now: Time) {
+    fn release(&mut self, now: Time) {
         while let Some(first) = self.held.first_entry()
             && (*first.key() <= self.next.max(self.lost_before) || self.held_bytes > MAX_HELD_BYTES)
         {

@@ -33,4 +33,3 @@ use crate::time::ms;
 
 /// The longest that an acknowledgement waits for further packets. A frame's burst then needs only a few.
 const ACK_DELAY: Duration = ms(5);
-

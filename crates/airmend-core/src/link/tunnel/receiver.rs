@@ -16,17 +16,16 @@ use super::inbound_path::InboundPath;
 use super::merger::{Merger, Turn};
 use super::parts::split;
 use super::status::PathStatus;
-use crate::link::peer::{CHALLENGE_SPACING, Peer, Proof};
 use crate::config::{PathKind, ReceiverConfig};
 use crate::io::{Datagram, PathId, Port, Received, Transmit, TransmitKind, header_bytes};
+use crate::link::identity::Identity;
+use crate::link::peer::{CHALLENGE_SPACING, Peer, Proof};
 use crate::queue::TransmitQueue;
 use crate::time::{Time, earliest, ms};
 use crate::wire::{
     Ack, Cipher, Data, EnvelopeHeader, Frame, FrameFlags, LATENCY_RANGE, Rejection, Role, Secrecy,
     address_bytes,
 };
-
-
 
 /// Replies go by the primary, and by each path that has had data within this time of the latest, which is a frame or two.
 const RECENT: Duration = ms(50);
@@ -75,9 +74,9 @@ pub(crate) struct TunnelReceiver {
 }
 
 impl TunnelReceiver {
-    pub fn new(id: u64, challenge_seed: u64, config: &ReceiverConfig) -> Self {
+    pub fn new(identity: Identity, config: &ReceiverConfig) -> Self {
         Self {
-            id,
+            id: identity.tunnel_session,
             secrecy: Secrecy { key: config.key.clone(), encrypts: config.encrypt },
             is_group: config.path == PathKind::Group,
             ip_header: header_bytes(config.ipv6),
@@ -87,8 +86,7 @@ impl TunnelReceiver {
             session: None,
             paths: Default::default(),
             merger: Merger::default(),
-            challenge_seed,
-            
+            challenge_seed: identity.challenge_seed,
             counters: [0; PathId::LIMIT],
             next_number: 0,
             output: TransmitQueue::default(),
@@ -101,9 +99,6 @@ impl TunnelReceiver {
     pub fn encrypts(&self) -> bool {
         self.secrecy.encrypts
     }
-
-
-
 
     /// Whether replies go in envelopes.
     pub fn is_in_use(&self) -> bool {
@@ -123,7 +118,12 @@ impl TunnelReceiver {
     }
 
     /// Takes any datagram from the link.
-    pub fn receive(&mut self, now: Time, received: &Received<'_>, peer: &mut Peer) -> Result<Wrapping, Rejection> {
+    pub fn receive(
+        &mut self,
+        now: Time,
+        received: &Received<'_>,
+        peer: &mut Peer,
+    ) -> Result<Wrapping, Rejection> {
         let Some(header) = EnvelopeHeader::read(received.datagram.bytes) else {
             return if self.encrypts() { Err(Rejection::Encryption) } else { Ok(Wrapping::Bare) };
         };
@@ -136,10 +136,11 @@ impl TunnelReceiver {
             _ => self.secrecy.cipher_from_sender(header.session),
         };
         let mut opened = mem::take(&mut self.opened);
-        let outcome = cipher.open(&header, received.datagram.bytes, &mut opened).and_then(|(frame, flags)| {
-            self.admit(now, &header, (&frame, flags), received, peer)?;
-            self.on_frame(now, &header, (&frame, flags), received.datagram.class)
-        });
+        let outcome =
+            cipher.open(&header, received.datagram.bytes, &mut opened).and_then(|(frame, flags)| {
+                self.admit(now, &header, (&frame, flags), received, peer)?;
+                self.on_frame(now, &header, (&frame, flags), received.datagram.class)
+            });
         self.opened = opened;
         outcome.map(|()| Wrapping::Envelope)
     }
@@ -188,12 +189,13 @@ impl TunnelReceiver {
             return Some(Time::ZERO);
         }
         self.session.as_ref()?;
-let held_since = self.merger.held_since();
+        let held_since = self.merger.held_since();
         let acks = self.paths.iter().flatten().map(InboundPath::deadline);
         earliest(acks.chain([held_since.map(|since| since + self.latency)]))
     }
 
-    pub fn on_timeout(&mut self, now: Time) { let Some(session) = &self.session else { return };
+    pub fn on_timeout(&mut self, now: Time) {
+        let Some(session) = &self.session else { return };
         if self.merger.held_since().is_some_and(|since| since + self.latency <= now) {
             self.merger.give_up(now, now.before(self.latency));
         }
@@ -297,7 +299,6 @@ let held_since = self.merger.held_since();
         Ok(())
     }
 
-
     fn start_session(&mut self, now: Time, id: u64) {
         self.merger.restart(now);
         self.session = Some(Session {
@@ -306,7 +307,7 @@ let held_since = self.merger.held_since();
             outbound: self.secrecy.cipher_from_receiver(id, self.id),
             carries_data: false,
         });
-for path in self.paths.iter_mut().flatten() {
+        for path in self.paths.iter_mut().flatten() {
             path.restart();
         }
         self.latency = self.own_latency;
@@ -324,7 +325,13 @@ for path in self.paths.iter_mut().flatten() {
     }
 
     /// A group's sender is not asked, since all members would answer it at once.
-    fn challenge_stranger(&mut self, now: Time, header: &EnvelopeHeader, received: &Received<'_>, peer: &mut Peer) {
+    fn challenge_stranger(
+        &mut self,
+        now: Time,
+        header: &EnvelopeHeader,
+        received: &Received<'_>,
+        peer: &mut Peer,
+    ) {
         let Received { from, datagram, .. } = *received;
         if self.is_group || !peer.strangers.on_datagram(now, from, datagram.bytes.len()) {
             return;
@@ -333,7 +340,7 @@ for path in self.paths.iter_mut().flatten() {
         let cipher = self.secrecy.cipher_from_receiver(header.session, self.id);
         self.seal(header.path, &cipher, &Frame::Ack(Ack { challenge, ..Ack::default() }));
         if peer.strangers.admit_answer(now, self.packet.len(), CHALLENGE_SPACING) {
-self.output.push_on(header.path, TransmitKind::Envelope, Some(from), self.packet[..].into());
+            self.output.push_on(header.path, TransmitKind::Envelope, Some(from), self.packet[..].into());
         }
     }
 

@@ -4,18 +4,17 @@ use alloc::vec::Vec;
 use core::mem;
 use core::time::Duration;
 
-
 use super::parts::{Assembler, split};
 
 use super::scheduler::{Carrier, Scheduler};
 use super::status::PathStatus;
 use super::subflow::Subflow;
 use super::window::SendWindow;
-use crate::link::replay::ReplayWindow;
 use crate::config::{PathKind, SenderConfig};
 use crate::io::{Datagram, PathId, Transmit, TransmitKind};
-use crate::queue::TransmitQueue;
 use crate::link::model::{PathEstimate, Pooled};
+use crate::link::replay::ReplayWindow;
+use crate::queue::TransmitQueue;
 use crate::ring::widen32;
 use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::{
@@ -257,7 +256,7 @@ impl TunnelSender {
         }
         for index in 0..self.scheduler.paths.len() {
             if is_due(self.ping_at(&self.scheduler.paths[index]), now) {
-                self.ping(now, index);
+                self.ping(now, index, 0);
             }
         }
     }
@@ -301,7 +300,8 @@ impl TunnelSender {
             !self.is_group && self.heard.is_some_and(|heard| now - heard < ONE_WAY_TIME);
     }
 
-    fn ping(&mut self, now: Time, index: usize) {
+    /// `response` answers a challenge, unless it is zero.
+    fn ping(&mut self, now: Time, index: usize, response: u32) {
         let path = &self.scheduler.paths[index];
         let needs_train = path.role.is_some()
             && path.is_up(now)
@@ -309,7 +309,6 @@ impl TunnelSender {
         let path = &mut self.scheduler.paths[index];
         let is_large = needs_train && path.take_turn_for_train(now);
         for _ in 0..if is_large { TRAIN_LENGTH } else { 1 } {
-            let response = path.response.take().unwrap_or(0);
             self.sealer.send(
                 now,
                 path,
@@ -321,9 +320,6 @@ impl TunnelSender {
     }
 
     fn ping_at(&self, path: &Subflow) -> Option<Time> {
-        if path.response.is_some() {
-            return Some(Time::ZERO);
-        }
         let (first_media, last_media) = self.media.filter(|_| !self.further().is_empty())?;
         let not_before = match path.role {
             None if !self.has_receiver && !self.is_answered() => return None,
@@ -400,6 +396,11 @@ impl TunnelSender {
                 window.trim(widen32(released, window.packets.end()), Time::ZERO);
             }
             self.scheduler.review_now(now);
+        }
+        // The answer goes ahead of all else, as the receiver drops what comes before it.
+        if ack.challenge != 0 {
+            self.update_flags(now);
+            self.ping(now, id.index(), ack.challenge);
         }
     }
 }

@@ -68,8 +68,6 @@ pub(super) struct Subflow {
     pub is_proven: bool,
     /// Whether it has been silent for so long that what it had was sent by another path.
     pub is_stalled: bool,
-    /// The challenge to answer.
-    pub response: Option<u32>,
     /// Its round trip before the stream began. The primary's first ping waits behind whatever that has queued since.
     pub empty_trip: Option<Duration>,
     received_bytes: u64,
@@ -108,7 +106,7 @@ impl Subflow {
             role,
             is_proven: false,
             is_stalled: false,
-            response: None,
+
             empty_trip: None,
             received_bytes: 0,
             bare_bytes: 0,
@@ -299,9 +297,6 @@ impl Subflow {
         latency: Duration,
         mut on_fate: impl FnMut(u64, bool),
     ) -> bool {
-        if ack.challenge != 0 {
-            self.response = Some(ack.challenge);
-        }
         let first = widen32(ack.first, self.counter());
         let arrivals = || (first..self.in_flight.end()).zip(read_steps(ack.stamp, ack.age, ack.steps));
         let newest = arrivals()

@@ -52,6 +52,8 @@ pub(crate) struct Context {
     pub feedback_class: u8,
     /// Whether a sending agent's parameters are known.
     pub hears_agent: bool,
+    /// How many delivered packets are kept whatever their age, for repair that may come later than the budget.
+    pub kept_packets: u64,
     pub events: EventQueue,
     pub rng: Pcg32,
     /// The SSRCs that have streams of their own.
@@ -76,7 +78,11 @@ impl Context {
             pool: BufferPool::default(),
             accounting: Accounting::default(),
             output: Output { unwraps: config.format == Format::Rist, ..Output::default() },
-            feedback: DatagramQueue::default(), feedback_class: 0, hears_agent: false, events: EventQueue::default(),
+            feedback: DatagramQueue::default(),
+            feedback_class: 0,
+            hears_agent: false,
+            kept_packets: 0,
+            events: EventQueue::default(),
             rng,
             rtp_streams: ArrayVec::new(),
             arriving: None,
@@ -139,10 +145,10 @@ impl Output {
     }
 
     pub fn forbid_forwarding(&mut self) {
-self.forwarding = Forwarding::Impossible;
-}
+        self.forwarding = Forwarding::Impossible;
+    }
 
-/// `is_arriving` says that this is the datagram being handed in. It is forwarded if nothing waits before it.
+    /// `is_arriving` says that this is the datagram being handed in. It is forwarded if nothing waits before it.
     pub fn deliver(&mut self, media: Datagram<'_>, is_arriving: bool) {
         if self.unwraps
             && let Some(rtp) = Rtp::parse(media.bytes).filter(|rtp| rtp.payload_type() == MPEG_TS)
@@ -169,7 +175,6 @@ self.forwarding = Forwarding::Impossible;
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
     }
-
 
     pub fn pop(&mut self) -> Option<Transmit<'_>> {
         self.queue.pop()

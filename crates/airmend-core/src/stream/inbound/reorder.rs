@@ -12,7 +12,8 @@ use super::requested::Requested;
 use super::slot::{Arrival, Slot, SlotState};
 use crate::fec::{BufferPool, Fingerprint, PacketCache, Reassembler, RepairSymbol, Window, symbol};
 use crate::io::Datagram;
-use crate::ring::{self, MAX_JUMP, MAX_SLOTS, Ring};
+use crate::ring::{self, MAX_SLOTS, Ring};
+use crate::stream::sequence::{MAX_JUMP, Numbers};
 use crate::tally::Outcome;
 use crate::time::{Time, is_due};
 use crate::wire::{Arrivals, GapCause, Nack, StreamId, write_steps};
@@ -43,7 +44,7 @@ pub(crate) struct ReorderBuffer {
     /// Gaps before this are given up at once, since a later packet has been delivered.
     pub skip_to: u64,
     /// Whether its first slots have been forgotten.
-    pub is_trimmed: bool,
+    is_trimmed: bool,
     pub nacks: NackScheduler,
     pub requested: Requested,
     decoder: Decoder,
@@ -55,6 +56,20 @@ pub(crate) struct ReorderBuffer {
     newest_lost: Option<u64>,
     /// The arrivals of numbers before this have been reported.
     reported_to: u64,
+}
+
+impl Numbers for ReorderBuffer {
+    fn known(&self) -> Range<u64> {
+        self.slots.first()..self.slots.end()
+    }
+
+    fn is_young(&self) -> bool {
+        !self.is_trimmed
+    }
+
+    fn fingerprint(&self, number: u64) -> Option<Fingerprint> {
+        self.slots.get(number)?.fingerprint
+    }
 }
 
 impl ReorderBuffer {
@@ -101,14 +116,20 @@ impl ReorderBuffer {
     /// Learns that all numbers before `end` exist, and plans to NACK the new ones, no sooner than `min_wait` from now.
     /// Returns false if that is too far ahead to believe.
     pub fn extend_to(&mut self, end: u64, min_wait: Duration, context: &mut Context) -> bool {
-        if end > self.front + MAX_JUMP {
-            return false;
+        // Announced numbers are a session's own, so no restart can make them jump.
+        let reach = if self.id == StreamId::Announced { MAX_SLOTS } else { MAX_JUMP };
+        let is_believed = end <= self.front + reach;
+        if is_believed {
+            self.open_gap_to(end, min_wait, context);
         }
+        is_believed
+    }
+
+    fn open_gap_to(&mut self, end: u64, min_wait: Duration, context: &mut Context) {
         if end > self.slots.end() {
             let nack_at = self.nacks.schedule(min_wait, context);
             self.slots.extend_to(end, || Slot::missing(context.now, nack_at));
         }
-        true
     }
 
     /// Takes in a packet that arrived. One that had been NACKed counts as recovered.
@@ -154,7 +175,7 @@ impl ReorderBuffer {
         if arrival.order != Arrival::RECOVERED {
             self.nacks.on_arrived(number, arrival.at, context);
         }
-        self.extend_to(number, Duration::ZERO, context);
+        self.open_gap_to(number, Duration::ZERO, context);
         self.slots.extend_to(number + 1, || Slot::missing(context.now, context.now));
 
         let slot = &mut self.slots[number];
@@ -351,9 +372,9 @@ impl ReorderBuffer {
         // A window is at most one budget old when it leaves the sender. The second is for the link's jitter.
         let stale = context.now.before(2 * context.latency);
         let mut keep = self.cache.first();
-        while keep < self.next
-            && (self.slots[keep].since < stale || self.next - keep > MAX_SLOTS || context.pool.is_full())
-        {
+        let kept_packets = context.kept_packets;
+        let is_spent = |keep: u64| self.slots[keep].since < stale && self.next - keep > kept_packets;
+        while keep < self.next && (is_spent(keep) || self.next - keep > MAX_SLOTS || context.pool.is_full()) {
             keep += 1;
             self.cache.clear_before(keep, &mut context.pool);
         }

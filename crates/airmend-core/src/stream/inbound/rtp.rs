@@ -1,6 +1,5 @@
 //! One SSRC: numbers come from the packets, and a sender that starts again is followed.
 
-use alloc::vec::Vec;
 use core::time::Duration;
 
 use airmend_media::Rtp;
@@ -12,39 +11,19 @@ use super::slot::{Arrival, SlotState};
 use super::tail::Step;
 use crate::fec::{Fingerprint, RepairSymbol, symbol};
 use crate::io::Datagram;
-use crate::ring::{MAX_JUMP, MAX_LEAP, ORIGIN, widen16};
+use crate::ring::{ORIGIN, widen16};
 use crate::stream::probation::Candidate;
+use crate::stream::sequence::{Aside, Fit, MAX_JUMP, Sequence, Stamp};
 use crate::time::{Time, earliest, is_due};
 use crate::wire::{Start, StreamId};
-
-/// How far before a young stream's first packet a reordered one may lie. It is past RFC 3550's `MAX_MISORDER`, as a
-/// whole key frame may be retransmitted.
-const MAX_MISORDER: u64 = 256;
-
-/// How many of the latest outliers are searched for a number that comes twice.
-const REUSE_SEARCH: usize = 64;
-
-/// The most lone packets from far ahead that are held, such as the survivors of an outage.
-const MAX_LEAPS: usize = 8;
 
 /// Stragglers from before a restart may come for this long.
 const FORMER_MEMORY: Duration = Duration::from_secs(10);
 
-/// A packet that does not fit the stream's numbers: a straggler, or the first after a restart under the same SSRC.
-#[derive(Debug)]
-struct Outlier {
-    sequence: u16,
-    arrival: Arrival,
-    /// Its number was used by other bytes, so it is not a copy of anything delivered.
-    is_novel: bool,
-}
-
 #[derive(Debug)]
 pub(crate) struct RtpStream {
     pub buffer: ReorderBuffer,
-    outliers: Vec<Outlier>,
-    /// Packets from far ahead, until the stream bears them out. The oldest comes first.
-    leaps: Vec<Outlier>,
+    sequence: Sequence<Arrival>,
     /// When a packet last moved the stream on.
     advanced_at: Time,
     /// Its first number here, until the sender has said where it starts.
@@ -93,18 +72,27 @@ impl RtpStream {
                 None => {}
             }
         }
-        let mut stream = Self {
-            buffer,
-            outliers: Vec::new(),
-            leaps: Vec::new(),
-            advanced_at: context.now,
-            uncounted_before: Some(begin),
-            former: None,
-        };
+        let mut stream = Self::with_buffer(buffer, context.now);
         if let Some(start) = start {
             stream.on_late_start(start, context);
         }
         stream
+    }
+
+    /// A stream that starts with the first packet in this buffer.
+    pub fn with_buffer(buffer: ReorderBuffer, now: Time) -> Self {
+        let uncounted_before = Some(buffer.slots.first());
+        Self { buffer, sequence: Sequence::default(), advanced_at: now, uncounted_before, former: None }
+    }
+
+    /// When the first of the packets came that may be a restart, while it is not known whether they are.
+    pub fn in_doubt_since(&self) -> Option<Time> {
+        self.sequence.odd().first().map(|odd| odd.stamp.at)
+    }
+
+    /// When it last took up a new run of numbers.
+    pub fn restarted_at(&self) -> Option<Time> {
+        self.former.map(|(_, at)| at)
     }
 
     /// Counts the packets as lost that lie between the stream's start and the first that could be delivered.
@@ -118,7 +106,7 @@ impl RtpStream {
 
     /// Whether it holds a packet or lacks one.
     pub fn is_waiting(&self) -> bool {
-        !self.outliers.is_empty() || !self.leaps.is_empty() || self.buffer.is_waiting()
+        !self.sequence.odd().is_empty() || !self.sequence.ahead().is_empty() || self.buffer.is_waiting()
     }
 
     pub fn is_idle(&self, context: &Context) -> bool {
@@ -135,7 +123,7 @@ impl RtpStream {
         let arrival = Arrival::new(media, fingerprint, Arrival::UNORDERED, context);
         self.buffer.expire(context);
         let (front, known_end) = (self.buffer.front, self.buffer.slots.end());
-        self.admit(rtp.sequence(), arrival, context);
+        self.admit(Aside { stamp: Stamp::new(context.now, rtp, fingerprint), packet: arrival }, context);
         if self.buffer.front > front {
             let step = match self.buffer.front {
                 new if new <= known_end => Step::Repair,
@@ -156,62 +144,70 @@ impl RtpStream {
         earliest([
             self.buffer.deadline(context),
             self.buffer.nacks.deadline(context),
-            self.outliers_due(context),
-            self.leap_due(context),
+            self.odd_due(context),
+            self.sequence.ahead().first().map(|oldest| oldest.stamp.at + context.latency),
         ])
     }
 
     pub fn release(&mut self, context: &mut Context) {
-        let is_overfull = self.outliers.len() as u64 >= MAX_JUMP || context.pool.is_full();
-        if is_overfull || is_due(self.outliers_due(context), context.now) {
-            self.resolve_outliers(context);
+        let is_overfull = self.sequence.odd().len() as u64 >= MAX_JUMP || context.pool.is_full();
+        if is_overfull || is_due(self.odd_due(context), context.now) {
+            self.resolve_odd(context);
         }
-        self.settle_due_leaps(context);
-        self.buffer.release(context);
+        self.release_in_order(context);
     }
 
     pub fn flush(&mut self, context: &mut Context) {
-        self.resolve_outliers(context);
-        self.settle_all_leaps(context);
-        self.buffer.release_all(context);
+        self.resolve_odd(context);
+        self.end_run(context);
     }
 
     pub fn close(mut self, context: &mut Context) {
         self.flush(context);
-        self.dismiss_outliers(context);
+        self.dismiss_odd(context);
         self.buffer.restart_at(ORIGIN, &mut context.pool);
     }
 
-    fn admit(&mut self, sequence: u16, arrival: Arrival, context: &mut Context) {
-        let ReorderBuffer { ref slots, front, is_trimmed, .. } = self.buffer;
-        let number = widen16(sequence, front);
-        let is_novel = self.is_novel(sequence, &arrival);
-        let is_borne_out = self.leaps.iter().any(|leap| Rtp::are_close(leap.sequence, sequence));
-        let is_lone_leap = number >= slots.end() + MAX_LEAP && !is_borne_out;
-        let is_straggler = || {
-            !is_trimmed && number + MAX_MISORDER >= slots.first()
-                || self.buffer.requested.contains(context.now, number)
-        };
-        if number < slots.first() && is_straggler() {
-            context.accounting.stats.late += 1;
-            context.pool.recycle(arrival.symbol);
-        } else if is_novel || number < slots.first() || number >= front + MAX_JUMP {
-            self.hold_outlier(Outlier { sequence, arrival, is_novel }, context);
-        } else if is_lone_leap {
-            self.hold_leap(Outlier { sequence, arrival, is_novel }, context);
-        } else {
-            self.buffer.insert_arrived(number, arrival, context);
-            if number >= front {
-                self.advanced_at = context.now;
-                self.dismiss_outliers(context);
+    fn admit(&mut self, aside: Aside<Arrival>, context: &mut Context) {
+        let stamp = aside.stamp;
+        // A retransmission can outlast its slot in a slow link's queue.
+        let number = stamp.number_in(&self.buffer);
+        let is_forgotten =
+            number < self.buffer.slots.first() && self.buffer.requested.contains(context.now, number);
+        match if is_forgotten { Fit::BeforeStart } else { self.sequence.fit(&stamp, &self.buffer) } {
+            Fit::At(number) if self.may_borrow_number(&stamp, number, context) => {
+                self.buffer.extend_to(number + 1, Duration::ZERO, context);
+                self.keep_ahead(aside, context);
+            }
+            Fit::At(number) => {
+                let moves_on = number >= self.buffer.front;
+                self.buffer.insert_arrived(number, aside.packet, context);
+                if moves_on {
+                    self.sequence.on_advance(&stamp, number);
+                    self.advanced_at = context.now;
+                    self.dismiss_odd(context);
+                }
+            }
+            Fit::BeforeStart => {
+                context.accounting.stats.late += 1;
+                context.pool.recycle(aside.packet.symbol);
+            }
+            Fit::Leap => self.keep_ahead(aside, context),
+            Fit::Odd => {
+                if !self.sequence.keep_odd(aside) {
+                    self.advanced_at = context.now;
+                    self.dismiss_odd(context);
+                }
             }
         }
     }
 
-    /// Whether its number has been used by other bytes.
-    fn is_novel(&self, sequence: u16, arrival: &Arrival) -> bool {
-        let slot = self.buffer.slots.get(widen16(sequence, self.buffer.front));
-        slot.and_then(|slot| slot.fingerprint).is_some_and(|known| known != arrival.fingerprint)
+    /// Whether a packet may repeat the number of one that is lost. It then waits while that number is repaired, and the
+    /// repair shows whose number it is.
+    fn may_borrow_number(&self, stamp: &Stamp, number: u64, context: &Context) -> bool {
+        let can_be_repaired = context.hears_agent || context.nack.may_ask_repair;
+        let is_free = self.buffer.slots.get(number).is_none_or(|slot| slot.state == SlotState::Missing);
+        !self.sequence.is_numbered(stamp.payload_type) && is_free && can_be_repaired
     }
 
     fn take_recovered(&mut self, context: &mut Context) {
@@ -230,112 +226,110 @@ impl RtpStream {
         }
     }
 
-    fn hold_outlier(&mut self, outlier: Outlier, context: &mut Context) {
-        // Two different packets with one number are no restarted RTP stream.
-        let reuses_number = self.outliers.iter().rev().take(REUSE_SEARCH).any(|earlier| {
-            earlier.sequence == outlier.sequence && earlier.arrival.fingerprint != outlier.arrival.fingerprint
-        });
-        self.outliers.push(outlier);
-        if reuses_number {
-            self.advanced_at = context.now;
-            self.dismiss_outliers(context);
-        }
-    }
-
-    /// The sequence number of the latest outlier, if the one before bears out a restart (RFC 3550, appendix A.1).
-    fn restarted_sequence(&self) -> Option<u16> {
-        let [.., earlier, later] = &self.outliers[..] else { return None };
-        Rtp::are_close(earlier.sequence, later.sequence).then_some(later.sequence)
-    }
-
-    /// A restart is followed once the old numbers have fallen silent. A lone outlier waits for a second.
-    fn outliers_due(&self, context: &Context) -> Option<Time> {
-        let overdue = self.outliers.first()?.arrival.at + context.latency;
-        let silent = self.restarted_sequence().map(|_| self.advanced_at + context.latency / 2);
+    /// A restart is followed once the old numbers have fallen silent. A lone odd packet waits for a second.
+    fn odd_due(&self, context: &Context) -> Option<Time> {
+        let overdue = self.in_doubt_since()? + context.latency;
+        let silent = self.sequence.restart().map(|_| self.advanced_at + context.latency / 2);
         earliest([Some(overdue), silent])
     }
 
-    fn resolve_outliers(&mut self, context: &mut Context) {
-        let Some(sequence) = self.restarted_sequence() else { return self.dismiss_outliers(context) };
-        let latest = ORIGIN + u64::from(sequence);
-        let numbers = self.outliers.iter().map(|outlier| widen16(outlier.sequence, latest));
-        let first = numbers.filter(|number| number + MAX_JUMP > latest).min().unwrap_or(latest);
-        self.settle_all_leaps(context);
-        self.buffer.release_all(context);
+    fn resolve_odd(&mut self, context: &mut Context) {
+        let Some(first) = self.sequence.restart() else { return self.dismiss_odd(context) };
+        let odd = self.sequence.take_odd();
+        self.end_run(context);
+
+        // An outage that is too long to repair looks like a restart, but its packets are lost.
+        let first_packet = odd.iter().find(|odd| odd.stamp.sequence == first as u16);
+        let resumes_at = first_packet.and_then(|first| self.sequence.number_after_outage(&first.stamp));
+        context.accounting.stats.lost +=
+            resumes_at.map_or(0, |number| number.saturating_sub(self.buffer.next));
+
         self.former = Some((self.buffer.front as u16, context.now));
         self.buffer.restart_at(first, &mut context.pool);
-        for Outlier { sequence, arrival, .. } in core::mem::take(&mut self.outliers) {
-            self.admit(sequence, arrival, context);
-            self.settle_due_leaps(context);
-            self.buffer.release(context);
-            self.dismiss_outliers(context);
+        self.sequence = Sequence::default();
+        for aside in odd {
+            self.admit(aside, context);
+            self.release_in_order(context);
+            self.dismiss_odd(context);
         }
     }
 
-    fn hold_leap(&mut self, leap: Outlier, context: &mut Context) {
-        if self.leaps.iter().any(|held| held.arrival.fingerprint == leap.arrival.fingerprint) {
+    /// Delivers or gives up all of the present run of numbers.
+    fn end_run(&mut self, context: &mut Context) {
+        while let Some(aside) = self.sequence.take_ahead(|_, _| true) {
+            self.dismiss(aside, context);
+        }
+        self.buffer.release_all(context);
+    }
+
+    fn keep_ahead(&mut self, aside: Aside<Arrival>, context: &mut Context) {
+        if let Some(original) =
+            self.sequence.take_ahead(|_, kept| kept.fingerprint == aside.stamp.fingerprint)
+        {
             context.accounting.stats.duplicates += 1;
-            return context.pool.recycle(leap.arrival.symbol);
+            context.pool.recycle(aside.packet.symbol);
+            // If it was waiting for its number's repair, this is the repair.
+            if self.buffer.slots.get(original.stamp.number_in(&self.buffer)).is_some() {
+                self.dismiss(original, context);
+            } else {
+                self.sequence.keep_ahead(original);
+            }
+        } else if let Some(oldest) = self.sequence.keep_ahead(aside) {
+            self.dismiss(oldest, context);
         }
-        if self.leaps.len() == MAX_LEAPS {
-            self.settle_leap(0, context);
-        }
-        self.leaps.push(leap);
     }
 
-    fn leap_due(&self, context: &Context) -> Option<Time> {
-        Some(self.leaps.first()?.arrival.at + context.latency)
-    }
-
-    /// Settles the leaps that the stream has reached, and those that have waited for the budget.
-    fn settle_due_leaps(&mut self, context: &mut Context) {
-        let end = self.buffer.slots.end();
-        while let Some(index) = self.leaps.iter().position(|leap| {
-            widen16(leap.sequence, end) < end || leap.arrival.at + context.latency <= context.now
+    /// Releases what is in order, with the packets from ahead whose wait is over.
+    fn release_in_order(&mut self, context: &mut Context) {
+        while let Some(aside) = self.sequence.take_ahead(|sequence, stamp| {
+            let slot = self.buffer.slots.get(stamp.number_in(&self.buffer));
+            let is_settled = slot.is_some_and(|slot| {
+                slot.state != SlotState::Missing || sequence.is_numbered(stamp.payload_type)
+            });
+            is_settled || stamp.at + context.latency <= context.now
         }) {
-            self.settle_leap(index, context);
+            if aside.stamp.is_repeat_in(&self.buffer) {
+                // It follows the packet whose number it has.
+                self.buffer.release(context);
+            }
+            self.dismiss(aside, context);
+        }
+        self.buffer.release(context);
+    }
+
+    /// The odd packets were no restart.
+    fn dismiss_odd(&mut self, context: &mut Context) {
+        for aside in self.sequence.take_odd() {
+            self.dismiss(aside, context);
         }
     }
 
-    fn settle_all_leaps(&mut self, context: &mut Context) {
-        while !self.leaps.is_empty() {
-            self.settle_leap(0, context);
-        }
-    }
-
-    fn settle_leap(&mut self, index: usize, context: &mut Context) {
-        let leap = self.leaps.remove(index);
-        let is_novel = self.is_novel(leap.sequence, &leap.arrival);
-        self.dismiss(Outlier { is_novel, ..leap }, context);
-    }
-
-    /// They were no restart.
-    fn dismiss_outliers(&mut self, context: &mut Context) {
-        for outlier in core::mem::take(&mut self.outliers) {
-            self.dismiss(outlier, context);
-        }
-    }
-
-    /// Gives an outlier its slot, if the stream has one for it by now. Of the others, the player gets all that cannot be
+    /// Gives a packet its slot, if the stream has one for it by now. Of the others, the player gets all that cannot be
     /// old copies: those of a second camera with this SSRC, of one that bends the rules, or of a protocol that only looks
     /// like RTP.
-    fn dismiss(&mut self, Outlier { sequence, arrival, is_novel }: Outlier, context: &mut Context) {
+    fn dismiss(&mut self, Aside { stamp, packet }: Aside<Arrival>, context: &mut Context) {
         let slots = &self.buffer.slots;
-        let number = widen16(sequence, self.buffer.front);
-        if !is_novel && (slots.first()..=slots.end()).contains(&number) {
-            return self.buffer.insert_arrived(number, arrival, context);
+        let number = stamp.number_in(&self.buffer);
+        let is_repeat = stamp.is_repeat_in(&self.buffer);
+        if !is_repeat && (slots.first()..=slots.end()).contains(&number) {
+            self.sequence.on_numbered(stamp.payload_type);
+            return self.buffer.insert_arrived(number, packet, context);
         }
-        let lies_just_before = |newest: u16| u64::from(newest.wrapping_sub(sequence)) < MAX_JUMP;
-        let may_be_old = lies_just_before(slots.first() as u16)
-            || self.former.is_some_and(|(end, at)| {
-                context.now - at < FORMER_MEMORY && lies_just_before(end.wrapping_sub(1))
-            });
-        if is_novel || !may_be_old {
-            context.deliver(self.buffer.id, arrival.datagram(), Some(arrival.fingerprint));
+
+        if is_repeat || !self.may_be_old(stamp.sequence, context.now) {
+            context.deliver(self.buffer.id, packet.datagram(), Some(stamp.fingerprint));
             context.accounting.stats.delivered += 1;
         } else {
             context.accounting.stats.late += 1;
         }
-        context.pool.recycle(arrival.symbol);
+        context.pool.recycle(packet.symbol);
+    }
+
+    /// Whether a number lies just before those that are known, or before the end of the run that was restarted.
+    fn may_be_old(&self, sequence: u16, now: Time) -> bool {
+        let lies_just_before = |newest: u16| u64::from(newest.wrapping_sub(sequence)) < MAX_JUMP;
+        let former_end = self.former.filter(|&(_, at)| now - at < FORMER_MEMORY).map(|(end, _)| end);
+        lies_just_before(self.buffer.slots.first() as u16)
+            || former_end.is_some_and(|end| lies_just_before(end.wrapping_sub(1)))
     }
 }

@@ -18,7 +18,6 @@ use crate::stream::probation::{Candidate, MAX_RTP_STREAMS, Probation, Standing};
 use crate::time::{Time, earliest, ms};
 use crate::wire::{Chunk, Packet, Start, StreamId};
 
-
 /// The longest wait for word of a stream's start. It covers a lost hello on any link that NACKs can serve.
 const LONGEST_OPENING: Duration = ms(50);
 
@@ -27,29 +26,29 @@ const PAUSE: Duration = ms(1000);
 
 #[derive(Debug)]
 pub(crate) struct Streams {
-announced: AnnouncedStream,
+    announced: AnnouncedStream,
     rtp: Vec<RtpStream>,
     probation: Probation,
     departures: Departures,
     /// Nothing if a stream's first packets pass at once.
     starts: Option<KnownStarts>,
     opening: Option<Opening>,
-/// Whether the first packets may be those of a sender that another receiver knows.
-may_have_moved: bool,
+    /// Whether the first packets may be those of a sender that another receiver knows.
+    may_have_moved: bool,
     last_media: Option<Time>,
 }
 
 impl Streams {
     pub fn new(waits_for_start: bool) -> Self {
-Self {
-announced: AnnouncedStream::new(),
+        Self {
+            announced: AnnouncedStream::new(),
             rtp: Vec::new(),
             probation: Probation::default(),
             departures: Departures::default(),
             starts: waits_for_start.then(KnownStarts::default),
-            opening: None, may_have_moved: false,
+            opening: None,
+            may_have_moved: false,
             last_media: None,
-            
         }
     }
 
@@ -65,7 +64,6 @@ announced: AnnouncedStream::new(),
         self.decode(media, fingerprint, context);
         self.release(context);
     }
-
 
     pub fn has_rtp(&self) -> bool {
         !self.rtp.is_empty()
@@ -148,9 +146,6 @@ announced: AnnouncedStream::new(),
         }
     }
 
-
-
-
     fn decode(&mut self, media: Datagram<'_>, fingerprint: Fingerprint, context: &mut Context) {
         let rtp = Rtp::parse(media.bytes);
         if let Some(rtp) = rtp.filter(|_| self.opening.is_none())
@@ -213,8 +208,12 @@ announced: AnnouncedStream::new(),
     }
 
     fn open(&mut self, stream: StreamId, candidate: Option<Candidate>, context: &Context) {
-        let wait = if core::mem::take(&mut self.may_have_moved) { context.latency } else { LONGEST_OPENING.min(context.latency / 2) };
-let until = context.now + wait;
+        let wait = if core::mem::take(&mut self.may_have_moved) {
+            context.latency
+        } else {
+            LONGEST_OPENING.min(context.latency / 2)
+        };
+        let until = context.now + wait;
         self.opening.get_or_insert(Opening { stream, candidate, until, held: Vec::new() });
     }
 
@@ -287,12 +286,11 @@ let until = context.now + wait;
         self.rtp.len() < MAX_RTP_STREAMS
     }
 
-
-    fn on_chunk(&mut self,  chunk: Chunk<'_>, context: &mut Context) {
+    fn on_chunk(&mut self, chunk: Chunk<'_>, context: &mut Context) {
         match chunk {
             // Held packets have yet to reach the announced stream, which would take these numbers as missed. The
-// announcement is repeated, and can be asked for.
-Chunk::Announce { .. } if self.opening.as_ref().is_some_and(|it| it.candidate.is_none()) => {}
+            // announcement is repeated, and can be asked for.
+            Chunk::Announce { .. } if self.opening.as_ref().is_some_and(|it| it.candidate.is_none()) => {}
             Chunk::Announce { first, fingerprints } => {
                 self.announced.on_announcement(first, fingerprints, context)
             }
@@ -327,7 +325,6 @@ Chunk::Announce { .. } if self.opening.as_ref().is_some_and(|it| it.candidate.is
         }
     }
 
-
     fn release(&mut self, context: &mut Context) {
         while self.opening.as_ref().is_some_and(|opening| opening.until <= context.now || opening.is_full()) {
             self.end_opening(context);
@@ -353,7 +350,6 @@ Chunk::Announce { .. } if self.opening.as_ref().is_some_and(|it| it.candidate.is
         }
     }
 }
-
 
 /// The stream that a datagram belongs to, if its header is to be believed.
 fn claimed_stream(rtp: Option<Rtp<'_>>) -> StreamId {

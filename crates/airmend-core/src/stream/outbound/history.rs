@@ -1,5 +1,6 @@
 //! The media packets that one stream has sent recently.
 
+use core::ops::Range;
 use core::time::Duration;
 
 use airmend_gf::Symbol;
@@ -8,12 +9,13 @@ use airmend_media::{Label, Rtp};
 use crate::fec::{BufferPool, Fingerprint, LARGEST_PROTECTED, PacketCache, symbol};
 use crate::io::Datagram;
 use crate::policy::SentPacket;
-use crate::ring::{self, MAX_JUMP, MAX_LEAP, MAX_SLOTS, ORIGIN, Ring};
+use crate::ring::{self, MAX_SLOTS, Ring};
+use crate::stream::sequence::{Aside, Fit, Numbers, Sequence, Stamp};
 use crate::time::Time;
 use crate::wire::StreamId;
 
-/// How far before a young stream's first packet a reordered one may lie. It is `MAX_MISORDER` of RFC 3550.
-const MAX_MISORDER: u64 = 100;
+/// The most odd packets that are kept while none bears another out. A restart is borne out by its second.
+const MAX_ODD: usize = 8;
 
 /// A media packet on its way through the sender.
 #[derive(Clone, Copy)]
@@ -28,36 +30,35 @@ pub(crate) struct MediaPacket<'a> {
     pub closes_block: Option<u16>,
 }
 
-/// Where a packet falls among the numbers.
+/// Where a packet has gone among the numbers.
 pub(crate) enum Place {
     At(u64),
-    /// A copy of an earlier packet, or one from before the stream's start.
+    /// It is a copy, or does not fit the stream as far as that is known.
     Nowhere,
-    /// Far ahead, and not yet borne out.
-    Leap(u64),
-    /// It does not belong to the stream as it was, so its sender has started again.
+    /// It bears out an earlier one that did not fit, so the camera has started again. The history is now of that run.
     Restart(u64),
 }
 
 /// A packet with all that is kept of it.
 #[derive(Debug)]
 struct Entry {
-    number: u64,
     sent: SentPacket,
     /// Nothing if it is too large to protect.
     symbol: Option<Symbol>,
 }
 
 impl Entry {
-    fn new(number: u64, packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) -> Self {
+    fn new(packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) -> Self {
         let MediaPacket { at, datagram, fingerprint, label, closes_block, .. } = *packet;
         let len = datagram.bytes.len();
         let hole = hole(at, datagram.class);
         let sent = SentPacket { fingerprint: Some(fingerprint), len, label, closes_block, offset, ..hole };
-        Self {
-            number,
-            sent,
-            symbol: (len <= LARGEST_PROTECTED).then(|| pool.wrap(datagram.bytes, fingerprint)),
+        Self { sent, symbol: (len <= LARGEST_PROTECTED).then(|| pool.wrap(datagram.bytes, fingerprint)) }
+    }
+
+    fn recycle(self, pool: &mut BufferPool) {
+        if let Some(symbol) = self.symbol {
+            pool.recycle(symbol);
         }
     }
 }
@@ -85,10 +86,21 @@ pub(crate) struct SendHistory {
     /// The receiver needs no number before this. Nothing if packets are of no use after their own deadline.
     pub needed_from: Option<u64>,
     trimmed: bool,
-    /// The sequence number of the latest packet, if that would restart the stream.
-    odd: Option<u16>,
-    /// A packet from far ahead, until the stream bears it out.
-    leap: Option<Entry>,
+    sequence: Sequence<Entry>,
+}
+
+impl Numbers for SendHistory {
+    fn known(&self) -> Range<u64> {
+        self.sent.first()..self.sent.end()
+    }
+
+    fn is_young(&self) -> bool {
+        !self.trimmed
+    }
+
+    fn fingerprint(&self, number: u64) -> Option<Fingerprint> {
+        self.sent.get(number)?.fingerprint
+    }
 }
 
 impl SendHistory {
@@ -98,70 +110,36 @@ impl SendHistory {
             cache: PacketCache::starting_at(first),
             needed_from: None,
             trimmed: false,
-            odd: None,
-            leap: None,
+            sequence: Sequence::default(),
         }
     }
 
-    /// As [`place`](Self::place), but a restart must be borne out by the next packet (RFC 3550, appendix A.1), and a leap
-    /// by any later one. So one odd packet does not cost the stream its history.
-    pub fn confirm_place(&mut self, packet: &MediaPacket<'_>) -> Place {
-        let is_close = |number: u64, other: u16| Rtp::are_close(number as u16, other);
-        let odd = self.odd.take();
-        let leap = self.leap.as_ref().map(|leap| leap.number as u16);
-        match self.place(packet) {
-            Place::At(number)
-                if number >= self.sent.end() + MAX_LEAP
-                    && !leap.is_some_and(|leap| is_close(number, leap)) =>
-            {
-                Place::Leap(number)
-            }
-            Place::Restart(number) if !odd.is_some_and(|odd| is_close(number, odd)) => {
-                self.odd = Some(number as u16);
-                Place::Nowhere
-            }
-            place => place,
+    /// Numbers a packet by its RTP sequence number or, without one, by its turn, and keeps it.
+    pub fn record(&mut self, packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) -> Place {
+        let entry = Entry::new(packet, offset, pool);
+        let Some(rtp) = &packet.rtp else {
+            let number = self.sent.end();
+            self.insert(number, entry, pool);
+            return Place::At(number);
+        };
+        self.admit(Aside { stamp: Stamp::new(packet.at, rtp, packet.fingerprint), packet: entry }, pool)
+    }
+
+    /// Leaves a hole for an RTP packet that is shed. Returns the new holes, unless it does not move the stream on.
+    pub fn skip(&mut self, packet: &MediaPacket<'_>) -> Option<Range<u64>> {
+        let stamp = Stamp::new(packet.at, packet.rtp.as_ref()?, packet.fingerprint);
+        let (number, end) = (stamp.number_in(self), self.sent.end());
+        if number < end || self.sequence.fit(&stamp, self) == Fit::Odd {
+            return None;
         }
-    }
-
-    pub fn place(&self, packet: &MediaPacket<'_>) -> Place {
-        let Some(sequence) = packet.rtp.map(|rtp| rtp.sequence()) else { return Place::At(self.sent.end()) };
-        let number = ring::widen16(sequence, self.sent.end());
-        let restart = Place::Restart(ORIGIN + u64::from(sequence));
-        match self.sent.get(number).map(|sent| sent.fingerprint) {
-            Some(None) => Place::At(number),
-            Some(Some(same)) if same == packet.fingerprint => Place::Nowhere,
-            Some(Some(_)) => restart,
-            None if number >= self.sent.end() + MAX_JUMP => restart,
-            None if number >= self.sent.end() => Place::At(number),
-            None if !self.trimmed && number + MAX_MISORDER >= self.sent.first() => Place::Nowhere,
-            None => restart,
-        }
-    }
-
-    /// Adds holes up to `end`.
-    pub fn extend_to(&mut self, end: u64, at: Time, class: u8) {
-        self.sent.extend_to(end, || hole(at, class));
-    }
-
-    pub fn insert(&mut self, number: u64, packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) {
-        self.extend_to(number + 1, packet.at, packet.datagram.class);
-        self.fill(Entry::new(number, packet, offset, pool), pool);
-        let is_open = |number| self.sent.get(number).is_some_and(|sent| !sent.is_present());
-        if let Some(leap) = self.leap.take_if(|leap| is_open(leap.number)) {
-            self.fill(leap, pool);
-        }
-    }
-
-    /// Keeps a packet aside, so that it can be repaired if its number turns out to be true.
-    pub fn hold_leap(&mut self, number: u64, packet: &MediaPacket<'_>, offset: u64, pool: &mut BufferPool) {
-        self.forget_leap(pool);
-        self.leap = Some(Entry::new(number, packet, offset, pool));
+        self.sent.extend_to(number + 1, || hole(packet.at, packet.datagram.class));
+        Some(end..number + 1)
     }
 
     /// Gives all of its buffers back.
     pub fn close(&mut self, pool: &mut BufferPool) {
-        self.forget_leap(pool);
+        self.forget_leaps(|_| true, pool);
+        self.forget_odd(pool);
         self.cache.restart_at(0, pool);
     }
 
@@ -173,9 +151,7 @@ impl SendHistory {
             self.trimmed = true;
         }
         let stale = now.before(span);
-        if self.leap.as_ref().is_some_and(|leap| leap.sent.at < stale) {
-            self.forget_leap(pool);
-        }
+        self.forget_leaps(|stamp| stamp.at < stale, pool);
         let mut keep = self.cache.first().max(self.sent.first());
         let needed_from = self.needed_from.unwrap_or(u64::MAX);
         while self.sent.get(keep).is_some_and(|sent| sent.at < stale && keep < needed_from || pool.is_full())
@@ -207,7 +183,67 @@ impl SendHistory {
         self.sent.get(self.sent.end().wrapping_sub(1))
     }
 
-    fn fill(&mut self, Entry { number, sent, symbol }: Entry, pool: &mut BufferPool) {
+    fn admit(&mut self, aside: Aside<Entry>, pool: &mut BufferPool) -> Place {
+        let stamp = aside.stamp;
+        let number = stamp.number_in(self);
+        match self.sequence.fit(&stamp, self) {
+            Fit::At(number) if self.fingerprint(number).is_none() => {
+                if number >= self.sent.end() {
+                    self.sequence.on_advance(&stamp, number);
+                    self.forget_odd(pool);
+                }
+                self.insert(number, aside.packet, pool);
+                self.place_leaps(pool);
+                return Place::At(number);
+            }
+            Fit::At(_) | Fit::BeforeStart => aside.packet.recycle(pool),
+            Fit::Leap => {
+                self.sequence.keep_ahead(aside).into_iter().for_each(|oldest| oldest.packet.recycle(pool))
+            }
+            Fit::Odd if self.is_borrowed(number, &stamp) => self.insert(number, aside.packet, pool),
+            Fit::Odd => return self.admit_odd(aside, pool),
+        }
+        Place::Nowhere
+    }
+
+    fn admit_odd(&mut self, aside: Aside<Entry>, pool: &mut BufferPool) -> Place {
+        let may_be_restart = self.sequence.keep_odd(aside) && self.sequence.odd().len() <= MAX_ODD;
+        if !may_be_restart {
+            self.forget_odd(pool);
+        }
+        let Some(first) = self.sequence.restart() else { return Place::Nowhere };
+
+        let odd = self.sequence.take_odd();
+        self.close(pool);
+        *self = Self::starting_at(first);
+        for aside in odd {
+            self.admit(aside, pool);
+        }
+        Place::Restart(first)
+    }
+
+    /// Whether this packet's number has been taken in advance by one of a payload type that has none of its own.
+    fn is_borrowed(&self, number: u64, stamp: &Stamp) -> bool {
+        let holder = self.cache.get(number).and_then(|cached| Rtp::parse(symbol::unwrap(cached)));
+        self.sequence.is_numbered(stamp.payload_type)
+            && holder.is_some_and(|holder| !self.sequence.is_numbered(holder.payload_type()))
+    }
+
+    /// Gives the packets from ahead their slots, once the stream has reached them.
+    fn place_leaps(&mut self, pool: &mut BufferPool) {
+        let end = self.sent.end();
+        while let Some(leap) = self.sequence.take_ahead(|_, stamp| ring::widen16(stamp.sequence, end) < end) {
+            let number = leap.stamp.number_in(self);
+            if self.sent.get(number).is_some_and(|sent| !sent.is_present()) {
+                self.insert(number, leap.packet, pool);
+            } else {
+                leap.packet.recycle(pool);
+            }
+        }
+    }
+
+    fn insert(&mut self, number: u64, Entry { sent, symbol }: Entry, pool: &mut BufferPool) {
+        self.sent.extend_to(number + 1, || hole(sent.at, sent.class));
         // It keeps the hole's time, so that times never fall along the ring.
         let SentPacket { at, first_nacked, .. } = self.sent[number];
         self.sent[number] = SentPacket { at, first_nacked, ..sent };
@@ -216,9 +252,15 @@ impl SendHistory {
         }
     }
 
-    fn forget_leap(&mut self, pool: &mut BufferPool) {
-        if let Some(symbol) = self.leap.take().and_then(|leap| leap.symbol) {
-            pool.recycle(symbol);
+    fn forget_leaps(&mut self, is_unwanted: impl Fn(&Stamp) -> bool, pool: &mut BufferPool) {
+        while let Some(leap) = self.sequence.take_ahead(|_, stamp| is_unwanted(stamp)) {
+            leap.packet.recycle(pool);
+        }
+    }
+
+    fn forget_odd(&mut self, pool: &mut BufferPool) {
+        for odd in self.sequence.take_odd() {
+            odd.packet.recycle(pool);
         }
     }
 }

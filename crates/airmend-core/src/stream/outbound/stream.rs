@@ -177,28 +177,25 @@ impl Stream {
         let latency = path.latency;
         self.history.expire(packet.at, path.repair_span().max(path.player_buffer), pool);
         let end = self.history.sent.end();
-        let number = match self.history.confirm_place(packet) {
+        let number = match self.history.record(packet, path.sent_bytes, pool) {
             Place::Nowhere => return,
-            Place::Leap(number) => return self.history.hold_leap(number, packet, path.sent_bytes, pool),
             Place::At(number) if number > end => {
                 self.gaps.on_gap(packet.at, end..number, latency);
                 number
             }
+            Place::At(number) if number + 1 < end => {
+                self.on_straggler(packet.at, number, path);
+                number
+            }
             Place::At(number) => number,
-            Place::Restart(number) => {
-                self.close(pool);
-                self.history = SendHistory::starting_at(number);
+            Place::Restart(first) => {
                 self.newest_crossing = None;
                 self.key_frame_end = 0;
                 self.lost_end = 0;
                 self.stop_protecting();
-                number
+                first
             }
         };
-        self.history.insert(number, packet, path.sent_bytes, pool);
-        if number + 1 < self.history.sent.end() {
-            self.on_straggler(packet.at, number, path);
-        }
         let start = Start { stream: self.id, first: number as u32, fingerprint: packet.fingerprint };
         self.start.get_or_insert((packet.at, start));
         if packet.label.importance == Importance::Key {
@@ -217,13 +214,8 @@ impl Stream {
     /// Takes note of an RTP packet that was shed, so that the receiver neither waits for it nor counts it as lost.
     /// A packet without a number of its own is simply never given one.
     pub fn skip(&mut self, packet: &MediaPacket<'_>) {
-        let end = self.history.sent.end();
-        if packet.rtp.is_some()
-            && let Place::At(number) = self.history.place(packet)
-            && number >= end
-        {
-            self.history.extend_to(number + 1, packet.at, packet.datagram.class);
-            self.gaps.on_shed(packet.at, end..number + 1);
+        if let Some(holes) = self.history.skip(packet) {
+            self.gaps.on_shed(packet.at, holes);
         }
     }
 

@@ -6,8 +6,8 @@ use super::token_bucket::TokenBucket;
 use crate::config::SenderConfig;
 use crate::fec::{Fragment, LARGEST_PROTECTED, PacketCache, RepairSymbol, Window};
 use crate::io::{Datagram, ECN_BITS, TransmitKind};
-use crate::queue::TransmitQueue;
 use crate::link::tunnel::TunnelSender;
+use crate::queue::TransmitQueue;
 use crate::stats::SenderStats;
 use crate::time::Time;
 use crate::wire::{Chunk, Framing, PacketWriter, Role, Start, StreamId};
@@ -172,7 +172,7 @@ impl Transmitter {
                     let bytes = &symbol.as_bytes()[fragment.range()];
                     self.send_control(&Chunk::Repair(stream, RepairSymbol { window, row, fragment, bytes }));
                     // One symbol to a packet: two would be lost together.
-self.finish_packet(true);
+                    self.finish_packet(true);
                 }
                 row = row.wrapping_add(1);
             }

@@ -21,8 +21,9 @@ use super::reorder::ReorderBuffer;
 use super::slot::{Arrival, SlotState};
 use crate::fec::{BufferPool, Fingerprint, RepairSymbol};
 use crate::io::Datagram;
-use crate::ring::{self, MAX_JUMP, MAX_SLOTS, ORIGIN};
+use crate::ring::{self, MAX_SLOTS, ORIGIN};
 use crate::stream::probation::MAX_RTP_STREAMS;
+use crate::stream::sequence::{MAX_JUMP, Numbers};
 use crate::tally::Outcome;
 use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::StreamId;
@@ -92,6 +93,8 @@ pub(crate) struct AnnouncedStream {
     /// The latest first packets of RTP streams. The sender may have taken one for a second, and never announce it.
     adopted: VecDeque<Fingerprint>,
     progress: Progress,
+    /// How many datagrams have passed since this sender's numbers were last followed, if they have been.
+    passed_since_numbers: Option<u64>,
 }
 
 impl AnnouncedStream {
@@ -104,6 +107,7 @@ impl AnnouncedStream {
             overdue: VecDeque::new(),
             adopted: VecDeque::new(),
             progress: Progress::default(),
+            passed_since_numbers: None,
         }
     }
 
@@ -215,6 +219,7 @@ impl AnnouncedStream {
     pub fn on_new_sender(&mut self, context: &mut Context) {
         self.flush(context);
         self.renumber(ORIGIN, context);
+        self.passed_since_numbers = None;
     }
 
     /// An RTP stream has taken charge of a datagram that came here.
@@ -300,6 +305,10 @@ impl AnnouncedStream {
                 self.flush_unannounced(context);
             }
         }
+        let has_had_numbers = self.buffer.slots.len() > 0 || !self.buffer.is_young();
+        if self.is_synchronized() && has_had_numbers {
+            self.passed_since_numbers = Some(0);
+        }
         self.pass_waiting_before(u64::MAX, context);
         self.state = State::PassThrough;
     }
@@ -349,6 +358,10 @@ impl AnnouncedStream {
                 slot.state = SlotState::Skipped;
             }
             slot.fingerprint = Some(fingerprints[(number - first) as usize]);
+        }
+        // Each number since the last that was followed stands for a datagram that has passed, or else is lost.
+        if let Some(passed) = self.passed_since_numbers.take() {
+            context.accounting.stats.lost += resume.saturating_sub(released + passed);
         }
         self.buffer.next = resume;
         self.buffer.front = resume;
@@ -545,6 +558,7 @@ impl AnnouncedStream {
         if context.deliver(StreamId::Announced, arrival.datagram(), Some(arrival.fingerprint)) {
             context.accounting.stats.delivered += 1;
         }
+        self.passed_since_numbers = self.passed_since_numbers.map(|passed| passed + 1);
         self.passed.push(arrival);
     }
 
