@@ -40,6 +40,8 @@ pub use config::{
 };
 pub use event::Event;
 pub use fec::LARGEST_PROTECTED;
+#[doc(hidden)]
+pub use format::rtcp::OrderWriter;
 pub use io::{Datagram, PathId, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
 pub use link::model::{PathEstimate, RadioSample};
 pub use link::tunnel::{PathState, PathStatus};

@@ -1,5 +1,6 @@
 //! Counts what became of media packets, in the form that reports have.
 
+use crate::link::model::{Counts, Reception};
 use crate::model::GILBERT_STATES;
 use crate::wire::Report;
 
@@ -68,11 +69,11 @@ impl Tally {
         self.residual = self.residual.wrapping_add(packets);
     }
 
-    /// Counts packets of which only totals are known. Their losses are taken to be single.
-    pub fn record_totals(&mut self, expected: u32, lost: u32) {
-        self.expected = self.expected.wrapping_add(expected);
-        self.lost = self.lost.wrapping_add(lost);
-        self.bursts = self.bursts.wrapping_add(lost);
+    /// What it has counted since the last call.
+    pub fn take(&mut self) -> Reception {
+        let Self { expected, lost, bursts, residual, longer_runs, .. } = core::mem::take(self);
+        let [expected, lost, bursts, residual] = [expected, lost, bursts, residual].map(f64::from);
+        Reception { counts: Counts { expected, lost, bursts, residual }, longer_runs }
     }
 
     /// A report with only its counts filled in.

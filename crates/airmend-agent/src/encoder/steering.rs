@@ -107,7 +107,7 @@ impl Steering {
                 && (is_new || self.meter.last_media >= source.repeat_at)
             {
                 source.repeat_at = now + REPEAT_INTERVAL;
-                send_to_source(&source.writer.write(Order::Bitrate(rate), ssrc));
+                send_to_source(source.writer.write(Order::Bitrate(rate), ssrc));
             }
         }
 
@@ -117,7 +117,7 @@ impl Steering {
                 hooks.send(Order::KeyFrame, ssrc);
             }
             if let Some(source) = &mut self.source {
-                send_to_source(&source.writer.write(Order::KeyFrame, ssrc));
+                send_to_source(source.writer.write(Order::KeyFrame, ssrc));
             }
         }
     }

@@ -2,10 +2,12 @@
 
 use core::time::Duration;
 
-use airmend_media::Content;
+use airmend_media::{Content, is_rtcp};
 
 use super::Sender;
+use crate::format::encoder::PeerFormat;
 use crate::io::Verdict;
+use crate::link::model::{Echo, Reporter};
 use crate::stream::outbound::stream::FlowState;
 use crate::time::{Time, ms};
 use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, is_own_packet};
@@ -16,34 +18,56 @@ use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role
 const HEARTBEAT: Duration = ms(50);
 const LONGEST_HEARTBEAT: Duration = ms(500);
 
+/// A hello among a receiver's first few packets was prompted by the flow's first media packet.
+const FIRST_HELLOS: u32 = 3;
+
 impl Sender {
     /// Takes a datagram from the far end that is in no envelope, or has come out of one.
     pub(super) fn on_reply(&mut self, now: Time, bytes: &[u8]) -> Verdict {
-        let is_from_agent = is_own_packet(bytes) && self.rist.is_none();
-        if !is_from_agent && self.rtcp.is_some() {
-            return self.on_rtcp(now, bytes);
+        let is_from_agent = is_own_packet(bytes);
+        let (format, mut parts) = self.format_and_parts();
+        match format {
+            PeerFormat::Native | PeerFormat::Rtcp(_) if is_from_agent => {
+                self.on_agent_packet(now, bytes);
+                Verdict::Consumed
+            }
+            PeerFormat::Parity(_) if is_from_agent => Verdict::Consumed,
+            PeerFormat::Native => Verdict::Forward,
+            PeerFormat::Rtcp(responder) => {
+                let Some(reporter) = responder.on_rtcp(now, bytes, None, &mut parts) else {
+                    return Verdict::Forward;
+                };
+                self.count_feedback(now, bytes);
+                if !reporter.is_agent {
+                    // A player's RTCP is of use to the camera too.
+                    return Verdict::Forward;
+                }
+                self.session.on_report(reporter.id, false);
+                Verdict::Consumed
+            }
+            PeerFormat::Rist(responder, rist) => {
+                if responder.on_rtcp(now, bytes, Some(rist), &mut parts).is_some() {
+                    self.count_feedback(now, bytes);
+                }
+                if is_rtcp(bytes) { Verdict::Consumed } else { Verdict::Forward }
+            }
+            PeerFormat::Parity(parity) => {
+                if parity.on_rtcp(now, bytes, parts.estimator) {
+                    self.transmitter.stats.feedback_packets += 1;
+                }
+                Verdict::Forward
+            }
         }
-        // A player's RTCP is of use to standard parity, and to the camera too.
-        if is_from_agent || self.parity.is_some() {
-            self.receive_feedback(now, bytes);
-        }
-        if is_from_agent { Verdict::Consumed } else { Verdict::Forward }
     }
 
-    fn receive_feedback(&mut self, now: Time, bytes: &[u8]) {
-        if let Some(parity) = &mut self.parity {
-            if parity.on_rtcp(now, bytes) {
-                self.transmitter.stats.feedback_packets += 1;
-            }
-            return;
-        }
+    fn on_agent_packet(&mut self, now: Time, bytes: &[u8]) {
         let packet = match self.authenticate(bytes) {
             Ok(packet) => packet,
             Err(rejection) => return self.reject(now, rejection),
         };
         self.count_feedback(now, bytes);
-        if let Some(rtcp) = &mut self.rtcp {
-            rtcp.on_agent_heard(now);
+        if let Some(responder) = self.format.responder() {
+            responder.on_agent_heard(now);
         }
         for chunk in packet.chunks() {
             match chunk {
@@ -55,7 +79,7 @@ impl Sender {
         }
     }
 
-    pub(super) fn count_feedback(&mut self, now: Time, bytes: &[u8]) {
+    fn count_feedback(&mut self, now: Time, bytes: &[u8]) {
         self.transmitter.stats.feedback_packets += 1;
         self.transmitter.stats.feedback_bytes += (bytes.len() + self.config.header_bytes()) as u64;
         self.pending_since = Some(now);
@@ -63,7 +87,7 @@ impl Sender {
 
     fn authenticate<'a>(&mut self, bytes: &'a [u8]) -> Result<Packet<'a>, Rejection> {
         let packet = Packet::parse(bytes, Role::Receiver, self.config.key.as_ref())?;
-        if self.config.key.is_some() && !self.estimator.is_fresh(&packet.header) {
+        if self.config.key.is_some() && !self.reports.is_fresh(&packet.header) {
             return Err(Rejection::Replay);
         }
         Ok(packet)
@@ -83,7 +107,7 @@ impl Sender {
     fn on_report(&mut self, now: Time, header: &Header, report: &Report) {
         let is_for_us = self.session.is_addressed_by(report);
         if self.config.key.is_none() || self.session.is_fresh(now, report) {
-            self.estimator.on_report(now, header, report, is_for_us);
+            self.learn_from_report(now, header, report);
         }
         let is_established = is_for_us && self.estimator.params().heard == header.session;
         let path = self.estimate();
@@ -97,8 +121,28 @@ impl Sender {
         self.session.on_report(header.session, !is_established || needs_heartbeat);
     }
 
+    fn learn_from_report(&mut self, now: Time, header: &Header, report: &Report) {
+        let (id, is_for_us) = (header.session, self.session.is_addressed_by(report));
+        // A move of our address prompts a hello from a new receiver, which is no reason to forget the one that we have.
+        let has_other_agent =
+            self.estimate().protecting && self.estimate().receivers > 0 && !self.estimator.knows(id);
+        if !is_for_us && has_other_agent && !self.estimate().group {
+            return;
+        }
+        let Some(reception) = self.reports.take(header, report) else { return };
+        self.estimator.on_heard(now, Reporter { id, is_agent: true }, Some(report.latency));
+        if !is_for_us {
+            if header.counter <= FIRST_HELLOS {
+                self.estimator.on_first_answer(now, id);
+            }
+        } else if let Some(echo) = Echo::read(now, header.stamp, report) {
+            self.estimator.on_echo(now, id, echo);
+        }
+        self.estimator.on_reception(now, id, reception);
+    }
+
     fn on_arrivals(&mut self, now: Time, header: &Header, arrivals: &Arrivals<'_>) {
-        if !self.estimator.accept_feedback(header) {
+        if !self.estimator.accept_feedback(header.session) {
             return;
         }
         let Some(stream) = self.streams.get_mut(arrivals.stream) else { return };
@@ -111,7 +155,7 @@ impl Sender {
     }
 
     fn on_nack(&mut self, now: Time, header: &Header, nack: &Nack<'_>) {
-        if !self.estimator.accept_feedback(header) {
+        if !self.estimator.accept_feedback(header.session) {
             return;
         }
         self.transmitter.stats.requests += 1;

@@ -3,6 +3,8 @@
 use core::mem;
 
 use super::Sender;
+use crate::config::Format;
+use crate::format::encoder::PeerFormat;
 use crate::io::{Datagram, TransmitKind, Verdict};
 use crate::stream::outbound::history::MediaPacket;
 use crate::time::Time;
@@ -14,7 +16,7 @@ impl Sender {
             // The far agent would take another agent's packets for ours.
             return Verdict::Drop;
         }
-        if self.rist.is_some() || self.config.renumber {
+        if self.config.format == Format::Rist || self.config.renumber {
             return self.send_rewritten(now, media);
         }
         let packet = self.classify(now, media);
@@ -40,13 +42,7 @@ impl Sender {
 
     /// Sends a media packet in the form that a standard peer needs.
     fn send_rewritten(&mut self, now: Time, media: Datagram<'_>) -> Verdict {
-        if let Some(parity) = &mut self.parity {
-            // Parity that is due takes its number first.
-            parity.poll(now, &self.config, &mut self.transmitter);
-            parity.renumber(media.bytes, &mut self.scratch);
-        } else if let Some(rist) = &mut self.rist
-            && !rist.frame(now, media, &mut self.scratch, &mut self.transmitter)
-        {
+        if !self.format.rewrite(now, media, &mut self.scratch, &self.config, &mut self.transmitter) {
             return Verdict::Drop;
         }
         let bytes = mem::take(&mut self.scratch);
@@ -71,9 +67,11 @@ impl Sender {
         self.transmitter.on_media_sent(now, media);
         self.estimator.on_media_sent(now, media.bytes.len() + self.config.header_bytes());
         let path = self.estimator.estimate();
-        match &mut self.parity {
-            Some(parity) => parity.on_media(packet, &self.config, path, &mut self.transmitter.stats),
-            None => self.streams.record(packet, path),
+        match &mut self.format {
+            PeerFormat::Parity(parity) => {
+                parity.on_media(packet, &self.config, path, &mut self.transmitter.stats)
+            }
+            _ => self.streams.record(packet, path),
         }
     }
 
@@ -92,8 +90,8 @@ impl Sender {
         let packet = self.streams.classify(now, media, self.estimator.estimate());
         self.rate_control.on_media(&packet, ip_bytes, self.transmitter.stats.added_bytes);
         self.streams.rank(now, &self.config.priorities);
-        if let Some(rtcp) = &mut self.rtcp {
-            rtcp.on_media(now, packet.stream);
+        if let Some(responder) = self.format.responder() {
+            responder.on_media(now, packet.stream);
         }
         if !self.can_wait(&packet) {
             self.pending_since = Some(now);

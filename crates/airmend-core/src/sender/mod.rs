@@ -10,7 +10,7 @@ mod media;
 mod pacer;
 mod queued;
 mod rate_control;
-mod rtcp;
+
 mod shed;
 mod tunnelling;
 
@@ -23,14 +23,15 @@ use rand_pcg::Pcg32;
 
 use self::pacer::Pacer;
 use self::rate_control::RateController;
-use self::rtcp::RtcpState;
+
 use self::shed::Shedder;
 pub use self::shed::Shedding;
 use crate::config::{ConfigError, Format, MIN_MTU, Matrix, PathKind, SenderConfig};
 use crate::event::{Event, EventQueue};
-use crate::format::native::SenderSession;
-use crate::format::parity::encoder::ParityEncoder;
-use crate::format::rtcp::rist::RistSender;
+use crate::format::encoder::PeerFormat;
+use crate::format::native::{Reports, SenderSession};
+use crate::format::rtcp::copies::is_queue_too_long;
+use crate::format::rtcp::responder::SenderParts;
 use crate::io::{Datagram, PathId, Received, Transmit, Verdict};
 use crate::link::identity::Identity;
 use crate::link::model::{PathEstimate, PathEstimator, RadioSample};
@@ -90,15 +91,13 @@ pub enum SenderInput<'a> {
 pub struct Sender {
     config: SenderConfig,
     session: SenderSession,
+    reports: Reports,
     estimator: PathEstimator,
     streams: Streams,
     pacer: Pacer,
     shedder: Shedder,
     rate_control: RateController,
-    /// With a standard format, this does the coding, and the streams only classify.
-    parity: Option<Box<ParityEncoder>>,
-    rtcp: Option<Box<RtcpState>>,
-    rist: Option<Box<RistSender>>,
+    format: PeerFormat,
     transmitter: Transmitter,
     tunnel: Option<Box<TunnelSender>>,
     /// A buffer for a packet that is rewritten, or that comes out of the tunnel.
@@ -130,9 +129,8 @@ impl SenderConfig {
             pacer: Pacer::new(&self),
             shedder: Shedder::new(&self),
             rate_control: RateController::new(self.encoder),
-            parity: self.format.has_parity().then(Box::default),
-            rtcp: self.feedback.is_rtcp(self.format).then(Box::default),
-            rist: (self.format == Format::Rist).then(|| Box::new(RistSender::new(&mut rng))),
+            format: PeerFormat::new(&self, &mut rng),
+            reports: Reports::default(),
             transmitter: Transmitter::new(session, &self),
             tunnel: self.has_tunnel().then(|| Box::new(TunnelSender::new(tunnel_session, &self))),
             scratch: Vec::new(),
@@ -153,7 +151,7 @@ impl Sender {
             }
             // On an interface our own copies come by too.
             SenderInput::ObservedMedia(media)
-                if self.rtcp.is_some() && self.streams.has_cached(media.bytes) => {}
+                if self.format.responder().is_some() && self.streams.has_cached(media.bytes) => {}
             SenderInput::ObservedMedia(media) => self.observe_media(now, media),
             SenderInput::Packet(received) => return self.on_packet(now, received.datagram),
             // The tunnel measures further paths by their acknowledgements alone.
@@ -177,7 +175,7 @@ impl Sender {
             SenderInput::Shutdown => {
                 self.pacer.open();
                 self.shedder.open();
-                if let Some(parity) = &mut self.parity {
+                if let PeerFormat::Parity(parity) = &mut self.format {
                     parity.finish();
                 }
             }
@@ -191,7 +189,7 @@ impl Sender {
             return self.poll_tunnel(now);
         }
         self.run_due_timers(now);
-        self.pop_transmit()
+        self.transmitter.queue.pop()
     }
 
     /// The next change that the caller may want to act on.
@@ -210,15 +208,13 @@ impl Sender {
         }
         self.pending_since.or_else(|| {
             let latency = self.estimate().latency;
-            let parity = self.parity.as_ref().and_then(|parity| parity.deadline());
+
             earliest([
                 self.streams.deadline(latency),
                 self.pacer.deadline(latency),
                 self.shedder.deadline(),
                 self.session.deadline(),
-                parity,
-                self.rtcp.as_ref().and_then(|rtcp| rtcp.deadline()),
-                self.rist.as_ref().map(|rist| rist.deadline()),
+                self.format.deadline(),
             ])
         })
     }
@@ -240,21 +236,20 @@ impl Sender {
 
     /// Why it sends the repair that it does.
     pub fn reason(&self) -> Reason {
-        match &self.parity {
-            Some(parity) => parity.reason(&self.config, self.estimate()),
-            None if self.rtcp.is_some() && self.streams.video().is_queue_too_long(self.config.latency) => {
-                Reason::Congestion
-            }
-            None => policy::reason(&self.config, self.estimate()),
+        let path = self.estimate();
+        match &self.format {
+            PeerFormat::Parity(parity) => parity.reason(&self.config, path),
+            PeerFormat::Rtcp(_) | PeerFormat::Rist(..) if is_queue_too_long(path) => Reason::Congestion,
+            _ => policy::reason(&self.config, path),
         }
     }
 
     /// The share of packets that the link loses, if the radio or a receiver has shown it.
     pub fn link_loss(&self) -> Option<f64> {
         let path = self.estimate();
-        match &self.parity {
-            Some(parity) => parity.measured_loss(),
-            None => (path.receivers > 0 || path.attempt_loss.is_some()).then_some(path.measured_loss),
+        match &self.format {
+            PeerFormat::Parity(parity) => parity.measured_loss(),
+            _ => (path.receivers > 0 || path.attempt_loss.is_some()).then_some(path.measured_loss),
         }
     }
 
@@ -276,7 +271,7 @@ impl Sender {
 
     /// The matrix of SMPTE 2022-1, once it is chosen.
     pub fn matrix(&self) -> Option<Matrix> {
-        self.parity.as_ref()?.matrix()
+        if let PeerFormat::Parity(parity) = &self.format { parity.matrix() } else { None }
     }
 
     /// The classifier of the flow's video, or of its first stream if none is known to be video.
@@ -290,8 +285,9 @@ impl Sender {
         self.streams.buffered_bytes() + self.shedder.held_bytes() + in_tunnel
     }
 
-    fn pop_transmit(&mut self) -> Option<Transmit<'_>> {
-        self.transmitter.queue.pop()
+    fn format_and_parts(&mut self) -> (&mut PeerFormat, SenderParts<'_>) {
+        let Self { format, config, estimator, streams, transmitter, .. } = self;
+        (format, SenderParts { config, estimator, streams, transmitter })
     }
 
     fn run_due_timers(&mut self, now: Time) {
@@ -308,7 +304,7 @@ impl Sender {
             tunnel.follow(self.estimator.estimate());
         }
         self.estimator.update(now);
-        if let Some(parity) = &mut self.parity {
+        if let PeerFormat::Parity(parity) = &mut self.format {
             return parity.poll(now, &self.config, &mut self.transmitter);
         }
         self.events.set_peer_up(self.estimator.estimate().receivers > 0);
@@ -321,7 +317,8 @@ impl Sender {
 
         let reserve = self.transmitter.reserve();
         self.transmitter.advance(now);
-        self.run_rtcp_timers(now);
+        let (format, mut parts) = self.format_and_parts();
+        format.poll(now, &mut parts);
         let starts = self.streams.starts(now, self.estimate().latency);
         self.send_params(now, had_input, &starts);
         let flow = FlowState {

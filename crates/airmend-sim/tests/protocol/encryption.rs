@@ -142,6 +142,42 @@ fn a_recording_is_dropped_also_after_either_agent_has_restarted() {
 }
 
 #[test]
+fn an_envelope_is_taken_behind_thousands_of_others_but_not_once_it_is_stale() {
+    for (delay, is_taken) in [(ms(15), true), (ms(400), true), (ms(1100), false)] {
+        let mut config = encrypted();
+        (config.policy, config.latency) = (Scheme::None, ms(2000));
+        let mut pair = Pair::new(&config);
+        let mut count = 0;
+        pair.rule(move |_, from, packet| {
+            let is_media = from == End::Sender && packet.bytes.len() > 300;
+            count += usize::from(is_media);
+            vec![if is_media && count == 100 { delay } else { Duration::ZERO }]
+        });
+        let run = rtp_run(7, 0..12_000);
+        pair.play(&run, Duration::from_micros(100));
+        pair.rig.run_for(config.latency);
+        pair.expect(&without(&run, (!is_taken).then_some(99)));
+        assert_eq!(pair.receiver().rejected.replayed, u64::from(!is_taken));
+    }
+}
+
+#[test]
+fn a_program_that_builds_with_one_seed_at_every_start_still_never_uses_a_key_twice() {
+    let envelopes = || {
+        let mut sender = encrypted().build(1).unwrap();
+        sender.handle(Time::ZERO, SenderInput::Media([0; 100][..].into()));
+        let (_, first) = poll_sender(&mut sender, Time::ZERO).remove(0);
+        let (_, answer) =
+            receive(&mut receiver(&encrypted(), 2), Time::ZERO, Port::Media, &first).pop().unwrap();
+        [first, answer]
+    };
+    // The session, from which the key comes, and the encrypted zeros.
+    for (one, other) in envelopes().iter().zip(&envelopes()) {
+        assert!(one[6..14] != other[6..14] && one[30..40] != other[30..40]);
+    }
+}
+
+#[test]
 fn a_fresh_receiver_takes_of_a_recording_only_what_left_before_the_first_answer() {
     let config = encrypted();
     let mut pair = recorded(&config, &rtp_run(7, 0..400));
@@ -247,7 +283,7 @@ fn a_proof_to_one_receiver_on_a_port_keeps_recordings_from_all() {
         site.run_for(2 * LATENCY);
         site.strangers_played
     });
-assert_eq!(delivered, [50, 0]);
+    assert_eq!(delivered, [50, 0]);
 }
 
 #[test]

@@ -140,6 +140,62 @@ fn delivery_and_repair_resume_after_an_outage() {
     }
 }
 
+/// Sends 4000 packets a second with a clock of 90 kHz, and cuts the link while this many leave.
+fn across_an_outage(run: &mut [Vec<u8>], lost: usize) -> Pair {
+    for (packet, index) in run.iter_mut().zip(0u32..).filter(|(packet, _)| packet[..2] == [0x80, 96]) {
+        packet[4..8].copy_from_slice(&(index / 100 * 2250).to_be_bytes());
+    }
+    let gap = Duration::from_micros(250);
+    let mut pair = Pair::new(&config(|config| config.latency = ms(2000)));
+    pair.send(&run[..8000], gap);
+    pair.rule(|_, _, _| vec![]);
+    pair.send(&run[8000..8000 + lost], gap);
+    pair.rule(|_, _, _| once());
+    pair.send(&run[8000 + lost..], gap);
+    pair.rig.run_for(ms(2500));
+    pair
+}
+
+#[test]
+fn an_outage_of_thousands_of_packets_is_repaired_within_a_long_budget() {
+    for mut run in both_runs(0..20_000) {
+        let mut pair = across_an_outage(&mut run, 4200);
+        pair.expect(&run);
+        assert_eq!((pair.receiver().mended, pair.receiver().lost), (4200, 0));
+    }
+}
+
+#[test]
+fn an_outage_that_is_too_long_to_repair_is_counted_to_the_packet() {
+    for lost in [14_000, 20_000, 50_000, 80_000] {
+        for mut run in both_runs(0..lost as u32 + 20_000) {
+            let mut pair = across_an_outage(&mut run, lost);
+            let (played, stats) = (pair.played(), pair.receiver());
+            assert!(played.ends_with(&run[8000 + lost..]), "{lost}");
+            assert_eq!(stats.lost, (run.len() - played.len()) as u64, "{lost}: {stats:?}");
+        }
+    }
+}
+
+#[test]
+fn a_camera_that_restarts_after_a_pause_has_lost_nothing() {
+    let with_clock = |first: u32, ticks: u32| {
+        let mut run = rtp_run(7, first..first + 2000);
+        for (packet, index) in run.iter_mut().zip(0..) {
+            packet[4..8].copy_from_slice(&(ticks + 90 * index).to_be_bytes());
+        }
+        run
+    };
+    // The pause would explain the jump in the numbers, but the clock starts anew.
+    let (old, new) = (with_clock(0, 1_000_000), with_clock(22_000, 0));
+    let mut pair = Pair::new(&SenderConfig::default());
+    pair.send(&old, ms(1));
+    pair.rig.run_for(ms(20_000));
+    pair.play(&new, ms(1));
+    pair.expect(&[old, new].concat());
+    assert_eq!((pair.receiver().lost, pair.receiver().never_sent), (0, 0));
+}
+
 #[test]
 fn a_loss_before_the_agents_have_met_is_repaired() {
     let mut pair = Pair::strangers(&fixed());

@@ -87,3 +87,41 @@ fn a_lone_survivor_of_an_outage_keeps_its_place_and_comes_once() {
     pair.play(&run, Duration::from_micros(70));
     pair.expect(&run);
 }
+
+#[test]
+fn a_packet_of_another_type_that_repeats_a_number_costs_no_video_whichever_of_the_two_comes_first() {
+    for (seed, repeat_leads) in (0..20).zip([false, true].into_iter().cycle()) {
+        let video = rtp_run(7, 0..1200);
+        let mut run = Vec::new();
+        for (frames, turn) in video.chunks(12).zip(0..) {
+            let mut metadata = rtp(7, 12 * turn + 11, &noise(u64::from(turn) << 32 | 1, 40));
+            metadata[1] = 100;
+            run.extend_from_slice(frames);
+            run.insert(run.len() - usize::from(repeat_leads), metadata);
+        }
+
+        let mut rig = rig(lossy(0.05, seed), &SenderConfig::default());
+        rig.recording = Some(Vec::new());
+        for packet in &run {
+            rig.send(0, packet[..].into());
+            rig.run_for(ms(3));
+        }
+        rig.run_for(ms(400));
+        let played = rig.recording.take().unwrap();
+        let played = played.iter().map(|(_, packet)| &packet.bytes[..]).filter(|bytes| bytes[1] == 96);
+        assert!(played.eq(&video), "seed {seed}: {:?}", rig.receiver(0).unwrap().stats());
+    }
+}
+
+#[test]
+fn a_further_payload_type_with_numbers_of_its_own_keeps_its_place_and_waits_only_once() {
+    let mut run = rtp_run(7, 0..300);
+    for packet in run.iter_mut().skip(9).step_by(10) {
+        packet[1] = 100;
+    }
+    let mut pair = Pair::new(&SenderConfig::default());
+    pair.play(&run, ms(2));
+    pair.expect(&run);
+    assert_eq!((pair.sender().resent, pair.receiver().link_loss()), (1, 0.0));
+    assert!(pair.longest_delay() <= 3 * DELAY);
+}

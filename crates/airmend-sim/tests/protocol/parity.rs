@@ -311,7 +311,7 @@ fn one_stale_copy_does_not_restart_the_stream() {
     let media = rtp_run(7, 0..600);
     let arrivals = [&media[..400], &media[100..101], &media[400..]].concat();
     let (played, receiver) = recover(&st2022(), &arrivals, &[]);
-    assert!(played == media && (receiver.stats().lost, receiver.stats().late) == (0, 1));
+    assert!(played == media && (receiver.stats().lost, receiver.stats().duplicates) == (0, 1));
 }
 
 #[test]
@@ -326,14 +326,16 @@ fn parity_that_comes_too_late_shows_the_budget_that_it_needs() {
 #[test]
 fn a_loss_too_small_for_a_reports_fraction_is_read_from_its_counts() {
     let mut sender = st2022().build(1).unwrap();
-    for (datagram, round) in rtp_run(7, 0..4).iter().zip(0u32..) {
-        parity(&mut sender, ms(0), datagram);
+    for (packets, round) in rtp_run(7, 0..4000).chunks(1000).zip(1u32..) {
+        let at = ms(1000) * round;
+        packets.iter().for_each(|packet| _ = parity(&mut sender, at, packet));
         let block = [7, 3 * round, 1000 * round, 0, 0, 0].map(u32::to_be_bytes).concat();
         let report = [&[0x81, 201, 0, 7, 0, 0, 0, 1][..], &block].concat();
         assert_eq!(
-            sender.handle(Time::ZERO, SenderInput::Packet(received(Port::Media, &report))),
+            sender.handle(Time::ZERO + at, SenderInput::Packet(received(Port::Media, &report))),
             Verdict::Forward
         );
     }
+    parity(&mut sender, ms(4000), &rtp(7, 4000, &[]));
     assert_eq!(sender.link_loss(), Some(0.003));
 }

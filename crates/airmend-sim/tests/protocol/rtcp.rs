@@ -158,6 +158,19 @@ fn a_players_run_lengths_give_the_loss_and_its_bursts_even_if_they_overlap() {
 }
 
 #[test]
+fn two_players_that_report_on_one_flow_both_count() {
+    let mut alone = Alone::after(rtcp(), &rtp_run(SSRC, 0..100));
+    for end in (200..4000).step_by(100) {
+        alone.send(&rtp_run(SSRC, end - 100..end));
+        for reporter in [1, 2] {
+            alone.hear(&words(&[0x81c9_0007, reporter, SSRC, 25 << 24 | (end / 10), end - 1, 0, 0, 0]));
+        }
+    }
+    let path = alone.sender.estimate();
+    assert!((path.loss - 0.1).abs() < 0.002 && path.receivers == 2, "{path:?}");
+}
+
+#[test]
 fn two_agents_mend_a_stream_by_rtcp_alone() {
     let trace = FrameTrace::camera(4e6, 20, 1);
     for (config, packaging) in

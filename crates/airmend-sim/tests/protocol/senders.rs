@@ -29,7 +29,11 @@ fn assert_apart(site: &Site, cameras: std::ops::Range<usize>, first: impl Fn(usi
     for index in cameras {
         let camera = &site.cameras[index];
         assert!(camera.is_whole_from(first(index)), "camera {index} of {}: {:?}", camera.sent, camera.played);
-        assert!(matches!(camera.lanes()[..], [lane] if lanes.insert(lane)), "camera {index}: {:?}", camera.lanes());
+        assert!(
+            matches!(camera.lanes()[..], [lane] if lanes.insert(lane)),
+            "camera {index}: {:?}",
+            camera.lanes()
+        );
     }
     assert_eq!(site.strangers_played, 0);
 }

@@ -109,7 +109,15 @@ impl Site {
     pub fn start(&mut self, kind: Kind, config: &SenderConfig) -> usize {
         let (index, address) = (self.cameras.len(), self.new_address());
         let (config, next_frame) = (config.clone(), self.now);
-        self.cameras.push(Camera { kind, config, agent: None, address, next_frame, sent: 0, played: Vec::new() });
+        self.cameras.push(Camera {
+            kind,
+            config,
+            agent: None,
+            address,
+            next_frame,
+            sent: 0,
+            played: Vec::new(),
+        });
         self.restart(index);
         index
     }

@@ -2,8 +2,10 @@
 
 mod feedback;
 mod receiver_session;
+mod reports;
 mod sender_session;
 
 pub(crate) use feedback::FeedbackWriter;
 pub(crate) use receiver_session::ReceiverSession;
+pub(crate) use reports::Reports;
 pub(crate) use sender_session::SenderSession;

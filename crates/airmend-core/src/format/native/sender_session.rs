@@ -13,6 +13,9 @@ const PARAMS_INTERVAL: Duration = ms(1000);
 const FIRST_REPEAT: Duration = ms(4);
 const LAST_REPEAT: Duration = ms(32);
 
+/// Changed parameters also answer this many reports. Their loss would leave a receiver without NACKs for a second.
+const CHANGE_REPEATS: u8 = 2;
+
 /// The parameters go out each second while media flows, so an honest echo is younger than this.
 const MAX_ECHO_AGE_MICROS: u32 = 8_000_000;
 
@@ -23,13 +26,14 @@ pub(crate) struct SenderSession {
     heard: u32,
     last_sent: Option<(SessionParams, Time)>,
     owes_params: bool,
+    change_repeats: u8,
     /// When the next quick repeat is due, and the wait after it.
     repeat: Option<(Time, Duration)>,
 }
 
 impl SenderSession {
     pub fn new(id: u32) -> Self {
-        Self { id, heard: 0, last_sent: None, owes_params: false, repeat: None }
+        Self { id, heard: 0, last_sent: None, owes_params: false, change_repeats: 0, repeat: None }
     }
 
     /// Whether a report comes from a receiver that has our parameters. Its echo is then of our own clock.
@@ -44,7 +48,8 @@ impl SenderSession {
 
     pub fn on_report(&mut self, receiver_session: u32, needs_answer: bool) {
         self.heard = receiver_session;
-        self.owes_params |= needs_answer;
+        self.owes_params |= needs_answer || self.change_repeats > 0;
+        self.change_repeats = self.change_repeats.saturating_sub(1);
     }
 
     /// The other agent learns that its key or version differs only from a packet of ours.
@@ -87,6 +92,9 @@ impl SenderSession {
         let has_changed = self.last_sent.is_none_or(|(sent, _)| differ_much(&sent, &params));
         if !(self.owes_params || has_changed || self.is_repeat_due(now)) {
             return None;
+        }
+        if has_changed && !params.group {
+            self.change_repeats = CHANGE_REPEATS;
         }
         self.owes_params = false;
         self.last_sent = Some((params, now));

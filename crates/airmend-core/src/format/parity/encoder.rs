@@ -9,12 +9,14 @@ use super::grid::Grid;
 use super::packet::{RTP_HEADER, RtpHeader, Sum, set_sequence, write_st2022, write_ulpfec};
 use super::plan::{ParityPlan, Sizes};
 use super::renumber::Renumberer;
-use super::reports::Reports;
+
 use super::selector::{Selection, StreamSelector};
 use crate::config::{COLUMN_PORT, Format, Matrix, ROW_PORT, SenderConfig};
 use crate::fec::LARGEST_PROTECTED;
+use crate::format::rtcp::players::Players;
+use crate::format::rtcp::{self, Item};
 use crate::io::{Datagram, ECN_BITS};
-use crate::link::model::PathEstimate;
+use crate::link::model::{PathEstimate, PathEstimator, Reporter};
 use crate::reason::Reason;
 use crate::stats::SenderStats;
 use crate::stream::MPEG_TS;
@@ -76,7 +78,9 @@ pub(crate) struct ParityEncoder {
     selector: StreamSelector,
     next_sequence: u16,
     class: u8,
-    reports: Reports,
+    players: Players,
+    /// The packets of the selected stream so far.
+    covered: u64,
     /// The loss that the radio or the player showed when the latest media packet came.
     measured_loss: Option<f64>,
     /// When the first media packet came, and how many have.
@@ -93,8 +97,24 @@ impl ParityEncoder {
         self.grid.as_ref().map(|grid| grid.matrix)
     }
 
-    pub fn on_rtcp(&mut self, now: Time, packet: &[u8]) -> bool {
-        self.selector.ssrc().is_some_and(|ssrc| self.reports.hear(now, packet, ssrc))
+    /// Passes a player's report on to the estimator. Returns whether it is about the selected stream.
+    pub fn on_rtcp(&mut self, now: Time, compound: &[u8], estimator: &mut PathEstimator) -> bool {
+        let mut is_about_us = false;
+        rtcp::read(compound, |item| {
+            let Item::Reception { reporter: id, block } = item else { return };
+            if Some(block.source) != self.selector.ssrc() {
+                return;
+            }
+            is_about_us = true;
+            estimator.on_heard(now, Reporter { id, is_agent: false }, None);
+            let player = self.players.hear(id);
+            player.on_block(&block, &(0..self.covered));
+            if let Some(reception) = player.poll_reception(now, |_| Some(self.covered)) {
+                estimator.on_reception(now, id, reception);
+            }
+        });
+        estimator.update(now);
+        is_about_us
     }
 
     /// Writes a datagram from the camera with the number that it has among the parity.
@@ -141,13 +161,14 @@ impl ParityEncoder {
             // A group's mask is written as one run, so it cannot span a break.
             self.close_group(config, stats);
         }
+        self.covered += 1;
         self.next_sequence = rtp.sequence().wrapping_add(1);
         self.class = datagram.class & !ECN_BITS;
         self.ready.timestamp = rtp.timestamp();
         self.ready.ssrc = rtp.ssrc();
         self.sizes.add(datagram.bytes.len() + config.header_bytes());
         let counted = path.attempt_loss.map(|_| path.measured_loss);
-        self.measured_loss = counted.into_iter().chain(self.reports.loss(now)).reduce(f64::max);
+        self.measured_loss = counted.into_iter().chain(path.peak_loss).reduce(f64::max);
 
         let plan = ParityPlan::new(self.measured_loss, config, path.queue);
         if config.format == Format::St2022 {

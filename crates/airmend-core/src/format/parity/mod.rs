@@ -1,6 +1,6 @@
 //! Standard parity for RTP, for peers that run no agent: SMPTE 2022-1, and RFC 5109's uneven level protection.
 //!
-//! These are the formats and their planning. The sender and the receiver each have a `standard` module that uses them.
+//! The encoder and the decoder are here, with the formats and their planning.
 
 pub(crate) mod decoder;
 pub(crate) mod encoder;
@@ -8,5 +8,5 @@ pub(crate) mod grid;
 pub(crate) mod packet;
 pub(crate) mod plan;
 pub(crate) mod renumber;
-pub(crate) mod reports;
+
 pub(crate) mod selector;

@@ -8,7 +8,7 @@ use super::mark_retransmission;
 use crate::config::Format;
 use crate::fec::symbol;
 use crate::io::Datagram;
-use crate::link::model::PathEstimate;
+use crate::link::model::{Bounds, PathEstimate};
 use crate::policy::{Rank, SentPacket, Transmission};
 use crate::stream::outbound::stream::{FlowState, Stream};
 use crate::stream::outbound::transmitter::Transmitter;
@@ -20,53 +20,23 @@ const LEAST_ROUND_TRIP: Duration = ms(4);
 /// A player is taken to wait for at least this long, whatever our budget. It is GStreamer's default.
 const USUAL_BUFFER: Duration = ms(200);
 
-/// The shortest round trip may grow by this share of the time that passes, so that a longer path is no queue for ever. It does
-/// not while the loss is above the second, as it is behind a queue that overflows.
-const CREEP: u32 = 100;
-const OVERFLOW_LOSS: f64 = 0.1;
-
 /// A player that saves up its losses for this long has no time to ask twice, and GStreamer does not. So from this loss on,
 /// and for this long, it gets two copies of each.
 const SELDOM: Duration = ms(100);
 const LOSS_FOR_TWO_COPIES: f64 = 0.005;
 const SELDOM_MEMORY: Duration = ms(10_000);
 
-/// The round trip and the queue, as far as a player's NACKs show them.
-#[derive(Debug, Default)]
-pub(crate) struct PlayerDelay {
-    /// The shortest time from a packet's leaving to word of its arrival, and when that was set.
-    least: Option<(Duration, Time)>,
-    latest: Duration,
-    asks_seldom_until: Time,
-}
-
-impl PlayerDelay {
-    /// The round trip is now within these bounds.
-    fn update(&mut self, now: Time, at_least: Duration, at_most: Duration, path: &PathEstimate) {
-        let creep = |set: Time| if path.loss < OVERFLOW_LOSS { (now - set) / CREEP } else { Duration::ZERO };
-        let least = self.least.map_or(at_most, |(least, set)| at_most.min(least + creep(set)));
-        self.least = Some((least, now));
-        self.latest = at_least;
-    }
-
-    fn queue(&self) -> Duration {
-        self.latest.saturating_sub(self.least.map_or(Duration::ZERO, |(least, _)| least))
-    }
+/// Whether a copy would be late, after the queue that the loss has already had to cross. It would only push other packets
+/// out of that queue.
+pub(crate) fn is_queue_too_long(path: &PathEstimate) -> bool {
+    2 * path.queue_delay > path.latency.max(USUAL_BUFFER)
 }
 
 impl Stream {
-    /// Takes a report that this number has arrived, and none after it.
-    pub fn on_highest(&mut self, now: Time, highest: u64, path: &PathEstimate) {
+    /// What a report says of the round trip, if this number has arrived and none after it.
+    pub fn bounds_from_highest(&self, now: Time, highest: u64) -> Option<Bounds> {
         let age = |number| self.history.sent.get(number).map(|sent| now - sent.at);
-        if let Some(at_most) = age(highest) {
-            self.player_delay.update(now, age(highest + 1).unwrap_or_default(), at_most, path);
-        }
-    }
-
-    /// Whether a copy would be late, after the queue that the loss has already had to cross. It would only push other
-    /// packets out of that queue.
-    pub fn is_queue_too_long(&self, latency: Duration) -> bool {
-        2 * self.player_delay.queue() > latency.max(USUAL_BUFFER)
+        Some(Bounds { at_least: age(highest + 1).unwrap_or_default(), at_most: age(highest)? })
     }
 
     /// Answers a NACK. `highest` is the newest number that its writer had, if a report beside it says so.
@@ -80,12 +50,12 @@ impl Stream {
     ) {
         let FlowState { now, path, .. } = *flow;
         let Some(&newest) = numbers.iter().max() else { return };
-        self.time_nack(flow, numbers, highest.is_some());
-        if self.is_queue_too_long(path.latency) {
+        if is_queue_too_long(path) {
             return;
         }
         let seen = highest.unwrap_or(newest + 1) as u32;
-        let overdue_at = now + self.player_delay.latest.max(LEAST_ROUND_TRIP) * 9 / 8;
+        let overdue_at =
+            now + (path.round_trip.unwrap_or_default() + path.queue_delay).max(LEAST_ROUND_TRIP) * 9 / 8;
         let transmission = Transmission { next_counter: self.history.sent.end() as u32, overdue_at };
 
         transmitter.set_cap_floor(self.precedence.cap_floor);
@@ -102,18 +72,15 @@ impl Stream {
             }
             is_sent && resent.is_none()
         });
-        if now < self.player_delay.asks_seldom_until
-            && (LOSS_FOR_TWO_COPIES..OVERFLOW_LOSS).contains(&path.loss)
-        {
+        if now < self.asks_seldom_until && path.loss >= LOSS_FOR_TWO_COPIES && !path.may_be_overflowing() {
             for &number in &*numbers {
                 self.send_copy(flow, number, Rank::Disposable, marked, transmitter);
             }
         }
     }
 
-    /// Learns from the age of the packets that a NACK is the first to name.
-    fn time_nack(&mut self, flow: &FlowState<'_>, numbers: &[u64], has_report: bool) {
-        let FlowState { now, path, .. } = *flow;
+    /// What a NACK says of the round trip, by the age of the packets that it is the first to name.
+    pub fn bounds_from_nack(&mut self, now: Time, numbers: &[u64], path: &PathEstimate) -> Option<Bounds> {
         let sent = &mut self.history.sent;
         // The next packet has shown each gap.
         let ages = numbers.iter().filter_map(|&number| {
@@ -124,15 +91,13 @@ impl Stream {
                 .then(|| Some(now - sent.get(number + 1)?.at))?
         });
         let extremes = ages.map(|age| (age, age)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
-        let Some((youngest, oldest)) = extremes else { return };
+        let (youngest, oldest) = extremes?;
         if oldest - youngest > SELDOM {
-            self.player_delay.asks_seldom_until = now + SELDOM_MEMORY;
+            self.asks_seldom_until = now + SELDOM_MEMORY;
         }
-        if !has_report {
-            // It may have waited for the player's turn to send, so that is taken for a queue only if the loss bears it out.
-            let at_least = if path.loss < OVERFLOW_LOSS { Duration::ZERO } else { youngest };
-            self.player_delay.update(now, at_least, youngest, path);
-        }
+        // It may have waited for the player's turn to send, so that is taken for a queue only if the loss bears it out.
+        let at_least = if path.may_be_overflowing() { youngest } else { Duration::ZERO };
+        Some(Bounds { at_least, at_most: youngest })
     }
 
     /// Returns whether the packet was at hand, and there was room for one of this rank.

@@ -8,6 +8,7 @@ pub(super) const RECEIVER_REPORT: u8 = 201;
 pub(super) const SOURCE_DESCRIPTION: u8 = 202;
 pub(super) const APPLICATION: u8 = 204;
 pub(super) const TRANSPORT_FEEDBACK: u8 = 205;
+pub(super) const PAYLOAD_FEEDBACK: u8 = 206;
 pub(super) const EXTENDED_REPORT: u8 = 207;
 
 /// Items of a source description (RFC 3550, section 6.5).

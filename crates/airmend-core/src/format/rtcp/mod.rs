@@ -4,8 +4,10 @@
 pub(crate) mod copies;
 pub(crate) mod feedback;
 mod fields;
+mod orders;
 pub(crate) mod players;
 mod read;
+pub(crate) mod responder;
 pub(crate) mod rist;
 #[cfg(test)]
 mod tests;
@@ -15,5 +17,6 @@ pub(crate) use fields::{
     AGENT_TOOL, Echo, RIST_RETRANSMISSION, ReportBlock, SenderInfo, Stage, mark_retransmission, ntp,
     short_ntp,
 };
-pub(crate) use read::{Item, LossRuns, read, writer_of};
+pub use orders::OrderWriter;
+pub(crate) use read::{Item, LossRuns, Requests, read, writer_of};
 pub(crate) use write::CompoundWriter;

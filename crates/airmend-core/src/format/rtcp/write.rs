@@ -74,6 +74,11 @@ impl CompoundWriter {
         });
     }
 
+    /// A feedback message of this type and format (RFC 4585, section 6.1). The first word is the media's SSRC.
+    pub fn feedback<const N: usize>(&mut self, (kind, format): (u8, u8), words: [u32; N]) {
+        self.append(kind, format, self.ssrc, |out| put_words(out, words));
+    }
+
     /// An extended report on the packets from `begin` on, which must be fewer than the longest run.
     pub fn loss_runs(&mut self, source: u32, stage: Stage, begin: u16, arrivals: &[bool]) {
         self.append(EXTENDED_REPORT, 0, self.ssrc, |out| {

@@ -31,7 +31,7 @@ const SURVIVING_SHARE: f64 = 1.0 / 3.0;
 
 /// A stream that is sent evenly, as IPTV is, arrives as it left on any link with room. That gives only a floor on the
 /// link's rate. So until a queue shows otherwise, the link is taken to carry this many times the stream.
-const UNTESTED_ROOM: f64 = 3.0;
+pub(crate) const UNTESTED_ROOM: f64 = 3.0;
 
 /// A rate is forgotten once the link has shown no queue to measure it by for this long.
 const RATE_LIFETIME: Duration = ms(3000);
@@ -149,6 +149,8 @@ pub(crate) struct Bottleneck {
     stretch: Stretch,
     /// In IP bytes a second.
     pub media_rate: f64,
+    /// The rate to forecast by while none is measured. Without one, packets are taken to meet no queue.
+    pub fallback_rate: Option<f64>,
     pauses: Pauses,
     /// In seconds.
     cross_delay: f64,
@@ -174,6 +176,7 @@ impl Bottleneck {
             sustained_rate: RateAverage::new(0.25, 0.5),
             stretch: Stretch::default(),
             media_rate: 0.0,
+            fallback_rate: None,
             pauses: Pauses::since(Time::ZERO),
             cross_delay: 0.0,
             was_slow: false,
@@ -189,6 +192,15 @@ impl Bottleneck {
 
     pub fn delivery_rate(&self, now: Time) -> Option<f64> {
         self.current_rate.rate(now)
+    }
+
+    pub fn forecast_rate(&self, now: Time) -> Option<f64> {
+        self.delivery_rate(now).or(self.fallback_rate)
+    }
+
+    /// When the newest packet that is known to have crossed left the queue.
+    pub fn crossed_at(&self) -> Time {
+        self.crossed.1
     }
 
     pub fn sustained_rate(&self, now: Time) -> Option<f64> {
@@ -230,7 +242,7 @@ impl Bottleneck {
         if self.log.len() > MAX_LOGGED {
             self.crossed = self.log.pop_front().map_or(self.crossed, |oldest| (oldest.end, oldest.at));
         }
-        self.drained_at = self.leaves_at(self.drained_at, now, bytes as u64, self.delivery_rate(now));
+        self.drained_at = self.leaves_at(self.drained_at, now, bytes as u64, self.forecast_rate(now));
     }
 
     /// Takes in a packet that waited `delay` seconds in the queue, and the one before it if that arrived too.
@@ -264,7 +276,7 @@ impl Bottleneck {
         while self.log.front().is_some_and(|oldest| oldest.end <= offset) {
             self.log.pop_front();
         }
-        let rate = self.delivery_rate(now);
+        let rate = self.forecast_rate(now);
         for entry in &self.log {
             drained_at = self.leaves_at(drained_at, entry.at, entry.end - offset, rate);
             offset = entry.end;
@@ -278,7 +290,8 @@ impl Bottleneck {
         self.pauses = Pauses::since(self.pauses.since);
     }
 
-    fn leaves_at(&self, previous_leaves: Time, sent: Time, bytes: u64, rate: Option<f64>) -> Time {
+    /// When bytes that are sent at this time leave the queue, behind a packet that leaves it at `previous_leaves`.
+    pub fn leaves_at(&self, previous_leaves: Time, sent: Time, bytes: u64, rate: Option<f64>) -> Time {
         let Some(rate) = rate else { return sent };
         previous_leaves.max(sent + self.cross_delay()) + seconds(bytes as f64 / rate)
     }

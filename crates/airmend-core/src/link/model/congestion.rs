@@ -2,7 +2,6 @@
 
 use core::time::Duration;
 
-use crate::model::ramp;
 use crate::time::{Time, ms};
 
 /// The least or greatest of recent samples, over one to two periods.
@@ -43,25 +42,6 @@ pub(super) struct QueueDelays {
     pub lasting: f64,
     /// The greatest over a few seconds.
     pub peak: f64,
-}
-
-impl QueueDelays {
-    /// Without the part that other traffic causes.
-    pub fn less(self, cross_delay: f64) -> Self {
-        Self {
-            brief: self.brief - cross_delay,
-            lasting: self.lasting - cross_delay,
-            peak: self.peak - cross_delay,
-        }
-    }
-
-    /// From 0 for an idle link to 1 for one with no room for repair.
-    pub fn congestion(&self, latency: Duration) -> f64 {
-        let budget = latency.as_secs_f64();
-        // From CoDel's target of 5 ms (RFC 8289), up to a frame's time.
-        let tolerated = (budget / 10.0).clamp(0.005, 0.03);
-        ramp(self.brief, 0.5 * budget, 0.9 * budget).max(ramp(self.lasting, tolerated, 3.0 * tolerated))
-    }
 }
 
 /// The share of its wanted repair that a link has recently had room for. It falls fast and recovers slowly.

@@ -13,6 +13,9 @@ const LONGEST_ROUND_TRIP: f64 = 30.0;
 /// two quartz clocks, 100 ppm at worst, and too slow to hide a queue.
 const CREEP: f64 = 2e-4;
 
+/// The same where only bounds are known. They are too coarse to show a steady delay, so this is how a longer path is found.
+const BOUNDED_CREEP: f64 = 0.01;
+
 /// A queue rises and falls with the traffic in it. A delay that stays within this many seconds, or this share of
 /// itself, for this long is a longer path, as after a roam. A TCP download moves its queue by several times as much.
 const STEADY_SECONDS: f64 = 0.002;
@@ -65,6 +68,13 @@ impl Echo {
     }
 }
 
+/// What the age of the packets that a player names says of the round trip, with its queue.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Bounds {
+    pub at_least: Duration,
+    pub at_most: Duration,
+}
+
 /// A stretch of time in which the round trip has hardly moved.
 #[derive(Clone, Copy, Debug)]
 struct Plateau {
@@ -109,6 +119,18 @@ impl Delay {
             plateau: Plateau { since: now, least: first.round_trip, greatest: first.round_trip },
             is_nearly_full: false,
         }
+    }
+
+    pub fn within(now: Time, bounds: Bounds) -> Self {
+        Self::new(now, Echo { round_trip: bounds.at_most.as_secs_f64(), transit: 0, excess: 0.0 }, None)
+    }
+
+    pub fn on_bounds(&mut self, now: Time, bounds: Bounds, has_room: bool) {
+        let creep = if has_room { BOUNDED_CREEP * (now - self.updated).as_secs_f64() } else { 0.0 };
+        self.updated = now;
+        self.base_round_trip = bounds.at_most.as_secs_f64().min(self.base_round_trip + creep);
+        self.round_trip = self.base_round_trip;
+        self.queue = (bounds.at_least.as_secs_f64() - self.base_round_trip).max(0.0);
     }
 
     /// Returns by how much the way out has turned out to be longer, and no queue.

@@ -1,4 +1,4 @@
-//! The one estimate of a path that all decisions read.
+//! What the model says of a flow's way to its receivers. Repair, shedding, encoder control and the status read it.
 
 use core::time::Duration;
 
@@ -87,6 +87,8 @@ pub struct PathEstimate {
     pub(crate) empty_trip: Option<Duration>,
     /// The loss of the worst receiver, however hopeless.
     pub(crate) worst_loss: f64,
+    /// The worst loss that players have lately reported, if any has.
+    pub(crate) peak_loss: Option<f64>,
     /// The radio's retries for each packet, or those that four attempts would imply.
     pub(crate) retries: f64,
     pub(crate) segment: Option<Segment>,
@@ -136,6 +138,11 @@ impl PathEstimate {
     /// Whether other traffic keeps a queue standing. Less delay than this may be jitter, or the time that one packet takes.
     pub(crate) fn is_shared(&self) -> bool {
         self.cross_delay > ms(5) + self.time_to_send(1500)
+    }
+
+    /// Whether the loss is as heavy as that of a queue that overflows. It is all that shows one to a player without a clock.
+    pub(crate) fn may_be_overflowing(&self) -> bool {
+        self.loss >= 0.1
     }
 
     /// For how long after a packet has left its repair can still be in time. A group's queue adds to the budget.

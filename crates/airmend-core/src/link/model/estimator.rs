@@ -2,18 +2,20 @@
 
 use core::time::Duration;
 
-use super::bottleneck::{Bottleneck, Crossing};
+use super::bottleneck::Crossing;
 use super::congestion::{Extremes, Headroom};
-use super::delay::{Delay, Echo};
+use super::delay::{Bounds, Delay, Echo};
 use super::estimate::{CLEAN_LOSS, LONGEST_SILENCE, NO_RESIDUAL_LOSS, PathEstimate, Pooled, Unanswered};
 use super::load::Load;
 use super::local_queue::LocalQueue;
+use super::loss::PeakLoss;
+use super::path::PathModel;
 use super::radio::{Radio, RadioSample};
-use super::receivers::Receivers;
+use super::receivers::{Reception, Reporter};
 use crate::config::{Format, PathKind, Scheme, SenderConfig};
 use crate::model::ramp;
 use crate::time::{Time, ms, seconds};
-use crate::wire::{Header, Report, SessionParams};
+use crate::wire::SessionParams;
 
 /// The overhead cap always allows this many bytes a second, 64 kbit/s, so that a very slow stream can have repair.
 pub(crate) const MIN_OVERHEAD_RATE: f64 = 8000.0;
@@ -55,9 +57,6 @@ const ROOM: [f64; 2] = [1.05, 1.45];
 /// Outages and overflows come seconds apart, so the link stays as full as the worst of them within one to two of these.
 const DROP_MEMORY: Duration = ms(2500);
 
-/// A hello among a receiver's first few packets was prompted by the flow's first media packet.
-const FIRST_HELLOS: u32 = 3;
-
 /// A group's first key frame gets no second chance, and few of its receivers have reported by then. So its loss is taken
 /// to be at least this, until one has reported on enough packets to tell 5% from 10%.
 const INITIAL_GROUP_LOSS: f64 = 0.08;
@@ -80,8 +79,8 @@ const PLAYER_BUFFER: Duration = ms(1000);
 #[derive(Debug)]
 pub(crate) struct PathEstimator {
     config: SenderConfig,
-    receivers: Receivers,
-    bottleneck: Bottleneck,
+    model: PathModel,
+    peak_loss: PeakLoss,
     /// Takes the bottleneck's place while the flow has several paths.
     pooled: Option<Pooled>,
     radio: Radio,
@@ -105,8 +104,8 @@ impl PathEstimator {
             if config.feedback.is_rtcp(config.format) { PLAYER_BUFFER } else { Duration::ZERO };
         Self {
             config: config.clone(),
-            receivers: Receivers::new(group),
-            bottleneck: Bottleneck::new(),
+            model: PathModel::new(group),
+            peak_loss: PeakLoss::default(),
             pooled: None,
             radio: Radio::default(),
             local_queue: LocalQueue::default(),
@@ -136,7 +135,7 @@ impl PathEstimator {
         self.load.on_media(now, ip_bytes, self.estimate.sustained_rate);
         self.estimate.packet_rate = self.load.packet_rate;
         self.estimate.byte_rate = self.load.byte_rate;
-        self.bottleneck.media_rate = self.load.byte_rate;
+        self.model.bottleneck.media_rate = self.load.byte_rate;
         self.estimate.burst_delay = self.load.burst_delay(now, self.estimate.sustained_rate);
     }
 
@@ -153,15 +152,15 @@ impl PathEstimator {
 
     /// Anything else has gone on the path.
     pub fn on_sent(&mut self, now: Time, ip_bytes: usize) {
-        self.bottleneck.on_sent(now, ip_bytes);
-        self.estimate.sent_bytes = self.bottleneck.sent_bytes();
+        self.model.bottleneck.on_sent(now, ip_bytes);
+        self.estimate.sent_bytes = self.model.bottleneck.sent_bytes();
         self.estimate.drained_at = match &mut self.pooled {
             Some(pooled) => {
                 let sending_time = seconds(ip_bytes as f64 / pooled.delivery_rate);
                 pooled.drained_at = pooled.drained_at.max(now) + sending_time;
                 pooled.drained_at
             }
-            None => self.bottleneck.drained_at(),
+            None => self.model.bottleneck.drained_at(),
         };
         if let Some(unanswered) = &mut self.estimate.unanswered {
             unanswered.bytes = unanswered.bytes.saturating_add(ip_bytes);
@@ -189,29 +188,48 @@ impl PathEstimator {
         self.is_stale = true;
     }
 
-    /// `is_for_us` says that the report's echo is of this sender's own clock.
-    pub fn on_report(&mut self, now: Time, header: &Header, report: &Report, is_for_us: bool) {
-        let Some(receiver) = self.receivers.admit(now, header, report) else { return };
-        let mut counts = receiver.take_report(report);
-        if !is_for_us {
-            if header.counter <= FIRST_HELLOS && receiver.empty_trip.is_none() {
-                // A stream starts with a key frame, so the first packet that we can time already waits behind that.
-                receiver.empty_trip = self.load.first_media.map(|first| now - first);
-            }
-        } else if let Some(echo) = Echo::read(now, header.stamp, report) {
-            let has_room = match self.estimate.sustained_rate {
-                Some(rate) => rate > ROOM[1] * self.load.byte_rate,
-                None => self.estimate.congestion_loss < 0.01 || self.estimate.cross_delay > Duration::ZERO,
-            };
-            let delay = receiver.delay.get_or_insert_with(|| Delay::new(now, echo, receiver.empty_trip));
-            let longer = delay.on_echo(now, echo, has_room);
-            if longer > 0.0 {
-                self.bottleneck.on_longer_path(longer);
-            }
+    /// Takes note of a receiver that has sent a report or a hello. `latency` is its own budget, if it tells that.
+    pub fn on_heard(&mut self, now: Time, reporter: Reporter, latency: Option<Duration>) {
+        if let Some(receiver) = self.model.receivers.hear(now, reporter) {
+            receiver.latency = latency;
         }
+        self.estimate.unanswered = None;
+        self.is_stale = true;
+    }
 
+    /// A receiver has answered the flow's first media packet. That is the only round trip that is sure to meet no queue,
+    /// as a stream starts with a key frame.
+    pub fn on_first_answer(&mut self, now: Time, receiver: u32) {
+        let since_first_media = self.load.first_media.map(|first| now - first);
+        if let Some(receiver) = self.model.receivers.get_mut(receiver) {
+            receiver.empty_trip = receiver.empty_trip.or(since_first_media);
+        }
+    }
+
+    pub fn on_echo(&mut self, now: Time, receiver: u32, echo: Echo) {
+        let has_room = match self.estimate.sustained_rate {
+            Some(rate) => rate > ROOM[1] * self.load.byte_rate,
+            None => self.estimate.congestion_loss < 0.01 || self.estimate.cross_delay > Duration::ZERO,
+        };
+        self.model.on_echo(now, receiver, echo, has_room);
+    }
+
+    pub fn on_bounds(&mut self, now: Time, receiver: u32, bounds: Bounds) {
+        self.model.on_bounds(now, receiver, bounds, !self.estimate.may_be_overflowing());
+        self.is_stale = true;
+    }
+
+    pub fn on_reception(&mut self, now: Time, receiver: u32, reception: Reception) {
+        let Some(receiver) = self.model.receivers.get_mut(receiver) else { return };
+        let Reception { mut counts, longer_runs } = reception;
+        receiver.reported_packets += counts.expected;
+        receiver.segments.add(counts, longer_runs);
         self.local_queue.discount_drops(now, &mut counts);
         receiver.total_loss.add(now, counts);
+        if !receiver.reporter.is_agent {
+            self.peak_loss.add(now, counts);
+        }
+
         // Other traffic keeps a queue near its top for good, and what that drops is ours to repair like any loss.
         let is_own_overflow =
             receiver.delay.as_ref().is_some_and(Delay::is_nearly_full) && !self.estimate.is_shared();
@@ -219,55 +237,38 @@ impl PathEstimator {
             let in_half_a_budget = self.load.packet_rate * self.estimate.latency.as_secs_f64() / 2.0;
             receiver.loss.add(now, counts.without_outage(in_half_a_budget, receiver.loss.burst()));
         }
-        self.estimate.unanswered = None;
         self.is_stale = true;
-    }
-
-    /// Takes in the counts that a receiver's RTCP amounts to. They say nothing of time.
-    pub fn on_rtcp_report(&mut self, now: Time, header: &Header, report: &Report, is_agent: bool) {
-        self.on_report(now, header, report, false);
-        if let Some(receiver) = self.receivers.get_mut(header.session) {
-            receiver.is_agent = is_agent;
-            receiver.empty_trip = None;
-        }
     }
 
     /// Takes in a media packet's arrival time, and that of the packet before it if that arrived too.
     pub fn on_crossing(&mut self, now: Time, previous: Option<Crossing>, packet: Crossing) {
-        let receiver = self.receivers.get_mut(packet.receiver);
-        if let Some(delay) = receiver.and_then(|receiver| receiver.delay.as_ref()) {
-            let queued_for = delay.queued_for(packet.sent, packet.arrived);
-            self.bottleneck.on_crossing(now, previous, packet, queued_for, self.estimate.latency);
-            self.is_stale = true;
-        }
+        self.model.on_crossing(now, previous, packet, self.estimate.latency);
+        self.is_stale = true;
     }
 
-    /// With a key, whether a packet is no copy of an earlier one from a receiver that we know.
-    pub fn is_fresh(&mut self, header: &Header) -> bool {
-        self.receivers
-            .get_mut(header.session)
-            .is_none_or(|receiver| receiver.counters.admit(receiver.counters.widen(header.counter)))
+    pub fn knows(&mut self, receiver: u32) -> bool {
+        self.model.receivers.get_mut(receiver).is_some()
     }
 
     /// Takes note of feedback other than a report. Returns whether it is from a receiver that is worth answering.
-    pub fn accept_feedback(&mut self, header: &Header) -> bool {
-        if self.receivers.get_mut(header.session).is_some() {
+    pub fn accept_feedback(&mut self, receiver: u32) -> bool {
+        if self.knows(receiver) {
             self.estimate.unanswered = None;
         }
-        self.receivers.is_served(header.session)
+        self.model.receivers.is_served(receiver)
     }
 
     /// Brings the estimate up to date.
     pub fn update(&mut self, now: Time) {
-        if !(self.receivers.expire(now) || self.is_stale || now - self.updated > REFRESH) {
+        if !(self.model.receivers.expire(now) || self.is_stale || now - self.updated > REFRESH) {
             return;
         }
         if self.is_stale {
-            self.bottleneck.predict(now);
+            self.model.bottleneck.predict(now);
         }
         self.is_stale = false;
         self.updated = now;
-        self.receivers.choose_served();
+        self.model.receivers.choose_served();
         self.update_session(now);
         self.update_loss(now);
         self.update_queue(now);
@@ -284,7 +285,7 @@ impl PathEstimator {
     /// The session's parameters, as far as they do not depend on the policy.
     pub fn params(&self) -> SessionParams {
         SessionParams {
-            heard: self.receivers.newest().map_or(0, |receiver| receiver.session),
+            heard: self.model.receivers.newest().map_or(0, |receiver| receiver.reporter.id),
             latency: self.estimate.latency,
             round_trip: self.estimate.round_trip.unwrap_or_default(),
             report_interval: self.report_interval(),
@@ -301,7 +302,7 @@ impl PathEstimator {
         let adapts_media = self.config.adapts_media() && !self.estimate.group;
         let shortest = if adapts_media { FAST_REPORT_INTERVAL } else { self.usual_report_interval() };
         let spacing = if self.estimate.is_slow_group() { SLOW_REPORT_SPACING } else { REPORT_SPACING };
-        (spacing * self.receivers.len() as u32).clamp(shortest, MAX_REPORT_INTERVAL)
+        (spacing * self.model.receivers.len() as u32).clamp(shortest, MAX_REPORT_INTERVAL)
     }
 
     fn usual_report_interval(&self) -> Duration {
@@ -323,7 +324,7 @@ impl PathEstimator {
         let path = &self.estimate;
         let steers_by_queue = self.config.policy != Scheme::Auto || self.config.adapts_media();
         let is_lone_path = !path.group && self.config.further_paths.is_empty();
-        let is_measured = self.receivers.delays().any(Delay::is_settled);
+        let is_measured = self.model.receivers.delays().any(Delay::is_settled);
         let has_room = path.headroom >= 1.0 && path.standing_delay < CALM_QUEUE && !path.is_shared();
         let is_steady =
             !path.stalls && path.congestion_loss < CALM_OVERFLOW && path.residual_loss < NO_RESIDUAL_LOSS;
@@ -333,19 +334,20 @@ impl PathEstimator {
     fn update_session(&mut self, now: Time) {
         let usual_silence = MISSED_REPORTS * self.usual_report_interval();
         let path = &mut self.estimate;
-        path.receivers = self.receivers.len();
+        path.receivers = self.model.receivers.len();
         path.protecting = self.config.format != Format::Rist
-            && (self.config.assume_loss.is_some() || self.receivers.has_agent());
+            && (self.config.assume_loss.is_some() || self.model.receivers.has_agent());
         path.is_starting =
             path.group && self.load.first_media.is_some_and(|first| now - first < self.config.latency);
         path.latency = self
+            .model
             .receivers
             .served()
-            .map(|receiver| receiver.latency())
+            .filter_map(|receiver| receiver.latency)
             .fold(self.config.latency, Duration::min);
-        path.round_trip = self.receivers.round_trip();
-        path.empty_trip = self.receivers.newest().and_then(|receiver| receiver.empty_trip);
-        path.stalls = self.bottleneck.stalls(now);
+        path.round_trip = self.model.receivers.round_trip();
+        path.empty_trip = self.model.receivers.newest().and_then(|receiver| receiver.empty_trip);
+        path.stalls = self.model.bottleneck.stalls(now);
         path.capped_rate = (self.config.max_overhead * path.byte_rate).max(MIN_OVERHEAD_RATE);
         if path.receivers == 0 {
             path.unanswered = None;
@@ -358,15 +360,15 @@ impl PathEstimator {
     }
 
     fn update_loss(&mut self, now: Time) {
-        let worst = self.receivers.served().max_by(|a, b| a.loss.loss().total_cmp(&b.loss.loss()));
+        let worst = self.model.receivers.served().max_by(|a, b| a.loss.loss().total_cmp(&b.loss.loss()));
         let is_guessing = self.estimate.is_starting
-            || self.estimate.group && self.receivers.has_seen_fewer_than(FIRST_PACKETS);
+            || self.estimate.group && self.model.receivers.has_seen_fewer_than(FIRST_PACKETS);
         let assumed = self.config.assume_loss.unwrap_or(0.0);
         let radio = self.radio.loss(now);
         // A driver's counters may miss losses, so reports can raise the estimate. A known limit on attempts means
         // a simulated radio, whose counters are whole.
         let trusts_radio = self.config.attempts.is_some() && radio.is_some();
-        let reported = if trusts_radio { 0.0 } else { self.receivers.planned_loss() };
+        let reported = if trusts_radio { 0.0 } else { self.model.receivers.planned_loss() };
         let counted = radio.map_or(0.0, |radio| radio.failures).max(reported);
 
         let path = &mut self.estimate;
@@ -375,26 +377,28 @@ impl PathEstimator {
         path.failure_loss = counted.max(assumed);
         path.congestion_loss = (worst.map_or(0.0, |receiver| receiver.total_loss.loss()) - counted).max(0.0);
         path.residual_loss = worst.map_or(0.0, |receiver| receiver.total_loss.residual());
-        path.worst_loss = self.receivers.worst_loss().max(assumed);
+        path.worst_loss = self.model.receivers.worst_loss().max(assumed);
         path.burst = worst.map_or(1.0, |receiver| receiver.loss.burst()).max(self.config.assume_burst);
         path.segment = worst.and_then(|receiver| receiver.segments.latest);
+        path.peak_loss = self.peak_loss.share(now);
         path.attempt_loss = radio.map(|radio| radio.per_attempt);
         path.retries = radio.map_or_else(|| implied_retries(path.loss), |radio| radio.retries);
     }
 
     fn update_queue(&mut self, now: Time) {
         // A queue on the shared path delays every receiver, so the least delay is the one that counts.
-        let delays = self.receivers.delays().map(Delay::queue).min_by(|a, b| a.brief.total_cmp(&b.brief));
+        let delays =
+            self.model.receivers.delays().map(Delay::queue).min_by(|a, b| a.brief.total_cmp(&b.brief));
         let delays = delays.unwrap_or_default();
         let path = &mut self.estimate;
         path.queue_delay = seconds(delays.brief);
         path.standing_delay = seconds(delays.lasting.min(delays.brief));
         path.peak_delay = seconds(delays.peak);
-        path.cross_delay = self.bottleneck.cross_delay();
-        path.delivery_rate = self.bottleneck.delivery_rate(now);
-        path.sustained_rate = self.bottleneck.sustained_rate(now);
-        path.drained_at = self.bottleneck.drained_at();
-        let mut paused_share = self.bottleneck.paused_share(now);
+        path.cross_delay = self.model.bottleneck.cross_delay();
+        path.delivery_rate = self.model.bottleneck.delivery_rate(now);
+        path.sustained_rate = self.model.bottleneck.sustained_rate(now);
+        path.drained_at = self.model.bottleneck.drained_at();
+        let mut paused_share = self.model.bottleneck.paused_share(now);
         if let Some(pooled) = self.pooled {
             path.delivery_rate = Some(pooled.delivery_rate);
             path.sustained_rate = Some(pooled.sustained_rate);
@@ -403,7 +407,8 @@ impl PathEstimator {
             paused_share = 0.0;
         }
         path.burst_delay = self.load.burst_delay(now, path.sustained_rate);
-        path.latest_delay = if path.is_shared() { self.bottleneck.latest_delay() } else { Duration::ZERO };
+        path.latest_delay =
+            if path.is_shared() { self.model.bottleneck.latest_delay() } else { Duration::ZERO };
         self.estimate.queue = self.queued_packets(now);
 
         let path = &self.estimate;
@@ -422,10 +427,8 @@ impl PathEstimator {
                 path.congestion = (1.0 - ramp(supply / demand, ROOM[0], ROOM[1])).max(local);
                 path.headroom = self.headroom.update(now, local).min(1.0 - path.congestion);
             }
-            // Without arrival times, any standing queue may be ours.
             None => {
-                let own = delays.less(path.cross_delay.as_secs_f64());
-                path.congestion = own.congestion(path.latency).max(local);
+                path.congestion = local;
                 path.headroom = self.headroom.update(now, path.congestion);
             }
         }

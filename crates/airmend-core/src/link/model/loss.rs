@@ -1,4 +1,5 @@
-//! The loss rate and the length of its bursts, from one receiver's reports.
+//! The loss rate and the length of its bursts, over three spans of time: seconds for repair, a few frames for the choice
+//! of a path, and a minute for standard parity.
 
 use core::time::Duration;
 
@@ -26,7 +27,7 @@ const AFTER_CHANGE: f64 = 0.25;
 
 /// Counts of media packets, which may be weighted.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Counts {
+pub(crate) struct Counts {
     pub expected: f64,
     pub lost: f64,
     pub bursts: f64,
@@ -62,7 +63,7 @@ impl Counts {
 }
 
 #[derive(Debug)]
-pub(super) struct LossAverage {
+pub(crate) struct LossAverage {
     counts: Counts,
     updated: Time,
     /// Media packets since the latest loss.
@@ -121,5 +122,55 @@ impl LossAverage {
         let expected_bursts = bursts_per_packet * fresh.expected;
         fresh.bursts > expected_bursts + CHANGE_DEVIATIONS * libm::sqrt(expected_bursts) + 2.0
             || bursts_per_packet * self.clean_run > MISSING_RUNS
+    }
+}
+
+/// The share of the last few frames' packets that a path has lost.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct RecentLoss {
+    share: f64,
+    run: u64,
+}
+
+impl RecentLoss {
+    /// The weight of one packet, which makes a memory of a few frames.
+    const GAIN: f64 = 1.0 / 64.0;
+
+    /// What a run has beyond this many is an outage, which says nothing of the path once it is over.
+    const LONGEST_RUN: u64 = 4;
+
+    pub fn share(self) -> f64 {
+        self.share
+    }
+
+    pub fn on_lost(&mut self, packets: u64) {
+        for _ in self.run..(self.run + packets).min(Self::LONGEST_RUN) {
+            self.share += Self::GAIN * (1.0 - self.share);
+        }
+        self.run += packets;
+    }
+
+    pub fn on_arrived(&mut self) {
+        self.share -= Self::GAIN * self.share;
+        self.run = 0;
+    }
+}
+
+/// The worst recent loss. A player may report only what stays lost after parity, so a low figure proves little, and a
+/// high one is kept for long.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct PeakLoss(Option<(f64, Time)>);
+
+impl PeakLoss {
+    const HALF_LIFE_SECONDS: f64 = 20.0;
+
+    pub fn add(&mut self, now: Time, counts: Counts) {
+        if counts.expected > 0.0 {
+            self.0 = Some(((counts.lost / counts.expected).max(self.share(now).unwrap_or(0.0)), now));
+        }
+    }
+
+    pub fn share(self, now: Time) -> Option<f64> {
+        self.0.map(|(loss, at)| loss * libm::exp2(-(now - at).as_secs_f64() / Self::HALF_LIFE_SECONDS))
     }
 }

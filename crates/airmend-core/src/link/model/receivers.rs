@@ -6,19 +6,15 @@ use core::time::Duration;
 use super::delay::Delay;
 use super::loss::{Counts, LossAverage};
 use super::segment::Segmenter;
-use crate::link::replay::ReplayWindow;
-use crate::ring::is_newer;
+
+use crate::model::GILBERT_STATES;
 use crate::time::Time;
-use crate::wire::{Header, Report};
 
 /// A receiver that has been silent this long is gone.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Further receivers of a group still get its repair, but do not shape it.
-const MAX_RECEIVERS: usize = 512;
-
-/// A first report with more than this in it comes from before this sender's time.
-const LONGEST_FIRST_REPORT: u32 = 2000;
+pub(crate) const MAX_RECEIVERS: usize = 512;
 
 /// A receiver that loses this many times its group's mean would take more than a fair share of the repair, and is not
 /// served. That limit stays within the two bounds.
@@ -26,33 +22,47 @@ const HOPELESS_FACTOR: f64 = 3.0;
 const MIN_HOPELESS_LOSS: f64 = 0.2;
 const MAX_HOPELESS_LOSS: f64 = 0.45;
 
-#[derive(Debug)]
-pub(super) struct RemoteReceiver {
-    pub session: u32,
+/// Who has sent feedback.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Reporter {
+    /// An agent's session, or a player's SSRC.
+    pub id: u32,
     /// Whether it can use agent packets, as a plain player cannot.
     pub is_agent: bool,
-    reported_at: Time,
-    report_counter: u32,
-    report: Report,
-    pub counters: ReplayWindow,
+}
+
+/// What a receiver has seen since it last said, in whatever format.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Reception {
+    pub counts: Counts,
+    /// Runs of two losses or more, of three or more, and so on.
+    pub longer_runs: [u16; GILBERT_STATES - 1],
+}
+
+#[derive(Debug)]
+pub(crate) struct RemoteReceiver {
+    pub reporter: Reporter,
+    heard: Time,
+    /// Its own latency budget, if it has told it.
+    pub latency: Option<Duration>,
+    /// The media packets that it has reported on.
+    pub reported_packets: f64,
     pub segments: Segmenter,
     /// Without outages, and without the reports that came while a queue was overflowing.
     pub loss: LossAverage,
     pub total_loss: LossAverage,
     pub delay: Option<Delay>,
-    /// The time from the flow's first media packet to this receiver's hello, if that packet prompted it.
+    /// A round trip from before the stream could fill any queue, if one is known.
     pub empty_trip: Option<Duration>,
 }
 
 impl RemoteReceiver {
-    fn new(now: Time, header: &Header, first: &Report) -> Self {
+    fn new(now: Time, reporter: Reporter) -> Self {
         Self {
-            session: header.session,
-            is_agent: true,
-            reported_at: now,
-            report_counter: header.counter,
-            report: if first.expected > LONGEST_FIRST_REPORT { *first } else { Report::default() },
-            counters: ReplayWindow::after(header.counter),
+            reporter,
+            heard: now,
+            latency: None,
+            reported_packets: 0.0,
             segments: Segmenter::default(),
             loss: LossAverage::new(now),
             total_loss: LossAverage::new(now),
@@ -60,33 +70,10 @@ impl RemoteReceiver {
             empty_trip: None,
         }
     }
-
-    pub fn latency(&self) -> Duration {
-        self.report.latency
-    }
-
-    /// Returns what a report adds to the one before it. Counts that cannot be true are cut to size.
-    pub fn take_report(&mut self, report: &Report) -> Counts {
-        let before = core::mem::replace(&mut self.report, *report);
-        let growth = |new: u32, old: u32| f64::from((new.wrapping_sub(old) as i32).max(0));
-        let expected = growth(report.expected, before.expected);
-        let lost = growth(report.lost, before.lost).min(expected);
-        let bursts = growth(report.bursts, before.bursts).min(lost);
-        let counts =
-            Counts { expected, lost, bursts, residual: growth(report.residual, before.residual).min(lost) };
-        let longer_runs = match (report.longer_runs, before.longer_runs) {
-            (Some(runs), Some(earlier)) => {
-                core::array::from_fn(|length| runs[length].wrapping_sub(earlier[length]))
-            }
-            _ => Default::default(),
-        };
-        self.segments.add(counts, longer_runs);
-        counts
-    }
 }
 
 #[derive(Debug)]
-pub(super) struct Receivers {
+pub(crate) struct Receivers {
     is_group: bool,
     /// The one that reported last comes last.
     all: Vec<RemoteReceiver>,
@@ -104,23 +91,23 @@ impl Receivers {
     }
 
     pub fn has_agent(&self) -> bool {
-        self.all.iter().any(|receiver| receiver.is_agent)
+        self.all.iter().any(|receiver| receiver.reporter.is_agent)
     }
 
     pub fn newest(&self) -> Option<&RemoteReceiver> {
         self.all.last()
     }
 
-    pub fn get_mut(&mut self, session: u32) -> Option<&mut RemoteReceiver> {
-        self.all.iter_mut().rfind(|receiver| receiver.session == session)
+    pub fn get_mut(&mut self, id: u32) -> Option<&mut RemoteReceiver> {
+        self.all.iter_mut().rfind(|receiver| receiver.reporter.id == id)
     }
 
     pub fn served(&self) -> impl DoubleEndedIterator<Item = &RemoteReceiver> {
         self.all.iter().filter(|receiver| receiver.loss.loss() < self.hopeless_loss)
     }
 
-    pub fn is_served(&self, session: u32) -> bool {
-        self.served().rev().any(|receiver| receiver.session == session)
+    pub fn is_served(&self, id: u32) -> bool {
+        self.served().rev().any(|receiver| receiver.reporter.id == id)
     }
 
     pub fn delays(&self) -> impl Iterator<Item = &Delay> {
@@ -143,7 +130,7 @@ impl Receivers {
 
     /// Whether there are receivers, and none has yet reported on this many packets.
     pub fn has_seen_fewer_than(&self, packets: u32) -> bool {
-        !self.all.is_empty() && self.all.iter().all(|receiver| receiver.report.expected < packets)
+        !self.all.is_empty() && self.all.iter().all(|receiver| receiver.reported_packets < packets.into())
     }
 
     /// The loss of the worst receiver, however hopeless.
@@ -151,18 +138,17 @@ impl Receivers {
         self.all.iter().map(|receiver| receiver.loss.loss()).fold(0.0, f64::max)
     }
 
-    /// The writer of a report, unless the report was overtaken or the table is full.
-    pub fn admit(&mut self, now: Time, header: &Header, report: &Report) -> Option<&mut RemoteReceiver> {
-        let mut receiver = match self.all.iter().position(|receiver| receiver.session == header.session) {
-            Some(index) if !is_newer(header.counter, self.all[index].report_counter) => return None,
+    /// Takes note of a receiver's feedback, unless the table is full. A flow to one host has one agent, which replaces
+    /// all before it, or else any number of players.
+    pub fn hear(&mut self, now: Time, reporter: Reporter) -> Option<&mut RemoteReceiver> {
+        let mut receiver = match self.all.iter().rposition(|receiver| receiver.reporter.id == reporter.id) {
             Some(index) => self.all.remove(index),
             None if self.all.len() == MAX_RECEIVERS => return None,
-            None => RemoteReceiver::new(now, header, report),
+            None => RemoteReceiver::new(now, reporter),
         };
-        receiver.reported_at = now;
-        receiver.report_counter = header.counter;
+        (receiver.reporter, receiver.heard) = (reporter, now);
         if !self.is_group {
-            self.all.clear();
+            self.all.retain(|other| !reporter.is_agent && !other.reporter.is_agent);
         }
         self.all.push(receiver);
         self.all.last_mut()
@@ -170,7 +156,7 @@ impl Receivers {
 
     /// Drops the silent ones, and returns whether there were any.
     pub fn expire(&mut self, now: Time) -> bool {
-        let silent = self.all.partition_point(|receiver| now - receiver.reported_at >= TIMEOUT);
+        let silent = self.all.partition_point(|receiver| now - receiver.heard >= TIMEOUT);
         self.all.drain(..silent);
         silent > 0
     }

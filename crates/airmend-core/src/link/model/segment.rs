@@ -15,7 +15,7 @@ pub(crate) struct Segment {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Segmenter {
+pub(crate) struct Segmenter {
     counts: Counts,
     runs: [f64; GILBERT_STATES],
     pub latest: Option<Segment>,

@@ -5,9 +5,10 @@ use core::time::Duration;
 
 use super::ACK_DELAY;
 
-use super::status::{ACTIVE_TIME, PathState, PathStatus, RecentLoss};
+use super::status::{ACTIVE_TIME, PathState, PathStatus};
 use crate::io::{PathId, PeerAddr};
 use crate::link::address::ReturnAddress;
+use crate::link::model::RecentLoss;
 use crate::link::replay::ReplayWindow;
 use crate::ring::Ring;
 use crate::time::{Time, earliest, ms};

@@ -61,34 +61,3 @@ pub struct PathStatus {
 
 /// A path that has had no data for this long is on standby.
 pub(super) const ACTIVE_TIME: Duration = Duration::from_millis(500);
-
-/// The share of packets that a path loses.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct RecentLoss {
-    share: f64,
-    run: u64,
-}
-
-impl RecentLoss {
-    /// The weight of one packet, which makes a memory of a few frames.
-    const GAIN: f64 = 1.0 / 64.0;
-
-    /// What a run has beyond this many is an outage, which says nothing of the path once it is over.
-    const LONGEST_RUN: u64 = 4;
-
-    pub fn share(self) -> f64 {
-        self.share
-    }
-
-    pub fn on_lost(&mut self, packets: u64) {
-        for _ in self.run..(self.run + packets).min(Self::LONGEST_RUN) {
-            self.share += Self::GAIN * (1.0 - self.share);
-        }
-        self.run += packets;
-    }
-
-    pub fn on_arrived(&mut self) {
-        self.share -= Self::GAIN * self.share;
-        self.run = 0;
-    }
-}

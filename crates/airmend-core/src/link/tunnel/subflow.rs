@@ -3,10 +3,10 @@
 use core::time::Duration;
 
 use super::ACK_DELAY;
-use super::status::{ACTIVE_TIME, PathState, PathStatus, RecentLoss};
+use super::status::{ACTIVE_TIME, PathState, PathStatus};
 use crate::config::PathRole;
 use crate::io::PathId;
-use crate::link::model::{Bottleneck, Crossing, Delay, Echo};
+use crate::link::model::{Crossing, Echo, PathModel, RecentLoss, Reporter, UNTESTED_ROOM};
 use crate::ring::{MAX_SLOTS, Ring, widen32};
 use crate::time::{Time, ms};
 use crate::wire::{Ack, read_steps};
@@ -41,12 +41,14 @@ const LONE_PING_BYTES: usize = 200;
 const PINGS_IF_WANTED: [Duration; 2] = [ms(8), ms(100)];
 const PINGS_OTHERWISE: [Duration; 2] = [ms(20), ms(1000)];
 
-/// Until its rate is measured, a path is taken to carry this many times the stream, and at least 1 Mbit/s.
-const ASSUMED_ROOM: f64 = 3.0;
+/// Until its rate is measured, a path is taken to carry at least this: 1 Mbit/s.
 const MIN_ASSUMED_RATE: f64 = 125_000.0;
 
 /// Counters start far enough from zero that widening never goes below it.
 const FIRST_COUNTER: u64 = 1 << 32;
+
+/// A path of a tunnel leads to one receiver.
+const RECEIVER: Reporter = Reporter { id: 0, is_agent: true };
 
 /// One envelope in flight.
 #[derive(Clone, Copy, Debug)]
@@ -75,22 +77,18 @@ pub(super) struct Subflow {
     bare_bytes: u64,
     /// The counter that followed the latest of that, and when the path last showed any life since its first.
     after_bare: Option<(u64, Time)>,
-    offset: u64,
     /// By counter.
     in_flight: Ring<InFlight>,
-    bottleneck: Bottleneck,
+    model: PathModel,
     /// It may be long past. A path that has been slow is given spares first, which measure it again.
     last_rate: Option<f64>,
     /// The end of its latest stall.
     recovered_at: Option<Time>,
-    delay: Option<Delay>,
+
     loss: RecentLoss,
     loses_heavily: bool,
-    /// The newest envelope that has arrived, and when it left the queue.
+    /// The newest envelope that has arrived.
     crossed: Option<(u64, Crossing)>,
-    crossed_at: Time,
-    /// When the newest one in flight will have left it.
-    drained_at: Time,
     /// When the oldest one in flight should have been acknowledged.
     overdue_at: Option<Time>,
     last_sent: Option<Time>,
@@ -111,17 +109,16 @@ impl Subflow {
             received_bytes: 0,
             bare_bytes: 0,
             after_bare: None,
-            offset: 0,
+
             in_flight: Ring::starting_at(FIRST_COUNTER),
-            bottleneck: Bottleneck::new(),
+            model: PathModel::new(false),
             last_rate: None,
             recovered_at: None,
-            delay: None,
+
             loss: RecentLoss::default(),
             loses_heavily: false,
             crossed: None,
-            crossed_at: Time::ZERO,
-            drained_at: Time::ZERO,
+
             overdue_at: None,
             last_sent: None,
             last_ping: Time::ZERO,
@@ -131,7 +128,8 @@ impl Subflow {
     }
 
     pub fn set_media_rate(&mut self, bytes_per_second: f64) {
-        self.bottleneck.media_rate = bytes_per_second;
+        self.model.bottleneck.media_rate = bytes_per_second;
+        self.update_fallback_rate();
     }
 
     /// The counter of the next envelope.
@@ -152,11 +150,11 @@ impl Subflow {
     }
 
     pub fn round_trip(&self) -> Duration {
-        self.delay.as_ref().map_or(Duration::ZERO, Delay::round_trip)
+        self.model.receivers.round_trip().unwrap_or_default()
     }
 
     pub fn cross_delay(&self) -> Duration {
-        self.bottleneck.cross_delay()
+        self.model.bottleneck.cross_delay()
     }
 
     pub fn one_way(&self) -> Duration {
@@ -165,8 +163,7 @@ impl Subflow {
 
     /// In IP bytes a second.
     pub fn rate(&self, now: Time) -> f64 {
-        let assumed = (ASSUMED_ROOM * self.bottleneck.media_rate).max(MIN_ASSUMED_RATE);
-        self.bottleneck.delivery_rate(now).or(self.last_rate).unwrap_or(assumed)
+        self.model.bottleneck.forecast_rate(now).unwrap_or(MIN_ASSUMED_RATE)
     }
 
     pub fn is_measured(&self) -> bool {
@@ -180,7 +177,7 @@ impl Subflow {
 
     /// The same over a longer time.
     pub fn sustained_rate(&self, now: Time) -> f64 {
-        self.bottleneck.sustained_rate(now).unwrap_or(self.rate(now))
+        self.model.bottleneck.sustained_rate(now).unwrap_or(self.rate(now))
     }
 
     pub fn overdue_at(&self) -> Option<Time> {
@@ -202,22 +199,27 @@ impl Subflow {
 
     /// When all that it has will have left its queue.
     pub fn drained_at(&self) -> Time {
-        self.drained_at
+        self.model.bottleneck.drained_at()
     }
 
     /// When this many further bytes would have arrived. A silence is taken to last as long again.
     pub fn arrival(&self, now: Time, ip_bytes: usize) -> Time {
         let silence = self.silence(now).unwrap_or_default();
-        self.leaves_at(self.drained_at.max(now + silence), now, ip_bytes, self.rate(now)) + self.one_way()
+        self.model.bottleneck.leaves_at(
+            self.drained_at().max(now + silence),
+            now,
+            ip_bytes as u64,
+            Some(self.rate(now)),
+        ) + self.one_way()
     }
 
     /// The numbers in flight, each with its expected arrival.
     pub fn forecast(&self, now: Time) -> impl Iterator<Item = (Option<u64>, Time)> {
         let rate = self.rate(now);
-        let mut leaves = self.crossed_at;
+        let (mut leaves, one_way) = (self.model.bottleneck.crossed_at(), self.one_way());
         self.in_flight.range(0..u64::MAX).map(move |(_, packet)| {
-            leaves = self.leaves_at(leaves, packet.sent, packet.ip_bytes, rate);
-            (packet.number, leaves + self.one_way())
+            leaves = self.model.bottleneck.leaves_at(leaves, packet.sent, packet.ip_bytes as u64, Some(rate));
+            (packet.number, leaves + one_way)
         })
     }
 
@@ -245,10 +247,16 @@ impl Subflow {
         if self.in_flight.len() == MAX_SLOTS {
             self.in_flight.pop_front();
         }
-        self.offset += ip_bytes as u64;
-        self.in_flight.push(InFlight { number, sent: now, ip_bytes, offset: self.offset });
-        self.drained_at = self.leaves_at(self.drained_at, now, ip_bytes, self.rate(now));
-        self.overdue_at.get_or_insert(self.drained_at + self.round_trip() + ACK_DELAY + PATIENCE);
+        self.model.bottleneck.on_sent(now, ip_bytes);
+        self.in_flight.push(InFlight {
+            number,
+            sent: now,
+            ip_bytes,
+            offset: self.model.bottleneck.sent_bytes(),
+        });
+        if self.overdue_at.is_none() {
+            self.overdue_at = Some(self.drained_at() + self.round_trip() + ACK_DELAY + PATIENCE);
+        }
         self.last_sent = Some(now);
         match number {
             Some(_) => self.last_data = Some(now),
@@ -263,7 +271,7 @@ impl Subflow {
 
     /// All IP bytes that have gone either way.
     pub fn total_bytes(&self) -> u64 {
-        self.offset + self.bare_bytes + self.received_bytes
+        self.model.bottleneck.sent_bytes() + self.bare_bytes + self.received_bytes
     }
 
     /// Whether it is time for a train of pings. If so, the next is planned.
@@ -304,11 +312,10 @@ impl Subflow {
             .last();
         let Some((newest, InFlight { sent, .. }, arrived)) = newest else { return false };
         let Some(echo) = Echo::of_packet(now, sent, arrived, ack.stamp) else { return false };
-        let delay = self.delay.get_or_insert_with(|| Delay::new(now, echo, self.empty_trip));
-        let longer = delay.on_echo(now, echo, !self.bottleneck.cross_delay().is_zero());
-        if longer > 0.0 {
-            self.bottleneck.on_longer_path(longer);
+        if let Some(receiver) = self.model.receivers.hear(now, RECEIVER) {
+            receiver.empty_trip = self.empty_trip;
         }
+        self.model.on_echo(now, RECEIVER.id, echo, !self.cross_delay().is_zero());
 
         // Those before the first step were in an acknowledgement that is lost, or in an outage.
         while self.in_flight.first() < first {
@@ -328,7 +335,9 @@ impl Subflow {
         }
 
         self.loses_heavily = self.loss() > HEAVY_LOSS[usize::from(self.loses_heavily)];
-        self.last_rate = self.bottleneck.delivery_rate(now).or(self.last_rate);
+        self.last_rate = self.model.bottleneck.delivery_rate(now).or(self.last_rate);
+        self.update_fallback_rate();
+        self.model.bottleneck.predict(now);
         if self.is_proven && self.silence(now).is_some_and(|silence| silence > latency / 2) {
             self.recovered_at = Some(now);
         }
@@ -337,8 +346,6 @@ impl Subflow {
         let one_way = self.one_way();
         let oldest = self.forecast(now).next().map(|(_, arrival)| arrival + one_way);
         self.overdue_at = oldest.map(|acked| acked.max(now) + ACK_DELAY + PATIENCE);
-        self.drained_at =
-            self.forecast(now).last().map_or(self.crossed_at, |(_, arrival)| arrival.before(one_way));
         true
     }
 
@@ -359,10 +366,10 @@ impl Subflow {
             id: self.id,
             role: self.role,
             state,
-            round_trip: self.delay.as_ref().map(Delay::round_trip),
+            round_trip: self.model.receivers.round_trip(),
             loss: self.loss(),
-            delivery_rate: self.bottleneck.sustained_rate(now),
-            sent_bytes: self.offset + self.bare_bytes,
+            delivery_rate: self.model.bottleneck.sustained_rate(now),
+            sent_bytes: self.model.bottleneck.sent_bytes() + self.bare_bytes,
             received_bytes: self.received_bytes,
             ..PathStatus::default()
         }
@@ -376,27 +383,19 @@ impl Subflow {
         arrived: Option<u32>,
         latency: Duration,
     ) {
-        let (Some(arrived), Some(delay)) = (arrived, &self.delay) else { return self.loss.on_lost(1) };
+        let Some(arrived) = arrived else { return self.loss.on_lost(1) };
         self.loss.on_arrived();
-        let crossing = Crossing { sent: packet.sent, offset: packet.offset, receiver: 0, arrived };
+        let crossing = Crossing { sent: packet.sent, offset: packet.offset, receiver: RECEIVER.id, arrived };
         let shows_rate = packet.number.is_some() || packet.ip_bytes > LONE_PING_BYTES;
         let previous = self
             .crossed
             .replace((counter, crossing))
             .filter(|&(before, _)| before + 1 == counter && shows_rate);
-        let queued_for = delay.queued_for(packet.sent, arrived);
-        self.bottleneck.on_crossing(
-            now,
-            previous.map(|(_, crossing)| crossing),
-            crossing,
-            queued_for,
-            latency,
-        );
-        self.crossed_at = packet.sent + Duration::from_secs_f64(queued_for);
+        self.model.on_crossing(now, previous.map(|(_, crossing)| crossing), crossing, latency);
     }
 
-    fn leaves_at(&self, previous_leaves: Time, sent: Time, ip_bytes: usize, rate: f64) -> Time {
-        previous_leaves.max(sent + self.bottleneck.cross_delay())
-            + Duration::from_secs_f64(ip_bytes as f64 / rate)
+    fn update_fallback_rate(&mut self) {
+        let assumed = (UNTESTED_ROOM * self.model.bottleneck.media_rate).max(MIN_ASSUMED_RATE);
+        self.model.bottleneck.fallback_rate = self.last_rate.or(Some(assumed));
     }
 }

@@ -15,7 +15,7 @@ use super::history::{MediaPacket, Place, SendHistory};
 use super::transmitter::Transmitter;
 use crate::config::{PathKind, SenderConfig};
 use crate::fec::{BufferPool, Fingerprint, MAX_STRIDE, Window, symbol};
-use crate::format::rtcp::copies::PlayerDelay;
+
 use crate::io::Datagram;
 use crate::link::model::{Crossing, PathEstimate, PathEstimator};
 use crate::policy::{
@@ -102,7 +102,8 @@ pub(crate) struct Stream {
     key_frame_end: u64,
     /// One past the newest number that the receiver is known to have given up.
     lost_end: u64,
-    pub player_delay: PlayerDelay,
+    /// Until then a player is known to save up its NACKs.
+    pub asks_seldom_until: Time,
 }
 
 impl Stream {
@@ -121,7 +122,7 @@ impl Stream {
             newest_crossing: None,
             key_frame_end: 0,
             lost_end: 0,
-            player_delay: PlayerDelay::default(),
+            asks_seldom_until: Time::ZERO,
         }
     }
 

@@ -9,12 +9,14 @@
 //! ```
 
 mod by_content;
+mod lapse;
 mod unnumbered;
 
 use alloc::collections::VecDeque;
 use core::time::Duration;
 
 use self::by_content::Announced;
+use self::lapse::Lapse;
 use self::unnumbered::Unnumbered;
 use super::context::Context;
 use super::reorder::ReorderBuffer;
@@ -93,8 +95,7 @@ pub(crate) struct AnnouncedStream {
     /// The latest first packets of RTP streams. The sender may have taken one for a second, and never announce it.
     adopted: VecDeque<Fingerprint>,
     progress: Progress,
-    /// How many datagrams have passed since this sender's numbers were last followed, if they have been.
-    passed_since_numbers: Option<u64>,
+    lapse: Lapse,
 }
 
 impl AnnouncedStream {
@@ -107,7 +108,7 @@ impl AnnouncedStream {
             overdue: VecDeque::new(),
             adopted: VecDeque::new(),
             progress: Progress::default(),
-            passed_since_numbers: None,
+            lapse: Lapse::default(),
         }
     }
 
@@ -219,7 +220,7 @@ impl AnnouncedStream {
     pub fn on_new_sender(&mut self, context: &mut Context) {
         self.flush(context);
         self.renumber(ORIGIN, context);
-        self.passed_since_numbers = None;
+        self.lapse = Lapse::default();
     }
 
     /// An RTP stream has taken charge of a datagram that came here.
@@ -307,7 +308,7 @@ impl AnnouncedStream {
         }
         let has_had_numbers = self.buffer.slots.len() > 0 || !self.buffer.is_young();
         if self.is_synchronized() && has_had_numbers {
-            self.passed_since_numbers = Some(0);
+            self.lapse.begin();
         }
         self.pass_waiting_before(u64::MAX, context);
         self.state = State::PassThrough;
@@ -359,10 +360,7 @@ impl AnnouncedStream {
             }
             slot.fingerprint = Some(fingerprints[(number - first) as usize]);
         }
-        // Each number since the last that was followed stands for a datagram that has passed, or else is lost.
-        if let Some(passed) = self.passed_since_numbers.take() {
-            context.accounting.stats.lost += resume.saturating_sub(released + passed);
-        }
+        context.accounting.stats.lost += self.lapse.end(resume.saturating_sub(released));
         self.buffer.next = resume;
         self.buffer.front = resume;
     }
@@ -424,6 +422,7 @@ impl AnnouncedStream {
             return;
         }
         if let Some(arrival) = self.passed.take_oldest_with(fingerprint) {
+            context.accounting.stats.lost += self.lapse.on_numbered_later(arrival.order);
             self.buffer.insert(number, arrival, SlotState::Delivered, context);
             self.buffer.skip_to = self.buffer.skip_to.max(number);
         } else {
@@ -558,7 +557,7 @@ impl AnnouncedStream {
         if context.deliver(StreamId::Announced, arrival.datagram(), Some(arrival.fingerprint)) {
             context.accounting.stats.delivered += 1;
         }
-        self.passed_since_numbers = self.passed_since_numbers.map(|passed| passed + 1);
+        self.lapse.on_passed(arrival.order);
         self.passed.push(arrival);
     }
 
