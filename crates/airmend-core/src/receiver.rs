@@ -16,7 +16,7 @@ use crate::event::Event;
 use crate::format::decoder::Decoder;
 use crate::io::{Datagram, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
 use crate::link::identity::Identity;
-use crate::link::peer::{Admission, CHALLENGE_SPACING, MISMATCH_SPACING, Peer};
+use crate::link::peer::{Admission, Peer};
 use crate::link::tunnel::{PathStatus, TunnelReceiver, Turn, Wrapping};
 use crate::stats::{ReceiverStats, Rejections};
 use crate::stream::inbound::streams::Streams;
@@ -172,7 +172,7 @@ impl Receiver {
             Err(rejection) => {
                 self.decoder.context.reject(rejection);
                 if matches!(rejection, Rejection::Key | Rejection::Encryption) {
-                    self.answer_stranger(now, received, TransmitKind::Envelope, MISMATCH_SPACING);
+                    self.answer_stranger(now, received, TransmitKind::Envelope);
                 }
                 Verdict::Drop
             }
@@ -206,7 +206,7 @@ impl Receiver {
             self.decoder.on_bare_media(received.datagram)
         };
         if admission != Admission::Accept {
-            self.answer_stranger(now, received, TransmitKind::Feedback, CHALLENGE_SPACING);
+            self.answer_stranger(now, received, TransmitKind::Feedback);
         }
         verdict
     }
@@ -228,16 +228,22 @@ impl Receiver {
                 // A sender that has restarted elsewhere gets none of our reports, and needs one to prove itself.
                 let is_unproven = matches!(rejection, Rejection::Replay | Rejection::OtherSender);
                 if is_unproven && way_back != Some(received.from.remote) {
-                    self.answer_stranger(now, received, TransmitKind::Feedback, CHALLENGE_SPACING);
+                    self.answer_stranger(now, received, TransmitKind::Feedback);
                 }
             }
         }
         Verdict::Consumed
     }
 
-    /// Sends a packet of ours. A sender with our settings answers it, and any other learns from it that they differ.
-    fn answer_stranger(&mut self, now: Time, received: &Received<'_>, kind: TransmitKind, spacing: Duration) {
-        if !self.peer.strangers.on_datagram(now, received.from, received.datagram.bytes.len()) {
+    /// Sends a packet of ours. As feedback it is a challenge, which a sender answers. As an envelope it shows a sender that
+    /// its settings differ.
+    fn answer_stranger(&mut self, now: Time, received: &Received<'_>, kind: TransmitKind) {
+        let strangers = if kind == TransmitKind::Feedback {
+            &mut self.peer.challenges
+        } else {
+            &mut self.peer.mismatches
+        };
+        if !strangers.on_datagram(now, received.from, received.datagram.bytes.len()) {
             return;
         }
         let (answer, output) = match &mut self.tunnel {
@@ -247,7 +253,7 @@ impl Receiver {
                 hello
             }
         };
-        if self.peer.strangers.admit_answer(now, answer.len(), spacing) {
+        if strangers.admit_answer(now, answer.len()) {
             output.push(kind, Some(received.from), answer.into());
         }
     }

@@ -103,7 +103,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
             refused: 0,
             rejected: Rejections::default(),
             writer: PacketWriter::new(framing),
-            strangers: Strangers::default(),
+            strangers: Strangers::new(MISMATCH_SPACING),
             calls_paid_at: Time::ZERO,
             answers: TransmitQueue::default(),
             seeds,
@@ -410,7 +410,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
             return;
         }
         let hello = self.writer.write(now, &[self.hello()]);
-        if self.strangers.admit_answer(now, hello.len(), MISMATCH_SPACING) {
+        if self.strangers.admit_answer(now, hello.len()) {
             self.answers.push(TransmitKind::Feedback, Some(agent), hello.into());
         }
     }

@@ -5,3 +5,5 @@ pub(crate) mod encoder;
 pub(crate) mod native;
 pub(crate) mod parity;
 pub(crate) mod rtcp;
+mod rtp;
+mod selector;

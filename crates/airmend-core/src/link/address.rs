@@ -53,13 +53,19 @@ impl ReturnAddress {
 }
 
 /// Answers addresses that are not the peer's, to ask who they are or to show that their settings differ.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Strangers {
+    spacing: Duration,
     latest: Option<ReturnAddress>,
     next_answer: Time,
 }
 
 impl Strangers {
+    /// Answers come no closer together than `spacing`.
+    pub fn new(spacing: Duration) -> Self {
+        Self { spacing, latest: None, next_answer: Time::ZERO }
+    }
+
     /// Takes note of a stranger's datagram, and returns whether an answer is due.
     pub fn on_datagram(&mut self, now: Time, from: PeerAddr, len: usize) -> bool {
         if now < self.next_answer {
@@ -71,12 +77,12 @@ impl Strangers {
         true
     }
 
-    /// Whether that stranger has paid for an answer of this length. If so, no further one is due for `spacing`.
-    pub fn admit_answer(&mut self, now: Time, len: usize, spacing: Duration) -> bool {
+    /// Whether that stranger has paid for an answer of this length.
+    pub fn admit_answer(&mut self, now: Time, len: usize) -> bool {
         let is_paid = self.latest.as_mut().is_some_and(|stranger| stranger.credit.spend(len));
         if is_paid {
             self.latest = None;
-            self.next_answer = now + spacing;
+            self.next_answer = now + self.spacing;
         }
         is_paid
     }
@@ -91,11 +97,11 @@ mod tests {
 
     /// The answers of 73 bytes to 80 datagrams that come 20 ms apart.
     fn answers(len: usize, ports: u16, spacing: Duration) -> usize {
-        let mut strangers = Strangers::default();
+        let mut strangers = Strangers::new(spacing);
         let is_answered = |turn: &u16| {
             let from = SocketAddr::from(([192, 0, 2, 9], turn % ports)).into();
             let now = Time::ZERO + ms(20) * u32::from(*turn);
-            strangers.on_datagram(now, from, len) && strangers.admit_answer(now, 73, spacing)
+            strangers.on_datagram(now, from, len) && strangers.admit_answer(now, 73)
         };
         (0..80).filter(is_answered).count()
     }

@@ -25,7 +25,7 @@ pub(crate) const DRAIN_TIME: Duration = ms(1000);
 const TAKE_OVER_TIME: Duration = ms(200);
 
 /// A stranger is asked who it is at most this often, which is about a round trip.
-pub(crate) const CHALLENGE_SPACING: Duration = ms(5);
+const CHALLENGE_SPACING: Duration = ms(5);
 
 /// A stranger is shown at most this often that its key, version or encryption differs.
 pub(crate) const MISMATCH_SPACING: Duration = ms(500);
@@ -78,7 +78,7 @@ struct FormerSender {
     replaced: Time,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Peer {
     is_keyed: bool,
     is_group: bool,
@@ -94,7 +94,9 @@ pub(crate) struct Peer {
     upstream: Option<PeerAddr>,
     /// Where feedback goes.
     way_back: Option<ReturnAddress>,
-    pub strangers: Strangers,
+    /// Each kind of answer has its own spacing, so that junk cannot hold up a challenge.
+    pub challenges: Strangers,
+    pub mismatches: Strangers,
 }
 
 impl Peer {
@@ -104,7 +106,13 @@ impl Peer {
             is_group: config.path == PathKind::Group,
             has_side_port: config.path != PathKind::Shared || !config.format.port_offsets().is_empty(),
             can_challenge: !config.feedback.is_rtcp(config.format),
-            ..Self::default()
+            trust: Trust::default(),
+            sender: None,
+            former: VecDeque::new(),
+            upstream: None,
+            way_back: None,
+            challenges: Strangers::new(CHALLENGE_SPACING),
+            mismatches: Strangers::new(MISMATCH_SPACING),
         }
     }
 

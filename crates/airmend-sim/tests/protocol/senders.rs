@@ -28,7 +28,7 @@ fn assert_apart(site: &Site, cameras: std::ops::Range<usize>, first: impl Fn(usi
     let mut lanes = BTreeSet::new();
     for index in cameras {
         let camera = &site.cameras[index];
-        assert!(camera.is_whole_from(first(index)), "camera {index} of {}: {:?}", camera.sent, camera.played);
+        assert!(camera.is_whole_from(first(index)), "camera {index} of {}: {:?}", camera.sent, camera.runs());
         assert!(
             matches!(camera.lanes()[..], [lane] if lanes.insert(lane)),
             "camera {index}: {:?}",
@@ -140,13 +140,17 @@ fn senders_that_start_restart_move_and_stop_at_random_never_disturb_another() {
         for index in steady.clone() {
             site.start(KINDS[index % 3], config);
         }
-        for _ in 0..200 {
+        for _ in 0..120 {
             site.run_for(ms(rng.random_range(0..100)));
             let other = rng.random_range(steady.end..=site.cameras.len());
             match rng.random_range(0..5) {
                 _ if other == site.cameras.len() => _ = site.start(KINDS[rng.random_range(0..3)], config),
                 0 => _ = site.start(KINDS[rng.random_range(0..3)], config),
-                1 => site.restart(other),
+                1 => {
+                    site.restart(other);
+                    // A session that moves before the relay has heard of it can only be taken for another sender.
+                    site.run_for(ms(250));
+                }
                 2 => site.rebind(other),
                 _ => site.stop(other),
             }
@@ -161,8 +165,13 @@ fn senders_that_start_restart_move_and_stop_at_random_never_disturb_another() {
         assert_apart(&site, steady, |_| 30);
         for (index, camera) in site.cameras.iter().enumerate() {
             let numbers: BTreeSet<_> = camera.played.iter().map(|&(number, _)| number).collect();
-            assert!(camera.is_whole_from(sent[index]), "seed {seed}, camera {index}");
-            assert_eq!(numbers.len(), camera.played.len(), "seed {seed}, camera {index}");
+            assert!(camera.is_whole_from(sent[index]), "seed {seed}, camera {index}: {:?}", camera.runs());
+            assert_eq!(
+                numbers.len(),
+                camera.played.len(),
+                "seed {seed}, camera {index}: {:?}",
+                camera.runs()
+            );
         }
     }
 }

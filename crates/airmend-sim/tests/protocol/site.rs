@@ -42,6 +42,12 @@ impl Camera {
         self.played.iter().map(|&(number, _)| number).filter(|&number| number >= first).eq(first..self.sent)
     }
 
+    /// What the player got, as runs of consecutive numbers in one lane.
+    pub fn runs(&self) -> Vec<(std::ops::RangeInclusive<u32>, usize)> {
+        let runs = self.played.chunk_by(|a, b| (a.0 + 1, a.1) == *b);
+        runs.map(|run| (run[0].0..=run[run.len() - 1].0, run[0].1)).collect()
+    }
+
     pub fn lanes(&self) -> Vec<usize> {
         let mut lanes: Vec<_> = self.played.iter().map(|&(_, lane)| lane).collect();
         lanes.dedup();

@@ -13,10 +13,11 @@ use core::time::Duration;
 use airmend_media::Rtp;
 use arrayvec::ArrayVec;
 
-use super::packet::{self, Fields, Level, MAX_MEMBERS, RTP_HEADER, fields_of, xor};
-use super::selector::{Selection, StreamSelector};
+use super::packet::{self, Fields, Level, MAX_MEMBERS, fields_of, xor};
 use crate::config::{Format, ReceiverConfig};
 use crate::fec::{self, LARGEST_PROTECTED, symbol};
+use crate::format::rtp::RTP_HEADER;
+use crate::format::selector::{Selection, StreamSelector};
 use crate::io::Datagram;
 use crate::ring::ORIGIN;
 use crate::stream::inbound::context::Context;

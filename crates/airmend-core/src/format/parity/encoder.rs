@@ -6,15 +6,16 @@ use core::time::Duration;
 use airmend_media::{Importance, Rtp, is_rtcp};
 
 use super::grid::Grid;
-use super::packet::{RTP_HEADER, RtpHeader, Sum, set_sequence, write_st2022, write_ulpfec};
+use super::packet::{Sum, write_st2022, write_ulpfec};
 use super::plan::{ParityPlan, Sizes};
 use super::renumber::Renumberer;
 
-use super::selector::{Selection, StreamSelector};
 use crate::config::{COLUMN_PORT, Format, Matrix, ROW_PORT, SenderConfig};
 use crate::fec::LARGEST_PROTECTED;
 use crate::format::rtcp::players::Players;
 use crate::format::rtcp::{self, Item};
+use crate::format::rtp::{RTP_HEADER, RtpHeader, set_sequence};
+use crate::format::selector::{Selection, StreamSelector};
 use crate::io::{Datagram, ECN_BITS};
 use crate::link::model::{PathEstimate, PathEstimator, Reporter};
 use crate::reason::Reason;

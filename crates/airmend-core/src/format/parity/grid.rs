@@ -6,8 +6,9 @@
 use alloc::vec;
 use alloc::vec::Vec;
 
-use super::packet::{RTP_HEADER, Sum, sequence_of};
+use super::packet::Sum;
 use crate::config::Matrix;
+use crate::format::rtp::{RTP_HEADER, sequence_of};
 use crate::time::Time;
 
 /// A whole column. It follows its last packet by a row, or one burst could take both.

@@ -8,5 +8,3 @@ pub(crate) mod grid;
 pub(crate) mod packet;
 pub(crate) mod plan;
 pub(crate) mod renumber;
-
-pub(crate) mod selector;

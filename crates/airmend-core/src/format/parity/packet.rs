@@ -5,8 +5,7 @@ use alloc::vec::Vec;
 use arrayvec::ArrayVec;
 
 use crate::config::Matrix;
-
-pub const RTP_HEADER: usize = 12;
+use crate::format::rtp::{RTP_HEADER, RtpHeader, sequence_of};
 
 const ST2022_HEADER: usize = 16;
 const ULP_HEADER: usize = 10;
@@ -21,14 +20,6 @@ const MAX_LEVELS: usize = 4;
 
 /// The header fields that parity covers, in RFC 5109's order: P, X and CC; M and PT; the timestamp; the length.
 pub type Fields = [u8; 8];
-
-pub fn sequence_of(rtp: &[u8]) -> u16 {
-    u16::from_be_bytes([rtp[2], rtp[3]])
-}
-
-pub fn set_sequence(rtp: &mut [u8], sequence: u16) {
-    rtp[2..4].copy_from_slice(&sequence.to_be_bytes());
-}
 
 pub fn fields_of(rtp: &[u8]) -> Fields {
     let [high, low] = ((rtp.len() - RTP_HEADER) as u16).to_be_bytes();
@@ -62,24 +53,6 @@ impl Sum {
         self.bytes.resize(self.bytes.len().max(body.len()), 0);
         xor(&mut self.fields, &fields_of(rtp));
         xor(&mut self.bytes, body);
-    }
-}
-
-/// What an RTP header of our own says.
-#[derive(Clone, Copy, Debug)]
-pub struct RtpHeader {
-    pub payload_type: u8,
-    pub sequence: u16,
-    pub timestamp: u32,
-    pub ssrc: u32,
-}
-
-impl RtpHeader {
-    pub fn write(self, packet: &mut Vec<u8>, flags: [u8; 2]) {
-        packet.extend([0x80 | flags[0], flags[1] | self.payload_type]);
-        packet.extend(self.sequence.to_be_bytes());
-        packet.extend(self.timestamp.to_be_bytes());
-        packet.extend(self.ssrc.to_be_bytes());
     }
 }
 

@@ -7,8 +7,9 @@ use airmend_media::{Rtp, is_rtcp};
 use rand::Rng;
 
 use super::{self as rtcp, CompoundWriter, Echo, RIST_RETRANSMISSION, SenderInfo};
-use crate::format::parity::packet::{RTP_HEADER, RtpHeader, set_sequence};
-use crate::format::parity::selector::{Selection, StreamSelector};
+
+use crate::format::rtp::{RTP_HEADER, RtpHeader, set_sequence};
+use crate::format::selector::{Selection, StreamSelector};
 use crate::io::{Datagram, TransmitKind};
 use crate::stream::MPEG_TS;
 use crate::stream::outbound::transmitter::Transmitter;

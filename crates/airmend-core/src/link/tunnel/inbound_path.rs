@@ -10,7 +10,7 @@ use crate::io::{PathId, PeerAddr};
 use crate::link::address::ReturnAddress;
 use crate::link::model::RecentLoss;
 use crate::link::replay::ReplayWindow;
-use crate::ring::Ring;
+use crate::ring::{Ring, is_newer};
 use crate::time::{Time, earliest, ms};
 use crate::wire::{Ack, write_steps};
 
@@ -38,6 +38,9 @@ pub(super) struct InboundPath {
     counters: ReplayWindow,
     /// The highest counter at some recent time.
     checkpoint: (u64, Time),
+    /// The highest number of its data, and the latest counter that came in order with a lower one.
+    highest_number: Option<u32>,
+    resent_at: u64,
     /// When each of the latest counters arrived.
     arrivals: Ring<Option<Time>>,
     /// Where the latest two acknowledgements ended. Each packet is in two, so one may be lost.
@@ -58,6 +61,8 @@ impl InboundPath {
             last_data: None,
             counters: ReplayWindow::default(),
             checkpoint: (0, Time::ZERO),
+            highest_number: None,
+            resent_at: 0,
             arrivals: Ring::starting_at(0),
             acked_to: [0; 2],
             ack_at: None,
@@ -85,9 +90,18 @@ impl InboundPath {
         }
     }
 
-    /// The highest counter so far.
-    pub fn newest(&self) -> Option<u64> {
-        self.counters.newest()
+    /// Takes note of a data envelope, and returns whether this path has reordered it. That is not to be told where the
+    /// sender has sent old numbers again, so those count as in their order.
+    pub fn is_overtaken(&mut self, counter: u64, number: u32) -> bool {
+        if Some(counter) < self.counters.newest() {
+            return counter > self.resent_at;
+        }
+        if self.highest_number.is_some_and(|highest| is_newer(highest, number)) {
+            self.resent_at = counter;
+        } else {
+            self.highest_number = Some(number);
+        }
+        false
     }
 
     /// Takes note of an envelope, and returns whether it is new. The newest says where the path now comes from.

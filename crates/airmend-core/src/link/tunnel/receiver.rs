@@ -19,7 +19,7 @@ use super::status::PathStatus;
 use crate::config::{PathKind, ReceiverConfig};
 use crate::io::{Datagram, PathId, Port, Received, Transmit, TransmitKind, header_bytes};
 use crate::link::identity::Identity;
-use crate::link::peer::{CHALLENGE_SPACING, Peer, Proof};
+use crate::link::peer::{Peer, Proof};
 use crate::queue::TransmitQueue;
 use crate::time::{Time, earliest, ms};
 use crate::wire::{
@@ -284,7 +284,7 @@ impl TunnelReceiver {
                 }
                 path.last_data = Some(now);
                 session.carries_data = true;
-                let is_overtaken = path.newest() > Some(header.counter);
+                let is_overtaken = path.is_overtaken(header.counter, data.number);
                 self.merger.add(now, data, class, is_overtaken);
             }
             Frame::Ping { latency, .. } => {
@@ -333,13 +333,13 @@ impl TunnelReceiver {
         peer: &mut Peer,
     ) {
         let Received { from, datagram, .. } = *received;
-        if self.is_group || !peer.strangers.on_datagram(now, from, datagram.bytes.len()) {
+        if self.is_group || !peer.challenges.on_datagram(now, from, datagram.bytes.len()) {
             return;
         }
         let challenge = self.challenge(header.session, header.path, from.remote);
         let cipher = self.secrecy.cipher_from_receiver(header.session, self.id);
         self.seal(header.path, &cipher, &Frame::Ack(Ack { challenge, ..Ack::default() }));
-        if peer.strangers.admit_answer(now, self.packet.len(), CHALLENGE_SPACING) {
+        if peer.challenges.admit_answer(now, self.packet.len()) {
             self.output.push_on(header.path, TransmitKind::Envelope, Some(from), self.packet[..].into());
         }
     }

@@ -74,7 +74,7 @@ impl TailProbe {
         let is_lossy = self.was_nacked_within(SessionParams::LOSS_MEMORY, context.now);
         self.is_withheld = !context.is_announced && self.pause < slack && (is_watched || !is_lossy);
         let wait = if self.is_withheld {
-            (self.pause * 3 / 2).max(NEXT_FRAME).min(slack)
+            self.next_frame_wait().min(slack)
         } else if self.pause < latency / SHORT_PAUSE {
             self.pause * 3 / 2 + BURST_GAP
         } else if sent.label.ends_frame {
@@ -145,6 +145,15 @@ impl TailProbe {
         let again = context.now + mode.nack_interval(path).max(queued);
         let is_of_use = self.last_media.is_some_and(|last| again + mode.round_trip < last + path.latency);
         self.due = (wants_answer && is_of_use).then_some(again);
+        if is_lossy && can_wait {
+            // The stream may end here, and then no burst follows.
+            self.is_withheld = true;
+            self.due = Some(context.now + self.next_frame_wait().min(mode.slack(path)));
+        }
+    }
+
+    fn next_frame_wait(&self) -> Duration {
+        (self.pause * 3 / 2).max(NEXT_FRAME)
     }
 
     fn was_nacked_within(&self, span: Duration, now: Time) -> bool {
