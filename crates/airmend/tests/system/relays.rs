@@ -58,7 +58,7 @@ fn a_plain_player_gets_exactly_the_media_packets_of_every_size() {
 }
 
 #[test]
-fn reports_follow_a_source_port_that_changes() {
+fn a_new_source_port_is_greeted_and_without_a_session_is_a_flow_of_its_own() {
     let (old, _) = socket("127.0.0.1");
     let (new, _) = socket("127.0.0.1");
     let (player, screen) = socket("127.0.0.1");
@@ -69,8 +69,9 @@ fn reports_follow_a_source_port_that_changes() {
         sequence = stream(&nat, exit, &player, sequence, || nat.recv(&mut [0; 200]).is_ok());
     }
     let summary = parse(&repair.stop());
-    assert_eq!(count(&summary, "delivered"), u64::from(sequence));
-    assert_eq!(count(&summary, "lost"), 0);
+    let of_flows = |name: &str| [0, 1].map(|flow| summary["flows"][flow]["counts"][name].as_u64().unwrap());
+    assert_eq!(of_flows("delivered").iter().sum::<u64>(), u64::from(sequence));
+    assert_eq!(of_flows("lost"), [0, 0]);
 }
 
 #[test]

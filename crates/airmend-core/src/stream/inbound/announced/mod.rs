@@ -308,7 +308,7 @@ impl AnnouncedStream {
         }
         let has_had_numbers = self.buffer.slots.len() > 0 || !self.buffer.is_young();
         if self.is_synchronized() && has_had_numbers {
-            self.lapse.begin();
+            self.lapse.begin(self.passed.orders_after(self.progress.numbered));
         }
         self.pass_waiting_before(u64::MAX, context);
         self.state = State::PassThrough;
@@ -386,7 +386,9 @@ impl AnnouncedStream {
             }
         }
         if resume.is_some() {
-            self.passed.forget_oldest(unmatched, &mut context.pool);
+            // Earlier arrivals have earlier numbers, unless they are recent enough to have overtaken these.
+            let settled = self.passed.count_before(context.now.before(context.latency / 2));
+            self.passed.forget_oldest(unmatched.min(settled), &mut context.pool);
         }
         resume
     }

@@ -2,6 +2,7 @@
 
 use alloc::collections::VecDeque;
 
+use crate::time::Time;
 use crate::fec::{BufferPool, Fingerprint};
 use crate::stream::inbound::slot::Arrival;
 
@@ -32,6 +33,14 @@ impl Unnumbered {
     /// The first that arrived after the one with this order.
     pub fn first_after(&self, order: u64) -> Option<&Arrival> {
         self.0.get(self.0.partition_point(|arrival| arrival.order <= order))
+    }
+
+    pub fn orders_after(&self, order: u64) -> impl Iterator<Item = u64> {
+        self.0.iter().map(|arrival| arrival.order).filter(move |&later| later > order)
+    }
+
+    pub fn count_before(&self, time: Time) -> usize {
+        self.0.partition_point(|arrival| arrival.at < time)
     }
 
     pub fn newest_with(&self, fingerprint: Fingerprint) -> Option<&Arrival> {
