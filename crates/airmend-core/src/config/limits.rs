@@ -23,8 +23,10 @@ pub(super) fn require(setting: &'static str, allowed: &'static str, holds: bool)
     if holds { Ok(()) } else { Err(ConfigError { setting, allowed }) }
 }
 
-pub(super) fn check_latency(latency: Duration) -> Result<(), ConfigError> {
-    require("latency", "from 1ms to 5s", LATENCY_RANGE.contains(&latency))
+pub(super) fn check_times(latency: Duration, max_wait: Option<Duration>) -> Result<(), ConfigError> {
+    require("latency", "from 1ms to 5s", LATENCY_RANGE.contains(&latency))?;
+    let allowed = latency..=*LATENCY_RANGE.end();
+    require("max-wait", "from --latency to 5s", max_wait.is_none_or(|wait| allowed.contains(&wait)))
 }
 
 /// RTP's dynamic payload types (RFC 3551, section 3).

@@ -6,6 +6,7 @@ mod priority;
 mod receiver;
 mod scheme;
 mod sender;
+mod wait;
 
 pub(crate) use format::{COLUMN_PORT, ROW_PORT};
 pub use format::{Feedback, Format, Matrix};

@@ -12,8 +12,11 @@ use crate::wire::Key;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct ReceiverConfig {
-    /// The longest that a packet is held behind a gap. The shorter of the two agents' budgets holds.
+    /// The deadline, and the longest that anything but video is held behind a gap. The shorter of the two agents' holds.
     pub latency: Duration,
+    /// The longest that video is held behind a gap that later frames need and that can still be filled. Without it that is
+    /// 1 s, or `latency` if that is not the default. With it, a stream that cannot be recognised counts as video.
+    pub max_wait: Option<Duration>,
     /// How the sender writes repair.
     pub format: Format,
     /// How it tells of loss.
@@ -48,6 +51,7 @@ impl From<&SenderConfig> for ReceiverConfig {
     fn from(sender: &SenderConfig) -> Self {
         Self {
             latency: sender.latency,
+            max_wait: sender.max_wait,
             format: sender.format,
             feedback: sender.feedback,
             parity_type: sender.parity_type,
@@ -66,7 +70,7 @@ impl From<&SenderConfig> for ReceiverConfig {
 impl ReceiverConfig {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), ConfigError> {
-        limits::check_latency(self.latency)?;
+        limits::check_times(self.latency, self.max_wait)?;
         limits::check_parity_type(self.parity_type)?;
         limits::check_format(self.format, self.key.is_some())?;
         limits::check_feedback(self.feedback, self.format, self.key.is_some())?;

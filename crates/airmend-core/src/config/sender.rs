@@ -65,7 +65,7 @@ pub struct Marks {
     pub reference: Option<u8>,
     /// For disposable frames.
     pub disposable: Option<u8>,
-    /// For agent packets.
+    /// For FEC and retransmissions.
     pub repair: Option<u8>,
 }
 
@@ -102,8 +102,11 @@ impl Default for BitrateRange {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct SenderConfig {
-    /// The most delay that repair may add. The shorter of the two agents' budgets holds.
+    /// The deadline that repair is planned to meet. The shorter of the two agents' holds.
     pub latency: Duration,
+    /// The longest that video is held behind a gap that later frames need and that can still be filled. Without it that is
+    /// 1 s, or `latency` if that is not the default. With it, a stream that cannot be recognised counts as video.
+    pub max_wait: Option<Duration>,
     /// What decides on repair.
     pub policy: Scheme,
     /// How repair is written. A standard format goes by its own rules, not by the policy.
@@ -171,6 +174,7 @@ impl Default for SenderConfig {
     fn default() -> Self {
         Self {
             latency: Format::Native.usual_latency(),
+            max_wait: None,
             policy: Scheme::default(),
             format: Format::Native,
             feedback: Feedback::Native,
@@ -208,7 +212,7 @@ impl Default for SenderConfig {
 impl SenderConfig {
     /// Checks every setting against its limits.
     pub fn check(&self) -> Result<(), ConfigError> {
-        limits::check_latency(self.latency)?;
+        limits::check_times(self.latency, self.max_wait)?;
         let assumed_loss = self.assume_loss.unwrap_or(0.0);
         require("assume-loss", "from 0% to 90%", (0.0..=0.9).contains(&assumed_loss))?;
         require("assume-burst", "from 1 to 1000 packets", (1.0..=1000.0).contains(&self.assume_burst))?;

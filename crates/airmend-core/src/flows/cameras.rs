@@ -12,8 +12,8 @@ use airmend_media::Rtp;
 use arrayvec::ArrayVec;
 
 use super::table::{ACTIVE_IDLE, MAX_FLOWS};
-use crate::stream::probation::MAX_RTP_STREAMS;
 use crate::time::{Time, ms};
+use crate::wire::MAX_RTP_STREAMS;
 
 /// The most addresses whose lanes are remembered. A camera may send from a few.
 const MAX_ADDRESSES: usize = 4 * MAX_FLOWS;

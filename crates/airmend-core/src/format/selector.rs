@@ -6,8 +6,8 @@ use airmend_media::Rtp;
 use arrayvec::ArrayVec;
 use libm::exp2;
 
-use crate::stream::probation::MAX_RTP_STREAMS;
 use crate::time::{Time, ms};
+use crate::wire::MAX_RTP_STREAMS;
 
 /// A stream that starts as the present one stops takes over after this much silence, or this many packets.
 const HANDOVER_SILENCE: Duration = ms(200);

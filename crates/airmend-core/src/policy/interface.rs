@@ -3,6 +3,7 @@
 use alloc::vec::Vec;
 use core::fmt::Debug;
 use core::ops::Range;
+use core::time::Duration;
 
 use airmend_media::Label;
 
@@ -49,6 +50,8 @@ pub(crate) struct PolicyContext<'a> {
     /// How much of the stream's part of the overhead cap's bucket is unspent.
     pub reserve: f64,
     pub precedence: Precedence,
+    /// Whether later frames need its packets, so that they are of use even after their own deadline.
+    pub is_video: bool,
     /// Whether announcements number the stream, and not RTP. One follows each burst in any case.
     pub is_announced: bool,
     /// The stream's recent packets.
@@ -113,6 +116,8 @@ pub(crate) struct NackedPackets<'a> {
     pub accounted: u64,
     /// It waits in vain for the rest of a frame, from `accounted` on.
     pub lacks_tail: bool,
+    /// It lacks announcements from `accounted` on.
+    pub wants_announcement: bool,
     /// One number for each symbol that it lacks, in order.
     pub numbers: &'a [u64],
 }
@@ -135,6 +140,11 @@ pub(crate) enum Action {
     },
     /// Tells the receiver not to wait for these.
     Abandon(Range<u64>),
+    /// Tells the receiver of a frame that needs no earlier one, and how long it can wait once it is whole.
+    KeyFrame {
+        numbers: Range<u64>,
+        slack: Duration,
+    },
     /// Tells the receiver which of these never went on the link.
     NeverSent(Range<u64>),
     /// Tells a group that this many symbols over these numbers are on their way.

@@ -62,9 +62,10 @@ impl RecoveryMode {
     pub fn of(path: &PathEstimate) -> Self {
         let round_trip =
             path.round_trip.unwrap_or(INITIAL_ROUND_TRIP.min(path.latency / 4)) + path.cross_delay;
-        let round = (round_trip + REACTION).as_secs_f64();
+        let round = (round_trip + REACTION + path.reordering / 2).as_secs_f64();
         // A queue also delays the packet that shows the loss, and a key frame meets about twice its least delay.
-        let timely_rounds = path.latency.saturating_sub(2 * path.cross_delay).as_secs_f64() / round;
+        let timely_rounds =
+            path.latency.saturating_sub(2 * path.cross_delay + path.reordering).as_secs_f64() / round;
         let (uses_nacks, certainty) = if path.group {
             // Where a key frame holds the air for long, a crowd's NACKs would collide with it.
             let is_slow = path.is_slow_group() || path.peak_delay > path.latency / 3;
@@ -77,7 +78,7 @@ impl RecoveryMode {
             (uses_nacks, if is_backed { by_size } else { CERTAINTY_ALONE })
         } else {
             let by_burst = ROUNDS_FOR_SINGLE_LOSSES + 0.5 * (path.burst - 1.5);
-            let uses_nacks = path.return_path && round < path.latency.as_secs_f64();
+            let uses_nacks = path.return_path && round < path.max_wait.as_secs_f64();
             // With one round at most, a NACK is no backing: it and its answer can each be lost.
             let certainty = if !uses_nacks || path.is_shared() && 2.0 * round > path.latency.as_secs_f64() {
                 CERTAINTY_ALONE
@@ -111,7 +112,7 @@ impl RecoveryMode {
         if path.headroom < if path.group { NO_ROOM } else { ROOM_FOR_REFERENCES } && !has_exception {
             // Next to nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
             let latency = (path.latency / 4).max(path.latency.min(ms(10)));
-            return SessionParams { latency, ..params };
+            return SessionParams { latency, ..params.without_wait() };
         }
         // A group leaves its gaps to FEC first, for up to three fifths of the time that it can spare.
         let spare = path.latency.saturating_sub(2 * self.round_trip);

@@ -66,8 +66,10 @@ pub(crate) fn session_params(
 ) -> SessionParams {
     match scheme {
         Scheme::Auto => RecoveryMode::of(path).session_params(params, path, least_headroom),
-        Scheme::LossPattern | Scheme::Conventional => SessionParams { wants_runs: true, ..params },
-        _ => params,
+        _ => SessionParams {
+            wants_runs: matches!(scheme, Scheme::LossPattern | Scheme::Conventional),
+            ..params.without_wait()
+        },
     }
 }
 

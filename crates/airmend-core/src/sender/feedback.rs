@@ -71,7 +71,7 @@ impl Sender {
         }
         for chunk in packet.chunks() {
             match chunk {
-                Chunk::Report(report) => self.on_report(now, &packet.header, &report),
+                Chunk::Report(report) => self.on_report(now, &packet, &report),
                 Chunk::Arrivals(arrivals) => self.on_arrivals(now, &packet.header, &arrivals),
                 Chunk::Nack(nack) => self.on_nack(now, &packet.header, &nack),
                 _ => {}
@@ -104,10 +104,11 @@ impl Sender {
         }
     }
 
-    fn on_report(&mut self, now: Time, header: &Header, report: &Report) {
+    fn on_report(&mut self, now: Time, packet: &Packet<'_>, report: &Report) {
+        let header = &packet.header;
         let is_for_us = self.session.is_addressed_by(report);
         if self.config.key.is_none() || self.session.is_fresh(now, report) {
-            self.learn_from_report(now, header, report);
+            self.learn_from_report(now, packet, report);
         }
         let is_established = is_for_us && self.estimator.params().heard == header.session;
         let path = self.estimate();
@@ -121,7 +122,8 @@ impl Sender {
         self.session.on_report(header.session, !is_established || needs_heartbeat);
     }
 
-    fn learn_from_report(&mut self, now: Time, header: &Header, report: &Report) {
+    fn learn_from_report(&mut self, now: Time, packet: &Packet<'_>, report: &Report) {
+        let header = &packet.header;
         let (id, is_for_us) = (header.session, self.session.is_addressed_by(report));
         // A move of our address prompts a hello from a new receiver, which is no reason to forget the one that we have.
         let has_other_agent =
@@ -139,10 +141,13 @@ impl Sender {
             self.estimator.on_echo(now, id, echo);
         }
         self.estimator.on_reception(now, id, reception);
+        if let Some(delivery) = packet.delivery() {
+            self.estimator.on_delivery(now, id, &delivery);
+        }
     }
 
     fn on_arrivals(&mut self, now: Time, header: &Header, arrivals: &Arrivals<'_>) {
-        if !self.estimator.accept_feedback(header.session) {
+        if !self.estimator.accept_feedback(now, header.session) {
             return;
         }
         let Some(stream) = self.streams.get_mut(arrivals.stream) else { return };
@@ -155,7 +160,7 @@ impl Sender {
     }
 
     fn on_nack(&mut self, now: Time, header: &Header, nack: &Nack<'_>) {
-        if !self.estimator.accept_feedback(header.session) {
+        if !self.estimator.accept_feedback(now, header.session) {
             return;
         }
         self.transmitter.stats.requests += 1;

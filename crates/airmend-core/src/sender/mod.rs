@@ -44,7 +44,7 @@ use crate::stream::outbound::stream::FlowState;
 use crate::stream::outbound::streams::Streams;
 use crate::stream::outbound::transmitter::Transmitter;
 use crate::time::{Time, earliest, is_due};
-use crate::wire::{Chunk, Start};
+use crate::wire::{Chunk, SessionParams, Start};
 
 /// What a [`Sender`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -353,7 +353,11 @@ impl Sender {
         }
         let params = policy::session_params(
             self.config.policy,
-            self.estimator.params(),
+            SessionParams {
+                video: self.streams.video_streams(path),
+                max_wait: path.max_wait,
+                ..self.estimator.params()
+            },
             path,
             self.streams.least_headroom(),
         );

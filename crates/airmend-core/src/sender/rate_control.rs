@@ -157,7 +157,9 @@ impl RateController {
         if path.receivers == 0 {
             return None;
         }
-        let (Some(current), Some(sustained)) = (path.delivery_rate, path.sustained_rate) else {
+        let (Some(current), Some(sustained)) =
+            (path.delivery_rate.or(path.policed_rate), path.sustained_rate)
+        else {
             let sending = 8.0 * self.efficiency * path.byte_rate;
             return match self.fitting {
                 _ if path.congestion > 0.0 => Some(self.fitting.unwrap_or(f64::MAX).min(DECREASE * sending)),

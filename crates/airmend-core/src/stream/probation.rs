@@ -3,10 +3,7 @@
 use airmend_media::Rtp;
 
 use crate::fec::Fingerprint;
-use crate::wire::MAX_COPIES;
-
-/// The most RTP streams in a flow. Further ones are carried as announced datagrams.
-pub(crate) const MAX_RTP_STREAMS: usize = 8;
+use crate::wire::{MAX_COPIES, MAX_RTP_STREAMS};
 
 /// The SSRCs on probation at once: four for each stream that a flow can have.
 const MAX_CANDIDATES: usize = 4 * MAX_RTP_STREAMS;

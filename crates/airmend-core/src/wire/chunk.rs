@@ -7,7 +7,9 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 
 use super::arrivals::Arrivals;
-use super::message::{GapCause, LATENCY_RANGE, Nack, Report, SessionParams, Start, StreamId};
+use super::message::{
+    Delivery, GapCause, LATENCY_RANGE, Nack, Report, SessionParams, Start, StreamId, StreamSet, WaitSetting,
+};
 use super::reader::Reader;
 use crate::fec::{Fingerprint, Fragment, LARGEST_PROTECTED, MAX_STRIDE, RepairSymbol, SYMBOL_HEADER, Window};
 
@@ -23,6 +25,8 @@ const NACK: u8 = 9;
 const ARRIVALS: u8 = 10;
 const START: u8 = 11;
 const SAMPLE: u8 = 12;
+const KEY_FRAME: u8 = 13;
+const DELIVERY: u8 = 14;
 
 /// The flags of the parameters.
 const GROUP: u8 = 0x01;
@@ -74,6 +78,14 @@ pub(crate) enum Chunk<'a> {
     Start(Start),
     /// Some of a flow's newest packets. They identify it where a NAT has changed its addresses.
     Sample(&'a [Fingerprint]),
+    /// These numbers are a frame that needs no earlier one. Once it is whole, it waits `slack` at most for earlier gaps.
+    KeyFrame {
+        stream: StreamId,
+        first: u32,
+        count: u16,
+        slack: Duration,
+    },
+    Delivery(Delivery),
     /// A type from a later release.
     Unknown,
 }
@@ -113,7 +125,9 @@ impl<'a> Chunk<'a> {
                 wants_runs: body.0.first()? & WANTS_RUNS != 0,
                 wants_arrivals: body.0.first()? & WANTS_ARRIVALS != 0,
                 counts_queueing: body.0.first()? & COUNTS_QUEUEING != 0,
-                withholds_probes: body.0.first()? & WITHHOLDS_PROBES != 0,
+                withholds_probes: body.u8()? & WITHHOLDS_PROBES != 0,
+                max_wait: read_latency(body).unwrap_or_default(),
+                video: core::iter::from_fn(|| read_stream(body)).collect(),
             }),
             REPAIR_ADVERT => Self::RepairAdvert {
                 stream: read_stream(body)?,
@@ -159,6 +173,17 @@ impl<'a> Chunk<'a> {
                 fingerprint: body.array()?,
             }),
             SAMPLE => Self::Sample(body.0.as_chunks().0),
+            KEY_FRAME => Self::KeyFrame {
+                stream: read_stream(body)?,
+                first: body.u32()?,
+                count: body.u16()?,
+                slack: body.micros()?,
+            },
+            DELIVERY => Self::Delivery(Delivery {
+                wait: WaitSetting { given: read_latency(body), declares_video: body.u8()? & 1 != 0 },
+                reordering: body.micros()?,
+                bytes: body.u32()?,
+            }),
             _ => Self::Unknown,
         })
     }
@@ -219,6 +244,10 @@ impl<'a> Chunk<'a> {
                     | flag(params.counts_queueing, COUNTS_QUEUEING)
                     | flag(params.withholds_probes, WITHHOLDS_PROBES);
                 body.extend([params.nack_tries, flags]);
+                if params.video != StreamSet::default() {
+                    write_words(body, [micros(params.max_wait)]);
+                    params.video.iter().for_each(|stream| write_stream(body, stream));
+                }
                 PARAMS
             }
             Self::RepairAdvert { stream, first, count, symbols } => {
@@ -262,6 +291,18 @@ impl<'a> Chunk<'a> {
             Self::Sample(fingerprints) => {
                 body.extend(fingerprints.as_flattened());
                 SAMPLE
+            }
+            Self::KeyFrame { stream, first, count, slack } => {
+                write_stream_and_word(body, stream, first);
+                body.extend(count.to_be_bytes());
+                write_words(body, [micros(slack)]);
+                KEY_FRAME
+            }
+            Self::Delivery(Delivery { wait, reordering, bytes }) => {
+                write_words(body, [wait.given.map_or(0, micros)]);
+                body.push(wait.declares_video.into());
+                write_words(body, [micros(reordering), bytes]);
+                DELIVERY
             }
             Self::Unknown => 0,
         }
@@ -324,6 +365,11 @@ fn read_repair<'a>(body: &mut Reader<'a>) -> Option<RepairSymbol<'a>> {
 
 /// Writes a stream and the word that always follows it.
 fn write_stream_and_word(body: &mut Vec<u8>, stream: StreamId, word: u32) {
+    write_stream(body, stream);
+    write_words(body, [word]);
+}
+
+fn write_stream(body: &mut Vec<u8>, stream: StreamId) {
     match stream {
         StreamId::Announced => body.push(0),
         StreamId::Rtp(ssrc) => {
@@ -331,7 +377,6 @@ fn write_stream_and_word(body: &mut Vec<u8>, stream: StreamId, word: u32) {
             write_words(body, [ssrc]);
         }
     }
-    write_words(body, [word]);
 }
 
 fn write_words<const N: usize>(body: &mut Vec<u8>, words: [u32; N]) {

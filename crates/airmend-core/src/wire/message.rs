@@ -11,6 +11,9 @@ use crate::time::ms;
 /// The latency budgets that an agent may have.
 pub(crate) const LATENCY_RANGE: RangeInclusive<Duration> = ms(1)..=ms(5000);
 
+/// The most RTP streams in a flow. Further ones are carried as announced datagrams.
+pub(crate) const MAX_RTP_STREAMS: usize = 8;
+
 /// The most copies of a media packet that one answer to a NACK holds.
 pub(crate) const MAX_COPIES: usize = 5;
 
@@ -37,6 +40,27 @@ impl StreamId {
             Self::Announced => widen32(number, near),
             Self::Rtp(_) => widen16(number as u16, near),
         }
+    }
+}
+
+/// Some of a flow's streams.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct StreamSet([Option<StreamId>; MAX_RTP_STREAMS + 1]);
+
+impl StreamSet {
+    pub fn iter(&self) -> impl Iterator<Item = StreamId> {
+        self.0.iter().map_while(|stream| *stream)
+    }
+
+    pub fn contains(&self, stream: StreamId) -> bool {
+        self.iter().any(|member| member == stream)
+    }
+}
+
+impl FromIterator<StreamId> for StreamSet {
+    fn from_iter<I: IntoIterator<Item = StreamId>>(streams: I) -> Self {
+        let mut streams = streams.into_iter().fuse();
+        Self(core::array::from_fn(|_| streams.next()))
     }
 }
 
@@ -85,6 +109,9 @@ pub(crate) struct SessionParams {
     pub counts_queueing: bool,
     /// Whether the sender leaves out the probe after a frame, so that the receiver should watch for a missing marker.
     pub withholds_probes: bool,
+    /// The streams that are held for longer than the budget behind a gap, and for how long.
+    pub video: StreamSet,
+    pub max_wait: Duration,
 }
 
 impl SessionParams {
@@ -97,6 +124,11 @@ impl SessionParams {
     /// Both agents watch the tails of frames for this long after a NACK. A stream of 30 packets a second that loses 5%
     /// sends the next within that, 99 times in 100.
     pub const LOSS_MEMORY: Duration = ms(3000);
+
+    /// The same with no stream held for longer than the budget.
+    pub fn without_wait(self) -> Self {
+        Self { video: StreamSet::default(), max_wait: Duration::ZERO, ..self }
+    }
 
     /// How much of its budget a packet has spent by waiting this long in the link's queue.
     pub fn overdue(&self, queued: Duration) -> Duration {
@@ -139,6 +171,25 @@ pub(crate) struct Report {
     pub residual: u32,
     /// Runs of two losses or more, of three or more, and so on, if the sender wants them.
     pub longer_runs: Option<[u16; GILBERT_STATES - 1]>,
+}
+
+/// What one end has been told about the wait for a lost reference.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct WaitSetting {
+    /// Nothing if the user has left it to the default.
+    pub given: Option<Duration>,
+    /// Whether streams that cannot be recognised are video.
+    pub declares_video: bool,
+}
+
+/// What a receiver adds to each report.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Delivery {
+    pub wait: WaitSetting,
+    /// How long gaps have lately taken to fill by themselves.
+    pub reordering: Duration,
+    /// The IP bytes of all that has come from the sender. The count wraps.
+    pub bytes: u32,
 }
 
 /// A negative acknowledgement: one number for each symbol that a receiver lacks.

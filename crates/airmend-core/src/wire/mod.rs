@@ -21,7 +21,8 @@ pub(crate) use envelope::{
     Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS,
 };
 pub(crate) use message::{
-    GapCause, LATENCY_RANGE, MAX_COPIES, Nack, Report, SAMPLE_SIZE, SessionParams, Start, StreamId,
+    Delivery, GapCause, LATENCY_RANGE, MAX_COPIES, MAX_RTP_STREAMS, Nack, Report, SAMPLE_SIZE, SessionParams,
+    Start, StreamId, StreamSet, WaitSetting,
 };
 pub(crate) use packet::{
     Header, Packet, Rejection, Role, claimed_session, flow_name, is_from_receiver, named_flow,

@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::auth::{self, Key};
 use super::chunk::{self, Chunk};
-use super::message::{SAMPLE_SIZE, SessionParams};
+use super::message::{Delivery, SAMPLE_SIZE, SessionParams};
 use super::reader::Reader;
 use crate::fec::Fingerprint;
 
@@ -118,6 +118,11 @@ impl<'a> Packet<'a> {
             Chunk::read(&mut reader)?;
         }
         Some(packet)
+    }
+
+    pub fn delivery(&self) -> Option<Delivery> {
+        self.chunks()
+            .find_map(|chunk| if let Chunk::Delivery(delivery) = chunk { Some(delivery) } else { None })
     }
 
     pub fn holds_symbol(&self) -> bool {

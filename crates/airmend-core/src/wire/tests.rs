@@ -30,7 +30,7 @@ fn writer(key: Option<Key>) -> PacketWriter {
     })
 }
 
-fn examples() -> [(Chunk<'static>, &'static str); 12] {
+fn examples() -> [(Chunk<'static>, &'static str); 15] {
     let stream = StreamId::Rtp(0xaabbccdd);
     let window = Window { first: 0x1_0002, count: 10, stride: 2, skip: 0b10_0000_0010 };
     let repair =
@@ -48,7 +48,15 @@ fn examples() -> [(Chunk<'static>, &'static str); 12] {
         wants_arrivals: true,
         counts_queueing: true,
         withholds_probes: true,
+        video: StreamSet::default(),
+        max_wait: ms(0),
     };
+    let waiting = SessionParams {
+        video: [stream, StreamId::Announced].into_iter().collect(),
+        max_wait: ms(1000),
+        ..params
+    };
+    let wait = WaitSetting { given: Some(ms(1000)), declares_video: true };
     let report = Report {
         heard: 7,
         latency: ms(100),
@@ -95,6 +103,18 @@ fn examples() -> [(Chunk<'static>, &'static str); 12] {
         (
             Chunk::Start(Start { stream, first: 4, fingerprint: [1, 2, 3, 4, 5, 6] }),
             "0b 000f 01aabbccdd 00000004 010203040506",
+        ),
+        (
+            Chunk::Params(waiting),
+            "05 0024 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 1d 000f4240 01aabbccdd 00",
+        ),
+        (
+            Chunk::KeyFrame { stream, first: 4, count: 20, slack: ms(1) },
+            "0d 000f 01aabbccdd 00000004 0014 000003e8",
+        ),
+        (
+            Chunk::Delivery(Delivery { wait, reordering: ms(2), bytes: 9 }),
+            "0e 000d 000f4240 01 000007d0 00000009",
         ),
         (Chunk::Sample(&[[1, 2, 3, 4, 5, 6]]), "0c 0006 010203040506"),
         (Chunk::Nack(nack), "09 0013 01aabbccdd 00000001 00000002 02 00000003 a0"),

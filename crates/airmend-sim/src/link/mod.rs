@@ -15,6 +15,7 @@ pub use self::settings::LinkSettings;
 use self::transmitter::{Heeds, Transmitter};
 use crate::episodes::Timetable;
 use crate::event_queue::EventQueue;
+use crate::impairments::Impairments;
 use crate::link_error::LinkError;
 use crate::loss::{DuplexLoss, Loss, LossProcess};
 use crate::medium::{End, Medium, Packet};
@@ -35,7 +36,7 @@ pub struct LinkStats {
     pub bytes: u64,
     /// Packets lost after all attempts, counted at each receiver.
     pub lost: u64,
-    /// Packets that found the queue full.
+    /// Packets that found the queue full, or the policer's bucket empty.
     pub overflowed: u64,
     /// The IP bytes that downloads have delivered. They count in none of the above.
     pub download_bytes: u64,
@@ -91,6 +92,7 @@ pub struct Link {
     /// Towards it.
     reverse: Direction,
     outages: Timetable,
+    impairments: Impairments,
     downloads: Vec<Download>,
     download_feedback: EventQueue<Feedback>,
     arrivals: EventQueue<(End, Packet)>,
@@ -107,6 +109,7 @@ impl Link {
             forward: Direction::new(Transmitter::new(&settings, Heeds::EveryRate), settings.queue),
             reverse: Direction::new(Transmitter::new(&settings, Heeds::OnlySilence), reverse_limit),
             outages: Timetable::of_outages(settings.outage, settings.seed),
+            impairments: Impairments::new(&settings),
             downloads: vec![Download::new(); settings.downloads],
             download_feedback: EventQueue::default(),
             arrivals: EventQueue::default(),
@@ -188,7 +191,8 @@ impl Medium for Link {
         direction.stats.packets += 1;
         direction.stats.bytes += packet.ip_bytes() as u64;
         direction.stats.queue_sum += direction.queue.len() as u64;
-        if direction.is_full() || self.in_flight > MAX_IN_FLIGHT {
+        let is_policed = from == End::Sender && self.impairments.is_policed(now, packet.ip_bytes());
+        if is_policed || direction.is_full() || self.in_flight > MAX_IN_FLIGHT {
             direction.stats.overflowed += 1;
             return;
         }
@@ -209,7 +213,7 @@ impl Medium for Link {
             if arrives {
                 let to = if from == End::Sender { End::Receiver(listener) } else { End::Sender };
                 self.in_flight += packet.ip_bytes();
-                self.arrivals.schedule(done + delay, (to, packet.clone()));
+                self.arrivals.schedule(done + delay + self.impairments.jitter(), (to, packet.clone()));
             } else {
                 direction.stats.lost += 1;
             }

@@ -17,6 +17,10 @@ pub struct LinkSettings {
     pub attempts: u32,
     /// The time in flight.
     pub delay: Duration,
+    /// Each packet takes up to this much longer, so that packets overtake each other.
+    pub jitter: Duration,
+    /// Bits a second beyond which a token bucket drops what the sender sends, before the queue.
+    pub policer: Option<f64>,
     /// Bits a second, counting IP headers and every attempt. Without it nothing queues.
     pub rate: Option<f64>,
     /// A rate that changes, away from the sender. The way back only waits while it is zero.
@@ -44,6 +48,8 @@ impl Default for LinkSettings {
             loss,
             attempts: 1,
             delay: Duration::ZERO,
+            jitter: Duration::ZERO,
+            policer: None,
             rate: None,
             capacity: None,
             stall: None,
@@ -72,6 +78,8 @@ impl LinkSettings {
         self.loss.check().map_err(LinkError)?;
         require((1..=64).contains(&self.attempts), "attempts must be from 1 to 64")?;
         require(self.delay <= Duration::from_secs(10), "delay must be at most 10s")?;
+        require(self.jitter <= Duration::from_secs(10), "jitter must be at most 10s")?;
+        require(self.policer.is_none_or(|rate| rate >= 1e3), "policer must be at least 1kbit")?;
         require(self.rate.is_none_or(|rate| rate >= 1e3), "rate must be at least 1kbit")?;
         require(
             self.stall.is_none_or(|stall| stall.is_within_limits()),

@@ -26,6 +26,7 @@ use self::queues::Queues;
 pub use self::settings::WlanSettings;
 use crate::episodes::Timetable;
 use crate::event_queue::EventQueue;
+use crate::impairments::Impairments;
 use crate::link_error::LinkError;
 use crate::loss::{DuplexLoss, LossProcess};
 use crate::medium::{End, Medium, Packet};
@@ -81,6 +82,7 @@ pub struct Wlan {
     wired_loss: LossProcess,
     stalls: Timetable,
     outages: Timetable,
+    impairments: Impairments,
     background: Generator,
     arrivals: EventQueue<(End, Packet)>,
     /// What the access point's radio has done since the sender last read it.
@@ -108,6 +110,7 @@ impl Wlan {
             wired_loss: LossProcess::new(settings.wired_loss.clone(), link.seed, u64::MAX),
             stalls: Timetable::of_stalls(link.stall, link.seed),
             outages: Timetable::of_outages(link.outage, link.seed),
+            impairments: Impairments::new(link),
             background: Generator::new(
                 *background,
                 settings.phy.download_window(),
@@ -237,7 +240,10 @@ impl Wlan {
                     let arrival = now + busy + self.settings.link.delay;
                     for (receiver, loss) in self.losses.iter_mut().enumerate() {
                         if !loss.forward.fails(now, frame.ip_bytes) && is_heard {
-                            self.arrivals.schedule(arrival, (End::Receiver(receiver), packet.clone()));
+                            self.arrivals.schedule(
+                                arrival + self.impairments.jitter(),
+                                (End::Receiver(receiver), packet.clone()),
+                            );
                         }
                     }
                 } else if to == ACCESS_POINT {
@@ -289,7 +295,8 @@ impl Wlan {
                 if is_delivered {
                     let end =
                         if frame.to == ACCESS_POINT { End::Sender } else { End::Receiver(frame.to - 1) };
-                    self.arrivals.schedule(now + self.settings.link.delay, (end, packet));
+                    self.arrivals
+                        .schedule(now + self.settings.link.delay + self.impairments.jitter(), (end, packet));
                 }
             }
             Payload::Background(packet) => {
@@ -350,7 +357,9 @@ impl Wlan {
 
     /// Takes a packet off the wire, for every receiver.
     fn distribute(&mut self, now: Time, packet: Packet, is_added: bool) {
-        if self.wired_loss.fails(now, packet.ip_bytes()) {
+        if self.impairments.is_policed(now, packet.ip_bytes())
+            || self.wired_loss.fails(now, packet.ip_bytes())
+        {
             return;
         }
         self.stats.offered += 1;

@@ -11,11 +11,19 @@ use rand_pcg::Pcg64Mcg;
 
 pub const FPS: u32 = 30;
 
-/// Frames from one key frame to the next.
-const GOP: u32 = 30;
+/// A group of pictures.
+#[derive(Clone, Copy, Debug)]
+pub struct Gop {
+    /// Frames from one key frame to the next.
+    pub frames: u32,
+    /// A key frame, in sizes of the other frames.
+    pub key_size: f64,
+}
 
-/// A key frame, in sizes of the other frames.
-const KEY_FRAME_RATIO: f64 = 8.0;
+impl Gop {
+    pub const SHORT: Self = Self { frames: 30, key_size: 8.0 };
+    pub const LONG: Self = Self { frames: 120, key_size: 8.0 };
+}
 
 /// An ordered key frame comes no sooner than this many frames after the last.
 const SHORTEST_GOP: u32 = FPS / 5;
@@ -35,6 +43,7 @@ pub struct Camera {
     pub now: Duration,
     /// All the sender's events, and when they came.
     pub heard: Vec<(Duration, Event)>,
+    gop: Gop,
     obeys: bool,
     highest_rate: f64,
     rate: f64,
@@ -46,16 +55,17 @@ pub struct Camera {
 }
 
 impl Camera {
-    pub fn new(bits_per_second: f64, packaging: Packaging, obeys: bool, seed: u64) -> Self {
+    pub fn new(bits_per_second: f64, gop: Gop, packaging: Packaging, obeys: bool, seed: u64) -> Self {
         Self {
             now: Duration::ZERO,
             heard: Vec::new(),
+            gop,
             obeys,
             highest_rate: bits_per_second,
             rate: bits_per_second,
             orders: VecDeque::new(),
             wants_key_frame: false,
-            frames_since_key: GOP,
+            frames_since_key: gop.frames,
             packetizer: Packetizer::new(packaging, PACKET_SIZE, seed),
             rng: Pcg64Mcg::seed_from_u64(seed),
         }
@@ -80,17 +90,17 @@ impl Camera {
             self.rate = order.bits_per_second.clamp(self.highest_rate / 10.0, self.highest_rate);
             self.orders.pop_front();
         }
-        let gop = if self.wants_key_frame { SHORTEST_GOP } else { GOP };
+        let gop = if self.wants_key_frame { SHORTEST_GOP } else { self.gop.frames };
         let (kind, relative_size) = if self.frames_since_key >= gop {
             self.frames_since_key = 0;
             self.wants_key_frame = false;
-            (FrameType::I, KEY_FRAME_RATIO)
+            (FrameType::I, self.gop.key_size)
         } else {
             (FrameType::P, self.rng.random_range(0.6..1.4))
         };
         self.frames_since_key += 1;
-        let gop_bytes = self.rate / 8.0 * f64::from(GOP) / f64::from(FPS);
-        let ordinary_bytes = gop_bytes / (f64::from(GOP - 1) + KEY_FRAME_RATIO);
+        let gop_bytes = self.rate / 8.0 * f64::from(self.gop.frames) / f64::from(FPS);
+        let ordinary_bytes = gop_bytes / (f64::from(self.gop.frames - 1) + self.gop.key_size);
         let frame = Frame::plain(due, kind, (ordinary_bytes * relative_size).round() as usize);
         (frame, self.packetizer.packetize(&frame))
     }
@@ -99,7 +109,7 @@ impl Camera {
 #[test]
 fn only_a_camera_that_obeys_follows_orders_and_not_at_once() {
     let film = |obeys| {
-        let mut camera = Camera::new(4e6, Packaging::Rtp, obeys, 1);
+        let mut camera = Camera::new(4e6, Gop::SHORT, Packaging::Rtp, obeys, 1);
         let mut frames = vec![camera.shoot(Duration::ZERO).0];
         camera.order_rate(1e6);
         camera.order_key_frame();

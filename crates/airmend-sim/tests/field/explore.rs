@@ -5,7 +5,8 @@
 //! ```
 //!
 //! Each line is a link, and then any of `none`, `ts`, `opaque`, `obeys`, `shed`, `encoder`, `policy=NAME`, `mbps=N`,
-//! `seconds=N`, `latency=MS`, `reroute=MS/SECONDS` (that delay from then on), `seed=N`, `seeds=N`, `encrypt`,
+//! `seconds=N`, `latency=MS`, `max-wait=MS`, `gop=FRAMES`, `key-size=N`,
+//! `reroute=MS/SECONDS` (that delay from then on), `seed=N`, `seeds=N`, `encrypt`,
 //! and for a further path `backup=LINK`, `share=LINK` or `copy=LINK`.
 
 use airmend_core::{PathRole, Scheme};
@@ -38,6 +39,11 @@ fn run(line: &str) -> Vec<Outcome> {
                 let (milliseconds, at) = pair(value, '/');
                 trial.reroute = Some(Reroute { at: seconds(at), delay: seconds(milliseconds / 1e3) });
             }
+            ("max-wait", value) => {
+                trial.agents.get_or_insert_default().max_wait = Some(seconds(number(value) / 1e3))
+            }
+            ("gop", value) => trial.gop.frames = number(value) as u32,
+            ("key-size", value) => trial.gop.key_size = number(value),
             ("seed", value) => trial.seed = number(value) as u64,
             ("seeds", value) => seeds = number(value) as u64,
             ("encrypt", "") => trial = trial.encrypted(),

@@ -9,7 +9,7 @@ use airmend_core::{Event, PathEstimate, PathRole, Reason, Sender, SenderConfig, 
 use airmend_media::FrameType;
 use airmend_sim::{Link, LinkSettings, Medium, Packaging, Rig, Traffic};
 
-use crate::camera::{Camera, FPS};
+use crate::camera::{Camera, FPS, Gop};
 use crate::link_text;
 
 /// Seconds of video that are sent but not scored.
@@ -39,6 +39,7 @@ pub struct Trial {
     pub packaging: Packaging,
     /// The camera's rate, and its highest if it obeys.
     pub mbps: f64,
+    pub gop: Gop,
     pub seconds: u32,
     /// The delay that a frame may have beyond the link's own.
     pub latency: Duration,
@@ -98,6 +99,7 @@ impl Trial {
             agents: Some(SenderConfig::default()),
             packaging: Packaging::Rtp,
             mbps: 4.0,
+            gop: Gop::SHORT,
             seconds: 30,
             latency: ms(100),
             obeys: false,
@@ -132,7 +134,7 @@ impl Trial {
 
     pub fn run(&self) -> Outcome {
         let mut rig = self.rig();
-        let mut camera = Camera::new(self.mbps * 1e6, self.packaging, self.obeys, self.seed);
+        let mut camera = Camera::new(self.mbps * 1e6, self.gop, self.packaging, self.obeys, self.seed);
         let mut frames = Vec::new();
         let download_bytes = |rig: &Rig<Link>| rig.medium.stats()[0].download_bytes;
         let mut downloaded_in_warm_up = 0;
@@ -182,7 +184,8 @@ impl Trial {
     fn judge(&self, rig: &Rig<Link>, frames: &[SentFrame], downloaded: u64) -> Outcome {
         let first = (WARM_UP * FPS) as usize;
         let score = rig.score(0, &[], first, Duration::MAX);
-        assert_eq!((score.corrupt, score.duplicates, score.reordered), (0, 0, 0), "seed {}", self.seed);
+        let reordered = if self.agents.is_some() { score.reordered } else { 0 };
+        assert_eq!((score.corrupt, score.duplicates, reordered), (0, 0, 0), "seed {}", self.seed);
 
         let delays = &decoding_delays(frames, &rig.frame_arrivals(0))[first..];
         let frames = &frames[first..];

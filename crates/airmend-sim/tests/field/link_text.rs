@@ -10,9 +10,9 @@ use std::time::Duration;
 use airmend_sim::input::read_capacity;
 use airmend_sim::{Capacity, Episodes, LinkSettings, Loss};
 
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 15] = [
     "rate", "trace", "steps", "scale", "start", "queue", "delay", "loss", "burst", "losses", "stall",
-    "outage", "download",
+    "outage", "download", "jitter", "policer",
 ];
 
 /// Longer than any trial.
@@ -50,6 +50,8 @@ pub fn parse(text: &str) -> LinkSettings {
         None if length > 1.0 => Loss::Bursts { rate, length },
         None => Loss::Independent(rate),
     };
+    link.jitter = seconds(value("jitter", 0.0) / 1e3);
+    link.policer = parts.get("policer").map(|mbps| number(mbps) * 1e6);
     link.stall = parts.get("stall").map(|text| episodes(text));
     link.outage = parts.get("outage").map(|text| episodes(text));
     link.downloads = parts.get("download").map_or(0, |_| 1);

@@ -47,9 +47,13 @@ fn matrix(text: &str) -> Result<Matrix, &'static str> {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Repair")]
 pub struct AgentOptions {
-    /// The most delay that repair may add. The shorter of the two ends' holds [default: 100ms, or 1s for rist]
+    /// The deadline that repair is planned to meet. The shorter of the two ends' holds [default: 100ms, or 1s for rist]
     #[arg(long, value_name = "DURATION", value_parser = units::duration)]
     pub latency: Option<Duration>,
+
+    /// The longest that video is held behind a gap that later frames need. Give it also for video that cannot be recognised [default: 1s, or --latency if that is given]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    pub max_wait: Option<Duration>,
 
     /// Protect against at least this loss, even if no repair agent answers, as on a one-way link
     #[arg(long, value_name = "SHARE", value_parser = units::share)]
@@ -137,7 +141,9 @@ impl AgentOptions {
         let mut config = SenderConfig::default();
         config.policy = policy;
         config.format = self.format.unwrap_or_default();
-        config.latency = self.latency.unwrap_or(config.format.usual_latency());
+        config.latency =
+            self.latency.unwrap_or(config.format.usual_latency().min(self.max_wait.unwrap_or(Duration::MAX)));
+        config.max_wait = self.max_wait.or(self.latency);
         config.assume_loss = self.assume_loss;
         config.assume_burst = self.assume_burst.unwrap_or(config.assume_burst);
         config.max_overhead = self.max_overhead.unwrap_or(config.max_overhead);

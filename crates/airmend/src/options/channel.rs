@@ -46,6 +46,14 @@ pub struct ChannelOptions {
     #[arg(long, value_name = "DURATION", value_parser = units::duration)]
     pub delay: Option<Duration>,
 
+    /// Each packet takes up to this much longer, so that packets overtake each other
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    pub jitter: Option<Duration>,
+
+    /// Drop what the sender sends beyond this rate, with a bucket of 150 kB and no queue
+    #[arg(long, value_name = "RATE", value_parser = units::rate)]
+    pub policer: Option<f64>,
+
     /// The link's bit rate, such as 6Mbit
     #[arg(long, value_name = "RATE", value_parser = units::rate)]
     pub rate: Option<f64>,
@@ -95,6 +103,8 @@ impl ChannelOptions {
         link.rate = self.rate;
         link.delay = self.delay.unwrap_or_default();
         link.attempts = self.attempts.unwrap_or(link.attempts);
+        link.jitter = self.jitter.unwrap_or_default();
+        link.policer = self.policer;
         link.stall = self.stall;
         link.outage = self.outage;
         link.queue = self.queue.unwrap_or(if self.rate.is_some() { link.queue } else { Self::MODERN_QUEUE });
@@ -127,6 +137,12 @@ impl ChannelOptions {
         let mut troubles = vec![self.describe_loss()];
         if let Some(rate) = self.rate {
             troubles.push(format!("a rate of {}", bit_rate(rate)));
+        }
+        if let Some(jitter) = self.jitter {
+            troubles.push(format!("jitter of up to {jitter:?}"));
+        }
+        if let Some(rate) = self.policer {
+            troubles.push(format!("a policer at {}", bit_rate(rate)));
         }
         if let Some(path) = &self.capacity {
             troubles.push(format!("the capacity in {}", printable(&path.to_string_lossy())));

@@ -34,9 +34,13 @@ pub struct RepairOptions {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Repair")]
 struct ReceiverOptions {
-    /// The longest that a packet is held behind a gap. The shorter of the two ends' holds [default: 100ms, or 1s for rist]
+    /// The deadline that repair is planned to meet. The shorter of the two ends' holds [default: 100ms, or 1s for rist]
     #[arg(long, value_name = "DURATION", value_parser = units::duration)]
     latency: Option<Duration>,
+
+    /// The longest that video is held behind a gap that later frames need. Give it also for video that cannot be recognised [default: 1s, or --latency if that is given]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    max_wait: Option<Duration>,
 
     /// The largest IP packet to send back [default: 1500]
     #[arg(long, value_name = "BYTES")]
@@ -58,8 +62,8 @@ struct ReceiverOptions {
 impl ReceiverOptions {
     /// The flags of a sender that has these in common with us, and otherwise `others`.
     fn over(&self, others: &AgentOptions) -> AgentOptions {
-        let Self { latency, mtu, format, feedback, parity_type } = *self;
-        AgentOptions { latency, mtu, format, feedback, parity_type, ..others.clone() }
+        let Self { latency, max_wait, mtu, format, feedback, parity_type } = *self;
+        AgentOptions { latency, max_wait, mtu, format, feedback, parity_type, ..others.clone() }
     }
 }
 

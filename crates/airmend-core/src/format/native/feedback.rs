@@ -9,7 +9,7 @@ use crate::stream::inbound::nack::Bitmap;
 use crate::stream::inbound::reorder::ReorderBuffer;
 use crate::stream::inbound::streams::Streams;
 use crate::time::{Time, is_due};
-use crate::wire::{Chunk, Framing, PacketWriter, Report, Role};
+use crate::wire::{Chunk, Delivery, Framing, PacketWriter, Report, Role};
 
 /// From this many packets on, an answer takes long enough for the state of the queue to matter.
 const LARGE_NACK: usize = 8;
@@ -49,7 +49,12 @@ impl FeedbackWriter {
 
     fn send_report(&mut self, session: &mut ReceiverSession, streams: &mut Streams, context: &mut Context) {
         let report = session.report(context.now, context.accounting.tally.counts(), &mut context.rng);
+        let stats = &context.accounting.stats;
+        let bytes = (stats.received_bytes + stats.added_bytes) as u32;
+        let reordering =
+            streams.buffers().map(|buffer| buffer.nacks.reordering(context.now)).max().unwrap_or_default();
         self.send(&Chunk::Report(report), context);
+        self.send(&Chunk::Delivery(Delivery { wait: context.own_wait, reordering, bytes }), context);
         for buffer in streams.buffers() {
             self.send_arrivals(buffer, context);
         }

@@ -108,7 +108,7 @@ impl SenderSession {
 
 /// Whether a change is worth a packet of its own. Smaller ones wait for the next repeat.
 fn differ_much(old: &SessionParams, new: &SessionParams) -> bool {
-    old.latency != new.latency
+    (old.latency, old.max_wait, old.video) != (new.latency, new.max_wait, new.video)
         || old.nack_tries.checked_ilog2() != new.nack_tries.checked_ilog2()
         || old.nack_delay.is_zero() != new.nack_delay.is_zero()
         || old.report_interval.as_millis().ilog2() != new.report_interval.as_millis().ilog2()

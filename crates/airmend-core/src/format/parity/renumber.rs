@@ -4,7 +4,7 @@ use alloc::collections::VecDeque;
 
 use arrayvec::ArrayVec;
 
-use crate::stream::probation::MAX_RTP_STREAMS;
+use crate::wire::MAX_RTP_STREAMS;
 
 /// A packet up to this far behind the newest is late, and any other starts the numbers again. It is RFC 3550's `MAX_MISORDER`.
 const MAX_MISORDER: u16 = 100;

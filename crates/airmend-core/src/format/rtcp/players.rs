@@ -9,9 +9,9 @@ use arrayvec::ArrayVec;
 
 use super::{LossRuns, ReportBlock, Stage};
 use crate::link::model::{Counts, Reception};
-use crate::stream::probation::MAX_RTP_STREAMS;
 use crate::tally::{Outcome, Tally};
 use crate::time::{Time, ms};
+use crate::wire::MAX_RTP_STREAMS;
 
 /// Further players are still answered, and take the place of the one that has been silent longest.
 const MAX_PLAYERS: usize = 64;

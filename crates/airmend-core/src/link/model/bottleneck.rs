@@ -151,6 +151,8 @@ pub(crate) struct Bottleneck {
     pub media_rate: f64,
     /// The rate to forecast by while none is measured. Without one, packets are taken to meet no queue.
     pub fallback_rate: Option<f64>,
+    /// The seconds by which the link lets packets overtake each other. No shorter delay shows a queue.
+    pub reordering: f64,
     pauses: Pauses,
     /// In seconds.
     cross_delay: f64,
@@ -177,6 +179,7 @@ impl Bottleneck {
             stretch: Stretch::default(),
             media_rate: 0.0,
             fallback_rate: None,
+            reordering: 0.0,
             pauses: Pauses::since(Time::ZERO),
             cross_delay: 0.0,
             was_slow: false,
@@ -316,16 +319,18 @@ impl Bottleneck {
             }
         }
 
-        let own_delay = delay - self.cross_delay;
+        let own_delay = delay - self.cross_delay - self.reordering;
         let was_queued = own_delay > arrived_apart + JITTER;
         let waited_together = is_in_burst || was_queued;
-        let is_limited = is_in_burst && self.stretch.is_limited_after(sent_apart, arrived_apart);
+        let is_limited = is_in_burst
+            && self.stretch.is_limited_after(sent_apart, arrived_apart)
+            && self.reordering < JITTER;
         let busy = if was_queued || is_limited {
             arrived_apart
         } else if is_in_burst {
             arrived_apart.min(bytes / (UNTESTED_ROOM * self.media_rate))
         } else {
-            own_delay.min(arrived_apart)
+            own_delay.clamp(0.0, arrived_apart)
         };
         let expected = self.delivery_rate(now).map_or(0.0, |rate| bytes / rate);
         let is_slow = busy > 2.0 * expected + PAUSE;

@@ -37,6 +37,14 @@ pub struct PathEstimate {
     pub return_path: bool,
     /// The shorter of the two agents' latency budgets.
     pub latency: Duration,
+    /// The longest that the receivers hold video behind a gap.
+    pub max_wait: Duration,
+    /// Whether the user has said that streams which cannot be recognised are video.
+    pub(crate) declares_video: bool,
+    /// How long gaps take to fill by themselves, on a link that reorders.
+    pub reordering: Duration,
+    /// The IP bytes a second that a policer lets through, if one has been found.
+    pub policed_rate: Option<f64>,
 
     /// The share of packets that the link loses, after the radio's own retries. Outages are not in it.
     pub loss: f64,
@@ -181,7 +189,7 @@ impl PathEstimate {
             2 * self.peak_delay
         };
         // The time threshold of QUIC's loss detection (RFC 9002, section 6.1.2).
-        now + self.round_trip.unwrap_or(self.latency / 10) * 9 / 8 + ms(1) + wait
+        now + self.round_trip.unwrap_or(self.latency / 10) * 9 / 8 + ms(1) + wait + self.reordering
     }
 
     /// Whether a lone receiver's NACK could be answered within the budget.

@@ -10,12 +10,13 @@ use super::load::Load;
 use super::local_queue::LocalQueue;
 use super::loss::PeakLoss;
 use super::path::PathModel;
+use super::policer::{Policer, Totals};
 use super::radio::{Radio, RadioSample};
 use super::receivers::{Reception, Reporter};
 use crate::config::{Format, PathKind, Scheme, SenderConfig};
 use crate::model::ramp;
 use crate::time::{Time, ms, seconds};
-use crate::wire::SessionParams;
+use crate::wire::{Delivery, SessionParams, WaitSetting};
 
 /// The overhead cap always allows this many bytes a second, 64 kbit/s, so that a very slow stream can have repair.
 pub(crate) const MIN_OVERHEAD_RATE: f64 = 8000.0;
@@ -81,6 +82,9 @@ pub(crate) struct PathEstimator {
     config: SenderConfig,
     model: PathModel,
     peak_loss: PeakLoss,
+    policer: Policer,
+    /// The IP bytes of the media that has gone on the path.
+    media_bytes: u64,
     /// Takes the bottleneck's place while the flow has several paths.
     pooled: Option<Pooled>,
     radio: Radio,
@@ -106,6 +110,8 @@ impl PathEstimator {
             config: config.clone(),
             model: PathModel::new(group),
             peak_loss: PeakLoss::default(),
+            policer: Policer::default(),
+            media_bytes: 0,
             pooled: None,
             radio: Radio::default(),
             local_queue: LocalQueue::default(),
@@ -116,6 +122,7 @@ impl PathEstimator {
             beacon_buffer_full_until: Time::ZERO,
             estimate: PathEstimate {
                 latency: config.latency,
+                max_wait: config.latency,
                 burst: 1.0,
                 group,
                 player_buffer,
@@ -147,6 +154,7 @@ impl PathEstimator {
             let overdue_at = now + answer_time + 2 * self.report_interval() + ms(10);
             self.estimate.unanswered = Some(Unanswered { since: now, overdue_at, bytes: 0 });
         }
+        self.media_bytes += ip_bytes as u64;
         self.on_sent(now, ip_bytes);
     }
 
@@ -193,7 +201,7 @@ impl PathEstimator {
         if let Some(receiver) = self.model.receivers.hear(now, reporter) {
             receiver.latency = latency;
         }
-        self.estimate.unanswered = None;
+        self.on_answered(now);
         self.is_stale = true;
     }
 
@@ -212,6 +220,17 @@ impl PathEstimator {
             None => self.estimate.congestion_loss < 0.01 || self.estimate.cross_delay > Duration::ZERO,
         };
         self.model.on_echo(now, receiver, echo, has_room);
+    }
+
+    pub fn on_delivery(&mut self, now: Time, receiver: u32, delivery: &Delivery) {
+        let Some(receiver) = self.model.receivers.get_mut(receiver) else { return };
+        (receiver.wait, receiver.reordering) = (Some(delivery.wait), delivery.reordering);
+        let path = &self.estimate;
+        if path.group || path.queue_delay > path.latency / 2 {
+            return self.policer.on_other_trouble();
+        }
+        let sent = self.model.bottleneck.sent_bytes();
+        self.policer.on_report(Totals { at: now, media: self.media_bytes, sent, delivered: delivery.bytes });
     }
 
     pub fn on_bounds(&mut self, now: Time, receiver: u32, bounds: Bounds) {
@@ -251,9 +270,9 @@ impl PathEstimator {
     }
 
     /// Takes note of feedback other than a report. Returns whether it is from a receiver that is worth answering.
-    pub fn accept_feedback(&mut self, receiver: u32) -> bool {
+    pub fn accept_feedback(&mut self, now: Time, receiver: u32) -> bool {
         if self.knows(receiver) {
-            self.estimate.unanswered = None;
+            self.on_answered(now);
         }
         self.model.receivers.is_served(receiver)
     }
@@ -305,6 +324,13 @@ impl PathEstimator {
         (spacing * self.model.receivers.len() as u32).clamp(shortest, MAX_REPORT_INTERVAL)
     }
 
+    fn on_answered(&mut self, now: Time) {
+        if self.estimate.is_silent(now) {
+            self.policer.on_other_trouble();
+        }
+        self.estimate.unanswered = None;
+    }
+
     fn usual_report_interval(&self) -> Duration {
         let path = &self.estimate;
         let mut interval = REPORT_INTERVAL;
@@ -345,6 +371,13 @@ impl PathEstimator {
             .served()
             .filter_map(|receiver| receiver.latency)
             .fold(self.config.latency, Duration::min);
+        let own = WaitSetting::new(self.config.latency, self.config.max_wait);
+        let waits = self.model.receivers.served().filter_map(|receiver| receiver.wait);
+        let wait = waits.reduce(WaitSetting::agree).map(|theirs| theirs.agree(own));
+        path.max_wait = wait.map_or(path.latency, WaitSetting::duration).max(path.latency);
+        path.declares_video = wait.is_some_and(|wait| wait.declares_video);
+        path.reordering =
+            self.model.receivers.served().map(|receiver| receiver.reordering).max().unwrap_or_default();
         path.round_trip = self.model.receivers.round_trip();
         path.empty_trip = self.model.receivers.newest().and_then(|receiver| receiver.empty_trip);
         path.stalls = self.model.bottleneck.stalls(now);
@@ -407,6 +440,10 @@ impl PathEstimator {
             paused_share = 0.0;
         }
         path.burst_delay = self.load.burst_delay(now, path.sustained_rate);
+        path.policed_rate = self.policer.rate(now);
+        if let Some(limit) = path.policed_rate {
+            path.sustained_rate = Some(path.sustained_rate.map_or(limit, |rate| rate.min(limit)));
+        }
         path.latest_delay =
             if path.is_shared() { self.model.bottleneck.latest_delay() } else { Duration::ZERO };
         self.estimate.queue = self.queued_packets(now);

@@ -9,6 +9,7 @@ mod load;
 mod local_queue;
 mod loss;
 mod path;
+mod policer;
 mod radio;
 mod receivers;
 mod segment;

@@ -47,8 +47,9 @@ impl PathModel {
         packet: Crossing,
         latency: Duration,
     ) {
-        let receiver = self.receivers.get_mut(packet.receiver);
-        let Some(delay) = receiver.and_then(|receiver| receiver.delay.as_ref()) else { return };
+        let Some(receiver) = self.receivers.get_mut(packet.receiver) else { return };
+        let Some(delay) = &receiver.delay else { return };
+        self.bottleneck.reordering = receiver.reordering.as_secs_f64();
         let queued_for = delay.queued_for(packet.sent, packet.arrived);
         self.bottleneck.on_crossing(now, previous, packet, queued_for, latency);
     }

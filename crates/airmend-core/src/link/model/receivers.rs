@@ -9,6 +9,7 @@ use super::segment::Segmenter;
 
 use crate::model::GILBERT_STATES;
 use crate::time::Time;
+use crate::wire::WaitSetting;
 
 /// A receiver that has been silent this long is gone.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -45,6 +46,10 @@ pub(crate) struct RemoteReceiver {
     heard: Time,
     /// Its own latency budget, if it has told it.
     pub latency: Option<Duration>,
+    /// Nothing if it never waits beyond that budget.
+    pub wait: Option<WaitSetting>,
+    /// How long its gaps take to fill by themselves.
+    pub reordering: Duration,
     /// The media packets that it has reported on.
     pub reported_packets: f64,
     pub segments: Segmenter,
@@ -62,6 +67,8 @@ impl RemoteReceiver {
             reporter,
             heard: now,
             latency: None,
+            wait: None,
+            reordering: Duration::ZERO,
             reported_packets: 0.0,
             segments: Segmenter::default(),
             loss: LossAverage::new(now),

@@ -1,5 +1,7 @@
 //! Cuts up a datagram that its envelope would take past the MTU, and puts it together again.
 
+use alloc::borrow::ToOwned;
+use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 
 use crate::wire::{PART_FIELDS, Part, WHOLE_FIELDS};
@@ -18,29 +20,51 @@ pub(super) fn split(datagram: &[u8], room: usize) -> impl Iterator<Item = (Part,
     })
 }
 
-/// Takes parts in the order of their numbers. A datagram that lacks one is dropped, and repaired like any loss.
+/// The most parts that wait for the rest of their datagrams: a key frame of full packets, all of them reordered.
+const MAX_WAITING: usize = 512;
+
+/// Takes parts in any order. A datagram that lacks one is dropped in the end, and repaired like any loss.
 #[derive(Debug, Default)]
 pub(super) struct Assembler {
-    bytes: Vec<u8>,
-    /// The number and the part that continue them.
-    expected: Option<(u32, Part)>,
+    /// Each part with the number of its datagram's first. The oldest comes first.
+    waiting: VecDeque<(u32, Part, Vec<u8>)>,
+    spare: Vec<Vec<u8>>,
+    whole: Vec<u8>,
 }
 
 impl Assembler {
-    /// The datagram that this part completes, if any.
+    /// The datagram that this part completes, if any. No number may come twice.
     pub fn add<'a>(&'a mut self, number: u32, part: Part, bytes: &'a [u8]) -> Option<&'a [u8]> {
         if part == Part::WHOLE {
             return Some(bytes);
         }
-        if part.index == 0 {
-            self.bytes.clear();
-        } else if self.expected != Some((number, part)) || self.bytes.len() + bytes.len() > MAX_DATAGRAM {
+        if bytes.len() * usize::from(part.count - 1) > MAX_DATAGRAM {
             return None;
         }
-        self.bytes.extend_from_slice(bytes);
-        let next = Part { index: part.index + 1, ..part };
-        self.expected = Some((number.wrapping_add(1), next));
-        (next.index == part.count).then_some(&self.bytes)
+        if self.waiting.len() == MAX_WAITING {
+            self.spare.extend(self.waiting.pop_front().map(|(.., bytes)| bytes));
+        }
+        let first = number.wrapping_sub(part.index.into());
+        let mut copy = self.spare.pop().unwrap_or_default();
+        bytes.clone_into(&mut copy);
+        self.waiting.push_back((first, part, copy));
+        let siblings =
+            self.waiting.iter().filter(|(other, sibling, _)| (*other, sibling.count) == (first, part.count));
+        if siblings.count() < part.count.into() {
+            return None;
+        }
+
+        self.whole.clear();
+        for index in 0..part.count {
+            let place = self
+                .waiting
+                .iter()
+                .rposition(|(other, sibling, _)| (*other, sibling.index) == (first, index))?;
+            let (.., bytes) = self.waiting.remove(place)?;
+            self.whole.extend_from_slice(&bytes);
+            self.spare.push(bytes);
+        }
+        (self.whole.len() <= MAX_DATAGRAM).then_some(&self.whole)
     }
 }
 

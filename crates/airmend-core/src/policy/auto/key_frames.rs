@@ -1,40 +1,59 @@
-//! Keeps a key frame from waiting behind older gaps, where a standing queue has already used most of its budget.
-//!
-//! An answer to a NACK, and a refusal too, would cross that queue once more. So the word goes with the key frame.
+//! Tells the receiver where key frames are, so that none is kept waiting for a gap that it does not need.
 
 use alloc::vec::Vec;
+use core::ops::Range;
 
-use airmend_media::Importance;
+use airmend_media::{FrameType, Importance};
 
-use crate::policy::interface::{Action, PolicyContext};
+use super::triage::time_to_playout;
+use crate::policy::interface::{Action, NackedPackets, PolicyContext};
 
 #[derive(Debug, Default)]
-pub(super) struct KeyFramePriority {
-    /// The first number of the latest frame. Where frames show only by their size, a key frame is known some packets in.
-    frame_start: u64,
-    /// The first number of the latest key frame.
-    key_frame_start: Option<u64>,
+pub(super) struct KeyFrames {
+    /// The numbers of the frame that is leaving, and whether its headers have shown it to be a key frame. One that is
+    /// merely large may need every frame before it.
+    frame: Range<u64>,
+    is_key: bool,
+    latest: Option<Range<u64>>,
 }
 
-impl KeyFramePriority {
+impl KeyFrames {
     pub fn on_media(&mut self, context: &PolicyContext<'_>, number: u64, actions: &mut Vec<Action>) {
         let label = context.sent[number].label;
         if label.starts_frame {
-            self.frame_start = number;
+            // In MPEG-TS, the datagram that starts a frame may also end the one before.
+            self.frame.end = number + 1;
+            self.end_frame(context, actions);
+            self.frame.start = number;
         }
-        if label.importance != Importance::Key || self.key_frame_start == Some(self.frame_start) {
-            return;
+        self.frame.end = number + 1;
+        let is_key = label.kind == Some(FrameType::I) && label.importance == Importance::Key;
+        self.is_key |= is_key && self.latest.as_ref().is_none_or(|latest| latest.end <= number);
+        if label.ends_frame {
+            self.end_frame(context, actions);
         }
-        let previous = self.key_frame_start.replace(self.frame_start);
-        let path = context.path;
-        let queue = path.cross_delay.max(path.standing_delay);
-        if let Some(previous) = previous
-            && !path.group
-            && 2 * queue > path.latency
-        {
-            actions.push(Action::Abandon(
-                previous.max(context.sent.first()).min(self.frame_start)..self.frame_start,
-            ));
+    }
+
+    pub fn on_nack(&self, context: &PolicyContext<'_>, nack: &NackedPackets<'_>, actions: &mut Vec<Action>) {
+        let oldest = nack.numbers.first().map_or(nack.accounted, |&first| first.min(nack.accounted));
+        if self.latest.as_ref().is_some_and(|latest| oldest < latest.start) {
+            self.tell(context, actions);
         }
+    }
+
+    fn end_frame(&mut self, context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
+        if core::mem::take(&mut self.is_key) && self.frame.start > 0 {
+            self.latest = Some(self.frame.clone());
+            // On a calm link no gap stays open for long, and a NACK would show one in time.
+            if !context.path.is_calm {
+                self.tell(context, actions);
+            }
+        }
+    }
+
+    fn tell(&self, context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
+        let Some(numbers) = self.latest.clone() else { return };
+        let slack = context.sent.get(numbers.end - 1).and_then(|last| time_to_playout(context, last));
+        actions.push(Action::KeyFrame { numbers, slack: slack.unwrap_or_default() });
     }
 }

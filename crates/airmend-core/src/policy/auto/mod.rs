@@ -2,7 +2,7 @@
 
 mod group;
 mod group_blocks;
-mod inline;
+
 mod key_frames;
 mod probe;
 mod retransmit;
@@ -15,8 +15,8 @@ use alloc::vec::Vec;
 use self::group::GroupAnswers;
 use self::group_blocks::GroupBlocks;
 pub(super) use self::group_blocks::key_frames_fit;
-use self::inline::InlineFec;
-use self::key_frames::KeyFramePriority;
+
+use self::key_frames::KeyFrames;
 use self::probe::TailProbe;
 use self::retransmit::Retransmitter;
 use self::sliding::SlidingFec;
@@ -28,8 +28,8 @@ pub(super) struct Auto {
     probe: TailProbe,
     sliding: SlidingFec,
     blocks: GroupBlocks,
-    inline: InlineFec,
-    key_frames: KeyFramePriority,
+
+    key_frames: KeyFrames,
     retransmitter: Retransmitter,
     group: GroupAnswers,
 }
@@ -40,10 +40,10 @@ impl Policy for Auto {
         self.sliding.on_media(context);
         self.blocks.on_media(context, number, actions);
         self.key_frames.on_media(context, number, actions);
-        self.inline.on_media(context, number, actions);
     }
 
     fn on_nack(&mut self, context: &PolicyContext<'_>, nack: &NackedPackets<'_>, actions: &mut Vec<Action>) {
+        self.key_frames.on_nack(context, nack, actions);
         if context.path.group {
             self.group.answer(context, nack, actions);
         } else {

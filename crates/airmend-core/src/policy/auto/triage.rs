@@ -1,7 +1,7 @@
 //! Decides which of the packets in a NACK are still worth sending, and tells the receiver about the others.
 //!
 //! A lost packet has two deadlines. Its frame is on time until one budget after it first left. But the frames that
-//! depend on it are saved for as long as the receiver still waits, which is one budget after it noticed the gap.
+//! depend on it are saved for as long as the receiver still waits. What is not video has only the first.
 
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -24,7 +24,7 @@ pub(super) fn time_to_playout(context: &PolicyContext<'_>, sent: &SentPacket) ->
 pub(super) fn time_to_give_up(context: &PolicyContext<'_>, sent: &SentPacket) -> Option<Duration> {
     let path = context.path;
     let waited = context.now - sent.first_nacked.unwrap_or(context.now);
-    path.latency
+    path.max_wait
         .checked_sub(waited + path.round_trip.unwrap_or_default() + hopeful(path.wait(context.now), context))
 }
 
@@ -49,6 +49,11 @@ pub(super) fn triage(
     granted: &mut Vec<u64>,
     actions: &mut Vec<Action>,
 ) {
+    if nack.wants_announcement && !context.is_video {
+        // Otherwise it would ask for them once they are announced, while what is still in time waits behind them.
+        let in_time = context.sent.partition_point(|sent| time_to_playout(context, sent).is_none());
+        actions.extend((nack.accounted < in_time).then_some(Action::Abandon(nack.accounted..in_time)));
+    }
     let first_useful = first_useful(context, nack);
     granted.clear();
     let mut previous_was_refused = false;
@@ -77,7 +82,7 @@ pub(super) fn triage(
 }
 
 fn is_worth_sending(context: &PolicyContext<'_>, sent: &SentPacket) -> bool {
-    let is_needed_late = sent.label.importance != Importance::Disposable && !context.path.group;
+    let is_needed_late = context.is_video && sent.label.importance != Importance::Disposable;
     let is_in_time = time_to_playout(context, sent).is_some()
         || is_needed_late && time_to_give_up(context, sent).is_some();
     sent.is_protected() && has_room_for(context, Rank::of(sent.label)) && is_in_time

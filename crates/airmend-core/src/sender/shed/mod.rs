@@ -30,8 +30,8 @@ use crate::config::{Priority, SenderConfig};
 use crate::link::model::PathEstimate;
 use crate::stats::SenderStats;
 use crate::stream::outbound::history::MediaPacket;
-use crate::stream::probation::MAX_RTP_STREAMS;
 use crate::time::{Time, earliest, ms};
+use crate::wire::MAX_RTP_STREAMS;
 use crate::wire::StreamId;
 
 /// How often a silent link is probed. Video resumes at most this long after an outage, for about 25 kbit/s.

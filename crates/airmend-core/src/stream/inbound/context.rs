@@ -14,10 +14,10 @@ use crate::fec::{BufferPool, Fingerprint};
 use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind, Verdict, header_bytes};
 use crate::queue::{DatagramQueue, TransmitQueue};
 use crate::stream::MPEG_TS;
-use crate::stream::probation::MAX_RTP_STREAMS;
+use crate::wire::MAX_RTP_STREAMS;
 
 use crate::time::Time;
-use crate::wire::{Rejection, SessionParams, StreamId};
+use crate::wire::{Rejection, SessionParams, StreamId, WaitSetting};
 
 /// How the sender wants to be sent NACKs.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,6 +41,9 @@ impl NackConfig {
 pub(crate) struct Context {
     pub now: Time,
     pub latency: Duration,
+    pub own_wait: WaitSetting,
+    /// Until then no gap is waited for beyond the budget, as such a wait has just been in vain.
+    pub impatient_until: Time,
     pub nack: NackConfig,
     pub ip_header: usize,
     pub pool: BufferPool,
@@ -73,6 +76,8 @@ impl Context {
         Self {
             now: Time::ZERO,
             latency: config.latency,
+            own_wait: WaitSetting::new(config.latency, config.max_wait),
+            impatient_until: Time::ZERO,
             nack: NackConfig::default(),
             ip_header: header_bytes(config.ipv6),
             pool: BufferPool::default(),
@@ -89,6 +94,23 @@ impl Context {
             overdue: Duration::ZERO,
             held_below: Duration::ZERO,
             has_repair_port: false,
+        }
+    }
+
+    /// The longest that this stream's packets are held behind a gap.
+    pub fn wait(&self, stream: StreamId) -> Duration {
+        let NackConfig { may_ask_repair, params, .. } = &self.nack;
+        if !may_ask_repair || self.now < self.impatient_until || !params.video.contains(stream) {
+            return self.latency;
+        }
+        params.max_wait.min(self.own_wait.given.unwrap_or(Duration::MAX)).max(self.latency)
+    }
+
+    /// A gap has been given up because its time was over. That hints at a link or a sender that repairs nothing, where
+    /// waiting would only freeze the picture.
+    pub fn on_gap_expired(&mut self, stream: StreamId) {
+        if self.nack.params.video.contains(stream) {
+            self.impatient_until = self.now + self.nack.params.max_wait;
         }
     }
 

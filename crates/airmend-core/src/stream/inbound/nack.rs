@@ -47,6 +47,7 @@ struct AnnouncementWanted {
     nack_at: Time,
     /// The arrival of the newest datagram that lacks one.
     arrived: Time,
+    since: Time,
 }
 
 #[derive(Debug, Default)]
@@ -82,9 +83,39 @@ impl NackScheduler {
         }
     }
 
-    /// Tells a packet that was only overtaken from a retransmission, which takes a round trip. It is `behind`
-    /// the newest packet by this many of the camera's numbers.
-    pub fn on_gap_filled(
+    /// How long gaps have lately taken to fill by themselves.
+    pub fn reordering(&self, now: Time) -> Duration {
+        self.reordering.wait(now)
+    }
+
+    /// Takes in a packet whose number was known before it came, and tells whether it came by itself. It is `behind` the
+    /// newest packet by this many of the camera's numbers.
+    pub fn on_known_arrived(
+        &mut self,
+        number: u64,
+        behind: u64,
+        slot: &Slot,
+        arrived: Time,
+        context: &mut Context,
+    ) -> Outcome {
+        let was_overtaken =
+            context.gets_no_bare_copies() && self.overtaking.on_foretold(number, arrived, slot);
+        let came_by_itself = context.gets_no_bare_copies() || slot.first_nacked.is_none();
+        if slot.is_recovered() && came_by_itself {
+            // It was recovered without being lost. Counted as a loss, it would bring more FEC, which would overtake more.
+            context.accounting.tally.take_back_loss();
+        } else if !slot.is_open() {
+            return Outcome::Arrived;
+        }
+        if was_overtaken {
+            Outcome::Arrived
+        } else {
+            self.on_gap_filled(number, behind, slot, arrived, context)
+        }
+    }
+
+    /// Tells a packet that was only overtaken from a retransmission, which takes a round trip.
+    fn on_gap_filled(
         &mut self,
         number: u64,
         behind: u64,
@@ -113,8 +144,8 @@ impl NackScheduler {
     }
 
     pub fn want_announcement(&mut self, arrived: Time, context: &Context) {
-        let nack_at = self.announcement.map_or(context.now, |wanted| wanted.nack_at);
-        self.announcement = Some(AnnouncementWanted { nack_at, arrived });
+        let fresh = AnnouncementWanted { nack_at: context.now, arrived, since: context.now };
+        self.announcement.get_or_insert(fresh).arrived = arrived;
     }
 
     pub fn got_announcement(&mut self) {
@@ -145,7 +176,8 @@ impl NackScheduler {
             return None;
         }
         let retry_at = now + self.retry_interval(context) + config.random_wait(&mut context.rng);
-        let can_be_answered = |since: Time| now + config.params.round_trip <= since + latency;
+        let wait = context.wait(stream);
+        let can_be_answered = |since: Time| now + config.params.round_trip <= since + wait;
         // A gap is given up only for the sake of what waits behind it. A group's sender keeps nothing that long.
         let max_lateness = if config.params.group { Duration::ZERO } else { MAX_LATENESS };
         let is_wanted = |slot: &Slot| {
@@ -188,10 +220,7 @@ impl NackScheduler {
                     bitmap.add(number);
                     slot.first_nacked.get_or_insert(now);
                 }
-                // Past the budget the link is most likely stalled, and NACKs would only pile up in it.
-                // Only an agent says that a packet will not come, so any other sender is asked less and less often.
-                let patience = if config.is_self_timed { Duration::ZERO } else { latency };
-                let backoff = (now - slot.since).saturating_sub(patience).min(latency) / 4;
+                let backoff = backoff(now - slot.since, latency, &config);
                 slot.nack_at = slot.nack_at.max(retry_at + backoff);
             }
             self.due = earliest([self.due, Some(nack_at(number, slot))]);
@@ -207,7 +236,7 @@ impl NackScheduler {
         self.last_sent = now;
         self.owes_answer = false;
         if let Some(wanted) = &mut self.announcement {
-            wanted.nack_at = retry_at;
+            wanted.nack_at = retry_at + backoff(now - wanted.since, latency, &config);
         }
         Some(Nack {
             stream,
@@ -240,6 +269,17 @@ impl NackScheduler {
         let asked = self.last_asked.filter(|_| context.nack.params.withholds_probes)?;
         self.tail.deadline().filter(|&due| due < asked + SessionParams::LOSS_MEMORY)
     }
+}
+
+/// The further wait before a NACK is repeated, for a gap of this age.
+///
+/// Quick repeats are for an answer that can still be in time. After that the link is most likely stalled or slow, and
+/// they would only pile up in it. Only an agent says that a packet will not come, so any other sender is asked less and
+/// less often from the start.
+fn backoff(age: Duration, latency: Duration, config: &NackConfig) -> Duration {
+    let round_trip = config.params.round_trip;
+    let patience = if config.is_self_timed { Duration::ZERO } else { latency.saturating_sub(round_trip) };
+    age.checked_sub(patience).map_or(Duration::ZERO, |overdue| (overdue.min(latency) + round_trip) / 4)
 }
 
 /// Holds back NACKs that the answer to another receiver's should settle.

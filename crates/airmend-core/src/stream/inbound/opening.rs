@@ -6,8 +6,9 @@
 use alloc::vec::Vec;
 
 use super::slot::Arrival;
-use crate::stream::probation::{Candidate, MAX_RTP_STREAMS};
+use crate::stream::probation::Candidate;
 use crate::time::Time;
+use crate::wire::MAX_RTP_STREAMS;
 use crate::wire::{Start, StreamId};
 
 /// The most packets that are held: a key frame of a 100 Mbit/s stream.

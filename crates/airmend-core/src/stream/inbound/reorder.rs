@@ -15,7 +15,7 @@ use crate::io::Datagram;
 use crate::ring::{self, MAX_SLOTS, Ring};
 use crate::stream::sequence::{MAX_JUMP, Numbers};
 use crate::tally::Outcome;
-use crate::time::{Time, is_due};
+use crate::time::{Time, earliest, is_due};
 use crate::wire::{Arrivals, GapCause, Nack, StreamId, write_steps};
 
 /// The most arrivals in one report, so that it fits the smallest MTU. A faster stream has only its newest reported.
@@ -31,6 +31,17 @@ pub(crate) struct Recovered {
     pub fingerprint: Fingerprint,
 }
 
+/// A frame that needs no earlier one, so that it is not kept waiting for them.
+#[derive(Debug)]
+struct KeyFrame {
+    first: u64,
+    /// Its numbers from the first that is still missing.
+    lacking: Range<u64>,
+    slack: Duration,
+    /// When the gaps before it are given up, once it is whole.
+    due: Option<Time>,
+}
+
 #[derive(Debug)]
 pub(crate) struct ReorderBuffer {
     pub id: StreamId,
@@ -41,12 +52,13 @@ pub(crate) struct ReorderBuffer {
     /// One past the newest packet in hand. No gap is given up unless a packet waits behind it, so word of
     /// numbers that never come does no harm.
     pub front: u64,
-    /// Gaps before this are given up at once, since a later packet has been delivered.
+    /// Gaps before this are given up at once, since a later packet has been delivered or needs none of them.
     pub skip_to: u64,
     /// Whether its first slots have been forgotten.
     is_trimmed: bool,
     pub nacks: NackScheduler,
     pub requested: Requested,
+    key_frame: Option<KeyFrame>,
     decoder: Decoder,
     reassembler: Reassembler,
     solved: Symbol,
@@ -84,6 +96,7 @@ impl ReorderBuffer {
             is_trimmed: false,
             nacks: NackScheduler::default(),
             requested: Requested::default(),
+            key_frame: None,
             decoder: Decoder::new(Kernel::best()),
             reassembler: Reassembler::default(),
             solved: Symbol::new(),
@@ -134,30 +147,16 @@ impl ReorderBuffer {
 
     /// Takes in a packet that arrived. One that had been NACKed counts as recovered.
     pub fn insert_arrived(&mut self, number: u64, arrival: Arrival, context: &mut Context) {
-        let outcome = if self.note_overtaking(number, arrival.at, context) {
-            Outcome::Arrived
-        } else if let Some(slot) = self.slots.get(number).filter(|slot| slot.is_open()) {
-            // Announced numbers follow the order in which the camera sent.
-            let behind = if self.id == StreamId::Announced { 0 } else { self.front.saturating_sub(number) };
-            self.nacks.on_gap_filled(number, behind, slot, arrival.at, context)
-        } else {
-            Outcome::Arrived
+        let outcome = match self.slots.get(number) {
+            Some(slot) => {
+                // Announced numbers follow the order in which the camera sent.
+                let behind =
+                    if self.id == StreamId::Announced { 0 } else { self.front.saturating_sub(number) };
+                self.nacks.on_known_arrived(number, behind, slot, arrival.at, context)
+            }
+            None => Outcome::Arrived,
         };
         self.insert(number, arrival, SlotState::Held(outcome), context);
-    }
-
-    /// Takes note of a packet that has arrived, and returns whether an agent packet about it had overtaken it.
-    pub fn note_overtaking(&mut self, number: u64, at: Time, context: &mut Context) -> bool {
-        let Some(slot) = self.slots.get(number).filter(|_| context.gets_no_bare_copies()) else {
-            return false;
-        };
-        let was_overtaken = self.nacks.overtaking.on_foretold(number, at, slot);
-        // It was recovered without being lost. Counted as a loss, it would bring more repair, which would overtake more.
-        if was_overtaken && (slot.was_recovered() || slot.state == SlotState::Held(Outcome::Recovered)) {
-            context.accounting.tally.take_back_loss();
-        }
-        self.nacks.on_arrived(number, at, context);
-        was_overtaken
     }
 
     /// Takes in a packet that was decoded, or copied from an identical one.
@@ -220,10 +219,21 @@ impl ReorderBuffer {
             return;
         }
         for number in self.slots.clip(numbers.start.max(self.next)..numbers.end) {
-            let state = &mut self.slots[number].state;
-            if matches!(state, SlotState::Missing | SlotState::NotComing(GapCause::Abandoned)) {
-                *state = SlotState::NotComing(cause);
+            let slot = &mut self.slots[number];
+            // Until its announcement has come, the datagram may well be here.
+            let is_known = self.id != StreamId::Announced || slot.fingerprint.is_some();
+            if is_known
+                && matches!(slot.state, SlotState::Missing | SlotState::NotComing(GapCause::Abandoned))
+            {
+                slot.state = SlotState::NotComing(cause);
             }
+        }
+    }
+
+    pub fn on_key_frame(&mut self, numbers: Range<u64>, slack: Duration) {
+        let is_news = self.key_frame.as_ref().map_or(self.next, |known| known.first) < numbers.start;
+        if is_news && numbers.end <= self.front + MAX_JUMP {
+            self.key_frame = Some(KeyFrame { first: numbers.start, lacking: numbers, slack, due: None });
         }
     }
 
@@ -287,6 +297,14 @@ impl ReorderBuffer {
             return None;
         }
         self.reported_to = self.front;
+        // The link's queue keeps the order. So a packet that was overtaken left it no later than those that overtook it.
+        let mut earliest = now;
+        for number in numbers.clone().rev() {
+            if let Some(arrived) = &mut self.slots[number].arrived {
+                earliest = earliest.min(*arrived);
+                *arrived = earliest;
+            }
+        }
         let start = write_steps(self.slots.range(numbers.clone()).map(|(_, slot)| slot.arrived), steps);
         Some(Arrivals {
             stream: self.id,
@@ -308,11 +326,13 @@ impl ReorderBuffer {
     /// When the first gap must be given up.
     pub fn deadline(&self, context: &Context) -> Option<Time> {
         let first = self.slots.get(self.next).filter(|_| self.next < self.front)?;
-        Some(first.held_since.unwrap_or(first.since) + context.latency)
+        let overdue = first.held_since.unwrap_or(first.since) + context.wait(self.id);
+        earliest([Some(overdue), self.key_frame.as_ref().and_then(|key_frame| key_frame.due)])
     }
 
     /// Delivers all that is in order or overdue, and forgets what is long past.
     pub fn release(&mut self, context: &mut Context) {
+        self.follow_key_frame(context.now);
         while self.next < self.front && !self.waits_for_next(context) {
             self.release_next(context);
             if context.pool.is_full() {
@@ -322,12 +342,28 @@ impl ReorderBuffer {
         self.expire(context);
     }
 
-    fn waits_for_next(&self, context: &Context) -> bool {
+    fn follow_key_frame(&mut self, now: Time) {
+        self.key_frame.take_if(|key_frame| key_frame.first <= self.next);
+        let Some(key_frame) = &mut self.key_frame else { return };
+        while !key_frame.lacking.is_empty() && self.cache.get(key_frame.lacking.start).is_some() {
+            key_frame.lacking.start += 1;
+        }
+        if key_frame.lacking.is_empty() && *key_frame.due.get_or_insert(now + key_frame.slack) <= now {
+            self.skip_to = self.skip_to.max(key_frame.first);
+            self.key_frame = None;
+        }
+    }
+
+    fn waits_for_next(&self, context: &mut Context) -> bool {
         let is_overfull = self.front - self.next > MAX_SLOTS || context.pool.is_full();
-        self.slots[self.next].state == SlotState::Missing
-            && !is_due(self.deadline(context), context.now)
-            && self.next >= self.skip_to
-            && !is_overfull
+        if self.slots[self.next].state != SlotState::Missing || self.next < self.skip_to || is_overfull {
+            return false;
+        }
+        let has_expired = is_due(self.deadline(context), context.now);
+        if has_expired {
+            context.on_gap_expired(self.id);
+        }
+        !has_expired
     }
 
     /// Delivers or gives up everything that it knows of.

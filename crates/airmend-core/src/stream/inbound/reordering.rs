@@ -74,7 +74,7 @@ impl Reordering {
         if waited < PAUSE && (pace.is_some() || behind > MAX_BRIEF_DISPLACEMENT) {
             return;
         }
-        let lateness = (waited * 5 / 4).min(latency / 4);
+        let lateness = (waited + PAUSE).min(latency);
         if lateness >= self.window / 2 || arrived - self.seen_at > MEMORY {
             self.window = lateness.max(self.window * 7 / 8);
             self.seen_at = arrived;

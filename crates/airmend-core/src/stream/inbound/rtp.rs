@@ -145,7 +145,7 @@ impl RtpStream {
             self.buffer.deadline(context),
             self.buffer.nacks.deadline(context),
             self.odd_due(context),
-            self.sequence.ahead().first().map(|oldest| oldest.stamp.at + context.latency),
+            self.sequence.ahead().first().map(|oldest| oldest.stamp.at + context.wait(self.buffer.id)),
         ])
     }
 
@@ -286,7 +286,7 @@ impl RtpStream {
             let is_settled = slot.is_some_and(|slot| {
                 slot.state != SlotState::Missing || sequence.is_numbered(stamp.payload_type)
             });
-            is_settled || stamp.at + context.latency <= context.now
+            is_settled || stamp.at + context.wait(self.buffer.id) <= context.now
         }) {
             if aside.stamp.is_repeat_in(&self.buffer) {
                 // It follows the packet whose number it has.

@@ -60,6 +60,11 @@ impl Slot {
         self.state == SlotState::Delivered && self.order == Arrival::RECOVERED
     }
 
+    /// Whether the decoder has filled it, be it delivered yet or not.
+    pub fn is_recovered(&self) -> bool {
+        self.order == Arrival::RECOVERED && matches!(self.state, SlotState::Held(_) | SlotState::Delivered)
+    }
+
     /// Whether its packet would still be taken.
     pub fn is_open(&self) -> bool {
         matches!(self.state, SlotState::Missing | SlotState::NotComing(_))

@@ -14,8 +14,9 @@ use super::rtp::RtpStream;
 use super::slot::Arrival;
 use crate::fec::{self, Fingerprint, RepairSymbol};
 use crate::io::Datagram;
-use crate::stream::probation::{Candidate, MAX_RTP_STREAMS, Probation, Standing};
+use crate::stream::probation::{Candidate, Probation, Standing};
 use crate::time::{Time, earliest, ms};
+use crate::wire::MAX_RTP_STREAMS;
 use crate::wire::{Chunk, Packet, Start, StreamId};
 
 /// The longest wait for word of a stream's start. It covers a lost hello on any link that NACKs can serve.
@@ -305,6 +306,11 @@ impl Streams {
             Chunk::Gap { stream, first, count, cause } => {
                 if let Some(buffer) = self.buffer(stream) {
                     buffer.on_gap(buffer.widen_range(first, count), cause, context);
+                }
+            }
+            Chunk::KeyFrame { stream, first, count, slack } => {
+                if let Some(buffer) = self.buffer(stream) {
+                    buffer.on_key_frame(buffer.widen_range(first, count), slack);
                 }
             }
             Chunk::RepairAdvert { stream, first, count, symbols } => {

@@ -2,6 +2,7 @@
 
 use airmend_media::{Classifier, Content, Hints, Label, Rtp};
 
+use crate::link::model::PathEstimate;
 use crate::model::VideoShape;
 use crate::time::Time;
 
@@ -15,6 +16,15 @@ impl FrameTracker {
     pub fn new(hints: &Hints) -> Self {
         // Until frames have ended, assume a camera of some Mbit/s. Assuming less would leave its first key frame bare.
         Self { classifier: Classifier::new(hints.clone()), shape: VideoShape::new(30, 1, [40.0, 8.0, 8.0]) }
+    }
+
+    /// Only video has frames that later ones need. All else is worse late than never.
+    pub fn is_video(&self, path: &PathEstimate) -> bool {
+        match self.classifier.content() {
+            Content::Video => true,
+            Content::Unknown => path.declares_video,
+            _ => false,
+        }
     }
 
     pub fn on_packet(&mut self, now: Time, bytes: &[u8], rtp: Option<&Rtp<'_>>) -> Label {

@@ -143,9 +143,10 @@ impl SendHistory {
         self.cache.restart_at(0, pool);
     }
 
-    /// Lets go of bytes that are older than `span` and no longer needed, and of numbers that are long past.
-    pub fn expire(&mut self, now: Time, span: Duration, pool: &mut BufferPool) {
-        let forgotten = now.before(ring::memory(span));
+    /// Lets go of bytes that are older than `span` and no longer needed, and of numbers that are long past
+    /// the receiver's `wait`.
+    pub fn expire(&mut self, now: Time, span: Duration, wait: Duration, pool: &mut BufferPool) {
+        let forgotten = now.before(ring::memory(span.max(wait)));
         while self.sent.len() > MAX_SLOTS || self.sent.front().is_some_and(|oldest| oldest.at < forgotten) {
             self.sent.pop_front();
             self.trimmed = true;

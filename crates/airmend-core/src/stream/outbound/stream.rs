@@ -61,6 +61,7 @@ impl<'a> FlowState<'a> {
             mode: RecoveryMode::of(path),
             reserve: precedence.reserve(reserve),
             precedence,
+            is_video: frames.is_video(path),
             is_announced: id == StreamId::Announced,
             sent: &history.sent,
             video: &frames.shape,
@@ -161,6 +162,11 @@ impl Stream {
         self.start.filter(|&(at, _)| now - at < latency).map(|(_, start)| start)
     }
 
+    /// The longest that receivers hold its packets behind a gap.
+    pub fn wait(&self, path: &PathEstimate) -> Duration {
+        if self.frames.is_video(path) { path.max_wait } else { path.latency }
+    }
+
     pub fn history(&self) -> &SendHistory {
         &self.history
     }
@@ -176,7 +182,11 @@ impl Stream {
     /// Numbers a packet by its RTP sequence number or, without one, by its turn.
     pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate, pool: &mut BufferPool) {
         let latency = path.latency;
-        self.history.expire(packet.at, path.repair_span().max(path.player_buffer), pool);
+        // A group acknowledges nothing, so its packets are kept for as long as any member may wait.
+        let wait = self.wait(path);
+        let span =
+            path.repair_span().max(path.player_buffer).max(if path.group { wait } else { Duration::ZERO });
+        self.history.expire(packet.at, span, wait, pool);
         let end = self.history.sent.end();
         let number = match self.history.record(packet, path.sent_bytes, pool) {
             Place::Nowhere => return,
@@ -226,6 +236,7 @@ impl Stream {
     }
 
     pub fn on_nack(&mut self, flow: &FlowState<'_>, nack: &Nack<'_>) {
+        let wait = self.wait(flow.path);
         let Some(protection) = &mut self.protection else { return };
         if self.actions.len() >= MAX_ACTIONS {
             return;
@@ -252,14 +263,17 @@ impl Stream {
         for &number in &self.nacked {
             if let Some(sent) = self.history.sent.get_mut(number) {
                 // A receiver that asks for longer than its budget had nothing waiting behind the gap at first.
-                sent.first_nacked = sent
-                    .first_nacked
-                    .filter(|&first| flow.now - first < flow.path.latency)
-                    .or(Some(flow.now));
+                sent.first_nacked =
+                    sent.first_nacked.filter(|&first| flow.now - first < wait).or(Some(flow.now));
             }
         }
-        let nacked =
-            NackedPackets { seen: nack.seen, accounted, lacks_tail: nack.lacks_tail, numbers: &self.nacked };
+        let nacked = NackedPackets {
+            seen: nack.seen,
+            accounted,
+            lacks_tail: nack.lacks_tail,
+            wants_announcement: nack.wants_announcement,
+            numbers: &self.nacked,
+        };
         let earlier_actions = self.actions.len();
         protection.policy.on_nack(
             &flow.context(self.id, self.precedence, &self.history, &self.frames),
@@ -339,7 +353,7 @@ impl Stream {
     /// Sends all that is due.
     pub fn poll(&mut self, flow: &FlowState<'_>, transmitter: &mut Transmitter) {
         let Some(newest) = self.history.newest() else { return };
-        transmitter.set_class(flow.config.marks.repair.map_or(newest.class, |dscp| dscp << 2));
+        transmitter.set_class(newest.class);
         transmitter.set_cap_floor(self.precedence.cap_floor);
         self.run_policy(flow);
         self.announce(flow, transmitter);
@@ -426,6 +440,10 @@ impl Stream {
                 transmitter.send_control(&Chunk::Probe { stream: self.id, end, wants_answer });
             }
             Action::Abandon(numbers) => transmitter.send_control(&self.gap(numbers, GapCause::Abandoned)),
+            Action::KeyFrame { numbers, slack } => {
+                let (first, count) = (numbers.start as u32, (numbers.end - numbers.start) as u16);
+                transmitter.send_control(&Chunk::KeyFrame { stream: self.id, first, count, slack });
+            }
             Action::NeverSent(numbers) => {
                 let noticed = flow.now.before(gaps::reorder_wait(flow.path.latency));
                 self.send_never_sent(numbers, noticed, flow, transmitter);

@@ -15,9 +15,10 @@ use crate::io::Datagram;
 use crate::link::model::PathEstimate;
 use crate::policy::{self, Precedence, Rank};
 use crate::ring::widen16;
-use crate::stream::probation::{MAX_RTP_STREAMS, Probation, Standing};
+use crate::stream::probation::{Probation, Standing};
 use crate::time::{Time, earliest, ms};
-use crate::wire::{SAMPLE_SIZE, Start, StreamId};
+use crate::wire::MAX_RTP_STREAMS;
+use crate::wire::{SAMPLE_SIZE, Start, StreamId, StreamSet};
 
 /// The index of the announced stream. The RTP streams follow it.
 const ANNOUNCED: usize = 0;
@@ -157,6 +158,11 @@ impl Streams {
             rtp.iter().chain(announced).find(|stream| stream.frames.classifier.content() == content)
         };
         carrying(Content::Video).or_else(|| carrying(Content::Unknown)).unwrap_or(&self.all[ANNOUNCED])
+    }
+
+    /// The streams for which receivers are to wait beyond the budget.
+    pub fn video_streams(&self, path: &PathEstimate) -> StreamSet {
+        self.all.iter().filter(|stream| stream.wait(path) > path.latency).map(Stream::id).collect()
     }
 
     /// The streams whose first packet can still be repaired.

@@ -1,59 +1,50 @@
-//! The overhead cap: a token bucket that the media fills, one second deep.
-
-use core::time::Duration;
+//! The overhead cap: a token bucket that the media fills.
 
 use crate::link::model::MIN_OVERHEAD_RATE;
-use crate::time::{Time, ms};
+use crate::time::Time;
 
 /// Kept back from repair. Without announcements and probes a receiver would stall.
 const CONTROL_RESERVE: f64 = 600.0;
 
-const SLICES: usize = 10;
-const SLICE: Duration = ms(100);
+/// The bucket holds what the media has earned in about this many seconds. So the cap holds over time, and even a tight
+/// one can make an outage good.
+const DEPTH_SECONDS: f64 = 10.0;
 
 #[derive(Debug)]
 pub(super) struct TokenBucket {
     share: f64,
     tokens: f64,
-    /// What the media earned in each tenth of the last second.
-    earned: [f64; SLICES],
-    current: usize,
-    slice_end: Time,
+    /// Fading sums of what has been earned: over the bucket's depth, and by the media alone over a second.
+    depth: f64,
+    rate: f64,
+    updated: Option<Time>,
 }
 
 impl TokenBucket {
     pub fn new(share: f64) -> Self {
-        Self { share, tokens: MIN_OVERHEAD_RATE, earned: [0.0; SLICES], current: 0, slice_end: Time::ZERO }
+        Self { share, tokens: MIN_OVERHEAD_RATE, depth: MIN_OVERHEAD_RATE, rate: 0.0, updated: None }
     }
 
     pub fn earn(&mut self, now: Time, media_bytes: usize) {
         self.advance(now);
         let earned = self.share * media_bytes as f64;
-        self.earned[self.current] += earned;
+        self.rate += earned;
+        self.depth += earned;
         self.tokens += earned;
     }
 
     pub fn advance(&mut self, now: Time) {
-        if now - self.slice_end > SLICE * SLICES as u32 {
-            self.slice_end = now.before(SLICE * SLICES as u32);
-        }
-        while self.slice_end <= now {
-            let below_floor = MIN_OVERHEAD_RATE - self.earned.iter().sum::<f64>();
-            self.tokens += below_floor.max(0.0) / SLICES as f64;
-            self.current = (self.current + 1) % SLICES;
-            self.earned[self.current] = 0.0;
-            self.tokens = self.tokens.min(self.depth());
-            self.slice_end += SLICE;
-        }
+        let elapsed = (now - self.updated.replace(now).unwrap_or(now)).as_secs_f64();
+        // Close enough to e^-x, and much cheaper for each packet.
+        self.rate /= 1.0 + elapsed;
+        let granted = (MIN_OVERHEAD_RATE - self.rate).max(0.0) * elapsed;
+        self.depth = ((self.depth + granted) / (1.0 + elapsed / DEPTH_SECONDS)).max(MIN_OVERHEAD_RATE);
+        self.tokens = (self.tokens + granted).min(self.depth);
     }
 
-    fn depth(&self) -> f64 {
-        self.earned.iter().sum::<f64>().max(MIN_OVERHEAD_RATE)
-    }
-
-    /// How full the bucket is, from 0 to about 1.
+    /// How full the bucket is, from 0 to 1.
     pub fn fill(&self) -> f64 {
-        self.tokens / self.depth()
+        self.tokens / self.depth
     }
 
     /// The bytes that any packet may spend now.
@@ -63,7 +54,7 @@ impl TokenBucket {
 
     /// The bytes that repair may spend now, if it must leave this share of a full bucket.
     pub fn repair_allowance(&self, floor: f64) -> usize {
-        (self.tokens - CONTROL_RESERVE - floor * self.depth()) as usize
+        (self.tokens - CONTROL_RESERVE - floor * self.depth) as usize
     }
 
     pub fn spend(&mut self, bytes: usize) {

@@ -28,8 +28,10 @@ pub(crate) struct Transmitter {
     scratch: [Symbol; ENCODE_BATCH],
     now: Time,
     last_sent: Time,
-    /// Agent packets take the class of the media that they are about.
+    /// Probes and announcements take the class of the media that they are about, since they must not overtake it.
     class: u8,
+    /// The DSCP for what fills gaps, if it has one of its own.
+    repair_mark: Option<u8>,
     /// The share of the bucket that the stream being served must leave.
     cap_floor: f64,
     ip_header: usize,
@@ -53,6 +55,7 @@ impl Transmitter {
             now: Time::ZERO,
             last_sent: Time::ZERO,
             class: 0,
+            repair_mark: config.marks.repair,
             cap_floor: 0.0,
             starts_sent_in: None,
             ip_header: config.header_bytes(),
@@ -120,7 +123,7 @@ impl Transmitter {
         }
         self.stats.resent += 1;
         self.charge(cost);
-        self.queue.push_repair(TransmitKind::Retransmission, media);
+        self.queue.push_repair(TransmitKind::Retransmission, marked(media, self.repair_mark));
     }
 
     /// Adds a chunk to the packet being written, or to a new one. Past the cap it is dropped.
@@ -216,7 +219,7 @@ impl Transmitter {
         let Some(bytes) = self.writer.finish(self.now) else { return };
         let packet = Datagram { bytes, class: self.class };
         if holds_symbol {
-            self.queue.push_repair(TransmitKind::Repair, packet);
+            self.queue.push_repair(TransmitKind::Repair, marked(packet, self.repair_mark));
         } else {
             self.queue.push(TransmitKind::Repair, None, packet);
         }
@@ -233,4 +236,8 @@ impl Transmitter {
         self.stats.added_packets += 1;
         self.stats.added_bytes += bytes as u64;
     }
+}
+
+fn marked(repair: Datagram<'_>, dscp: Option<u8>) -> Datagram<'_> {
+    Datagram { class: dscp.map_or(repair.class, |dscp| dscp << 2), ..repair }
 }

@@ -10,6 +10,7 @@ use crate::fec::Fingerprint;
 use crate::stream::inbound::context::Context;
 use crate::stream::inbound::reorder::{Recovered, ReorderBuffer};
 use crate::stream::inbound::slot::{Arrival, Slot, SlotState};
+use crate::time::Time;
 
 const TS_SYNC_BYTE: u8 = 0x47;
 const TS_PACKET_LEN: usize = 188;
@@ -62,10 +63,12 @@ impl ReorderBuffer {
             .map(|(number, _)| number)
     }
 
-    /// The number that was recovered with this content, if it lies beyond all that has come by itself.
-    pub(super) fn recovered_ahead(&self, fingerprint: Fingerprint) -> Option<u64> {
-        let mut ahead = self.slots.range(self.nacks.overtaking.arrived_to..u64::MAX);
-        ahead.find(|(_, slot)| slot.fingerprint == Some(fingerprint)).map(|(number, _)| number)
+    /// The number that was lately recovered with this content. Packets that are overtaken come soon or never.
+    pub(super) fn lately_recovered(&self, fingerprint: Fingerprint, since: Time) -> Option<u64> {
+        let mut recent = self.slots.range(0..u64::MAX).rev().take_while(|(_, slot)| slot.since >= since);
+        recent
+            .find(|(_, slot)| slot.fingerprint == Some(fingerprint) && slot.is_recovered())
+            .map(|(number, _)| number)
     }
 
     /// The newest cached packet with this content.

@@ -15,9 +15,9 @@ pub(super) struct Lapse {
 
 impl Lapse {
     /// `passed` are the datagrams that have already passed since the latest that got a number.
-pub fn begin(&mut self, passed: impl Iterator<Item = u64>) {
-*self = Self { is_open: true, ..Self::default() };
-passed.for_each(|order| self.on_passed(order));
+    pub fn begin(&mut self, passed: impl Iterator<Item = u64>) {
+        *self = Self { is_open: true, ..Self::default() };
+        passed.for_each(|order| self.on_passed(order));
     }
 
     pub fn on_passed(&mut self, order: u64) {

@@ -24,10 +24,10 @@ use super::slot::{Arrival, SlotState};
 use crate::fec::{BufferPool, Fingerprint, RepairSymbol};
 use crate::io::Datagram;
 use crate::ring::{self, MAX_SLOTS, ORIGIN};
-use crate::stream::probation::MAX_RTP_STREAMS;
 use crate::stream::sequence::{MAX_JUMP, Numbers};
 use crate::tally::Outcome;
 use crate::time::{Time, earliest, is_due, ms};
+use crate::wire::MAX_RTP_STREAMS;
 use crate::wire::StreamId;
 
 /// An announcement is normally here within this time of its datagram: the announcer's period, and some jitter.
@@ -141,10 +141,17 @@ impl AnnouncedStream {
             self.buffer.fill_twins(fingerprint, context);
             self.take_recovered(context);
         } else {
-            if context.gets_no_bare_copies()
-                && let Some(number) = self.buffer.recovered_ahead(fingerprint)
+            if let Some(number) =
+                self.buffer.lately_recovered(fingerprint, context.now.before(context.latency))
             {
-                self.buffer.note_overtaking(number, arrival.at, context);
+                self.buffer.nacks.on_known_arrived(
+                    number,
+                    0,
+                    &self.buffer.slots[number],
+                    arrival.at,
+                    context,
+                );
+                self.buffer.nacks.on_arrived(number, arrival.at, context);
             }
             self.waiting.push(arrival);
         }
@@ -252,14 +259,15 @@ impl AnnouncedStream {
     }
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
-        let unclaimed = self.waiting.oldest().map(|oldest| oldest.held_since + context.latency);
+        let unclaimed =
+            self.waiting.oldest().map(|oldest| oldest.held_since + context.wait(StreamId::Announced));
         let nack = self.buffer.nacks.deadline(context).filter(|_| self.is_synchronized());
         earliest([self.buffer.deadline(context), unclaimed, self.request_at(context), nack])
     }
 
     pub fn release(&mut self, context: &mut Context) {
         while let Some(oldest) = self.waiting.oldest()
-            && (oldest.held_since + context.latency <= context.now
+            && (oldest.held_since + context.wait(StreamId::Announced) <= context.now
                 || self.waiting.len() as u64 > MAX_SLOTS
                 || context.pool.is_full())
         {

@@ -2,9 +2,9 @@
 
 use alloc::collections::VecDeque;
 
-use crate::time::Time;
 use crate::fec::{BufferPool, Fingerprint};
 use crate::stream::inbound::slot::Arrival;
+use crate::time::Time;
 
 #[derive(Debug, Default)]
 pub(super) struct Unnumbered(VecDeque<Arrival>);

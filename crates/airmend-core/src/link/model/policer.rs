@@ -1,0 +1,77 @@
+//! Finds a policer: a limit on the rate that drops what is beyond it, and queues nothing.
+//!
+//! Its loss looks like a radio's, but repair cannot make it good, since sending more delivers no more. So the sign is
+//! that far more is sent than the stream, and still less than the stream is delivered.
+
+use core::time::Duration;
+
+use crate::time::{Time, ms};
+
+/// Bytes are compared over this long, which is some frames and their repair. It takes two such periods to be sure.
+const PERIOD: Duration = ms(400);
+
+/// In both, less than this share of what was sent is delivered, and less than this share of the stream's bytes.
+const OF_SENT: f64 = 0.67;
+const OF_STREAM: f64 = 0.95;
+
+/// Two rates count as the same within this factor, which allows for a bucket that a pause has filled.
+const SAME_RATE: f64 = 1.3;
+
+/// Once nothing hits the limit, it may have been lifted. So it is taken to rise as CUBIC's window does (RFC 9438),
+/// slowly at first, and to have doubled after this long.
+const DOUBLING_TIME: Duration = ms(40_000);
+
+/// Running counts of IP bytes, as of one report.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Totals {
+    pub at: Time,
+    pub media: u64,
+    pub sent: u64,
+    /// It wraps.
+    pub delivered: u32,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Policer {
+    period_start: Option<Totals>,
+    /// The rate that was delivered in the period before, if that looked policed.
+    suspected: Option<f64>,
+    /// The limit in IP bytes a second, and when it was last hit.
+    limit: Option<(f64, Time)>,
+}
+
+impl Policer {
+    pub fn rate(&self, now: Time) -> Option<f64> {
+        let (rate, hit_at) = self.limit?;
+        let age = (now - hit_at).div_duration_f64(DOUBLING_TIME);
+        Some(rate * (1.0 + age * age * age))
+    }
+
+    /// A stall, an outage or a queue explains a shortfall, so the measurement starts again.
+    pub fn on_other_trouble(&mut self) {
+        (self.period_start, self.suspected) = (None, None);
+    }
+
+    pub fn on_report(&mut self, totals: Totals) {
+        let start = *self.period_start.get_or_insert(totals);
+        if totals.at - start.at < PERIOD {
+            return;
+        }
+        self.period_start = Some(totals);
+        let delivered = f64::from(totals.delivered.wrapping_sub(start.delivered));
+        let rate = delivered / (totals.at - start.at).as_secs_f64();
+        let falls_short = delivered < OF_STREAM * (totals.media - start.media) as f64;
+        let repair_is_in_vain = falls_short && delivered < OF_SENT * (totals.sent - start.sent) as f64;
+        let is_near = |other: &f64| (other / SAME_RATE..other * SAME_RATE).contains(&rate);
+
+        let suspected = core::mem::replace(&mut self.suspected, repair_is_in_vain.then_some(rate));
+        if let Some(earlier) = suspected.filter(|earlier| repair_is_in_vain && is_near(earlier)) {
+            self.limit = Some((rate.min(earlier), totals.at));
+        } else if let Some((limit, _)) =
+            self.limit.filter(|_| falls_short || rate > self.rate(totals.at).unwrap_or(0.0) * SAME_RATE)
+        {
+            // A shortfall well below the limit is loss, and a rate well above it shows that the limit has gone.
+            self.limit = is_near(&limit).then_some((limit, totals.at));
+        }
+    }
+}
