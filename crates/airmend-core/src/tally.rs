@@ -36,26 +36,21 @@ impl Tally {
             self.false_losses -= 1;
             outcome = Outcome::Arrived;
         }
-        *loss_run = if outcome == Outcome::Arrived { 0 } else { loss_run.saturating_add(1) };
-        if *loss_run > LONGEST_REPORTED_RUN {
-            return;
-        }
-
-        self.expected = self.expected.wrapping_add(1);
-        if outcome != Outcome::Arrived {
-            self.lost = self.lost.wrapping_add(1);
-        }
-        if outcome == Outcome::Lost {
+        if outcome == Outcome::Lost && *loss_run < LONGEST_REPORTED_RUN {
             self.record_residual(1);
         }
-        match *loss_run {
-            0 => {}
-            1 => self.bursts = self.bursts.wrapping_add(1),
-            length => {
-                if let Some(runs) = self.longer_runs.get_mut(length as usize - 2) {
-                    *runs = runs.wrapping_add(1);
-                }
-            }
+        if outcome != Outcome::Arrived {
+            *loss_run = (*loss_run + 1).min(LONGEST_REPORTED_RUN);
+            return;
+        }
+        // A run is counted once it has ended, or no report could tell a part of an outage from a fade.
+
+        let run = core::mem::take(loss_run);
+        self.expected = self.expected.wrapping_add(run + 1);
+        self.lost = self.lost.wrapping_add(run);
+        self.bursts = self.bursts.wrapping_add(run.min(1));
+        for runs in self.longer_runs.iter_mut().take(run.saturating_sub(1) as usize) {
+            *runs = runs.wrapping_add(1);
         }
     }
 

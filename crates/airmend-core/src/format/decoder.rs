@@ -79,9 +79,11 @@ impl Decoder {
         let stats = &mut self.context.accounting.stats;
         stats.received += 1;
         stats.received_bytes += (media.bytes.len() + self.context.ip_header) as u64;
+        let has_lost =
+            stats.mended + stats.lost > 0 || self.streams.buffers().any(|buffer| buffer.next < buffer.front);
         self.context.feedback_class = media.class & !ECN_BITS;
         let now = self.context.now;
-        if self.session_mut().is_some_and(|session| session.on_media(now)) {
+        if self.session_mut().is_some_and(|session| session.on_media(now, has_lost)) {
             self.apply_params();
         }
 

@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use libm::log;
 
-use super::precedence::{NO_ROOM, ROOM_FOR_REFERENCES};
+use super::precedence::NO_ROOM;
 use crate::link::model::{CLEAN_LOSS, NO_RESIDUAL_LOSS, PathEstimate};
 use crate::time::ms;
 use crate::wire::SessionParams;
@@ -23,11 +23,11 @@ const ALL_LOST: f64 = 1e-4;
 const MIN_TRIES: f64 = 3.0;
 const MAX_TRIES: f64 = 32.0;
 
-/// How many standard deviations of loss FEC covers when nothing backs it up. One window in 2000 fails, which keeps
+/// How many standard deviations of loss FEC covers when no answer can be in time. One window in 2000 fails, which keeps
 /// 99% of the frames of a one-second group of pictures.
 const CERTAINTY_ALONE: f64 = 3.3;
 
-/// The same when a retransmission can still follow, though late. One window in 40 fails, and costs a frame or two.
+/// The same when a retransmission can still follow, with no round to spare. One window in 40 fails, and costs a frame or two.
 const CERTAINTY_BACKED: f64 = 2.0;
 
 /// The rounds that make FEC needless. A lone round needs so much margin that it saves nothing, and a burst can take a
@@ -56,20 +56,22 @@ pub(crate) struct RecoveryMode {
     pub certainty: f64,
     /// Whether that FEC goes in blocks, in place of a sliding window.
     pub uses_blocks: bool,
+    /// Whether losses are rare, and a late answer costs only the frames that it delays.
+    can_risk_delay: bool,
 }
 
 impl RecoveryMode {
-    pub fn of(path: &PathEstimate) -> Self {
+    pub fn of(path: &PathEstimate, is_video: bool) -> Self {
+        let wait = if is_video { path.max_wait } else { path.latency };
         let round_trip =
             path.round_trip.unwrap_or(INITIAL_ROUND_TRIP.min(path.latency / 4)) + path.cross_delay;
         let round = (round_trip + REACTION + path.reordering / 2).as_secs_f64();
-        // A queue also delays the packet that shows the loss, and a key frame meets about twice its least delay.
-        let timely_rounds =
-            path.latency.saturating_sub(2 * path.cross_delay + path.reordering).as_secs_f64() / round;
+
+        let timely_rounds = path.latency.saturating_sub(path.reordering).as_secs_f64() / round;
         let (uses_nacks, certainty) = if path.group {
             // Where a key frame holds the air for long, a crowd's NACKs would collide with it.
             let is_slow = path.is_slow_group() || path.peak_delay > path.latency / 3;
-            let is_crowded = path.receivers > SMALL_GROUP && is_slow;
+            let is_crowded = path.receivers > SMALL_GROUP && is_slow && !path.loses_seldom();
             let uses_nacks = path.return_path && timely_rounds >= ROUNDS_FOR_GROUP && !is_crowded;
             // The more receivers, the fewer of them can afford to ask. The worst of n lies about ln(n)/2 deviations out.
             let by_size = (0.55 * log(path.receivers as f64)).min(CERTAINTY_ALONE);
@@ -78,9 +80,9 @@ impl RecoveryMode {
             (uses_nacks, if is_backed { by_size } else { CERTAINTY_ALONE })
         } else {
             let by_burst = ROUNDS_FOR_SINGLE_LOSSES + 0.5 * (path.burst - 1.5);
-            let uses_nacks = path.return_path && round < path.max_wait.as_secs_f64();
-            // With one round at most, a NACK is no backing: it and its answer can each be lost.
-            let certainty = if !uses_nacks || path.is_shared() && 2.0 * round > path.latency.as_secs_f64() {
+            let uses_nacks = path.return_path && round < wait.as_secs_f64();
+
+            let certainty = if !uses_nacks || round_trip + REACTION >= path.latency {
                 CERTAINTY_ALONE
             } else if timely_rounds < by_burst.clamp(ROUNDS_FOR_SINGLE_LOSSES, ROUNDS_FOR_BURSTS) {
                 CERTAINTY_BACKED
@@ -95,6 +97,7 @@ impl RecoveryMode {
             uses_nacks,
             certainty,
             uses_blocks: certainty > 0.0 && (path.is_slow_group() || path.is_starting),
+            can_risk_delay: wait > path.latency && path.loses_seldom(),
         }
     }
 
@@ -109,21 +112,24 @@ impl RecoveryMode {
         // A stream that comes first is still repaired, unless the queue has used up the budget.
         let has_exception =
             least_headroom.is_some_and(|least| path.headroom >= least) && path.standing_delay < path.latency;
-        if path.headroom < if path.group { NO_ROOM } else { ROOM_FOR_REFERENCES } && !has_exception {
-            // Next to nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
+        if path.headroom < NO_ROOM && !has_exception {
+            // Nothing will be repaired, so waiting behind a gap would only add to the queue's own delay.
             let latency = (path.latency / 4).max(path.latency.min(ms(10)));
             return SessionParams { latency, ..params.without_wait() };
         }
         // A group leaves its gaps to FEC first, for up to three fifths of the time that it can spare.
         let spare = path.latency.saturating_sub(2 * self.round_trip);
         let share_for_fec = if path.group { 0.6 * self.certainty / CERTAINTY_ALONE } else { 0.0 };
+        // Where no answer can be in time, FEC goes first for up to the whole budget.
+        let lateness = self.round_trip.saturating_sub(path.latency).min(path.latency);
         SessionParams {
             nack_tries: if self.uses_nacks {
                 (self.tries(path) * path.headroom).max(MIN_TRIES) as u8
             } else {
                 0
             },
-            nack_delay: spare.mul_f64(share_for_fec),
+            nack_delay: spare.mul_f64(share_for_fec)
+                + if self.certainty > 0.0 { lateness } else { Duration::ZERO },
             nack_jitter: if path.receivers > 1 { spare / 10 } else { Duration::ZERO },
             withholds_probes: !self.slack_without_probes(path).is_zero(),
             ..params
@@ -142,12 +148,17 @@ impl RecoveryMode {
         let are_losses_single =
             path.burst < SINGLE_BURST && path.loss < SINGLE_LOSS && path.residual_loss < NO_RESIDUAL_LOSS;
         let needed = SPARE_ROUNDS * (self.round_trip + REACTION);
-        if are_losses_single { path.latency.saturating_sub(needed) } else { Duration::ZERO }
+        if are_losses_single || self.can_risk_delay {
+            path.latency.saturating_sub(needed)
+        } else {
+            Duration::ZERO
+        }
     }
 
     /// The same if no probe shows the loss. The answer may then have to wait behind the next frame.
     pub fn slack_without_probes(self, path: &PathEstimate) -> Duration {
-        let can_do_without = path.is_calm && self.uses_nacks && self.certainty == 0.0;
+        let can_do_without =
+            (path.is_calm || self.can_risk_delay) && self.uses_nacks && self.certainty == 0.0;
         if can_do_without { self.slack(path).saturating_sub(path.burst_delay) } else { Duration::ZERO }
     }
 

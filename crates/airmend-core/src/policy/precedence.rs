@@ -11,7 +11,7 @@ use crate::config::Priority;
 pub(super) const NO_ROOM: f64 = 0.05;
 
 /// With less than this, only key frames are repaired: the link carries under 1.15 times the media.
-pub(super) const ROOM_FOR_REFERENCES: f64 = 0.25;
+const ROOM_FOR_REFERENCES: f64 = 0.25;
 
 /// Of the overhead cap's bucket, a priority keeps this much from those below it. Sound needs little.
 const KEPT_FOR_SOUND: f64 = 0.1;
@@ -68,7 +68,7 @@ impl Precedence {
 
     /// Whether a packet may have repair. `reserve` is the stream's own.
     pub fn admits(&self, rank: Rank, headroom: f64, reserve: f64) -> bool {
-        let least_reserve = [0.0, 0.15, 0.3, 0.5][rank as usize];
+        let least_reserve = if self.is_sound { 0.0 } else { [0.0, 0.15, 0.3, 0.5][rank as usize] };
         headroom >= self.least_headroom(rank) && reserve >= least_reserve
     }
 

@@ -65,7 +65,11 @@ pub(crate) fn session_params(
     least_headroom: Option<f64>,
 ) -> SessionParams {
     match scheme {
-        Scheme::Auto => RecoveryMode::of(path).session_params(params, path, least_headroom),
+        Scheme::Auto => RecoveryMode::of(path, params.video.iter().next().is_some()).session_params(
+            params,
+            path,
+            least_headroom,
+        ),
         _ => SessionParams {
             wants_runs: matches!(scheme, Scheme::LossPattern | Scheme::Conventional),
             ..params.without_wait()
@@ -106,7 +110,9 @@ pub(crate) fn reason(config: &SenderConfig, path: &PathEstimate) -> Reason {
         _ if path.loss < CLEAN_LOSS => Reason::Clean,
         Scheme::Auto if path.receivers > 0 && !path.return_path => Reason::NoReturnPath,
         Scheme::Auto if path.receivers > 0 && path.group => Reason::Group,
-        Scheme::Auto if path.receivers > 0 && RecoveryMode::of(path).certainty > 0.0 => Reason::LongRoundTrip,
+        Scheme::Auto if path.receivers > 0 && RecoveryMode::of(path, true).certainty > 0.0 => {
+            Reason::LongRoundTrip
+        }
         Scheme::Auto if path.receivers > 0 => Reason::OnRequest,
         _ if config.assume_loss == Some(path.loss) => Reason::AssumedLoss,
         _ => Reason::MeasuredLoss,

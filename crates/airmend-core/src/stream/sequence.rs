@@ -17,7 +17,7 @@ use crate::time::{Time, ms};
 /// A number this far ahead starts a new stream, unless a silence explains it. It is `MAX_DROPOUT` of RFC 3550.
 pub(crate) const MAX_JUMP: u64 = 3000;
 
-/// A packet that skips this many numbers is believed only once another comes close to it. Packets from before the leap
+/// A packet that skips this many numbers is believed only after a silence, or once another comes close to it. Packets from before the leap
 /// may come between the two, as when a camera sends two frames at once.
 const MAX_LEAP: u64 = 100;
 
@@ -172,7 +172,7 @@ impl<T> Sequence<T> {
             return Fit::Odd;
         }
         let is_borne_out = self.ahead.iter().any(|leap| Rtp::are_close(leap.stamp.sequence, stamp.sequence));
-        if is_borne_out { Fit::At(number) } else { Fit::Leap }
+        if is_borne_out || follows_outage { Fit::At(number) } else { Fit::Leap }
     }
 
     /// A packet has moved the stream on to this number.

@@ -78,7 +78,7 @@ pub(crate) enum Chunk<'a> {
     Start(Start),
     /// Some of a flow's newest packets. They identify it where a NAT has changed its addresses.
     Sample(&'a [Fingerprint]),
-    /// These numbers are a frame that needs no earlier one. Once it is whole, it waits `slack` at most for earlier gaps.
+    /// These numbers are a frame that needs no earlier one. Once it is whole and `slack` has passed, earlier gaps are given up.
     KeyFrame {
         stream: StreamId,
         first: u32,

@@ -5,6 +5,7 @@ use std::time::Duration;
 use airmend_core::{BitrateRange, Event};
 use airmend_sim::Packaging;
 
+use crate::camera::Gop;
 use crate::harness::{Outcome, Trial, mean, ms};
 
 fn steered(link: &str) -> Trial {
@@ -102,8 +103,8 @@ fn a_key_frame_is_asked_for_only_when_a_reference_is_lost_for_good() {
         assert_eq!(key_frames_wanted(&steered(link).run()), 0, "{link}");
     }
 
-    // The sender's history ends two seconds back, so this outage cannot be made good.
-    let trial = steered("rate=30,outage=2500/10");
+    // The sender's history ends less than this far back, so this outage cannot be made good.
+    let trial = Trial { gop: Gop::LONG, ..steered("rate=30,outage=2500/10") };
     let run = trial.run();
     let deaf = Trial { obeys: false, ..trial }.run();
     assert!((1..=6).contains(&key_frames_wanted(&run)), "{run:?}");

@@ -52,10 +52,9 @@ fn a_longer_path_is_no_queue_and_is_repaired_from_two_seconds_on() {
 
 #[test]
 fn neither_a_stall_nor_an_outage_is_taken_for_loss_or_for_a_longer_path() {
-    for (link, stalls) in [("rate=30,stall=300/3", true), ("rate=30,outage=300/3", false)] {
+    for link in ["rate=30,stall=300/3", "rate=30,outage=300/3"] {
         let run = Trial::on(link).run();
         assert!(run.estimate.loss < 0.002 && run.estimate.round_trip < Some(ms(10)), "{run:?}");
-        assert_eq!(run.estimate.stalls, stalls, "{run:?}");
     }
 }
 

@@ -4,7 +4,7 @@
 //! AIRMEND_TRIALS=trials.txt cargo test -p airmend-sim --test field explore -- --ignored --nocapture
 //! ```
 //!
-//! Each line is a link, and then any of `none`, `ts`, `opaque`, `obeys`, `shed`, `encoder`, `policy=NAME`, `mbps=N`,
+//! Each line is a link, and then any of `none`, `ts`, `opaque`, `paced`, `obeys`, `shed`, `encoder`, `policy=NAME`, `mbps=N`,
 //! `seconds=N`, `latency=MS`, `max-wait=MS`, `gop=FRAMES`, `key-size=N`,
 //! `reroute=MS/SECONDS` (that delay from then on), `seed=N`, `seeds=N`, `encrypt`,
 //! and for a further path `backup=LINK`, `share=LINK` or `copy=LINK`.
@@ -25,6 +25,7 @@ fn run(line: &str) -> Vec<Outcome> {
             ("rtp", "") => trial.packaging = Packaging::Rtp,
             ("ts", "") => trial.packaging = Packaging::Ts,
             ("opaque", "") => trial.packaging = Packaging::Opaque,
+            ("paced", "") => trial.is_paced = true,
             ("obeys", "") => trial.obeys = true,
             ("encoder", "") => trial.agents.get_or_insert_default().encoder = Some(Default::default()),
             ("shed", "") => trial.agents.get_or_insert_default().shed = true,

@@ -40,6 +40,8 @@ pub struct Trial {
     /// The camera's rate, and its highest if it obeys.
     pub mbps: f64,
     pub gop: Gop,
+    /// Whether each frame's packets are spread evenly until the next is due.
+    pub is_paced: bool,
     pub seconds: u32,
     /// The delay that a frame may have beyond the link's own.
     pub latency: Duration,
@@ -73,8 +75,8 @@ pub struct Outcome {
     pub download_mbps: f64,
     /// The share of the camera's datagrams that never reached the player.
     pub packet_loss: f64,
-    /// The packets that the full queue dropped on the way out.
-    pub overflowed: u64,
+    /// The datagrams that the player got out of order.
+    pub reordered: u64,
     pub sender: SenderStats,
     /// What the sender believed at the end.
     pub estimate: PathEstimate,
@@ -100,6 +102,7 @@ impl Trial {
             packaging: Packaging::Rtp,
             mbps: 4.0,
             gop: Gop::SHORT,
+            is_paced: false,
             seconds: 30,
             latency: ms(100),
             obeys: false,
@@ -149,9 +152,10 @@ impl Trial {
                 rig.medium.set_delay(reroute.delay);
             }
             let (frame, datagrams) = camera.shoot(due);
+            let gap = if self.is_paced { ms(1000) / FPS / datagrams.len() as u32 } else { PACKET_GAP };
             for datagram in &datagrams {
                 rig.send(frames.len(), datagram[..].into());
-                let next = rig.now() + PACKET_GAP;
+                let next = rig.now() + gap;
                 run_until(&mut rig, &mut camera, next);
             }
             frames.push(SentFrame {
@@ -184,7 +188,10 @@ impl Trial {
     fn judge(&self, rig: &Rig<Link>, frames: &[SentFrame], downloaded: u64) -> Outcome {
         let first = (WARM_UP * FPS) as usize;
         let score = rig.score(0, &[], first, Duration::MAX);
-        let reordered = if self.agents.is_some() { score.reordered } else { 0 };
+        // Datagrams without numbers pass in the link's order for as long as no announcement can reach them in time.
+        let has_numbers = self.packaging == Packaging::Rtp;
+        let keeps_order = self.agents.is_some() && (has_numbers || self.link.jitter.is_zero());
+        let reordered = if keeps_order { score.reordered } else { 0 };
         assert_eq!((score.corrupt, score.duplicates, reordered), (0, 0, 0), "seed {}", self.seed);
 
         let delays = &decoding_delays(frames, &rig.frame_arrivals(0))[first..];
@@ -206,8 +213,8 @@ impl Trial {
                 .map(|path| rig.traffic.path_bytes[path] as f64 / rig.traffic.source_bytes as f64)
                 .collect(),
             download_mbps: mbps(downloaded),
+            reordered: score.reordered,
             packet_loss: score.residual_loss,
-            overflowed: rig.medium.stats()[0].overflowed,
             sender: rig.sender.as_ref().map(|sender| *sender.stats()).unwrap_or_default(),
             estimate: rig.sender.as_ref().map(|sender| sender.estimate().clone()).unwrap_or_default(),
             reason: rig.sender.as_ref().map(Sender::reason),

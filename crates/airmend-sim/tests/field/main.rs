@@ -10,5 +10,7 @@ mod links;
 mod multicast;
 mod no_harm;
 mod paths;
+mod population;
 mod shedding;
 mod troubles;
+mod waiting;

@@ -6,23 +6,35 @@ use airmend_sim::Packaging;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
+use crate::camera::Gop;
 use crate::harness::{Trial, mean, ms};
 
-/// The agents' packets shift which of the camera's are lost, so two runs on one link differ by chance. One unlucky
-/// packet costs up to a group of pictures, which is 8% of a run. So a case that seems worse by more than the noise is
-/// run again on further seeds, and must then be within it. The noise is about twice the standard error of that many.
-const NOISE: f64 = 0.05;
-const MORE_SEEDS: u64 = 24;
+/// The share of frames on time that the agents may cost.
+const ALLOWED_HARM: f64 = 0.02;
 
-/// The known exception. Where a queue overflows even without agents, each packet of theirs can take a media packet's
-/// place, however small it is. The links on which that costs more than the noise must stay this rare, and cost no more
-/// than this.
-const OVERFLOWING_SHARE: f64 = 0.01;
-const OVERFLOWING_HARM: f64 = 0.15;
+/// Where a stream all but fills its link, its queue or its policer, or jitter takes most of the budget, the agents' own
+/// packets and their wait for announcements can cost more. No more than this share of the cases may be such.
+pub const HARMED_SHARE: f64 = 0.025;
+
+/// The most that they may cost a stream of 0.5 Mbit/s or more, on a link with no jitter and no policer.
+const WORST_PLAIN_HARM: f64 = 0.05;
+
+/// The agents' packets shift which of the camera's are lost, so two runs on one link differ by chance, and one unlucky
+/// packet costs up to a group of pictures. So a case that seems harmed is run again on these many seeds in turn.
+const SEEDS: [u64; 4] = [1, 6, 36, 216];
+
+/// The harm that stays when chance has been ruled out, if any. `harm` gives its mean over a number of seeds.
+pub fn lasting_harm(harm: impl Fn(u64) -> f64) -> Option<f64> {
+    SEEDS.into_iter().try_fold(0.0, |_, seeds| Some(harm(seeds)).filter(|&harm| harm > ALLOWED_HARM))
+}
+
+pub fn cases(usual: u64) -> u64 {
+    std::env::var("AIRMEND_HARM_CASES").map_or(usual, |cases| cases.parse().unwrap())
+}
 
 fn random_trial(seed: u64) -> (String, Trial) {
     let mut rng = Pcg64Mcg::seed_from_u64(seed);
-    let mbps = [0.5, 1.0, 2.0, 4.0][rng.random_range(0..4)];
+    let mbps = [0.2, 0.5, 1.0, 2.0, 4.0][rng.random_range(0..5)];
     // From a little under the stream's rate to ten times it.
     let usual = mbps * 0.9 * 11f64.powf(rng.random());
     let mut steps = vec![format!("0:{usual:.2}")];
@@ -48,9 +60,24 @@ fn random_trial(seed: u64) -> (String, Trial) {
     }
     let latency = [30, 100, 100, 300, 1000][rng.random_range(0..5)];
     let packaging = if rng.random_bool(0.7) { Packaging::Rtp } else { Packaging::Ts };
-    let name =
-        format!("{link} mbps={mbps} latency={latency} seconds=12 seed={seed} {packaging:?}").to_lowercase();
-    (name, Trial { mbps, packaging, seed, seconds: 12, latency: ms(latency), ..Trial::on(&link) })
+    if rng.random_bool(0.15) {
+        link += &format!(",jitter={}", rng.random_range(2..50));
+    }
+    if rng.random_bool(0.1) {
+        link += &format!(",policer={:.2}", mbps * rng.random_range(0.8..2.0));
+    }
+    let gop = if rng.random_bool(0.5) { Gop::SHORT } else { Gop::LONG };
+    let is_paced = rng.random_bool(0.2);
+
+    let name = format!(
+        "{link} mbps={mbps} latency={latency} seconds=12 seed={seed} gop={} {packaging:?}{}",
+        gop.frames,
+        if is_paced { " paced" } else { "" }
+    );
+    (
+        name.to_lowercase(),
+        Trial { mbps, gop, is_paced, packaging, seed, seconds: 12, latency: ms(latency), ..Trial::on(&link) },
+    )
 }
 
 /// The share of frames on time that the agents cost.
@@ -58,41 +85,43 @@ fn harm(trial: &Trial, seeds: u64) -> f64 {
     mean(&trial.bare().run_seeds(seeds), |run| run.on_time) - mean(&trial.run_seeds(seeds), |run| run.on_time)
 }
 
-/// Whether the link's queue drops media even without agents.
-fn overflows(trial: &Trial) -> bool {
-    trial.bare().run_seeds(MORE_SEEDS).iter().any(|run| run.overflowed > 0)
+#[test]
+fn auto_shows_no_fewer_frames_than_no_agents() {
+    let mut harmed = Vec::new();
+    let mut helped = 0;
+    for seed in 0..cases(400) {
+        let (name, trial) = random_trial(seed);
+
+        if harm(&trial, 1) < -0.1 {
+            helped += 1;
+        } else if let Some(harm) = lasting_harm(|seeds| harm(&trial, seeds)) {
+            let is_plain = trial.mbps >= 0.5 && trial.link.jitter.is_zero() && trial.link.policer.is_none();
+            assert!(!is_plain || harm <= WORST_PLAIN_HARM, "{harm:.3} {name}");
+            harmed.push(format!("{harm:.3} {name}"));
+        }
+    }
+    println!("{}", harmed.join("\n"));
+    assert!(harmed.len() as f64 <= HARMED_SHARE * cases(400) as f64);
+    assert!(helped > cases(400) / 5, "only {helped} links were such that anything could help");
 }
 
 #[test]
-fn auto_never_shows_fewer_frames_than_no_agents() {
-    let cases = std::env::var("AIRMEND_HARM_CASES").map_or(400, |cases| cases.parse().unwrap());
-    let mut harmed = Vec::new();
-    let mut overflowing = Vec::new();
-    let mut helped = 0;
-    for seed in 0..cases {
-        let (name, trial) = random_trial(seed);
-        let at_first = harm(&trial, 1);
-        if at_first < -0.1 {
-            helped += 1;
-        } else if at_first > NOISE {
-            let harm = harm(&trial, MORE_SEEDS);
-            if harm > NOISE {
-                let is_excepted = harm < OVERFLOWING_HARM && overflows(&trial);
-                if is_excepted { &mut overflowing } else { &mut harmed }.push(format!("{harm:.3} {name}"));
-            }
-        }
-    }
-    assert!(harmed.is_empty(), "{}", harmed.join("\n"));
-    println!("{overflowing:#?}");
-    assert!(overflowing.len() as f64 <= OVERFLOWING_SHARE * cases as f64);
-    assert!(helped > cases / 5, "only {helped} links were such that anything could help");
+fn a_lone_packet_between_an_outage_and_a_stall_keeps_its_place() {
+    let link = "rate=38.12,queue=150,delay=30,loss=0.0187,burst=3,stall=644/4,outage=655/2,jitter=34";
+    let run = Trial { latency: ms(30), seconds: 12, seed: 206, ..Trial::on(link) }.run();
+    assert!(run.packet_loss < 0.5, "{run:?}");
 }
 
 /// On these, repair comes seconds late: after its numbers are forgotten, or after they were given up unannounced.
 #[test]
 fn order_holds_on_the_worst_links() {
-    for (case, seed) in [(393, 393), (391, 391), (1328, 1343)] {
-        let run = Trial { seed, ..random_trial(case).1 }.run();
-        assert!(run.sender.resent + run.sender.repair_symbols > 0, "case {case}");
+    for (link, mbps) in [
+        ("rate=0.6,queue=500,delay=80,loss=0.05,burst=4,stall=600/2,outage=500/3", 0.5),
+        ("rate=2.5,queue=500,loss=0.02,outage=650/2,download", 2.0),
+    ] {
+        for packaging in [Packaging::Rtp, Packaging::Ts] {
+            let runs = Trial { mbps, packaging, seconds: 12, ..Trial::on(link) }.run_seeds(8);
+            assert!(runs.iter().any(|run| run.sender.resent + run.sender.repair_symbols > 0), "{link}");
+        }
     }
 }

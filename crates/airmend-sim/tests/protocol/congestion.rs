@@ -39,15 +39,16 @@ fn overhead_stays_at_the_cap_in_every_second() {
 }
 
 #[test]
-fn a_clean_link_saves_up_no_more_than_one_second_of_the_cap() {
-    let packets: Vec<_> = FrameTrace::camera(4e6, 12, 1).packetize(Packaging::Rtp, 1200, 1).collect();
+fn a_clean_link_saves_up_no_more_than_ten_seconds_of_the_cap() {
+    let packets: Vec<_> = FrameTrace::camera(4e6, 64, 1).packetize(Packaging::Rtp, 1200, 1).collect();
     let mut rig = rig(lossy(0.0, 1), &config(|config| config.max_overhead = 0.05));
-    for second in 0..10 {
+    for second in 0..60 {
         overhead_of_second(&mut rig, &packets, second);
     }
     rig.medium.set_loss(0, Loss::Independent(0.3));
-    let [first, next] = [10, 11].map(|second| overhead_of_second(&mut rig, &packets, second));
-    assert!((0.06..=0.105).contains(&first) && next <= 0.06, "{first}, then {next}");
+    let spent = [60, 61, 62, 63].map(|second| overhead_of_second(&mut rig, &packets, second));
+    let saved = spent.iter().sum::<f64>() - 4.0 * 0.05;
+    assert!((0.3..=0.5).contains(&saved) && spent[3] <= 0.06, "{spent:?}");
 }
 
 #[test]

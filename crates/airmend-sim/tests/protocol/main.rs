@@ -26,4 +26,5 @@ mod shedding;
 mod site;
 mod soak;
 mod start;
+mod wait;
 mod wlan;

@@ -92,10 +92,11 @@ fn under_a_short_cap_the_video_with_the_higher_priority_is_repaired() {
 }
 
 #[test]
-fn on_a_short_link_sound_is_still_repaired_while_video_is_shed() {
+fn on_a_short_link_sound_is_never_shed() {
     let config = config(|config| config.shed = true);
     let [sound, video] = losses([sound(), video(VIDEOS[0], ms(0))], slow(1.8e6, 0.05), &config);
-    assert!(sound < 0.02 && video > 0.1, "{sound} {video}");
+    // An answer would wait behind the video for longer than the budget, and sound is worse late than never.
+    assert!(sound < 0.06 && video > 0.1, "{sound} {video}");
 }
 
 #[test]

@@ -96,13 +96,13 @@ impl Player {
     }
 
     /// Returns whether it came out of order, which only `is_settling` excuses, and only by the links' `spread` of delays.
-    fn play(&mut self, now: Time, bytes: &[u8], is_settling: bool, spread: Duration) -> bool {
+    fn play(&mut self, now: Time, bytes: &[u8], is_settling: bool, spread: Duration, wait: Duration) -> bool {
         let (flow, number) = flow_and_number(bytes);
         assert!(bytes == source(flow, number), "wrong bytes at {now:?}");
         let record = self.records.entry(number).or_default();
         assert!(!std::mem::replace(&mut record.is_played, true), "{number} came twice, at {now:?}");
         let arrived = record.arrived;
-        assert!(arrived.is_none_or(|at| now - at <= LATENCY), "{number} was held too long, at {now:?}");
+        assert!(arrived.is_none_or(|at| now - at <= wait), "{number} was held too long, at {now:?}");
 
         let highest = *self.highest.entry(flow).and_modify(|old| *old = number.max(*old)).or_insert(number);
         self.highest.retain(|&other, _| other + 20 > flow);
@@ -147,6 +147,8 @@ struct World {
     /// The most by which the delays of two packets differ. One may move to another path late in its budget, and be
     /// overtaken there.
     spread: Duration,
+    /// The longest that a packet may be held.
+    wait: Duration,
     restarted: Time,
     player: Player,
     played: u64,
@@ -193,7 +195,7 @@ impl World {
 
     fn play(&mut self, now: Time, bytes: &[u8]) {
         let is_settling = now < self.dark_until.into_iter().fold(self.restarted, Time::max) + SETTLING;
-        if self.player.play(now, bytes, is_settling, self.spread) {
+        if self.player.play(now, bytes, is_settling, self.spread, self.wait) {
             self.unordered += 1;
         }
         self.played += 1;
@@ -261,6 +263,7 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
         loss: [0.0; 2],
         detours: weather.detours,
         spread: ms(LONGEST_DETOUR) + if config.further_paths.is_empty() { Duration::ZERO } else { LATENCY },
+        wait: config.max_wait.unwrap_or(ms(1000)),
         dark_until: [Time::ZERO; 2],
         restarted: now,
         player: Player::default(),
@@ -313,8 +316,10 @@ fn soak(config: &SenderConfig, span: Duration, weather: &Weather) -> f64 {
     println!(
         "{flow} flows; {played} of {packets} played, {unordered} of {overtaken} overtaken ones in the link's order; most memory in each half {most_memory:?}"
     );
-    // Both halves meet the same kinds of fault, so their peaks differ only by chance, unless memory leaks.
-    assert!(most_memory[1] < 2 * most_memory[0]);
+    // Both halves meet the same kinds of fault, so their peaks differ only by chance, unless memory leaks. One
+    // half may also have the only wait that runs to its end.
+    let held_in_a_wait = (world.wait - LATENCY).div_duration_f64(GAP) as usize * source(0, 0).len();
+    assert!(most_memory[1] < 2 * most_memory[0] + held_in_a_wait);
     assert!(overtaken > 100, "the link reordered too little for the next check to mean anything");
     assert!(unordered as f64 <= weather.left_unordered * overtaken as f64);
     played as f64 / packets as f64
@@ -325,8 +330,10 @@ fn span() -> Duration {
     Duration::from_secs_f64(3600.0 * hours)
 }
 
+/// With a key and without, and with the wait for references and without.
 fn keys() -> [SenderConfig; 2] {
-    [None, Some(Key::from([7; 32]))].map(|key| config(|config| config.key = key))
+    [(None, None), (Some(Key::from([7; 32])), Some(LATENCY))]
+        .map(|(key, max_wait)| config(|config| (config.key, config.max_wait) = (key, max_wait)))
 }
 
 #[test]
@@ -353,6 +360,7 @@ fn the_same_holds_with_further_paths_and_encryption() {
             config.further_paths.extend(role);
             config.key = has_key.then(|| Key::from([7; 32]));
             config.encrypt = encrypt;
+            config.max_wait = (!encrypt).then_some(LATENCY);
         });
         assert!(soak(&config, span(), &FAIR) > 0.95, "{role:?}");
         assert!(soak(&config, span() / 2, &STORM) > 0.85, "{role:?}");

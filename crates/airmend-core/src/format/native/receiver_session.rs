@@ -20,6 +20,9 @@ const FIRST_GROUP_REPORT: Duration = ms(100);
 /// A group's media has paused once none has come for this long: two full packets at 6 Mbit/s.
 const GROUP_PAUSE: Duration = ms(4);
 
+/// A stream that is sent evenly has no such pause. A key frame's queue drains within this time.
+const LONGEST_WAIT_FOR_PAUSE: Duration = ms(500);
+
 /// The limits on what a sender may ask for as the interval between reports.
 const MIN_REPORT_INTERVAL: Duration = ms(20);
 const MAX_REPORT_INTERVAL: Duration = ms(5000);
@@ -79,6 +82,10 @@ pub(crate) struct ReceiverSession {
     last_report: Option<Time>,
     /// Whether any report has been more than a hello.
     has_reported: bool,
+    /// Whether its first report is among a group's very first, which the sender needs during its first key frame.
+    is_scout: bool,
+    /// Whether the link has lost any packet.
+    has_lost: bool,
     next_report: Time,
     hello_wait: Duration,
 }
@@ -93,13 +100,16 @@ impl ReceiverSession {
             last_media: None,
             last_report: None,
             has_reported: false,
+            is_scout: false,
+            has_lost: false,
             next_report: Time::ZERO,
             hello_wait: FIRST_HELLO_WAIT,
         }
     }
 
     /// Returns whether the sender's parameters have just lapsed.
-    pub fn on_media(&mut self, now: Time) -> bool {
+    pub fn on_media(&mut self, now: Time, has_lost: bool) -> bool {
+        self.has_lost |= has_lost;
         if self.last_media.is_some_and(|last| now - last > SENDER_TIMEOUT) {
             // After a long pause the sender has gone quiet, and needs a hello that is repeated.
             if let Some(sender) = &mut self.sender {
@@ -189,6 +199,7 @@ impl ReceiverSession {
         } else if params.group && !was_established {
             // All members hear this at once, and their reports must not collide.
             self.next_report = now + FIRST_GROUP_REPORT.mul_f32(rng.random());
+            self.is_scout = self.next_report < now + FIRST_GROUP_REPORT / 10;
         } else if answers_us && reports_sooner {
             self.next_report = self.next_report.min(now + report_interval(&params) / 2);
         }
@@ -243,12 +254,14 @@ impl ReceiverSession {
     }
 
     /// A report that is sent while a group's packets follow each other may collide with one, which is never retried. So
-    /// it waits for a pause, for up to half of its interval. The first one is too urgent for that.
+    /// it waits for a pause. News of loss waits for only half an interval, and the first such news is too urgent for that.
     fn pause_for_report(&self, last_media: Time) -> Time {
-        match self.params().filter(|params| params.group && self.has_reported) {
-            Some(params) => (last_media + GROUP_PAUSE).min(self.next_report + report_interval(&params) / 2),
-            None => Time::ZERO,
+        let Some(params) = self.params().filter(|params| params.group) else { return Time::ZERO };
+        if !self.has_reported && (self.has_lost || self.is_scout) {
+            return Time::ZERO;
         }
+        let patience = if self.has_lost { report_interval(&params) / 2 } else { LONGEST_WAIT_FOR_PAUSE };
+        (last_media + GROUP_PAUSE).min(self.next_report + patience)
     }
 
     /// Whether the next report is near enough to go with other feedback. Only a sender that saves packets itself can

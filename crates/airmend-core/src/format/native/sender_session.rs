@@ -89,8 +89,9 @@ impl SenderSession {
     /// The parameters, if the receivers should hear them now.
     pub fn poll_params(&mut self, now: Time, params: SessionParams) -> Option<SessionParams> {
         let params = SessionParams { heard: self.heard, ..params };
-        let has_changed = self.last_sent.is_none_or(|(sent, _)| differ_much(&sent, &params));
-        if !(self.owes_params || has_changed || self.is_repeat_due(now)) {
+        let has_changed = self.last_sent.is_none_or(|(sent, _)| rules(&sent) != rules(&params));
+        let has_drifted = self.last_sent.is_some_and(|(sent, _)| differ_much(&sent, &params));
+        if !(self.owes_params || has_changed || has_drifted || self.is_repeat_due(now)) {
             return None;
         }
         if has_changed && !params.group {
@@ -106,10 +107,14 @@ impl SenderSession {
     }
 }
 
+/// What decides whether a receiver asks for repair, and how long it waits.
+fn rules(params: &SessionParams) -> impl PartialEq + use<> {
+    (params.latency, params.max_wait, params.video, params.nack_tries > 0)
+}
+
 /// Whether a change is worth a packet of its own. Smaller ones wait for the next repeat.
 fn differ_much(old: &SessionParams, new: &SessionParams) -> bool {
-    (old.latency, old.max_wait, old.video) != (new.latency, new.max_wait, new.video)
-        || old.nack_tries.checked_ilog2() != new.nack_tries.checked_ilog2()
+    new.nack_tries / 2 >= old.nack_tries.max(1)
         || old.nack_delay.is_zero() != new.nack_delay.is_zero()
         || old.report_interval.as_millis().ilog2() != new.report_interval.as_millis().ilog2()
 }

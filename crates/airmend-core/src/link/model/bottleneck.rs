@@ -36,12 +36,6 @@ pub(crate) const UNTESTED_ROOM: f64 = 3.0;
 /// A rate is forgotten once the link has shown no queue to measure it by for this long.
 const RATE_LIFETIME: Duration = ms(3000);
 
-/// How long a stall makes further ones likely. Background scans come every few seconds.
-const STALL_MEMORY: Duration = ms(12_000);
-
-/// The seconds over which pauses are averaged. That is two or three of the usual scans.
-const PAUSE_MEMORY: f64 = 5.0;
-
 /// What is sent within this time is logged as one.
 const LOG_STEP: Duration = ms(1);
 
@@ -158,9 +152,6 @@ pub(crate) struct Bottleneck {
     cross_delay: f64,
     /// Whether the latest busy time was far too long. One such is a pause, and two in a row are a slow link.
     was_slow: bool,
-    stalled_at: Option<Time>,
-    /// The share of recent time that the link has spent in pauses, as of the latest one.
-    paused: (f64, Time),
     /// The offset of the newest packet known to have crossed, and when it left the queue.
     crossed: (u64, Time),
     latest_delay: Duration,
@@ -183,8 +174,7 @@ impl Bottleneck {
             pauses: Pauses::since(Time::ZERO),
             cross_delay: 0.0,
             was_slow: false,
-            stalled_at: None,
-            paused: (0.0, Time::ZERO),
+
             crossed: (0, Time::ZERO),
             latest_delay: Duration::ZERO,
             log: VecDeque::new(),
@@ -218,16 +208,6 @@ impl Bottleneck {
         self.latest_delay
     }
 
-    pub fn stalls(&self, now: Time) -> bool {
-        self.stalled_at.is_some_and(|at| now - at < STALL_MEMORY)
-    }
-
-    /// The share of recent time for which the link has carried nothing, beyond what `sustained_rate` counts in.
-    pub fn paused_share(&self, now: Time) -> f64 {
-        let (share, at) = self.paused;
-        share * libm::exp(-(now - at).as_secs_f64() / PAUSE_MEMORY)
-    }
-
     pub fn sent_bytes(&self) -> u64 {
         self.sent_bytes
     }
@@ -249,16 +229,9 @@ impl Bottleneck {
     }
 
     /// Takes in a packet that waited `delay` seconds in the queue, and the one before it if that arrived too.
-    pub fn on_crossing(
-        &mut self,
-        now: Time,
-        previous: Option<Crossing>,
-        packet: Crossing,
-        delay: f64,
-        latency: Duration,
-    ) {
+    pub fn on_crossing(&mut self, now: Time, previous: Option<Crossing>, packet: Crossing, delay: f64) {
         if let Some(previous) = previous {
-            self.on_pair(now, previous, packet, delay, latency);
+            self.on_pair(now, previous, packet, delay);
         }
         self.cross_delay = self.cross_delay.min(delay);
         self.pauses.least_delay = self.pauses.least_delay.min(delay);
@@ -299,7 +272,7 @@ impl Bottleneck {
         previous_leaves.max(sent + self.cross_delay()) + seconds(bytes as f64 / rate)
     }
 
-    fn on_pair(&mut self, now: Time, previous: Crossing, packet: Crossing, delay: f64, latency: Duration) {
+    fn on_pair(&mut self, now: Time, previous: Crossing, packet: Crossing, delay: f64) {
         let bytes = packet.offset.saturating_sub(previous.offset) as f64;
         let sent_apart = (packet.sent - previous.sent).as_secs_f64();
         let arrived_apart = f64::from(packet.arrived.wrapping_sub(previous.arrived) as i32) / 1e6;
@@ -335,12 +308,6 @@ impl Bottleneck {
         let expected = self.delivery_rate(now).map_or(0.0, |rate| bytes / rate);
         let is_slow = busy > 2.0 * expected + PAUSE;
         let is_pause = is_slow && !self.was_slow;
-        if is_pause {
-            self.paused = ((self.paused_share(now) + (busy - expected - PAUSE) / PAUSE_MEMORY).min(1.0), now);
-        }
-        if is_pause && busy > 0.8 * latency.as_secs_f64() {
-            self.stalled_at = Some(now);
-        }
         if waited_together || is_slow {
             self.was_slow = is_slow;
             self.sustained_rate.add(now, bytes, if is_pause { busy.min(expected + PAUSE) } else { busy });

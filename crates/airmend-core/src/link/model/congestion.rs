@@ -6,7 +6,7 @@ use crate::time::{Time, ms};
 
 /// The least or greatest of recent samples, over one to two periods.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Extremes {
+pub(crate) struct Extremes {
     /// The least and the greatest, in the period before and in this one.
     periods: [Option<(f64, f64)>; 2],
     ends: Time,
@@ -26,6 +26,12 @@ impl Extremes {
     /// Zero until a whole period has been seen.
     pub fn least(&self) -> f64 {
         self.periods.iter().map(|period| period.map_or(0.0, |(least, _)| least)).fold(f64::MAX, f64::min)
+    }
+
+    /// The greatest, if samples may have ceased.
+    pub fn greatest_at(mut self, now: Time, period: Duration) -> f64 {
+        self.add(now, period, 0.0);
+        self.greatest()
     }
 
     pub fn greatest(&self) -> f64 {

@@ -8,7 +8,7 @@ use crate::wire::SessionParams;
 
 /// A silence longer than this is taken for a dead way back, and no longer for a stall or an outage. Scans and roams
 /// end well within it.
-pub(crate) const LONGEST_SILENCE: Duration = ms(2000);
+const LONGEST_SILENCE: Duration = ms(2000);
 
 /// Below this loss a link counts as clean: one packet in five seconds of a 4 Mbit/s stream.
 pub(crate) const CLEAN_LOSS: f64 = 0.0005;
@@ -79,8 +79,6 @@ pub struct PathEstimate {
     pub congestion: f64,
     /// The share of its wanted FEC that the link has room for.
     pub headroom: f64,
-    /// Whether the link has recently held everything back for longer than most of the budget.
-    pub stalls: bool,
 
     /// Media packets a second.
     pub packet_rate: f64,
@@ -146,6 +144,18 @@ impl PathEstimate {
     /// Whether other traffic keeps a queue standing. Less delay than this may be jitter, or the time that one packet takes.
     pub(crate) fn is_shared(&self) -> bool {
         self.cross_delay > ms(5) + self.time_to_send(1500)
+    }
+
+    /// The packets that the link has room for beside each of the media's, if its rate is known.
+    pub(crate) fn spare_share(&self) -> Option<f64> {
+        self.sustained_rate
+            .filter(|_| self.byte_rate > 0.0)
+            .map(|rate| (rate / self.byte_rate - 1.0).max(0.0))
+    }
+
+    /// Whether most seconds pass without a loss.
+    pub(crate) fn loses_seldom(&self) -> bool {
+        self.packet_rate * self.loss / self.burst < 1.0
     }
 
     /// Whether the loss is as heavy as that of a queue that overflows. It is all that shows one to a player without a clock.

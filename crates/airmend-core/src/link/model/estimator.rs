@@ -3,9 +3,9 @@
 use core::time::Duration;
 
 use super::bottleneck::Crossing;
-use super::congestion::{Extremes, Headroom};
+use super::congestion::Headroom;
 use super::delay::{Bounds, Delay, Echo};
-use super::estimate::{CLEAN_LOSS, LONGEST_SILENCE, NO_RESIDUAL_LOSS, PathEstimate, Pooled, Unanswered};
+use super::estimate::{CLEAN_LOSS, NO_RESIDUAL_LOSS, PathEstimate, Pooled, Unanswered};
 use super::load::Load;
 use super::local_queue::LocalQueue;
 use super::loss::PeakLoss;
@@ -48,15 +48,15 @@ const MISSED_REPORTS: u32 = 5;
 const CALM_QUEUE: Duration = ms(5);
 const CALM_OVERFLOW: f64 = 1e-4;
 
+/// Where this share of packets stays lost, hardly a group of pictures is whole, so there is nothing to lose by sending less.
+const FAILING_REPAIR: f64 = 0.02;
+
 /// The estimate is worked out again at least this often while anything happens.
 const REFRESH: Duration = ms(20);
 
 /// FEC gets no room on a link that carries less than the first of these multiples of the media's rate, and all that it
 /// wants from the second on. FEC for 10% loss takes about the difference.
 const ROOM: [f64; 2] = [1.05, 1.45];
-
-/// Outages and overflows come seconds apart, so the link stays as full as the worst of them within one to two of these.
-const DROP_MEMORY: Duration = ms(2500);
 
 /// A group's first key frame gets no second chance, and few of its receivers have reported by then. So its loss is taken
 /// to be at least this, until one has reported on enough packets to tell 5% from 10%.
@@ -91,8 +91,7 @@ pub(crate) struct PathEstimator {
     local_queue: LocalQueue,
     load: Load,
     headroom: Headroom,
-    /// The recent shares of packets lost to full queues and to outages.
-    dropped: Extremes,
+
     overloaded_until: Time,
     beacon_buffer_full_until: Time,
     estimate: PathEstimate,
@@ -117,7 +116,7 @@ impl PathEstimator {
             local_queue: LocalQueue::default(),
             load: Load::default(),
             headroom: Headroom::new(),
-            dropped: Extremes::default(),
+
             overloaded_until: Time::ZERO,
             beacon_buffer_full_until: Time::ZERO,
             estimate: PathEstimate {
@@ -230,7 +229,14 @@ impl PathEstimator {
             return self.policer.on_other_trouble();
         }
         let sent = self.model.bottleneck.sent_bytes();
-        self.policer.on_report(Totals { at: now, media: self.media_bytes, sent, delivered: delivery.bytes });
+        let is_repair_failing = path.residual_loss > FAILING_REPAIR;
+        self.policer.on_report(Totals {
+            at: now,
+            media: self.media_bytes,
+            sent,
+            delivered: delivery.bytes,
+            is_repair_failing,
+        });
     }
 
     pub fn on_bounds(&mut self, now: Time, receiver: u32, bounds: Bounds) {
@@ -261,7 +267,7 @@ impl PathEstimator {
 
     /// Takes in a media packet's arrival time, and that of the packet before it if that arrived too.
     pub fn on_crossing(&mut self, now: Time, previous: Option<Crossing>, packet: Crossing) {
-        self.model.on_crossing(now, previous, packet, self.estimate.latency);
+        self.model.on_crossing(now, previous, packet);
         self.is_stale = true;
     }
 
@@ -291,10 +297,8 @@ impl PathEstimator {
         self.update_session(now);
         self.update_loss(now);
         self.update_queue(now);
-        if self.estimate.group
-            && !self.estimate.is_starting
-            && self.estimate.burst_delay > self.estimate.repair_span()
-        {
+        let path = &self.estimate;
+        if path.group && !path.is_starting && path.burst_delay > path.repair_span() {
             self.overloaded_until = now + OVERLOAD_MEMORY;
         }
         self.estimate.is_overloaded = now < self.overloaded_until;
@@ -333,7 +337,13 @@ impl PathEstimator {
 
     fn usual_report_interval(&self) -> Duration {
         let path = &self.estimate;
-        let mut interval = REPORT_INTERVAL;
+        // A receiver that lacks something says so at once, so a link that seldom loses needs less watching.
+        let is_easy = self.config.policy == Scheme::Auto
+            && !path.group
+            && path.loses_seldom()
+            && path.headroom >= 1.0
+            && self.model.receivers.delays().any(Delay::is_settled);
+        let mut interval = if is_easy { 2 * REPORT_INTERVAL } else { REPORT_INTERVAL };
         while path.is_calm
             && path.loss < CLEAN_LOSS
             && interval < SLOWEST_REPORT_INTERVAL
@@ -352,8 +362,7 @@ impl PathEstimator {
         let is_lone_path = !path.group && self.config.further_paths.is_empty();
         let is_measured = self.model.receivers.delays().any(Delay::is_settled);
         let has_room = path.headroom >= 1.0 && path.standing_delay < CALM_QUEUE && !path.is_shared();
-        let is_steady =
-            !path.stalls && path.congestion_loss < CALM_OVERFLOW && path.residual_loss < NO_RESIDUAL_LOSS;
+        let is_steady = path.congestion_loss < CALM_OVERFLOW && path.residual_loss < NO_RESIDUAL_LOSS;
         !steers_by_queue && is_lone_path && is_measured && has_room && is_steady
     }
 
@@ -374,20 +383,21 @@ impl PathEstimator {
         let own = WaitSetting::new(self.config.latency, self.config.max_wait);
         let waits = self.model.receivers.served().filter_map(|receiver| receiver.wait);
         let wait = waits.reduce(WaitSetting::agree).map(|theirs| theirs.agree(own));
-        path.max_wait = wait.map_or(path.latency, WaitSetting::duration).max(path.latency);
+        // A late answer to one member of a group would take the slow airtime that the others need to be on time.
+        path.max_wait =
+            wait.filter(|_| !path.group).map_or(path.latency, WaitSetting::duration).max(path.latency);
         path.declares_video = wait.is_some_and(|wait| wait.declares_video);
         path.reordering =
             self.model.receivers.served().map(|receiver| receiver.reordering).max().unwrap_or_default();
         path.round_trip = self.model.receivers.round_trip();
         path.empty_trip = self.model.receivers.newest().and_then(|receiver| receiver.empty_trip);
-        path.stalls = self.model.bottleneck.stalls(now);
+
         path.capped_rate = (self.config.max_overhead * path.byte_rate).max(MIN_OVERHEAD_RATE);
         if path.receivers == 0 {
             path.unanswered = None;
         }
-        // On a link that stalls, a silence is most likely another stall.
-        let patience = if path.stalls { LONGEST_SILENCE } else { usual_silence };
-        let patience = patience + path.round_trip.unwrap_or_default();
+        // While the receiver would still wait, a silence is most likely a stall or an outage.
+        let patience = usual_silence.max(path.max_wait) + path.round_trip.unwrap_or_default();
         path.return_path =
             path.receivers > 0 && path.unanswered.is_none_or(|media| now - media.since < patience);
     }
@@ -431,13 +441,12 @@ impl PathEstimator {
         path.delivery_rate = self.model.bottleneck.delivery_rate(now);
         path.sustained_rate = self.model.bottleneck.sustained_rate(now);
         path.drained_at = self.model.bottleneck.drained_at();
-        let mut paused_share = self.model.bottleneck.paused_share(now);
+
         if let Some(pooled) = self.pooled {
             path.delivery_rate = Some(pooled.delivery_rate);
             path.sustained_rate = Some(pooled.sustained_rate);
             path.cross_delay = pooled.cross_delay;
             path.drained_at = pooled.drained_at;
-            paused_share = 0.0;
         }
         path.burst_delay = self.load.burst_delay(now, path.sustained_rate);
         path.policed_rate = self.policer.rate(now);
@@ -458,10 +467,8 @@ impl PathEstimator {
         match path.sustained_rate.filter(|_| path.byte_rate > 0.0) {
             Some(rate) => {
                 // What outages take has to cross again, if the stream is to be whole.
-                self.dropped.add(now, DROP_MEMORY, path.congestion_loss);
-                let demand = path.byte_rate / (1.0 - self.dropped.greatest()).max(0.1);
-                let supply = rate * (1.0 - paused_share);
-                path.congestion = (1.0 - ramp(supply / demand, ROOM[0], ROOM[1])).max(local);
+                let supply = rate * (1.0 - path.congestion_loss);
+                path.congestion = (1.0 - ramp(supply / path.byte_rate, ROOM[0], ROOM[1])).max(local);
                 path.headroom = self.headroom.update(now, local).min(1.0 - path.congestion);
             }
             None => {

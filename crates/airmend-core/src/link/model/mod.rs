@@ -15,6 +15,7 @@ mod receivers;
 mod segment;
 
 pub(crate) use bottleneck::{Crossing, UNTESTED_ROOM};
+pub(crate) use congestion::Extremes;
 pub(crate) use delay::{Bounds, Echo};
 pub use estimate::PathEstimate;
 pub(crate) use estimate::{CLEAN_LOSS, NO_RESIDUAL_LOSS, Pooled};

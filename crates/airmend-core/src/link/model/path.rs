@@ -3,8 +3,6 @@
 //! A flow's estimator has one, and so has each path of a tunnel. Reports, acknowledgements and RTCP all feed it through
 //! the same methods.
 
-use core::time::Duration;
-
 use super::bottleneck::{Bottleneck, Crossing};
 use super::delay::{Bounds, Delay, Echo};
 use super::receivers::Receivers;
@@ -40,17 +38,11 @@ impl PathModel {
     }
 
     /// Takes in a packet's arrival, and that of the packet before it if that arrived too.
-    pub fn on_crossing(
-        &mut self,
-        now: Time,
-        previous: Option<Crossing>,
-        packet: Crossing,
-        latency: Duration,
-    ) {
+    pub fn on_crossing(&mut self, now: Time, previous: Option<Crossing>, packet: Crossing) {
         let Some(receiver) = self.receivers.get_mut(packet.receiver) else { return };
         let Some(delay) = &receiver.delay else { return };
         self.bottleneck.reordering = receiver.reordering.as_secs_f64();
         let queued_for = delay.queued_for(packet.sent, packet.arrived);
-        self.bottleneck.on_crossing(now, previous, packet, queued_for, latency);
+        self.bottleneck.on_crossing(now, previous, packet, queued_for);
     }
 }

@@ -1,7 +1,7 @@
 //! Finds a policer: a limit on the rate that drops what is beyond it, and queues nothing.
 //!
 //! Its loss looks like a radio's, but repair cannot make it good, since sending more delivers no more. So the sign is
-//! that far more is sent than the stream, and still less than the stream is delivered.
+//! that a steady rate is delivered of far more that is sent, and that repair fails. Sending less then bears it out or not.
 
 use core::time::Duration;
 
@@ -10,8 +10,9 @@ use crate::time::{Time, ms};
 /// Bytes are compared over this long, which is some frames and their repair. It takes two such periods to be sure.
 const PERIOD: Duration = ms(400);
 
-/// In both, less than this share of what was sent is delivered, and less than this share of the stream's bytes.
-const OF_SENT: f64 = 0.67;
+/// In both, less than this share of what was sent is delivered, and either packets stay lost or less than this share of
+/// the stream's bytes is delivered.
+const OF_SENT: f64 = 0.75;
 const OF_STREAM: f64 = 0.95;
 
 /// Two rates count as the same within this factor, which allows for a bucket that a pause has filled.
@@ -29,6 +30,8 @@ pub(super) struct Totals {
     pub sent: u64,
     /// It wraps.
     pub delivered: u32,
+    /// Whether repair is leaving packets lost.
+    pub is_repair_failing: bool,
 }
 
 #[derive(Debug, Default)]
@@ -61,17 +64,20 @@ impl Policer {
         let delivered = f64::from(totals.delivered.wrapping_sub(start.delivered));
         let rate = delivered / (totals.at - start.at).as_secs_f64();
         let falls_short = delivered < OF_STREAM * (totals.media - start.media) as f64;
-        let repair_is_in_vain = falls_short && delivered < OF_SENT * (totals.sent - start.sent) as f64;
+        let loses_much = delivered < OF_SENT * (totals.sent - start.sent) as f64;
+        let repair_is_in_vain = loses_much && (falls_short || totals.is_repair_failing);
         let is_near = |other: &f64| (other / SAME_RATE..other * SAME_RATE).contains(&rate);
 
         let suspected = core::mem::replace(&mut self.suspected, repair_is_in_vain.then_some(rate));
         if let Some(earlier) = suspected.filter(|earlier| repair_is_in_vain && is_near(earlier)) {
             self.limit = Some((rate.min(earlier), totals.at));
-        } else if let Some((limit, _)) =
-            self.limit.filter(|_| falls_short || rate > self.rate(totals.at).unwrap_or(0.0) * SAME_RATE)
-        {
-            // A shortfall well below the limit is loss, and a rate well above it shows that the limit has gone.
-            self.limit = is_near(&limit).then_some((limit, totals.at));
+        } else if let Some((limit, _)) = self.limit {
+            if (falls_short || loses_much) && is_near(&limit) {
+                self.limit = Some((limit, totals.at));
+            } else if loses_much && rate < limit || rate > SAME_RATE * SAME_RATE * limit {
+                // Heavy loss well below the limit is the radio's, and a rate far above it shows that it has gone.
+                self.limit = None;
+            }
         }
     }
 }

@@ -327,7 +327,7 @@ impl Subflow {
             if counter == self.in_flight.first()
                 && let Some(packet) = self.in_flight.pop_front()
             {
-                self.on_crossing(now, counter, &packet, arrived, latency);
+                self.on_crossing(now, counter, &packet, arrived);
                 if let Some(number) = packet.number {
                     on_fate(number, arrived.is_some());
                 }
@@ -375,14 +375,7 @@ impl Subflow {
         }
     }
 
-    fn on_crossing(
-        &mut self,
-        now: Time,
-        counter: u64,
-        packet: &InFlight,
-        arrived: Option<u32>,
-        latency: Duration,
-    ) {
+    fn on_crossing(&mut self, now: Time, counter: u64, packet: &InFlight, arrived: Option<u32>) {
         let Some(arrived) = arrived else { return self.loss.on_lost(1) };
         self.loss.on_arrived();
         let crossing = Crossing { sent: packet.sent, offset: packet.offset, receiver: RECEIVER.id, arrived };
@@ -391,7 +384,7 @@ impl Subflow {
             .crossed
             .replace((counter, crossing))
             .filter(|&(before, _)| before + 1 == counter && shows_rate);
-        self.model.on_crossing(now, previous.map(|(_, crossing)| crossing), crossing, latency);
+        self.model.on_crossing(now, previous.map(|(_, crossing)| crossing), crossing);
     }
 
     fn update_fallback_rate(&mut self) {

@@ -129,7 +129,7 @@ impl Block {
 }
 
 fn symbols_for(packets: f64, path: &PathEstimate, discount: f64) -> f64 {
-    margin(packets, path.loss, path.burst, (RecoveryMode::of(path).certainty - discount).max(0.0))
+    margin(packets, path.loss, path.burst, (RecoveryMode::of(path, true).certainty - discount).max(0.0))
 }
 
 /// Whether the largest frame still crosses in time with its FEC. If not, that FEC would only make more packets late.

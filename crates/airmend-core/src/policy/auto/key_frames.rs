@@ -53,7 +53,7 @@ impl KeyFrames {
 
     fn tell(&self, context: &PolicyContext<'_>, actions: &mut Vec<Action>) {
         let Some(numbers) = self.latest.clone() else { return };
-        let slack = context.sent.get(numbers.end - 1).and_then(|last| time_to_playout(context, last));
+        let slack = context.sent.get(numbers.start).and_then(|first| time_to_playout(context, first));
         actions.push(Action::KeyFrame { numbers, slack: slack.unwrap_or_default() });
     }
 }

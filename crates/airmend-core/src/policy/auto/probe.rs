@@ -10,6 +10,7 @@ use super::room::{costs_more_than_it_saves, has_room_for_probes};
 use crate::fec::Window;
 use crate::link::model::CLEAN_LOSS;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext, SentPacket};
+use crate::policy::precedence::Rank;
 use crate::time::{Time, is_due, ms};
 use crate::wire::SessionParams;
 
@@ -24,9 +25,6 @@ const SHORT_PAUSE: u32 = 5;
 
 /// A withheld probe waits this long for the next frame, if the budget allows. That is enough for 25 frames a second.
 const NEXT_FRAME: Duration = ms(50);
-
-/// With less headroom than this, even one probe a frame is too much.
-const MIN_HEADROOM: f64 = 0.25;
 
 /// Losses on a calm link are single, so a longer tail than this is more likely held up than lost.
 const LONGEST_LOST_TAIL: u64 = 2;
@@ -122,7 +120,7 @@ impl TailProbe {
         let has_fec = mode.certainty > 0.0;
         if !mode.uses_nacks
             || path.group && has_fec
-            || path.headroom < MIN_HEADROOM
+            || path.headroom < context.precedence.least_headroom(Rank::BaseLayer)
             || costs_more_than_it_saves(context)
         {
             return;

@@ -8,7 +8,7 @@ use airmend_gf::MAX_WINDOW;
 use arrayvec::ArrayVec;
 
 use super::room::{has_room_for_probes, margin};
-use super::triage::{hopeful, is_in_flight, time_to_give_up, time_to_playout, triage};
+use super::triage::{is_in_flight, time_to_give_up, time_to_playout, triage};
 use crate::fec::Window;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext};
 use crate::policy::mode::REACTION;
@@ -22,13 +22,13 @@ const LAST_ROUNDS: [f64; 3] = [3.0, 2.0, 0.5];
 /// That there is something to answer shows that the link is not clean, whatever the estimate says.
 const MIN_LOSS: f64 = 0.01;
 
-/// What a burst loses at the top of a download's queue.
-const OVERFLOW_LOSS: f64 = 0.15;
-
 /// Answers leave in batches of this much of the link's time, but of no fewer packets than this. All at once, the answer
 /// to an outage or to an overflow would overflow the queue itself.
 const BATCH_TIME: Duration = ms(4);
 const MIN_BATCH: usize = 16;
+
+/// The next batch waits until the queue is well below the most that it has lately held, or below this.
+const LEAST_QUEUE: Duration = ms(20);
 
 #[derive(Debug, Default)]
 pub(super) struct Retransmitter {
@@ -46,6 +46,8 @@ impl Retransmitter {
         actions: &mut Vec<Action>,
     ) {
         triage(context, nack, &mut self.granted, actions);
+        // What the receiver no longer asks for, it has or has given up.
+        self.queue.retain(|number| nack.numbers.first().is_none_or(|first| first <= number));
         for &number in &self.granted {
             if !is_in_flight(context, nack, &context.sent[number])
                 && let Err(place) = self.queue.binary_search(&number)
@@ -86,13 +88,13 @@ impl Retransmitter {
                 batch.push(number);
             }
         }
-        let is_last = self.queue.is_empty();
-        self.next_batch = if is_last {
-            context.now
-        } else {
-            context.now + hopeful(context.path.time_to_send(bytes), context)
-        };
-
+        let path = context.path;
+        let known_depth = path.peak_delay.saturating_sub(path.cross_delay) * 3 / 4;
+        let until_room = (path.queue_ahead(context.now) + path.time_to_send(bytes))
+            .saturating_sub(known_depth.max(LEAST_QUEUE));
+        let pause =
+            if self.queue.is_empty() { Duration::ZERO } else { until_room.max(path.time_to_send(bytes) / 2) };
+        self.next_batch = context.now + pause;
         let Some(&last) = batch.last() else { return };
         // The margin covers all that the receiver still lacks, so that one batch's can make up for another's losses.
         let is_covered = |number: &u64| *number <= last && last - number < MAX_WINDOW as u64;
@@ -123,14 +125,12 @@ fn extra_symbols(context: &PolicyContext<'_>, lacking: &[u64], fresh: usize) -> 
     let mode = context.mode;
     let round = mode.round_trip + path.queue_ahead(context.now) + REACTION;
     let Some(certainty) = LAST_ROUNDS.get(time_left.div_duration_f64(round) as usize) else { return 0 };
-    // Behind other traffic, a run of losses is an overflow, and the answer goes into the same full queue.
-    let is_overflow = path.is_shared() && lacking.windows(2).any(|pair| pair[0] + 1 == pair[1]);
     // FEC that is sent in advance goes on covering these packets, and is their margin.
-    if mode.certainty > 0.0 && !path.is_shared() && time_to_playout(context, oldest).is_some() {
+    if mode.certainty > 0.0 && time_to_playout(context, oldest).is_some() {
         return 0;
     }
-    let loss = path.loss.max(if is_overflow { OVERFLOW_LOSS } else { MIN_LOSS });
-    let for_all = margin(lacking.len() as f64, loss, path.burst, certainty * path.headroom);
+    let for_all =
+        margin(lacking.len() as f64, path.loss.max(MIN_LOSS), path.burst, certainty * path.headroom);
     // Earlier batches brought margin of their own. A standard deviation grows with the root of the count.
     let share = libm::sqrt(fresh as f64 / lacking.len() as f64);
     (libm::round(for_all * share) as usize).min(fresh + MAX_COPIES - 2)

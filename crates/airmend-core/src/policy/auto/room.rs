@@ -1,7 +1,10 @@
 //! How much repair a loss calls for, and whether there is room for it.
 
+use core::time::Duration;
+
 use libm::sqrt;
 
+use crate::link::model::CLEAN_LOSS;
 use crate::policy::interface::PolicyContext;
 use crate::policy::precedence::Rank;
 
@@ -33,10 +36,11 @@ pub(super) fn has_room_for_probes(context: &PolicyContext<'_>) -> bool {
     context.path.headroom > 0.75 && context.reserve > 0.3
 }
 
-/// On a link with little room, or behind a backlog of our own, each packet sent in advance makes further frames late.
-/// That is the lesser evil only where most groups of pictures, taken to last a second, would otherwise meet a loss.
+/// On a link with little room, or with a queue that nears the budget, each packet sent in advance makes further frames
+/// late. That is the lesser evil only where most groups of pictures would otherwise meet a loss.
 pub(super) fn costs_more_than_it_saves(context: &PolicyContext<'_>) -> bool {
     let path = context.path;
-    let losses_per_second = path.packet_rate * path.loss / path.burst;
-    losses_per_second < 1.0 && (path.headroom < 1.0 || path.queue_ahead(context.now) > path.latency / 2)
+    let is_clean = path.loss + path.congestion_loss < CLEAN_LOSS;
+    let queue = path.queue_ahead(context.now).max(if is_clean { path.peak_delay } else { Duration::ZERO });
+    path.loses_seldom() && (path.headroom < 1.0 || queue > path.latency / 2)
 }

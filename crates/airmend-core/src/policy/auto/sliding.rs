@@ -96,9 +96,8 @@ impl SlidingFec {
         let symbols = interleaved
             * margin(packets / interleaved, path.loss, (path.burst / interleaved).max(1.0), certainty);
         self.pace = if packets == 0.0 { 0.0 } else { symbols * path.headroom / span.as_secs_f64() };
-        if let Some(rate) = path.sustained_rate.filter(|_| path.byte_rate > 0.0 && !path.group) {
-            let spare_packets = (rate / path.byte_rate - 1.0).max(0.0) * path.packet_rate;
-            self.pace = self.pace.min(SHARE_OF_SPARE * spare_packets);
+        if let Some(spare) = path.spare_share().filter(|_| !path.group) {
+            self.pace = self.pace.min(SHARE_OF_SPARE * spare * path.packet_rate);
         }
         self.updated = context.now;
         let next_symbol = Duration::try_from_secs_f64((1.0 - self.credit) / self.pace).unwrap_or(span);

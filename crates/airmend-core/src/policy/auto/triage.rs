@@ -12,27 +12,17 @@ use super::room::has_room_for;
 use crate::policy::interface::{Action, NackedPackets, PolicyContext, SentPacket};
 use crate::policy::precedence::Rank;
 
-/// Telling a receiver not to wait only saves it delay, so the last tenth of the cap is kept for better things.
-const RESERVE_FOR_ABANDON: f64 = 0.1;
-
 /// How much longer an answer could wait here, and its frame still be on time.
 pub(super) fn time_to_playout(context: &PolicyContext<'_>, sent: &SentPacket) -> Option<Duration> {
     context.path.latency.checked_sub(context.now - sent.at + context.path.wait(context.now))
 }
 
-/// How much longer an answer could wait here, and the receiver still deliver it in order.
+/// How much longer an answer could wait here, and the receiver still deliver it in order. Only a queue that has been
+/// measured counts, since a wasted answer costs far less than one that is withheld on a wrong forecast.
 pub(super) fn time_to_give_up(context: &PolicyContext<'_>, sent: &SentPacket) -> Option<Duration> {
     let path = context.path;
     let waited = context.now - sent.first_nacked.unwrap_or(context.now);
-    path.max_wait
-        .checked_sub(waited + path.round_trip.unwrap_or_default() + hopeful(path.wait(context.now), context))
-}
-
-/// The shortest that a predicted time may well turn out to be. Predictions count packets that a full queue has dropped,
-/// and the link may be faster than any burst has shown. Where it has room, a wasted answer costs far less than one that
-/// is wrongly withheld.
-pub(super) fn hopeful(predicted: Duration, context: &PolicyContext<'_>) -> Duration {
-    predicted.mul_f64(1.0 - 0.4 * context.path.headroom)
+    path.max_wait.checked_sub(waited + path.round_trip.unwrap_or_default() + path.standing_delay)
 }
 
 /// NACKs are repeated, so most that name a packet just sent again were written before it could arrive. The same goes
@@ -54,24 +44,26 @@ pub(super) fn triage(
         let in_time = context.sent.partition_point(|sent| time_to_playout(context, sent).is_none());
         actions.extend((nack.accounted < in_time).then_some(Action::Abandon(nack.accounted..in_time)));
     }
-    let first_useful = first_useful(context, nack);
+    let is_worth_backlog = is_worth_backlog(context, nack);
     granted.clear();
     let mut previous_was_refused = false;
     for &number in nack.numbers {
-        let sent = context.sent.get(number);
         let mut is_refused = false;
-        match sent {
+        match context.sent.get(number) {
             Some(sent) if !sent.is_present() => match actions.last_mut() {
                 Some(Action::NeverSent(numbers)) if numbers.end == number => numbers.end += 1,
                 _ => actions.push(Action::NeverSent(number..number + 1)),
             },
-            Some(sent) if number >= first_useful && is_worth_sending(context, sent) => granted.push(number),
+            // Room may come back while the receiver still waits, and then it asks again.
+            Some(sent) if sent.is_protected() && is_worth_backlog && is_in_time(context, sent) => {
+                granted.extend(has_room_for(context, Rank::of(sent.label)).then_some(number))
+            }
             // An answer that is on its way must still be waited for.
             Some(sent) if is_in_flight(context, nack, sent) => {}
             _ => is_refused = true,
         }
         // In a group, one receiver's bad luck must not make the others give up.
-        if is_refused && !context.path.group && context.reserve > RESERVE_FOR_ABANDON {
+        if is_refused && !context.path.group {
             match actions.last_mut() {
                 Some(Action::Abandon(numbers)) if previous_was_refused => numbers.end = number + 1,
                 _ => actions.push(Action::Abandon(number..number + 1)),
@@ -81,30 +73,20 @@ pub(super) fn triage(
     }
 }
 
-fn is_worth_sending(context: &PolicyContext<'_>, sent: &SentPacket) -> bool {
-    let is_needed_late = context.is_video && sent.label.importance != Importance::Disposable;
-    let is_in_time = time_to_playout(context, sent).is_some()
-        || is_needed_late && time_to_give_up(context, sent).is_some();
-    sent.is_protected() && has_room_for(context, Rank::of(sent.label)) && is_in_time
+fn is_in_time(context: &PolicyContext<'_>, sent: &SentPacket) -> bool {
+    let is_needed_late =
+        context.is_video && !context.path.group && sent.label.importance != Importance::Disposable;
+    time_to_playout(context, sent).is_some() || is_needed_late && time_to_give_up(context, sent).is_some()
 }
 
-/// After an outage, the link may not carry all that is missing while the receiver still waits. Part of a group of
-/// pictures is of no use to what follows, so this finds the oldest key frame from which all the rest fits.
-fn first_useful(context: &PolicyContext<'_>, nack: &NackedPackets<'_>) -> u64 {
-    let Some(oldest) = nack.numbers.iter().find_map(|&number| context.sent.get(number)) else { return 0 };
-    let available = time_to_give_up(context, oldest).unwrap_or_default();
-    let mut bytes = 0;
-    let mut first_useful = 0;
-    for &number in nack.numbers.iter().rev() {
-        let Some(sent) = context.sent.get(number).filter(|sent| sent.resent.is_none()) else { continue };
-        bytes += sent.len;
-        let is_late = time_to_playout(context, sent).is_none();
-        if is_late && hopeful(context.path.time_to_send(bytes), context) > available {
-            return if first_useful == 0 { number + 1 } else { first_useful };
-        }
-        if sent.label.starts_frame && sent.label.importance == Importance::Key {
-            first_useful = number;
-        }
-    }
-    0
+/// The answer to an outage is a backlog, and frames are late until the link's spare room has drained it. That saves frames
+/// only if it ends before the next key frame, which is half a group of pictures away on average.
+fn is_worth_backlog(context: &PolicyContext<'_>, nack: &NackedPackets<'_>) -> bool {
+    let path = context.path;
+    let bytes = nack.numbers.iter().filter_map(|&number| context.sent.get(number)).map(|sent| sent.len).sum();
+    let [key, other, _] = context.video.packets;
+    let until_key_frame = (key + f64::from(context.video.gop - 1) * other) / 2.0;
+    let drains_in_time =
+        path.spare_share().is_none_or(|spare| nack.numbers.len() as f64 <= 1.0 + spare * until_key_frame);
+    drains_in_time || path.time_to_send(bytes) + path.burst_delay <= path.latency
 }

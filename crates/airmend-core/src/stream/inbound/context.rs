@@ -40,7 +40,9 @@ impl NackConfig {
 #[derive(Debug)]
 pub(crate) struct Context {
     pub now: Time,
+    /// The budget that the two ends have agreed on, and this end's own.
     pub latency: Duration,
+    pub own_latency: Duration,
     pub own_wait: WaitSetting,
     /// Until then no gap is waited for beyond the budget, as such a wait has just been in vain.
     pub impatient_until: Time,
@@ -76,6 +78,7 @@ impl Context {
         Self {
             now: Time::ZERO,
             latency: config.latency,
+            own_latency: config.latency,
             own_wait: WaitSetting::new(config.latency, config.max_wait),
             impatient_until: Time::ZERO,
             nack: NackConfig::default(),

@@ -134,7 +134,7 @@ impl NackScheduler {
                 Some(if waited < mean { (mean + waited) / 2 } else { (7 * mean + waited) / 8 });
             return Outcome::Recovered;
         }
-        self.reordering.on_straggler(number, behind, slot, arrived, context.latency);
+        self.reordering.on_straggler(number, behind, slot, arrived, context.own_latency);
         Outcome::Arrived
     }
 
@@ -273,13 +273,13 @@ impl NackScheduler {
 
 /// The further wait before a NACK is repeated, for a gap of this age.
 ///
-/// Quick repeats are for an answer that can still be in time. After that the link is most likely stalled or slow, and
-/// they would only pile up in it. Only an agent says that a packet will not come, so any other sender is asked less and
-/// less often from the start.
+/// The sender says how many quick tries get past the link's loss. An answer that takes twice as long is held up in a queue or a
+/// stall, where repeats would only pile up.
 fn backoff(age: Duration, latency: Duration, config: &NackConfig) -> Duration {
-    let round_trip = config.params.round_trip;
-    let patience = if config.is_self_timed { Duration::ZERO } else { latency.saturating_sub(round_trip) };
-    age.checked_sub(patience).map_or(Duration::ZERO, |overdue| (overdue.min(latency) + round_trip) / 4)
+    let SessionParams { round_trip, nack_tries, .. } = config.params;
+    let quick_tries = if config.is_self_timed { 0 } else { 2 * u32::from(nack_tries) };
+    let patience = (config.params.nack_interval() * quick_tries).min(latency.saturating_sub(round_trip));
+    if age < patience { Duration::ZERO } else { (age.min(latency) + round_trip) / 4 }
 }
 
 /// Holds back NACKs that the answer to another receiver's should settle.

@@ -10,6 +10,7 @@ use crate::stream::probation::Candidate;
 use crate::time::Time;
 use crate::wire::MAX_RTP_STREAMS;
 use crate::wire::{Start, StreamId};
+use airmend_media::Rtp;
 
 /// The most packets that are held: a key frame of a 100 Mbit/s stream.
 const MAX_HELD: usize = 2048;
@@ -36,6 +37,18 @@ impl Opening {
             self.stream = StreamId::Announced;
         }
         self.held.push(arrival);
+    }
+
+    /// The place of a packet that has been overtaken by the first to arrive, and was sent earliest.
+    pub fn overtaken(&self) -> Option<usize> {
+        let sequence = |arrival: &Arrival| {
+            Rtp::parse(arrival.datagram().bytes)
+                .filter(|rtp| StreamId::Rtp(rtp.ssrc()) == self.stream)
+                .map(|rtp| rtp.sequence())
+        };
+        let first = sequence(self.held.first()?)?;
+        let lead = |arrival| sequence(arrival).map_or(0, |own| first.wrapping_sub(own) as i16);
+        self.held.iter().map(lead).zip(0..).filter(|&(lead, _)| lead > 0).max().map(|(_, place)| place)
     }
 
     /// Whether this tells where the stream starts, or that its first packet is here.

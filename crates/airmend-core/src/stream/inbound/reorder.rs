@@ -37,9 +37,8 @@ struct KeyFrame {
     first: u64,
     /// Its numbers from the first that is still missing.
     lacking: Range<u64>,
-    slack: Duration,
-    /// When the gaps before it are given up, once it is whole.
-    due: Option<Time>,
+    /// When the gaps before it are given up, if it is whole by then.
+    due: Time,
 }
 
 #[derive(Debug)]
@@ -230,10 +229,10 @@ impl ReorderBuffer {
         }
     }
 
-    pub fn on_key_frame(&mut self, numbers: Range<u64>, slack: Duration) {
+    pub fn on_key_frame(&mut self, numbers: Range<u64>, due: Time) {
         let is_news = self.key_frame.as_ref().map_or(self.next, |known| known.first) < numbers.start;
         if is_news && numbers.end <= self.front + MAX_JUMP {
-            self.key_frame = Some(KeyFrame { first: numbers.start, lacking: numbers, slack, due: None });
+            self.key_frame = Some(KeyFrame { first: numbers.start, lacking: numbers, due });
         }
     }
 
@@ -326,8 +325,9 @@ impl ReorderBuffer {
     /// When the first gap must be given up.
     pub fn deadline(&self, context: &Context) -> Option<Time> {
         let first = self.slots.get(self.next).filter(|_| self.next < self.front)?;
-        let overdue = first.held_since.unwrap_or(first.since) + context.wait(self.id);
-        earliest([Some(overdue), self.key_frame.as_ref().and_then(|key_frame| key_frame.due)])
+        let wait = context.wait(self.id).max(self.nacks.reordering(context.now));
+        let overdue = first.held_since.unwrap_or(first.since) + wait;
+        earliest([Some(overdue), self.key_frame.as_ref().filter(|it| it.lacking.is_empty()).map(|it| it.due)])
     }
 
     /// Delivers all that is in order or overdue, and forgets what is long past.
@@ -348,7 +348,7 @@ impl ReorderBuffer {
         while !key_frame.lacking.is_empty() && self.cache.get(key_frame.lacking.start).is_some() {
             key_frame.lacking.start += 1;
         }
-        if key_frame.lacking.is_empty() && *key_frame.due.get_or_insert(now + key_frame.slack) <= now {
+        if key_frame.lacking.is_empty() && key_frame.due <= now {
             self.skip_to = self.skip_to.max(key_frame.first);
             self.key_frame = None;
         }

@@ -8,11 +8,12 @@ use core::time::Duration;
 use arrayvec::ArrayVec;
 
 use super::slot::Slot;
+use crate::link::model::Extremes;
 use crate::ring::MAX_FILLING;
-use crate::time::{Time, ms};
+use crate::time::{Time, ms, seconds};
 
-/// How long reordering is allowed for after it was last seen.
-const MEMORY: Duration = ms(2000);
+/// Reordering is allowed for until one to two of these after it was last seen.
+const MEMORY: Duration = ms(1500);
 
 /// A gap that is filling has stopped once it has paused for this much longer than the window.
 const PAUSE: Duration = ms(2);
@@ -32,8 +33,7 @@ struct Straggler {
 #[derive(Debug, Default)]
 pub(super) struct Reordering {
     /// How long overtaken packets have recently taken to turn up, as RACK's reordering window does (RFC 8985).
-    window: Duration,
-    seen_at: Time,
+    windows: Extremes,
     /// The latest comes last.
     stragglers: ArrayVec<Straggler, MAX_FILLING>,
 }
@@ -41,7 +41,7 @@ pub(super) struct Reordering {
 impl Reordering {
     /// How long to leave a new gap alone.
     pub fn wait(&self, now: Time) -> Duration {
-        if now - self.seen_at < MEMORY { self.window } else { Duration::ZERO }
+        seconds(self.windows.greatest_at(now, MEMORY))
     }
 
     /// The latest straggler for an earlier part of this slot's gap.
@@ -56,7 +56,7 @@ impl Reordering {
 
     /// This slot is no reason for a NACK before then.
     pub fn quiet_until(&self, number: u64, slot: &Slot) -> Time {
-        self.last_progress(number, slot).map_or(Time::ZERO, |it| it.arrived + self.window + PAUSE)
+        self.last_progress(number, slot).map_or(Time::ZERO, |it| it.arrived + self.wait(it.arrived) + PAUSE)
     }
 
     /// Takes in a packet that has filled its slot, and is no retransmission. It is `behind` the newest by this many.
@@ -74,10 +74,6 @@ impl Reordering {
         if waited < PAUSE && (pace.is_some() || behind > MAX_BRIEF_DISPLACEMENT) {
             return;
         }
-        let lateness = (waited + PAUSE).min(latency);
-        if lateness >= self.window / 2 || arrived - self.seen_at > MEMORY {
-            self.window = lateness.max(self.window * 7 / 8);
-            self.seen_at = arrived;
-        }
+        self.windows.add(arrived, MEMORY, (waited * 9 / 8).min(latency).as_secs_f64());
     }
 }

@@ -19,8 +19,8 @@ use crate::time::{Time, earliest, ms};
 use crate::wire::MAX_RTP_STREAMS;
 use crate::wire::{Chunk, Packet, Start, StreamId};
 
-/// The longest wait for word of a stream's start. It covers a lost hello on any link that NACKs can serve.
-const LONGEST_OPENING: Duration = ms(50);
+/// The longest wait for word of a stream's start. It covers a lost hello, or a round trip on a link with much jitter.
+const LONGEST_OPENING: Duration = ms(100);
 
 /// After a pause this long, what comes may be a new stream.
 const PAUSE: Duration = ms(1000);
@@ -212,7 +212,7 @@ impl Streams {
         let wait = if core::mem::take(&mut self.may_have_moved) {
             context.latency
         } else {
-            LONGEST_OPENING.min(context.latency / 2)
+            LONGEST_OPENING.min(context.latency * 7 / 8)
         };
         let until = context.now + wait;
         self.opening.get_or_insert(Opening { stream, candidate, until, held: Vec::new() });
@@ -254,7 +254,12 @@ impl Streams {
 
     /// Decodes the packets that were held, each as of its own arrival.
     fn end_opening(&mut self, context: &mut Context) {
-        let Some(Opening { stream, candidate, held, .. }) = self.opening.take() else { return };
+        let overtaken = self.opening.as_ref().and_then(Opening::overtaken);
+        let Some(Opening { stream, candidate, mut held, .. }) = self.opening.take() else { return };
+        if let Some(place) = overtaken {
+            held[place].at = held[0].at;
+            held[..=place].rotate_right(1);
+        }
         let now = context.now;
         context.arriving = None;
         let second = held.first().and_then(|second| {
@@ -310,7 +315,7 @@ impl Streams {
             }
             Chunk::KeyFrame { stream, first, count, slack } => {
                 if let Some(buffer) = self.buffer(stream) {
-                    buffer.on_key_frame(buffer.widen_range(first, count), slack);
+                    buffer.on_key_frame(buffer.widen_range(first, count), context.now + slack);
                 }
             }
             Chunk::RepairAdvert { stream, first, count, symbols } => {

@@ -55,13 +55,14 @@ impl<'a> FlowState<'a> {
         frames: &'a FrameTracker,
     ) -> PolicyContext<'a> {
         let Self { now, path, reserve, .. } = *self;
+        let is_video = frames.is_video(path);
         PolicyContext {
             now,
             path,
-            mode: RecoveryMode::of(path),
+            mode: RecoveryMode::of(path, is_video),
             reserve: precedence.reserve(reserve),
             precedence,
-            is_video: frames.is_video(path),
+            is_video,
             is_announced: id == StreamId::Announced,
             sent: &history.sent,
             video: &frames.shape,
