@@ -12,18 +12,15 @@ use gst::prelude::*;
 
 const DEFAULT_LATENCY_MS: u32 = 100;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Common {
-    latency_ms: u32,
+    /// Nothing until it is set.
+    latency_ms: Option<u32>,
+    /// Zero leaves it to the default.
+    max_wait_ms: u32,
     key_file: Option<String>,
     pub encrypt: bool,
     multicast_iface: Option<String>,
-}
-
-impl Default for Common {
-    fn default() -> Self {
-        Self { latency_ms: DEFAULT_LATENCY_MS, key_file: None, encrypt: false, multicast_iface: None }
-    }
 }
 
 impl Common {
@@ -31,13 +28,16 @@ impl Common {
     pub fn properties() -> Vec<glib::ParamSpec> {
         vec![
             glib::ParamSpecUInt::builder("latency")
-                .blurb("The longest that the receiving end holds a packet while it waits for an earlier one, in ms")
+                .blurb("The deadline that repair aims at, in ms")
                 .minimum(1)
                 .maximum(5000)
                 .default_value(DEFAULT_LATENCY_MS)
                 .mutable_ready()
                 .build(),
-            text_property("key-file", "A key from 'airmend keygen', the same at both ends"),
+            glib::ParamSpecUInt::builder("max-wait")
+    .blurb("The longest that video is held behind a gap, in ms. 0 means 1000, or the latency if that is set")
+    .maximum(5000).mutable_ready().build(),
+    text_property("key-file", "A key from 'airmend keygen', the same at both ends"),
             glib::ParamSpecBoolean::builder("encrypt")
                 .blurb("With key-file: nothing of the stream crosses in the clear")
                 .mutable_ready()
@@ -52,7 +52,8 @@ impl Common {
 
     pub fn set(&mut self, name: &str, value: &glib::Value) {
         match name {
-            "latency" => self.latency_ms = checked(value),
+            "latency" => self.latency_ms = Some(checked(value)),
+            "max-wait" => self.max_wait_ms = checked(value),
             "key-file" => self.key_file = checked(value),
             "encrypt" => self.encrypt = checked(value),
             "multicast-iface" => self.multicast_iface = checked(value),
@@ -62,7 +63,8 @@ impl Common {
 
     pub fn get(&self, name: &str) -> glib::Value {
         match name {
-            "latency" => self.latency_ms.to_value(),
+            "latency" => self.latency_ms.unwrap_or(DEFAULT_LATENCY_MS).to_value(),
+            "max-wait" => self.max_wait_ms.to_value(),
             "key-file" => self.key_file.to_value(),
             "encrypt" => self.encrypt.to_value(),
             "multicast-iface" => self.multicast_iface.to_value(),
@@ -71,7 +73,14 @@ impl Common {
     }
 
     pub fn latency(&self) -> Duration {
-        Duration::from_millis(self.latency_ms.into())
+        Duration::from_millis(self.latency_ms.unwrap_or(DEFAULT_LATENCY_MS).into())
+    }
+
+    pub fn max_wait(&self) -> Option<Duration> {
+        Some(self.max_wait_ms)
+            .filter(|&wait| wait > 0)
+            .or(self.latency_ms)
+            .map(|wait| Duration::from_millis(wait.into()))
     }
 
     pub fn read_key(&self) -> Result<Option<Key>, gst::ErrorMessage> {

@@ -48,6 +48,7 @@ impl Settings {
         let mut config =
             ProtectConfig::relay((Ipv4Addr::LOCALHOST, 0).into(), resolve("to", self.to.as_deref())?);
         config.sender.latency = self.common.latency();
+        config.sender.max_wait = self.common.max_wait();
         config.sender.key = self.common.read_key()?;
         config.sender.encrypt = self.common.encrypt;
         config.sender.shed = self.shed;

@@ -127,6 +127,7 @@ impl BaseSrcImpl for Source {
         let (reader, arrivals) = Reader::start(self.obj().upcast_ref()).map_err(cannot_start)?;
         let mut config = RepairConfig::relay(resolve("listen", listen.as_deref())?, reader.address);
         config.receiver.latency = common.latency();
+        config.receiver.max_wait = common.max_wait();
         config.receiver.key = common.read_key()?;
         config.receiver.encrypt = common.encrypt;
         config.multicast = common.multicast();

@@ -19,7 +19,7 @@ const ENOUGH_PACKETS: u64 = 1000;
 const TOO_MUCH_LOST: f64 = 0.01;
 
 const STAYS_LOST: &str = "packets stay lost, as their repair cannot arrive in time";
-const RAISE_LATENCY: &str = "raise --latency at both ends";
+const WAIT_LONGER: &str = "for video raise --max-wait, and for anything else --latency, at both ends";
 const CLEAN: &str = "the link loses nothing, so next to nothing is added";
 
 impl Diagnosis {
@@ -86,6 +86,10 @@ impl Diagnosis {
                 "multicast is sent too slowly for key frames and their repair to arrive in time",
                 "raise the access point's multicast (basic) rate or --latency, or lower the camera's bit rate",
             ),
+            Reason::Congestion if path.policed_rate.is_some() && !adapts => Self::not_working(
+                "the link drops all beyond a fixed rate, which leaves no room for repair",
+                "lower the camera's bit rate, or use --encoder or --shed",
+            ),
             Reason::Congestion if adapts => {
                 Self::working("the link is too slow, and the stream is being fitted to it")
             }
@@ -104,7 +108,11 @@ impl Diagnosis {
                     "give both agents the same --repair-port, and let that port through the firewall",
                 )
             }
-            _ if path.residual_loss > TOO_MUCH_LOST => Self::not_working(STAYS_LOST, RAISE_LATENCY),
+            _ if path.residual_loss > TOO_MUCH_LOST => Self::not_working(STAYS_LOST, WAIT_LONGER),
+            _ if path.is_delayed_by_others() && config.marks.reference.is_none() => Self {
+                next_step: Some("add --dscp af41, so that Wi-Fi sends the video first".into()),
+                ..Self::working("other traffic fills the link's queue, and makes frames late")
+            },
             Reason::Clean => Self::not_needed(CLEAN),
             _ => Self::working("lost packets are being repaired"),
         }
@@ -135,7 +143,7 @@ impl Diagnosis {
             let next_step = if is_rtcp {
                 "see that the sender gets our RTCP and answers NACKs; if it does, raise --latency"
             } else {
-                "see what protect says; if the link has room, raise --latency at both ends"
+                "see what protect says; if the link has room, raise --max-wait at both ends"
             };
             Self::not_working(STAYS_LOST, next_step)
         } else if mended + lost == 0 {

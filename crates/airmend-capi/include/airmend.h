@@ -74,6 +74,8 @@ typedef enum AirmendOptionName {
     AIRMEND_OPTION_NAME_SHED = 6,
     // For a sender: the encoder's full rate, in bits a second. With it, the events ask for rates and for key frames.
     AIRMEND_OPTION_NAME_MAX_BITRATE = 7,
+    // From the latency to 5000. By default it is 1000, or the latency if that is given.
+    AIRMEND_OPTION_NAME_MAX_WAIT_MS = 8,
 } AirmendOptionName;
 
 // A sender or a receiver. Only one thread may use it at a time.

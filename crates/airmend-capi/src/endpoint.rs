@@ -53,7 +53,11 @@ fn sender(options: &[AirmendOption], key: Option<Key>, seed: u64) -> Option<Engi
     config.key = key;
     for &AirmendOption { name, value } in options {
         match option_named(name)? {
-            AirmendOptionName::LatencyMs => config.latency = Duration::from_millis(value),
+            AirmendOptionName::LatencyMs => {
+                config.latency = Duration::from_millis(value);
+                config.max_wait.get_or_insert(config.latency);
+            }
+            AirmendOptionName::MaxWaitMs => config.max_wait = Some(Duration::from_millis(value)),
             AirmendOptionName::Mtu => config.mtu = value.try_into().ok()?,
             AirmendOptionName::Ipv6 => config.ipv6 = switch(value)?,
             AirmendOptionName::Encrypt => config.encrypt = switch(value)?,
@@ -71,7 +75,11 @@ fn receiver(options: &[AirmendOption], key: Option<Key>, seed: u64) -> Option<En
     config.waits_for_start = true;
     for &AirmendOption { name, value } in options {
         match option_named(name)? {
-            AirmendOptionName::LatencyMs => config.latency = Duration::from_millis(value),
+            AirmendOptionName::LatencyMs => {
+                config.latency = Duration::from_millis(value);
+                config.max_wait.get_or_insert(config.latency);
+            }
+            AirmendOptionName::MaxWaitMs => config.max_wait = Some(Duration::from_millis(value)),
             AirmendOptionName::Mtu => config.mtu = value.try_into().ok()?,
             AirmendOptionName::Ipv6 => config.ipv6 = switch(value)?,
             AirmendOptionName::Encrypt => config.encrypt = switch(value)?,
@@ -83,7 +91,7 @@ fn receiver(options: &[AirmendOption], key: Option<Key>, seed: u64) -> Option<En
 
 fn option_named(number: u32) -> Option<AirmendOptionName> {
     use AirmendOptionName::*;
-    [LatencyMs, Mtu, Ipv6, Encrypt, MaxOverheadPercent, Shed, MaxBitrate]
+    [LatencyMs, Mtu, Ipv6, Encrypt, MaxOverheadPercent, Shed, MaxBitrate, MaxWaitMs]
         .into_iter()
         .find(|&name| name as u32 == number)
 }
@@ -178,11 +186,12 @@ mod tests {
 
     #[test]
     fn a_setting_that_cannot_hold_is_refused() {
-        use AirmendOptionName::{Encrypt, LatencyMs, Shed};
+        use AirmendOptionName::{Encrypt, LatencyMs, MaxWaitMs, Shed};
         let [sender, receiver] = [AirmendRole::Sender as u32, AirmendRole::Receiver as u32];
         for (role, name, value) in [
             (sender, 0, 1),
             (sender, LatencyMs as u32, u64::MAX),
+            (receiver, MaxWaitMs as u32, 50),
             (sender, Encrypt as u32, 1),
             (sender, Shed as u32, 2),
             (receiver, Shed as u32, 1),

@@ -50,6 +50,8 @@ pub enum AirmendOptionName {
     Shed = 6,
     /// For a sender: the encoder's full rate, in bits a second. With it, the events ask for rates and for key frames.
     MaxBitrate = 7,
+    /// From the latency to 5000. By default it is 1000, or the latency if that is given.
+    MaxWaitMs = 8,
 }
 
 /// One setting.

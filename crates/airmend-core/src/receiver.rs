@@ -132,6 +132,18 @@ impl Receiver {
         self.decoder.context.latency
     }
 
+    /// The longest that it holds any of the flow's streams behind a gap.
+    pub fn max_wait(&self) -> Duration {
+        let context = &self.decoder.context;
+        context
+            .nack
+            .params
+            .video
+            .iter()
+            .map(|stream| context.wait(stream))
+            .fold(context.latency, Duration::max)
+    }
+
     /// Whether a sender has been heard recently that may be asked for repair, or whether any standard parity has come.
     pub fn hears_sender(&self) -> bool {
         self.decoder.hears_sender(&self.peer)

@@ -136,7 +136,7 @@ impl RepairInterface {
             egress: Egress { ports: AgentPorts::open(&interface, 1, 0)?, repair_port, injection_errors: 0 },
             diverter: Diverter::open(&interface, Direction::In, Some(repair_port))?,
             overload: Overload::default(),
-            longest_parked: 2 * config.receiver.latency + Duration::from_secs(1),
+            longest_parked: 2 * config.receiver.longest_wait() + Duration::from_secs(1),
             next_sweep: None,
             sweeps: 0,
             survey: Survey::default(),

@@ -73,6 +73,8 @@ pub struct FlowStatus {
     pub peers: usize,
     /// The latency budget that holds.
     pub latency_ms: f64,
+    /// The longest that video is held behind a gap.
+    pub max_wait_ms: Option<f64>,
     /// For `protect` the current estimate, and for `repair` the share since the start.
     pub link_loss: Option<f64>,
     /// The share that stayed lost, over the same time as `link_loss`.
@@ -155,6 +157,7 @@ impl FlowStatus {
             shedding: sender.shedding().map(|shedding| shedding.to_string()),
             peers: estimate.receivers,
             latency_ms: millis(estimate.latency),
+            max_wait_ms: Some(millis(estimate.max_wait)),
             link_loss: sender.link_loss(),
             // A plain player does not tell what stays lost.
             residual_loss: (heard && estimate.protecting).then_some(estimate.residual_loss),
@@ -197,6 +200,7 @@ impl FlowStatus {
                 .into(),
             peers: heard.into(),
             latency_ms: millis(receiver.latency()),
+            max_wait_ms: Some(millis(receiver.max_wait())),
             link_loss: Some(stats.link_loss()),
             residual_loss: Some(stats.residual_loss()),
             overhead: if direct_bytes > 0.0 { (all_bytes / direct_bytes - 1.0).max(0.0) } else { 0.0 },

@@ -2,9 +2,10 @@
 
 use core::time::Duration;
 
+use super::ReceiverConfig;
 use super::format::Format;
 use crate::time::ms;
-use crate::wire::WaitSetting;
+use crate::wire::{LATENCY_RANGE, WaitSetting};
 
 /// Long enough to make a roam or a scan good, and shorter than most cameras take from one key frame to the next.
 const USUAL_MAX_WAIT: Duration = ms(1000);
@@ -24,5 +25,12 @@ impl WaitSetting {
 
     pub(crate) fn duration(self) -> Duration {
         self.given.unwrap_or(USUAL_MAX_WAIT)
+    }
+}
+
+impl ReceiverConfig {
+    /// The longest that any packet can be held, whatever the sender asks for.
+    pub fn longest_wait(&self) -> Duration {
+        WaitSetting::new(self.latency, self.max_wait).given.unwrap_or(*LATENCY_RANGE.end())
     }
 }

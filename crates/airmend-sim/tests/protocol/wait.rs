@@ -57,9 +57,9 @@ fn hold_behind_a_hopeless_gap(before_key: usize) -> Duration {
     let lost = packets.iter().find(|packet| packet.frame == 60 - before_key).unwrap().bytes.clone();
     let start = pair.rig.now();
     pair.rule(move |_, _, packet| {
-let is_symbol = is_own_packet(&packet.bytes) && packet.bytes.len() > 600;
-if is_symbol || packet.bytes[..] == lost[..] { vec![] } else { once() }
-});
+        let is_symbol = is_own_packet(&packet.bytes) && packet.bytes.len() > 600;
+        if is_symbol || packet.bytes[..] == lost[..] { vec![] } else { once() }
+    });
     for packet in &packets {
         pair.rig.run_until(start + packet.due);
         pair.rig.send(0, packet.bytes[..].into());

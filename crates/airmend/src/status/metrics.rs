@@ -9,7 +9,7 @@ use airmend_agent::status::{FlowStatus, Health, PathStatus, Snapshot, counter_me
 type Series<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
 #[rustfmt::skip]
-const GAUGES: [Series<FlowStatus>; 15] = [
+const GAUGES: [Series<FlowStatus>; 16] = [
     ("enabled", "whether the flow is taken up", |flow| Some(u8::from(flow.enabled).into())),
     ("peers", "agents heard at the other end", |flow| Some(flow.peers as f64)),
     ("link_loss_ratio", "share lost on the air: a recent estimate at protect, since the start at repair", |flow| flow.link_loss),
@@ -17,7 +17,8 @@ const GAUGES: [Series<FlowStatus>; 15] = [
     ("attempt_loss_ratio", "share of the radio's attempts that fail", |flow| flow.attempt_loss),
     ("overhead_ratio", "added bytes over media bytes, since the start", |flow| Some(flow.overhead)),
     ("queue_packets", "packets waiting for the link", |flow| flow.queue),
-    ("latency_budget_seconds", "the most delay that repair may add", |flow| Some(flow.latency_ms / 1e3)),
+    ("latency_budget_seconds", "the deadline that repair aims at", |flow| Some(flow.latency_ms / 1e3)),
+    ("max_wait_seconds", "the longest that video is held behind a gap", |flow| Some(flow.max_wait_ms? / 1e3)),
     ("round_trip_seconds", "round trip between the agents", |flow| Some(flow.round_trip_ms? / 1e3)),
     ("mean_delay_seconds", "mean delay added, since the start", |flow| Some(flow.mean_delay_ms? / 1e3)),
     ("longest_delay_seconds", "longest delay added, since the start", |flow| Some(flow.longest_delay_ms? / 1e3)),

@@ -81,6 +81,7 @@ impl Display for FlowDetails<'_> {
             time(flow.mean_delay_ms, "added on average"),
             time(flow.longest_delay_ms, "at most"),
             time(Some(flow.latency_ms), "allowed"),
+            time(flow.max_wait_ms.filter(|&wait| wait > flow.latency_ms), "for a lost reference"),
             time(flow.round_trip_ms, "round trip"),
         ];
         let rate = |value: Option<u64>, words: &str| {

@@ -153,6 +153,11 @@ impl PathEstimate {
             .map(|rate| (rate / self.byte_rate - 1.0).max(0.0))
     }
 
+    /// Whether frames are late because of the queue that other traffic keeps.
+    pub fn is_delayed_by_others(&self) -> bool {
+        self.is_shared() && self.peak_delay > self.latency
+    }
+
     /// Whether most seconds pass without a loss.
     pub(crate) fn loses_seldom(&self) -> bool {
         self.packet_rate * self.loss / self.burst < 1.0

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use airmend_core::LARGEST_PROTECTED;
+use airmend_media::Content;
 use airmend_sim::input::FlowSurvey;
 
 pub const GENERAL_COMMAND: &str = "airmend protect --listen :5000 --to PLAYER:5002";
@@ -28,6 +29,8 @@ pub fn command(flow: &FlowSurvey) -> String {
     // The default budget of 100 ms covers 50. A longer one is rounded up to a multiple of 50 ms.
     if outage_ms > 50.0 {
         command += &format!(" --latency {}ms", ((2.0 * outage_ms / 50.0).ceil() * 50.0).min(1000.0));
+        // A budget that is given alone is also the longest wait.
+        command += if flow.content == Content::Video { " --max-wait 1s" } else { "" };
     }
     command
 }

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use airmend_core::Reason;
+use airmend_core::{Reason, Scheme};
 use airmend_sim::input::read_loss;
-use airmend_sim::{Outcome, Playback, Score, Trial, Video};
+use airmend_sim::{Outcome, Phy, Playback, Score, Trial, Video};
 use rayon::prelude::*;
 
 use super::flags::{RunFlags, StreamFlags};
@@ -16,6 +16,8 @@ use super::scenario::{Case, Scenario};
 use super::strategy::Strategy;
 use crate::commands::inspect::{about, load_video};
 use crate::usage::Usage;
+
+pub const MARK_AS_VIDEO: &str = "add --dscp af41, so that Wi-Fi sends the video first";
 
 const MAX_RUNS: usize = 100_000;
 
@@ -53,14 +55,33 @@ impl Row {
         self.trial.agents.is_some()
     }
 
-    /// What the user should change, if the agent found that in most runs.
-    pub fn advice(&self) -> Option<Reason> {
-        // The agent cannot tell a replayed capacity from a slow multicast rate.
-        if self.trial.cell.capacity.is_some() {
-            return None;
+    /// What the user should change, if anything is known to help.
+    pub fn advice(&self) -> Option<String> {
+        if self.is_multicast_slow() {
+            Some(Reason::SlowMulticast.to_string())
+        } else {
+            self.is_delayed_by_others().then(|| format!("other traffic makes frames late; {MARK_AS_VIDEO}"))
         }
+    }
+
+    /// Whether the agent found so in most runs. It cannot tell a replayed capacity from a slow multicast rate.
+    pub fn is_multicast_slow(&self) -> bool {
         let found = self.samples.iter().filter(|sample| sample.outcome.reason == Some(Reason::SlowMulticast));
-        (2 * found.count() > self.samples.len()).then_some(Reason::SlowMulticast)
+        self.trial.cell.capacity.is_none() && 2 * found.count() > self.samples.len()
+    }
+
+    /// Whether frames come late in a cell where the video access category would put them before other traffic.
+    pub fn is_delayed_by_others(&self) -> bool {
+        let cell = &self.trial.cell;
+        let is_shared = cell.background.rate > 0.0 || cell.background.downloads + cell.link.downloads > 0;
+        let is_unmarked = self
+            .trial
+            .agents
+            .as_ref()
+            .is_some_and(|config| config.policy == Scheme::Auto && config.marks.reference.is_none());
+        let is_late = self.estimate_of(|outcome| outcome.on_time_frames).mean < 0.99
+            && self.estimate_of(|outcome| outcome.longest_frame_delay).mean > self.latency.as_secs_f64();
+        is_shared && is_unmarked && is_late && cell.edca && cell.phy != Phy::B && cell.link.receivers == 1
     }
 
     /// What the first receiver got with the first seed.

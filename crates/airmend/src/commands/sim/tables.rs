@@ -170,7 +170,7 @@ pub fn json(sections: &[Section]) -> Vec<Value> {
             "case": Some(&section.case.name).filter(|name| !name.is_empty()),
             "sweep": row.swept.iter().map(|(key, value)| (key.clone(), json!(value))).collect::<Map<_, _>>(),
             "seeds": row.seeds,
-            "advice": row.advice().map(|advice| advice.to_string()),
+            "advice": row.advice(),
             "latency_ms": 1e3 * row.latency.as_secs_f64(),
             "max_overhead": row.max_overhead,
             "ci95": by_metric(|metric| row.estimate(metric)?.margin),

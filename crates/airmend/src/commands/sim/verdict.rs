@@ -5,7 +5,7 @@ use airmend_sim::Outcome;
 
 use super::metrics::Estimate;
 use super::strategy::Strategy;
-use super::study::{Row, Section};
+use super::study::{MARK_AS_VIDEO, Row, Section};
 use crate::output::percent;
 
 /// Shares of decodable frames that are closer than this count as equal. It is one frame in seven seconds.
@@ -203,8 +203,10 @@ fn remedy(row: &Row) -> &'static str {
         "multicast waits for the DTIM beacon, so raise --latency to three times that wait, or shorten the DTIM period"
     } else if row.trial.ldpc.is_some() || row.strategy == Strategy::Policy(Scheme::Sfec) {
         "a fixed code needs more --repair, or a larger --block"
-    } else if row.advice().is_some() {
+    } else if row.is_multicast_slow() {
         "raise the access point's multicast rate"
+    } else if row.is_delayed_by_others() {
+        MARK_AS_VIDEO
     } else if cell.link.one_way
         && row.trial.agents.as_ref().is_some_and(|config| config.assume_loss.is_none())
     {
