@@ -10,8 +10,8 @@ from functools import partial
 
 from testbed import FAULTS, PAIRS, Options, Result, Testbed, positive
 
-HEADINGS = {"none": "No agent", "srt": "SRT", "rist": "RIST", "airmend": "airmend"}
-PROGRAMS = {"srt": "srt-live-transmit", "rist": "ristsender"}
+HEADINGS = {"none": "No agent", "srt": "SRT", "srt-untimed": "SRT, untimed", "rist": "RIST", "airmend": "airmend"}
+PROGRAMS = {"srt": "srt-live-transmit", "srt-untimed": "srt-live-transmit", "rist": "ristsender"}
 
 # A run in which the measuring process was itself held up for longer says more about the machine than the pair.
 LONGEST_STALL_MS = 15

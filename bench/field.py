@@ -14,6 +14,8 @@ A link is a list of these, parted by commas:
     scale=X, start=SECONDS   multiply the trace, and skip its start
     queue=PACKETS            tail drop beyond this (default 500)
     delay=MS                 each way (default 2)
+    jitter=MS                each packet takes up to this much longer, so that packets overtake each other
+    policer=MBIT             a token bucket of 150 kB before the queue drops what is beyond this rate
     loss=SHARE, burst=N      as in trial.py, after the queue
     losses=FILE              lines of seconds and the share lost from then on, in both directions
     stall=MS/SECONDS         that often, both directions hold everything, as in a scan
@@ -22,7 +24,7 @@ A link is a list of these, parted by commas:
 
 Examples:
 
-    field.py --recordings links/
+    field.py --defaults --gop 120 --recordings links/
     field.py --rows outage,stall --pairs none,airmend --seeds 1 --seconds 10
     field.py --link trace=office.txt --obeys --protect="--shed --encoder rtcp"
 """
@@ -36,7 +38,8 @@ from pathlib import Path
 import comparison
 from field_link import Spec, read_record
 from field_trial import FieldTrial
-from testbed import Options, Result, parser_for
+from streams import KEY_INTERVAL, KEY_SIZE
+from testbed import Options, Result, parser_for, positive
 
 STEERED = "--shed --encoder rtcp"
 
@@ -63,17 +66,27 @@ class Row:
         return [link for link in (self.link, self.second) if link]
 
     def label(self) -> str:
-        return " and ".join(f"`{link}`" for link in self.links()) + (f" with `{self.protect}`" if self.protect else "")
+        label = " and ".join(f"`{link}`" for link in self.links()) + (f" with `{self.protect}`" if self.protect else "")
+        return label + "".join(f", {name} {value}" for name, value in self.settings if name != "defaults")
 
 
 DIP = "trace=office-bad.txt,start=210"
 CELLULAR = "rate=15,delay=25"
 SECOND = ("further_share",)
-SHARED = (("role", "share"), ("mbps", 10), ("latency", 250))
+BYTES = ("byte_overhead",)
+SHARED = (("role", "share"), ("mbps", 10), ("latency", 250), ("defaults", False))
 ROWS = {
-    "download": Row("rate=30,loss=0.03,queue=150,download", ("download_mbps",)),
-    "outage": Row("rate=30,outage=400/5,loss=0.002"),
-    "stall": Row("rate=20,stall=250/2,loss=0.03"),
+    "download": Row("rate=30,loss=0.03,queue=150,download", ("byte_overhead", "download_mbps")),
+    "outage": Row("rate=30,outage=400/5,loss=0.002", BYTES),
+    "stall": Row("rate=20,stall=250/2,loss=0.03", BYTES),
+    "slow-outage": Row("rate=8,outage=400/5,loss=0.005", BYTES),
+    "large-key": Row("rate=20,delay=5,queue=1000,loss=0.02", BYTES, settings=(("key_size", 45),)),
+    "long-outage": Row("rate=30,outage=1500/6,loss=0.002", BYTES, settings=(("latency", 3000), ("defaults", False))),
+    "far": Row("rate=12,loss=0.03,delay=40", BYTES),
+    "jitter": Row("rate=30,jitter=40,loss=0.03", BYTES),
+    "policer": Row(
+        "rate=100,delay=20,policer=3", ("shown_mbps",), STEERED, settings=(("latency", 200), ("defaults", False))
+    ),
     "home": Row("trace=home-5ghz-stalls.txt,loss=0.002"),
     "dip": Row(DIP, ("frame_delay_ms_p99",)),
     "dip-shed": Row(DIP, ("frame_delay_ms_p99",), "--shed"),
@@ -144,6 +157,8 @@ def parse() -> Options:
     add = parser.add_argument
     add("--link", action="append", help="make one run on this link")
     add("--role", choices=("backup", "share", "copy"), default="backup", help="of airmend's further paths")
+    add("--gop", type=positive, default=KEY_INTERVAL, help="frames from one key frame to the next")
+    add("--key-size", type=float, default=KEY_SIZE, help="a key frame's size, in average other frames")
     add("--obeys", action="store_true", help="the camera acts on RTCP that comes back to its port")
     add("--recordings", type=Path, metavar="FOLDER", help="where the files that links name are")
     add(
@@ -152,7 +167,7 @@ def parse() -> Options:
         default=list(ROWS),
         help="the table's rows (default: all)",
     )
-    comparison.add_flags(parser, "none,srt,rist,airmend")
+    comparison.add_flags(parser, "none,srt,srt-untimed,rist,airmend")
     parser.set_defaults(seconds=30, settle=1.5)
     options = parser.parse_args()
     if options.recordings and not options.recordings.is_dir():

@@ -13,6 +13,7 @@ from streams import WARM_UP
 from testbed import Testbed
 
 FULL_PACKET = 1500
+POLICER_DEPTH = 150_000  # bytes
 BYTES_PER_MS = 125  # at 1 Mbit/s
 
 
@@ -26,6 +27,8 @@ class Spec:
     start: float = 0
     queue: float = 500
     delay: float = 2
+    jitter: float = 0
+    policer: float = 0
     loss: float = 0
     burst: float = 1
     losses: Path | None = None
@@ -45,7 +48,7 @@ class Spec:
                 setattr(spec, key, folder / value)
             elif key in ("stall", "outage"):
                 setattr(spec, key, length_and_period(value))
-            elif key in ("rate", "scale", "start", "queue", "delay", "loss", "burst"):
+            elif key in ("rate", "scale", "start", "queue", "delay", "jitter", "policer", "loss", "burst"):
                 setattr(spec, key, number(value))
             else:
                 raise ValueError(f"a link has no '{part}'; --help lists its keys")
@@ -122,6 +125,8 @@ class Link:
         self.delay, self.limit = spec.delay / 1e3, spec.queue
         self.channels = {way: Channel(way, seed, spec.loss, spec.burst) for way in ("down", "up")}
         self.losses = replay(spec.losses, spec.start, length + 1) if spec.losses else [0.0] * (length + 1)
+        self.jitter, self.policed_rate = spec.jitter / 1e3, spec.policer * BYTES_PER_MS * 1e3
+        self.tokens, self.filled_at = float(POLICER_DEPTH), 0.0
         self.position = 0.0
         self.waiting: deque[float] = deque()
 
@@ -147,16 +152,28 @@ class Link:
         self.waiting.append(self.time_of(self.position))
         return self.waiting[-1]
 
+    def is_policed(self, now: float, size: int) -> bool:
+        if not self.policed_rate:
+            return False
+        self.tokens = min(POLICER_DEPTH, self.tokens + (now - self.filled_at) * self.policed_rate)
+        self.filled_at = now
+        if self.tokens < size:
+            return True
+        self.tokens -= size
+        return False
+
     def arrival(self, now: float, way: str, size: int) -> float | None:
         """When a packet arrives, if it does. The way back has no queue, but waits while the link carries nothing."""
         if now < 0:
             return now + self.delay
+        if way == "down" and self.is_policed(now, size):
+            return None
         leaves = self.enqueue(now, size) if way == "down" else self.time_of(self.carried_by(now) + 1)
         if leaves is None or leaves == math.inf:
             return None
         ms = int(leaves * 1e3)
         is_lost = ms in self.out or self.channels[way].drops(leaves) or self.rng.random() < self.losses[ms]
-        return None if is_lost else leaves + self.delay
+        return None if is_lost else leaves + self.delay + (self.rng.uniform(0, self.jitter) if self.jitter else 0)
 
 
 class Download:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from field_link import Download, Link, Spec
-from streams import FPS, KEY_INTERVAL, PACKET_GAP, WARM_UP, Encoder, Packet
+from streams import FPS, PACKET_GAP, WARM_UP, Encoder, Packet
 from testbed import IP_UDP_HEADERS, Options, Result, Testbed
 
 # RTCP's packet type and format: RFC 4585, RFC 5104 and draft-alvestrand-rmcat-remb.
@@ -22,17 +22,17 @@ class Camera:
     CLOSEST_KEYS = FPS // 5  # frames
 
     def __init__(self, options: Options) -> None:
-        self.encoder = Encoder(options.stream, options.size, options.seed)
+        self.encoder = Encoder(options.stream, options.size, options.seed, options.gop, options.key_size)
         self.highest_rate: float = options.mbps * 1e6
         self.rate = self.highest_rate
         self.orders: deque[tuple[float, int]] = deque()
         self.wants_key = False
-        self.last_key = -KEY_INTERVAL
+        self.last_key = -self.encoder.gop
 
     def shoot(self, frame: int, now: float) -> list[Packet]:
         while self.orders and self.orders[0][0] <= now:
             self.rate = min(max(self.orders.popleft()[1], self.highest_rate / 10), self.highest_rate)
-        key = frame - self.last_key >= (self.CLOSEST_KEYS if self.wants_key else KEY_INTERVAL)
+        key = frame - self.last_key >= (self.CLOSEST_KEYS if self.wants_key else self.encoder.gop)
         if key:
             self.last_key, self.wants_key = frame, False
         return self.encoder.encode(frame, key, self.rate)

@@ -68,12 +68,13 @@ STREAMS: dict[str, Callable[[random.Random, int], Packetizer]] = {"rtp": rtp_h26
 class Encoder:
     """Makes one frame after another."""
 
-    def __init__(self, stream: str, size: int, seed: int) -> None:
+    def __init__(self, stream: str, size: int, seed: int, gop: int = KEY_INTERVAL, key_size: float = KEY_SIZE) -> None:
+        self.gop, self.key_size = gop, key_size
         self.rng = random.Random(seed)
         self.packetize = STREAMS[stream](self.rng, size)
 
     def encode(self, frame: int, key: bool, bits_per_second: float) -> list[Packet]:
-        inter = bits_per_second / 8 / FPS * KEY_INTERVAL / (KEY_INTERVAL - 1 + KEY_SIZE)
-        length = round(inter * (KEY_SIZE if key else self.rng.uniform(0.6, 1.4)))
+        inter = bits_per_second / 8 / FPS * self.gop / (self.gop - 1 + self.key_size)
+        length = round(inter * (self.key_size if key else self.rng.uniform(0.6, 1.4)))
         datagrams = self.packetize(frame, key, length)
         return [Packet(frame / FPS + i * PACKET_GAP, frame, data) for i, data in enumerate(datagrams)]

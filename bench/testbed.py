@@ -26,7 +26,7 @@ Options = argparse.Namespace
 Address = tuple[str, int]
 Result = dict[str, Any]
 
-PAIRS = ("none", "srt", "rist", "airmend")
+PAIRS = ("none", "srt", "srt-untimed", "rist", "airmend")
 FAULTS = ("corrupt", "duplicates", "reordered")
 IP_UDP_HEADERS = 28
 
@@ -92,8 +92,10 @@ class Testbed(ABC):
         ends = (self.protect_at, self.hops[0].near.getsockname(), self.repair_at, self.player.getsockname())
         source, link, listen, sink = (f"{host}:{address[1]}" for address in ends)
         further = [f"{host}:{hop.near.getsockname()[1]}" for hop in self.hops[1:]]
-        if options.pair == "srt":
+        if options.pair in ("srt", "srt-untimed"):
             tool, tuning = "srt-live-transmit -q -chunk:1456", f"latency={options.latency}&payloadsize=1456"
+            if options.pair == "srt-untimed":  # It delivers each packet as it comes, in any order, and gives up none.
+                tuning += "&tsbpdmode=0&tlpktdrop=0&retransmitalgo=0"
             return {
                 "repair": f"{tool} srt://{listen}?mode=listener&{tuning} udp://{sink}",
                 "protect": f"{tool} udp://{source} srt://{link}?{tuning}",
@@ -109,7 +111,7 @@ class Testbed(ABC):
         if options.pair == "none":
             self.protect_at, self.repair_at = ends[1], ends[3]
             return {}
-        budget = f"--latency {options.latency}ms"
+        budget = "" if options.defaults else f"--latency {options.latency}ms"
         paths = "".join(f" --path {to},role={options.role}" for to in further)
         return {
             "repair": f"{options.binary} repair --listen {listen} --to {sink} {budget} {options.repair}",
@@ -244,6 +246,7 @@ def parser_for(description: str) -> argparse.ArgumentParser:
     add("--size", type=int, default=1200, help="largest source datagram, bytes")
     add("--seconds", type=positive, default=20)
     add("--latency", type=int, default=100, help="delay that the pair may add, ms")
+    add("--defaults", action="store_true", help="airmend gets no --latency, which then only scores")
     add("--grace", type=float, default=25, help="allowance for scheduling noise, ms")
     add("--settle", type=float, default=1.0, help="time for the pair to start, s")
     add("--ipv6", action="store_true")
