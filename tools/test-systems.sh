@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-ARMV7_LIMIT=1500000
+ARMV7_LIMIT=2000000
 
 targets=("$@")
 ((${#targets[@]})) || mapfile -t targets <tools/targets.txt

@@ -19,9 +19,13 @@ pub struct BitrateControl {
 }
 
 impl BitrateControl {
-    /// Finds the nearest video encoder that feeds `pad`. Nothing if it has no bit rate, as at a constant quality.
+    /// Finds the nearest video encoder that feeds `pad`. Nothing if it has no bit rate, as at a constant quality, or takes
+    /// no new one while it plays, as ffmpeg's do not.
     pub fn upstream_of(pad: &gst::Pad) -> Option<Self> {
         let encoder = find_encoder(pad)?;
+        if encoder.factory().is_some_and(|factory| factory.name().starts_with("avenc_")) {
+            return None;
+        }
         let property = BITRATE_PROPERTIES.into_iter().find_map(|name| encoder.find_property(name))?;
         // Encoders differ in their unit, and only the description tells.
         let blurb = property.blurb().unwrap_or_default().to_lowercase();
@@ -44,14 +48,15 @@ impl BitrateControl {
     }
 }
 
-fn find_encoder(pad: &gst::Pad) -> Option<gst::Element> {
+/// An encoder that also feeds something else, such as a recording behind a `tee`, is not ours to steer.
+pub fn find_encoder(pad: &gst::Pad) -> Option<gst::Element> {
     let mut pads = std::collections::VecDeque::from([pad.clone()]);
     for _ in 0..MAX_ELEMENTS {
         let Some(peer) = pads.pop_front()?.peer() else { continue };
         // A bin's edge is a pair of pads, of which each leads to the other.
         if let Some(edge) = peer.downcast_ref::<gst::ProxyPad>() {
             pads.extend(edge.internal().map(Cast::upcast));
-        } else if let Some(element) = peer.parent_element() {
+        } else if let Some(element) = peer.parent_element().filter(|element| element.num_src_pads() == 1) {
             let class = element.metadata(gst::ELEMENT_METADATA_KLASS).unwrap_or_default();
             if class.contains("Encoder") && class.contains("Video") {
                 return Some(element);
@@ -104,6 +109,20 @@ mod tests {
             assert_eq!(rate(), full.to_string());
         }
         assert!(BitrateControl::upstream_of(&feeding("identity").1).is_none());
+    }
+
+    #[test]
+    fn an_encoder_that_feeds_a_recording_too_or_takes_no_orders_is_left_alone() {
+        gst::init().unwrap();
+        for line in [
+            "x264enc bitrate=2000 ! tee name=copy ! queue ! fakesink copy. ! queue",
+            "avenc_mpeg4 bitrate=2000000",
+        ] {
+            let pipeline =
+                gst::parse::launch(&format!("videotestsrc ! {line} ! fakesink name=sink")).unwrap();
+            let sink = pipeline.downcast_ref::<gst::Bin>().unwrap().by_name("sink").unwrap();
+            assert!(BitrateControl::upstream_of(&sink.static_pad("sink").unwrap()).is_none(), "{line}");
+        }
     }
 
     #[test]

@@ -11,7 +11,7 @@ use gst::prelude::*;
 use gst_base::prelude::*;
 use gst_base::subclass::prelude::*;
 
-use crate::encoder::{BitrateControl, key_frame_request};
+use crate::encoder::{BitrateControl, find_encoder, key_frame_request};
 use crate::relay::{LOG, Relay, cannot_start};
 use crate::settings::{Common, bad_property, checked, resolve, text_property};
 
@@ -88,6 +88,13 @@ impl Sink {
         let encoder =
             settings.steer_encoder.then(|| BitrateControl::upstream_of(element.sink_pad())).flatten();
         let encoder = encoder.map(Arc::new);
+        if settings.steer_encoder && encoder.is_none() && find_encoder(element.sink_pad()).is_some() {
+            gst::element_warning!(
+                element,
+                gst::ResourceError::Settings,
+                ("the encoder takes no bit rate while it plays; set shed=true, or use another")
+            );
+        }
         if settings.steer_encoder {
             let range = config.sender.encoder.insert(BitrateRange::default());
             range.max = encoder.as_ref().map(|encoder| encoder.full_rate);

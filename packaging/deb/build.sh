@@ -44,7 +44,7 @@ install -Dm644 "$work/manual/_airmend" -t "$share/zsh/vendor-completions"
 install -Dm644 README.md CHANGELOG.md LICENSE-* -t "$share/doc/airmend"
 install -Dm644 LICENSE-MIT "$share/doc/airmend/copyright"
 cp -r docs fleet recipes "$share/doc/airmend"
-install -Dm644 packaging/airmend.toml -t "$root/etc/airmend"
+install -Dm640 packaging/airmend.toml -t "$root/etc/airmend"
 install -Dm644 packaging/deb/airmend.service -t "$root/lib/systemd/system"
 for script in postinst prerm; do install -D "packaging/deb/$script.sh" "$root/DEBIAN/$script"; done
 echo /etc/airmend/airmend.toml >"$root/DEBIAN/conffiles"

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use airmend_core::flows::{MAX_FLOWS, ProtectedFlow};
-use airmend_core::{Feedback, Format, Reason, Receiver, ReceiverStats, Rejections, Time};
+use airmend_core::{Feedback, Format, Reason, Receiver, ReceiverStats, Rejections, Shedding, Time};
 
 use crate::flow_log::FlowLog;
 use crate::sender_context::SenderContext;
@@ -50,9 +50,13 @@ impl Diagnosis {
         let sender = &flow.sender;
         let config = sender.config();
         let path = sender.estimate();
-        let adapts = config.shed || config.encoder.is_some();
+        let adapts = sender.shedding() == Some(Shedding::Ready) || config.encoder.is_some();
         match sender.reason() {
             _ if !flow.is_enabled => Self::not_needed("the flow is switched off"),
+            _ if sender.is_stream_refused() => Self::not_working(
+                "the receiver is librist, which takes MPEG-TS and drops most of any other RTP",
+                "have the camera send MPEG-TS, or receive with 'airmend repair --format rist'",
+            ),
             Reason::NoReceiver if !config.encrypt && sender.stats().rejected.wrong_encryption > 0 => {
                 Self::not_working(
                     "only one of the two ends encrypts, so nothing is delivered, and this end sends in the clear",
@@ -85,6 +89,10 @@ impl Diagnosis {
             Reason::SlowMulticast => Self::not_working(
                 "multicast is sent too slowly for key frames and their repair to arrive in time",
                 "raise the access point's multicast (basic) rate or --latency, or lower the camera's bit rate",
+            ),
+            Reason::Congestion if !adapts && config.shed => Self::not_working(
+                format!("the link is too slow, and {}", sender.shedding().unwrap_or(Shedding::Unreadable)),
+                "lower the camera's bit rate",
             ),
             Reason::Congestion if path.policed_rate.is_some() && !adapts => Self::not_working(
                 "the link drops all beyond a fixed rate, which leaves no room for repair",

@@ -77,11 +77,10 @@ impl fmt::Debug for Agent {
     }
 }
 
-/// A seed that differs from one start to the next, so that a peer can tell a restart.
+/// A seed that differs from one start to the next, so that a peer can tell a restart. It need not be secret, and unlike
+/// the system's random numbers it does not wait for entropy.
 pub(crate) fn fresh_seed() -> u64 {
-    getrandom::u64().unwrap_or_else(|_| {
-        std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), std::time::SystemTime::now())
-    })
+    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), std::time::SystemTime::now())
 }
 
 // The core knows no sockets and the sockets know no protocol, so each has its own words for these.

@@ -26,6 +26,9 @@ pub struct Dependency {
     pub is_needed: bool,
     /// Only frames of this temporal layer or a higher one can.
     pub temporal_layer: u8,
+    /// Whether it stands in for a key frame, but is right only after a short gap or some frames later: a CRA picture, or the
+    /// start of an intra refresh.
+    pub is_weak_entry: bool,
 }
 
 /// What earlier frames say about the next one.
@@ -38,7 +41,7 @@ pub(crate) struct GopState {
 }
 
 impl GopState {
-    pub fn dependency(self, picture: Picture, prediction: Prediction) -> Dependency {
+    pub fn dependency(self, picture: Picture, prediction: Prediction, starts_refresh: bool) -> Dependency {
         // An I frame at a recovery point of H.264 will not do. The frame counts there are too short to show a gap, so a
         // decoder goes on with stale references.
         let needs = if picture.importance == Importance::Key {
@@ -53,6 +56,7 @@ impl GopState {
         Dependency {
             needs,
             is_needed,
+            is_weak_entry: prediction.continues_order || starts_refresh && needs != Needs::Nothing,
             temporal_layer: if carries_state { 0 } else { prediction.temporal_layer },
         }
     }

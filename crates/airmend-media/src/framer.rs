@@ -132,7 +132,9 @@ impl Framer {
     pub fn dependency(&self, age: usize) -> Option<Dependency> {
         match age.checked_sub(1) {
             Some(index) => *self.dependencies.get(index)?,
-            None => self.open.and_then(|open| Some(self.gop.dependency(open.picture?, open.prediction))),
+            None => self.open.and_then(|open| {
+                Some(self.gop.dependency(open.picture?, open.prediction, open.starts_refresh))
+            }),
         }
     }
 

@@ -1,7 +1,6 @@
 //! The log on standard error: `tracing` events, one line each.
 
 use std::fmt::{self, Write as _};
-use std::io::{self, Write as _};
 
 use clap::{ArgAction, Args};
 use tracing::field::{Field, Visit};
@@ -10,6 +9,7 @@ use tracing::{Event, Level, Metadata, Subscriber, span};
 use tracing_subscriber::filter::Targets;
 
 use crate::output::printable;
+use crate::stderr_queue;
 
 #[derive(Args, Debug)]
 pub struct LogOptions {
@@ -52,9 +52,9 @@ impl LogOptions {
     }
 }
 
-/// Writes one line, whatever the level. Text from outside cannot steer a terminal, and a closed pipe stops nothing.
+/// Writes one line, whatever the level. Text from outside cannot steer a terminal.
 pub fn write_line(text: &str) {
-    _ = io::stderr().write_all(format!("airmend: {}\n", printable(text)).as_bytes());
+    stderr_queue::push(format!("airmend: {}\n", printable(text)));
 }
 
 /// airmend opens no spans, so it can do without `tracing-subscriber`'s registry, which a small flash would feel.

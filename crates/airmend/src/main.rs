@@ -10,6 +10,7 @@ mod output;
 mod secret;
 mod signals;
 mod status;
+mod stderr_queue;
 mod usage;
 
 use std::process::ExitCode;
@@ -17,11 +18,13 @@ use std::process::ExitCode;
 use crate::usage::Usage;
 
 fn main() -> ExitCode {
-    match cli::parse().and_then(cli::run) {
+    let code = match cli::parse().and_then(cli::run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             logging::write_line(&format!("{error:#}"));
             ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
         }
-    }
+    };
+    stderr_queue::flush();
+    code
 }

@@ -116,6 +116,22 @@ impl ProtectConfig {
         Self::new(Attachment::Relay { listen, to })
     }
 
+    fn check_encoder(&self, listen: Option<SocketAddr>) -> Result<(), Error> {
+        check_controls(&self.encoder, listen)?;
+        // RTCP sets a limit, which can be lifted. These write over the camera's own setting.
+        let sets_rate = |control: &EncoderControl| match control {
+            EncoderControl::Http(url) => url.sets_bitrate(),
+            control => matches!(control, EncoderControl::Exec { .. }),
+        };
+        if self.encoder.iter().any(sets_rate) && self.sender.encoder.is_some_and(|range| range.max.is_none())
+        {
+            return Err(Error::Config(
+                "this --encoder needs --max-bitrate: give the rate that the camera is set to, so that it can be restored".into(),
+            ));
+        }
+        Ok(())
+    }
+
     /// Finds the mistakes that show without opening a port.
     pub fn check(&self) -> Result<(), Error> {
         self.sender_with_paths().check()?;
@@ -127,14 +143,14 @@ impl ProtectConfig {
             require_relay("--encrypt", self.sender.encrypt)?;
             require_relay("--format rist", self.sender.format == Format::Rist)?;
             require_relay("--renumber", self.sender.renumber)?;
-            return check_controls(&self.encoder, None);
+            return self.check_encoder(None);
         };
         if self.sender.renumber && self.sdp.is_some() {
             return Err(Error::Config(
                 "--write-sdp describes parity on a port of its own, which --renumber has not".into(),
             ));
         }
-        check_controls(&self.encoder, Some(listen))?;
+        self.check_encoder(Some(listen))?;
         check_destination("--to", listen, to)?;
         for path in self.paths.iter().filter(|path| path.is_found()) {
             check_destination("--path", listen, path.to)?;

@@ -29,7 +29,7 @@ impl Hooks {
             let hook = match control.clone() {
                 EncoderControl::Rtcp => continue,
                 EncoderControl::RtcpTo(address) => Hook::spawn(name, RtcpTransport::new(address)),
-                EncoderControl::Http(url) => Hook::spawn(name, HttpTransport(url)),
+                EncoderControl::Http(url) => Hook::spawn(name, HttpTransport::new(url)),
                 EncoderControl::Callback(callback) => Hook::spawn(name, callback),
                 EncoderControl::Exec { program, args } => {
                     Hook::spawn(name, ProgramTransport::new(program, args))

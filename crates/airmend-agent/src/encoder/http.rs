@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use http_auth::{ChallengeParser, DigestClient, PasswordParams};
 
 use super::order::{ORDER_TIMEOUT, Order, Transport};
 use crate::config::HookUrl;
@@ -15,25 +16,46 @@ const MAX_HEAD_BYTES: usize = 8192;
 const MAX_HEADERS: usize = 100;
 
 /// One GET for each order, on a connection of its own. It follows no redirect, so the password goes nowhere else.
-pub(super) struct HttpTransport(pub HookUrl);
+pub(super) struct HttpTransport {
+    url: HookUrl,
+    /// Once the camera has asked for Digest authentication (RFC 7616), the password no longer goes in the clear.
+    digest: Option<DigestClient>,
+}
+
+/// What matters of an answer.
+struct Answer {
+    status: u16,
+    challenge: Option<DigestClient>,
+}
 
 impl HttpTransport {
-    fn request(&self, order: Order) -> String {
-        let url = &self.0;
+    pub fn new(url: HookUrl) -> Self {
+        Self { url, digest: None }
+    }
+
+    fn request(&mut self, order: Order) -> io::Result<String> {
+        let url = &self.url;
         let target = match order {
             Order::Bitrate(rate) => url.target(rate),
             Order::KeyFrame => url.template.clone(),
         };
         let mut head = format!("GET {target} HTTP/1.1\r\nHost: {}\r\n", url.authority);
         if let Some(credentials) = &url.credentials {
-            head += &format!("Authorization: Basic {}\r\n", BASE64_STANDARD.encode(credentials));
+            let text = String::from_utf8_lossy(credentials);
+            let (username, password) = text.split_once(':').unwrap_or_default();
+            let login = PasswordParams { username, password, uri: &target, method: "GET", body: Some(&[]) };
+            let authorization = match &mut self.digest {
+                Some(digest) => digest.respond(&login).map_err(io::Error::other)?,
+                None => format!("Basic {}", BASE64_STANDARD.encode(credentials)),
+            };
+            head += &format!("Authorization: {authorization}\r\n");
         }
-        head + "User-Agent: airmend\r\nConnection: close\r\n\r\n"
+        Ok(head + "User-Agent: airmend\r\nConnection: close\r\n\r\n")
     }
 
     fn connect(&self, deadline: Instant) -> io::Result<TcpStream> {
         let mut failure = io::Error::other("the host has no address");
-        for address in (self.0.host.as_str(), self.0.port).to_socket_addrs()? {
+        for address in (self.url.host.as_str(), self.url.port).to_socket_addrs()? {
             match TcpStream::connect_timeout(&address, time_left(deadline)?) {
                 Ok(stream) => return Ok(stream),
                 Err(error) => failure = error,
@@ -42,18 +64,27 @@ impl HttpTransport {
         Err(failure)
     }
 
-    fn get(&self, order: Order) -> io::Result<u16> {
+    fn get(&mut self, order: Order) -> io::Result<u16> {
         let deadline = Instant::now() + ORDER_TIMEOUT;
+        let answer = self.exchange(order, deadline)?;
+        if answer.status != 401 || answer.challenge.is_none() || self.url.credentials.is_none() {
+            return Ok(answer.status);
+        }
+        self.digest = answer.challenge;
+        Ok(self.exchange(order, deadline)?.status)
+    }
+
+    fn exchange(&mut self, order: Order, deadline: Instant) -> io::Result<Answer> {
         let mut stream = self.connect(deadline)?;
         stream.set_write_timeout(Some(time_left(deadline)?))?;
-        stream.write_all(self.request(order).as_bytes())?;
-        read_status(&mut stream, deadline)
+        stream.write_all(self.request(order)?.as_bytes())?;
+        read_answer(&mut stream, deadline)
     }
 }
 
 impl Transport for HttpTransport {
     fn takes(&self, order: Order) -> bool {
-        matches!(order, Order::Bitrate(_)) == self.0.sets_bitrate()
+        matches!(order, Order::Bitrate(_)) == self.url.sets_bitrate()
     }
 
     fn send(&mut self, order: Order, _: Option<u32>) -> io::Result<()> {
@@ -77,7 +108,7 @@ fn time_left(deadline: Instant) -> io::Result<Duration> {
 }
 
 /// Reads the head of the answer, and no more.
-fn read_status(stream: &mut TcpStream, deadline: Instant) -> io::Result<u16> {
+fn read_answer(stream: &mut TcpStream, deadline: Instant) -> io::Result<Answer> {
     let mut head = [0; MAX_HEAD_BYTES];
     let mut len = 0;
     loop {
@@ -92,7 +123,14 @@ fn read_status(stream: &mut TcpStream, deadline: Instant) -> io::Result<u16> {
         let is_partial = response.parse(&head[..len]).is_ok_and(|status| status.is_partial());
         if !is_partial || read == 0 || len == head.len() {
             // Cameras' servers are sloppy, so a sound status line is enough.
-            return response.code.ok_or_else(|| io::Error::other("it gave no HTTP answer"));
+            let status = response.code.ok_or_else(|| io::Error::other("it gave no HTTP answer"))?;
+            return Ok(Answer { status, challenge: response.headers.iter().find_map(digest_challenge) });
         }
     }
+}
+
+fn digest_challenge(header: &httparse::Header<'_>) -> Option<DigestClient> {
+    let value =
+        str::from_utf8(header.value).ok().filter(|_| header.name.eq_ignore_ascii_case("WWW-Authenticate"))?;
+    ChallengeParser::new(value).find_map(|challenge| DigestClient::try_from(&challenge.ok()?).ok())
 }

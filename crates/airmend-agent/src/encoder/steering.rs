@@ -1,6 +1,6 @@
 //! One flow's standing order to its encoder.
 
-use airmend_core::{Event, Sender, Time};
+use airmend_core::{BitrateRange, Event, Sender, Time};
 
 use super::hooks::Hooks;
 use super::meter::RateMeter;
@@ -30,8 +30,7 @@ pub(crate) struct Steering {
     /// What the encoder was last asked for.
     asked: Option<u64>,
     meter: RateMeter,
-    /// The camera's highest rate before its first order.
-    own_rate: u64,
+
     /// The highest order that has stood in the meter's current period.
     most_asked: Option<u64>,
     periods_ignored: u32,
@@ -56,7 +55,7 @@ impl Steering {
             Event::TargetBitrate { bits_per_second } => self.target = Some(bits_per_second),
             Event::KeyFrameWanted => self.wants_key_frame = true,
             // A viewer that joins a running stream can show nothing until the next one.
-            Event::PeerUp if self.own_rate > 0 => self.wants_key_frame = true,
+            Event::PeerUp if self.meter.rate.is_some() => self.wants_key_frame = true,
             _ => {}
         }
     }
@@ -64,9 +63,6 @@ impl Steering {
     /// Measures the camera's rate. Call it as media goes by.
     pub fn measure(&mut self, now: Time, sender: &Sender) {
         let Some(rate) = self.meter.update(now, sender) else { return };
-        if self.asked.is_none() || self.own_rate == 0 {
-            self.own_rate = self.own_rate.max(rate);
-        }
         let most_asked = std::mem::replace(&mut self.most_asked, self.asked);
         let is_ignored = most_asked.is_some_and(|most| rate as f64 > IGNORING_FACTOR * most as f64);
         self.periods_ignored = if is_ignored { self.periods_ignored + 1 } else { 0 };
@@ -124,7 +120,7 @@ impl Steering {
 
     /// The rate to leave the encoder at, if it has had any order.
     pub fn restored_rate(&self, sender: &Sender) -> Option<u64> {
-        let full_rate = sender.config().encoder?.max.unwrap_or(self.own_rate);
+        let full_rate = sender.config().encoder?.max.unwrap_or(BitrateRange::UNLIMITED);
         Some(self.asked?.max(full_rate))
     }
 
@@ -140,7 +136,7 @@ impl Steering {
 
     pub fn report(&self, sender: &Sender, status: &mut FlowStatus) {
         status.media_bps = self.meter.rate;
-        status.target_bps = self.asked;
+        status.target_bps = self.asked.filter(|&rate| rate < BitrateRange::UNLIMITED);
         status.encoder_error = self.fault().map(Into::into);
         if sender.config().encoder.is_some() {
             status.add_encoder_counts(&self.counts);
@@ -152,7 +148,7 @@ impl Steering {
 mod tests {
     use std::time::Duration;
 
-    use airmend_core::{BitrateRange, SenderConfig, SenderInput};
+    use airmend_core::{SenderConfig, SenderInput};
 
     use super::*;
 
@@ -221,12 +217,12 @@ mod tests {
     }
 
     #[test]
-    fn the_cameras_own_rate_comes_back_only_if_it_was_lowered() {
+    fn the_limit_is_lifted_only_if_there_was_one_and_not_set_to_what_was_measured() {
         let mut rig = Rig::new();
         assert_eq!(rig.run(3000, true, false), [0; 0]);
         rig.steering.on_event(Event::TargetBitrate { bits_per_second: 200_000 });
         assert_eq!(rig.run(10, true, true), [200_000]);
-        assert_eq!(rig.run(10, false, false), [800_000]);
+        assert!(matches!(rig.run(10, false, false)[..], [rate] if rate > 990_000_000));
         assert_eq!(rig.run(10, true, true), [200_000]);
     }
 }

@@ -87,8 +87,13 @@ impl Marks {
 pub struct BitrateRange {
     /// The least.
     pub min: u64,
-    /// The most. Without it, that is the highest rate that the camera sent before it was first asked for less.
+    /// The most. Without it, a limit is lifted by asking for [`UNLIMITED`](Self::UNLIMITED).
     pub max: Option<u64>,
+}
+
+impl BitrateRange {
+    /// More than any camera sends, so that it goes back to its own setting. What it has sent says nothing of that.
+    pub const UNLIMITED: u64 = 1_000_000_000;
 }
 
 impl Default for BitrateRange {

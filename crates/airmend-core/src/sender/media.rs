@@ -5,6 +5,7 @@ use core::mem;
 use super::Sender;
 use crate::config::Format;
 use crate::format::encoder::PeerFormat;
+use crate::format::rtcp::ts_aligner::LARGEST_PAYLOAD;
 use crate::io::{Datagram, TransmitKind, Verdict};
 use crate::stream::outbound::history::MediaPacket;
 use crate::time::Time;
@@ -15,6 +16,14 @@ impl Sender {
         if is_own_packet(media.bytes) {
             // The far agent would take another agent's packets for ours.
             return Verdict::Drop;
+        }
+        if let PeerFormat::Rist(_, rist) = &mut self.format
+            && let Some(packets) = rist.aligner.align(media.bytes)
+        {
+            for bytes in packets.chunks(LARGEST_PAYLOAD) {
+                self.send_rewritten(now, Datagram { bytes, ..media });
+            }
+            return Verdict::Consumed;
         }
         if self.config.format == Format::Rist || self.config.renumber {
             return self.send_rewritten(now, media);

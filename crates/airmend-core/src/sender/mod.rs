@@ -10,6 +10,7 @@ mod media;
 mod pacer;
 mod queued;
 mod rate_control;
+mod rate_orders;
 
 mod shed;
 mod tunnelling;
@@ -269,6 +270,11 @@ impl Sender {
             .then(|| self.shedder.state(self.video(), self.estimate()))
     }
 
+    /// Whether a RIST receiver is heard that is known to deliver nothing of this stream.
+    pub fn is_stream_refused(&self) -> bool {
+        matches!(&self.format, PeerFormat::Rist(_, rist) if rist.is_stream_refused())
+    }
+
     /// The matrix of SMPTE 2022-1, once it is chosen.
     pub fn matrix(&self) -> Option<Matrix> {
         if let PeerFormat::Parity(parity) = &self.format { parity.matrix() } else { None }
@@ -410,11 +416,6 @@ impl Sender {
             if is_shed && !self.shedder.is_closing() {
                 break;
             }
-        }
-        if let Some(id) = self.shedder.poll_probe(now, self.estimator.estimate())
-            && let Some(stream) = self.streams.get_mut(id)
-        {
-            stream.probe();
         }
         if self.transmitter.stats.shed_frames > shed_before && self.shedder.awaits_key_frame() {
             self.rate_control.on_reference_lost(now);

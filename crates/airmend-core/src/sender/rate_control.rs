@@ -4,6 +4,7 @@ use core::time::Duration;
 
 use airmend_media::Importance;
 
+use super::rate_orders::{AMPLE_ROOM, RateOrders};
 use crate::config::BitrateRange;
 use crate::event::{Event, EventQueue};
 use crate::link::model::PathEstimate;
@@ -16,8 +17,10 @@ use crate::time::{Time, ms};
 const MIN_UTILISATION: f64 = 0.62;
 const MAX_UTILISATION: f64 = 0.8;
 
-/// A backlog of our own is drained within this time.
+/// A backlog of our own is drained within this time, unless that would cut the rate by more than this factor. The camera
+/// would be left there for long, as orders are few.
 const DRAIN_TIME: f64 = 0.5;
+const MOST_FOR_DRAINING: f64 = 1.3;
 
 /// Without a delivery rate, a standing queue cuts the rate to this share of what is sent, as in Google's congestion
 /// control (Carlucci et al., "Analysis and Design of the Google Congestion Control for WebRTC").
@@ -29,14 +32,7 @@ const RISE_TIME: f64 = 0.5;
 /// Without a measured one, it grows by that paper's share a second.
 const BLIND_GROWTH: f64 = 0.08;
 
-/// The encoder is asked again only for a change of this share, since some restart their rate control each time.
-const MIN_CHANGE: f64 = 0.07;
-
-/// Requests come no closer together than this, going down and going up.
-const DOWN_INTERVAL: Duration = ms(50);
-const UP_INTERVAL: Duration = ms(200);
-
-/// The camera's own rate and its largest frame are measured over this time, which holds a key frame of most cameras.
+/// The camera's rate and its largest frame are measured over this time, which holds a key frame of most cameras.
 const PERIOD: Duration = ms(2000);
 
 /// A request for a key frame is repeated after this long, beside the round trip, if none has come.
@@ -56,12 +52,12 @@ struct Period {
 #[derive(Debug)]
 pub(super) struct RateController {
     /// Nothing if the encoder takes no orders.
-    range: Option<BitrateRange>,
+    orders: Option<RateOrders>,
     period: Option<Period>,
     burst_bytes: f64,
     last_media: Time,
-    /// The camera's highest rate before it was first asked for less, in bits a second.
-    own_rate: f64,
+    /// The highest rate that the camera has sent, in bits a second. Its setting may be far higher.
+    highest_rate: f64,
     /// The largest frame, as the time that it takes at the stream's mean rate.
     peak_seconds: f64,
     /// The payload's share of all IP bytes on the path, repair included.
@@ -69,7 +65,7 @@ pub(super) struct RateController {
     /// The bits a second that would fit.
     fitting: Option<f64>,
     updated: Time,
-    asked: Option<(f64, Time)>,
+
     /// When to ask for a key frame, while one is needed.
     key_frame_due: Option<Time>,
 }
@@ -77,17 +73,17 @@ pub(super) struct RateController {
 impl RateController {
     pub fn new(range: Option<BitrateRange>) -> Self {
         Self {
-            range,
+            orders: range.map(RateOrders::new),
             period: None,
             burst_bytes: 0.0,
             last_media: Time::ZERO,
-            own_rate: 0.0,
+            highest_rate: 0.0,
             // Until they are measured: a key frame of eight others at 30 frames a second, and the headers of full packets.
             peak_seconds: 0.2,
             efficiency: 0.95,
             fitting: None,
             updated: Time::ZERO,
-            asked: None,
+
             key_frame_due: None,
         }
     }
@@ -122,7 +118,7 @@ impl RateController {
 
     /// A frame that others depend on will not be decoded.
     pub fn on_reference_lost(&mut self, now: Time) {
-        if self.range.is_some() {
+        if self.orders.is_some() {
             self.key_frame_due.get_or_insert(now);
         }
     }
@@ -131,7 +127,10 @@ impl RateController {
     pub fn update(&mut self, now: Time, path: &PathEstimate, events: &mut EventQueue) {
         let elapsed = (now - core::mem::replace(&mut self.updated, now)).min(ms(100)).as_secs_f64();
         self.fitting = self.fit(now, path, elapsed);
-        self.ask_for_rate(now, events);
+        let order = self.orders.as_mut().and_then(|orders| orders.poll(now, self.fitting, self.highest_rate));
+        if let Some(bits_per_second) = order {
+            events.push(Event::TargetBitrate { bits_per_second });
+        }
 
         // A key frame behind a backlog would be late itself, and lengthen it.
         if self.key_frame_due.is_some_and(|due| due <= now) && path.queue_ahead(now) < path.latency / 2 {
@@ -145,11 +144,13 @@ impl RateController {
         self.efficiency =
             period.payload_bytes / (period.ip_bytes + (added_bytes - period.added_before) as f64);
         // While the rate is being steered, a frame from its high end would be compared with the mean.
-        if self.asked.is_none_or(|(_, at)| at < period.start) {
+        let rate = 8.0 * period.payload_bytes / seconds;
+        self.highest_rate = self.highest_rate.max(rate);
+        if self.orders.as_ref().is_none_or(|orders| orders.has_stood_since(period.start)) {
             self.peak_seconds = period.largest_burst / (period.ip_bytes / seconds);
-        }
-        if self.asked.is_none() {
-            self.own_rate = self.own_rate.max(8.0 * period.payload_bytes / seconds);
+            if let Some(orders) = &mut self.orders {
+                orders.on_measured(rate);
+            }
         }
     }
 
@@ -163,7 +164,7 @@ impl RateController {
             let sending = 8.0 * self.efficiency * path.byte_rate;
             return match self.fitting {
                 _ if path.congestion > 0.0 => Some(self.fitting.unwrap_or(f64::MAX).min(DECREASE * sending)),
-                Some(fitting) if fitting < 2.0 * self.ceiling() => {
+                Some(fitting) if fitting < AMPLE_ROOM * self.highest_rate => {
                     Some(fitting * (1.0 + BLIND_GROWTH * elapsed))
                 }
                 _ => None,
@@ -173,38 +174,8 @@ impl RateController {
         let utilisation = (budget / self.peak_seconds).clamp(MIN_UTILISATION, MAX_UTILISATION);
         // A key frame's own queue is planned for. Only what lies beyond the budget is a backlog.
         let backlog = path.queue_ahead(now).saturating_sub(path.latency).as_secs_f64();
-        let room =
-            8.0 * self.efficiency * utilisation * current.min(sustained) / (1.0 + backlog / DRAIN_TIME);
+        let room = 8.0 * self.efficiency * utilisation * current.min(sustained)
+            / (1.0 + backlog / DRAIN_TIME).min(MOST_FOR_DRAINING);
         Some(self.fitting.map_or(room, |fitting| room.min(fitting + (room - fitting) * elapsed / RISE_TIME)))
-    }
-
-    /// The most that is asked for. Without the user's word, it is what the camera sent by itself.
-    fn ceiling(&self) -> f64 {
-        self.range.and_then(|range| range.max).map_or(self.own_rate, |max| max as f64)
-    }
-
-    fn ask_for_rate(&mut self, now: Time, events: &mut EventQueue) {
-        let Some(range) = self.range else { return };
-        let ceiling = self.ceiling().max(range.min as f64);
-        // Until it knows the camera's own rate, it could not give that back.
-        if range.max.is_none() && self.own_rate == 0.0 {
-            return;
-        }
-        let target = self.fitting.unwrap_or(ceiling).clamp(range.min as f64, ceiling);
-        let is_due = match self.asked {
-            None => target < (1.0 - MIN_CHANGE) * ceiling || range.max.is_some(),
-            Some((asked, at)) if target < asked => {
-                target < (1.0 - MIN_CHANGE) * asked && now - at >= DOWN_INTERVAL
-            }
-            Some((asked, at)) => {
-                target > asked
-                    && (target > (1.0 + MIN_CHANGE) * asked || target == ceiling)
-                    && now - at >= UP_INTERVAL
-            }
-        };
-        if is_due {
-            self.asked = Some((target, now));
-            events.push(Event::TargetBitrate { bits_per_second: target as u64 });
-        }
     }
 }

@@ -83,7 +83,9 @@ pub(super) fn read_nal(
     let evidence = |bits| if kind == TRAIL_N { 0 } else { bits };
     match kind {
         _ if !is_base_layer => Some(HeaderInfo::default()),
-        BLA_W_LP..=CRA => Some(HeaderInfo::picture(9, Picture::KEY)),
+        BLA_W_LP..=CRA => Some(
+            HeaderInfo::picture(9, Picture::KEY).with(|prediction| prediction.continues_order = kind == CRA),
+        ),
         // Only the first slice of a picture can be read without the sequence parameter set.
         TRAIL_N..=RASL_R if bits.flag()? => {
             let pps_id = bits.golomb()? as usize;

@@ -57,7 +57,9 @@ pub(super) fn read_nal(header: [u8; 2], body: &[u8], position: Position) -> Opti
     let in_layer = |info: HeaderInfo| info.in_layer((header[1] & 7) - 1);
     match header[1] >> 3 {
         _ if header[0] != 0 => Some(HeaderInfo::default()),
-        IDR_W_RADL..=CRA => Some(HeaderInfo::picture(9, Picture::KEY)),
+        kind @ IDR_W_RADL..=CRA => Some(
+            HeaderInfo::picture(9, Picture::KEY).with(|prediction| prediction.continues_order = kind == CRA),
+        ),
         TRAIL..=RASL | GDR if bits.flag()? => picture_header(&mut bits, position).map(in_layer),
         PICTURE_HEADER => picture_header(&mut bits, position).map(in_layer),
         VPS..=PPS => Some(HeaderInfo::parameters(9)),

@@ -22,6 +22,8 @@ pub(crate) struct Position {
 pub(crate) struct Prediction {
     /// No later picture needs one from before this key frame, not even one that is shown before it.
     pub closes_gop: bool,
+    /// This key frame's place in the order of output is counted from earlier frames, as a CRA picture's is.
+    pub continues_order: bool,
     /// The picture is shown before one that was sent earlier.
     pub is_reordered: bool,
     /// Decoding it leaves state that the next frame may use, even if it is no reference.
@@ -36,6 +38,7 @@ impl Prediction {
     pub fn and(self, other: Self) -> Self {
         Self {
             closes_gop: self.closes_gop | other.closes_gop,
+            continues_order: self.continues_order | other.continues_order,
             is_reordered: self.is_reordered | other.is_reordered,
             carries_state: self.carries_state | other.carries_state,
             is_interleaved: self.is_interleaved | other.is_interleaved,

@@ -43,6 +43,8 @@ pub struct Camera {
     pub now: Duration,
     /// All the sender's events, and when they came.
     pub heard: Vec<(Duration, Event)>,
+    /// What it sends for each bit of its rate: less on a still scene, and more in motion.
+    pub activity: f64,
     gop: Gop,
     obeys: bool,
     highest_rate: f64,
@@ -59,6 +61,7 @@ impl Camera {
         Self {
             now: Duration::ZERO,
             heard: Vec::new(),
+            activity: 1.0,
             gop,
             obeys,
             highest_rate: bits_per_second,
@@ -99,7 +102,7 @@ impl Camera {
             (FrameType::P, self.rng.random_range(0.6..1.4))
         };
         self.frames_since_key += 1;
-        let gop_bytes = self.rate / 8.0 * f64::from(self.gop.frames) / f64::from(FPS);
+        let gop_bytes = self.activity * self.rate / 8.0 * f64::from(self.gop.frames) / f64::from(FPS);
         let ordinary_bytes = gop_bytes / (f64::from(self.gop.frames - 1) + self.gop.key_size);
         let frame = Frame::plain(due, kind, (ordinary_bytes * relative_size).round() as usize);
         (frame, self.packetizer.packetize(&frame))

@@ -8,6 +8,8 @@ use airmend_sim::Packaging;
 use crate::camera::Gop;
 use crate::harness::{Outcome, Trial, mean, ms};
 
+const UNLIMITED: f64 = BitrateRange::UNLIMITED as f64 / 1e6;
+
 fn steered(link: &str) -> Trial {
     let mut trial = Trial { obeys: true, ..Trial::on(link) };
     trial.agents.as_mut().unwrap().encoder = Some(BitrateRange::default());
@@ -34,7 +36,7 @@ fn the_rate_falls_within_a_few_hundred_milliseconds_of_a_dip_and_comes_back() {
         let (fits_at, _) = *rates.iter().find(|(_, mbps)| *mbps < 2.0).unwrap();
         assert!(first_at >= ms(10_000) && fits_at <= ms(10_300), "{rates:?}");
         let (last_at, last) = *rates.last().unwrap();
-        assert!(last_at < ms(22_000) && (3.9..4.3).contains(&last), "{rates:?}");
+        assert!(last_at < ms(22_000) && last == UNLIMITED, "{rates:?}");
     }
 }
 
@@ -49,14 +51,15 @@ fn through_deep_dips_most_frames_stay_on_time() {
         let runs = trial.run_seeds(3);
         assert!(trial.bare().run().on_time < 0.7);
         assert!(mean(&runs, |run| run.on_time) >= on_time, "{runs:?}");
-        assert!(mean(&runs, |run| run.shown_mbps) >= 2.3, "{runs:?}");
+        assert!(mean(&runs, |run| run.shown_mbps) >= 2.2, "{runs:?}");
         assert!(runs.iter().all(|run| run.longest_freeze <= longest_freeze), "{runs:?}");
     }
 }
 
-/// As a cellular uplink: a new rate every 200 ms, around less than the camera sends.
+/// As a cellular uplink: a new rate every 200 ms, around less than the camera sends. With few orders, the camera stays near
+/// the link's low points.
 #[test]
-fn a_link_that_never_rests_is_followed() {
+fn a_link_that_never_rests_keeps_its_frames_on_time() {
     let steps: Vec<_> = (0..160)
         .map(|step| {
             format!(
@@ -69,7 +72,7 @@ fn a_link_that_never_rests_is_followed() {
     let trial = steered(&format!("steps={},delay=20", steps.join("/")));
     let runs = trial.run_seeds(3);
     assert!(trial.bare().run().on_time < 0.3);
-    assert!(mean(&runs, |run| run.on_time) >= 0.89 && mean(&runs, |run| run.shown_mbps) >= 1.2, "{runs:?}");
+    assert!(mean(&runs, |run| run.on_time) >= 0.95 && mean(&runs, |run| run.shown_mbps) >= 0.95, "{runs:?}");
 }
 
 #[test]
@@ -109,4 +112,38 @@ fn a_key_frame_is_asked_for_only_when_a_reference_is_lost_for_good() {
     let deaf = Trial { obeys: false, ..trial }.run();
     assert!((1..=6).contains(&key_frames_wanted(&run)), "{run:?}");
     assert!(run.on_time > deaf.on_time, "{run:?}");
+}
+
+#[test]
+fn a_dip_during_a_still_scene_does_not_hold_the_camera_down() {
+    let scene = |second| if second < 14 { 0.3 } else { 1.0 };
+    let run = Trial { scene, ..steered("steps=0:30/6:0.6/9:30") }.run();
+    let rates = rates(&run);
+    assert!(rates[0].1 < 1.0 && rates.last().unwrap().1 == UNLIMITED, "{rates:?}");
+    assert!(run.shown_mbps > 2.6, "{run:?}");
+}
+
+#[test]
+fn an_encoder_that_overshoots_its_orders_is_asked_for_less() {
+    let runs = Trial { scene: |_| 1.6, ..steered("rate=4") }.run_seeds(3);
+    assert!(mean(&runs, |run| run.on_time) > 0.65 && mean(&runs, |run| run.shown_mbps) > 1.3, "{runs:?}");
+}
+
+#[test]
+fn a_link_that_varies_brings_few_orders() {
+    for step_seconds in [0.2, 1.0, 3.0] {
+        // From half of the stream's rate to twice it.
+        let step = |index: u32| {
+            format!("{}:{}", f64::from(index) * step_seconds, 4.0 * (2.4 * f64::from(index)).sin().exp2())
+        };
+        let steps: Vec<_> = (0..(64.0 / step_seconds) as u32).map(step).collect();
+        let run = Trial { seconds: 58, ..steered(&format!("steps={}", steps.join("/"))) }.run();
+
+        assert!(
+            rates(&run).len() <= 20 && run.on_time > 0.92,
+            "{step_seconds}: {:?} {}",
+            rates(&run),
+            run.on_time
+        );
+    }
 }

@@ -42,6 +42,8 @@ pub struct Trial {
     pub gop: Gop,
     /// Whether each frame's packets are spread evenly until the next is due.
     pub is_paced: bool,
+    /// The camera's [activity](Camera::activity) in each second.
+    pub scene: fn(u32) -> f64,
     pub seconds: u32,
     /// The delay that a frame may have beyond the link's own.
     pub latency: Duration,
@@ -103,6 +105,7 @@ impl Trial {
             mbps: 4.0,
             gop: Gop::SHORT,
             is_paced: false,
+            scene: |_| 1.0,
             seconds: 30,
             latency: ms(100),
             obeys: false,
@@ -151,6 +154,7 @@ impl Trial {
             if let Some(reroute) = self.reroute.filter(|reroute| reroute.at <= due) {
                 rig.medium.set_delay(reroute.delay);
             }
+            camera.activity = (self.scene)(index / FPS);
             let (frame, datagrams) = camera.shoot(due);
             let gap = if self.is_paced { ms(1000) / FPS / datagrams.len() as u32 } else { PACKET_GAP };
             for datagram in &datagrams {

@@ -88,7 +88,7 @@ fn the_receiver_neither_waits_for_what_was_shed_nor_counts_it_as_lost() {
 }
 
 #[test]
-fn a_dead_return_path_stops_the_video_once_and_for_about_two_seconds() {
+fn a_dead_return_path_does_not_stop_the_video() {
     let mut rig = rig("rate=30");
     let film = film();
     let mut packets = film.packetize(Packaging::Rtp, 1200, 1).peekable();
@@ -99,6 +99,6 @@ fn a_dead_return_path_stops_the_video_once_and_for_about_two_seconds() {
     let arrivals: Vec<Time> = rig.recording.unwrap().iter().map(|(at, _)| *at).collect();
     let pauses: Vec<_> =
         arrivals.windows(2).map(|pair| pair[1] - pair[0]).filter(|&pause| pause > ms(100)).collect();
-    assert!(pauses.len() <= 1 && pauses.iter().all(|&pause| pause < ms(2100)), "{pauses:?}");
+    assert!(pauses.is_empty(), "{pauses:?}");
     assert!(arrivals.last().is_some_and(|&last| last > Time::ZERO + ms(9900)));
 }

@@ -24,7 +24,7 @@ pub struct EncoderOptions {
     #[arg(long, value_name = "RATE", value_parser = units::rate, requires = "encoder")]
     min_bitrate: Option<f64>,
 
-    /// The most to ask for [default: what the camera sent before it was first asked for less]
+    /// The most to ask for: the rate that the camera is set to. A URL or a program that sets the rate needs it
     #[arg(long, value_name = "RATE", value_parser = units::rate, requires = "encoder")]
     max_bitrate: Option<f64>,
 

@@ -77,6 +77,7 @@ fn wrong_input_gives_one_line_with_the_cause_and_the_cure() {
         (format!("protect {ends} --encoder onvif"), 2, "must be rtcp, rtcp=ADDR, http=URL or exec=PROGRAM"),
         (format!("protect {ends} --encoder rtcp=:5005"), 2, "needs the camera's host and port"),
         (format!("protect {ends} --encoder http=https://127.0.0.1/"), 2, "no TLS"),
+        (format!("protect {ends} --encoder exec=/bin/cat"), 2, "needs --max-bitrate"),
         (format!("protect {ends} --encoder exec=absent"), 2, "no such program"),
         (format!("protect {ends} --encoder exec=./trace"), 2, "chmod +x"),
         (format!("protect {ends} --encoder rtcp --format ulpfec"), 2, "native format"),

@@ -162,3 +162,29 @@ fn another_wire_version_is_named_while_media_flows() {
     camera.send_to(b"\x0aair\x09 from the future", exit).unwrap();
     stream(&camera, exit, &player, 0, || repair.has_said("wire version 9 and this one 1"));
 }
+
+#[test]
+fn a_log_that_nobody_reads_stops_neither_the_video_nor_the_exit() {
+    let (_unread, mut log) = std::io::pipe().unwrap();
+    rustix::io::ioctl_fionbio(&log, true).unwrap();
+    while std::io::Write::write(&mut log, b"x").is_ok() {}
+    rustix::io::ioctl_fionbio(&log, false).unwrap();
+
+    let (camera, _) = socket("127.0.0.1");
+    let (player, screen) = socket("127.0.0.1");
+    let port = free_ports(1);
+    let mut line = command(&format!("airmend protect -vv --listen 127.0.0.1:{port} --to {screen}"));
+    let mut protect = line.stderr(log).stdout(std::process::Stdio::null()).spawn().unwrap();
+    let mut sequence = 0;
+    let mut played = 0;
+    wait_until("the video passes", || {
+        sequence += 1;
+        camera.send_to(&rtp(sequence, 500), ("127.0.0.1", port)).unwrap();
+        played += receive_pending(&player).len();
+        played > 20
+    });
+    rustix::process::kill_process(rustix::process::Pid::from_child(&protect), rustix::process::Signal::TERM)
+        .unwrap();
+    wait_until("it exits", || protect.try_wait().unwrap().is_some());
+    assert!(protect.wait().unwrap().success());
+}

@@ -145,6 +145,13 @@ fn h265_with_open_gops() {
     check_rtp(H265, "H265", "rtph265depay ! video/x-h265,stream-format=byte-stream", "-f hevc");
 }
 
+/// Its key frames are CRA pictures, whose place in the order is counted from earlier ones, here in only 4 bits.
+#[test]
+fn h265_whose_order_cannot_span_a_dropped_gop() {
+    let encoder = "-c:v libx265 -preset ultrafast -b:v 1M -x265-params keyint=40:bframes=3:log2-max-poc-lsb=4:log-level=none";
+    check_rtp(encoder, "H265", "rtph265depay ! video/x-h265,stream-format=byte-stream", "-f hevc");
+}
+
 #[test]
 fn mpeg2() {
     check_rtp(MPEG2, "MPV", "rtpmpvdepay", "-f mpegvideo");

@@ -11,6 +11,7 @@ pub(crate) mod responder;
 pub(crate) mod rist;
 #[cfg(test)]
 mod tests;
+pub(crate) mod ts_aligner;
 mod write;
 
 pub(crate) use fields::{

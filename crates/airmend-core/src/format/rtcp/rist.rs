@@ -8,6 +8,7 @@ use rand::Rng;
 
 use super::{self as rtcp, CompoundWriter, Echo, RIST_RETRANSMISSION, SenderInfo};
 
+use super::ts_aligner::TsAligner;
 use crate::format::rtp::{RTP_HEADER, RtpHeader, set_sequence};
 use crate::format::selector::{Selection, StreamSelector};
 use crate::io::{Datagram, TransmitKind};
@@ -48,6 +49,9 @@ pub(crate) struct RistSender {
     next_echo: Time,
     /// Of the receivers that have been tried, only librist asks for echoes.
     is_heard_by_librist: bool,
+    /// That of the selected stream.
+    payload_type: u8,
+    pub aligner: TsAligner,
 }
 
 /// A time on the 90 kHz clock of video and of MPEG-TS.
@@ -80,6 +84,8 @@ impl RistSender {
             next_report: Time::ZERO,
             next_echo: Time::ZERO,
             is_heard_by_librist: false,
+            payload_type: MPEG_TS,
+            aligner: TsAligner::default(),
         }
     }
 
@@ -123,6 +129,10 @@ impl RistSender {
         true
     }
 
+    pub fn is_stream_refused(&self) -> bool {
+        self.is_heard_by_librist && self.payload_type != MPEG_TS
+    }
+
     /// That of the stream which it reports on.
     pub fn ssrc(&self) -> u32 {
         self.writer.ssrc
@@ -160,6 +170,7 @@ impl RistSender {
             }
             Selection::New | Selection::Same => {}
         }
+        self.payload_type = rtp.payload_type();
         let is_first = self.sent.is_none();
         let (info, at) = self.sent.get_or_insert_default();
         info.packets = info.packets.wrapping_add(1);

@@ -134,11 +134,16 @@ pub(crate) struct Unanswered {
 impl PathEstimate {
     /// How long a packet sent now would wait behind this flow's own packets. It grows while the link is silent.
     pub fn queue_ahead(&self, now: Time) -> Duration {
-        let draining = (self.drained_at - now).saturating_sub(self.cross_delay);
+        let draining = self.forecast_queue(now);
         match self.unanswered.filter(|_| self.is_silent(now)) {
             Some(unanswered) => draining.max(now - unanswered.since + self.time_to_send(unanswered.bytes)),
             None => draining,
         }
+    }
+
+    /// The same, if the link has gone on at its last known rate.
+    pub(crate) fn forecast_queue(&self, now: Time) -> Duration {
+        (self.drained_at - now).saturating_sub(self.cross_delay)
     }
 
     /// Whether other traffic keeps a queue standing. Less delay than this may be jitter, or the time that one packet takes.
@@ -191,7 +196,7 @@ impl PathEstimate {
     /// How long a packet sent now would wait in all.
     pub(crate) fn wait(&self, now: Time) -> Duration {
         match self.delivery_rate {
-            Some(_) => self.cross_delay + (self.drained_at - now).saturating_sub(self.cross_delay),
+            Some(_) => self.cross_delay + self.forecast_queue(now),
             None => self.standing_delay,
         }
     }

@@ -28,7 +28,15 @@ pub(super) struct Frame {
 
 impl Frame {
     pub fn is_key(&self) -> bool {
+        self.needs_nothing() && !self.is_weak_entry()
+    }
+
+    fn needs_nothing(&self) -> bool {
         self.dependency.is_some_and(|dependency| dependency.needs == Needs::Nothing)
+    }
+
+    fn is_weak_entry(&self) -> bool {
+        self.dependency.is_some_and(|dependency| dependency.is_weak_entry)
     }
 }
 
@@ -116,6 +124,8 @@ impl Frames {
         frame.bytes += more_bytes;
         if frame.is_key() && !was_key {
             self.key_frames.on_key_frame(frame.arrived);
+        } else if frame.is_weak_entry() {
+            self.key_frames.on_weak_entry();
         }
     }
 
@@ -151,13 +161,14 @@ impl Frames {
 
     /// Whether nothing more can be sent until the camera makes a key frame.
     pub fn awaits_key_frame(&self) -> bool {
-        matches!(self.references(), References::Broken { .. }) && !self.waiting().any(Frame::is_key)
+        matches!(self.references(), References::Broken { .. }) && !self.waiting().any(Frame::needs_nothing)
     }
 
-    /// Lets frames go again if the key frame that they wait for is overdue. A damaged picture beats none for ever.
+    /// Lets frames go again if the key frame that they wait for is overdue, or a refresh has come in its place.
+    /// A damaged picture beats none for ever.
     pub fn give_up_waiting(&mut self, now: Time) {
         if let References::Broken { since } = self.references()
-            && now - since > self.key_frames.patience()
+            && (now - since > self.key_frames.patience() || self.waiting().any(Frame::is_weak_entry))
             && self.awaits_key_frame()
         {
             self.has_given_up = true;

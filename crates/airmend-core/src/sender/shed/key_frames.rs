@@ -35,6 +35,11 @@ impl KeyFrames {
         self.has_failed = false;
     }
 
+    /// An encoder that makes these answers a request with one too.
+    pub fn on_weak_entry(&mut self) {
+        self.can_ask = false;
+    }
+
     pub fn on_failure(&mut self) {
         self.has_failed = true;
     }

@@ -18,7 +18,6 @@ mod ts;
 use alloc::vec::Vec;
 use core::cmp::Reverse;
 use core::fmt;
-use core::time::Duration;
 
 use airmend_media::Classifier;
 
@@ -30,12 +29,8 @@ use crate::config::{Priority, SenderConfig};
 use crate::link::model::PathEstimate;
 use crate::stats::SenderStats;
 use crate::stream::outbound::history::MediaPacket;
-use crate::time::{Time, earliest, ms};
+use crate::time::{Time, earliest};
 use crate::wire::MAX_RTP_STREAMS;
-use crate::wire::StreamId;
-
-/// How often a silent link is probed. Video resumes at most this long after an outage, for about 25 kbit/s.
-const PROBE_INTERVAL: Duration = ms(20);
 
 /// What [shedding](SenderConfig::shed) can do for a flow. It displays as a phrase for the operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,8 +51,8 @@ impl fmt::Display for Shedding {
         formatter.write_str(match self {
             Self::Ready => "frames are dropped where the link has no room for them",
             Self::NoKeyFrames => {
-                "only disposable frames can be dropped, as no key frames are seen; \
-                 have the camera send one every few seconds, or use --encoder"
+                "only disposable frames can be dropped, as no IDR frames are seen; \
+                 have the camera send one every few seconds, with closed GOPs and no intra refresh"
             }
             Self::Unreadable => {
                 "nothing can be dropped, as the stream's frames cannot be read; \
@@ -76,17 +71,11 @@ pub(super) struct Shedder {
     queues: Vec<VideoQueue>,
     can_ask_for_key_frames: bool,
     is_closing: bool,
-    next_probe: Time,
 }
 
 impl Shedder {
     pub fn new(config: &SenderConfig) -> Self {
-        Self {
-            queues: Vec::new(),
-            can_ask_for_key_frames: config.encoder.is_some(),
-            is_closing: false,
-            next_probe: Time::ZERO,
-        }
+        Self { queues: Vec::new(), can_ask_for_key_frames: config.encoder.is_some(), is_closing: false }
     }
 
     /// Takes in a packet that `classifier` has just seen. Returns whether it keeps it. If not, it is to be sent now.
@@ -127,17 +116,6 @@ impl Shedder {
         if let Some(queue) = self.queues.iter_mut().find(|queue| queue.stream == packet.stream) {
             queue.recycle(packet);
         }
-    }
-
-    /// The stream to probe, if that is due. A receiver speaks only when it hears something, so with all video held
-    /// here nothing else would show that an outage has ended.
-    pub fn poll_probe(&mut self, now: Time, path: &PathEstimate) -> Option<StreamId> {
-        let waiting = self.queues.iter().find(|queue| queue.is_holding())?;
-        if !path.is_silent(now) || now < self.next_probe {
-            return None;
-        }
-        self.next_probe = now + PROBE_INTERVAL;
-        Some(waiting.stream)
     }
 
     /// Holds nothing back from now on.

@@ -99,11 +99,6 @@ impl VideoQueue {
         self.held_bytes
     }
 
-    /// Whether packets wait for room on the link.
-    pub fn is_holding(&self) -> bool {
-        !self.held.is_empty()
-    }
-
     pub fn is_empty(&self) -> bool {
         self.held.is_empty() && self.ready.is_empty() && self.unreported.is_none()
     }

@@ -23,7 +23,7 @@ const MAX_LATENESS_IF_ASKING: Duration = ms(250);
 /// A backlog that will be gone this soon is kept however old it is. That is how a stall on a fast link ends.
 const CATCH_UP: Duration = ms(500);
 
-/// No frame waits for room for longer than this beyond the budget. It outlasts the silence that ends a return path.
+/// No frame waits for room for longer than this beyond the budget.
 const LONGEST_HOLD: Duration = ms(2200);
 
 /// How long a frame's first packets wait for the one that says what it is. That follows in the same burst.
@@ -55,8 +55,9 @@ impl Outlook {
         Self {
             now,
             latency: path.latency,
-            // Without a rate, nothing would tell when a queue has drained.
-            queue_ahead: path.delivery_rate.map_or(Duration::ZERO, |_| path.queue_ahead(now)),
+            // Without a rate, nothing would tell when a queue has drained. A silence counts for nothing, since only the way
+            // back may have failed, and what an outage takes can be sent again.
+            queue_ahead: path.delivery_rate.map_or(Duration::ZERO, |_| path.forecast_queue(now)),
             cross_delay: path.cross_delay,
             delivery_rate: path.delivery_rate.unwrap_or(f64::INFINITY),
             media_rate: path.byte_rate,

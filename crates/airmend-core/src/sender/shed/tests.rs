@@ -2,16 +2,21 @@
 
 use alloc::vec::Vec;
 use alloc::{format, vec};
+use core::time::Duration;
 
 use super::*;
 use crate::config::BitrateRange;
 use crate::stream::outbound::streams::Streams;
+use crate::time::ms;
+use crate::wire::StreamId;
 
 const FRAME_TIME: Duration = ms(40);
 const SOUND: u32 = 2;
 
 const SPS: &[u8] = &[0x67, 66, 0, 30, 1];
 const PPS: &[u8] = &[0x68, 0xce];
+/// A recovery point that lies some frames ahead.
+const REFRESH: &[u8] = &[0x06, 6, 1, 0x24];
 const RECOVERY_POINT: &[u8] = &[0x06, 6, 1, 0xc4];
 
 /// What has left, and when.
@@ -75,14 +80,15 @@ impl Bench {
     }
 
     /// `K` is an IDR frame, `O` the I frame of an open GOP, `I` one that is no entry point, `P` a reference, `B` a
-    /// disposable frame and `R` a B frame that is a reference. A digit is a reference in that temporal layer. Each has two
+    /// disposable frame and `R` a B frame that is a reference. `F` starts an intra refresh. A digit is a
+    /// reference in that temporal layer. Each has two
     /// packets.
     fn play(&mut self, frames: &str) {
         for letter in frames.chars() {
             let slice = match letter {
                 'K' => [0x65, 0x88],
                 'O' | 'I' => [0x41, 0x88],
-                'P' | '1' | '2' => [0x41, 0x9a],
+                'P' | 'F' | '1' | '2' => [0x41, 0x9a],
                 'R' => [0x21, 0x9e],
                 _ => [0x01, 0x9e],
             };
@@ -92,6 +98,7 @@ impl Bench {
             ];
             match letter {
                 'K' => payloads.insert(0, aggregate(&[SPS, PPS])),
+                'F' => payloads.insert(0, REFRESH.to_vec()),
                 'O' => payloads.insert(0, RECOVERY_POINT.to_vec()),
                 '1' | '2' => payloads.insert(0, vec![0x4e, 0x80, 0x80, (letter as u8 - b'0') << 5 | 7]),
                 _ => {}
@@ -333,4 +340,15 @@ fn a_full_queue_and_a_shutdown_hold_nothing_back() {
     bench.shedder.open();
     bench.run_for(Duration::ZERO);
     assert_eq!((bench.sent.len(), bench.shedder.deadline()), (9002, None));
+}
+
+#[test]
+fn no_reference_is_dropped_from_a_stream_whose_requests_bring_only_a_refresh() {
+    let config = SenderConfig { encoder: Some(BitrateRange::default()), ..SenderConfig::default() };
+    let mut bench = Bench::after("KPPPPPFPPPPP", &config);
+    bench.slow_down();
+    bench.block_for(ms(1000));
+    bench.play("PPPPFPPPPP");
+    assert_eq!(bench.outcome(), "PPPPFPPPPP");
+    assert!(!bench.shedder.awaits_key_frame());
 }

@@ -231,11 +231,6 @@ impl Stream {
         }
     }
 
-    /// Has the next poll ask the receiver for an answer.
-    pub fn probe(&mut self) {
-        self.actions.push(Action::Probe { wants_answer: true, announce_from: None });
-    }
-
     pub fn on_nack(&mut self, flow: &FlowState<'_>, nack: &Nack<'_>) {
         let wait = self.wait(flow.path);
         let Some(protection) = &mut self.protection else { return };

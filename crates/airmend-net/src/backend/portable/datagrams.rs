@@ -77,11 +77,12 @@ impl Inbox {
 pub(crate) struct Outbox {
     /// The traffic class that the socket is set to.
     class: u8,
+    is_ipv6: bool,
 }
 
 impl Outbox {
-    pub fn new(_: &UdpSocket) -> Self {
-        Self { class: 0 }
+    pub fn new(socket: &UdpSocket) -> Self {
+        Self { class: 0, is_ipv6: socket.local_addr().is_ok_and(|local| local.is_ipv6()) }
     }
 
     pub fn push(&mut self, socket: &UdpSocket, bytes: &[u8], class: u8, to: Peer, stats: &mut PortStats) {
@@ -89,7 +90,12 @@ impl Outbox {
             set_class(socket, class);
             self.class = class;
         }
-        match socket.send_to(bytes, to.address) {
+        // Only Linux lets a dual-stack socket send to an IPv4 address as it is.
+        let address = match to.address {
+            SocketAddr::V4(address) if self.is_ipv6 => (address.ip().to_ipv6_mapped(), address.port()).into(),
+            address => address,
+        };
+        match socket.send_to(bytes, address) {
             Ok(_) => {}
             Err(error) if is_full(&error) => stats.queue_drops += 1,
             Err(error) => {

@@ -123,3 +123,8 @@ fn serve(mut stream: &Stream, handle: &Handle) -> anyhow::Result<()> {
     let response = Response { switched, snapshot: handle.status()? };
     Ok(stream.write_all(&serde_json::to_vec(&response)?)?)
 }
+
+/// A client, or a pause. A listener that fails is most likely out of descriptors, and trying again at once would spin.
+fn accepted<T>(client: std::io::Result<T>) -> Option<T> {
+    client.inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(500))).ok()
+}

@@ -75,7 +75,7 @@ impl Listener {
     }
 
     pub fn clients(&self) -> impl Iterator<Item = Stream> {
-        self.0.incoming().flatten().filter(is_allowed)
+        self.0.incoming().filter_map(super::accepted).filter(is_allowed)
     }
 }
 

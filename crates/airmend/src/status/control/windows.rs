@@ -69,7 +69,10 @@ impl Listener {
     }
 
     pub fn clients(&self) -> impl Iterator<Item = Stream> {
-        self.listener.incoming().flatten().filter(|client| self.knows_password(client).unwrap_or(false))
+        self.listener
+            .incoming()
+            .filter_map(super::accepted)
+            .filter(|client| self.knows_password(client).unwrap_or(false))
     }
 
     fn knows_password(&self, mut client: &Stream) -> io::Result<bool> {

@@ -51,6 +51,44 @@ fn one_url_sets_the_rate_and_another_asks_for_key_frames() {
 }
 
 #[test]
+fn a_camera_that_asks_for_digest_gets_it_from_then_on() {
+    let path = LossyPath::start();
+    let challenge = "HTTP/1.1 401 Unauthorized\r\nWWW-Authenticate: Digest realm=\"camera\", nonce=\"7\"";
+    let (server, requests) = web_server(challenge);
+    let flags = format!("{} --encoder http=http://root:secret@{server}/set?rate={{kbit}}", LossyPath::FLAGS);
+    let (_protect, entrance) = relay("protect", "127.0.0.1", path.entrance, &flags);
+
+    let mut heads = Vec::new();
+    Camera::new(socket("127.0.0.1").0, entrance).send_until("the order is tried again", |_| {
+        heads.extend(requests.try_iter());
+        heads.len() >= 3
+    });
+    // MD5 of "MD5(root:camera:secret):7:MD5(GET:/set?rate=1500)", by RFC 2617.
+    for head in &heads[1..] {
+        assert!(
+            head.contains("response=\"3299bc6c0292356a5ee2367cf7414fcf\"") && !head.contains("Basic"),
+            "{head}"
+        );
+    }
+}
+
+#[test]
+fn orders_go_on_when_the_camera_restarts_from_a_new_port() {
+    let path = LossyPath::start();
+    let (server, requests) = web_server("HTTP/1.1 200 OK");
+    let flags = format!("{} --encoder http=http://{server}/idr", LossyPath::FLAGS);
+    let (_protect, entrance) = relay("protect", "127.0.0.1", path.entrance, &flags);
+    for start in ["the first start", "the second"] {
+        // An order from before the restart may still be under way, so it takes several.
+        let mut orders = 0;
+        Camera::new(socket("127.0.0.1").0, entrance).send_until(start, |_| {
+            orders += requests.try_iter().count();
+            orders >= 3
+        });
+    }
+}
+
+#[test]
 fn a_program_from_a_configuration_file_reads_lines_and_no_shell_sees_its_arguments() {
     let path = LossyPath::start();
     let folder = TempDir::new().unwrap();
