@@ -20,6 +20,7 @@
 //! `tracing`.
 #![forbid(unsafe_code)]
 
+#[doc(hidden)]
 pub mod advice;
 mod config;
 mod diagnosis;

@@ -17,10 +17,12 @@ extern crate alloc;
 mod config;
 mod event;
 mod fec;
+#[doc(hidden)]
 pub mod flows;
 mod format;
 mod io;
 mod link;
+#[doc(hidden)]
 pub mod model;
 mod policy;
 mod queue;

@@ -20,7 +20,7 @@ const MAX_UTILISATION: f64 = 0.8;
 /// A backlog of our own is drained within this time, unless that would cut the rate by more than this factor. The camera
 /// would be left there for long, as orders are few.
 const DRAIN_TIME: f64 = 0.5;
-const MOST_FOR_DRAINING: f64 = 1.3;
+const MOST_FOR_DRAINING: f64 = 1.5;
 
 /// Without a delivery rate, a standing queue cuts the rate to this share of what is sent, as in Google's congestion
 /// control (Carlucci et al., "Analysis and Design of the Google Congestion Control for WebRTC").

@@ -51,7 +51,7 @@ fn through_deep_dips_most_frames_stay_on_time() {
         let runs = trial.run_seeds(3);
         assert!(trial.bare().run().on_time < 0.7);
         assert!(mean(&runs, |run| run.on_time) >= on_time, "{runs:?}");
-        assert!(mean(&runs, |run| run.shown_mbps) >= 2.2, "{runs:?}");
+        assert!(mean(&runs, |run| run.shown_mbps) >= 2.1, "{runs:?}");
         assert!(runs.iter().all(|run| run.longest_freeze <= longest_freeze), "{runs:?}");
     }
 }

@@ -4,6 +4,7 @@ mod camera;
 mod encoder;
 mod estimate;
 mod explore;
+mod features;
 mod harness;
 mod link_text;
 mod links;

@@ -124,7 +124,9 @@ impl Scheduler {
         }
         for id in PathId::all().take(self.paths.len()).filter(|&id| copies && id != chosen) {
             let path = &self.paths[id.index()];
-            if path.role == Some(PathRole::Copy) && self.may_send_on(now, path) {
+            // A copy that would queue for longer than the budget only keeps later ones from being in time.
+            let has_room = path.drained_at() <= now + self.latency;
+            if path.role == Some(PathRole::Copy) && self.may_send_on(now, path) && has_room {
                 let is_in_time = path.arrival(now, ip_bytes) <= now + self.latency / 2;
                 self.send(now, number, id, !(is_in_time && self.is_dependable(now, path)), carrier);
             }
