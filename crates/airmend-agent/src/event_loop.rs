@@ -121,6 +121,12 @@ impl EventLoop {
             }
             // A timer that has run out since the last read ends the next wait at once.
             self.run_timers(read_at.unwrap_or_else(|| self.now()));
+            // Beside other agents, a pause would delay their packets too.
+            if let [Some(only)] = &mut self.entries[..]
+                && let Some(pause) = only.service.take_pause()
+            {
+                std::thread::sleep(pause);
+            }
         }
         debug!("stopping");
         let now = self.now();

@@ -28,6 +28,11 @@ pub(crate) trait Service: Send {
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox);
 
+    /// How long it would rather not be woken, since what it has just read is the start of a burst.
+    fn take_pause(&mut self) -> Option<std::time::Duration> {
+        None
+    }
+
     fn on_timeout(&mut self, now: Time);
 
     fn poll_timeout(&self) -> Option<Time>;

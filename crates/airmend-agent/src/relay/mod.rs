@@ -1,5 +1,6 @@
 //! Agents that take a stream on one UDP port and send it on from another. They run on any system.
 
+mod burst;
 mod further_path;
 #[cfg(feature = "link")]
 mod link;

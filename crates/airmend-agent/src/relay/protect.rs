@@ -1,12 +1,13 @@
 //! `protect` between two addresses.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use airmend_core::flows::CameraLanes;
 use airmend_core::{Format, Port, SenderInput, Time};
 use airmend_net::{Inbox, Multicast, Received, Source, UdpPort};
 
+use super::burst::Burst;
 use super::protect_lane::ProtectLane;
 use super::sdp::SdpFile;
 use super::sockets::{Outlet, lane_name, listen_on};
@@ -31,6 +32,7 @@ pub(crate) struct ProtectRelay {
     refused: u64,
     crowd: TooManySenders,
     has_new_lane: bool,
+    burst: Burst,
     sdp: Option<SdpFile>,
     hooks: Option<Hooks>,
     /// The lane whose encoder the hooks steer.
@@ -56,6 +58,7 @@ impl ProtectRelay {
             refused: 0,
             crowd: TooManySenders::default(),
             has_new_lane: false,
+            burst: Burst::default(),
             sdp: sdp.map(|sdp| SdpFile::create(sdp, to, multicast.ttl)).transpose()?,
             hooks: Hooks::start(&config.encoder)?,
             steered: 0,
@@ -86,6 +89,9 @@ impl ProtectRelay {
             }
         }
         let flow = &self.lanes[0].flow;
+        if let Some(last) = inbox.iter().last() {
+            self.burst.on_batch(now, self.routes.len(), last.bytes, flow.sender.estimate().latency);
+        }
         self.sdp.take_if(|sdp| sdp.write_once_known(&flow.sender, inbox, &flow.context.log));
     }
 
@@ -189,6 +195,10 @@ impl Service for ProtectRelay {
             None => self.read_rtcp(now, inbox),
         }
         self.transmit(now);
+    }
+
+    fn take_pause(&mut self) -> Option<Duration> {
+        self.burst.take_pause()
     }
 
     fn on_timeout(&mut self, now: Time) {
