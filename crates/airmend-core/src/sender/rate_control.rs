@@ -132,8 +132,10 @@ impl RateController {
             events.push(Event::TargetBitrate { bits_per_second });
         }
 
-        // A key frame behind a backlog would be late itself, and lengthen it.
-        if self.key_frame_due.is_some_and(|due| due <= now) && path.queue_ahead(now) < path.latency / 2 {
+        // A key frame behind a backlog would be late itself, and one beyond a policer's rate lost, and so call for the next.
+        let has_room = path.queue_ahead(now) < path.latency / 2
+            && path.policed_rate.is_none_or(|limit| path.byte_rate < limit);
+        if self.key_frame_due.is_some_and(|due| due <= now) && has_room {
             self.key_frame_due = Some(now + KEY_FRAME_RETRY + path.round_trip.unwrap_or_default());
             events.push(Event::KeyFrameWanted);
         }

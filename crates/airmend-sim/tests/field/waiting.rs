@@ -86,8 +86,11 @@ fn a_policer_is_found_and_not_fought() {
     let limit = run.estimate.policed_rate.unwrap() * 8e-6;
     assert!(run.overhead < 0.3 && (2.6..3.4).contains(&limit), "{run:?}");
 
-    let runs = Trial { latency: ms(200), ..steered(LINK) }.run_seeds(3);
-    assert!(mean(&runs, |run| run.on_time) >= 0.8 && mean(&runs, |run| run.shown_mbps) >= 1.5, "{runs:?}");
+    let runs = Trial { latency: ms(200), ..steered(LINK) }.run_seeds(10);
+    assert!(
+        runs.iter().all(|run| run.on_time >= 0.8) && mean(&runs, |run| run.shown_mbps) >= 1.5,
+        "{runs:?}"
+    );
 }
 
 #[test]

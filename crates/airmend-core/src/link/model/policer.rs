@@ -39,6 +39,8 @@ pub(super) struct Policer {
     period_start: Option<Totals>,
     /// The rate that was delivered in the period before, if that looked policed.
     suspected: Option<f64>,
+    /// Whether that period lost much. One alone may only have ended with a key frame on its way.
+    lost_much: bool,
     /// The limit in IP bytes a second, and when it was last hit.
     limit: Option<(f64, Time)>,
 }
@@ -66,6 +68,7 @@ impl Policer {
         let falls_short = delivered < OF_STREAM * (totals.media - start.media) as f64;
         let loses_much = delivered < OF_SENT * (totals.sent - start.sent) as f64;
         let repair_is_in_vain = loses_much && (falls_short || totals.is_repair_failing);
+        let keeps_losing = core::mem::replace(&mut self.lost_much, loses_much) && loses_much;
         let is_near = |other: &f64| (other / SAME_RATE..other * SAME_RATE).contains(&rate);
 
         let suspected = core::mem::replace(&mut self.suspected, repair_is_in_vain.then_some(rate));
@@ -74,7 +77,7 @@ impl Policer {
         } else if let Some((limit, _)) = self.limit {
             if (falls_short || loses_much) && is_near(&limit) {
                 self.limit = Some((limit, totals.at));
-            } else if loses_much && rate < limit || rate > SAME_RATE * SAME_RATE * limit {
+            } else if keeps_losing && rate < limit || rate > SAME_RATE * SAME_RATE * limit {
                 // Heavy loss well below the limit is the radio's, and a rate far above it shows that it has gone.
                 self.limit = None;
             }
