@@ -9,7 +9,7 @@ mod event_queue;
 mod frame_trace;
 #[cfg(fuzzing)]
 pub mod fuzz;
-mod impairments;
+
 pub mod input;
 mod ldpc;
 mod link;

@@ -2,6 +2,7 @@
 //! delay. `airmend link` runs the same one.
 
 mod download;
+pub(crate) mod impairments;
 mod settings;
 mod transmitter;
 
@@ -11,11 +12,11 @@ use std::time::Duration;
 use airmend_core::Time;
 
 use self::download::{Download, Feedback, ROUND_TRIP, SEGMENT_BYTES};
+use self::impairments::Impairments;
 pub use self::settings::LinkSettings;
 use self::transmitter::{Heeds, Transmitter};
 use crate::episodes::Timetable;
 use crate::event_queue::EventQueue;
-use crate::impairments::Impairments;
 use crate::link_error::LinkError;
 use crate::loss::{DuplexLoss, Loss, LossProcess};
 use crate::medium::{End, Medium, Packet};

@@ -26,7 +26,7 @@ use self::queues::Queues;
 pub use self::settings::WlanSettings;
 use crate::episodes::Timetable;
 use crate::event_queue::EventQueue;
-use crate::impairments::Impairments;
+use crate::link::impairments::Impairments;
 use crate::link_error::LinkError;
 use crate::loss::{DuplexLoss, LossProcess};
 use crate::medium::{End, Medium, Packet};

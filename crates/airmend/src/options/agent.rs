@@ -141,8 +141,9 @@ impl AgentOptions {
         let mut config = SenderConfig::default();
         config.policy = policy;
         config.format = self.format.unwrap_or_default();
-        config.latency =
-            self.latency.unwrap_or(config.format.usual_latency().min(self.max_wait.unwrap_or(Duration::MAX)));
+        // A wait of nothing is left for the check to name.
+        let longest = self.max_wait.filter(|wait| wait.as_millis() > 0).unwrap_or(Duration::MAX);
+        config.latency = self.latency.unwrap_or(config.format.usual_latency().min(longest));
         config.max_wait = self.max_wait.or(self.latency);
         config.assume_loss = self.assume_loss;
         config.assume_burst = self.assume_burst.unwrap_or(config.assume_burst);

@@ -195,10 +195,12 @@ fn a_report_shows_real_pictures_and_keeps_names_as_text() {
 fn the_text_and_the_page_open_with_a_verdict() {
     let files = folder(&[]);
     for (flags, sentences) in [
+        ("--loss 5% --seeds 3", &["airmend helps on this link. With --policy auto, 100.0%"][..]),
         (
-            "--loss 5% --seeds 3",
-            &["airmend helps on this link. With --policy auto --latency 100ms, 100.0%"][..],
+            "--outage 400ms/2s --gop IPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPPP --max-wait 2s",
+            &["airmend helps", "--max-wait 2s"],
         ),
+        ("--tcp 4 --attempts 7 --rate 11Mbit --queue 1000", &["--dscp af41"]),
         ("--phy ax --dtim 1", &["airmend is not needed on this link."]),
         ("--loss 5% --format rist", &["airmend helps on this link. With --format rist --latency 1s, 100.0%"]),
         ("--sweep loss=0,10%", &["airmend helps at loss = 10%. airmend is not needed at loss = 0"]),

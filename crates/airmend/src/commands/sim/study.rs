@@ -81,7 +81,14 @@ impl Row {
             .is_some_and(|config| config.policy == Scheme::Auto && config.marks.reference.is_none());
         let is_late = self.estimate_of(|outcome| outcome.on_time_frames).mean < 0.99
             && self.estimate_of(|outcome| outcome.longest_frame_delay).mean > self.latency.as_secs_f64();
-        is_shared && is_unmarked && is_late && cell.edca && cell.phy != Phy::B && cell.link.receivers == 1
+        let has_other_cause = cell.link.stall.or(cell.link.outage).is_some() || cell.capacity.is_some();
+        is_shared
+            && is_unmarked
+            && is_late
+            && !has_other_cause
+            && cell.edca
+            && cell.phy != Phy::B
+            && cell.link.receivers == 1
     }
 
     /// What the first receiver got with the first seed.

@@ -8,10 +8,10 @@ use super::strategy::Strategy;
 use super::study::{MARK_AS_VIDEO, Row, Section};
 use crate::output::percent;
 
-/// Shares of decodable frames that are closer than this count as equal. It is one frame in seven seconds.
+/// Shares of frames that are closer than this count as equal. It is one frame in seven seconds.
 const EQUAL: f64 = 0.005;
 
-/// With fewer decodable frames than this, the picture freezes every few seconds.
+/// With fewer frames on time than this, the picture freezes every few seconds.
 const WATCHABLE: f64 = 0.95;
 
 /// With fewer than this, it is frozen for most of the time.
@@ -62,8 +62,8 @@ impl Finding {
     }
 }
 
-fn decodable(row: &Row) -> Estimate {
-    row.estimate_of(|outcome| outcome.decodable_frames)
+fn on_time(row: &Row) -> Estimate {
+    row.estimate_of(|outcome| outcome.on_time_frames)
 }
 
 fn mean(row: &Row, of: fn(&Outcome) -> f64) -> f64 {
@@ -75,19 +75,19 @@ struct Point<'a> {
     rows: &'a [Row],
     /// The run without agents.
     bare: Option<&'a Row>,
-    /// Of those with agents that decode the most, `auto` if it is one, and else the one that adds least.
+    /// Of those with agents that show the most, `auto` if it is one, and else the one that adds least.
     best: Option<&'a Row>,
 }
 
 impl<'a> Point<'a> {
     fn new(rows: &'a [Row]) -> Self {
         let with_agents = || rows.iter().filter(|row| row.has_agents());
-        let most = with_agents().map(|row| decodable(row).mean).fold(0.0, f64::max);
+        let most = with_agents().map(|row| on_time(row).mean).fold(0.0, f64::max);
         let cost = |row: &Row| match row.strategy {
             Strategy::Policy(Scheme::Auto) => -1.0,
             _ => mean(row, |outcome| outcome.byte_overhead),
         };
-        let best = with_agents().filter(|row| decodable(row).mean >= most - EQUAL);
+        let best = with_agents().filter(|row| on_time(row).mean >= most - EQUAL);
         Self {
             rows,
             bare: rows.iter().find(|row| row.strategy == Strategy::Policy(Scheme::None) && !row.has_agents()),
@@ -96,35 +96,35 @@ impl<'a> Point<'a> {
     }
 
     fn finding(&self) -> Option<Finding> {
-        Some(Finding::of(decodable(self.bare?), decodable(self.best?)))
+        Some(Finding::of(on_time(self.bare?), on_time(self.best?)))
     }
 
     fn gain(&self) -> f64 {
-        let share = |row: Option<&Row>| row.map_or(0.0, |row| decodable(row).mean);
+        let share = |row: Option<&Row>| row.map_or(0.0, |row| on_time(row).mean);
         share(self.best) - share(self.bare)
     }
 
     /// The figures, their cost, and what else to try.
     fn details(&self) -> Vec<String> {
-        let share = |row| percent(decodable(row).mean);
+        let share = |row| percent(on_time(row).mean);
         let Some(best) = self.best else {
             let row = self.bare.unwrap_or(&self.rows[0]);
             return vec![format!(
-                "Without agents {} of the frames can be decoded. Add auto to --policy to see whether airmend helps.",
+                "Without agents {} of the frames are on time. Add auto to --policy to see whether airmend helps.",
                 share(row)
             )];
         };
-        let figures = format!("With {}, {} of the frames can be decoded", settings(best), share(best));
+        let figures = format!("With {}, {} of the frames are on time", settings(best), share(best));
         let mut sentences = vec![match self.bare {
             Some(bare) => format!("{figures}, against {} with no agents.", share(bare)),
             None => format!("{figures}."),
         }];
         sentences.push(self.cost(best));
-        if decodable(best).mean < WATCHABLE {
+        if on_time(best).mean < WATCHABLE {
             sentences.push(format!("The picture still freezes often: {}.", remedy(best)));
         }
         sentences.extend(self.without_agents(best));
-        let is_luck = decodable(best).margin.is_none() && (EQUAL..LUCK).contains(&self.gain().abs());
+        let is_luck = on_time(best).margin.is_none() && (EQUAL..LUCK).contains(&self.gain().abs());
         if self.bare.is_none() {
             sentences.push("To compare with no agents, add none to --policy.".into());
         } else if is_luck || self.finding() == Some(Finding::Unsettled) {
@@ -154,10 +154,10 @@ impl<'a> Point<'a> {
     /// The best setting of the radio, if that does as well and is of any use.
     fn without_agents(&self, best: &Row) -> Option<String> {
         let baselines = self.rows.iter().filter(|row| !matches!(row.strategy, Strategy::Policy(_)));
-        let row = baselines.max_by(|a, b| decodable(a).mean.total_cmp(&decodable(b).mean))?;
-        let share = decodable(row).mean;
-        let result = match share - decodable(best).mean {
-            _ if self.bare.is_some_and(|bare| share <= decodable(bare).mean + EQUAL) => return None,
+        let row = baselines.max_by(|a, b| on_time(a).mean.total_cmp(&on_time(b).mean))?;
+        let share = on_time(row).mean;
+        let result = match share - on_time(best).mean {
+            _ if self.bare.is_some_and(|bare| share <= on_time(bare).mean + EQUAL) => return None,
             lead if lead < -EQUAL => return None,
             lead if lead <= EQUAL => "does as well".into(),
             _ => format!("does better, with {},", percent(share)),
@@ -177,7 +177,12 @@ fn settings(row: &Row) -> String {
         (_, Some(blocks)) => format!("LDPC in blocks of {} with {} of repair, and", blocks.k, blocks.h),
         _ => format!("--policy {}", row.strategy.name()),
     };
-    flags += &format!(" --latency {:?}", row.latency);
+    // Given alone, a budget is also the longest wait. So the default one is not named.
+    let max_wait = row.trial.agents.as_ref().and_then(|config| config.max_wait);
+    if max_wait.is_some() || row.latency != Format::Native.usual_latency() {
+        flags += &format!(" --latency {:?}", row.latency);
+    }
+    flags.extend(max_wait.filter(|&wait| wait > row.latency).map(|wait| format!(" --max-wait {wait:?}")));
     if let Some(config) = &row.trial.agents {
         let switches = [
             (config.shed, " --shed"),
@@ -205,6 +210,10 @@ fn remedy(row: &Row) -> &'static str {
         "a fixed code needs more --repair, or a larger --block"
     } else if row.is_multicast_slow() {
         "raise the access point's multicast rate"
+    } else if cell.link.policer.is_some() {
+        "the policer leaves no room for the stream and its repair, so lower its bit rate"
+    } else if cell.link.jitter > row.latency / 2 {
+        "the jitter takes most of the budget, so raise --latency"
     } else if row.is_delayed_by_others() {
         MARK_AS_VIDEO
     } else if cell.link.one_way

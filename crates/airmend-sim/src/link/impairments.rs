@@ -6,7 +6,7 @@ use airmend_core::Time;
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
-use crate::link::LinkSettings;
+use super::settings::LinkSettings;
 
 /// The bytes in a policer's bucket: 100 full packets.
 const POLICER_DEPTH: f64 = 150_000.0;
