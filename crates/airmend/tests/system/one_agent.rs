@@ -204,6 +204,24 @@ fn repair_alone_mends_a_stream_from_rtpbin() {
 }
 
 #[test]
+fn protect_says_that_ristreceiver_takes_only_mpeg_ts() {
+    if !have(&["ristreceiver"]) {
+        return;
+    }
+    let port = free_ports(2);
+    let (_player, to) = socket("127.0.0.1");
+    let _receiver =
+        Process::start(command(&format!("ristreceiver -p 0 -i rist://@127.0.0.1:{port} -o udp://{to}")));
+    let (mut agent, address) = relay("protect", "127.0.0.1", local(port), "--format rist");
+    let (camera, _) = socket("127.0.0.1");
+    let mut frames = (0..).map(|sequence| h264_frame(sequence, H264_REFERENCE_SLICE));
+    wait_until("it names the cause", || {
+        camera.send_to(&frames.next().unwrap(), address).unwrap();
+        agent.has_said("the receiver is librist")
+    });
+}
+
+#[test]
 fn protect_alone_mends_a_stream_for_ristreceiver() {
     if !have(&["ristreceiver"]) {
         return;

@@ -50,6 +50,19 @@ fn without_the_flag_the_status_shows_what_would_fit_and_the_camera_hears_nothing
 }
 
 #[test]
+fn shedding_says_so_where_no_key_frames_let_it_help() {
+    behind_a_slow_link("--shed", |mut protect, mut camera| {
+        wait_until("it says that it cannot help", || {
+            for _ in 0..3 {
+                camera.send_frame();
+            }
+            protect.has_said("the link is too slow, and only disposable frames can be dropped")
+        });
+        assert!(!protect.has_said("being fitted"), "{:#?}", protect.log);
+    });
+}
+
+#[test]
 fn the_full_rate_comes_back_when_the_flow_is_switched_off_or_the_agent_stops() {
     let folder = TempDir::new().unwrap();
     let control = format!("--control {}", folder.path().join("control").display());
