@@ -13,6 +13,7 @@ mod output;
 mod secret;
 mod signals;
 mod status;
+mod stderr_queue;
 mod usage;
 
 use std::ffi::OsStr;
