@@ -1,5 +1,8 @@
 //! What to tell an operator whose host lacks something.
 
+/// The cure for frames that other traffic makes late.
+pub const MARK_AS_VIDEO: &str = "add --dscp af41, so that Wi-Fi sends the video first";
+
 /// For socket buffers that are smaller than a key frame.
 pub const SMALL_BUFFERS: &str = "run: sysctl -w net.core.rmem_max=4194304 net.core.wmem_max=4194304";
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use airmend_core::flows::{MAX_FLOWS, ProtectedFlow};
 use airmend_core::{Feedback, Format, Reason, Receiver, ReceiverStats, Rejections, Shedding, Time};
 
+use crate::advice::MARK_AS_VIDEO;
 use crate::flow_log::FlowLog;
 use crate::sender_context::SenderContext;
 use crate::status::{Diagnosis, Health};
@@ -118,7 +119,7 @@ impl Diagnosis {
             }
             _ if path.residual_loss > TOO_MUCH_LOST => Self::not_working(STAYS_LOST, WAIT_LONGER),
             _ if path.is_delayed_by_others() && config.marks.reference.is_none() => Self {
-                next_step: Some("add --dscp af41, so that Wi-Fi sends the video first".into()),
+                next_step: Some(MARK_AS_VIDEO.into()),
                 ..Self::working("other traffic fills the link's queue, and makes frames late")
             },
             Reason::Clean => Self::not_needed(CLEAN),

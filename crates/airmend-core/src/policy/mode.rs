@@ -62,7 +62,7 @@ pub(crate) struct RecoveryMode {
 
 impl RecoveryMode {
     pub fn of(path: &PathEstimate, is_video: bool) -> Self {
-        let wait = if is_video { path.max_wait } else { path.latency };
+        let wait = path.longest_hold(is_video);
         let round_trip =
             path.round_trip.unwrap_or(INITIAL_ROUND_TRIP.min(path.latency / 4)) + path.cross_delay;
         let round = (round_trip + REACTION + path.reordering / 2).as_secs_f64();

@@ -145,9 +145,10 @@ impl RateController {
         let seconds = (now - period.start).as_secs_f64();
         self.efficiency =
             period.payload_bytes / (period.ip_bytes + (added_bytes - period.added_before) as f64);
-        // While the rate is being steered, a frame from its high end would be compared with the mean.
+
         let rate = 8.0 * period.payload_bytes / seconds;
         self.highest_rate = self.highest_rate.max(rate);
+        // While the rate is being steered, a frame from its high end would be compared with the mean.
         if self.orders.as_ref().is_none_or(|orders| orders.has_stood_since(period.start)) {
             self.peak_seconds = period.largest_burst / (period.ip_bytes / seconds);
             if let Some(orders) = &mut self.orders {

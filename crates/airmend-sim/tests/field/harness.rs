@@ -128,6 +128,14 @@ impl Trial {
         self
     }
 
+    /// The same with shedding, and a camera that obeys the agent's orders.
+    pub fn steered(mut self) -> Self {
+        let config = self.agents.get_or_insert_default();
+        config.shed = true;
+        config.encoder = Some(Default::default());
+        Self { obeys: true, ..self }
+    }
+
     /// The same without agents.
     pub fn bare(&self) -> Self {
         Self { agents: None, ..self.clone() }

@@ -127,13 +127,7 @@ fn a_path_that_is_slow_lossy_or_dead_does_no_harm() {
 
 #[test]
 fn shedding_and_the_encoder_work_from_the_paths_together() {
-    let steered = |link| {
-        let mut trial = Trial { obeys: true, ..Trial::on(link) };
-        let config = trial.agents.get_or_insert_default();
-        config.shed = true;
-        config.encoder = Some(Default::default());
-        trial
-    };
+    let steered = |link| Trial::on(link).steered();
     let with_room = steered(DIPS).with_path(CELLULAR, Backup).run();
     assert!(with_room.on_time >= 0.99 && with_room.shown_mbps > 3.8, "{with_room:?}");
 

@@ -10,13 +10,6 @@ fn camera(link: &str) -> Trial {
     Trial { gop: Gop::LONG, ..Trial::on(link) }
 }
 
-fn steered(link: &str) -> Trial {
-    let mut trial = Trial { obeys: true, ..camera(link) };
-    let config = trial.agents.get_or_insert_default();
-    (config.shed, config.encoder) = (true, Some(Default::default()));
-    trial
-}
-
 /// Nearly all frames are decodable, and this share is on time, for no more than this overhead.
 #[track_caller]
 fn reaches(trial: &Trial, on_time: f64, overhead: f64) {
@@ -75,7 +68,7 @@ fn a_link_that_only_reorders_loses_nothing_and_costs_little() {
 
 #[test]
 fn jitter_does_not_lower_the_camera() {
-    let run = steered("rate=30,delay=15,jitter=20").run();
+    let run = camera("rate=30,delay=15,jitter=20").steered().run();
     assert!(run.on_time == 1.0 && run.shown_mbps > 3.9, "{run:?}");
 }
 
@@ -86,7 +79,7 @@ fn a_policer_is_found_and_not_fought() {
     let limit = run.estimate.policed_rate.unwrap() * 8e-6;
     assert!(run.overhead < 0.3 && (2.6..3.4).contains(&limit), "{run:?}");
 
-    let runs = Trial { latency: ms(200), ..steered(LINK) }.run_seeds(10);
+    let runs = Trial { latency: ms(200), ..camera(LINK).steered() }.run_seeds(10);
     assert!(
         runs.iter().all(|run| run.on_time >= 0.8) && mean(&runs, |run| run.shown_mbps) >= 1.5,
         "{runs:?}"

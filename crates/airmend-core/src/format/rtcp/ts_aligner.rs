@@ -2,11 +2,11 @@
 
 use alloc::vec::Vec;
 
-use airmend_media::Rtp;
+use airmend_media::{Rtp, TsEditor};
 
 use crate::stream::MPEG_TS;
 
-const PACKET: usize = 188;
+const PACKET: usize = TsEditor::PACKET;
 const SYNC: u8 = 0x47;
 
 /// The most that fits an Ethernet frame.

@@ -26,7 +26,7 @@ pub struct PathEstimate {
     pub(crate) is_starting: bool,
     /// Whether key frames have lately held a group's air for longer than its players wait, even without repair.
     pub(crate) is_overloaded: bool,
-    /// Whether a lone receiver gets every packet, with no queue, stall or outage. Then fewer packets need go on watching
+    /// Whether a lone receiver gets every packet, with no queue or outage. Then fewer packets need go on watching
     /// the link.
     pub(crate) is_calm: bool,
     /// The receivers heard from recently.
@@ -161,6 +161,11 @@ impl PathEstimate {
     /// Whether frames are late because of the queue that other traffic keeps.
     pub fn is_delayed_by_others(&self) -> bool {
         self.is_shared() && self.peak_delay > self.latency
+    }
+
+    /// The longest that receivers hold a stream's packets behind a gap.
+    pub(crate) fn longest_hold(&self, is_video: bool) -> Duration {
+        if is_video { self.max_wait } else { self.latency }
     }
 
     /// Whether most seconds pass without a loss.

@@ -14,10 +14,9 @@ use crate::fec::{BufferPool, Fingerprint};
 use crate::io::{Datagram, PeerAddr, Transmit, TransmitKind, Verdict, header_bytes};
 use crate::queue::{DatagramQueue, TransmitQueue};
 use crate::stream::MPEG_TS;
-use crate::wire::MAX_RTP_STREAMS;
 
 use crate::time::Time;
-use crate::wire::{Rejection, SessionParams, StreamId, WaitSetting};
+use crate::wire::{MAX_RTP_STREAMS, Rejection, SessionParams, StreamId, WaitSetting};
 
 /// How the sender wants to be sent NACKs.
 #[derive(Clone, Copy, Debug, Default)]

@@ -8,8 +8,7 @@ use alloc::vec::Vec;
 use super::slot::Arrival;
 use crate::stream::probation::Candidate;
 use crate::time::Time;
-use crate::wire::MAX_RTP_STREAMS;
-use crate::wire::{Start, StreamId};
+use crate::wire::{MAX_RTP_STREAMS, Start, StreamId};
 use airmend_media::Rtp;
 
 /// The most packets that are held: a key frame of a 100 Mbit/s stream.

@@ -16,8 +16,7 @@ use crate::fec::{self, Fingerprint, RepairSymbol};
 use crate::io::Datagram;
 use crate::stream::probation::{Candidate, Probation, Standing};
 use crate::time::{Time, earliest, ms};
-use crate::wire::MAX_RTP_STREAMS;
-use crate::wire::{Chunk, Packet, Start, StreamId};
+use crate::wire::{Chunk, MAX_RTP_STREAMS, Packet, Start, StreamId};
 
 /// The longest wait for word of a stream's start. It covers a lost hello, or a round trip on a link with much jitter.
 const LONGEST_OPENING: Duration = ms(100);

@@ -165,7 +165,7 @@ impl Stream {
 
     /// The longest that receivers hold its packets behind a gap.
     pub fn wait(&self, path: &PathEstimate) -> Duration {
-        if self.frames.is_video(path) { path.max_wait } else { path.latency }
+        path.longest_hold(self.frames.is_video(path))
     }
 
     pub fn history(&self) -> &SendHistory {
@@ -183,11 +183,8 @@ impl Stream {
     /// Numbers a packet by its RTP sequence number or, without one, by its turn.
     pub fn record(&mut self, packet: &MediaPacket<'_>, path: &PathEstimate, pool: &mut BufferPool) {
         let latency = path.latency;
-        // A group acknowledges nothing, so its packets are kept for as long as any member may wait.
-        let wait = self.wait(path);
-        let span =
-            path.repair_span().max(path.player_buffer).max(if path.group { wait } else { Duration::ZERO });
-        self.history.expire(packet.at, span, wait, pool);
+        let span = path.repair_span().max(path.player_buffer);
+        self.history.expire(packet.at, span, self.wait(path), pool);
         let end = self.history.sent.end();
         let number = match self.history.record(packet, path.sent_bytes, pool) {
             Place::Nowhere => return,

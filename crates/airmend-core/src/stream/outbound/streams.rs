@@ -17,8 +17,7 @@ use crate::policy::{self, Precedence, Rank};
 use crate::ring::widen16;
 use crate::stream::probation::{Probation, Standing};
 use crate::time::{Time, earliest, ms};
-use crate::wire::MAX_RTP_STREAMS;
-use crate::wire::{SAMPLE_SIZE, Start, StreamId, StreamSet};
+use crate::wire::{MAX_RTP_STREAMS, SAMPLE_SIZE, Start, StreamId, StreamSet};
 
 /// The index of the announced stream. The RTP streams follow it.
 const ANNOUNCED: usize = 0;

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use airmend_agent::advice::MARK_AS_VIDEO;
 use airmend_core::{Reason, Scheme};
 use airmend_sim::input::read_loss;
 use airmend_sim::{Outcome, Phy, Playback, Score, Trial, Video};
@@ -16,8 +17,6 @@ use super::scenario::{Case, Scenario};
 use super::strategy::Strategy;
 use crate::commands::inspect::{about, load_video};
 use crate::usage::Usage;
-
-pub const MARK_AS_VIDEO: &str = "add --dscp af41, so that Wi-Fi sends the video first";
 
 const MAX_RUNS: usize = 100_000;
 

@@ -1,11 +1,12 @@
 //! What the results come to, in a few plain sentences: whether airmend helps, with which settings, and at what cost.
 
+use airmend_agent::advice::MARK_AS_VIDEO;
 use airmend_core::{Feedback, Format, Scheme};
 use airmend_sim::Outcome;
 
 use super::metrics::Estimate;
 use super::strategy::Strategy;
-use super::study::{MARK_AS_VIDEO, Row, Section};
+use super::study::{Row, Section};
 use crate::output::percent;
 
 /// Shares of frames that are closer than this count as equal. It is one frame in seven seconds.

@@ -27,8 +27,7 @@ use crate::ring::{self, MAX_SLOTS, ORIGIN};
 use crate::stream::sequence::{MAX_JUMP, Numbers};
 use crate::tally::Outcome;
 use crate::time::{Time, earliest, is_due, ms};
-use crate::wire::MAX_RTP_STREAMS;
-use crate::wire::StreamId;
+use crate::wire::{MAX_RTP_STREAMS, StreamId};
 
 /// An announcement is normally here within this time of its datagram: the announcer's period, and some jitter.
 const ANNOUNCEMENT_WAIT: Duration = ms(6);

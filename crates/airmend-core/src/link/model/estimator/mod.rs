@@ -1,11 +1,13 @@
 //! Merges reports, arrival times, radio counters and queue readings into one estimate.
 
+mod report_interval;
+
 use core::time::Duration;
 
 use super::bottleneck::Crossing;
 use super::congestion::Headroom;
 use super::delay::{Bounds, Delay, Echo};
-use super::estimate::{CLEAN_LOSS, NO_RESIDUAL_LOSS, PathEstimate, Pooled, Unanswered};
+use super::estimate::{NO_RESIDUAL_LOSS, PathEstimate, Pooled, Unanswered};
 use super::load::Load;
 use super::local_queue::LocalQueue;
 use super::loss::PeakLoss;
@@ -20,25 +22,6 @@ use crate::wire::{Delivery, SessionParams, WaitSetting};
 
 /// The overhead cap always allows this many bytes a second, 64 kbit/s, so that a very slow stream can have repair.
 pub(crate) const MIN_OVERHEAD_RATE: f64 = 8000.0;
-
-/// Ten reports a second cost a 4 Mbit/s stream 0.3%. Shedding and the encoder's control get one for each frame, since
-/// they must notice a dip before its queue has used up the budget.
-const REPORT_INTERVAL: Duration = ms(100);
-const FAST_REPORT_INTERVAL: Duration = ms(30);
-
-/// On a calm link that loses nothing, a slow stream's interval doubles while a report would cover fewer packets than
-/// this, as far as the longest.
-const PACKETS_PER_REPORT: f64 = 16.0;
-const SLOWEST_REPORT_INTERVAL: Duration = ms(400);
-
-/// Each member of a group lengthens the interval between reports by this much, which keeps them to about 80 a second.
-const REPORT_SPACING: Duration = ms(12);
-
-/// Where multicast holds the air for long, one report in ten collides with a media packet, which is never retried.
-const SLOW_REPORT_SPACING: Duration = ms(50);
-
-/// Reports must still come several times within the silence that ends a receiver.
-const MAX_REPORT_INTERVAL: Duration = ms(3000);
 
 /// After this many intervals without an answer, the way back counts as dead.
 const MISSED_REPORTS: u32 = 5;
@@ -318,14 +301,8 @@ impl PathEstimator {
         }
     }
 
-    pub fn report_interval(&self) -> Duration {
-        if self.estimate.is_overloaded {
-            return MAX_REPORT_INTERVAL;
-        }
-        let adapts_media = self.config.adapts_media() && !self.estimate.group;
-        let shortest = if adapts_media { FAST_REPORT_INTERVAL } else { self.usual_report_interval() };
-        let spacing = if self.estimate.is_slow_group() { SLOW_REPORT_SPACING } else { REPORT_SPACING };
-        (spacing * self.model.receivers.len() as u32).clamp(shortest, MAX_REPORT_INTERVAL)
+    fn is_measured(&self) -> bool {
+        self.model.receivers.delays().any(Delay::is_settled)
     }
 
     fn on_answered(&mut self, now: Time) {
@@ -335,35 +312,16 @@ impl PathEstimator {
         self.estimate.unanswered = None;
     }
 
-    fn usual_report_interval(&self) -> Duration {
-        let path = &self.estimate;
-        // A receiver that lacks something says so at once, so a link that seldom loses needs less watching.
-        let is_easy = self.config.policy == Scheme::Auto
-            && !path.group
-            && path.loses_seldom()
-            && path.headroom >= 1.0
-            && self.model.receivers.delays().any(Delay::is_settled);
-        let mut interval = if is_easy { 2 * REPORT_INTERVAL } else { REPORT_INTERVAL };
-        while path.is_calm
-            && path.loss < CLEAN_LOSS
-            && interval < SLOWEST_REPORT_INTERVAL
-            && path.packet_rate * interval.as_secs_f64() < PACKETS_PER_REPORT
-        {
-            interval *= 2;
-        }
-        interval
-    }
-
     /// The papers' policies, shedding and the encoder's control all steer by the queue, and must see it start. Further paths
     /// hide the first one's troubles.
     fn is_calm(&self) -> bool {
         let path = &self.estimate;
         let steers_by_queue = self.config.policy != Scheme::Auto || self.config.adapts_media();
         let is_lone_path = !path.group && self.config.further_paths.is_empty();
-        let is_measured = self.model.receivers.delays().any(Delay::is_settled);
+
         let has_room = path.headroom >= 1.0 && path.standing_delay < CALM_QUEUE && !path.is_shared();
         let is_steady = path.congestion_loss < CALM_OVERFLOW && path.residual_loss < NO_RESIDUAL_LOSS;
-        !steers_by_queue && is_lone_path && is_measured && has_room && is_steady
+        !steers_by_queue && is_lone_path && self.is_measured() && has_room && is_steady
     }
 
     fn update_session(&mut self, now: Time) {
