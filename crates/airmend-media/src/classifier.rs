@@ -111,8 +111,15 @@ impl Classifier {
 
     /// How often the continuity counter of a transport stream's video has shown a loss.
     pub fn continuity_breaks(&self) -> Option<u64> {
-        let demuxer = self.rtp.as_ref().map_or(&self.plain.ts, |stream| &stream.ts);
-        demuxer.as_deref().map(Demuxer::continuity_breaks)
+        self.demuxer().map(Demuxer::continuity_breaks)
+    }
+
+    /// A classifier for the video with this index, if the stream is MPEG-TS and has so many. This one has the first.
+    pub fn for_video(&self, index: usize) -> Option<Self> {
+        self.demuxer().filter(|demuxer| index < demuxer.video_count())?;
+        let mut other = Self { framer: Framer::default(), ..self.clone() };
+        other.rtp.as_mut().map_or(&mut other.plain.ts, |stream| &mut stream.ts).as_mut()?.follow(index);
+        Some(other)
     }
 
     /// Whether frame boundaries come from headers. Otherwise they are only guessed from timing.
@@ -143,5 +150,9 @@ impl Classifier {
     /// The group of pictures and the frame sizes so far.
     pub fn structure(&self) -> &Structure {
         &self.framer.structure
+    }
+
+    fn demuxer(&self) -> Option<&Demuxer> {
+        self.rtp.as_ref().map_or(&self.plain.ts, |stream| &stream.ts).as_deref()
     }
 }

@@ -39,4 +39,4 @@ pub use hints::{Declared, Hints};
 pub use layout::{Layout, TsLayout};
 pub use rtp::{Rtp, is_rtcp};
 pub use structure::Structure;
-pub use ts::{TsEdit, TsEditor};
+pub use ts::{TsEdit, TsEditor, is_ts_filler};

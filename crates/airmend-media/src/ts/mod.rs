@@ -1,4 +1,4 @@
-//! MPEG-TS (ISO/IEC 13818-1): finds the video through PAT and PMT, and a frame in each of its PES packets.
+//! MPEG-TS (ISO/IEC 13818-1): finds a video through PAT and PMT, and a frame in each of its PES packets.
 
 mod editor;
 mod packet;
@@ -13,6 +13,7 @@ pub use self::editor::{TsEdit, TsEditor};
 use self::packet::{Packet, after_pes_header};
 use self::scanner::Scanner;
 use self::sync::Synchroniser;
+pub use self::sync::is_ts_filler;
 use self::tables::Tables;
 use crate::codec::{Codec, ParameterSets, Position};
 use crate::content::Content;
@@ -30,6 +31,8 @@ pub(crate) struct Demuxer {
 #[derive(Clone, Debug, Default)]
 struct Video {
     tables: Tables,
+    /// Which of the tables' videos it is.
+    index: usize,
     /// The user's codec, for a stream whose tables are missing or name none that we know.
     forced: Option<Codec>,
     /// A PID that has started a video PES, which serves until the tables come.
@@ -60,6 +63,15 @@ impl Demuxer {
     /// Whether there are enough transport packets in a datagram, from any offset, that it is not chance.
     pub fn shows_in(datagram: &[u8]) -> bool {
         sync::shows_in(datagram)
+    }
+
+    pub fn video_count(&self) -> usize {
+        self.video.tables.videos().len()
+    }
+
+    /// Turns to another of the tables' videos.
+    pub fn follow(&mut self, index: usize) {
+        self.video = Video { tables: core::mem::take(&mut self.video.tables), index, ..Video::default() };
     }
 
     pub fn rewind(&mut self) {
@@ -146,11 +158,11 @@ impl Demuxer {
 
 impl Video {
     fn pid(&self) -> Option<u16> {
-        self.tables.video().map(|video| video.pid).or(self.guessed_pid)
+        self.tables.videos().get(self.index).map(|video| video.pid).or(self.guessed_pid)
     }
 
     fn codec(&self) -> Option<Codec> {
-        self.forced.or(self.tables.video().and_then(|video| video.codec))
+        self.forced.or(self.tables.videos().get(self.index).and_then(|video| video.codec))
     }
 
     /// The video in a packet, and whether it starts a frame. Scrambled video counts, and is not read.
@@ -160,7 +172,8 @@ impl Video {
         let is_scrambled = packet.is_scrambled();
         let counter = packet.counter();
         let payload = packet.payload()?;
-        if starts && self.pid().is_none() && matches!(payload, [0, 0, 1, 0xe0..=0xef, ..]) {
+        if starts && self.index == 0 && self.pid().is_none() && matches!(payload, [0, 0, 1, 0xe0..=0xef, ..])
+        {
             self.guessed_pid = Some(pid);
         }
         if Some(pid) != self.pid() {

@@ -24,6 +24,13 @@ pub(super) fn fills(datagram: &[u8]) -> bool {
         && STRIDES.iter().any(|&stride| datagram.len().is_multiple_of(stride) && repeats(datagram, 0, stride))
 }
 
+/// Whether a datagram is only tables and padding, which a multiplexer repeats. Unlike pictures and sound, each such
+/// packet ends in stuffing.
+pub fn is_ts_filler(datagram: &[u8]) -> bool {
+    let (packets, rest) = datagram.as_chunks::<PACKET>();
+    rest.is_empty() && packets.iter().all(|packet| matches!(packet, [SYNC_BYTE, .., a, b] if a == b))
+}
+
 pub(super) fn shows_in(datagram: &[u8]) -> bool {
     fills(datagram) || datagram.len() >= 5 * PACKET && find(datagram).is_some()
 }

@@ -14,6 +14,8 @@ const PMT_TABLE_ID: u8 = 2;
 
 /// Of a multiplex with more programmes, only these are looked at.
 const MAX_PROGRAMMES: usize = 32;
+/// Of one with more videos, only these are.
+const MAX_VIDEOS: usize = 16;
 
 const CRC: Crc<u32, NoTable> = Crc::<u32, NoTable>::new(&CRC_32_MPEG_2);
 
@@ -34,8 +36,8 @@ pub(super) struct VideoStream {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Tables {
     programmes: ArrayVec<Programme, MAX_PROGRAMMES>,
-    /// The first video found.
-    video: Option<VideoStream>,
+    /// In the order in which they were found.
+    videos: ArrayVec<VideoStream, MAX_VIDEOS>,
     /// The section being gathered.
     section: ArrayVec<u8, MAX_SECTION>,
     section_pid: Option<u16>,
@@ -50,8 +52,8 @@ fn twelve_bits(high: u8, low: u8) -> usize {
 }
 
 impl Tables {
-    pub fn video(&self) -> Option<VideoStream> {
-        self.video
+    pub fn videos(&self) -> &[VideoStream] {
+        &self.videos
     }
 
     pub fn are_complete(&self) -> bool {
@@ -112,11 +114,7 @@ impl Tables {
         if !pmt_pids().eq(self.programmes.iter().map(|programme| programme.pmt_pid)) {
             self.programmes = pmt_pids().map(|pmt_pid| Programme { pmt_pid, has_seen_pmt: false }).collect();
         }
-        if let Some(video) = self.video
-            && entries().all(|entry| entry[..2] != video.programme_number.to_be_bytes())
-        {
-            self.video = None;
-        }
+        self.videos.retain(|video| entries().any(|entry| entry[..2] == video.programme_number.to_be_bytes()));
     }
 
     fn read_map(&mut self, pid: u16, programme_number: u16, body: &[u8]) {
@@ -126,9 +124,10 @@ impl Tables {
             }
         }
         let [_, _, high, low, ref rest @ ..] = *body else { return };
-        if self.video.is_some_and(|video| video.programme_number != programme_number) {
-            return;
-        }
+        // A programme's videos keep their place among the others'.
+        let is_ours = |video: &VideoStream| video.programme_number == programme_number;
+        let mut place = self.videos.iter().position(is_ours).unwrap_or(self.videos.len());
+        self.videos.retain(|video| !is_ours(video));
         let mut streams = rest.get(twelve_bits(high, low)..).unwrap_or_default();
         while let [stream_type, pid_high, pid_low, high, low, ref rest @ ..] = *streams {
             let video = match stream_type {
@@ -141,13 +140,14 @@ impl Tables {
                 0x21 | 0x32 | 0x42 | 0xd1 | 0xea => Some(None),
                 _ => None,
             };
-            if let Some(codec) = video {
-                self.video =
-                    Some(VideoStream { programme_number, pid: thirteen_bits(pid_high, pid_low), codec });
-                return;
+            let pid = thirteen_bits(pid_high, pid_low);
+            // Programmes may share a video.
+            if let Some(codec) = video.filter(|_| self.videos.iter().all(|known| known.pid != pid))
+                && self.videos.try_insert(place, VideoStream { programme_number, pid, codec }).is_ok()
+            {
+                place += 1;
             }
             streams = rest.get(twelve_bits(high, low)..).unwrap_or_default();
         }
-        self.video = None;
     }
 }

@@ -243,3 +243,15 @@ fn three_frames_that_overlap_are_repaired_and_put_in_order() {
     pair.expect(&ordered);
     assert_eq!((pair.receiver().mended, pair.sender().resent), (2, 2));
 }
+
+#[test]
+fn a_very_late_copy_of_mpeg_ts_is_dropped_though_the_stream_has_ended() {
+    let packet = |number: u64| [&[0x47][..], &noise(number, 187)].concat();
+    let run: Vec<Vec<u8>> =
+        (0..200).map(|datagram| (0..7).flat_map(|at| packet(7 * datagram + at)).collect()).collect();
+    let mut pair = Pair::new(&SenderConfig::default());
+    pair.rule(|_, _, packet| if packet.bytes[0] == 0x47 { vec![Duration::ZERO, ms(700)] } else { once() });
+    pair.play(&run, ms(2));
+    pair.rig.run_for(ms(2000));
+    pair.expect(&run);
+}

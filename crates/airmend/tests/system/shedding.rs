@@ -61,14 +61,15 @@ fn shed(datagrams: &[Vec<u8>]) -> Shed {
     let received = rig.receiver(0).unwrap().stats();
     assert_eq!(received.lost, 0, "{received:?}");
     let shed_frames = rig.sender.unwrap().stats().shed_frames as usize;
-    assert!((15..FRAMES / 2).contains(&shed_frames), "{shed_frames} frames were shed");
+    let videos = if classifier.for_video(1).is_some() { 2 } else { 1 };
+    assert!((15..videos * FRAMES / 2).contains(&shed_frames), "{shed_frames} frames were shed");
     let datagrams = rig.recording.unwrap().iter().map(|(_, packet)| packet.bytes.to_vec()).collect();
     Shed { datagrams, shed_frames }
 }
 
 /// The checksums of what ffmpeg makes of one stream of its input, which it must decode without a complaint.
 #[track_caller]
-fn decode(folder: &Path, input: &str, stream: char) -> Vec<String> {
+fn decode(folder: &Path, input: &str, stream: impl std::fmt::Display) -> Vec<String> {
     let line =
         format!("ffmpeg -v warning -threads 1 {input} -map 0:{stream} -fps_mode passthrough -f framemd5 -");
     let output = command(&line).current_dir(folder).output().unwrap();
@@ -281,6 +282,34 @@ fn ts_whose_datagrams_mix_frames() {
 #[test]
 fn ts_in_rtp() {
     check_ts(H264, "-f rtp_mpegts -rtp_muxer_options rtpflags=skip_rtcp rtp://127.0.0.1:PORT", 12);
+}
+
+#[test]
+fn ts_with_two_programmes_has_both_shed() {
+    if !have_ffmpeg(&["libx264", "mpeg2video"]) {
+        return;
+    }
+    let folder = TempDir::new().unwrap();
+    let folder = folder.path();
+    make_clip(folder, "first.ts", FRAMES, H264);
+    make_clip(folder, "second.ts", FRAMES, MPEG2);
+    let programmes = "-i first.ts -i second.ts -map 0 -map 1 -c copy -program st=0 -program st=1";
+    run_in(folder, &format!("ffmpeg -v error {programmes} whole.ts"));
+    let whole = fs::read(folder.join("whole.ts")).unwrap();
+
+    for size in [1316, 1472] {
+        let left = shed(&whole.chunks(size).map(Vec::from).collect::<Vec<_>>());
+        let edited = left.datagrams.concat();
+        assert_eq!(clock_references(&edited), clock_references(&whole));
+        fs::write(folder.join("shed.ts"), edited).unwrap();
+        let shed_frames = ["v:0", "v:1"].map(|video| {
+            let [whole, shown] = ["-i whole.ts", "-i shed.ts"].map(|input| decode(folder, input, video));
+            assert_shows_the_rest(&whole, &shown, whole.len() - shown.len());
+            whole.len() - shown.len()
+        });
+        assert!(shed_frames.iter().all(|&frames| frames >= 15), "{shed_frames:?}");
+        assert_eq!(shed_frames[0] + shed_frames[1], left.shed_frames);
+    }
 }
 
 #[test]

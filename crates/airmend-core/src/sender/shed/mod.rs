@@ -4,7 +4,7 @@
 //! frame at a time as the queue drains. A frame's fate is settled as late as possible, when its turn comes: that way a
 //! short stall costs nothing. On a link with room no packet is held or copied.
 //!
-//! Each video stream has a [`VideoQueue`]. Its [`frames`] say what a decoder can still use, and the [`rules`] decide.
+//! Each video stream has a [`VideoQueue`]. The [`frames`] of each [`track`] say what a decoder can still use, and the [`rules`] decide.
 //! Streams without video that can be read have no queue, and go ahead.
 
 mod frames;
@@ -13,6 +13,7 @@ mod queue;
 mod rules;
 #[cfg(test)]
 mod tests;
+mod track;
 mod ts;
 
 use alloc::vec::Vec;
@@ -21,7 +22,7 @@ use core::fmt;
 
 use airmend_media::Classifier;
 
-use self::key_frames::KeyFrames;
+use self::frames::Frames;
 use self::queue::VideoQueue;
 use self::rules::{Outlook, Urgency};
 use super::queued::{self, QueuedPacket};
@@ -138,7 +139,7 @@ impl Shedder {
 
     /// Whether some video can go on only with a new key frame.
     pub fn awaits_key_frame(&self) -> bool {
-        self.queues.iter().any(|queue| queue.frames.awaits_key_frame())
+        self.queues.iter().flat_map(VideoQueue::videos).any(Frames::awaits_key_frame)
     }
 
     pub fn state(&self, video: &Classifier, path: &PathEstimate) -> Shedding {
@@ -146,7 +147,9 @@ impl Shedder {
         match newest.filter(|_| video.is_separable()) {
             None => Shedding::Unreadable,
             Some(_) if path.delivery_rate.is_none() => Shedding::NoDeliveryRate,
-            Some(queue) if queue.frames.key_frames.are_expected(queue.last_packet) => Shedding::Ready,
+            Some(queue) if queue.videos().all(|frames| frames.key_frames.are_expected(queue.last_packet)) => {
+                Shedding::Ready
+            }
             Some(_) => Shedding::NoKeyFrames,
         }
     }
@@ -157,8 +160,8 @@ impl Shedder {
             let empty = (0..self.queues.len()).filter(|&index| self.queues[index].is_empty());
             self.queues.swap_remove(empty.min_by_key(|&index| self.queues[index].last_packet)?);
         }
-        let key_frames = KeyFrames::new(self.can_ask_for_key_frames);
-        self.queues.push(VideoQueue::new(packet.at, packet.stream, key_frames));
+
+        self.queues.push(VideoQueue::new(packet.at, packet.stream, self.can_ask_for_key_frames));
         Some(self.queues.len() - 1)
     }
 }

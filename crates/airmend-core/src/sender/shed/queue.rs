@@ -1,14 +1,16 @@
 //! The packets of one video stream that wait, and what is left of them once their frames' fates are settled.
 
+use alloc::borrow::ToOwned;
 use alloc::collections::VecDeque;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use airmend_media::{Classifier, Layout, Remainder, TsEdit, TsEditor, TsLayout};
+use airmend_media::{Classifier, Layout, Remainder, TsLayout};
 
 use super::frames::{Fate, Frames, References};
 use super::key_frames::KeyFrames;
 use super::rules::{self, Decision, Outlook, Urgency};
+use super::track::{Span, Track};
 use super::ts::{self, Aligner};
 use crate::config::Priority;
 use crate::sender::queued::{QueuedPacket, SpareBuffers};
@@ -22,25 +24,14 @@ use crate::wire::StreamId;
 const NOTICE_WAIT: Duration = ms(100);
 const NOTICE_PACKETS: usize = 512;
 
-/// The frames that a packet has parts of.
-#[derive(Clone, Copy, Debug)]
-struct Span {
-    layout: Layout,
-    last: u64,
-}
-
-impl Span {
-    /// In MPEG-TS, a datagram may begin with the end of the frame before those that start in it.
-    fn first(&self) -> u64 {
-        self.last - self.layout.ts.map_or(0, |_| self.layout.new_frames as u64)
-    }
-}
+/// For each track, the frames that a packet has parts of. Nothing where it is not understood.
+type Spans = [Option<Span>];
 
 #[derive(Debug)]
 struct Held {
     packet: QueuedPacket,
-    /// Nothing for a packet that is not understood. It only keeps its place.
-    span: Option<Span>,
+    /// A packet without any only keeps its place.
+    spans: Vec<Option<Span>>,
     /// The length of the camera's datagram, and of its RTP header.
     original_len: usize,
     header_len: usize,
@@ -58,8 +49,13 @@ struct Unreported {
 pub(super) struct VideoQueue {
     pub stream: StreamId,
     pub priority: Priority,
-    pub frames: Frames,
+
     pub last_packet: Time,
+    /// There is always a first.
+    tracks: Vec<Track>,
+    can_ask_for_key_frames: bool,
+    /// The spans of the latest packet.
+    spans: Vec<Option<Span>>,
     held: VecDeque<Held>,
     held_bytes: usize,
     /// What leaves next, whatever the link does.
@@ -67,17 +63,19 @@ pub(super) struct VideoQueue {
     unreported: Option<Unreported>,
     wake_at: Option<Time>,
     aligner: Aligner,
-    editor: TsEditor,
     scratch: Vec<u8>,
+    editing: Vec<u8>,
     spare: SpareBuffers,
 }
 
 impl VideoQueue {
-    pub fn new(now: Time, stream: StreamId, key_frames: KeyFrames) -> Self {
+    pub fn new(now: Time, stream: StreamId, can_ask_for_key_frames: bool) -> Self {
         Self {
             stream,
             priority: Priority::default(),
-            frames: Frames::new(now, key_frames),
+            tracks: alloc::vec![Track::new(now, KeyFrames::new(can_ask_for_key_frames), None)],
+            can_ask_for_key_frames,
+            spans: Vec::new(),
             last_packet: now,
             held: VecDeque::new(),
             held_bytes: 0,
@@ -85,10 +83,15 @@ impl VideoQueue {
             unreported: None,
             wake_at: None,
             aligner: Aligner::default(),
-            editor: TsEditor::default(),
+            editing: Vec::new(),
             scratch: Vec::new(),
             spare: SpareBuffers::default(),
         }
+    }
+
+    /// The frames of each of its videos.
+    pub fn videos(&self) -> impl Iterator<Item = &Frames> {
+        self.tracks.iter().map(|track| &track.frames)
     }
 
     pub fn len(&self) -> usize {
@@ -106,20 +109,25 @@ impl VideoQueue {
     /// Takes in a packet that `classifier` has just seen. Returns whether it keeps it. If not, it is to be sent now.
     pub fn push(&mut self, packet: &MediaPacket<'_>, classifier: &Classifier, link: &Outlook) -> bool {
         self.last_packet = packet.at;
-        let layout = classifier.layout(packet.rtp.as_ref());
-        let span = layout.and_then(|layout| self.track(packet, layout, classifier));
-        if self.is_empty() && span.is_none_or(|span| self.forwards(span, link)) {
+        self.follow(packet, classifier);
+        let layout = layout_of(&self.spans);
+        if self.is_empty() && layout.is_none_or(|layout| self.forwards(layout.ts, link)) {
             return false;
         }
 
         let bytes = packet.datagram.bytes;
         let mut queued = self.spare.copy(packet);
-        if let Some(layout) = span.and_then(|span| span.layout.ts).filter(|_| packet.rtp.is_none()) {
+        if let Some(layout) = layout.and_then(|layout| layout.ts).filter(|_| packet.rtp.is_none()) {
             self.aligner.align(bytes, layout, &mut self.scratch);
             queued.rewrite(&self.scratch);
         }
         let header_len = packet.rtp.map_or(0, |rtp| bytes.len() - rtp.payload().len());
-        self.held.push_back(Held { packet: queued, span, original_len: bytes.len(), header_len });
+        self.held.push_back(Held {
+            packet: queued,
+            spans: self.spans.clone(),
+            original_len: bytes.len(),
+            header_len,
+        });
         self.held_bytes += bytes.len();
         self.wake_at = Some(packet.at);
         true
@@ -159,55 +167,59 @@ impl VideoQueue {
         self.spare.recycle(packet);
     }
 
-    /// Brings the frames up to date with a packet, and finds those that it has parts of.
-    fn track(&mut self, packet: &MediaPacket<'_>, layout: Layout, classifier: &Classifier) -> Option<Span> {
-        for _ in 0..layout.new_frames {
-            self.frames.start(packet.at);
+    /// Shows a packet to each track, and adds one for a video that the stream's tables have newly named.
+    fn follow(&mut self, packet: &MediaPacket<'_>, classifier: &Classifier) {
+        self.spans.clear();
+        self.spans.extend(self.tracks.iter_mut().map(|track| track.follow(packet, classifier)));
+        while let Some(further) = classifier.for_video(self.tracks.len()) {
+            self.tracks.push(Track::new(
+                packet.at,
+                KeyFrames::new(self.can_ask_for_key_frames),
+                Some(further),
+            ));
         }
-        let newest = self.frames.newest();
-        let span = Span { layout, last: newest.checked_sub(layout.age as u64)? };
-        for number in span.first()..=span.last {
-            let bytes = if number == span.last { packet.datagram.bytes.len() } else { 0 };
-            self.frames.describe(number, classifier.dependency((newest - number) as usize), bytes);
-        }
-        self.frames.give_up_waiting(packet.at);
-        Some(span)
     }
 
-    /// Whether a packet with nothing ahead of it can go on as it is. If so, its frames count as sent.
-    fn forwards(&mut self, span: Span, link: &Outlook) -> bool {
-        let is_committed = span.layout.ts.is_some_and(|layout| self.aligner.must_forward(layout));
-        if !is_committed && span.layout.ts.is_some_and(|layout| !self.is_intact(layout)) {
+    /// Whether the latest packet, with nothing ahead of it, can go on as it is. If so, its frames count as sent.
+    fn forwards(&mut self, ts: Option<TsLayout>, link: &Outlook) -> bool {
+        let is_committed = ts.is_some_and(|layout| self.aligner.must_forward(layout));
+        if !is_committed && ts.is_some_and(|layout| !self.is_intact(layout)) {
             return false;
         }
-        while !self.frames.is_settled(span.last) {
-            let decision = rules::decide(&self.frames, link, Urgency::Normal);
-            if !is_committed && decision != Some(Decision::Settle(Fate::Sent)) {
-                return false;
+        for (Track { frames, .. }, span) in spanned(&mut self.tracks, &self.spans) {
+            while !frames.is_settled(span.last) {
+                let decision = rules::decide(frames, link, Urgency::Normal);
+                if !is_committed && decision != Some(Decision::Settle(Fate::Sent)) {
+                    return false;
+                }
+                frames.settle(Fate::Sent);
             }
-            self.frames.settle(Fate::Sent);
         }
-        if let Some(layout) = span.layout.ts {
+        if let Some(layout) = ts {
             self.aligner.on_forwarded(layout);
         }
-        self.frames.forget_before(span.last);
-        !self.frames.is_shed(span.last)
+        spanned(&mut self.tracks, &self.spans).all(|(Track { frames, .. }, span)| {
+            frames.forget_before(span.last);
+            !frames.is_shed(span.last)
+        })
     }
 
     /// Whether a datagram of MPEG-TS needs no editing if its own frames are sent. An unfinished packet at its end could
     /// start any frame, so it may leave only while any frame could be decoded.
     fn is_intact(&self, layout: TsLayout) -> bool {
-        self.editor.is_transparent()
-            && !self.aligner.is_holding()
-            && (layout.tail == 0 || self.frames.references() == References::Whole)
+        let is_intact = |track: &Track| {
+            track.editor.is_transparent()
+                && (layout.tail == 0 || track.frames.references() == References::Whole)
+        };
+        !self.aligner.is_holding() && self.tracks.iter().all(is_intact)
     }
 
     /// The oldest packet, once all its frames have a fate.
     fn pop_settled(&mut self, link: &Outlook, urgency: Urgency, stats: &mut SenderStats) -> Option<Held> {
         self.wake_at = None;
-        if let Some(span) = self.held.front()?.span {
-            while !self.frames.is_settled(span.last) {
-                match rules::decide(&self.frames, link, urgency)? {
+        for (Track { frames, .. }, span) in spanned(&mut self.tracks, &self.held.front()?.spans) {
+            while !frames.is_settled(span.last) {
+                match rules::decide(frames, link, urgency)? {
                     Decision::WaitUntil(time) => {
                         self.wake_at = Some(time);
                         return None;
@@ -216,7 +228,7 @@ impl VideoQueue {
                         if fate == Fate::Shed {
                             stats.shed_frames += 1;
                         }
-                        self.frames.settle(fate);
+                        frames.settle(fate);
                     }
                 }
             }
@@ -229,16 +241,19 @@ impl VideoQueue {
 
     /// Makes ready all of a packet that belongs to no shed frame.
     fn take_apart(&mut self, mut held: Held, now: Time, stats: &mut SenderStats) {
-        let Some(span) = held.span else { return self.ready.push_back(held.packet) };
-        let remainder = match span.layout.ts {
-            Some(layout) => self.edit_ts(&held, span, layout),
-            None if self.frames.is_shed(span.last) => {
-                span.layout.codec.strip_picture(held.packet.bytes(), &mut self.scratch)
+        let Some(layout) = layout_of(&held.spans) else { return self.ready.push_back(held.packet) };
+        let remainder = match layout.ts {
+            Some(_) => self.edit_ts(&held),
+            None if spanned(&mut self.tracks, &held.spans)
+                .any(|(track, span)| track.frames.is_shed(span.last)) =>
+            {
+                layout.codec.strip_picture(held.packet.bytes(), &mut self.scratch)
             }
             None => Remainder::All,
         };
-        self.frames.forget_before(span.last);
-
+        for (track, span) in spanned(&mut self.tracks, &held.spans) {
+            track.frames.forget_before(span.last);
+        }
         match remainder {
             Remainder::All => self.ready.push_back(held.packet),
             Remainder::Rewritten if self.stream == StreamId::Announced => {
@@ -258,25 +273,21 @@ impl VideoQueue {
                 if !held.packet.bytes().is_empty() {
                     stats.shed += 1;
                 }
-                self.note_shed(held.packet, span, now);
+                self.note_shed(held.packet, layout, now);
             }
         }
     }
 
-    fn edit_ts(&mut self, held: &Held, span: Span, layout: TsLayout) -> Remainder {
+    fn edit_ts(&mut self, held: &Held) -> Remainder {
         let bytes = held.packet.bytes();
         let (header, packets) = bytes.split_at(held.header_len);
         // In RTP a further datagram would need a sequence number.
         let may_grow = self.stream == StreamId::Announced;
-        let edit = TsEdit { packets, video_pid: layout.video_pid, codec: span.layout.codec, may_grow };
-        let mut number = span.first();
-        let keeps_next = || {
-            number += 1;
-            !self.frames.is_shed(number)
-        };
-        self.scratch.clear();
-        self.scratch.extend_from_slice(header);
-        self.editor.edit(edit, keeps_next, &mut self.scratch);
+        packets.clone_into(&mut self.scratch);
+        for (track, span) in spanned(&mut self.tracks, &held.spans) {
+            track.edit(span, may_grow, &mut self.scratch, &mut self.editing);
+        }
+        self.scratch.splice(..0, header.iter().copied());
         if self.scratch.len() == header.len() {
             Remainder::Nothing
         } else if self.scratch == bytes && bytes.len() <= held.original_len {
@@ -286,9 +297,9 @@ impl VideoQueue {
         }
     }
 
-    fn note_shed(&mut self, mut packet: QueuedPacket, span: Span, now: Time) {
+    fn note_shed(&mut self, mut packet: QueuedPacket, layout: Layout, now: Time) {
         // A datagram that is not RTP is never given a number, and a late packet's was passed long ago.
-        if self.stream == StreamId::Announced || span.layout.age > 0 {
+        if self.stream == StreamId::Announced || layout.age > 0 {
             return self.spare.recycle(packet);
         }
         packet.is_shed = true;
@@ -300,4 +311,14 @@ impl VideoQueue {
             None => self.unreported = Some(Unreported { newest: packet, count: 1, due: now + NOTICE_WAIT }),
         }
     }
+}
+
+/// How a packet is laid out, which is the same for all its videos.
+fn layout_of(spans: &Spans) -> Option<Layout> {
+    spans.iter().flatten().map(|span| span.layout).next()
+}
+
+/// The tracks that a packet has parts of, each with its span.
+fn spanned<'a>(tracks: &'a mut [Track], spans: &'a Spans) -> impl Iterator<Item = (&'a mut Track, Span)> {
+    tracks.iter_mut().zip(spans).filter_map(|(track, span)| Some((track, (*span)?)))
 }

@@ -5,15 +5,13 @@
 use core::time::Duration;
 
 use airmend_gf::Symbol;
+use airmend_media::is_ts_filler;
 
 use crate::fec::Fingerprint;
 use crate::stream::inbound::context::Context;
 use crate::stream::inbound::reorder::{Recovered, ReorderBuffer};
 use crate::stream::inbound::slot::{Arrival, Slot, SlotState};
 use crate::time::Time;
-
-const TS_SYNC_BYTE: u8 = 0x47;
-const TS_PACKET_LEN: usize = 188;
 
 /// How often some content has been announced recently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,9 +44,7 @@ impl ReorderBuffer {
         match (alike.next(), alike.next()) {
             (Some(slot), None) => {
                 let has_arrived = slot.order != Arrival::RECOVERED && slot.state != SlotState::Skipped;
-                let bytes = arrival.datagram().bytes;
-                let may_recur =
-                    bytes.starts_with(&[TS_SYNC_BYTE]) && bytes.len().is_multiple_of(TS_PACKET_LEN);
+                let may_recur = is_ts_filler(arrival.datagram().bytes);
                 !(has_arrived && may_recur && arrival.at - slot.since >= latency)
             }
             _ => false,
