@@ -6,7 +6,7 @@ use arrayvec::ArrayVec;
 use xxhash_rust::xxh3::xxh3_64;
 
 const CHECKSUM_BYTES: usize = 4;
-const TAG_BYTES: usize = 16;
+pub(super) const TAG_BYTES: usize = 16;
 
 /// A secret that both agents share. It never shows in debug output.
 #[derive(Clone, PartialEq, Eq)]

@@ -8,11 +8,9 @@ use core::fmt;
 
 use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit, Nonce, Tag};
 
-use super::auth::Key;
+use super::auth::{self, Key, TAG_BYTES};
 use super::envelope::{EnvelopeHeader, Frame, FrameFlags, HEADER_BYTES, Protection};
 use super::packet::Rejection;
-
-const TAG_BYTES: usize = 16;
 
 /// BLAKE3's context, which keeps these keys apart from any other use of the secret.
 const KEY_CONTEXT: &str = "airmend 2026-12-24 envelope key";
@@ -27,7 +25,7 @@ pub(crate) struct Secrecy {
 impl Secrecy {
     pub fn protection(&self) -> Protection {
         match (&self.key, self.encrypts) {
-            (None, _) => Protection::None,
+            (None, _) => Protection::Checked,
             (Some(_), false) => Protection::Authenticated,
             (Some(_), true) => Protection::Encrypted,
         }
@@ -35,14 +33,14 @@ impl Secrecy {
 
     /// The bytes of an envelope without its frame.
     pub fn overhead(&self) -> usize {
-        HEADER_BYTES + if self.key.is_some() { TAG_BYTES } else { 0 }
+        HEADER_BYTES + auth::len(self.key.as_ref())
     }
 
     /// Whether the other end's settings are ours.
     pub fn check(&self, header: &EnvelopeHeader) -> Result<(), Rejection> {
         if (header.protection == Protection::Encrypted) != self.encrypts {
             Err(Rejection::Encryption)
-        } else if header.protection != self.protection() {
+        } else if header.protection.is_keyed() != self.key.is_some() {
             Err(Rejection::Key)
         } else {
             Ok(())
@@ -86,6 +84,9 @@ impl Cipher {
         packet.clear();
         header.write(packet);
         frame.write(flags, packet);
+        if header.protection == Protection::Checked {
+            packet.extend(auth::compute(None, packet));
+        }
         let Some(aead) = &self.0 else { return };
         let clear_bytes = clear_bytes(header, packet.len());
         let (clear, secret) = packet.split_at_mut(clear_bytes);
@@ -101,7 +102,11 @@ impl Cipher {
         buffer: &'a mut Vec<u8>,
     ) -> Result<(Frame<'a>, FrameFlags), Rejection> {
         let Some(aead) = &self.0 else {
-            return Frame::read(&datagram[HEADER_BYTES..]).ok_or(Rejection::Malformed);
+            let is_checked = header.protection == Protection::Checked;
+            let covered = if is_checked { auth::verify(None, datagram) } else { Some(datagram) };
+            return covered
+                .and_then(|covered| Frame::read(covered.get(HEADER_BYTES..)?))
+                .ok_or(Rejection::Malformed);
         };
         let (sealed, tag) = datagram
             .split_last_chunk::<TAG_BYTES>()

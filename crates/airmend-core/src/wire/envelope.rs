@@ -10,6 +10,7 @@ use crate::io::PathId;
 
 const ENVELOPE: u8 = 0x08;
 const ENCRYPTED: u8 = 0x10;
+const CHECKED: u8 = 0x20;
 const PATH_SHIFT: u8 = 6;
 
 pub(super) const HEADER_BYTES: usize = 20;
@@ -39,8 +40,16 @@ const LARGE_PADDING: usize = 480;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Protection {
     None,
+    /// A checksum, where there is no key. An end uses it for data once the other has shown that it knows of it.
+    Checked,
     Authenticated,
     Encrypted,
+}
+
+impl Protection {
+    pub fn is_keyed(self) -> bool {
+        matches!(self, Self::Authenticated | Self::Encrypted)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,6 +69,11 @@ impl EnvelopeHeader {
         (self.session >> 32) as u32
     }
 
+    /// Whether a datagram has this session where an envelope does, whatever has become of the bytes before it.
+    pub fn is_of_session(datagram: &[u8], session: u64) -> bool {
+        datagram.get(MAGIC.len() + 2..).is_some_and(|rest| rest.starts_with(&session.to_be_bytes()))
+    }
+
     pub fn read(datagram: &[u8]) -> Option<Self> {
         let mut reader = Reader(datagram.strip_prefix(&MAGIC)?);
         let [version, flags] = reader.array()?;
@@ -71,6 +85,7 @@ impl EnvelopeHeader {
             protection: match (flags & KEYED != 0, flags & ENCRYPTED != 0) {
                 (_, true) => Protection::Encrypted,
                 (true, false) => Protection::Authenticated,
+                (false, false) if flags & CHECKED != 0 => Protection::Checked,
                 (false, false) => Protection::None,
             },
             path: PathId::from_index((flags >> PATH_SHIFT).into())?,
@@ -82,7 +97,8 @@ impl EnvelopeHeader {
     pub(super) fn write(&self, packet: &mut Vec<u8>) {
         let flags = ENVELOPE
             | flag(self.from == Role::Receiver, FROM_RECEIVER)
-            | flag(self.protection != Protection::None, KEYED)
+            | flag(self.protection == Protection::Checked, CHECKED)
+            | flag(self.protection.is_keyed(), KEYED)
             | flag(self.protection == Protection::Encrypted, ENCRYPTED)
             | (self.path.index() as u8) << PATH_SHIFT;
         packet.extend(MAGIC);

@@ -201,3 +201,26 @@ fn a_path_that_cannot_answer_its_challenge_gets_no_media_and_no_more_bytes_than_
     let [sent, answered] = ends.balance;
     assert!(0 < answered && answered <= sent && sent < 2000, "{sent} {answered}");
 }
+
+#[test]
+fn a_damaged_envelope_is_dropped_and_repaired_without_a_key() {
+    for run in both_runs(0..3000) {
+        let mut pair = pair_with_backup(&with_backup(None));
+        pair.send(&run[..500], ms(2));
+        let mut turn = 0;
+        pair.rule(move |_, _, packet| {
+            turn += 1;
+            if turn % 7 == 0 && is_own_packet(&packet.bytes) {
+                // Each bit of the header has its turn, and then the rest.
+                let (mut bytes, bit) = (packet.bytes.to_vec(), turn / 7);
+                let place = bit / 8 % bytes.len();
+                bytes[place] ^= 1 << (bit % 8);
+                packet.bytes = bytes.into();
+            }
+            once()
+        });
+        pair.play(&run[500..], ms(2));
+        pair.expect(&run);
+        assert!(pair.receiver().rejected.malformed > 100);
+    }
+}

@@ -23,8 +23,8 @@ use crate::link::peer::{Peer, Proof};
 use crate::queue::TransmitQueue;
 use crate::time::{Time, earliest, ms};
 use crate::wire::{
-    Ack, Cipher, Data, EnvelopeHeader, Frame, FrameFlags, LATENCY_RANGE, Rejection, Role, Secrecy,
-    address_bytes,
+    Ack, Cipher, Data, EnvelopeHeader, Frame, FrameFlags, LATENCY_RANGE, Protection, Rejection, Role,
+    Secrecy, address_bytes,
 };
 
 /// Replies go by the primary, and by each path that has had data within this time of the latest, which is a frame or two.
@@ -44,6 +44,8 @@ struct Session {
     id: u64,
     inbound: Cipher,
     outbound: Cipher,
+    /// What its first envelope had, and so what ours have.
+    protection: Protection,
     /// Whether the stream comes in envelopes, and so replies go in them.
     carries_data: bool,
 }
@@ -125,15 +127,23 @@ impl TunnelReceiver {
         peer: &mut Peer,
     ) -> Result<Wrapping, Rejection> {
         let Some(header) = EnvelopeHeader::read(received.datagram.bytes) else {
-            return if self.encrypts() { Err(Rejection::Encryption) } else { Ok(Wrapping::Bare) };
+            let is_damaged =
+                |session: &Session| EnvelopeHeader::is_of_session(received.datagram.bytes, session.id);
+            return match &self.session {
+                _ if self.encrypts() => Err(Rejection::Encryption),
+                Some(session) if is_damaged(session) => Err(Rejection::Malformed),
+                _ => Ok(Wrapping::Bare),
+            };
         };
         if header.from != Role::Sender {
             return Err(Rejection::Malformed);
         }
         self.secrecy.check(&header)?;
         let cipher = match &self.session {
-            Some(session) if session.id == header.session => session.inbound.clone(),
-            _ => self.secrecy.cipher_from_sender(header.session),
+            Some(session) if session.id != header.session => self.secrecy.cipher_from_sender(header.session),
+            Some(session) if session.protection != header.protection => return Err(Rejection::Malformed),
+            Some(session) => session.inbound.clone(),
+            None => self.secrecy.cipher_from_sender(header.session),
         };
         let mut opened = mem::take(&mut self.opened);
         let outcome =
@@ -157,7 +167,6 @@ impl TunnelReceiver {
 
     /// Sends a datagram back: feedback, or the player's reply.
     pub fn send(&mut self, datagram: Datagram<'_>) {
-        let Some(cipher) = self.session.as_ref().map(|session| session.outbound.clone()) else { return };
         let has_proven = self.paths.iter().flatten().any(|path| path.is_proven && path.last_data.is_some());
         let last_data = self
             .paths
@@ -172,7 +181,7 @@ impl TunnelReceiver {
                 Frame::Data(Data { number: self.next_number, awaited: 0, is_spare: false, part, bytes });
             self.next_number = self.next_number.wrapping_add(1);
             for id in PathId::all().filter(|&id| is_in_use(id)) {
-                self.send_on(id, &cipher, &frame, datagram.class);
+                self.send_on(id, &frame, datagram.class);
             }
         }
     }
@@ -180,7 +189,7 @@ impl TunnelReceiver {
     /// An envelope for a sender whose settings differ. It cannot open this, and learns just that.
     pub fn write_refusal(&mut self) -> &[u8] {
         let cipher = self.secrecy.cipher_from_receiver(0, self.id);
-        self.seal(PathId::PRIMARY, &cipher, &Frame::Ack(Ack::default()));
+        self.seal(PathId::PRIMARY, self.secrecy.protection(), &cipher, &Frame::Ack(Ack::default()));
         &self.packet
     }
 
@@ -199,7 +208,7 @@ impl TunnelReceiver {
         if self.merger.held_since().is_some_and(|since| since + self.latency <= now) {
             self.merger.give_up(now, now.before(self.latency));
         }
-        let (sender, cipher, released) = (session.id, session.outbound.clone(), self.merger.released());
+        let (sender, released) = (session.id, self.merger.released());
         let mut steps = mem::take(&mut self.steps);
         for id in PathId::all() {
             let Some(path) = &mut self.paths[id.index()] else { continue };
@@ -207,7 +216,7 @@ impl TunnelReceiver {
             if let Some(ack) = path.poll_ack(now, &mut steps) {
                 let challenge = if is_proven { 0 } else { self.challenge(sender, id, peer) };
                 let ack = Ack { challenge, released, ..ack };
-                self.send_on(id, &cipher, &Frame::Ack(ack), 0);
+                self.send_on(id, &Frame::Ack(ack), 0);
             }
         }
         self.steps = steps;
@@ -250,7 +259,7 @@ impl TunnelReceiver {
             return Err(rejection);
         }
         if self.session.as_ref().is_none_or(|session| session.id != header.session) {
-            self.start_session(now, header.session);
+            self.start_session(now, header);
         }
 
         let path = self.paths[header.path.index()].get_or_insert_with(|| InboundPath::new(received.from));
@@ -299,12 +308,14 @@ impl TunnelReceiver {
         Ok(())
     }
 
-    fn start_session(&mut self, now: Time, id: u64) {
+    fn start_session(&mut self, now: Time, header: &EnvelopeHeader) {
+        let EnvelopeHeader { session: id, protection, .. } = *header;
         self.merger.restart(now);
         self.session = Some(Session {
             id,
             inbound: self.secrecy.cipher_from_sender(id),
             outbound: self.secrecy.cipher_from_receiver(id, self.id),
+            protection,
             carries_data: false,
         });
         for path in self.paths.iter_mut().flatten() {
@@ -338,14 +349,15 @@ impl TunnelReceiver {
         }
         let challenge = self.challenge(header.session, header.path, from.remote);
         let cipher = self.secrecy.cipher_from_receiver(header.session, self.id);
-        self.seal(header.path, &cipher, &Frame::Ack(Ack { challenge, ..Ack::default() }));
+        self.seal(header.path, header.protection, &cipher, &Frame::Ack(Ack { challenge, ..Ack::default() }));
         if peer.challenges.admit_answer(now, self.packet.len()) {
             self.output.push_on(header.path, TransmitKind::Envelope, Some(from), self.packet[..].into());
         }
     }
 
-    fn send_on(&mut self, id: PathId, cipher: &Cipher, frame: &Frame<'_>, class: u8) {
-        self.seal(id, cipher, frame);
+    fn send_on(&mut self, id: PathId, frame: &Frame<'_>, class: u8) {
+        let Some(session) = &self.session else { return };
+        self.seal(id, session.protection, &session.outbound.clone(), frame);
         if let Some(path) = &mut self.paths[id.index()]
             && path.spend(self.packet.len() + self.ip_header)
         {
@@ -358,10 +370,10 @@ impl TunnelReceiver {
         }
     }
 
-    fn seal(&mut self, path: PathId, cipher: &Cipher, frame: &Frame<'_>) {
+    fn seal(&mut self, path: PathId, protection: Protection, cipher: &Cipher, frame: &Frame<'_>) {
         let counter = &mut self.counters[path.index()];
         *counter += 1;
-        let protection = self.secrecy.protection();
+
         let header =
             EnvelopeHeader { from: Role::Receiver, protection, path, session: self.id, counter: *counter };
         cipher.seal(&header, frame, FrameFlags::default(), &mut self.packet);

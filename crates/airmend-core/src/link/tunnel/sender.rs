@@ -18,7 +18,7 @@ use crate::queue::TransmitQueue;
 use crate::ring::widen32;
 use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::{
-    Ack, Cipher, Data, EnvelopeHeader, Frame, FrameFlags, Rejection, Role, Secrecy, WHOLE_FIELDS,
+    Ack, Cipher, Data, EnvelopeHeader, Frame, FrameFlags, Protection, Rejection, Role, Secrecy, WHOLE_FIELDS,
 };
 
 /// Paths are pinged until the stream has paused for this long. An idle sender needs no waking.
@@ -44,6 +44,7 @@ const MAX_PEERS: usize = 512;
 struct KnownReceiver {
     session: u64,
     cipher: Cipher,
+    protection: Protection,
     first_heard: Time,
     counters: [ReplayWindow; PathId::LIMIT],
     /// It sends each datagram by several paths.
@@ -56,6 +57,8 @@ struct KnownReceiver {
 struct Sealer {
     session: u64,
     secrecy: Secrecy,
+    /// That of data. A ping ends in padding, and so can have a checksum whether or not the receiver knows of those.
+    protection: Protection,
     cipher: Cipher,
     flags: FrameFlags,
     ip_header: usize,
@@ -67,7 +70,7 @@ impl Sealer {
     fn send(&mut self, now: Time, path: &mut Subflow, frame: &Frame<'_>, number: Option<u64>, class: u8) {
         let header = EnvelopeHeader {
             from: Role::Sender,
-            protection: self.secrecy.protection(),
+            protection: if let Frame::Data(_) = frame { self.protection } else { self.secrecy.protection() },
             path: path.id,
             session: self.session,
             counter: path.counter(),
@@ -122,6 +125,7 @@ impl TunnelSender {
             sealer: Sealer {
                 session,
                 cipher: secrecy.cipher_from_sender(session),
+                protection: secrecy.protection(),
                 secrecy,
                 flags: FrameFlags { wants_ack: !config.further_paths.is_empty(), is_two_way: false },
                 ip_header: config.header_bytes(),
@@ -226,6 +230,7 @@ impl TunnelSender {
                 return Ok(false);
             }
             self.heard = Some(now);
+            self.sealer.protection = header.protection;
             self.scheduler.paths[header.path.index()]
                 .on_received(now, envelope.len() + self.sealer.ip_header);
             match frame {
@@ -340,6 +345,9 @@ impl TunnelSender {
         self.sealer.secrecy.check(header)?;
         let known = self.peers.iter().rposition(|peer| peer.session == header.session);
         let cipher = match known {
+            Some(index) if self.peers[index].protection != header.protection => {
+                return Err(Rejection::Malformed);
+            }
             Some(index) => self.peers[index].cipher.clone(),
             None => self.sealer.secrecy.cipher_from_receiver(self.sealer.session, header.session),
         };
@@ -347,6 +355,7 @@ impl TunnelSender {
         let mut peer = known.map(|index| self.peers.remove(index)).unwrap_or_else(|| KnownReceiver {
             session: header.session,
             cipher,
+            protection: header.protection,
             first_heard: now,
             counters: Default::default(),
             numbers: ReplayWindow::default(),
