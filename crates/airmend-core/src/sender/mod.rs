@@ -240,7 +240,11 @@ impl Sender {
         let path = self.estimate();
         match &self.format {
             PeerFormat::Parity(parity) => parity.reason(&self.config, path),
-            PeerFormat::Rtcp(_) | PeerFormat::Rist(..) if is_queue_too_long(path) => Reason::Congestion,
+            PeerFormat::Rtcp(responder) | PeerFormat::Rist(responder, _)
+                if is_queue_too_long(path) || responder.is_backing_off() =>
+            {
+                Reason::Congestion
+            }
             _ => policy::reason(&self.config, path),
         }
     }

@@ -253,3 +253,33 @@ fn on_a_link_that_is_too_slow_rist_delivers_as_much_as_no_agent() {
         assert!(mended > 0.97 * bare, "{latency} ms, {queue} packets: {mended} against {bare}");
     }
 }
+
+#[test]
+fn repeated_nacks_do_not_flood_a_link_that_can_take_no_more() {
+    let media: Vec<_> = (0..8000).map(|number| rtp(SSRC, number as u16, &noise(number, 1200))).collect();
+    for (name, config) in [("rtcp", rtcp()), ("rist", rist())] {
+        for is_policed in [false, true] {
+            // The stream has 5 Mbit/s.
+            let narrow = link(|link| {
+                link.delay = ms(10);
+                if is_policed {
+                    link.policer = Some(4e6);
+                } else {
+                    link.rate = Some(4e6);
+                    link.queue = 20;
+                }
+            });
+            let mut rig = rig(narrow, &config);
+            for packet in &media {
+                rig.send(0, packet[..].into());
+                rig.run_for(ms(2));
+            }
+            let stats = rig.sender.as_ref().unwrap().stats();
+            let offered = 1.0 + stats.added_bytes as f64 / stats.source_bytes as f64;
+            assert!(
+                stats.requests > 100 && offered < 1.3,
+                "{name}, policed {is_policed}: {offered:.2}, {stats:?}"
+            );
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! RTCP, as far as repair needs it: reports (RFC 3550), NACKs (RFC 4585), loss run lengths (RFC 3611 and RFC 5725), and
 //! what RIST's Simple Profile adds (VSF TR-06-1).
 
+mod backoff;
 pub(crate) mod copies;
 pub(crate) mod feedback;
 mod fields;

@@ -4,6 +4,7 @@ use alloc::vec::Vec;
 use core::ops::Range;
 use core::time::Duration;
 
+use super::backoff::{Backoff, Totals};
 use super::players::{MAX_NUMBERS, Players};
 use super::rist::RistSender;
 use super::{AGENT_TOOL, Item, RIST_RETRANSMISSION, ReportBlock, Requests};
@@ -51,6 +52,7 @@ pub(crate) struct Responder {
     /// The latest NACK from anything but a `repair` agent, which gets probes.
     player_nacked: Option<Time>,
     tail: Option<TailCopies>,
+    backoff: Backoff,
     /// The numbers in the NACK being answered.
     nacked: Vec<u64>,
     /// A buffer for a copy with RIST's mark.
@@ -65,6 +67,11 @@ struct TailCopies {
 }
 
 impl Responder {
+    /// Whether it sends no copies for now, since the link has no room for them.
+    pub fn is_backing_off(&self) -> bool {
+        self.backoff.is_paused()
+    }
+
     pub fn on_agent_heard(&mut self, now: Time) {
         self.agent_heard = Some(now);
     }
@@ -182,6 +189,12 @@ impl Responder {
             self.player_nacked = Some(now);
         }
         let highest = compound.highest.filter(|&(about, _)| about == source).map(|(_, number)| number);
+        let stats = &sender.transmitter.stats;
+        self.backoff.on_nack(
+            now,
+            Totals { media: stats.sources, copies: stats.resent },
+            sender.estimator.estimate(),
+        );
         let bounds = stream.bounds_from_nack(now, &self.nacked, sender.estimator.estimate());
         // A report beside the NACK has given closer bounds.
         if let Some(bounds) = bounds.filter(|_| highest.is_none()) {
@@ -190,7 +203,9 @@ impl Responder {
         sender.estimator.update(now);
         let path = sender.estimator.estimate();
         let flow = FlowState { now, config: sender.config, path, reserve: 0.0, starts: &[] };
-        stream.send_copies(&flow, &mut self.nacked, highest, &mut self.marked, sender.transmitter);
+        if !self.backoff.is_paused() {
+            stream.send_copies(&flow, &mut self.nacked, highest, &mut self.marked, sender.transmitter);
+        }
     }
 }
 
