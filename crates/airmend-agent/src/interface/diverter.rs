@@ -1,16 +1,19 @@
 //! Takes chosen flows out of the kernel's path, into a queue where they wait for our verdicts.
 
+use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::mem;
 use std::ops::RangeInclusive;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use airmend_core::Time;
+use airmend_core::flows::FlowAddr;
 use airmend_linux::Interface;
 use airmend_linux::intercept::{Direction, Firewall, Queue, Rule, UdpPacket, Verdicts};
 use tracing::{debug, warn};
 
+use super::host::to_flow_packet;
 use super::rule_keeper::RuleKeeper;
 use crate::error::Error;
 
@@ -18,6 +21,8 @@ use crate::error::Error;
 const LONGEST_STALL: Duration = Duration::from_millis(500);
 const QUEUE_LENGTHS: RangeInclusive<u32> = 64..=8192;
 
+/// The queue's socket has room for this many full packets at least. Past its room, too, packets pass.
+const SURELY_BUFFERED: u32 = 2048;
 /// The length while the streams' rate is not known: half a second at 5 Mbit/s.
 const FIRST_QUEUE_LENGTH: u32 = 256;
 
@@ -42,6 +47,8 @@ pub(super) struct Diverter {
     /// Packets since `counting_since`.
     packets: u32,
     counting_since: Time,
+    /// The packets that have been read since the queue was last empty.
+    backlog: u32,
 }
 
 impl Diverter {
@@ -79,6 +86,7 @@ impl Diverter {
                 ),
             }
         }
+
         Ok(Self {
             queue,
             rules: RuleKeeper::start(name, firewall, last_rules.clone())?,
@@ -87,16 +95,42 @@ impl Diverter {
             length: FIRST_QUEUE_LENGTH,
             packets: 0,
             counting_since: Time::ZERO,
+            backlog: 0,
         })
     }
 
     /// Hands waiting packets to `judge`, and returns whether more may be waiting. One that it neither accepts nor parks is
     /// dropped.
     pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) -> bool {
-        self.queue.receive(|packet, verdicts| {
+        let is_more_waiting = self.queue.receive(|packet, verdicts| {
             self.packets = self.packets.saturating_add(1);
+            self.backlog = self.backlog.saturating_add(1);
             judge(packet, verdicts);
-        })
+        });
+        if !is_more_waiting {
+            self.backlog = 0;
+        }
+        is_more_waiting
+    }
+
+    /// Lets all packets pass for this long, and returns their flows.
+    pub fn watch_for(&mut self, span: Duration) -> BTreeSet<FlowAddr> {
+        let (mut flows, end) = (BTreeSet::new(), Instant::now() + span);
+        while Instant::now() < end {
+            let is_more_waiting = self.queue.receive(|packet, verdicts| {
+                flows.insert(to_flow_packet(packet).addr);
+                verdicts.accept();
+            });
+            if !is_more_waiting {
+                thread::sleep(Duration::from_millis(1));
+            }
+        }
+        flows
+    }
+
+    /// Whether packets may have passed a full queue before those that the next batch brings. The kernel counts none.
+    pub fn may_have_overflowed(&self) -> bool {
+        self.backlog + Queue::BATCH >= self.unread_limit.min(SURELY_BUFFERED)
     }
 
     /// Has just these rules hold, a moment from now.

@@ -14,6 +14,7 @@ mod protect;
 mod repair;
 mod rule_keeper;
 mod sender_host;
+mod sight;
 mod survey;
 
 pub(crate) use protect::ProtectInterface;

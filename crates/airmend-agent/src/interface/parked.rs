@@ -50,15 +50,13 @@ impl Parked {
         discard_while(&mut self.carriers, parking, |all| all.len() > MAX_CARRIERS);
     }
 
-    /// Lets a datagram go on as itself, or in an agent packet's place. Returns false if there is neither.
-    pub fn deliver(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
-        self.accept(datagram, parking) || {
-            let carrier = self.carriers.pop_front();
-            self.replace(carrier, addr, datagram, parking)
-        }
+    /// Lets a datagram go on in an agent packet's place. Returns false if there is none.
+    pub fn inject(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
+        let carrier = self.carriers.pop_front();
+        self.replace(carrier, addr, datagram, parking)
     }
 
-    /// The same, with the oldest media packet in place of an agent packet.
+    /// Lets a datagram go on as itself, or else in the place of the oldest media packet.
     pub fn send(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
         self.accept(datagram, parking) || {
             let oldest = self.media.pop_front();
@@ -81,7 +79,8 @@ impl Parked {
         }
     }
 
-    fn accept(&mut self, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
+    /// Lets a datagram go on as itself. Returns false if it has not waited here.
+    pub fn accept(&mut self, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
         let wanted = hash(datagram.bytes, datagram.class);
         let index = self.media.iter().position(|entry| entry.hash == wanted);
         index.and_then(|index| self.media.remove(index)).map(|entry| parking.accept(entry.ticket)).is_some()

@@ -1,5 +1,6 @@
 //! `repair` on an interface: it diverts the flows that a sending agent protects, and passes them on whole.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ use super::host::{
 use super::overload::Overload;
 use super::parked::Parked;
 use super::ports::AgentPorts;
+use super::sight::{FRAME_INTERVAL, FlowSight, Sight};
 use super::survey::Survey;
 use crate::config::{DEFAULT_REPAIR_PORT, FlowRule, RepairConfig};
 use crate::diagnosis::{STOPPED, Trend, mismatch};
@@ -40,6 +42,9 @@ struct FlowContext {
     parked: Parked,
     trend: Trend,
     is_rtp: bool,
+    /// Nothing until its first media packet.
+    sight: Option<FlowSight>,
+    has_rule: bool,
 }
 
 /// Answers the flow table's questions from the user's rules.
@@ -66,6 +71,8 @@ impl ReceiverHost for Host {
             parked: Parked::default(),
             trend: Trend::default(),
             is_rtp: true,
+            sight: None,
+            has_rule: false,
         }
     }
 
@@ -79,6 +86,7 @@ struct Egress {
     ports: AgentPorts,
     repair_port: u16,
     injection_errors: u64,
+    sight: Sight,
 }
 
 impl Egress {
@@ -89,9 +97,16 @@ impl Egress {
         transmit: Transmit<'_>,
         parking: &mut Parking,
     ) {
-        if transmit.kind == TransmitKind::Feedback {
-            self.send_feedback(transmit);
-        } else if !flow.parked.deliver(addr, transmit.datagram, parking) {
+        let Transmit { kind, datagram, .. } = transmit;
+        if kind == TransmitKind::Feedback {
+            return self.send_feedback(transmit);
+        }
+        let Some(seen) = &mut flow.sight else { return };
+        if flow.parked.accept(datagram, parking) {
+            seen.on_delivered();
+        } else if !seen.may_have_passed(&self.sight, datagram.bytes)
+            && !flow.parked.inject(addr, datagram, parking)
+        {
             self.injection_errors += 1;
         }
     }
@@ -113,6 +128,8 @@ impl Egress {
 
 pub(crate) struct RepairInterface {
     diverter: Diverter,
+    /// The flows that were there before the agent, until each is taken up.
+    running_before: BTreeSet<FlowAddr>,
     overload: Overload,
     flows: ReceiverFlows<Host>,
     egress: Egress,
@@ -131,10 +148,18 @@ impl RepairInterface {
         check_capabilities(Access::Divert)?;
         let repair_port = config.repair_port.unwrap_or(DEFAULT_REPAIR_PORT);
         let host = Host { rules: rules.to_vec(), groups: GroupAddresses::default(), mtu: interface.mtu };
+        let flows = ReceiverFlows::new(host, config.receiver.clone(), repair_port, fresh_seed())?;
+        let mut diverter = Diverter::open(&interface, Direction::In, Some(repair_port))?;
         Ok(Self {
-            flows: ReceiverFlows::new(host, config.receiver.clone(), repair_port, fresh_seed())?,
-            egress: Egress { ports: AgentPorts::open(&interface, 1, 0)?, repair_port, injection_errors: 0 },
-            diverter: Diverter::open(&interface, Direction::In, Some(repair_port))?,
+            flows,
+            egress: Egress {
+                ports: AgentPorts::open(&interface, 1, 0)?,
+                repair_port,
+                injection_errors: 0,
+                sight: Sight::default(),
+            },
+            running_before: diverter.watch_for(FRAME_INTERVAL),
+            diverter,
             overload: Overload::default(),
             longest_parked: 2 * config.receiver.longest_wait() + Duration::from_secs(1),
             next_sweep: None,
@@ -148,6 +173,11 @@ impl RepairInterface {
     fn read_queue(&mut self, now: Time) {
         let repair_port = self.egress.repair_port;
         let is_resting = self.overload.is_resting(now);
+        if is_resting || self.diverter.may_have_overflowed() || self.diverter.rules.take_were_removed() {
+            self.egress.sight.on_lapse(now);
+        }
+        let were_rules_settled = self.diverter.rules.is_settled();
+        self.egress.sight.is_clear &= were_rules_settled;
         let is_more_waiting = self.diverter.receive(|packet, verdicts| {
             let is_from_agent =
                 packet.ends.destination.port() == repair_port && is_own_packet(packet.payload);
@@ -161,26 +191,38 @@ impl RepairInterface {
             let Some(flow) = flow else {
                 if verdict == Verdict::Forward {
                     verdicts.accept();
+                    if self.flows.host_mut().is_wanted(to_flow_packet(packet).addr) {
+                        self.egress.sight.on_missed_start(now);
+                    }
                 }
                 return;
             };
-            let context = &mut flow.context;
+
+            let (addr, context) = (flow.addr, &mut flow.context);
             if is_from_agent {
                 if let Some(ticket) = verdicts.park() {
                     context.parked.add_carrier(now, ticket, verdicts.parking());
                 }
             } else {
+                let sight = &self.egress.sight;
+                let seen = context
+                    .sight
+                    .get_or_insert_with(|| FlowSight::new(now, sight, self.running_before.remove(&addr)));
+                seen.on_media(sight, context.has_rule);
                 context.is_rtp = Rtp::parse(packet.payload).is_some();
                 context.parked.learn_header(&packet, verdicts.fields().unwrap_or_default());
                 if verdict == Verdict::Forward {
+                    seen.on_delivered();
                     verdicts.accept();
                 } else if let Some(ticket) = verdicts.park() {
                     context.parked.add_media(now, ticket, &packet);
                 }
             }
-            let addr = flow.addr;
             flow.release(|context, transmit| self.egress.send(addr, context, transmit, verdicts.parking()));
         });
+        if !is_more_waiting {
+            self.egress.sight.on_drained(were_rules_settled);
+        }
         self.log.watch_rejections(now, self.flows.rejected());
         if self.overload.on_batch(now, is_more_waiting) {
             self.rest(now);
@@ -210,6 +252,9 @@ impl RepairInterface {
                 context.parked.keep(0, if context.is_rtp { 0 } else { SPARE_CARRIERS }, parking);
             }
             if let Some(receiver) = receiver {
+                if let Some(sight) = context.sight.as_mut().filter(|_| !is_waiting) {
+                    sight.on_settled();
+                }
                 context.log.watch_receiver(now, receiver);
                 context.trend.update(now, receiver.stats());
             }
@@ -240,12 +285,14 @@ impl RepairInterface {
         let is_looking = self.sweeps.is_multiple_of(SWEEPS_PER_LOOK);
         let mut rules = Vec::new();
         let mut passing = Vec::new();
-        for (flow, _) in self.flows.iter() {
+        for flow in self.flows.iter_mut() {
+            flow.context.has_rule = flow.standing() != Standing::Unclaimed;
             match flow.standing() {
                 Standing::Repaired => rules.push(Rule::Divert(to_ends(flow.addr))),
                 Standing::Expected => rules.push(Rule::DivertTo(flow.addr.destination)),
                 _ if !is_looking && now - flow.since > UNCLAIMED_AGE => {
-                    passing.push(Rule::Pass(to_ends(flow.addr)))
+                    flow.context.sight.iter_mut().for_each(FlowSight::on_passed);
+                    passing.push(Rule::Pass(to_ends(flow.addr)));
                 }
                 _ => {}
             }

@@ -1,5 +1,7 @@
 //! Keeps our firewall rules as they should be. Each change runs a program, so a thread does it.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -21,12 +23,21 @@ enum Task {
     Check,
 }
 
+/// What the thread tells the agent.
+#[derive(Default)]
+struct Progress {
+    /// The changes that have yet to be made.
+    pending: AtomicUsize,
+    were_removed: AtomicBool,
+}
+
 /// The rules are removed when it is closed or dropped.
 pub(super) struct RuleKeeper {
     tasks: Option<mpsc::Sender<Task>>,
     thread: Option<JoinHandle<()>>,
     watch: Option<RuleWatch>,
     wanted: Vec<Rule>,
+    progress: Arc<Progress>,
 }
 
 impl RuleKeeper {
@@ -34,7 +45,9 @@ impl RuleKeeper {
     pub fn start(name: &str, firewall: Firewall, rules: Vec<Rule>) -> Result<Self, Error> {
         let watch = RuleWatch::open().ok().filter(|_| firewall.is_watchable());
         let (tasks, pending) = mpsc::channel();
+        let progress = Arc::<Progress>::default();
         let worker = Worker {
+            progress: progress.clone(),
             name: name.into(),
             firewall,
             rules: rules.clone(),
@@ -43,15 +56,26 @@ impl RuleKeeper {
         };
         let thread = thread::Builder::new().name("rules".into()).spawn(move || worker.serve(&pending));
         let thread = thread.map_err(Error::context("cannot start a thread"))?;
-        Ok(Self { tasks: Some(tasks), thread: Some(thread), watch, wanted: rules })
+        Ok(Self { tasks: Some(tasks), thread: Some(thread), watch, wanted: rules, progress })
     }
 
     /// Has just these rules hold, a moment from now.
     pub fn apply(&mut self, rules: Vec<Rule>) {
         if rules != self.wanted {
             self.wanted.clone_from(&rules);
+            self.progress.pending.fetch_add(1, Ordering::SeqCst);
             self.send(Task::Apply(rules));
         }
+    }
+
+    /// Whether the latest rules are in force.
+    pub fn is_settled(&self) -> bool {
+        self.progress.pending.load(Ordering::SeqCst) == 0
+    }
+
+    /// Whether something has removed the rules since the last call. That is known before they are back.
+    pub fn take_were_removed(&self) -> bool {
+        self.progress.were_removed.swap(false, Ordering::SeqCst)
     }
 
     /// What becomes readable when any rule on this host has changed.
@@ -94,6 +118,7 @@ struct Worker {
     rules: Vec<Rule>,
     polls: bool,
     has_failed: bool,
+    progress: Arc<Progress>,
 }
 
 impl Worker {
@@ -107,21 +132,23 @@ impl Worker {
                 Err(RecvTimeoutError::Timeout) => None,
                 Err(RecvTimeoutError::Disconnected) => return,
             };
-            let mut has_changed = false;
+            let mut changes = 0;
             for task in first.into_iter().chain(tasks.try_iter()) {
                 match task {
-                    Task::Apply(rules) => (self.rules, has_changed) = (rules, true),
+                    Task::Apply(rules) => (self.rules, changes) = (rules, changes + 1),
                     Task::Check => _ = check_at.get_or_insert(Instant::now() + SETTLING),
                 }
             }
-            if has_changed || self.has_failed {
+            if changes > 0 || self.has_failed {
                 let applied = self.firewall.apply(&self.rules);
                 self.note(applied.map(|()| false));
             }
-            if check_at.take_if(|at| *at <= Instant::now()).is_some() {
+            if check_at.take_if(|at| *at <= Instant::now()).is_some() && !self.firewall.is_intact() {
+                self.progress.were_removed.store(true, Ordering::SeqCst);
                 let restored = self.firewall.restore(&self.rules);
-                self.note(restored);
+                self.note(restored.map(|()| true));
             }
+            self.progress.pending.fetch_sub(changes, Ordering::SeqCst);
             if self.polls || self.has_failed {
                 check_at.get_or_insert(Instant::now() + POLL_INTERVAL);
             }

@@ -200,6 +200,11 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
         self.table.ids().map(|id| (&self.table[id].flow, self.table[id].last_seen))
     }
 
+    /// All flows, in an order that changes only as they come and go.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut InboundFlow<H::Context>> {
+        self.table.flows_mut()
+    }
+
     /// How many flows it has.
     pub fn known(&self) -> usize {
         self.table.len()

@@ -25,9 +25,6 @@ const BIND: [u8; 4] = [1, 0, 0, 0];
 const COPY_WHOLE_PACKETS: [u8; 5] = [0, 0, 0xff, 0xff, 2];
 const FAIL_OPEN: [u8; 4] = 1u32.to_be_bytes();
 
-/// The most packets taken in one call, so that timers get their turn.
-const BATCH: usize = 32;
-
 /// One numbered queue. It needs `CAP_NET_ADMIN`.
 ///
 /// It fails open: packets pass when it is full, and when its owner is gone.
@@ -68,6 +65,9 @@ impl Verdicts<'_> {
 }
 
 impl Queue {
+    /// The most packets taken in one call, so that timers get their turn.
+    pub const BATCH: u32 = 32;
+
     /// Takes the queue with this number. `PermissionDenied` means that another process has it, or that we may not.
     pub fn open(number: u16, length: u32) -> io::Result<Self> {
         let mut parking = Parking::new(Netlink::open(libc::NETLINK_NETFILTER)?, number);
@@ -110,7 +110,7 @@ impl Queue {
 
     /// Hands waiting datagrams to `judge`, and returns whether more may be waiting. What is not sound UDP passes.
     pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) -> bool {
-        for _ in 0..BATCH {
+        for _ in 0..Self::BATCH {
             if self.parking.netlink.receive(&mut self.buffer, libc::MSG_DONTWAIT).is_err() {
                 return false;
             }

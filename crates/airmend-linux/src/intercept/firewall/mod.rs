@@ -88,19 +88,21 @@ impl Firewall {
         }
     }
 
-    /// Puts the rules back if something has removed them, as a firewall's reload does. Returns whether it had to.
-    pub fn restore(&self, rules: &[Rule]) -> io::Result<bool> {
-        let (is_intact, families) = match &self.backend {
-            Backend::Nftables => (nftables::is_intact(&self.chain), &[][..]),
+    /// Whether the rules are still there. A firewall's reload may remove them.
+    pub fn is_intact(&self) -> bool {
+        match &self.backend {
+            Backend::Nftables => nftables::is_intact(&self.chain),
             Backend::Iptables(families) => {
-                (families.iter().all(|&family| iptables::is_intact(&self.chain, family)), &families[..])
+                families.iter().all(|&family| iptables::is_intact(&self.chain, family))
             }
-        };
-        if !is_intact {
-            self.apply(rules)?;
-            families.iter().try_for_each(|&family| iptables::hook(&self.chain, family))?;
         }
-        Ok(!is_intact)
+    }
+
+    /// Puts back rules that something has removed.
+    pub fn restore(&self, rules: &[Rule]) -> io::Result<()> {
+        self.apply(rules)?;
+        let Backend::Iptables(families) = &self.backend else { return Ok(()) };
+        families.iter().try_for_each(|&family| iptables::hook(&self.chain, family))
     }
 
     fn try_backends(chain: Chain, rule: fn(Ends) -> Rule) -> io::Result<Self> {

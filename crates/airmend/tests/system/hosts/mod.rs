@@ -4,6 +4,7 @@ mod changes;
 mod diagnoses;
 mod firewalls;
 mod first_packets;
+mod once;
 mod routes;
 mod senders;
 
