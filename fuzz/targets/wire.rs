@@ -17,7 +17,8 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, Vec<Chunk>)>)| {
     let (policy, packets) = input;
     let mut config = SenderConfig::default();
     config.policy = Scheme::ALL[usize::from(policy) % Scheme::ALL.len()];
-    let mut receiver = ReceiverConfig::from(&config).build(2).unwrap();
+    (config.channels, config.mends_replies) = (1 + usize::from(policy / 128), true);
+let mut receiver = ReceiverConfig::from(&config).build(2).unwrap();
     let mut sender = config.build(1).unwrap();
     let mut now = Time::ZERO;
     for ((kind, wait, chunks), counter) in packets.into_iter().zip(0u32..) {
@@ -32,7 +33,8 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, Vec<Chunk>)>)| {
             sender.handle(now, SenderInput::Media(packet[..].into()));
         }
         receiver.handle(now, ReceiverInput::Packet(from_peer(packet[..].into())));
-        while let Some(transmit) = sender.poll_transmit(now) {
+        if kind & 8 != 0 { receiver.handle(now, ReceiverInput::Reply(packet[1..].into())); }
+while let Some(transmit) = sender.poll_transmit(now) {
             receiver.handle(now, ReceiverInput::Packet(from_peer(transmit.datagram)));
         }
         while let Some(transmit) = receiver.poll_transmit(now) {
@@ -53,7 +55,7 @@ fn agent_packet(flags: u8, counter: u32, chunks: &[Chunk]) -> Vec<u8> {
     let mut packet =
         [&b"\nair\x01"[..], &[flags, 0, 0, 0, 1], &counter.to_be_bytes(), &counter.to_be_bytes()].concat();
     for (kind, body) in chunks {
-        packet.push(kind % 14);
+        packet.push(kind % 20);
         packet.extend((body.len() as u16).to_be_bytes());
         packet.extend(body);
     }

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use airmend_agent::{Address, MulticastConfig, read_key};
+use airmend_agent::{Address, FurtherPath, MulticastConfig, PathSpec, read_key};
 use airmend_core::Key;
 use gst::glib;
 use gst::prelude::*;
@@ -20,8 +20,7 @@ pub struct Common {
     max_wait_ms: u32,
     key_file: Option<String>,
     pub encrypt: bool,
-    multicast_iface: Option<String>,
-}
+    paths: Option<String>, multicast_iface: Option<String> }
 
 impl Common {
     /// These, and `stats`, which the element answers itself.
@@ -42,7 +41,8 @@ impl Common {
                 .blurb("With key-file: nothing of the stream crosses in the clear")
                 .mutable_ready()
                 .build(),
-            text_property("multicast-iface", "The interface for a group, in place of the route's"),
+            text_property("paths", "Further ways to the other end, beside to or from, parted by spaces: ADDR[,iface=IF][,role=backup|share|copy]"),
+text_property("multicast-iface", "The interface for a group, in place of the route's"),
             glib::ParamSpecBoxed::builder::<gst::Structure>("stats")
                 .blurb("The first flow's state and counts, under their names in 'airmend status --json'")
                 .read_only()
@@ -56,7 +56,8 @@ impl Common {
             "max-wait" => self.max_wait_ms = checked(value),
             "key-file" => self.key_file = checked(value),
             "encrypt" => self.encrypt = checked(value),
-            "multicast-iface" => self.multicast_iface = checked(value),
+            "paths" => self.paths = checked(value),
+"multicast-iface" => self.multicast_iface = checked(value),
             _ => unreachable!("GObject has no writable property {name}"),
         }
     }
@@ -67,7 +68,8 @@ impl Common {
             "max-wait" => self.max_wait_ms.to_value(),
             "key-file" => self.key_file.to_value(),
             "encrypt" => self.encrypt.to_value(),
-            "multicast-iface" => self.multicast_iface.to_value(),
+            "paths" => self.paths.to_value(),
+"multicast-iface" => self.multicast_iface.to_value(),
             _ => unreachable!("GObject has no property {name}"),
         }
     }
@@ -91,6 +93,14 @@ impl Common {
             return Err(bad_property("encrypt", "it needs key-file"));
         }
         Ok(key)
+    }
+
+    pub fn paths(&self) -> Result<Vec<FurtherPath>, gst::ErrorMessage> {
+        let resolve = |text: &str| {
+            let path: PathSpec = text.parse().map_err(|cause| bad_property("paths", cause))?;
+            path.resolve().map_err(|cause| bad_property("paths", cause))
+        };
+        self.paths.as_deref().unwrap_or_default().split_whitespace().map(resolve).collect()
     }
 
     pub fn multicast(&self) -> MulticastConfig {

@@ -1,10 +1,10 @@
 //! `airmendsink`: sends each buffer as a datagram, with its repair, as `airmend protect` does.
 
-use std::net::{Ipv4Addr, UdpSocket};
+
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
-use airmend_agent::{EncoderCallback, EncoderControl, EncoderOrder, FurtherPath, PathSpec, ProtectConfig};
+use airmend_agent::{Attachment, EncoderCallback, EncoderControl, EncoderOrder, Feed, Input, Output, ProtectConfig};
 use airmend_core::BitrateRange;
 use gst::glib;
 use gst::prelude::*;
@@ -13,7 +13,7 @@ use gst_base::subclass::prelude::*;
 
 use crate::encoder::{BitrateControl, find_encoder, key_frame_request};
 use crate::relay::{LOG, Relay, cannot_start};
-use crate::settings::{Common, bad_property, checked, resolve, text_property};
+use crate::settings::{Common, checked, resolve, text_property};
 
 glib::wrapper! {
     pub struct Element(ObjectSubclass<Sink>) @extends gst_base::BaseSink, gst::Element, gst::Object;
@@ -23,7 +23,7 @@ glib::wrapper! {
 struct Settings {
     common: Common,
     to: Option<String>,
-    paths: Option<String>,
+    serve: Option<String>,
     shed: bool,
     steer_encoder: bool,
     min_bitrate: u64,
@@ -35,7 +35,7 @@ impl Default for Settings {
         Self {
             common: Common::default(),
             to: None,
-            paths: None,
+            serve: None,
             shed: false,
             steer_encoder: true,
             min_bitrate,
@@ -44,30 +44,30 @@ impl Default for Settings {
 }
 
 impl Settings {
-    fn config(&self) -> Result<ProtectConfig, gst::ErrorMessage> {
-        let mut config =
-            ProtectConfig::relay((Ipv4Addr::LOCALHOST, 0).into(), resolve("to", self.to.as_deref())?);
+    fn config(&self, feed: &Feed) -> Result<ProtectConfig, gst::ErrorMessage> {
+        let mut outputs = Vec::new();
+        if self.to.is_some() || self.serve.is_none() {
+            outputs.push(Output::To(resolve("to", self.to.as_deref())?.into()));
+        }
+        if self.serve.is_some() {
+            outputs.push(Output::Serve(resolve("serve", self.serve.as_deref())?));
+        }
+        let mut config = ProtectConfig::new(Attachment::Relay { input: Input::Feed(feed.clone()), outputs });
         config.sender.latency = self.common.latency();
         config.sender.max_wait = self.common.max_wait();
         config.sender.key = self.common.read_key()?;
         config.sender.encrypt = self.common.encrypt;
         config.sender.shed = self.shed;
         config.multicast = self.common.multicast();
-        let paths = self.paths.as_deref().unwrap_or_default().split_whitespace();
-        config.paths = paths.map(further_path).collect::<Result<_, _>>()?;
-        Ok(config)
+        config.paths = self.common.paths()?;
+Ok(config)
     }
 }
 
-fn further_path(text: &str) -> Result<FurtherPath, gst::ErrorMessage> {
-    let path: PathSpec = text.parse().map_err(|cause| bad_property("paths", cause))?;
-    path.resolve().map_err(|cause| bad_property("paths", cause))
-}
 
 struct Running {
     relay: Relay,
-    /// Connected to the relay.
-    socket: UdpSocket,
+feed: Feed,
     encoder: Option<Arc<BitrateControl>>,
     latency: Duration,
     last_sent: Option<Instant>,
@@ -83,7 +83,8 @@ impl Sink {
     /// Starts at the first buffer, since only then is it certain that the encoder has been linked.
     fn open(&self) -> Result<Running, gst::ErrorMessage> {
         let settings = self.settings.lock().unwrap().clone();
-        let mut config = settings.config()?;
+        let feed = Feed::default();
+let mut config = settings.config(&feed)?;
         let element = self.obj();
         let encoder =
             settings.steer_encoder.then(|| BitrateControl::upstream_of(element.sink_pad())).flatten();
@@ -107,10 +108,8 @@ impl Sink {
             })));
         }
         let agent = config.open().map_err(cannot_start)?;
-        let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).map_err(cannot_start)?;
-        socket.connect(agent.address().expect("a relay has a port")).map_err(cannot_start)?;
         let relay = Relay::start(element.upcast_ref(), agent)?;
-        Ok(Running { relay, socket, encoder, latency: config.sender.latency, last_sent: None })
+        Ok(Running { relay, feed, encoder, latency: config.sender.latency, last_sent: None })
     }
 }
 
@@ -142,11 +141,8 @@ impl ObjectImpl for Sink {
             let defaults = Settings::default();
             let mut properties = vec![
                 text_property("to", "Where airmendsrc or 'airmend repair' listens: HOST:PORT"),
-                text_property(
-                    "paths",
-                    "Further ways there, parted by spaces: ADDR[,iface=IF][,role=backup|share|copy]",
-                ),
-                glib::ParamSpecBoolean::builder("shed")
+                text_property("serve", "Beside or in place of to, where viewers call: [HOST]:PORT. It needs key-file, and always encrypts"),
+glib::ParamSpecBoolean::builder("shed")
                     .blurb("Drop whole frames where the link cannot carry the stream")
                     .mutable_ready()
                     .build(),
@@ -172,7 +168,7 @@ impl ObjectImpl for Sink {
         let mut settings = self.settings.lock().unwrap();
         match property.name() {
             "to" => settings.to = checked(value),
-            "paths" => settings.paths = checked(value),
+            "serve" => settings.serve = checked(value),
             "shed" => settings.shed = checked(value),
             "steer-encoder" => settings.steer_encoder = checked(value),
             "min-bitrate" => settings.min_bitrate = checked(value),
@@ -184,7 +180,7 @@ impl ObjectImpl for Sink {
         let settings = self.settings.lock().unwrap().clone();
         match property.name() {
             "to" => settings.to.to_value(),
-            "paths" => settings.paths.to_value(),
+            "serve" => settings.serve.to_value(),
             "shed" => settings.shed.to_value(),
             "steer-encoder" => settings.steer_encoder.to_value(),
             "min-bitrate" => settings.min_bitrate.to_value(),
@@ -219,7 +215,7 @@ impl ElementImpl for Sink {
 impl BaseSinkImpl for Sink {
     fn start(&self) -> Result<(), gst::ErrorMessage> {
         let settings = self.settings.lock().unwrap().clone();
-        settings.config()?.check().map_err(cannot_start)
+        settings.config(&Feed::default())?.check().map_err(cannot_start)
     }
 
     fn render(&self, buffer: &gst::Buffer) -> Result<gst::FlowSuccess, gst::FlowError> {
@@ -231,7 +227,7 @@ impl BaseSinkImpl for Sink {
                 closed => closed.insert(self.open()?),
             };
             running.last_sent = Some(Instant::now());
-            running.socket.send(&datagram).map_err(|cause| {
+            running.feed.send(&datagram).map_err(|cause| {
                 let length = datagram.len();
                 gst::error_msg!(
                     gst::ResourceError::Write,

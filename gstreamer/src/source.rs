@@ -4,16 +4,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Receiver;
 use std::sync::{LazyLock, Mutex};
 
-use airmend_agent::RepairConfig;
+use airmend_agent::{Attachment, Input, Output, RepairConfig};
 use gst::glib;
 use gst::prelude::*;
 use gst_base::prelude::*;
 use gst_base::subclass::base_src::CreateSuccess;
 use gst_base::subclass::prelude::*;
 
-use crate::arrivals::{Arrival, Reader};
+use crate::arrivals::{Arrival, Queue};
 use crate::relay::{Relay, cannot_start};
-use crate::settings::{Common, checked, resolve, text_property};
+use crate::settings::{Common, bad_property, checked, resolve, text_property};
 
 glib::wrapper! {
     pub struct Element(ObjectSubclass<Source>)
@@ -23,13 +23,13 @@ glib::wrapper! {
 #[derive(Clone, Default)]
 struct Settings {
     common: Common,
-    listen: Option<String>,
+    listen: Option<String>, from: Option<String>,
     caps: Option<gst::Caps>,
 }
 
 struct Running {
     relay: Relay,
-    reader: Reader,
+    queue: Queue,
     port: u16,
 }
 
@@ -64,7 +64,8 @@ impl ObjectImpl for Source {
                     "listen",
                     "Where airmendsink or 'airmend protect' sends to: [HOST]:PORT, or a group",
                 ),
-                glib::ParamSpecBoxed::builder::<gst::Caps>("caps")
+                text_property("from", "In place of listen, where airmendsink or 'airmend protect' serves: HOST:PORT. It needs key-file"),
+glib::ParamSpecBoxed::builder::<gst::Caps>("caps")
                     .blurb("What the stream is")
                     .mutable_ready()
                     .build(),
@@ -83,7 +84,8 @@ impl ObjectImpl for Source {
         let mut settings = self.settings.lock().unwrap();
         match property.name() {
             "listen" => settings.listen = checked(value),
-            "caps" => settings.caps = checked(value),
+            "from" => settings.from = checked(value),
+"caps" => settings.caps = checked(value),
             name => settings.common.set(name, value),
         }
     }
@@ -93,7 +95,8 @@ impl ObjectImpl for Source {
         let running = self.running.lock().unwrap();
         match property.name() {
             "listen" => settings.listen.to_value(),
-            "caps" => settings.caps.to_value(),
+            "from" => settings.from.to_value(),
+"caps" => settings.caps.to_value(),
             "port" => running.as_ref().map_or(0, |running| u32::from(running.port)).to_value(),
             "stats" => running.as_ref().and_then(|running| running.relay.stats()).to_value(),
             name => settings.common.get(name),
@@ -123,18 +126,25 @@ impl ElementImpl for Source {
 
 impl BaseSrcImpl for Source {
     fn start(&self) -> Result<(), gst::ErrorMessage> {
-        let Settings { common, listen, .. } = self.settings.lock().unwrap().clone();
-        let (reader, arrivals) = Reader::start(self.obj().upcast_ref()).map_err(cannot_start)?;
-        let mut config = RepairConfig::relay(resolve("listen", listen.as_deref())?, reader.address);
+        let Settings { common, listen, from, .. } = self.settings.lock().unwrap().clone();
+        let input = match (listen.as_deref(), from.as_deref()) {
+            (listen, None) => Input::Listen(resolve("listen", listen)?.into()),
+            (None, from) => Input::Call(resolve("from", from)?),
+            _ => return Err(bad_property("from", "it takes the place of listen")),
+        };
+        let (queue, arrivals) = Queue::new();
+        let outputs = vec![Output::Callback(queue.callback(self.obj().upcast_ref()))];
+        let mut config = RepairConfig::new(Attachment::Relay { input, outputs });
+        config.paths = common.paths()?;
         config.receiver.latency = common.latency();
         config.receiver.max_wait = common.max_wait();
         config.receiver.key = common.read_key()?;
         config.receiver.encrypt = common.encrypt;
         config.multicast = common.multicast();
         let agent = config.open().map_err(cannot_start)?;
-        let port = agent.address().expect("a relay has a port").port();
+        let port = agent.address().map_or(0, |address| address.port());
         let relay = Relay::start(self.obj().upcast_ref(), agent)?;
-        *self.running.lock().unwrap() = Some(Running { relay, reader, port });
+        *self.running.lock().unwrap() = Some(Running { relay, queue, port });
         *self.arrivals.lock().unwrap() = Some(arrivals);
         Ok(())
     }
@@ -166,7 +176,7 @@ impl BaseSrcImpl for Source {
     fn unlock(&self) -> Result<(), gst::ErrorMessage> {
         self.is_flushing.store(true, Ordering::SeqCst);
         if let Some(running) = &*self.running.lock().unwrap() {
-            running.reader.interrupt();
+            running.queue.interrupt();
         }
         Ok(())
     }

@@ -99,7 +99,7 @@ fn camera(properties: &str) -> (Pipeline, mpsc::Receiver<u64>) {
     let camera = Pipeline::new(&format!(
         "videotestsrc is-live=true num-buffers={FRAMES} horizontal-speed=3 ! video/x-raw,format=I420 \
          ! x264enc tune=zerolatency ! video/x-h264,stream-format=byte-stream ! tee name=tee \
-         ! queue ! rtph264pay ! airmendsink {properties}  tee. ! queue ! {DECODER}"
+         ! queue ! rtph264pay config-interval=-1 ! airmendsink {properties}  tee. ! queue ! {DECODER}"
     ));
     let frames = camera.frames();
     camera.play();
@@ -140,6 +140,39 @@ fn an_encrypted_stream_takes_a_further_path_where_the_first_is_dead() {
         camera(&format!("to={} paths={exit},role=copy {secret}", dead_end.local_addr().unwrap()));
     let filmed = take(&filmed, FRAMES);
     assert!(filmed.contains(&take(&shown, 1)[0]));
+}
+
+/// The UDP ports that this process has bound, other tests' among them.
+fn bound_ports() -> usize {
+    let table = std::fs::read_to_string("/proc/self/net/udp").unwrap() + &std::fs::read_to_string("/proc/self/net/udp6").unwrap_or_default();
+    let sockets = std::fs::read_dir("/proc/self/fd").unwrap().filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
+    let inode = |link: std::path::PathBuf| Some(link.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.to_owned());
+    sockets.filter_map(inode).filter(|inode| table.lines().any(|line| line.split_whitespace().nth(9) == Some(inode))).count()
+}
+
+#[test]
+fn a_viewer_calls_a_sink_that_serves_and_each_has_only_its_port_on_the_link() {
+    // It counts sockets, and so needs a process to itself.
+    if std::env::var_os("ALONE").is_none() {
+        let mut again = Command::new(std::env::current_exe().unwrap());
+        return assert!(again.arg("a_viewer_calls_a_sink").env("ALONE", "1").status().unwrap().success());
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let key = format!("{} {LONG_BUDGET}", key_property(&folder, "1"));
+    let address = UdpSocket::bind(loopback(0)).unwrap().local_addr().unwrap();
+    let viewer = Pipeline::new(&format!(
+        "airmendsrc from={address} {key} ! application/x-rtp,media=video,encoding-name=H264,clock-rate=90000 \
+         ! rtph264depay ! {DECODER}"
+    ));
+    let shown = viewer.frames();
+    // The viewer joins a running stream, whose next key frame is due only after its end.
+    let (_camera, filmed) = camera(&format!("serve={address} {key}"));
+    let mut filmed_frames = take(&filmed, 15);
+    viewer.play();
+    let shown = take(&shown, 20);
+    assert_eq!(bound_ports(), 2);
+    filmed_frames.extend(take(&filmed, FRAMES - 15));
+    assert!(filmed_frames.windows(20).any(|frames| frames == shown));
 }
 
 #[test]

@@ -14,7 +14,7 @@ use crate::service::{Agent, Service};
 use crate::status::{Diagnosis, Snapshot, names_flow};
 
 /// A token holds an agent's index above these bits, and in them the index of one of its sockets.
-const SOURCE_BITS: u32 = 8;
+const SOURCE_BITS: u32 = 32;
 
 /// Names an agent in its [`EventLoop`].
 #[derive(Debug, PartialEq, Eq)]
@@ -87,6 +87,7 @@ impl EventLoop {
             self.unwatch(entry.service.as_ref());
             return Err(error);
         }
+        entry.service.set_waker(self.poller.waker());
         debug!("{}: started, with {} sockets", entry.service.name(), entry.watched);
         if index == self.entries.len() {
             self.entries.push(None);
@@ -111,7 +112,10 @@ impl EventLoop {
             for event in events.drain(..) {
                 match event {
                     Event::Ready(token) => self.on_ready(*read_at.insert(self.now()), token),
-                    Event::Woken => has_jobs = true,
+                    Event::Woken => {
+                        has_jobs = true;
+                        self.on_woken(*read_at.insert(self.now()));
+                    }
                 }
             }
             // Jobs come last, as one may replace an agent that an event names.
@@ -153,9 +157,22 @@ impl EventLoop {
 
     fn on_ready(&mut self, now: Time, token: u64) {
         let index = (token >> SOURCE_BITS) as usize;
-        let source = token as usize % (1 << SOURCE_BITS);
+        let source = (token % (1 << SOURCE_BITS)) as usize;
         let Some(entry) = &mut self.entries[index] else { return };
         entry.service.on_ready(now, source, &mut self.inbox);
+        self.after_input(now, index);
+    }
+
+    fn on_woken(&mut self, now: Time) {
+        for index in 0..self.entries.len() {
+            if self.entries[index].as_mut().is_some_and(|entry| entry.service.on_woken(now)) {
+                self.after_input(now, index);
+            }
+        }
+    }
+
+    fn after_input(&mut self, now: Time, index: usize) {
+        let Some(entry) = &mut self.entries[index] else { return };
         if entry.service.take_has_new_sources()
             && let Err(error) = entry.watch(index, &self.poller)
         {

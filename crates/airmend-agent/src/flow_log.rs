@@ -194,6 +194,14 @@ impl FlowLog {
         });
     }
 
+    /// Anyone may call, so a refusal is no fault of the stream's.
+    pub fn watch_callers(&mut self, now: Time, rejected: &Rejections) {
+        self.watch(now, Fault::Key, rejected.wrong_key, || {
+            "a caller has another key, and gets nothing; if it is a viewer, give it the same --key-file"
+                .into()
+        });
+    }
+
     pub fn watch_rejections(&mut self, now: Time, rejected: &Rejections) {
         self.watch(now, Fault::Key, rejected.wrong_key, || {
             "the keys do not match, so media passes unrepaired, or with --encrypt not at all; \

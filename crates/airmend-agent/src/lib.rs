@@ -27,6 +27,7 @@ mod diagnosis;
 mod encoder;
 mod error;
 mod event_loop;
+mod feed;
 mod flow_log;
 #[cfg(target_os = "linux")]
 mod interface;
@@ -44,10 +45,11 @@ mod waiting;
 pub use config::LinkConfig;
 pub use config::{
     Address, AddressPattern, Attachment, CodecOverrides, EncoderCallback, EncoderControl, EncoderOrder,
-    FlowRule, FurtherPath, HookUrl, MulticastConfig, PathSpec, PayloadType, ProtectConfig, RepairConfig,
-    SdpConfig, read_key, read_text,
+    FlowRule, FurtherPath, HookUrl, Input, MediaCallback, MulticastConfig, Output, PathSpec, PayloadType,
+    PortRange, ProtectConfig, RepairConfig, SdpConfig, read_key, read_text,
 };
 pub use error::Error;
 pub use event_loop::{AgentId, EventLoop, Handle, Running};
+pub use feed::Feed;
 pub use flow_log::FLOW_LOG_TARGET;
 pub use service::Agent;

@@ -23,7 +23,7 @@ impl ProtectConfig {
             wait_for_entropy();
         }
         Ok(Agent(match &self.attachment {
-            Attachment::Relay { listen, to } => Box::new(ProtectRelay::open(self, *listen, *to)?),
+            Attachment::Relay { input, outputs } => Box::new(ProtectRelay::open(self, input, outputs)?),
             #[cfg(target_os = "linux")]
             Attachment::Interface { name, rules } => Box::new(ProtectInterface::open(self, name, rules)?),
             #[cfg(not(target_os = "linux"))]
@@ -40,7 +40,7 @@ impl RepairConfig {
             wait_for_entropy();
         }
         Ok(Agent(match &self.attachment {
-            Attachment::Relay { listen, to } => Box::new(RepairRelay::open(self, *listen, *to)?),
+            Attachment::Relay { input, outputs } => Box::new(RepairRelay::open(self, input, outputs)?),
             #[cfg(target_os = "linux")]
             Attachment::Interface { name, rules } => Box::new(RepairInterface::open(self, name, rules)?),
             #[cfg(not(target_os = "linux"))]

@@ -15,6 +15,8 @@ use crate::status::FlowStatus;
 
 pub(crate) struct SenderContext {
     pub log: FlowLog,
+    /// For a viewer, when it was admitted.
+    pub since: Time,
     pub steering: Steering,
     /// The route's MTU at the start. The user may have set ours above it, so only a fall from it is followed.
     #[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only radio readings bring a new MTU"))]
@@ -40,6 +42,7 @@ impl SenderContext {
     ) -> Self {
         Self {
             log: FlowLog::new(name),
+            since: Time::ZERO,
             steering: Steering::new(encoder),
             first_mtu: Route::mtu_to(destination, interface),
             #[cfg(target_os = "linux")]

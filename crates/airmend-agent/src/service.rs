@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use airmend_core::{Datagram, PeerAddr, Port, Received, Time};
-use airmend_net::{Inbox, Peer, Source};
+use airmend_net::{Inbox, Peer, Source, Waker};
 
 use crate::status::{Diagnosis, Snapshot};
 
@@ -27,6 +27,14 @@ pub(crate) trait Service: Send {
     }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox);
+
+    /// Gives it the means to have [`on_woken`](Self::on_woken) called.
+    fn set_waker(&mut self, _waker: Waker) {}
+
+    /// Takes what another thread has left for it, and returns whether there was any.
+    fn on_woken(&mut self, _now: Time) -> bool {
+        false
+    }
 
     /// How long it would rather not be woken, since what it has just read is the start of a burst.
     fn take_pause(&mut self) -> Option<std::time::Duration> {

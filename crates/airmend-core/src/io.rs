@@ -135,7 +135,7 @@ pub enum TransmitKind {
     /// A packet of the tunnel that further paths and encryption need. From a sender it goes to the media's port on its
     /// path, and from a receiver to its destination, from the media's port.
     Envelope,
-    /// A datagram from the player that came through the tunnel. It goes back to the camera.
+    /// A datagram from the player that came in an envelope or an agent packet. It goes back to the camera.
     Reply,
 }
 
@@ -149,6 +149,8 @@ pub struct Transmit<'a> {
     pub kind: TransmitKind,
     /// Where a receiver's feedback or envelope goes. The other kinds go where the caller was set up to send them.
     pub destination: Option<PeerAddr>,
+    /// For media that a receiver delivers, and for a reply, its place among the flow's ports.
+    pub channel: usize,
     /// What to send.
     pub datagram: Datagram<'a>,
     /// Whether it is a retransmission or holds a repair symbol.

@@ -28,6 +28,7 @@ mod policy;
 mod queue;
 mod reason;
 mod receiver;
+mod replies;
 mod ring;
 mod sender;
 mod stats;
@@ -41,7 +42,7 @@ pub use config::{
     ReceiverConfig, Scheme, SenderConfig,
 };
 pub use event::Event;
-pub use fec::LARGEST_PROTECTED;
+pub use fec::{LARGEST_PROTECTED, SharedMedia};
 #[doc(hidden)]
 pub use format::rtcp::OrderWriter;
 pub use io::{Datagram, PathId, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
@@ -52,4 +53,4 @@ pub use receiver::{Receiver, ReceiverInput};
 pub use sender::{Sender, SenderInput, Shedding};
 pub use stats::{ReceiverStats, Rejections, SenderStats};
 pub use time::Time;
-pub use wire::{Key, WIRE_VERSION, is_own_packet};
+pub use wire::{Key, MAX_CHANNELS, WIRE_VERSION, is_own_packet};

@@ -61,6 +61,7 @@ struct Way {
     path: PathId,
     kind: TransmitKind,
     destination: Option<PeerAddr>,
+    channel: u8,
     fills_gap: bool,
 }
 
@@ -84,16 +85,25 @@ impl TransmitQueue {
         destination: Option<PeerAddr>,
         datagram: Datagram<'_>,
     ) {
-        self.0.push(Way { path, kind, destination, fills_gap: false }, datagram);
+        self.0.push(Way { path, kind, destination, channel: 0, fills_gap: false }, datagram);
+    }
+
+    /// Queues a datagram of the camera's or the player's.
+    pub fn push_in(&mut self, channel: u8, kind: TransmitKind, datagram: Datagram<'_>) {
+        self.0.push(
+            Way { path: PathId::PRIMARY, kind, destination: None, channel, fills_gap: false },
+            datagram,
+        );
     }
 
     /// Queues a retransmission, or an agent packet that holds a repair symbol.
-    pub fn push_repair(&mut self, kind: TransmitKind, datagram: Datagram<'_>) {
-        self.0.push(Way { path: PathId::PRIMARY, kind, destination: None, fills_gap: true }, datagram);
+    pub fn push_repair(&mut self, channel: u8, kind: TransmitKind, datagram: Datagram<'_>) {
+        self.0
+            .push(Way { path: PathId::PRIMARY, kind, destination: None, channel, fills_gap: true }, datagram);
     }
 
     pub fn pop(&mut self) -> Option<Transmit<'_>> {
-        let (Way { path, kind, destination, fills_gap }, datagram) = self.0.pop()?;
-        Some(Transmit { path, kind, destination, datagram, fills_gap })
+        let (Way { path, kind, destination, channel, fills_gap }, datagram) = self.0.pop()?;
+        Some(Transmit { path, kind, destination, channel: channel.into(), datagram, fills_gap })
     }
 }

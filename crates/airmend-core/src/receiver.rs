@@ -6,6 +6,7 @@
 //! the same way back.
 
 use alloc::boxed::Box;
+use alloc::vec::Vec;
 use core::time::Duration;
 
 use rand::SeedableRng;
@@ -19,9 +20,10 @@ use crate::link::identity::Identity;
 use crate::link::peer::{Admission, Peer};
 use crate::link::tunnel::{PathStatus, TunnelReceiver, Turn, Wrapping};
 use crate::stats::{ReceiverStats, Rejections};
+use crate::stream::inbound::context::Upstream;
 use crate::stream::inbound::streams::Streams;
 use crate::time::{Time, earliest, is_due};
-use crate::wire::{Rejection, is_own_packet};
+use crate::wire::{MAX_CHANNELS, Rejection, is_own_packet, with_label, without_label};
 
 /// What a [`Receiver`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,8 +31,15 @@ use crate::wire::{Rejection, is_own_packet};
 pub enum ReceiverInput<'a> {
     /// Any datagram from the link. A media packet that is next in order is forwarded to the player.
     Packet(Received<'a>),
-    /// A datagram from the player. It is forwarded [upstream](Receiver::upstream), unless it poses as an agent packet.
+    /// A datagram from the player. It is forwarded [upstream](Receiver::upstream), unless it goes in a packet of ours.
     Reply(Datagram<'a>),
+    /// The same, on one of a flow's several ports.
+    ReplyOn {
+        /// That port's place among them.
+        channel: usize,
+        /// What the player sent.
+        datagram: Datagram<'a>,
+    },
     /// The caller is about to exit, so all that is held is delivered now.
     Shutdown,
 }
@@ -75,7 +84,11 @@ impl Receiver {
                 self.decoder.context.events.set_peer_up(hears_sender);
                 verdict
             }
-            ReceiverInput::Reply(reply) => self.on_reply(reply),
+            ReceiverInput::Reply(datagram) => self.on_reply(0, datagram),
+            ReceiverInput::ReplyOn { channel, datagram } if channel < MAX_CHANNELS => {
+                self.on_reply(channel as u8, datagram)
+            }
+            ReceiverInput::ReplyOn { .. } => Verdict::Drop,
             ReceiverInput::Shutdown => {
                 self.flush(now);
                 Verdict::Consumed
@@ -274,13 +287,14 @@ impl Receiver {
     fn drain_tunnel(&mut self, now: Time) {
         let Self { tunnel: Some(tunnel), decoder, peer, .. } = self else { return };
         while let Some((turn, datagram)) = tunnel.pop_received(now) {
+            let (channel, datagram) = without_label(datagram);
             decoder.context.held_below = match turn {
                 Turn::Waited(held_for) => held_for,
-                Turn::OutOfTurn if decoder.is_repaired_by(datagram.bytes) => Duration::ZERO,
+                Turn::OutOfTurn if decoder.is_repaired_by(channel, datagram.bytes) => Duration::ZERO,
                 Turn::OutOfTurn => continue,
             };
             if !is_own_packet(datagram.bytes) {
-                decoder.on_media(datagram);
+                decoder.on_media(channel, datagram);
             } else if let Err(rejection) = decoder.on_agent_packet(datagram.bytes, peer) {
                 decoder.context.reject(rejection);
             }
@@ -291,15 +305,20 @@ impl Receiver {
         decoder.context.held_below = Duration::ZERO;
     }
 
-    fn on_reply(&mut self, reply: Datagram<'_>) -> Verdict {
-        match &mut self.tunnel {
-            _ if is_own_packet(reply.bytes) => Verdict::Drop,
-            Some(tunnel) if tunnel.is_in_use() => {
-                tunnel.send(reply);
-                Verdict::Consumed
-            }
-            _ => Verdict::Forward,
+    fn on_reply(&mut self, channel: u8, reply: Datagram<'_>) -> Verdict {
+        if is_own_packet(reply.bytes) {
+            return Verdict::Drop;
         }
+        let mut labelled = Vec::new();
+        let reply = with_label(channel, reply, &mut labelled);
+        if self.decoder.send_reply(reply) {
+            self.send_feedback();
+        } else if let Some(tunnel) = self.tunnel.as_mut().filter(|tunnel| tunnel.is_in_use()) {
+            tunnel.send(reply, false);
+        } else {
+            return if channel == 0 { Verdict::Forward } else { Verdict::Drop };
+        }
+        Verdict::Consumed
     }
 
     pub(crate) fn run_due_timers(&mut self, now: Time) {
@@ -317,17 +336,22 @@ impl Receiver {
     /// Sends what the decoder has written: through the tunnel if the stream comes by that, or else to the peer's address.
     fn send_feedback(&mut self) {
         let context = &mut self.decoder.context;
-        while let Some(((), feedback)) = context.feedback.pop() {
-            let ip_bytes = feedback.bytes.len() + context.ip_header;
+        while let Some((kind, packet)) = context.feedback.pop() {
+            let ip_bytes = packet.bytes.len() + context.ip_header;
+            // A reply is the player's own, and would go to that address with no agent too.
+            let mut destination =
+                || if kind == Upstream::Reply { self.peer.way_back() } else { self.peer.spend(ip_bytes) };
             if let Some(tunnel) = self.tunnel.as_mut().filter(|tunnel| tunnel.is_in_use()) {
-                tunnel.send(feedback);
-            } else if let Some(destination) = self.peer.spend(ip_bytes) {
-                context.output.push(TransmitKind::Feedback, Some(destination), feedback);
+                tunnel.send(packet, kind == Upstream::RepeatedReply);
+            } else if let Some(destination) = destination() {
+                context.output.push(TransmitKind::Feedback, Some(destination), packet);
             } else {
                 continue;
             }
-            context.accounting.stats.feedback_packets += 1;
-            context.accounting.stats.feedback_bytes += ip_bytes as u64;
+            if kind != Upstream::Reply {
+                context.accounting.stats.feedback_packets += 1;
+                context.accounting.stats.feedback_bytes += ip_bytes as u64;
+            }
         }
     }
 
@@ -379,12 +403,13 @@ impl Receiver {
         self.decoder.absorb(other.decoder);
     }
 
+    /// Those of its first channel, which is the only one that can come without envelopes.
     pub(crate) fn streams(&self) -> &Streams {
-        &self.decoder.streams
+        &self.decoder.channels.all[0]
     }
 
     pub(crate) fn streams_mut(&mut self) -> &mut Streams {
-        &mut self.decoder.streams
+        &mut self.decoder.channels.all[0]
     }
 
     pub(crate) fn rejected_mut(&mut self) -> &mut Rejections {
@@ -393,6 +418,6 @@ impl Receiver {
 
     /// Whether it holds a packet or lacks one.
     pub(crate) fn is_waiting(&self) -> bool {
-        !self.decoder.context.output.is_empty() || self.decoder.streams.is_waiting()
+        !self.decoder.context.output.is_empty() || self.decoder.channels.is_waiting()
     }
 }

@@ -38,6 +38,10 @@ pub struct SenderStats {
     pub feedback_bytes: u64,
     /// NACKs among them.
     pub requests: u64,
+    /// The player's replies that came only by a repeat.
+    pub mended_replies: u64,
+    /// Those that were dropped, as they came after the budget.
+    pub late_replies: u64,
     /// Media packets that a standard format cannot cover, as they are not of its one RTP stream.
     pub not_rtp: u64,
     /// Packets of a standard format that exceed the MTU.
@@ -82,6 +86,8 @@ pub struct ReceiverStats {
     pub feedback_packets: u64,
     /// Their IP bytes.
     pub feedback_bytes: u64,
+    /// Times that one of the player's replies was sent again.
+    pub repeated_replies: u64,
     /// Agent packets that had to be dropped.
     pub rejected: Rejections,
 }
@@ -103,6 +109,7 @@ impl ReceiverStats {
         self.longest_wait = self.longest_wait.max(other.longest_wait);
         self.feedback_packets += other.feedback_packets;
         self.feedback_bytes += other.feedback_bytes;
+        self.repeated_replies += other.repeated_replies;
         self.rejected.add(&other.rejected);
     }
 

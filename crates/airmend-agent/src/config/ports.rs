@@ -58,13 +58,17 @@ impl PortPlan {
     }
 }
 
-pub(super) fn check_destination(flag: &str, listen: SocketAddr, to: SocketAddr) -> Result<(), Error> {
+pub(super) fn check_destination(
+    flag: &str,
+    listen: impl IntoIterator<Item = SocketAddr>,
+    to: SocketAddr,
+) -> Result<(), Error> {
     if to.ip().is_unspecified() || to.port() == 0 {
         return Err(Error::Config(format!(
             "{flag} {to} is nowhere; give the next hop's own address and port"
         )));
     }
-    if leads_to(to, listen) {
+    if listen.into_iter().any(|listen| leads_to(to, listen)) {
         return Err(Error::Config(format!(
             "{flag} {to} is the port that we listen on, which would loop; use two ports"
         )));

@@ -1,15 +1,11 @@
-//! One configuration for each role.
+//! What the settings of the roles have in common, and those of a link.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 
-use airmend_core::{Feedback, Format, PathRole, ReceiverConfig, SenderConfig};
+use airmend_core::PathRole;
 
 use super::address::Address;
-use super::codecs::CodecOverrides;
-use super::encoder::{EncoderControl, check_controls};
-use super::multicast::MulticastConfig;
-use super::ports::{PortPlan, check_destination, leads_to, would_loop};
+use super::ends::{Input, Output};
 use super::rule::FlowRule;
 use crate::error::Error;
 
@@ -19,10 +15,10 @@ use crate::error::Error;
 pub enum Attachment {
     /// The stream is sent to the agent, which sends it on.
     Relay {
-        /// Where it comes in. It may be a group, and the unspecified IPv6 address takes IPv4 too.
-        listen: SocketAddr,
+        /// Where it comes in.
+        input: Input,
         /// Where it goes.
-        to: SocketAddr,
+        outputs: Vec<Output>,
     },
     /// The agent works on the flows that cross an interface, and no address changes. It needs Linux, and privileges.
     Interface {
@@ -33,33 +29,21 @@ pub enum Attachment {
     },
 }
 
-/// The settings of an agent that adds FEC and retransmissions, near the sending radio.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct ProtectConfig {
-    /// How it gets at the media.
-    pub attachment: Attachment,
-    /// The protocol's settings. The agent fills in `path`, `further_paths`, `flow` and `ipv6`.
-    pub sender: SenderConfig,
-    /// A relay's further ways to the same `repair` agent, three at most.
-    pub paths: Vec<FurtherPath>,
-    /// Keeps `sender.mtu` even where the route's MTU is lower at the start.
-    pub is_mtu_fixed: bool,
-    /// What the streams carry, in place of detection.
-    pub codecs: CodecOverrides,
-    /// A port of their own for agent packets. An interface or a group always has one, by default 7460.
-    pub repair_port: Option<u16>,
-    /// How it takes part in groups.
-    pub multicast: MulticastConfig,
-    /// With standard parity or feedback in RTCP, where a relay hears the player's RTCP.
-    pub rtcp_listen: Option<SocketAddr>,
-    /// With standard parity, the session description that a relay writes once it has seen the stream.
-    pub sdp: Option<SdpConfig>,
-    /// The ways to reach the encoder. They need `sender.encoder`, which bounds what it is asked for.
-    pub encoder: Vec<EncoderControl>,
+impl Attachment {
+    /// A relay from one address to another.
+    pub fn relay(listen: SocketAddr, to: SocketAddr) -> Self {
+        Self::Relay { input: Input::Listen(listen.into()), outputs: vec![Output::To(to.into())] }
+    }
+
+    /// The first port on which a relay listens for its stream, and each first port that it sends to.
+    pub fn addresses(&self) -> (Option<SocketAddr>, Vec<SocketAddr>) {
+        let Self::Relay { input, outputs } = self else { return (None, Vec::new()) };
+        let listen = if let Input::Listen(listen) = input { Some(listen.first) } else { None };
+        (listen, outputs.iter().filter_map(|output| Some(output.to()?.first)).collect())
+    }
 }
 
-/// A further way to a relay's `repair` agent.
+/// A further way to the relay at the other end.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct FurtherPath {
@@ -84,172 +68,12 @@ impl FurtherPath {
     }
 }
 
-/// A session description to write for a player.
-#[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct SdpConfig {
-    /// The file to write.
-    pub path: PathBuf,
-    /// The text of the camera's own description, if there is one. Only that has the codec's parameter sets.
-    pub original: String,
+pub(super) fn require(holds: bool, otherwise: impl Into<String>) -> Result<(), Error> {
+    if holds { Ok(()) } else { Err(Error::Config(otherwise.into())) }
 }
 
-impl ProtectConfig {
-    /// The default settings.
-    pub fn new(attachment: Attachment) -> Self {
-        Self {
-            attachment,
-            sender: SenderConfig::default(),
-            paths: Vec::new(),
-            is_mtu_fixed: false,
-            codecs: CodecOverrides::default(),
-            repair_port: None,
-            multicast: MulticastConfig::default(),
-            rtcp_listen: None,
-            sdp: None,
-            encoder: Vec::new(),
-        }
-    }
-
-    /// The default settings for a relay.
-    pub fn relay(listen: SocketAddr, to: SocketAddr) -> Self {
-        Self::new(Attachment::Relay { listen, to })
-    }
-
-    fn check_encoder(&self, listen: Option<SocketAddr>) -> Result<(), Error> {
-        check_controls(&self.encoder, listen)?;
-        // RTCP sets a limit, which can be lifted. These write over the camera's own setting.
-        let sets_rate = |control: &EncoderControl| match control {
-            EncoderControl::Http(url) => url.sets_bitrate(),
-            control => matches!(control, EncoderControl::Exec { .. }),
-        };
-        if self.encoder.iter().any(sets_rate) && self.sender.encoder.is_some_and(|range| range.max.is_none())
-        {
-            return Err(Error::Config(
-                "this --encoder needs --max-bitrate: give the rate that the camera is set to, so that it can be restored".into(),
-            ));
-        }
-        Ok(())
-    }
-
-    /// Finds the mistakes that show without opening a port.
-    pub fn check(&self) -> Result<(), Error> {
-        self.sender_with_paths().check()?;
-        if !self.encoder.is_empty() && self.sender.encoder.is_none() {
-            return Err(Error::Config("encoder controls need a range of bit rates in sender.encoder".into()));
-        }
-        let Attachment::Relay { listen, to } = self.attachment else {
-            require_relay("--path", !self.paths.is_empty())?;
-            require_relay("--encrypt", self.sender.encrypt)?;
-            require_relay("--format rist", self.sender.format == Format::Rist)?;
-            require_relay("--renumber", self.sender.renumber)?;
-            return self.check_encoder(None);
-        };
-        if self.sender.renumber && self.sdp.is_some() {
-            return Err(Error::Config(
-                "--write-sdp describes parity on a port of its own, which --renumber has not".into(),
-            ));
-        }
-        self.check_encoder(Some(listen))?;
-        check_destination("--to", listen, to)?;
-        for path in self.paths.iter().filter(|path| path.is_found()) {
-            check_destination("--path", listen, path.to)?;
-            if [to, path.to].iter().any(|end| airmend_net::is_group(end.ip())) {
-                return Err(Error::Config(
-                    "--path leads to one repair agent, and so cannot serve a group".into(),
-                ));
-            }
-        }
-        let ports = PortPlan::new(to, self.sender.format, self.repair_port)?;
-        match ports.extra().find(|&extra| leads_to(extra, listen)) {
-            Some(extra) => Err(would_loop(to, extra)),
-            None => Ok(()),
-        }
-    }
-
-    pub(crate) fn sender_with_paths(&self) -> SenderConfig {
-        let mut sender = self.sender.clone();
-        sender.further_paths = self.paths.iter().map(|path| path.role).collect();
-        sender
-    }
-}
-
-fn require_relay(flag: &str, is_given: bool) -> Result<(), Error> {
-    if is_given {
-        return Err(Error::Config(format!(
-            "{flag} is for relays; use --listen and --to in place of --iface"
-        )));
-    }
-    Ok(())
-}
-
-/// The settings of an agent that recovers lost packets, near the player.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct RepairConfig {
-    /// How it gets at the media.
-    pub attachment: Attachment,
-    /// The protocol's settings. The agent fills in `path`, `flow`, `listen` and `ipv6`.
-    pub receiver: ReceiverConfig,
-    /// The same as at the other end: see [`ProtectConfig::repair_port`].
-    pub repair_port: Option<u16>,
-    /// How it takes part in groups.
-    pub multicast: MulticastConfig,
-    /// With feedback in RTCP, where that goes if not to the address that the media comes from.
-    pub rtcp_to: Option<SocketAddr>,
-}
-
-impl RepairConfig {
-    /// The default settings.
-    pub fn new(attachment: Attachment) -> Self {
-        Self {
-            attachment,
-            receiver: ReceiverConfig::default(),
-            repair_port: None,
-            multicast: MulticastConfig::default(),
-            rtcp_to: None,
-        }
-    }
-
-    /// The default settings for a relay.
-    pub fn relay(listen: SocketAddr, to: SocketAddr) -> Self {
-        Self::new(Attachment::Relay { listen, to })
-    }
-
-    /// Finds the mistakes that show without opening a port.
-    pub fn check(&self) -> Result<(), Error> {
-        self.receiver.check()?;
-        let Attachment::Relay { listen, to } = self.attachment else {
-            require_relay("--format rist", self.receiver.format == Format::Rist)?;
-            require_relay("repair --feedback rtcp", self.receiver.feedback == Feedback::Rtcp)?;
-            if self.receiver.format != Format::Native {
-                return Err(Error::Config(
-                    "repair reads standard parity only as a relay; use --listen and --to".into(),
-                ));
-            }
-            return require_relay("--encrypt", self.receiver.encrypt);
-        };
-        check_destination("--to", listen, to)?;
-        if let Some(rtcp_to) = self.rtcp_to {
-            if self.receiver.feedback != Feedback::Rtcp || self.receiver.format != Format::Native {
-                return Err(Error::Config("--rtcp-to needs --feedback rtcp, and no --format".into()));
-            }
-            if rtcp_to.is_ipv6() && listen.is_ipv4() {
-                return Err(Error::Config("--rtcp-to cannot be IPv6 while --listen is IPv4".into()));
-            }
-            check_destination("--rtcp-to", listen, rtcp_to)?;
-        }
-        match self.extra_ports()?.into_iter().find(|&extra| leads_to(to, extra)) {
-            Some(extra) => Err(would_loop(to, extra)),
-            None => Ok(()),
-        }
-    }
-
-    /// Where a relay listens besides the media's port: for agent packets, for standard parity, or for RIST's RTCP.
-    pub fn extra_ports(&self) -> Result<Vec<SocketAddr>, Error> {
-        let Attachment::Relay { listen, .. } = self.attachment else { return Ok(Vec::new()) };
-        Ok(PortPlan::new(listen, self.receiver.format, self.repair_port)?.extra().collect())
-    }
+pub(super) fn require_relay(flag: &str, is_given: bool) -> Result<(), Error> {
+    require(!is_given, format!("{flag} is for relays; use --listen and --to in place of --iface"))
 }
 
 /// The settings of a simulated bad link between two real ports.
@@ -273,6 +97,6 @@ impl LinkConfig {
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
-        check_destination("--to", self.listen, self.to)
+        super::ports::check_destination("--to", [self.listen], self.to)
     }
 }

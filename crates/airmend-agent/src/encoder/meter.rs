@@ -2,13 +2,10 @@
 
 use std::time::Duration;
 
-use airmend_core::{Sender, Time};
+use airmend_core::Time;
 
 /// It holds a key frame of most cameras.
 const PERIOD: Duration = Duration::from_secs(2);
-
-/// UDP's header with that of IPv4, and with that of IPv6.
-const HEADER_BYTES: [u64; 2] = [28, 48];
 
 #[derive(Default)]
 pub(super) struct RateMeter {
@@ -21,11 +18,8 @@ pub(super) struct RateMeter {
 }
 
 impl RateMeter {
-    /// Counts the media that the sender has taken since the last call. Returns the rate of a period that has ended.
-    pub fn update(&mut self, now: Time, sender: &Sender) -> Option<u64> {
-        let stats = sender.stats();
-        let total_bytes =
-            stats.source_bytes - stats.sources * HEADER_BYTES[usize::from(sender.config().ipv6)];
+    /// Takes the bytes of UDP payload that the camera has sent so far. Returns the rate of a period that has ended.
+    pub fn update(&mut self, now: Time, total_bytes: u64) -> Option<u64> {
         let new_bytes = total_bytes - std::mem::replace(&mut self.total_bytes, total_bytes);
         if new_bytes == 0 {
             return None;

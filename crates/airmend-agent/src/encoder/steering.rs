@@ -19,6 +19,8 @@ const IGNORING: &str = "the encoder sends far more than it is asked for; check t
 
 /// A stream is taken for RTP only after its first packets, and an order in RTCP must name its SSRC.
 const FIRST_PACKETS: u64 = 10;
+/// UDP's header with that of IPv4, and with that of IPv6.
+const HEADER_BYTES: [u64; 2] = [28, 48];
 
 #[derive(Default)]
 pub(crate) struct Steering {
@@ -27,6 +29,7 @@ pub(crate) struct Steering {
     /// What the sender wants.
     target: Option<u64>,
     wants_key_frame: bool,
+    has_ended: bool,
     /// What the encoder was last asked for.
     asked: Option<u64>,
     meter: RateMeter,
@@ -60,15 +63,47 @@ impl Steering {
         }
     }
 
+    /// The rate that its flow wants, unless that is the camera's own.
+    pub fn target(&self) -> Option<u64> {
+        self.target
+    }
+
+    pub fn set_target(&mut self, target: Option<u64>) {
+        self.target = target;
+    }
+
+    pub fn take_key_frame_wish(&mut self) -> bool {
+        std::mem::take(&mut self.wants_key_frame)
+    }
+
+    /// From now on it only gives the encoder its full rate back.
+    pub fn end(&mut self) {
+        self.has_ended = true;
+    }
+
+    /// Whether an order would reach an encoder.
+    pub fn has_way(&self, hooks: Option<&Hooks>) -> bool {
+        self.source.is_some() || hooks.is_some()
+    }
+
     /// Measures the camera's rate. Call it as media goes by.
     pub fn measure(&mut self, now: Time, sender: &Sender) {
-        let Some(rate) = self.meter.update(now, sender) else { return };
+        let stats = sender.stats();
+        self.measure_total(
+            now,
+            stats.source_bytes - stats.sources * HEADER_BYTES[usize::from(sender.config().ipv6)],
+        );
+    }
+
+    /// The same, from the bytes of UDP payload that it has sent so far.
+    pub fn measure_total(&mut self, now: Time, bytes: u64) {
+        let Some(rate) = self.meter.update(now, bytes) else { return };
         let most_asked = std::mem::replace(&mut self.most_asked, self.asked);
         let is_ignored = most_asked.is_some_and(|most| rate as f64 > IGNORING_FACTOR * most as f64);
         self.periods_ignored = if is_ignored { self.periods_ignored + 1 } else { 0 };
     }
 
-    /// Gives the orders that are due: to the hooks, and as RTCP packets to `send_to_source`.
+    /// Gives the orders that are due: to the hooks, and as RTCP packets to `send_to_source`, each with its channel.
     ///
     /// A flow that is switched off or is ending is not `is_active`. Its encoder gets its full rate back.
     pub fn give_orders(
@@ -77,19 +112,20 @@ impl Steering {
         sender: &Sender,
         is_active: bool,
         mut hooks: Option<&mut Hooks>,
-        mut send_to_source: impl FnMut(&[u8]),
+        mut send_to_source: impl FnMut(usize, &[u8]),
     ) {
-        let wants_key_frame = std::mem::take(&mut self.wants_key_frame) && is_active;
-        if self.source.is_none() && hooks.is_none() {
-            self.asked = None;
+        if !self.has_way(hooks.as_deref()) {
+            (self.asked, self.wants_key_frame) = (None, false);
             return;
         }
         if sender.stats().sources < FIRST_PACKETS {
             return;
         }
+        let is_active = is_active && !self.has_ended;
+        let wants_key_frame = self.take_key_frame_wish() && is_active;
         let ssrc = sender.video_ssrc();
 
-        if let Some(rate) = if is_active { self.target } else { self.restored_rate(sender) } {
+        if let Some(rate) = self.target.filter(|_| is_active).or_else(|| self.restored_rate(sender)) {
             let is_new = self.asked.replace(rate) != Some(rate);
             if is_new {
                 self.counts.bitrate_requests += 1;
@@ -103,7 +139,13 @@ impl Steering {
                 && (is_new || self.meter.last_media >= source.repeat_at)
             {
                 source.repeat_at = now + REPEAT_INTERVAL;
-                send_to_source(source.writer.write(Order::Bitrate(rate), ssrc));
+                let cameras = sender.cameras();
+                for &(channel, ssrc) in &cameras {
+                    send_to_source(
+                        channel,
+                        source.writer.write(Order::Bitrate(rate / cameras.len() as u64), ssrc),
+                    );
+                }
             }
         }
 
@@ -113,7 +155,9 @@ impl Steering {
                 hooks.send(Order::KeyFrame, ssrc);
             }
             if let Some(source) = &mut self.source {
-                send_to_source(source.writer.write(Order::KeyFrame, ssrc));
+                for (channel, ssrc) in sender.cameras() {
+                    send_to_source(channel, source.writer.write(Order::KeyFrame, ssrc));
+                }
             }
         }
     }
@@ -176,7 +220,7 @@ mod tests {
                     self.sender.handle(self.now, SenderInput::Media((&[7; 1000][..]).into()));
                 }
                 self.steering.measure(self.now, &self.sender);
-                self.steering.give_orders(self.now, &self.sender, is_active, None, |packet| {
+                self.steering.give_orders(self.now, &self.sender, is_active, None, |_, packet| {
                     let at = packet.windows(4).position(|word| word == b"REMB").unwrap() + 4;
                     let word = u32::from_be_bytes(packet[at..at + 4].try_into().unwrap());
                     rates.push((word & 0x3ffff) << (word >> 18 & 63));

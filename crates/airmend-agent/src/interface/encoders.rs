@@ -48,7 +48,7 @@ impl Encoders {
         }
         let is_active = flow.is_enabled && !self.is_closing;
         let hooks = self.hooks.as_mut().filter(|_| self.followed == Some(addr));
-        flow.context.steering.give_orders(now, &flow.sender, is_active, hooks, |rtcp| {
+        flow.context.steering.give_orders(now, &flow.sender, is_active, hooks, |_, rtcp| {
             if let Some(ports) = &mut self.ports {
                 ports.queue(rtcp.into(), addr.source);
                 ports.flush();

@@ -11,7 +11,7 @@ use crate::config::LinkConfig;
 use crate::error::Error;
 use crate::flow_log::FlowLog;
 use crate::service::{Service, to_datagram};
-use crate::status::{DirectionStatus, LinkStatus, Snapshot};
+use crate::status::{DirectionStatus, LinkStatus, PortCounts, Snapshot};
 
 pub(crate) struct LinkRelay {
     ingress: UdpPort,
@@ -72,7 +72,7 @@ impl Service for LinkRelay {
         }
         self.outlet.port.flush();
         self.ingress.flush();
-        self.log.watch_ports(now, &self.outlet.counts().and([&self.ingress]));
+        self.log.watch_ports(now, &PortCounts::of([&self.outlet.port, &self.ingress]));
     }
 
     fn poll_timeout(&self) -> Option<Time> {

@@ -2,12 +2,16 @@
 
 mod burst;
 mod further_path;
+mod inlet;
 #[cfg(feature = "link")]
 mod link;
+mod link_ports;
+mod players;
 mod protect;
 mod protect_lane;
 mod repair;
 mod sdp;
+mod serving;
 mod sockets;
 
 #[cfg(feature = "link")]

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use airmend_core::flows::{CameraLanes, ProtectedFlow};
 use airmend_core::{
-    Datagram, Feedback, PathId, PathKind, PathState, Port, SenderInput, Time, TransmitKind, Verdict,
-    is_own_packet,
+    Datagram, Feedback, PathId, PathKind, PathState, Port, SenderInput, SharedMedia, Time, TransmitKind,
+    Verdict, is_own_packet,
 };
-use airmend_net::{Inbox, Multicast, Peer, Received, Route, UdpPort};
+use airmend_net::{Inbox, Multicast, Peer, Route, UdpPort};
 use tracing::debug;
 
 use super::further_path::PathPort;
+use super::inlet::{Arrival, Cameras, Inlet};
 use super::sockets::Outlet;
 use crate::config::{DEFAULT_REPAIR_PORT, PortPlan, ProtectConfig};
 use crate::diagnosis::STOPPED;
@@ -19,7 +20,7 @@ use crate::encoder::Hooks;
 use crate::error::Error;
 use crate::sender_context::{SenderContext, fit_mtu, status_of};
 use crate::service::{fresh_seed, to_datagram, to_received};
-use crate::status::{Diagnosis, FlowStatus, PathStatus};
+use crate::status::{Diagnosis, FlowStatus, PathStatus, PortCounts};
 
 /// Reading the socket's backlog costs a system call, so it is done about once a frame.
 const BACKLOG_INTERVAL: Duration = Duration::from_millis(30);
@@ -28,8 +29,9 @@ pub(super) struct ProtectLane {
     pub outlet: Outlet,
     further: Vec<PathPort>,
     pub flow: ProtectedFlow<SenderContext>,
-    /// Where the media comes from, and when it last did. Replies follow it when a NAT moves it.
-    upstream: Option<(Peer, Time)>,
+    cameras: Cameras,
+    /// The replies that were passed back, and the datagrams that were not for us.
+    counts: PortCounts,
     /// Where agent packets go.
     repair_to: Peer,
     next_backlog: Time,
@@ -61,14 +63,14 @@ impl ProtectLane {
         let interface = (to.ip().is_multicast() && multicast.interface != 0).then_some(multicast.interface);
         let context = SenderContext::new(name, to.ip(), interface, &config.encoder);
 
-        let mut sender = config.sender_with_paths();
+        let mut sender = config.sender_config();
         sender.path = ports.path;
         sender.ipv6 = to.is_ipv6() || config.paths.iter().any(|path| path.to.is_ipv6());
         // Without a route our address is not known. A receiver on an interface then knows the flow by what it carries.
         let own = outlet.port.address();
         let source = SocketAddr::new(route.map_or(own.ip(), |route| route.source), own.port());
         // Envelopes go to the media's port, and say by themselves whose they are.
-        let repair_to = ports.repair.filter(|_| !sender.encrypt);
+        let repair_to = ports.repair.filter(|_| !sender.encrypt && sender.channels == 1);
         sender.flow = repair_to.map(|_| (source, to));
         config.codecs.apply(listen_port, &mut sender.hints);
         if !config.is_mtu_fixed {
@@ -89,7 +91,8 @@ impl ProtectLane {
             outlet,
             further: config.paths.iter().map(PathPort::open).collect::<Result<_, _>>()?,
             flow: ProtectedFlow::new(sender.build(fresh_seed())?, context),
-            upstream: None,
+            cameras: Cameras::default(),
+            counts: PortCounts::default(),
             repair_to: repair_to.unwrap_or(to).into(),
             next_backlog: Time::ZERO,
             known_drops: 0,
@@ -112,22 +115,21 @@ impl ProtectLane {
     }
 
     /// From the camera.
-    pub fn on_media(&mut self, now: Time, received: Received<'_>) {
-        let media = to_datagram(received);
+    pub fn on_media(&mut self, now: Time, arrival: &Arrival<'_>) {
+        let Arrival { channel, datagram: media, .. } = *arrival;
         let verdict = if self.passes_at_once(media) {
             Verdict::Forward
-        } else {
+        } else if channel == 0 {
             self.flow.handle(now, SenderInput::Media(media))
+        } else {
+            self.flow.handle(now, SenderInput::SharedMedia(&SharedMedia::new(channel, media)))
         };
         match verdict {
             Verdict::Forward => self.outlet.send_on(media),
             Verdict::Consumed => {}
-            _ => {
-                self.outlet.strays += 1;
-                return;
-            }
+            _ => return self.counts.strays += 1,
         }
-        self.upstream = Some((received.from, now));
+        self.cameras.on_media(now, arrival);
     }
 
     /// Sends the media that has come, before any FEC is worked out.
@@ -137,15 +139,14 @@ impl ProtectLane {
     }
 
     /// Shows the sender a datagram that has left ahead of it.
-    pub fn on_media_sent(&mut self, now: Time, received: Received<'_>) {
-        let media = to_datagram(received);
+    pub fn on_media_sent(&mut self, now: Time, media: Datagram<'_>) {
         if self.passes_at_once(media) {
             self.flow.handle(now, SenderInput::ObservedMedia(media));
         }
     }
 
     /// From the far agent, or from the player, on the path with this index.
-    pub fn read_replies(&mut self, now: Time, path: usize, ingress: &mut UdpPort, inbox: &mut Inbox) {
+    pub fn read_replies(&mut self, now: Time, path: usize, inlet: &mut Inlet, inbox: &mut Inbox) {
         let port =
             path.checked_sub(1).map_or(&mut self.outlet.port, |further| &mut self.further[further].port);
         port.receive(inbox);
@@ -165,17 +166,17 @@ impl ProtectLane {
                 Verdict::Drop
             };
             match verdict {
-                Verdict::Forward => {
-                    self.outlet.send_back(reply, ingress, self.upstream.map(|(camera, _)| camera))
+                Verdict::Forward if self.outlet.is_downstream(reply.from) => {
+                    self.counts.count_reply(self.cameras.send_back(inlet, 0, to_datagram(reply)))
                 }
                 Verdict::Consumed => {}
-                _ => self.outlet.strays += 1,
+                _ => self.counts.strays += 1,
             }
         }
     }
 
     /// Sends all that the sender has for the link.
-    pub fn transmit(&mut self, now: Time, ingress: &mut UdpPort) {
+    pub fn transmit(&mut self, now: Time, inlet: &mut Inlet) {
         while let Some(transmit) = self.flow.sender.poll_transmit(now) {
             if let Some(further) = transmit.path.index().checked_sub(1) {
                 self.further[further].queue(now, transmit.datagram);
@@ -184,11 +185,11 @@ impl ProtectLane {
             let mut to = self.outlet.to;
             match transmit.kind {
                 TransmitKind::Reply => {
-                    self.outlet.return_to(
+                    self.counts.count_reply(self.cameras.send_back(
+                        inlet,
+                        transmit.channel,
                         transmit.datagram,
-                        ingress,
-                        self.upstream.map(|(camera, _)| camera),
-                    );
+                    ));
                     continue;
                 }
                 TransmitKind::Repair => to = self.repair_to,
@@ -212,20 +213,22 @@ impl ProtectLane {
     }
 
     pub fn is_live(&self, now: Time) -> bool {
-        self.upstream.is_some_and(|(_, last)| now - last < CameraLanes::SILENCE)
+        self.cameras.have_sent_within(now, CameraLanes::SILENCE)
     }
 
-    pub fn steer(&mut self, now: Time, is_active: bool, ingress: &mut UdpPort, hooks: Option<&mut Hooks>) {
-        let Some((camera, _)) = self.upstream else { return };
-        self.flow.context.steering.give_orders(now, &self.flow.sender, is_active, hooks, |rtcp| {
-            ingress.queue(rtcp, 0, camera);
-            ingress.flush();
+    pub fn steer(&mut self, now: Time, is_active: bool, inlet: &mut Inlet, hooks: Option<&mut Hooks>) {
+        self.flow.context.steering.give_orders(now, &self.flow.sender, is_active, hooks, |channel, rtcp| {
+            self.cameras.send_back(inlet, channel, rtcp.into());
         });
+    }
+
+    pub fn counts(&self) -> PortCounts {
+        self.counts.and([&self.outlet.port])
     }
 
     /// Nothing if its media has stopped, or has never come.
     pub fn diagnose(&self, now: Time) -> Option<Diagnosis> {
-        self.upstream.filter(|&(_, last)| now - last < STOPPED)?;
+        self.cameras.have_sent_within(now, STOPPED).then_some(())?;
         let to = self.outlet.to.address;
         let next_step = if self.flow.sender.estimate().group {
             format!("run 'airmend repair --listen {to}' at the viewers, and let their reports in")

@@ -1,22 +1,24 @@
-//! `repair` between two addresses.
+//! `repair` as a relay: from senders that it listens for or calls, to its players.
 
 use std::net::SocketAddr;
 
-use airmend_core::flows::{Delivery, Listener};
-use airmend_core::{Format, Port, Receiver, Time, TransmitKind, Verdict};
-use airmend_net::{Inbox, Multicast, Source, UdpPort};
+use airmend_core::flows::{Caller, Delivery, Listener};
+use airmend_core::{Receiver, Time, Verdict};
+use airmend_net::{Inbox, Multicast, Source};
 
-use super::sockets::{Outlet, lane_name, listen_on};
-use crate::config::{PortPlan, RepairConfig};
+use super::link_ports::LinkPorts;
+use super::players::{Players, players_name};
+use super::sockets::{canonical, lane_name};
+use crate::config::{Input, Output, RepairConfig};
 use crate::diagnosis::{Refusals, STOPPED, TooManySenders, Trend};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
-use crate::service::{Service, fresh_seed, to_datagram, to_peer, to_received};
+use crate::service::{Service, fresh_seed, to_datagram};
 use crate::status::{Diagnosis, FlowStatus, PathStatus, PortCounts, Snapshot};
 
 /// One sender's way to the player.
 struct Lane {
-    outlet: Outlet,
+    players: Players,
     /// The receiver's count of media packets, and when that last rose.
     received: u64,
     last_media: Option<Time>,
@@ -26,9 +28,9 @@ struct Lane {
 }
 
 impl Lane {
-    fn new(outlet: Outlet, name: String) -> Self {
+    fn new(players: Players, name: String) -> Self {
         Self {
-            outlet,
+            players,
             received: 0,
             last_media: None,
             trend: Trend::default(),
@@ -52,6 +54,7 @@ impl Lane {
 struct Lanes {
     /// There is always a first.
     open: Vec<Lane>,
+    outputs: Vec<Output>,
     multicast: Multicast,
     has_new: bool,
 }
@@ -60,115 +63,98 @@ impl Lanes {
     /// The lane with this index, unless the host has no socket left for it.
     fn get(&mut self, now: Time, index: usize) -> Option<&mut Lane> {
         while self.open.len() <= index {
-            let outlet = Outlet::open(self.open[0].outlet.to.address, &self.multicast);
-            let outlet = outlet.inspect_err(|error| self.open[0].log.watch_sockets(now, error)).ok()?;
+            let players = Players::open(&self.outputs, &self.multicast);
+            let players = players.inspect_err(|error| self.open[0].log.watch_sockets(now, error)).ok()?;
             let name = lane_name(self.open[0].log.name(), self.open.len());
-            self.open.push(Lane::new(outlet, name));
+            self.open.push(Lane::new(players, name));
             self.has_new = true;
         }
         self.open.get_mut(index)
     }
 
-    /// The outlet of the lane with this index, or else the first lane's.
-    fn outlet(&mut self, now: Time, index: usize) -> &mut Outlet {
+    /// The players of the lane with this index, or else the first lane's.
+    fn players(&mut self, now: Time, index: usize) -> &mut Players {
         let index = if self.get(now, index).is_some() { index } else { 0 };
-        &mut self.open[index].outlet
+        &mut self.open[index].players
     }
 }
 
 pub(crate) struct RepairRelay {
-    ingress: UdpPort,
-    /// For agent packets, if they do not share the media's port. Or else those of a standard format.
-    extra_ports: Vec<UdpPort>,
-    extra_kind: Port,
-    rtcp_to: Option<SocketAddr>,
+    link: LinkPorts,
     listener: Listener,
     lanes: Lanes,
     crowd: TooManySenders,
 }
 
 impl RepairRelay {
-    pub fn open(config: &RepairConfig, listen: SocketAddr, to: SocketAddr) -> Result<Self, Error> {
+    pub fn open(config: &RepairConfig, input: &Input, outputs: &[Output]) -> Result<Self, Error> {
         let multicast = config.multicast.resolve()?;
-        let ingress = listen_on(listen, &multicast)?;
-        let outlet = Outlet::open(to, &multicast)?;
-        let listen = ingress.address();
-        let ports = PortPlan::new(listen, config.receiver.format, config.repair_port)?;
         let mut receiver = config.receiver.clone();
-        receiver.path = ports.path;
-        receiver.ipv6 = listen.is_ipv6();
-
         receiver.waits_for_start = true;
-        let name = outlet.name(listen);
+        let link = LinkPorts::open(config, input, &multicast, &mut receiver)?;
+        let first = Lane::new(
+            Players::open(outputs, &multicast)?,
+            format!("{} -> {}", link.address(), players_name(outputs)),
+        );
         Ok(Self {
-            extra_ports: ports
-                .extra()
-                .map(|address| listen_on(address, &multicast))
-                .collect::<Result<_, _>>()?,
-            extra_kind: if receiver.format == Format::Native { Port::Repair } else { Port::Parity },
-            ingress,
-            rtcp_to: config.rtcp_to,
-            listener: Listener::new(receiver, listen, fresh_seed())?,
-            lanes: Lanes { open: vec![Lane::new(outlet, name)], multicast, has_new: false },
+            listener: Listener::new(receiver, link.address(), fresh_seed())?,
+            link,
+            lanes: Lanes { open: vec![first], outputs: outputs.to_vec(), multicast, has_new: false },
             crowd: TooManySenders::default(),
         })
     }
 
-    /// Hands the listener a batch of datagrams from the link.
-    fn on_link(&mut self, now: Time, port: Port, inbox: &Inbox) {
-        for received in inbox.iter() {
-            match self.listener.handle(now, to_received(port, received)) {
-                Delivery::Forward(lane) => self.lanes.outlet(now, lane).send_on(to_datagram(received)),
-                Delivery::Consumed => {}
-                Delivery::Drop => self.lanes.open[0].outlet.strays += 1,
-            }
-        }
+    /// Hands the listener a batch of datagrams from the link's port with this index.
+    fn read_link(&mut self, now: Time, index: usize, inbox: &mut Inbox) {
+        self.link.read(now, index, inbox, |received| match self.listener.handle(now, received) {
+            Delivery::Forward(lane) => self.lanes.players(now, lane).send(0, received.datagram),
+            Delivery::Consumed => {}
+            Delivery::Drop => self.lanes.open[0].players.counts.strays += 1,
+        });
     }
 
-    /// From the player.
-    fn read_replies(&mut self, now: Time, lane: usize, inbox: &mut Inbox) {
-        let outlet = &mut self.lanes.open[lane].outlet;
+    /// From a player, at the outlet with this index among those of all lanes.
+    fn read_replies(&mut self, now: Time, index: usize, inbox: &mut Inbox) {
+        let per_lane = self.lanes.open[0].players.outlets.len();
+        let lane = index / per_lane;
+        let Players { outlets, counts, .. } = &mut self.lanes.open[lane].players;
+        let (channel, outlet) = &mut outlets[index % per_lane];
         outlet.port.receive(inbox);
         for reply in inbox.iter() {
             let verdict = if outlet.is_downstream(reply.from) {
-                self.listener.handle_reply(now, lane, to_datagram(reply))
+                self.listener.handle_reply(now, lane, *channel, to_datagram(reply))
             } else {
                 Verdict::Drop
             };
-            let upstream = self.listener.receiver(lane).upstream().map(to_peer);
-            match verdict {
-                Verdict::Forward => outlet.send_back(reply, &mut self.ingress, upstream),
-                Verdict::Consumed => {}
-                _ => outlet.strays += 1,
-            }
+            counts.count_reply(match verdict {
+                Verdict::Forward => {
+                    self.link.send_back(to_datagram(reply), self.listener.receiver(lane).upstream())
+                }
+                verdict => verdict == Verdict::Consumed,
+            });
         }
     }
 
-    /// Sends all that the receivers have: media to the player, and feedback to the sending agents.
+    /// Sends all that the receivers have: media to the players, and feedback to the sending agents.
     fn transmit(&mut self, now: Time) {
         self.listener.poll(now, |lane, receiver| {
-            let outlet = self.lanes.outlet(now, lane.unwrap_or(0));
+            let players = self.lanes.players(now, lane.unwrap_or(0));
             while let Some(transmit) = receiver.poll_transmit(now) {
-                let Some(agent) = transmit.destination else {
-                    outlet.send_on(transmit.datagram);
-                    continue;
-                };
-                let repair_port =
-                    self.extra_ports.first_mut().filter(|_| transmit.kind == TransmitKind::Feedback);
-                let port = repair_port.unwrap_or(&mut self.ingress);
-                let to = self.rtcp_to.map_or(to_peer(agent), Into::into);
-                port.queue(transmit.datagram.bytes, transmit.datagram.class, to);
+                match transmit.destination {
+                    Some(agent) => self.link.send(now, agent, transmit),
+                    None => players.send(transmit.channel, transmit.datagram),
+                }
             }
-            outlet.port.flush();
+            players.flush();
             if let Some(lane) = lane.and_then(|lane| self.lanes.get(now, lane)) {
                 lane.watch(now, receiver);
             }
         });
-        for port in self.extra_ports.iter_mut().chain([&mut self.ingress]) {
-            port.flush();
-        }
+        self.link.flush(now);
 
-        let counts = self.counts(0);
+        // A sender that is called may be away for hours, and the diagnosis says so.
+        let counts =
+            if self.link.caller().is_some() { self.lanes.open[0].players.counts() } else { self.counts(0) };
         let log = &mut self.lanes.open[0].log;
         log.watch_ports(now, &counts);
         self.crowd.update(now, self.listener.refused(), log);
@@ -176,12 +162,11 @@ impl RepairRelay {
 
     /// The ports that all lanes share count for the first.
     fn counts(&self, index: usize) -> PortCounts {
-        let own = self.lanes.open[index].outlet.counts();
+        let own = self.lanes.open[index].players.counts();
         if index > 0 {
             return own;
         }
-        let all = own.and(self.extra_ports.iter().chain([&self.ingress]));
-        PortCounts { strays: all.strays + self.listener.refused(), ..all }
+        PortCounts { strays: own.strays + self.listener.refused(), ..own }.and(self.link.ports())
     }
 }
 
@@ -191,12 +176,13 @@ impl Service for RepairRelay {
     }
 
     fn address(&self) -> Option<SocketAddr> {
-        Some(self.ingress.address())
+        self.link.caller().is_none().then(|| self.link.address())
     }
 
     fn sources(&self) -> Vec<&dyn Source> {
-        let outlets = self.lanes.open.iter().map(|lane| &lane.outlet.port);
-        [&self.ingress].into_iter().chain(&self.extra_ports).chain(outlets).map(|port| port as _).collect()
+        let outlets =
+            self.lanes.open.iter().flat_map(|lane| &lane.players.outlets).map(|(_, outlet)| &outlet.port);
+        self.link.ports().chain(outlets).map(|port| port as _).collect()
     }
 
     fn take_has_new_sources(&mut self) -> bool {
@@ -204,16 +190,9 @@ impl Service for RepairRelay {
     }
 
     fn on_ready(&mut self, now: Time, source: usize, inbox: &mut Inbox) {
-        if let Some(lane) = source.checked_sub(1 + self.extra_ports.len()) {
-            self.read_replies(now, lane, inbox);
-        } else {
-            // The media is always read first, or FEC would seem to overtake it.
-            self.ingress.receive(inbox);
-            self.on_link(now, Port::Media, inbox);
-            if let Some(extra) = source.checked_sub(1) {
-                self.extra_ports[extra].receive(inbox);
-                self.on_link(now, self.extra_kind, inbox);
-            }
+        match source.checked_sub(self.link.ports().count()) {
+            Some(outlet) => self.read_replies(now, outlet, inbox),
+            None => self.read_link(now, source, inbox),
         }
         self.transmit(now);
     }
@@ -223,11 +202,15 @@ impl Service for RepairRelay {
     }
 
     fn poll_timeout(&self) -> Option<Time> {
-        self.listener.poll_timeout()
+        [self.listener.poll_timeout(), self.link.caller().and_then(Caller::poll_timeout)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn shutdown(&mut self, now: Time) {
         self.listener.shutdown(now);
+        self.link.leave();
         self.transmit(now);
     }
 
@@ -239,7 +222,7 @@ impl Service for RepairRelay {
             .enumerate()
             .filter(|(_, lane)| lane.last_media.is_some_and(|last| now - last < STOPPED));
         let unheard = || {
-            let next_step = if self.extra_ports.is_empty() {
+            let next_step = if !self.link.has_repair_port() {
                 "have the camera send through 'airmend protect', before the link; the two may be swapped. If that runs \
                  with --iface or --repair-port, give this one its port, such as --repair-port 7460"
             } else {
@@ -247,30 +230,29 @@ impl Service for RepairRelay {
             };
             Diagnosis::not_working("media comes, but no protect agent is heard", next_step)
         };
-        let of_lanes = live
-            .map(|(index, lane)| Diagnosis::of_receiver(self.listener.receiver(index), &lane.trend, unheard));
+        let of_lanes = live.map(|(index, lane)| match lane.players.unplayed {
+            Some(channel) => Diagnosis::not_working(
+                format!(
+                    "protect carries {} ports or more, and those that --to lacks are dropped",
+                    channel + 1
+                ),
+                "give --to as many ports as protect's --listen has, as in HOST:6000-6003",
+            ),
+            None => Diagnosis::of_receiver(self.listener.receiver(index), &lane.trend, unheard),
+        });
         let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(of_lanes));
         let refused = || self.lanes.open.iter().find_map(|lane| lane.refusals.diagnose(now));
-        Some(found.or_else(refused).unwrap_or_else(|| {
-            Diagnosis::not_working(
-                format!("no media comes to port {}", self.ingress.address().port()),
-                "see that the camera runs, that protect's --to names this port, and that the firewall lets it in",
-            )
-        }))
+        Some(found.or_else(refused).unwrap_or_else(|| self.link.diagnose_silence(now)))
     }
 
     fn report(&self, now: Time, snapshot: &mut Snapshot) {
         for (index, lane) in self.lanes.open.iter().enumerate() {
             let receiver = self.listener.receiver(index);
             let status = FlowStatus::of_receiver(lane.log.name(), receiver).with_ports(&self.counts(index));
-            let paths =
-                receiver.paths(now).filter_map(|path| Some(PathStatus::new(peer_name(path.peer?), &path)));
+            let paths = receiver
+                .paths(now)
+                .filter_map(|path| Some(PathStatus::new(canonical(path.peer?).to_string(), &path)));
             snapshot.flows.push(FlowStatus { paths: paths.collect(), ..status });
         }
     }
-}
-
-/// A socket of both families sees an IPv4 peer in its mapped form.
-fn peer_name(peer: SocketAddr) -> String {
-    SocketAddr::new(peer.ip().to_canonical(), peer.port()).to_string()
 }

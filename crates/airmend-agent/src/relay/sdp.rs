@@ -7,7 +7,6 @@ use std::net::SocketAddr;
 
 use airmend_core::{Format, Sender};
 use airmend_media::{Codec, Rtp};
-use airmend_net::Inbox;
 
 use crate::config::SdpConfig;
 use crate::error::Error;
@@ -35,10 +34,15 @@ impl SdpFile {
     }
 
     /// Writes the file if the stream is now known, and returns whether it was.
-    pub fn write_once_known(&mut self, sender: &Sender, media: &Inbox, log: &FlowLog) -> bool {
+    pub fn write_once_known<'a>(
+        &mut self,
+        sender: &Sender,
+        mut media: impl Iterator<Item = &'a [u8]>,
+        log: &FlowLog,
+    ) -> bool {
         let is_known = (sender.video().codec().is_some() || sender.stats().sources > CODEC_PACKETS)
             && (sender.config().format != Format::St2022 || sender.matrix().is_some());
-        let Some(rtp) = media.iter().find_map(|packet| Rtp::parse(packet.bytes)).filter(|_| is_known) else {
+        let Some(rtp) = media.find_map(Rtp::parse).filter(|_| is_known) else {
             return false;
         };
         match self.file.write_all(self.describe(sender, rtp.payload_type()).as_bytes()) {

@@ -7,13 +7,11 @@ use std::ops::RangeInclusive;
 
 use airmend_core::Datagram;
 use airmend_core::flows::MAX_FLOWS;
-use airmend_net::{Multicast, Peer, Received, UdpPort, is_group};
+use airmend_net::{Multicast, Peer, UdpPort, is_group};
 use tracing::{debug, warn};
 
 use crate::advice;
 use crate::error::Error;
-use crate::service::to_datagram;
-use crate::status::PortCounts;
 
 /// Dynamic ports (RFC 6335) above those that Linux hands out, so that no other socket gets ours by chance.
 const STEADY_PORTS: RangeInclusive<u16> = 61_000..=65_535;
@@ -23,10 +21,6 @@ pub(super) struct Outlet {
     pub port: UdpPort,
     pub to: Peer,
     is_group: bool,
-    /// Replies that were passed back.
-    returned: u64,
-    /// Datagrams that were not for us to pass on.
-    pub strays: u64,
 }
 
 impl Outlet {
@@ -36,10 +30,10 @@ impl Outlet {
 
     /// An outlet with the port that a relay between these addresses had before its restart, if that is free. The far
     /// agent then keeps the flow's order, and the player its source port.
-    pub fn open_as_before(listen: SocketAddr, to: SocketAddr, multicast: &Multicast) -> Result<Self, Error> {
+    pub fn open_as_before(listen_port: u16, to: SocketAddr, multicast: &Multicast) -> Result<Self, Error> {
         let any =
             if to.is_ipv6() { IpAddr::from(Ipv6Addr::UNSPECIFIED) } else { Ipv4Addr::UNSPECIFIED.into() };
-        let start = BuildHasherDefault::<DefaultHasher>::default().hash_one((listen.port(), to));
+        let start = BuildHasherDefault::<DefaultHasher>::default().hash_one((listen_port, to));
         let mut candidates =
             STEADY_PORTS.cycle().skip(start as usize % STEADY_PORTS.len()).take(2 * MAX_FLOWS);
         let steady = candidates.find_map(|port| UdpPort::bind(SocketAddr::new(any, port)).ok());
@@ -54,11 +48,11 @@ impl Outlet {
                 .map_err(Error::context(format_args!("cannot send to the group {to}")))?;
         }
         debug!("sending to {to} from port {}", port.address().port());
-        Ok(Self { port, to: to.into(), is_group: is_group(to.ip()), returned: 0, strays: 0 })
+        Ok(Self { port, to: to.into(), is_group: is_group(to.ip()) })
     }
 
     /// The name of the flow that leaves here and comes `from` there.
-    pub fn name(&self, from: SocketAddr) -> String {
+    pub fn name(&self, from: impl std::fmt::Display) -> String {
         format!("{from} -> {}", self.to.address)
     }
 
@@ -71,26 +65,11 @@ impl Outlet {
     pub fn send_on(&mut self, datagram: Datagram<'_>) {
         self.port.queue(datagram.bytes, datagram.class, self.to);
     }
+}
 
-    /// Passes a reply from downstream back to where the stream comes from.
-    pub fn send_back(&mut self, reply: Received<'_>, ingress: &mut UdpPort, upstream: Option<Peer>) {
-        self.return_to(to_datagram(reply), ingress, upstream.filter(|_| self.is_downstream(reply.from)));
-    }
-
-    /// The same for one whose source has been checked.
-    pub fn return_to(&mut self, reply: Datagram<'_>, ingress: &mut UdpPort, upstream: Option<Peer>) {
-        match upstream {
-            Some(upstream) => {
-                ingress.queue(reply.bytes, reply.class, upstream);
-                self.returned += 1;
-            }
-            None => self.strays += 1,
-        }
-    }
-
-    pub fn counts(&self) -> PortCounts {
-        PortCounts { returned: self.returned, strays: self.strays, ..PortCounts::of([&self.port]) }
-    }
+/// A socket of both families sees an IPv4 peer in its mapped form.
+pub(super) fn canonical(peer: SocketAddr) -> SocketAddr {
+    SocketAddr::new(peer.ip().to_canonical(), peer.port())
 }
 
 /// The name of a relay's further flow, which has the same two addresses as its first.

@@ -32,6 +32,8 @@ counters! { SENDER of SenderStats:
     too_large "media packets too large to protect",
     not_rtp "media packets that a standard format cannot cover",
     oversized "packets of a standard format beyond the MTU",
+    mended_replies "replies that came only by a repeat",
+    late_replies "replies dropped as late",
     local_drops "media packets dropped by this host's own queue",
 }
 
@@ -45,6 +47,7 @@ counters! { RECEIVER of ReceiverStats:
     never_sent "shed by the protect agent, or missing before it",
     failed_checks "recovered, and dropped by their check",
     repair_packets "repair packets received",
+    repeated_replies "repeats of the player's replies",
     received_bytes "IP bytes of media packets that arrived",
     added_bytes "IP bytes added",
     feedback_packets "reports and NACKs",
@@ -106,6 +109,16 @@ pub(crate) struct PortCounts {
 impl PortCounts {
     pub fn of<'a>(ports: impl IntoIterator<Item = &'a UdpPort>) -> Self {
         Self::default().and(ports)
+    }
+
+    /// Counts a reply that was passed back, or else had nowhere to go.
+    pub fn count_reply(&mut self, was_returned: bool) {
+        *if was_returned { &mut self.returned } else { &mut self.strays } += 1;
+    }
+
+    /// Where the far end may come and go, its refusals are no fault.
+    pub fn without_refusals(self) -> Self {
+        Self { refused: 0, ..self }
     }
 
     /// With the faults of further ports added.

@@ -10,4 +10,4 @@ pub(crate) use counters::{EncoderCounts, PortCounts};
 pub use health::{Diagnosis, Health};
 pub use path::PathStatus;
 pub(crate) use snapshot::names_flow;
-pub use snapshot::{DirectionStatus, FlowStatus, InterfaceStatus, LinkStatus, Snapshot};
+pub use snapshot::{DirectionStatus, FlowStatus, InterfaceStatus, LinkStatus, ServerStatus, Snapshot};

@@ -25,6 +25,8 @@ pub struct Snapshot {
     pub flows: Vec<FlowStatus>,
     /// The agents on interfaces.
     pub interfaces: Vec<InterfaceStatus>,
+    /// The relays that wait for viewers. Each viewer has a flow.
+    pub servers: Vec<ServerStatus>,
     /// The simulated links.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub links: Vec<LinkStatus>,
@@ -45,6 +47,7 @@ impl Snapshot {
         self.diagnoses.sort_by_key(|diagnosis| diagnosis.health);
         self.flows.extend(other.flows);
         self.interfaces.extend(other.interfaces);
+        self.servers.extend(other.servers);
         self.links.extend(other.links);
         self
     }
@@ -59,6 +62,8 @@ pub struct FlowStatus {
     pub name: String,
     /// `protect` or `repair`.
     pub role: String,
+    /// For a viewer that has called, its address.
+    pub viewer: Option<String>,
     /// Whether the agent works on it.
     pub enabled: bool,
     /// The policy, or the standard format, that protects it.
@@ -227,6 +232,10 @@ impl FlowStatus {
         self.with(counters::PORTS, ports)
     }
 
+    pub(crate) fn with_rejections(self, rejected: &Rejections) -> Self {
+        self.with(counters::REJECTIONS, rejected)
+    }
+
     pub(crate) fn add_encoder_counts(&mut self, counts: &EncoderCounts) {
         for (key, count) in read(counters::ENCODER, counts) {
             *self.counts.entry(key).or_default() += count;
@@ -293,6 +302,21 @@ impl InterfaceStatus {
             *self.counts.entry(key).or_default() += count;
         }
     }
+}
+
+/// A relay that waits for viewers, apart from their flows.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ServerStatus {
+    /// Where it takes the stream and where it serves it, as `FROM -> TO (serving)`.
+    pub name: String,
+    /// The viewers that it has now.
+    pub viewers: usize,
+    /// Calls that were turned down for lack of room.
+    pub refused_calls: u64,
+    /// The counts of its sockets, of the calls that it has dropped, and of its orders to the encoder.
+    pub counts: BTreeMap<String, u64>,
 }
 
 /// A simulated link between two ports.

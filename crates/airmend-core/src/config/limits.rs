@@ -35,7 +35,7 @@ pub(super) fn check_parity_type(payload_type: Option<u8>) -> Result<(), ConfigEr
 }
 
 pub(super) fn check_format(format: Format, needs_native: bool) -> Result<(), ConfigError> {
-    let allowed = "native for a key, for further paths, for pacing or shedding, and for marking media";
+    let allowed = "native for a key, for further paths, for a range of ports, for pacing or shedding, and for marking media";
     require("format", allowed, format == Format::Native || !needs_native)
 }
 
@@ -45,7 +45,7 @@ pub(super) fn check_feedback(
     format: Format,
     needs_native: bool,
 ) -> Result<(), ConfigError> {
-    let allowed = "native for a key, for further paths, and for standard parity";
+    let allowed = "native for a key, for further paths, for a range of ports, and for standard parity";
     require("feedback", allowed, feedback == Feedback::Native || !(needs_native || format.has_parity()))
 }
 

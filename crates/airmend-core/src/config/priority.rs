@@ -4,6 +4,8 @@ use alloc::vec::Vec;
 
 use airmend_media::Content;
 
+use crate::wire::StreamId;
+
 /// A stream's claim to repair, and to a link that must shed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
@@ -39,13 +41,16 @@ pub struct Priorities {
     pub flow: Option<Priority>,
     /// SSRCs and their priorities. The first entry for an SSRC holds.
     pub streams: Vec<(u32, Priority)>,
+    /// Channels and their priorities, for the streams in them that are not named above.
+    pub channels: Vec<(usize, Priority)>,
 }
 
 impl Priorities {
-    pub(crate) fn of(&self, ssrc: Option<u32>, content: Content) -> Priority {
-        let named =
-            self.streams.iter().find(|&&(named, _)| Some(named) == ssrc).map(|&(_, priority)| priority);
-        named.or(self.flow).unwrap_or(if content == Content::Audio {
+    pub(crate) fn of(&self, stream: StreamId, content: Content) -> Priority {
+        let by_ssrc = self.streams.iter().find(|(ssrc, _)| Some(*ssrc) == stream.ssrc).map(|named| named.1);
+        let by_channel =
+            self.channels.iter().find(|(channel, _)| *channel == stream.channel.into()).map(|named| named.1);
+        by_ssrc.or(by_channel).or(self.flow).unwrap_or(if content == Content::Audio {
             Priority::High
         } else {
             Priority::Normal

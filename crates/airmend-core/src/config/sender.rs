@@ -13,7 +13,7 @@ use super::priority::Priorities;
 use super::scheme::Scheme;
 use crate::fec::MAX_STRIDE;
 use crate::io::{ECN_BITS, PathId, header_bytes};
-use crate::wire::{Key, Secrecy};
+use crate::wire::{Key, MAX_CHANNELS, Secrecy};
 
 /// How agent packets travel, relative to the media.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -156,6 +156,11 @@ pub struct SenderConfig {
     pub encrypt: bool,
     /// The roles of up to three further paths to the same receiver. The first has the [`PathId`] with index 1.
     pub further_paths: Vec<PathRole>,
+    /// How many ports the flow carries, up to [`MAX_CHANNELS`]. With several, all goes in envelopes.
+    pub channels: usize,
+    /// Whether the receiver is told to send the player's replies so that they can be mended. They then come out of
+    /// `poll_transmit`, as [`TransmitKind::Reply`](crate::TransmitKind::Reply).
+    pub mends_replies: bool,
     /// The queue length, in packets, from which repair is cut back.
     pub queue_low: usize,
     /// The queue length, in packets, from which no repair is sent.
@@ -202,6 +207,8 @@ impl Default for SenderConfig {
             key: None,
             encrypt: false,
             further_paths: Vec::new(),
+            channels: 1,
+            mends_replies: false,
             queue_low: 25,
             queue_high: 40,
             attempts: None,
@@ -247,6 +254,7 @@ impl SenderConfig {
             "given without --pace, and with a policy that drops no frames itself",
             !(self.shed && has_own_queue),
         )?;
+        require("listen", "a range of at most 64 ports", (1..=MAX_CHANNELS).contains(&self.channels))?;
         limits::check_format(self.format, self.key.is_some() || self.holds_media() || self.has_tunnel())?;
         limits::check_feedback(self.feedback, self.format, self.key.is_some() || self.has_tunnel())?;
         limits::check_encryption(self.encrypt, self.key.is_some())?;
@@ -286,7 +294,7 @@ impl SenderConfig {
 
     /// Whether the media crosses the link in another form than the camera's, so that it cannot pass without the sender.
     pub fn rewrites_media(&self) -> bool {
-        self.encrypt || self.renumber || self.format == Format::Rist
+        self.wraps_all() || self.renumber || self.format == Format::Rist
     }
 
     /// Whether it keeps each one, even on a link with room.
@@ -302,7 +310,12 @@ impl SenderConfig {
 
     /// Whether its packets may go in envelopes.
     pub(crate) fn has_tunnel(&self) -> bool {
-        self.encrypt || !self.further_paths.is_empty()
+        self.wraps_all() || !self.further_paths.is_empty()
+    }
+
+    /// Whether they all do.
+    pub(crate) fn wraps_all(&self) -> bool {
+        self.encrypt || self.channels > 1
     }
 
     pub(crate) fn secrecy(&self) -> Secrecy {

@@ -1,14 +1,38 @@
 //! Where datagrams are kept, in reused buffers and under one ceiling for each flow.
 
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use airmend_gf::Symbol;
 
+use super::shared::SharedMedia;
 use super::symbol::{self, Fingerprint};
 use crate::ring::Ring;
 
 /// Enough for 200 ms at 1 Gbit/s. Past it, streams let go of their oldest datagrams early.
 const MAX_BYTES: usize = 32 << 20;
+
+/// A symbol that a pool has counted.
+#[derive(Debug)]
+pub(crate) enum Kept {
+    Own(Symbol),
+    Shared(Arc<Symbol>),
+}
+
+impl Kept {
+    fn symbol(&self) -> &Symbol {
+        match self {
+            Self::Own(symbol) => symbol,
+            Self::Shared(symbol) => symbol,
+        }
+    }
+}
+
+impl From<Symbol> for Kept {
+    fn from(symbol: Symbol) -> Self {
+        Self::Own(symbol)
+    }
+}
 
 /// Lends out buffers and counts their memory.
 #[derive(Debug, Default)]
@@ -41,10 +65,19 @@ impl BufferPool {
         self.lend(|symbol| symbol.assign(&[], original.as_bytes()))
     }
 
-    pub fn recycle(&mut self, symbol: Symbol) {
-        self.lent_bytes -= symbol.capacity();
-        self.spare_bytes += symbol.capacity();
-        self.spare.push(symbol);
+    /// Counts a datagram as lent, without a copy.
+    pub fn share(&mut self, media: &SharedMedia) -> Kept {
+        self.lent_bytes += media.symbol.capacity();
+        Kept::Shared(media.symbol.clone())
+    }
+
+    pub fn recycle(&mut self, kept: impl Into<Kept>) {
+        let kept = kept.into();
+        self.lent_bytes -= kept.symbol().capacity();
+        if let Kept::Own(symbol) = kept {
+            self.spare_bytes += symbol.capacity();
+            self.spare.push(symbol);
+        }
     }
 
     pub fn is_full(&self) -> bool {
@@ -58,7 +91,7 @@ impl BufferPool {
 
 /// The recent symbols of one stream, by number.
 #[derive(Debug)]
-pub(crate) struct PacketCache(Ring<Option<Symbol>>);
+pub(crate) struct PacketCache(Ring<Option<Kept>>);
 
 impl PacketCache {
     pub fn starting_at(first: u64) -> Self {
@@ -71,11 +104,12 @@ impl PacketCache {
     }
 
     pub fn get(&self, number: u64) -> Option<&Symbol> {
-        self.0.get(number)?.as_ref()
+        self.0.get(number)?.as_ref().map(Kept::symbol)
     }
 
     /// Keeps a symbol, unless its number has been cleared away.
-    pub fn put(&mut self, number: u64, symbol: Symbol, pool: &mut BufferPool) {
+    pub fn put(&mut self, number: u64, symbol: impl Into<Kept>, pool: &mut BufferPool) {
+        let symbol = symbol.into();
         self.0.extend_to(number + 1, || None);
         let unwanted = match self.0.get_mut(number) {
             Some(place) => place.replace(symbol),

@@ -4,11 +4,13 @@
 
 mod cache;
 mod reassembly;
+mod shared;
 pub(crate) mod symbol;
 mod window;
 
-pub(crate) use cache::{BufferPool, PacketCache};
+pub(crate) use cache::{BufferPool, Kept, PacketCache};
 pub(crate) use reassembly::{Fragment, Reassembler, RepairSymbol};
+pub use shared::SharedMedia;
 pub use symbol::LARGEST_PROTECTED;
 pub(crate) use symbol::{Fingerprint, SYMBOL_HEADER, fingerprint};
 pub(crate) use window::{MAX_STRIDE, Member, Window};

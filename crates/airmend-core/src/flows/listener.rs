@@ -129,10 +129,16 @@ impl Listener {
     }
 
     /// Takes a datagram that the player has sent back by a lane. If it is forwarded, it goes to that lane's upstream.
-    pub fn handle_reply(&mut self, now: Time, lane: usize, reply: Datagram<'_>) -> Verdict {
+    pub fn handle_reply(
+        &mut self,
+        now: Time,
+        lane: usize,
+        channel: usize,
+        datagram: Datagram<'_>,
+    ) -> Verdict {
         let id = self.lanes[lane];
         self.mark_ready(id);
-        self.sender(id).receiver.handle(now, ReceiverInput::Reply(reply))
+        self.sender(id).receiver.handle(now, ReceiverInput::ReplyOn { channel, datagram })
     }
 
     /// Has the next [`poll`](Self::poll) deliver all that is still held.

@@ -4,9 +4,11 @@
 //! sending agent introduces. Each gives every packet to its flow's sender or receiver, keeps their timers, and forgets
 //! the flows that have ended. The caller brings the packets and says which flows the user wants.
 //!
-//! A relay has one port, and tells its senders apart with [`CameraLanes`] or a [`Listener`].
+//! A relay has one port, and tells its senders apart with [`CameraLanes`] or a [`Listener`]. One that serves
+//! has an [`Audience`], each of whose viewers has a [`Caller`].
 
 mod agent_route;
+mod audience;
 mod cameras;
 mod choice;
 mod early;
@@ -21,7 +23,9 @@ mod table;
 mod tests;
 mod timers;
 
+pub use crate::link::caller::{CallState, Caller};
 pub use agent_route::{AgentRoute, Ways};
+pub use audience::{Audience, MAX_VIEWERS, Viewer};
 pub use cameras::CameraLanes;
 pub use choice::{Choice, FlowView, SenderHost, Unprotected};
 pub use inbound::{InboundFlow, Standing};

@@ -15,8 +15,9 @@ use super::rtcp::{self, RIST_RETRANSMISSION};
 use crate::config::{Feedback, Format, ReceiverConfig};
 use crate::io::{Datagram, ECN_BITS, Port, Received, TransmitKind, Verdict};
 use crate::link::peer::{Peer, Proof};
+use crate::replies::ReplySender;
+use crate::stream::inbound::channels::Channels;
 use crate::stream::inbound::context::{Context, Output};
-use crate::stream::inbound::streams::Streams;
 use crate::time::{Time, earliest};
 use crate::wire::{Key, Packet, Rejection, Role, is_own_packet};
 
@@ -36,7 +37,8 @@ enum PeerFormat {
 pub(crate) struct Decoder {
     format: PeerFormat,
     key: Option<Key>,
-    pub streams: Streams,
+    pub channels: Channels,
+    replies: ReplySender,
     pub context: Context,
 }
 
@@ -60,7 +62,13 @@ impl Decoder {
         };
         // Only an agent that gets our own feedback says where its streams start.
         let waits_for_start = config.waits_for_start && matches!(format, PeerFormat::Native(..));
-        Self { format, key: config.key.clone(), streams: Streams::new(waits_for_start), context }
+        Self {
+            format,
+            key: config.key.clone(),
+            channels: Channels::new(waits_for_start),
+            replies: ReplySender::new(id),
+            context,
+        }
     }
 
     /// Under a standard format our magic bytes mean nothing, and such a datagram passes as any other does.
@@ -71,23 +79,24 @@ impl Decoder {
     /// Takes a media packet that the caller still has, and so can forward without a copy.
     pub fn on_bare_media(&mut self, media: Datagram<'_>) -> Verdict {
         self.context.output.allow_forwarding();
-        self.on_media(media);
+        self.on_media(0, media);
         self.context.output.take_verdict()
     }
 
-    pub fn on_media(&mut self, media: Datagram<'_>) {
+    pub fn on_media(&mut self, channel: u8, media: Datagram<'_>) {
         let stats = &mut self.context.accounting.stats;
         stats.received += 1;
         stats.received_bytes += (media.bytes.len() + self.context.ip_header) as u64;
         let has_lost =
-            stats.mended + stats.lost > 0 || self.streams.buffers().any(|buffer| buffer.next < buffer.front);
+            stats.mended + stats.lost > 0 || self.channels.buffers().any(|buffer| buffer.next < buffer.front);
         self.context.feedback_class = media.class & !ECN_BITS;
         let now = self.context.now;
         if self.session_mut().is_some_and(|session| session.on_media(now, has_lost)) {
             self.apply_params();
         }
 
-        let Self { format, streams, context, .. } = self;
+        let Self { format, channels, context, .. } = self;
+        let streams = channels.get_mut(channel);
         match format {
             PeerFormat::Native(..) => streams.on_media(media, context),
             PeerFormat::Rtcp(_, feedback) => {
@@ -113,13 +122,26 @@ impl Decoder {
         let packet = Packet::parse(bytes, Role::Sender, self.key.as_ref())?;
         let is_newest = peer.admit_packet(context.now, &packet.header, session.proof_in(&packet))?;
         if session.on_packet(context.now, &packet, &mut context.rng) {
-            self.streams.on_new_sender(context);
+            self.channels.all.iter_mut().for_each(|streams| streams.on_new_sender(context));
+            self.replies.on_new_sender();
         }
         if packet.params().is_some() {
             self.apply_params();
         }
-        self.streams.on_agent_packet(&packet, &mut self.context);
+        self.replies.on_packet(self.context.now, &packet);
+        self.channels.on_agent_packet(&packet, &mut self.context);
         Ok(is_newest)
+    }
+
+    /// Sends a datagram from the player so that it is mended, and returns true, if the sender takes such.
+    pub fn send_reply(&mut self, reply: Datagram<'_>) -> bool {
+        match &mut self.format {
+            PeerFormat::Native(session, feedback) if session.mends_replies() => {
+                self.replies.send(reply, &mut feedback.writer, &mut self.context);
+                true
+            }
+            _ => false,
+        }
     }
 
     /// Takes a datagram from one of a standard format's further ports. Returns whether it was the sender's.
@@ -138,12 +160,12 @@ impl Decoder {
     }
 
     /// Whether a datagram may fill a gap that is waited for.
-    pub fn is_repaired_by(&self, bytes: &[u8]) -> bool {
-        if !self.streams.is_waiting() {
+    pub fn is_repaired_by(&self, channel: u8, bytes: &[u8]) -> bool {
+        if !self.channels.is_waiting() {
             return false;
         }
         if !is_own_packet(bytes) {
-            return self.streams.lacks(bytes);
+            return self.channels.all.get(usize::from(channel)).is_some_and(|streams| streams.lacks(bytes));
         }
         Packet::parse(bytes, Role::Sender, self.key.as_ref()).is_ok_and(|packet| packet.holds_symbol())
     }
@@ -154,17 +176,20 @@ impl Decoder {
             PeerFormat::Rtcp(_, feedback) | PeerFormat::Rist(feedback, _) => feedback.deadline(),
             PeerFormat::Parity(parity) => parity.deadline(&self.context),
         };
-        earliest([own, self.streams.deadline(&self.context)])
+        earliest([own, self.channels.deadline(&self.context), self.replies.deadline()])
     }
 
     /// Releases the media and writes the feedback that is due.
     pub fn on_timeout(&mut self) {
-        let Self { format, streams, context, .. } = self;
-        streams.on_timeout(context);
+        let Self { format, channels, replies, context, .. } = self;
+        channels.all.iter_mut().for_each(|streams| streams.on_timeout(context));
         match format {
-            PeerFormat::Native(session, feedback) => feedback.poll(session, streams, context),
+            PeerFormat::Native(session, feedback) => {
+                replies.repeat(&mut feedback.writer, context);
+                feedback.poll(session, channels, context);
+            }
             PeerFormat::Rtcp(_, feedback) | PeerFormat::Rist(feedback, _) => {
-                feedback.poll(streams.buffers(), context)
+                feedback.poll(channels.buffers(), context)
             }
             PeerFormat::Parity(parity) => parity.release(context),
         }
@@ -174,7 +199,7 @@ impl Decoder {
     pub fn flush(&mut self) {
         match &mut self.format {
             PeerFormat::Parity(parity) => parity.flush(&mut self.context),
-            _ => self.streams.flush(&mut self.context),
+            _ => self.channels.all.iter_mut().for_each(|streams| streams.flush(&mut self.context)),
         }
     }
 
@@ -187,17 +212,17 @@ impl Decoder {
     /// Takes over from another decoder of the same flow: what that has yet to put in a stream is put in ours, what it
     /// holds there is delivered, and its counts go on.
     pub fn absorb(&mut self, mut other: Self) {
-        let unsorted = other.streams.take_opening();
+        let unsorted = other.channels.all[0].take_opening();
         other.context.now = self.context.now;
         other.flush();
         while let Some(transmit) = other.context.output.pop() {
             if transmit.kind == TransmitKind::Media {
-                self.context.output.push(TransmitKind::Media, None, transmit.datagram);
+                self.context.output.deliver(transmit.channel as u8, transmit.datagram, false);
             }
         }
         self.context.accounting.stats.add(&other.context.accounting.stats);
         for arrival in unsorted {
-            self.streams.on_media(arrival.datagram(), &mut self.context);
+            self.channels.all[0].on_media(arrival.datagram(), &mut self.context);
         }
     }
 
@@ -211,7 +236,7 @@ impl Decoder {
         match &self.format {
             PeerFormat::Native(session, _) => session.hears_sender(),
             // Anything that sends RTP may answer a NACK.
-            PeerFormat::Rtcp(..) => self.streams.has_rtp(),
+            PeerFormat::Rtcp(..) => self.channels.all[0].has_rtp(),
             PeerFormat::Rist(..) => peer.is_heard(self.context.now),
             PeerFormat::Parity(_) => self.context.accounting.stats.repair_packets > 0,
         }

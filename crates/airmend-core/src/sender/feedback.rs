@@ -6,11 +6,14 @@ use airmend_media::{Content, is_rtcp};
 
 use super::Sender;
 use crate::format::encoder::PeerFormat;
-use crate::io::Verdict;
+use crate::format::rtcp::asks_for_key_frame;
+use crate::io::{Datagram, TransmitKind, Verdict};
 use crate::link::model::{Echo, Reporter};
 use crate::stream::outbound::stream::FlowState;
 use crate::time::{Time, ms};
-use crate::wire::{Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, is_own_packet};
+use crate::wire::{
+    Arrivals, Chunk, Header, Nack, Packet, Rejection, Report, Role, is_own_packet, without_label,
+};
 
 /// A report is answered unless an agent packet left this recently, as the next report needs one to time. It is half
 /// the interval between reports. On a congested link it grows, as far as the longest. On a calm one, every second report
@@ -23,16 +26,20 @@ const FIRST_HELLOS: u32 = 3;
 
 impl Sender {
     /// Takes a datagram from the far end that is in no envelope, or has come out of one.
-    pub(super) fn on_reply(&mut self, now: Time, bytes: &[u8]) -> Verdict {
+    pub(super) fn on_reply(&mut self, now: Time, datagram: Datagram<'_>) -> Verdict {
+        let bytes = datagram.bytes;
         let is_from_agent = is_own_packet(bytes);
         let (format, mut parts) = self.format_and_parts();
         match format {
             PeerFormat::Native | PeerFormat::Rtcp(_) if is_from_agent => {
-                self.on_agent_packet(now, bytes);
+                self.on_agent_packet(now, datagram);
                 Verdict::Consumed
             }
             PeerFormat::Parity(_) if is_from_agent => Verdict::Consumed,
-            PeerFormat::Native => Verdict::Forward,
+            PeerFormat::Native => {
+                self.heed_player(now, bytes);
+                Verdict::Forward
+            }
             PeerFormat::Rtcp(responder) => {
                 let Some(reporter) = responder.on_rtcp(now, bytes, None, &mut parts) else {
                     return Verdict::Forward;
@@ -60,11 +67,24 @@ impl Sender {
         }
     }
 
-    fn on_agent_packet(&mut self, now: Time, bytes: &[u8]) {
+    fn on_agent_packet(&mut self, now: Time, Datagram { bytes, class }: Datagram<'_>) {
         let packet = match self.authenticate(bytes) {
             Ok(packet) => packet,
             Err(rejection) => return self.reject(now, rejection),
         };
+        // Until it has reported, a session may be a recording.
+        if self.config.mends_replies && self.reports.knows(packet.header.session) {
+            self.replies.on_packet(
+                now,
+                &packet,
+                class,
+                self.estimator.estimate(),
+                &mut self.transmitter.stats,
+            );
+        }
+        if packet.holds_replies() {
+            return self.drain_replies(now);
+        }
         self.count_feedback(now, bytes);
         if let Some(responder) = self.format.responder() {
             responder.on_agent_heard(now);
@@ -77,6 +97,32 @@ impl Sender {
                 _ => {}
             }
         }
+    }
+
+    /// Queues for the camera the replies whose turn has come.
+    pub(super) fn drain_replies(&mut self, now: Time) {
+        let mut wants_key_frame = false;
+        self.replies.release(now, self.estimator.estimate().latency, |reply| {
+            let (channel, reply) = without_label(reply);
+            wants_key_frame |= asks_for_key_frame(reply.bytes);
+            self.transmitter.queue.push_in(channel, TransmitKind::Reply, reply);
+        });
+        if wants_key_frame {
+            self.rate_control.on_reference_lost(now);
+        }
+    }
+
+    /// A player's request for a key frame also goes to an encoder that takes no RTCP.
+    fn heed_player(&mut self, now: Time, reply: &[u8]) {
+        if asks_for_key_frame(reply) {
+            self.rate_control.on_reference_lost(now);
+        }
+    }
+
+    /// Whether a datagram is an agent packet with the player's replies.
+    pub(crate) fn holds_replies(&self, bytes: &[u8]) -> bool {
+        Packet::parse(bytes, Role::Receiver, self.config.key.as_ref())
+            .is_ok_and(|packet| packet.holds_replies())
     }
 
     fn count_feedback(&mut self, now: Time, bytes: &[u8]) {

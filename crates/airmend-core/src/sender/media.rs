@@ -4,6 +4,7 @@ use core::mem;
 
 use super::Sender;
 use crate::config::Format;
+use crate::fec::SharedMedia;
 use crate::format::encoder::PeerFormat;
 use crate::format::rtcp::ts_aligner::LARGEST_PAYLOAD;
 use crate::io::{Datagram, TransmitKind, Verdict};
@@ -12,7 +13,16 @@ use crate::time::Time;
 use crate::wire::is_own_packet;
 
 impl Sender {
-    pub(super) fn on_media(&mut self, now: Time, media: Datagram<'_>) -> Verdict {
+    /// `shared` is the same datagram, if it has come as that.
+    pub(super) fn on_media(
+        &mut self,
+        now: Time,
+        media: Datagram<'_>,
+        shared: Option<&SharedMedia>,
+    ) -> Verdict {
+        if shared.is_some_and(|shared| usize::from(shared.channel) >= self.config.channels) {
+            return Verdict::Drop;
+        }
         if is_own_packet(media.bytes) {
             // The far agent would take another agent's packets for ours.
             return Verdict::Drop;
@@ -28,7 +38,7 @@ impl Sender {
         if self.config.format == Format::Rist || self.config.renumber {
             return self.send_rewritten(now, media);
         }
-        let packet = self.classify(now, media);
+        let packet = self.classify(now, media, shared);
         let mut is_held = || {
             let stream = self.streams.of(&packet);
             self.shedder.push(
@@ -67,7 +77,7 @@ impl Sender {
     }
 
     pub(super) fn observe_media(&mut self, now: Time, media: Datagram<'_>) {
-        let packet = self.classify(now, media);
+        let packet = self.classify(now, media, None);
         self.on_forwarded(&packet);
     }
 
@@ -91,12 +101,17 @@ impl Sender {
     }
 
     /// Counts a media packet, and finds its stream and its frame.
-    fn classify<'a>(&mut self, now: Time, media: Datagram<'a>) -> MediaPacket<'a> {
+    fn classify<'a>(
+        &mut self,
+        now: Time,
+        media: Datagram<'a>,
+        shared: Option<&'a SharedMedia>,
+    ) -> MediaPacket<'a> {
         let ip_bytes = media.bytes.len() + self.config.header_bytes();
         self.transmitter.stats.sources += 1;
         self.transmitter.stats.source_bytes += ip_bytes as u64;
         self.estimator.on_media(now, ip_bytes);
-        let packet = self.streams.classify(now, media, self.estimator.estimate());
+        let packet = self.streams.classify(now, media, shared, self.estimator.estimate());
         self.rate_control.on_media(&packet, ip_bytes, self.transmitter.stats.added_bytes);
         self.streams.rank(now, &self.config.priorities);
         if let Some(responder) = self.format.responder() {

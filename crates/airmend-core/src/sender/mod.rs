@@ -29,6 +29,7 @@ use self::shed::Shedder;
 pub use self::shed::Shedding;
 use crate::config::{ConfigError, Format, MIN_MTU, Matrix, PathKind, SenderConfig};
 use crate::event::{Event, EventQueue};
+use crate::fec::SharedMedia;
 use crate::format::encoder::PeerFormat;
 use crate::format::native::{Reports, SenderSession};
 use crate::format::rtcp::copies::is_queue_too_long;
@@ -39,6 +40,7 @@ use crate::link::model::{PathEstimate, PathEstimator, RadioSample};
 use crate::link::tunnel::TunnelSender;
 use crate::policy;
 use crate::reason::Reason;
+use crate::replies::ReplyReceiver;
 use crate::stats::SenderStats;
 use crate::stream::outbound::history::MediaPacket;
 use crate::stream::outbound::stream::FlowState;
@@ -53,6 +55,8 @@ use crate::wire::{Chunk, SessionParams, Start};
 pub enum SenderInput<'a> {
     /// A datagram from the camera. It is forwarded, unless it is held to be marked, paced or shed.
     Media(Datagram<'a>),
+    /// The same, for one of several senders or on one of several ports.
+    SharedMedia(&'a SharedMedia),
     /// A copy of one that has already left, as from a tap on an interface.
     ObservedMedia(Datagram<'a>),
     /// A datagram from the far end. One that is not an agent's is forwarded, back towards the camera.
@@ -93,6 +97,7 @@ pub struct Sender {
     config: SenderConfig,
     session: SenderSession,
     reports: Reports,
+    replies: ReplyReceiver,
     estimator: PathEstimator,
     streams: Streams,
     pacer: Pacer,
@@ -132,6 +137,7 @@ impl SenderConfig {
             rate_control: RateController::new(self.encoder),
             format: PeerFormat::new(&self, &mut rng),
             reports: Reports::default(),
+            replies: ReplyReceiver::default(),
             transmitter: Transmitter::new(session, &self),
             tunnel: self.has_tunnel().then(|| Box::new(TunnelSender::new(tunnel_session, &self))),
             scratch: Vec::new(),
@@ -147,8 +153,12 @@ impl Sender {
     pub fn handle(&mut self, now: Time, input: SenderInput<'_>) -> Verdict {
         match input {
             SenderInput::Media(media) => {
-                let verdict = self.on_media(now, media);
-                return self.wrap_media(now, media, verdict);
+                let verdict = self.on_media(now, media, None);
+                return self.wrap_media(now, 0, media, verdict);
+            }
+            SenderInput::SharedMedia(shared) => {
+                let verdict = self.on_media(now, shared.datagram(), Some(shared));
+                return self.wrap_media(now, shared.channel, shared.datagram(), verdict);
             }
             // On an interface our own copies come by too.
             SenderInput::ObservedMedia(media)
@@ -215,6 +225,7 @@ impl Sender {
                 self.pacer.deadline(latency),
                 self.shedder.deadline(),
                 self.session.deadline(),
+                self.replies.deadline(latency),
                 self.format.deadline(),
             ])
         })
@@ -263,9 +274,18 @@ impl Sender {
         self.rate_control.fitting_rate()
     }
 
+    /// The cameras that an order to the encoder is for: the channel of each, and the SSRC of its video if that is RTP.
+    pub fn cameras(&self) -> Vec<(usize, Option<u32>)> {
+        let mut videos: Vec<_> =
+            [self.streams.video().id()].into_iter().chain(self.streams.videos()).collect();
+        videos.sort_by_key(|video| video.channel);
+        videos.dedup_by_key(|video| video.channel);
+        videos.iter().map(|video| (video.channel.into(), video.ssrc)).collect()
+    }
+
     /// The SSRC of the flow's video, if that is RTP. Feedback to an encoder names it.
     pub fn video_ssrc(&self) -> Option<u32> {
-        self.streams.video().id().ssrc()
+        self.streams.video().id().ssrc
     }
 
     /// What shedding can do for this flow, if it is on and media has come.
@@ -329,6 +349,10 @@ impl Sender {
         self.transmitter.advance(now);
         let (format, mut parts) = self.format_and_parts();
         format.poll(now, &mut parts);
+        self.drain_replies(now);
+        if let Some(ack) = self.replies.poll_ack(now) {
+            self.transmitter.send_control(&Chunk::ReplyAck(ack));
+        }
         let starts = self.streams.starts(now, self.estimate().latency);
         self.send_params(now, had_input, &starts);
         let flow = FlowState {
@@ -366,6 +390,7 @@ impl Sender {
             SessionParams {
                 video: self.streams.video_streams(path),
                 max_wait: path.max_wait,
+                mends_replies: self.config.mends_replies && !path.group,
                 ..self.estimator.params()
             },
             path,
@@ -427,7 +452,7 @@ impl Sender {
     }
 
     fn send_held(&mut self, packet: &MediaPacket<'_>) {
-        self.transmitter.send_media(packet.at, packet.datagram);
+        self.transmitter.send_media(packet.at, packet.stream.channel, packet.datagram);
         self.estimator.on_media_sent(packet.at, packet.datagram.bytes.len() + self.config.header_bytes());
         self.streams.record(packet, self.estimator.estimate());
     }

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use airmend_media::{Label, Rtp};
 
-use crate::fec::{self, Fingerprint};
+use crate::fec::{self, Fingerprint, SharedMedia};
 use crate::io::Datagram;
 use crate::stream::outbound::history::MediaPacket;
 use crate::time::Time;
@@ -29,6 +29,8 @@ pub(super) struct QueuedPacket {
     pub closes_block: Option<u16>,
     pub is_video: bool,
     pub arrived: Time,
+    /// It has bytes of its own only if it has nothing to share.
+    shared: Option<SharedMedia>,
     bytes: Vec<u8>,
     pub stream: StreamId,
     fingerprint: Fingerprint,
@@ -36,10 +38,14 @@ pub(super) struct QueuedPacket {
 
 impl QueuedPacket {
     pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+        self.shared.as_ref().map_or(&self.bytes, |shared| shared.datagram().bytes)
     }
 
     pub fn rewrite(&mut self, bytes: &[u8]) {
+        if bytes == self.bytes() {
+            return;
+        }
+        self.shared = None;
         self.bytes.clear();
         self.bytes.extend_from_slice(bytes);
         self.fingerprint = fec::fingerprint(bytes);
@@ -47,9 +53,18 @@ impl QueuedPacket {
 
     pub fn leaving_at(&self, at: Time) -> MediaPacket<'_> {
         let Self { stream, fingerprint, label, closes_block, class, .. } = *self;
-        let rtp = Rtp::parse(&self.bytes).filter(|_| stream != StreamId::Announced);
-        let datagram = Datagram { bytes: &self.bytes, class };
-        MediaPacket { at, datagram, stream, fingerprint, rtp, label, closes_block }
+        let rtp = Rtp::parse(self.bytes()).filter(|_| !stream.is_announced());
+        let datagram = Datagram { bytes: self.bytes(), class };
+        MediaPacket {
+            at,
+            datagram,
+            shared: self.shared.as_ref(),
+            stream,
+            fingerprint,
+            rtp,
+            label,
+            closes_block,
+        }
     }
 }
 
@@ -60,7 +75,9 @@ pub(super) struct SpareBuffers(Vec<Vec<u8>>);
 impl SpareBuffers {
     pub fn copy(&mut self, packet: &MediaPacket<'_>) -> QueuedPacket {
         let mut bytes = self.0.pop().unwrap_or_default();
-        bytes.extend_from_slice(packet.datagram.bytes);
+        if packet.shared.is_none() {
+            bytes.extend_from_slice(packet.datagram.bytes);
+        }
         QueuedPacket {
             is_shed: false,
             class: packet.datagram.class,
@@ -68,6 +85,7 @@ impl SpareBuffers {
             closes_block: None,
             is_video: false,
             arrived: packet.at,
+            shared: packet.shared.cloned(),
             bytes,
             stream: packet.stream,
             fingerprint: packet.fingerprint,

@@ -6,7 +6,7 @@ use super::Sender;
 use crate::io::{Datagram, Transmit, TransmitKind, Verdict};
 use crate::link::tunnel::PathStatus;
 use crate::time::{Time, is_due};
-use crate::wire::{EnvelopeHeader, Protection, Rejection, is_own_packet};
+use crate::wire::{EnvelopeHeader, Protection, Rejection, is_own_packet, without_label};
 
 impl Sender {
     /// Each of its paths, the primary first. There are none unless it has further ones.
@@ -33,10 +33,16 @@ impl Sender {
     }
 
     /// Has the tunnel take a media packet that would be forwarded, if it is in use.
-    pub(super) fn wrap_media(&mut self, now: Time, media: Datagram<'_>, verdict: Verdict) -> Verdict {
+    pub(super) fn wrap_media(
+        &mut self,
+        now: Time,
+        channel: u8,
+        media: Datagram<'_>,
+        verdict: Verdict,
+    ) -> Verdict {
         let Some(tunnel) = &mut self.tunnel else { return verdict };
         tunnel.on_media(now);
-        if verdict == Verdict::Forward && tunnel.wrap(now, false, media) {
+        if verdict == Verdict::Forward && tunnel.wrap(now, false, channel, media) {
             Verdict::Consumed
         } else {
             verdict
@@ -46,10 +52,10 @@ impl Sender {
     pub(super) fn on_packet(&mut self, now: Time, datagram: Datagram<'_>) -> Verdict {
         let bytes = datagram.bytes;
         let outcome = match (EnvelopeHeader::read(bytes), &mut self.tunnel) {
-            (None, None) => return self.on_reply(now, bytes),
+            (None, None) => return self.on_reply(now, datagram),
             (None, Some(tunnel)) if !self.config.encrypt => {
                 tunnel.on_bare(now, bytes.len() + self.config.header_bytes());
-                return self.on_reply(now, bytes);
+                return self.on_reply(now, datagram);
             }
             (None, Some(_)) if is_own_packet(bytes) => Err(Rejection::Encryption),
             (None, Some(_)) => return Verdict::Drop,
@@ -70,8 +76,10 @@ impl Sender {
             self.run_due_timers(now);
             let tunnel = self.tunnel.as_mut()?;
             while let Some(transmit) = self.transmitter.queue.pop() {
-                if !tunnel.wrap(now, transmit.fills_gap, transmit.datagram) {
-                    tunnel.pass(transmit.kind, transmit.datagram);
+                let Transmit { kind, datagram, fills_gap, .. } = transmit;
+                let channel = transmit.channel as u8;
+                if kind == TransmitKind::Reply || !tunnel.wrap(now, fills_gap, channel, datagram) {
+                    tunnel.pass(channel, kind, datagram);
                 }
             }
             if is_due(tunnel.deadline(), now) {
@@ -83,10 +91,9 @@ impl Sender {
 
     fn on_unwrapped(&mut self, now: Time, class: u8) {
         let bytes = mem::take(&mut self.scratch);
-        if self.on_reply(now, &bytes) == Verdict::Forward
-            && let Some(tunnel) = &mut self.tunnel
-        {
-            tunnel.pass(TransmitKind::Reply, Datagram { bytes: &bytes, class });
+        let (channel, datagram) = without_label(Datagram { bytes: &bytes, class });
+        if self.on_reply(now, datagram) == Verdict::Forward {
+            self.transmitter.queue.push_in(channel, TransmitKind::Reply, datagram);
         }
         self.scratch = bytes;
     }

@@ -7,11 +7,15 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 
 use super::arrivals::Arrivals;
+use super::envelope::{Data, Part};
 use super::message::{
-    Delivery, GapCause, LATENCY_RANGE, Nack, Report, SessionParams, Start, StreamId, StreamSet, WaitSetting,
+    Call, Delivery, GapCause, LATENCY_RANGE, MAX_CHANNELS, Nack, Reply, ReplyAck, Report, SessionParams,
+    Start, StreamId, StreamSet, WaitSetting,
 };
 use super::reader::Reader;
+use crate::config::PathRole;
 use crate::fec::{Fingerprint, Fragment, LARGEST_PROTECTED, MAX_STRIDE, RepairSymbol, SYMBOL_HEADER, Window};
+use crate::io::PathId;
 
 const REPAIR: u8 = 1;
 const ANNOUNCE: u8 = 2;
@@ -27,6 +31,10 @@ const START: u8 = 11;
 const SAMPLE: u8 = 12;
 const KEY_FRAME: u8 = 13;
 const DELIVERY: u8 = 14;
+const REPLY: u8 = 15;
+const REPLY_ACK: u8 = 16;
+const CALL: u8 = 17;
+const ANNOUNCE_CHANNEL: u8 = 18;
 
 /// The flags of the parameters.
 const GROUP: u8 = 0x01;
@@ -34,6 +42,7 @@ const WANTS_RUNS: u8 = 0x02;
 const WANTS_ARRIVALS: u8 = 0x04;
 const COUNTS_QUEUEING: u8 = 0x08;
 const WITHHOLDS_PROBES: u8 = 0x10;
+const MENDS_REPLIES: u8 = 0x20;
 
 /// The flags of a NACK.
 const WANTS_ANNOUNCEMENT: u8 = 0x01;
@@ -47,6 +56,7 @@ pub(crate) enum Chunk<'a> {
     Repair(StreamId, RepairSymbol<'a>),
     /// Binds consecutive numbers of the announced stream to fingerprints.
     Announce {
+        channel: u8,
         first: u32,
         fingerprints: &'a [Fingerprint],
     },
@@ -86,11 +96,28 @@ pub(crate) enum Chunk<'a> {
         slack: Duration,
     },
     Delivery(Delivery),
+    Reply(Reply<'a>),
+    ReplyAck(ReplyAck),
+    Call(Call),
     /// A type from a later release.
     Unknown,
 }
 
 impl<'a> Chunk<'a> {
+    /// The stream that a sender's chunk is about, if any.
+    pub fn stream(&self) -> Option<StreamId> {
+        match *self {
+            Self::Announce { channel, .. } => Some(StreamId::announced(channel)),
+            Self::Repair(stream, _)
+            | Self::Probe { stream, .. }
+            | Self::Gap { stream, .. }
+            | Self::RepairAdvert { stream, .. }
+            | Self::KeyFrame { stream, .. }
+            | Self::Start(Start { stream, .. }) => Some(stream),
+            _ => None,
+        }
+    }
+
     /// Reads one chunk, or nothing if it is malformed. A body of fixed size may have more behind it.
     pub(super) fn read(packet: &mut Reader<'a>) -> Option<Self> {
         let kind = packet.u8()?;
@@ -98,10 +125,11 @@ impl<'a> Chunk<'a> {
         let body = &mut Reader(packet.bytes(len.into())?);
         Some(match kind {
             REPAIR => Self::Repair(read_stream(body)?, read_repair(body)?),
-            ANNOUNCE => match (body.u32()?, body.0.as_chunks()) {
-                (first, (fingerprints, [])) => Self::Announce { first, fingerprints },
-                _ => return None,
-            },
+            ANNOUNCE | ANNOUNCE_CHANNEL => {
+                let channel = if kind == ANNOUNCE { 0 } else { read_stream(body)?.channel };
+                let (first, (fingerprints, [])) = (body.u32()?, body.0.as_chunks()) else { return None };
+                Self::Announce { channel, first, fingerprints }
+            }
             PROBE => Self::Probe {
                 stream: read_stream(body)?,
                 end: body.u32()?,
@@ -125,6 +153,7 @@ impl<'a> Chunk<'a> {
                 wants_runs: body.0.first()? & WANTS_RUNS != 0,
                 wants_arrivals: body.0.first()? & WANTS_ARRIVALS != 0,
                 counts_queueing: body.0.first()? & COUNTS_QUEUEING != 0,
+                mends_replies: body.0.first()? & MENDS_REPLIES != 0,
                 withholds_probes: body.u8()? & WITHHOLDS_PROBES != 0,
                 max_wait: read_latency(body).unwrap_or_default(),
                 video: core::iter::from_fn(|| read_stream(body)).collect(),
@@ -184,6 +213,24 @@ impl<'a> Chunk<'a> {
                 reordering: body.micros()?,
                 bytes: body.u32()?,
             }),
+            REPLY => Self::Reply(read_reply(body)?),
+            REPLY_ACK => Self::ReplyAck(ReplyAck {
+                heard: body.u32()?,
+                released: body.u32()?,
+                newest: body.u32()?,
+                arrived: body.u64()?,
+                needed_repeat: body.u8()? & 1 != 0,
+            }),
+            CALL => Self::Call(Call {
+                caller: body.u32()?,
+                turn: body.u32()?,
+                cookie: body.u64()?,
+                path: PathId::from_index(body.u8()?.into())?,
+                is_over: body.u8()? & 1 != 0,
+                roles: body
+                    .array()?
+                    .map(|role| PathRole::ALL.get(usize::from(role).checked_sub(1)?).copied()),
+            }),
             _ => Self::Unknown,
         })
     }
@@ -216,10 +263,13 @@ impl<'a> Chunk<'a> {
                 body.extend(bytes);
                 REPAIR
             }
-            Self::Announce { first, fingerprints } => {
+            Self::Announce { channel, first, fingerprints } => {
+                if channel > 0 {
+                    write_stream(body, StreamId::announced(channel));
+                }
                 write_words(body, [first]);
                 body.extend(fingerprints.as_flattened());
-                ANNOUNCE
+                if channel > 0 { ANNOUNCE_CHANNEL } else { ANNOUNCE }
             }
             Self::Probe { stream, end, wants_answer } => {
                 write_stream_and_word(body, stream, end);
@@ -242,7 +292,8 @@ impl<'a> Chunk<'a> {
                     | flag(params.wants_runs, WANTS_RUNS)
                     | flag(params.wants_arrivals, WANTS_ARRIVALS)
                     | flag(params.counts_queueing, COUNTS_QUEUEING)
-                    | flag(params.withholds_probes, WITHHOLDS_PROBES);
+                    | flag(params.withholds_probes, WITHHOLDS_PROBES)
+                    | flag(params.mends_replies, MENDS_REPLIES);
                 body.extend([params.nack_tries, flags]);
                 if params.video != StreamSet::default() {
                     write_words(body, [micros(params.max_wait)]);
@@ -304,17 +355,42 @@ impl<'a> Chunk<'a> {
                 write_words(body, [micros(reordering), bytes]);
                 DELIVERY
             }
+            Self::Reply(Reply { data, age, is_repeat }) => {
+                write_words(body, [data.number, micros(age)]);
+                body.extend(data.awaited.to_be_bytes());
+                body.extend([data.part.index, data.part.count, is_repeat.into()]);
+                body.extend(data.bytes);
+                REPLY
+            }
+            Self::ReplyAck(ReplyAck { heard, released, newest, arrived, needed_repeat }) => {
+                write_words(body, [heard, released, newest]);
+                body.extend(arrived.to_be_bytes());
+                body.push(needed_repeat.into());
+                REPLY_ACK
+            }
+            Self::Call(Call { caller, turn, path, roles, cookie, is_over }) => {
+                write_words(body, [caller, turn]);
+                body.extend(cookie.to_be_bytes());
+                body.extend([path.index() as u8, is_over.into()]);
+                body.extend(roles.map(|role| role.map_or(0, |role| role as u8 + 1)));
+                CALL
+            }
             Self::Unknown => 0,
         }
     }
 }
 
+/// The first byte is the channel, and in its lowest bit whether an SSRC follows.
 fn read_stream(body: &mut Reader<'_>) -> Option<StreamId> {
-    match body.u8()? {
-        0 => Some(StreamId::Announced),
-        1 => body.u32().map(StreamId::Rtp),
-        _ => None,
-    }
+    let first = body.u8().filter(|&first| usize::from(first >> 1) < MAX_CHANNELS)?;
+    Some(StreamId { channel: first >> 1, ssrc: if first & 1 == 0 { None } else { Some(body.u32()?) } })
+}
+
+fn read_reply<'a>(body: &mut Reader<'a>) -> Option<Reply<'a>> {
+    let (number, age, awaited) = (body.u32()?, body.micros()?, body.u16()?);
+    let [index, count, flags] = body.array()?;
+    let data = Data { number, awaited, is_spare: false, part: Part { index, count }, bytes: body.0 };
+    (index < count).then_some(Reply { data, age, is_repeat: flags & 1 != 0 })
 }
 
 fn read_address(body: &mut Reader<'_>) -> Option<SocketAddr> {
@@ -369,14 +445,9 @@ fn write_stream_and_word(body: &mut Vec<u8>, stream: StreamId, word: u32) {
     write_words(body, [word]);
 }
 
-fn write_stream(body: &mut Vec<u8>, stream: StreamId) {
-    match stream {
-        StreamId::Announced => body.push(0),
-        StreamId::Rtp(ssrc) => {
-            body.push(1);
-            write_words(body, [ssrc]);
-        }
-    }
+fn write_stream(body: &mut Vec<u8>, StreamId { channel, ssrc }: StreamId) {
+    body.push(channel << 1 | u8::from(ssrc.is_some()));
+    body.extend(ssrc.into_iter().flat_map(u32::to_be_bytes));
 }
 
 fn write_words<const N: usize>(body: &mut Vec<u8>, words: [u32; N]) {

@@ -89,7 +89,7 @@ impl EnvelopeHeader {
                 (false, false) => Protection::None,
             },
             path: PathId::from_index((flags >> PATH_SHIFT).into())?,
-            session: u64::from_be_bytes(reader.array()?),
+            session: reader.u64()?,
             counter: u64::from(reader.u16()?) << 32 | u64::from(reader.u32()?),
         })
     }

@@ -3,7 +3,10 @@
 use core::ops::RangeInclusive;
 use core::time::Duration;
 
+use super::envelope::Data;
+use crate::config::PathRole;
 use crate::fec::Fingerprint;
+use crate::io::PathId;
 use crate::model::GILBERT_STATES;
 use crate::ring::{widen16, widen32};
 use crate::time::ms;
@@ -11,41 +14,46 @@ use crate::time::ms;
 /// The latency budgets that an agent may have.
 pub(crate) const LATENCY_RANGE: RangeInclusive<Duration> = ms(1)..=ms(5000);
 
-/// The most RTP streams in a flow. Further ones are carried as announced datagrams.
+/// The most RTP streams in a channel. Further ones are carried as announced datagrams.
 pub(crate) const MAX_RTP_STREAMS: usize = 8;
 
+/// The most ports that one flow carries. Each is a *channel*, with streams of its own.
+pub const MAX_CHANNELS: usize = 64;
+/// The most videos of a flow that are waited for and shed.
+pub(crate) const MAX_VIDEOS: usize = 16;
 /// The most copies of a media packet that one answer to a NACK holds.
 pub(crate) const MAX_COPIES: usize = 5;
 
 /// A numbered sequence of media packets within a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum StreamId {
-    /// Everything that is not RTP, numbered by announcements.
-    Announced,
-    /// One SSRC, numbered by its sequence numbers.
-    Rtp(u32),
+pub(crate) struct StreamId {
+    pub channel: u8,
+    /// RTP is numbered by its sequence numbers. All else has no SSRC, and is numbered by announcements.
+    pub ssrc: Option<u32>,
 }
 
 impl StreamId {
-    pub fn ssrc(self) -> Option<u32> {
-        match self {
-            Self::Announced => None,
-            Self::Rtp(ssrc) => Some(ssrc),
-        }
+    pub fn announced(channel: u8) -> Self {
+        Self { channel, ssrc: None }
+    }
+
+    pub fn rtp(channel: u8, ssrc: u32) -> Self {
+        Self { channel, ssrc: Some(ssrc) }
+    }
+
+    pub fn is_announced(self) -> bool {
+        self.ssrc.is_none()
     }
 
     /// Widens a number from the wire. The agents agree on only the low 16 bits of an RTP number.
     pub fn widen(self, number: u32, near: u64) -> u64 {
-        match self {
-            Self::Announced => widen32(number, near),
-            Self::Rtp(_) => widen16(number as u16, near),
-        }
+        if self.is_announced() { widen32(number, near) } else { widen16(number as u16, near) }
     }
 }
 
 /// Some of a flow's streams.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct StreamSet([Option<StreamId>; MAX_RTP_STREAMS + 1]);
+pub(crate) struct StreamSet([Option<StreamId>; MAX_VIDEOS]);
 
 impl StreamSet {
     pub fn iter(&self) -> impl Iterator<Item = StreamId> {
@@ -109,6 +117,8 @@ pub(crate) struct SessionParams {
     pub counts_queueing: bool,
     /// Whether the sender leaves out the probe after a frame, so that the receiver should watch for a missing marker.
     pub withholds_probes: bool,
+    /// Whether the sender takes the player's replies in agent packets, and so has them mended.
+    pub mends_replies: bool,
     /// The streams that are held for longer than the budget behind a gap, and for how long.
     pub video: StreamSet,
     pub max_wait: Duration,
@@ -216,4 +226,42 @@ impl Nack<'_> {
             .filter(|bit| self.bitmap[bit / 8] << (bit % 8) & 0x80 != 0)
             .map(|bit| bit as u64)
     }
+}
+
+/// A datagram from the player, or a part of one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Reply<'a> {
+    pub data: Data<'a>,
+    /// How long before the packet's stamp the player sent it.
+    pub age: Duration,
+    pub is_repeat: bool,
+}
+
+/// Which replies have come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct ReplyAck {
+    /// The session of the receiver that sent them.
+    pub heard: u32,
+    /// All before this have been delivered or given up.
+    pub released: u32,
+    /// Bit `i` says that `newest - i` has come.
+    pub newest: u32,
+    pub arrived: u64,
+    /// Whether one has come only by its repeat.
+    pub needed_repeat: bool,
+}
+
+/// A viewer's call to a serving sender. The answer is the same with another cookie, and so no larger.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Call {
+    /// The session and the counter of the call's own packet.
+    pub caller: u32,
+    pub turn: u32,
+    pub path: PathId,
+    /// The roles of the viewer's further paths.
+    pub roles: [Option<PathRole>; PathId::LIMIT - 1],
+    /// What the latest answer on this path has said. Only a viewer that gets what is sent to its address can know it.
+    pub cookie: u64,
+    /// The viewer is leaving or, in an answer, the sender has no room for it.
+    pub is_over: bool,
 }

@@ -5,6 +5,7 @@ mod auth;
 mod chunk;
 mod cipher;
 mod envelope;
+mod label;
 mod message;
 mod packet;
 mod reader;
@@ -20,9 +21,11 @@ pub(crate) use cipher::{Cipher, Secrecy};
 pub(crate) use envelope::{
     Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS,
 };
+pub(crate) use label::{with_label, without_label};
+pub use message::MAX_CHANNELS;
 pub(crate) use message::{
-    Delivery, GapCause, LATENCY_RANGE, MAX_COPIES, MAX_RTP_STREAMS, Nack, Report, SAMPLE_SIZE, SessionParams,
-    Start, StreamId, StreamSet, WaitSetting,
+    Call, Delivery, GapCause, LATENCY_RANGE, MAX_COPIES, MAX_RTP_STREAMS, MAX_VIDEOS, Nack, Reply, ReplyAck,
+    Report, SAMPLE_SIZE, SessionParams, Start, StreamId, StreamSet, WaitSetting,
 };
 pub(crate) use packet::{
     Header, Packet, Rejection, Role, claimed_session, flow_name, is_from_receiver, named_flow,

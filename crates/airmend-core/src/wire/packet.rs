@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::auth::{self, Key};
 use super::chunk::{self, Chunk};
-use super::message::{Delivery, SAMPLE_SIZE, SessionParams};
+use super::message::{Call, Delivery, SAMPLE_SIZE, SessionParams};
 use super::reader::Reader;
 use crate::fec::Fingerprint;
 
@@ -123,6 +123,14 @@ impl<'a> Packet<'a> {
     pub fn delivery(&self) -> Option<Delivery> {
         self.chunks()
             .find_map(|chunk| if let Chunk::Delivery(delivery) = chunk { Some(delivery) } else { None })
+    }
+
+    pub fn holds_replies(&self) -> bool {
+        matches!(self.chunks().next(), Some(Chunk::Reply(_)))
+    }
+
+    pub fn call(&self) -> Option<Call> {
+        self.chunks().find_map(|chunk| if let Chunk::Call(call) = chunk { Some(call) } else { None })
     }
 
     pub fn holds_symbol(&self) -> bool {

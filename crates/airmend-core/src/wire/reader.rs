@@ -25,6 +25,10 @@ impl<'a> Reader<'a> {
         self.array().map(u32::from_be_bytes)
     }
 
+    pub fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_be_bytes)
+    }
+
     pub fn micros(&mut self) -> Option<Duration> {
         self.u32().map(|micros| Duration::from_micros(micros.into()))
     }

@@ -31,7 +31,7 @@ fn writer(key: Option<Key>) -> PacketWriter {
 }
 
 fn examples() -> [(Chunk<'static>, &'static str); 15] {
-    let stream = StreamId::Rtp(0xaabbccdd);
+    let stream = StreamId::rtp(0, 0xaabbccdd);
     let window = Window { first: 0x1_0002, count: 10, stride: 2, skip: 0b10_0000_0010 };
     let repair =
         RepairSymbol { window, row: 5, fragment: Fragment { index: 1, count: 2, total: 9 }, bytes: b"tail" };
@@ -48,11 +48,12 @@ fn examples() -> [(Chunk<'static>, &'static str); 15] {
         wants_arrivals: true,
         counts_queueing: true,
         withholds_probes: true,
+        mends_replies: false,
         video: StreamSet::default(),
         max_wait: ms(0),
     };
     let waiting = SessionParams {
-        video: [stream, StreamId::Announced].into_iter().collect(),
+        video: [stream, StreamId::announced(0)].into_iter().collect(),
         max_wait: ms(1000),
         ..params
     };
@@ -80,8 +81,14 @@ fn examples() -> [(Chunk<'static>, &'static str); 15] {
     };
     [
         (Chunk::Repair(stream, repair), "01 0016 01aabbccdd 00010002 0a 02 85 01 02 0009 4040 7461696c"),
-        (Chunk::Announce { first: 5, fingerprints: &[[1, 2, 3, 4, 5, 6]] }, "02 000a 00000005 010203040506"),
-        (Chunk::Probe { stream: StreamId::Announced, end: 9, wants_answer: true }, "03 0006 00 00000009 01"),
+        (
+            Chunk::Announce { channel: 0, first: 5, fingerprints: &[[1, 2, 3, 4, 5, 6]] },
+            "02 000a 00000005 010203040506",
+        ),
+        (
+            Chunk::Probe { stream: StreamId::announced(0), end: 9, wants_answer: true },
+            "03 0006 00 00000009 01",
+        ),
         (
             Chunk::Gap { stream, first: 4, count: 2, cause: GapCause::Abandoned },
             "04 000c 01aabbccdd 00000004 0002 01",
@@ -156,7 +163,7 @@ fn arrival_times_survive_to_a_tenth_of_a_millisecond() {
     assert_eq!(write_steps(arrivals.into_iter(), &mut steps), at(1000));
     assert_eq!(steps, hex("ff 00 01 02 ff ff fe0190 ff 01"));
     let chunk = Arrivals {
-        stream: StreamId::Announced,
+        stream: StreamId::announced(0),
         released: 0,
         lost_behind: 0,
         first: 0,
@@ -183,7 +190,7 @@ fn later_chunks_and_later_fields_are_skipped() {
     let chunks: Vec<_> = Packet::parse(&packet, Role::Sender, None).unwrap().chunks().collect();
     assert_eq!(
         chunks,
-        [Chunk::Unknown, Chunk::Probe { stream: StreamId::Announced, end: 9, wants_answer: false }]
+        [Chunk::Unknown, Chunk::Probe { stream: StreamId::announced(0), end: 9, wants_answer: false }]
     );
 }
 

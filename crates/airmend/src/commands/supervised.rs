@@ -125,7 +125,7 @@ impl Supervised {
     fn has_names(&self) -> bool {
         let attachment = self.options.attachment();
         let paths = self.options.paths().iter().map(|path| &path.to);
-        attachment.listen.iter().chain(&attachment.to).chain(paths).any(Address::is_name)
+        attachment.addresses().map(|(_, address)| address).chain(paths).any(Address::is_name)
     }
 }
 
@@ -136,14 +136,10 @@ impl Binding {
             None => interface_towards(group),
         };
         let group_interfaces: Vec<_> = groups(&attachment).filter_map(index_for).collect();
-        let group_source = match (&attachment, group_interfaces.last()) {
-            (Attachment::Relay { to, .. }, Some(&interface)) if to.ip().is_multicast() => {
-                Route::to(*to, &Multicast { interface, ..Multicast::default() })
-                    .ok()
-                    .map(|route| route.source)
-            }
-            _ => None,
-        };
+        let group = attachment.addresses().1.into_iter().rfind(|to| to.ip().is_multicast());
+        let group_source = group.zip(group_interfaces.last()).and_then(|(to, &interface)| {
+            Some(Route::to(to, &Multicast { interface, ..Multicast::default() }).ok()?.source)
+        });
         Self { attachment, paths, group_interfaces, group_source }
     }
 }
@@ -164,11 +160,8 @@ fn look_up_paths(options: &RoleOptions) -> Vec<Option<SocketAddr>> {
 }
 
 fn groups(attachment: &Attachment) -> impl Iterator<Item = IpAddr> + use<> {
-    let ends = match attachment {
-        Attachment::Relay { listen, to } => Some([listen.ip(), to.ip()]),
-        _ => None,
-    };
-    ends.into_iter().flatten().filter(IpAddr::is_multicast)
+    let (listen, to) = attachment.addresses();
+    listen.into_iter().chain(to).map(|end| end.ip()).filter(IpAddr::is_multicast)
 }
 
 fn open(options: &RoleOptions) -> anyhow::Result<(Agent, State, String)> {
@@ -192,8 +185,8 @@ fn may_pass(error: &anyhow::Error) -> bool {
 
 fn name_of(options: &RoleOptions) -> String {
     let attachment = options.attachment();
-    match (&attachment.listen, &attachment.to) {
-        (Some(listen), Some(to)) => format!("{listen} -> {to}"),
+    match &attachment.addresses().collect::<Vec<_>>()[..] {
+        [(_, input), (_, output), ..] => format!("{input} -> {output}"),
         _ => attachment.iface.clone().unwrap_or_default(),
     }
 }

@@ -99,8 +99,8 @@ pub struct AgentOptions {
     #[arg(long, value_name = "CLASSES", value_parser = dscp::marks)]
     pub dscp: Option<Marks>,
 
-    /// Which streams go without repair and are shed first: low, normal or high for the flow, or SSRC:low for one stream. Repeatable [default: high for sound]
-    #[arg(long, value_name = "[SSRC:]LEVEL", value_parser = PrioritySpec::parse)]
+    /// Which streams go without repair and are shed first: low, normal or high for the flow, PORT:low for one port of a range, or SSRC:low for one stream. Repeatable [default: high for sound]
+    #[arg(long, value_name = "[PORT:|SSRC:]LEVEL", value_parser = PrioritySpec::parse)]
     pub priority: Vec<PrioritySpec>,
 
     /// Speak a standard, for a peer without an agent: RTP parity on ports +2 and +4 (ulpfec: +2), or RIST with its RTCP on +1 [default: native]

@@ -3,30 +3,34 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use airmend_agent::{Address, Attachment, FlowRule, MulticastConfig, read_key};
+use airmend_agent::{Address, Attachment, FlowRule, Input, MulticastConfig, Output, read_key};
 use airmend_core::Key;
 use clap::Args;
 use clap::builder::NonEmptyStringValueParser;
 
 use super::rule;
-use crate::usage::Usage;
+use crate::usage::{Usage, agent_error};
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 pub struct AttachmentOptions {
-    /// Be a relay, and take the stream here: HOST:PORT, or :PORT for all addresses
-    #[arg(long, value_name = "ADDR", required_unless_present = "iface", requires = "to")]
+    /// Be a relay, and take the stream here: HOST:PORT, or :PORT for all addresses. protect takes a range, such as :5000-5003
+    #[arg(long, value_name = "ADDR", required_unless_present_any = ["iface", "from"])]
     pub listen: Option<Address>,
-
-    /// Where a relay sends it on. A name is looked up again every 5 s
-    #[arg(long, value_name = "ADDR", requires = "listen")]
-    pub to: Option<Address>,
-
+    /// Where a relay sends it on. A name is looked up again every 5 s. repair takes several, and a range for protect's range
+    #[arg(long, value_name = "ADDR", required_unless_present_any = ["iface", "serve"])]
+    pub to: Vec<Address>,
+    /// Wait here for up to 32 viewers that call with 'airmend repair --from', beside or in place of --to. It always encrypts
+    #[arg(long, value_name = "ADDR", requires = "key_file")]
+    pub serve: Option<Address>,
+    /// Call 'airmend protect --serve' there, in place of --listen. It works from behind any NAT
+    #[arg(long, value_name = "ADDR", requires = "key_file", conflicts_with = "listen")]
+    pub from: Option<Address>,
     /// Work on the flows that cross this interface, with no change of address at either end
-    #[arg(long, value_name = "IF", value_parser = NonEmptyStringValueParser::new(), conflicts_with_all = ["listen", "to"])]
+    #[arg(long, value_name = "IF", value_parser = NonEmptyStringValueParser::new(), conflicts_with_all = ["listen", "to", "serve", "from"])]
     pub iface: Option<String>,
 
     /// Take up these flows, such as dst=10.0.0.0/24,port=5004,policy=ered. The first rule that matches holds [default: video]
-    #[arg(long, value_name = "RULE", conflicts_with = "listen", value_parser = rule::parse)]
+    #[arg(long, value_name = "RULE", conflicts_with_all = ["listen", "from"], value_parser = rule::parse)]
     pub flow: Vec<FlowRule>,
 
     /// Keep agent packets on this port, off the stream's. Both ends must agree [default for an interface or a group: 7460]
@@ -46,13 +50,31 @@ pub struct AttachmentOptions {
 impl AttachmentOptions {
     /// Looks up the hosts that the flags name. `by_app` are the rules of `--app`.
     pub fn resolve(&self, by_app: &[FlowRule]) -> anyhow::Result<Attachment> {
-        match (&self.iface, &self.listen, &self.to) {
-            (Some(name), ..) => Ok(Attachment::Interface { name: name.clone(), rules: self.rules(by_app) }),
-            (None, Some(listen), Some(to)) => {
-                Ok(Attachment::Relay { listen: listen.resolve()?, to: to.resolve()? })
+        let input = match (&self.iface, &self.listen, &self.from) {
+            (Some(name), ..) => {
+                return Ok(Attachment::Interface { name: name.clone(), rules: self.rules(by_app) });
             }
-            _ => Err(Usage("a relay needs --listen and --to".into()).into()),
-        }
+            (None, Some(listen), _) => Input::Listen(listen.resolve_range()?),
+            (None, None, Some(from)) => Input::Call(from.resolve().map_err(agent_error)?),
+            _ => return Err(Usage("a relay needs --listen and --to".into()).into()),
+        };
+        let to = self.to.iter().map(|to| to.resolve_range().map(Output::To));
+        let served = self.serve.iter().map(|address| address.resolve().map(Output::Serve));
+        Ok(Attachment::Relay {
+            input,
+            outputs: to.chain(served).collect::<Result<_, _>>().map_err(agent_error)?,
+        })
+    }
+
+    /// Each address that the flags name, with its flag's name.
+    pub fn addresses(&self) -> impl Iterator<Item = (&'static str, &Address)> {
+        let flags = [
+            ("listen", self.listen.as_slice()),
+            ("from", self.from.as_slice()),
+            ("to", &self.to),
+            ("serve", self.serve.as_slice()),
+        ];
+        flags.into_iter().flat_map(|(flag, addresses)| addresses.iter().map(move |address| (flag, address)))
     }
 
     pub fn rules(&self, by_app: &[FlowRule]) -> Vec<FlowRule> {

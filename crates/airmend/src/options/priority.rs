@@ -1,8 +1,10 @@
-//! Priorities, as people write them: `low` for a flow, or `0x1234abcd:high` for one of its streams.
+//! Priorities, as people write them: `low` for a flow, `5002:high` for one of its ports, or `0x1234abcd:high` for a
+//! stream.
 
+use airmend_agent::PortRange;
 use airmend_core::{Priorities, Priority};
 
-/// A priority, and the SSRC that it is for unless it is the whole flow's.
+/// A priority, and the port or the SSRC that it is for unless it is the whole flow's.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct PrioritySpec(Option<u32>, Priority);
 
@@ -23,10 +25,21 @@ impl PrioritySpec {
     }
 }
 
+/// Takes each number that is one of a relay's ports for that port. An SSRC is random, and hardly ever so small.
+pub fn name_ports(priorities: &mut Priorities, ports: PortRange) {
+    for (number, priority) in std::mem::take(&mut priorities.streams) {
+        match ports.addresses().position(|address| u32::from(address.port()) == number) {
+            Some(channel) => priorities.channels.push((channel, priority)),
+            None => priorities.streams.push((number, priority)),
+        }
+    }
+}
+
 fn parse_ssrc(text: &str) -> Result<u32, String> {
     let digits = text.trim().to_ascii_lowercase();
+    let digits = digits.trim_start_matches("port=").trim_start_matches(':');
     let ssrc = digits.strip_prefix("0x").map_or_else(|| digits.parse(), |hex| u32::from_str_radix(hex, 16));
-    ssrc.map_err(|_| format!("'{text}' is no SSRC; write one in decimal, or in hexadecimal after 0x"))
+    ssrc.map_err(|_| format!("'{text}' is no port or SSRC; write one in decimal, or in hexadecimal after 0x"))
 }
 
 #[cfg(test)]

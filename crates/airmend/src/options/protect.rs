@@ -2,7 +2,9 @@
 
 use std::path::PathBuf;
 
-use airmend_agent::{Address, FlowRule, FurtherPath, PathSpec, ProtectConfig, SdpConfig, read_text};
+use airmend_agent::{
+    Address, Attachment, FlowRule, FurtherPath, Input, PathSpec, ProtectConfig, SdpConfig, read_text,
+};
 use airmend_core::{Feedback, Format, PathId, Scheme};
 use clap::Args;
 
@@ -10,6 +12,7 @@ use super::agent::{AgentOptions, SchemeParser};
 use super::attachment::{AttachmentOptions, MulticastOptions};
 use super::encoder::EncoderOptions;
 use super::media::MediaOptions;
+use super::priority::name_ports;
 use super::rule;
 use crate::usage::Usage;
 
@@ -20,6 +23,7 @@ pub(super) const STANDARD_SETS_ITS_OWN: &str = "a standard --format sets its own
     so --policy, --repair, --interleave, --unequal and --repair-port do nothing";
 
 #[derive(Args, Clone, Debug, Default, PartialEq)]
+#[command(mut_arg("from", |from| from.hide(true)))]
 pub struct ProtectOptions {
     #[command(flatten)]
     pub attachment: AttachmentOptions,
@@ -65,7 +69,10 @@ impl ProtectOptions {
         config.sender = sender;
         config.sender.key = self.attachment.read_key()?;
         config.sender.encrypt = self.attachment.encrypt == Some(true);
-        config.paths = self.further_paths()?;
+        config.paths = further_paths(&self.path)?;
+        if let Attachment::Relay { input: Input::Listen(ports), .. } = config.attachment {
+            name_ports(&mut config.sender.priorities, ports);
+        }
         config.is_mtu_fixed = self.agent.mtu.is_some();
         config.codecs = self.media.overrides()?;
         config.repair_port = self.attachment.repair_port;
@@ -78,14 +85,6 @@ impl ProtectOptions {
             sdp.original = self.media.sdp.as_deref().map(read_text).transpose()?.unwrap_or_default();
         }
         Ok(config)
-    }
-
-    /// The stream does not wait for a path whose host cannot be found.
-    fn further_paths(&self) -> anyhow::Result<Vec<FurtherPath>> {
-        if self.path.len() >= PathId::LIMIT {
-            return Err(Usage(format!("--path must be given at most {} times", PathId::LIMIT - 1)).into());
-        }
-        Ok(self.path.iter().map(PathSpec::resolve).collect::<Result<_, _>>()?)
     }
 
     /// A word on flags that were given and will do nothing.
@@ -126,4 +125,12 @@ impl ProtectOptions {
         };
         Some(warning)
     }
+}
+
+/// The stream does not wait for a path whose host cannot be found.
+pub(super) fn further_paths(paths: &[PathSpec]) -> anyhow::Result<Vec<FurtherPath>> {
+    if paths.len() >= PathId::LIMIT {
+        return Err(Usage(format!("--path must be given at most {} times", PathId::LIMIT - 1)).into());
+    }
+    Ok(paths.iter().map(PathSpec::resolve).collect::<Result<_, _>>()?)
 }

@@ -2,21 +2,27 @@
 
 use std::time::Duration;
 
-use airmend_agent::{Address, RepairConfig};
+use airmend_agent::{Address, PathSpec, RepairConfig};
 use airmend_core::{Feedback, Format, ReceiverConfig, Scheme};
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use super::agent::{AgentOptions, one_of};
 use super::attachment::{AttachmentOptions, MulticastOptions};
-use super::protect::{NO_PARITY, ONLY_FOR_STANDARD_PROTECT, ProtectOptions, STANDARD_SETS_ITS_OWN};
+use super::protect::{
+    NO_PARITY, ONLY_FOR_STANDARD_PROTECT, ProtectOptions, STANDARD_SETS_ITS_OWN, further_paths,
+};
 use super::units;
 use crate::usage::Usage;
 
 #[derive(Args, Clone, Debug, PartialEq)]
+#[command(mut_arg("serve", |serve| serve.hide(true)))]
 pub struct RepairOptions {
     #[command(flatten)]
     pub attachment: AttachmentOptions,
 
+    /// With --from, a further way to the same protect relay: ADDR[,iface=IF][,role=backup|share|copy]. Up to three [default role: backup]
+    #[arg(long, value_name = "PATH", conflicts_with = "iface")]
+    path: Vec<PathSpec>,
     /// With --feedback rtcp, send that here [default: where the media comes from]
     #[arg(long, value_name = "ADDR", conflicts_with = "iface")]
     pub rtcp_to: Option<Address>,
@@ -75,10 +81,16 @@ impl RepairOptions {
         config.receiver = receiver;
         config.receiver.key = self.attachment.read_key()?;
         config.receiver.encrypt = self.attachment.encrypt == Some(true);
+        config.paths = further_paths(self.paths())?;
         config.repair_port = self.attachment.repair_port;
         config.multicast = self.multicast.config();
         config.rtcp_to = self.rtcp_to.as_ref().map(Address::resolve).transpose()?;
         Ok(config)
+    }
+
+    /// The further paths that it calls by. One that listens learns a sender's paths by itself.
+    pub fn paths(&self) -> &[PathSpec] {
+        if self.attachment.from.is_some() { &self.path } else { &[] }
     }
 
     /// An ignored flag must still be within its limits, so that a line that works here works at the other end.
@@ -97,7 +109,7 @@ impl RepairOptions {
             || ReceiverOptions::default().over(&ignored.agent) != AgentOptions::default();
         let warning = if ignored.write_sdp.is_some() || ignored.rtcp_listen.is_some() {
             ONLY_FOR_STANDARD_PROTECT
-        } else if !ignored.path.is_empty() {
+        } else if self.paths().len() < self.path.len() {
             "repair learns a sender's paths by itself, so --path does nothing here; give it to 'airmend protect'"
         } else if shapes_repair {
             "the flags that shape repair do nothing here; give them to 'airmend protect'"

@@ -1,6 +1,6 @@
 //! An agent of either role, from its flags to its open sockets.
 
-use airmend_agent::{Agent, PathSpec, ProtectConfig, RepairConfig};
+use airmend_agent::{Agent, Attachment, PathSpec, ProtectConfig, RepairConfig};
 use airmend_core::Format;
 use tracing::{debug, warn};
 
@@ -33,7 +33,7 @@ impl RoleOptions {
     pub fn paths(&self) -> &[PathSpec] {
         match self {
             Self::Protect(options) => &options.path,
-            Self::Repair(_) => &[],
+            Self::Repair(options) => options.paths(),
         }
     }
 
@@ -71,7 +71,9 @@ fn open_protect(config: &ProtectConfig) -> Result<(Agent, String), airmend_agent
         Format::Rist => "RIST".into(),
         format => format!("{} parity", format.name()),
     };
-    let means = match (config.paths.len(), sender.encrypt) {
+    let is_only_served =
+        config.attachment.addresses().1.is_empty() && matches!(config.attachment, Attachment::Relay { .. });
+    let means = match (config.paths.len(), sender.encrypt || is_only_served) {
         (0, false) => means,
         (0, true) => format!("{means}, encrypted"),
         (further, false) => format!("{means}, on {} paths", further + 1),

@@ -81,6 +81,7 @@ pub fn render(snapshot: &Snapshot) -> String {
         || snapshot.flows.iter().map(|flow| (labels(&[("flow", &flow.name), ("role", &flow.role)]), flow));
     let interfaces =
         || snapshot.interfaces.iter().map(|it| (labels(&[("interface", &it.name), ("role", &it.role)]), it));
+    let servers = || snapshot.servers.iter().map(|it| (labels(&[("server", &it.name)]), it));
     for (name, help, read) in GAUGES {
         family(name, help, &mut flows().filter_map(|(labels, flow)| Some((labels, read(flow)?))));
     }
@@ -100,6 +101,12 @@ pub fn render(snapshot: &Snapshot) -> String {
             meaning,
             &mut flows().map(|(labels, flow)| (labels, &flow.counts)).filter_map(count),
         );
+        let help = format!("{meaning}, at a serving relay, leaving out its viewers' flows");
+        family(
+            &format!("server_{key}_total"),
+            &help,
+            &mut servers().map(|(labels, it)| (labels, &it.counts)).filter_map(count),
+        );
         let help = format!("{meaning}, on an interface, leaving out its active flows");
         family(
             &format!("interface_{key}_total"),
@@ -107,6 +114,13 @@ pub fn render(snapshot: &Snapshot) -> String {
             &mut interfaces().map(|(labels, it)| (labels, &it.counts)).filter_map(count),
         );
     }
+    family(
+        "server_viewers",
+        "viewers served now",
+        &mut servers().map(|(labels, it)| (labels, it.viewers as f64)),
+    );
+    let refused = &mut servers().map(|(labels, it)| (labels, it.refused_calls as f64));
+    family("server_refused_calls_total", "calls turned down for lack of room", refused);
     family(
         "interface_flows",
         "flows taken up now",

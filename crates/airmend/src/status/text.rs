@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter};
 
 use airmend_agent::status::{
-    Diagnosis, FlowStatus, InterfaceStatus, LinkStatus, PathStatus, Snapshot, counter_meanings,
+    Diagnosis, FlowStatus, InterfaceStatus, LinkStatus, PathStatus, ServerStatus, Snapshot, counter_meanings,
 };
 
 use crate::output::{bit_rate, percent, printable};
@@ -17,13 +17,16 @@ pub struct Text<'a, T>(pub &'a T);
 
 impl Display for Text<'_, Snapshot> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
-        let Snapshot { diagnoses, interfaces, flows, links, .. } = self.0;
+        let Snapshot { diagnoses, interfaces, servers, flows, links, .. } = self.0;
         Text(diagnoses).fmt(out)?;
-        if interfaces.is_empty() && flows.is_empty() && links.is_empty() {
+        if interfaces.is_empty() && servers.is_empty() && flows.is_empty() && links.is_empty() {
             writeln!(out, "no flows")?;
         }
         for interface in interfaces {
             Text(interface).fmt(out)?;
+        }
+        for server in servers {
+            Text(server).fmt(out)?;
         }
         for flow in flows {
             Text(flow).fmt(out)?;
@@ -92,6 +95,7 @@ impl Display for FlowDetails<'_> {
             rate(flow.fitting_bps, "would fit"),
             rate(flow.target_bps, "asked for"),
         ];
+        write_line(out, "viewer", [flow.viewer.as_deref().map(printable)])?;
         write_line(out, "loss", loss)?;
         write_line(out, "overhead", [self.shows_overhead.then(|| percent(flow.overhead))])?;
         write_line(out, "delay", delay)?;
@@ -144,6 +148,17 @@ impl Display for Text<'_, InterfaceStatus> {
     }
 }
 
+impl Display for Text<'_, ServerStatus> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let server = self.0;
+        writeln!(out, "protect {}, viewers: {}", printable(&server.name), server.viewers)?;
+        if server.refused_calls > 0 {
+            writeln!(out, "  {:>9}  calls turned down for lack of room", server.refused_calls)?;
+        }
+        write_counts(out, &server.counts)
+    }
+}
+
 impl Display for Text<'_, LinkStatus> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let link = self.0;
@@ -190,9 +205,9 @@ mod tests {
     fn no_text_in_an_answer_can_steer_the_terminal() {
         let text = "\x1b[2J";
         let [on, off] = [true, false].map(|enabled| {
-            serde_json::json!({"name": text, "role": text, "policy": text, "codec": text, "reason": text, "encoder_error": text, "paths": [{"name": text, "role": text, "state": text}], "enabled": enabled})
+            serde_json::json!({"name": text, "role": text, "policy": text, "codec": text, "reason": text, "viewer": text, "encoder_error": text, "paths": [{"name": text, "role": text, "state": text}], "enabled": enabled})
         });
-        let answer = serde_json::json!({"flows": [on, off], "interfaces": [on], "diagnoses": [{"cause": text}, {"agent": text}]});
+        let answer = serde_json::json!({"flows": [on, off], "interfaces": [on], "servers": [on], "diagnoses": [{"cause": text}, {"agent": text}]});
         let mut snapshot: Snapshot = serde_json::from_value(answer).unwrap();
         let mut link = LinkStatus::default();
         link.name = text.into();

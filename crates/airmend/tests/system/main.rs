@@ -21,6 +21,7 @@ mod release;
 mod shedding;
 mod sim;
 mod site;
+mod srt;
 mod standard;
 mod standard_feedback;
 mod stored_files;

@@ -4,10 +4,10 @@ use alloc::vec::Vec;
 
 use super::receiver_session::ReceiverSession;
 use crate::config::ReceiverConfig;
+use crate::stream::inbound::channels::Channels;
 use crate::stream::inbound::context::Context;
 use crate::stream::inbound::nack::Bitmap;
 use crate::stream::inbound::reorder::ReorderBuffer;
-use crate::stream::inbound::streams::Streams;
 use crate::time::{Time, is_due};
 use crate::wire::{Chunk, Delivery, Framing, PacketWriter, Report, Role};
 
@@ -16,7 +16,7 @@ const LARGE_NACK: usize = 8;
 
 #[derive(Debug)]
 pub(crate) struct FeedbackWriter {
-    writer: PacketWriter,
+    pub writer: PacketWriter,
     /// A buffer for the steps of arrivals.
     steps: Vec<u8>,
 }
@@ -29,7 +29,7 @@ impl FeedbackWriter {
     }
 
     /// Writes all that is due.
-    pub fn poll(&mut self, session: &mut ReceiverSession, streams: &mut Streams, context: &mut Context) {
+    pub fn poll(&mut self, session: &mut ReceiverSession, streams: &mut Channels, context: &mut Context) {
         let is_reporting = is_due(session.deadline(), context.now);
         if is_reporting {
             self.send_report(session, streams, context);
@@ -47,7 +47,7 @@ impl FeedbackWriter {
         self.writer.write(now, &[Chunk::Report(report)])
     }
 
-    fn send_report(&mut self, session: &mut ReceiverSession, streams: &mut Streams, context: &mut Context) {
+    fn send_report(&mut self, session: &mut ReceiverSession, streams: &mut Channels, context: &mut Context) {
         let report = session.report(context.now, context.accounting.tally.counts(), &mut context.rng);
         let stats = &context.accounting.stats;
         let bytes = (stats.received_bytes + stats.added_bytes) as u32;
@@ -61,7 +61,7 @@ impl FeedbackWriter {
     }
 
     /// Returns whether any was due. `seen` is the counter of the sender's newest packet.
-    fn send_nacks(&mut self, seen: u32, streams: &mut Streams, context: &mut Context) -> bool {
+    fn send_nacks(&mut self, seen: u32, streams: &mut Channels, context: &mut Context) -> bool {
         let mut has_nacked = false;
         for buffer in streams.buffers() {
             let mut bitmap = Bitmap::default();

@@ -209,6 +209,11 @@ impl ReceiverSession {
         self.params().is_some()
     }
 
+    /// Whether the sender has answered us, and takes the player's replies in agent packets.
+    pub fn mends_replies(&self) -> bool {
+        self.is_established() && self.params().is_some_and(|params| params.mends_replies)
+    }
+
     /// The shorter of the two agents' budgets.
     pub fn latency(&self) -> Duration {
         self.params().map_or(self.latency, |params| params.latency.min(self.latency))

@@ -30,6 +30,10 @@ impl Reports {
         agent.is_none_or(|agent| agent.counters.admit(agent.counters.widen(header.counter)))
     }
 
+    pub fn knows(&self, session: u32) -> bool {
+        self.0.iter().rev().any(|agent| agent.session == session)
+    }
+
     /// What a report adds, unless a later one has overtaken it.
     pub fn take(&mut self, header: &Header, report: &Report) -> Option<Reception> {
         let mut agent = match self.0.iter().rposition(|agent| agent.session == header.session) {

@@ -102,7 +102,7 @@ impl ParityDecoder {
         let selection = rtp.map(|rtp| self.selector.select(context.now, &rtp, media.bytes.len()));
         let (Some(rtp), Some(Selection::Same | Selection::New)) = (rtp, selection) else {
             context.accounting.stats.delivered += 1;
-            context.output.deliver(media, true);
+            context.output.deliver(0, media, true);
             return;
         };
         if selection == Some(Selection::New) {
@@ -111,7 +111,7 @@ impl ParityDecoder {
 
         let followed = self.followed.get_or_insert_with(|| {
             let buffer =
-                ReorderBuffer::starting_at(StreamId::Rtp(rtp.ssrc()), ORIGIN + u64::from(rtp.sequence()));
+                ReorderBuffer::starting_at(StreamId::rtp(0, rtp.ssrc()), ORIGIN + u64::from(rtp.sequence()));
             Followed { stream: RtpStream::with_buffer(buffer, context.now), partial: BTreeMap::new() }
         });
         let fingerprint = fec::fingerprint(media.bytes);
@@ -334,7 +334,7 @@ impl Followed {
         let buffer = &mut self.stream.buffer;
         let mut packet = match self.partial.remove(&number) {
             Some(partial) => partial,
-            None => Partial::from_header(equation.fields?, number as u16, buffer.id.ssrc()?),
+            None => Partial::from_header(equation.fields?, number as u16, buffer.id.ssrc?),
         };
         let (body, padding) =
             equation.bytes.split_at(packet.len.checked_sub(equation.start)?.min(equation.bytes.len()));

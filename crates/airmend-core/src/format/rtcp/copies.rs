@@ -120,7 +120,7 @@ impl Stream {
             mark_retransmission(marked, true);
             bytes = marked;
         }
-        transmitter.retransmit(Datagram { bytes, class: self.history.sent[number].class });
+        transmitter.retransmit(self.id().channel, Datagram { bytes, class: self.history.sent[number].class });
         true
     }
 
@@ -135,7 +135,10 @@ impl Stream {
             )
         {
             transmitter.set_cap_floor(self.precedence.cap_floor);
-            transmitter.retransmit(Datagram { bytes: symbol::unwrap(cached), class: newest.class });
+            transmitter.retransmit(
+                self.id().channel,
+                Datagram { bytes: symbol::unwrap(cached), class: newest.class },
+            );
         }
     }
 }

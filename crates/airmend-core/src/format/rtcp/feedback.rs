@@ -107,13 +107,13 @@ impl RtcpFeedback {
         if let Some((_, tries)) = self.tail.filter(|_| asks_for_tail) {
             self.tail = (tries > 1).then_some((now + TAIL_PAUSE, tries - 1));
         }
-        self.streams.retain(|stream| context.rtp_streams.contains(&stream.source));
+        self.streams.retain(|stream| context.rtp_streams.contains(&StreamId::rtp(0, stream.source)));
 
         for buffer in buffers {
             let mut bitmap = Bitmap::default();
             let nack = buffer.poll_nack(0, &mut bitmap, context).filter(|nack| !nack.bitmap.is_empty());
             // RTCP has no way to ask for other datagrams, but their timers must move on.
-            let StreamId::Rtp(source) = buffer.id else { continue };
+            let Some(source) = buffer.id.ssrc else { continue };
             let has_news = is_reporting && self.reported(source, buffer).end != buffer.next;
             if nack.is_none() && !asks_for_tail && !has_news {
                 continue;

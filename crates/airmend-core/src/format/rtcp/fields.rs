@@ -9,6 +9,9 @@ pub(super) const SOURCE_DESCRIPTION: u8 = 202;
 pub(super) const APPLICATION: u8 = 204;
 pub(super) const TRANSPORT_FEEDBACK: u8 = 205;
 pub(super) const PAYLOAD_FEEDBACK: u8 = 206;
+/// Its formats that ask for a key frame.
+pub(super) const PICTURE_LOSS: u8 = 1;
+pub(super) const FULL_INTRA_REQUEST: u8 = 4;
 pub(super) const EXTENDED_REPORT: u8 = 207;
 
 /// Items of a source description (RFC 3550, section 6.5).

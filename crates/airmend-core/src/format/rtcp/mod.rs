@@ -20,5 +20,5 @@ pub(crate) use fields::{
     short_ntp,
 };
 pub use orders::OrderWriter;
-pub(crate) use read::{Item, LossRuns, Requests, read, writer_of};
+pub(crate) use read::{Item, LossRuns, Requests, asks_for_key_frame, read, writer_of};
 pub(crate) use write::CompoundWriter;

@@ -1,13 +1,13 @@
 //! Orders to an encoder, as RTCP feedback. Encoders differ in which messages they know, so each order is given in two.
 
-use super::fields::{PAYLOAD_FEEDBACK, TRANSPORT_FEEDBACK};
+use super::fields::{FULL_INTRA_REQUEST, PAYLOAD_FEEDBACK, PICTURE_LOSS, TRANSPORT_FEEDBACK};
 use super::write::CompoundWriter;
 
 /// Each message's packet type and format: RFC 4585, section 6.3.1; RFC 5104, sections 4.2.1 and 4.3.1; and
 /// draft-alvestrand-rmcat-remb-03, section 2.2.
-const PLI: (u8, u8) = (PAYLOAD_FEEDBACK, 1);
+const PLI: (u8, u8) = (PAYLOAD_FEEDBACK, PICTURE_LOSS);
 const TMMBR: (u8, u8) = (TRANSPORT_FEEDBACK, 3);
-const FIR: (u8, u8) = (PAYLOAD_FEEDBACK, 4);
+const FIR: (u8, u8) = (PAYLOAD_FEEDBACK, FULL_INTRA_REQUEST);
 const REMB: (u8, u8) = (PAYLOAD_FEEDBACK, 15);
 
 const TMMBR_MANTISSA_BITS: u32 = 17;

@@ -33,6 +33,8 @@ pub(crate) enum Item<'a> {
         runs: LossRuns<'a>,
     },
     EchoRequest(Echo),
+    /// A picture loss indication (RFC 4585), or a full intra request (RFC 5104).
+    KeyFrameRequest,
 }
 
 /// The sequence numbers that a NACK asks for. Each entry is a number, and a word about those that follow it.
@@ -88,6 +90,14 @@ impl LossRuns<'_> {
 /// The SSRC of the member that wrote a compound packet, if it is one.
 pub(crate) fn writer_of(compound: &[u8]) -> Option<u32> {
     next_word(&mut compound.get(4..).filter(|_| is_rtcp(compound))?)
+}
+
+pub(crate) fn asks_for_key_frame(datagram: &[u8]) -> bool {
+    let mut does = false;
+    if is_rtcp(datagram) {
+        read(datagram, |item| does |= matches!(item, Item::KeyFrameRequest));
+    }
+    does
 }
 
 /// Hands each item to `take`, in order. A packet that is cut short or unknown is skipped, and a wrong length ends the compound.
@@ -150,6 +160,7 @@ fn read_packet<'a>(kind: u8, count: u8, mut body: &'a [u8], take: &mut impl FnMu
             let source = next_word(&mut body)?;
             take(Item::Nack { source, requests: Requests::Bitmasks(body.as_chunks().0) });
         }
+        (PAYLOAD_FEEDBACK, PICTURE_LOSS | FULL_INTRA_REQUEST) => take(Item::KeyFrameRequest),
         (APPLICATION, RANGE_NACK) => {
             let entries = body.strip_prefix(&RIST)?;
             take(Item::Nack { source: ssrc, requests: Requests::Ranges(entries.as_chunks().0) });

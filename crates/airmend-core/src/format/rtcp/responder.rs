@@ -77,7 +77,7 @@ impl Responder {
     }
 
     pub fn on_media(&mut self, now: Time, stream: StreamId) {
-        if stream != StreamId::Announced && self.player_nacked.is_some_and(|at| now - at < NACK_MEMORY) {
+        if !stream.is_announced() && self.player_nacked.is_some_and(|at| now - at < NACK_MEMORY) {
             self.tail = Some(TailCopies { stream, due: now + TAIL_PAUSE, left: TAIL_COPIES });
         }
     }
@@ -144,7 +144,7 @@ impl Responder {
             return None;
         }
 
-        let end_of = |source| Some(sender.streams.get(StreamId::Rtp(source))?.history.sent.end());
+        let end_of = |source| Some(sender.streams.get(StreamId::rtp(0, source))?.history.sent.end());
         if let Some(reception) = self.players.hear(id).poll_reception(now, end_of) {
             sender.estimator.on_reception(now, id, reception);
         }
@@ -158,7 +158,7 @@ impl Responder {
         compound.highest =
             (block.highest != 0).then(|| (block.source, widen16(block.highest as u16, sent.end)));
         let bounds = compound.highest.and_then(|(source, highest)| {
-            sender.streams.get(StreamId::Rtp(source))?.bounds_from_highest(compound.now, highest)
+            sender.streams.get(StreamId::rtp(0, source))?.bounds_from_highest(compound.now, highest)
         });
         if let Some(bounds) = bounds {
             sender.estimator.on_bounds(compound.now, compound.reporter.id, bounds);
@@ -181,7 +181,7 @@ impl Responder {
         self.players.hear(reporter.id).on_nack(source, &self.nacked, &sent);
         sender.transmitter.stats.requests += 1;
 
-        let Some(stream) = sender.streams.get_mut(StreamId::Rtp(source)) else { return };
+        let Some(stream) = sender.streams.get_mut(StreamId::rtp(0, source)) else { return };
         if sender.config.policy == Scheme::None || self.nacked.is_empty() {
             return;
         }
@@ -212,7 +212,7 @@ impl Responder {
 impl Compound {
     /// The recent numbers of the stream with this SSRC, if it is ours. The packet's writer is then one of our receivers.
     fn look_up(&mut self, source: u32, sender: &mut SenderParts<'_>) -> Option<Range<u64>> {
-        let sent = sender.streams.get(StreamId::Rtp(source))?.history.known();
+        let sent = sender.streams.get(StreamId::rtp(0, source))?.history.known();
         self.is_about_us = true;
         sender.estimator.on_heard(self.now, self.reporter, None);
         Some(sent)

@@ -40,7 +40,7 @@ pub(crate) enum Turn {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Merger {
+pub(crate) struct Merger {
     seen: ReplayWindow,
     /// The next number to pass on.
     next: u64,

@@ -24,7 +24,8 @@ mod window;
 
 use core::time::Duration;
 
-pub(crate) use merger::Turn;
+pub(crate) use merger::{Merger, Turn};
+pub(crate) use parts::split;
 pub(crate) use receiver::{TunnelReceiver, Wrapping};
 pub(crate) use sender::TunnelSender;
 pub use status::{PathState, PathStatus};

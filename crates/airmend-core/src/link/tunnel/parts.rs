@@ -6,11 +6,11 @@ use alloc::vec::Vec;
 
 use crate::wire::{PART_FIELDS, Part, WHOLE_FIELDS};
 
-/// The largest UDP payload.
+/// The largest UDP payload, and room for its label.
 const MAX_DATAGRAM: usize = u16::MAX as usize;
 
 /// The parts of a datagram, for frames of at most `room` bytes. They are of one size, so that the kernel can batch them.
-pub(super) fn split(datagram: &[u8], room: usize) -> impl Iterator<Item = (Part, &[u8])> {
+pub(crate) fn split(datagram: &[u8], room: usize) -> impl Iterator<Item = (Part, &[u8])> {
     let len = datagram.len();
     let count = if len + WHOLE_FIELDS <= room { 1 } else { len.div_ceil(room - PART_FIELDS) };
     let size = len.div_ceil(count);

@@ -165,16 +165,18 @@ impl TunnelReceiver {
         self.merger.on_taken_early();
     }
 
-    /// Sends a datagram back: feedback, or the player's reply.
-    pub fn send(&mut self, datagram: Datagram<'_>) {
+    /// Sends a datagram back: feedback, or the player's reply. `is_urgent` has it take idle paths too.
+    pub fn send(&mut self, datagram: Datagram<'_>, is_urgent: bool) {
         let has_proven = self.paths.iter().flatten().any(|path| path.is_proven && path.last_data.is_some());
         let last_data = self
             .paths
             .each_ref()
             .map(|path| path.as_ref().filter(|path| path.is_proven || !has_proven)?.last_data);
         let Some(latest) = last_data.into_iter().flatten().max() else { return };
+        let is_proven = self.paths.each_ref().map(|path| path.as_ref().is_some_and(|path| path.is_proven));
         let is_in_use = |id: PathId| {
-            last_data[id.index()].is_some_and(|last| id == PathId::PRIMARY || latest - last < RECENT)
+            is_urgent && is_proven[id.index()]
+                || last_data[id.index()].is_some_and(|last| id == PathId::PRIMARY || latest - last < RECENT)
         };
         for (part, bytes) in split(datagram.bytes, self.mtu - self.ip_header - self.secrecy.overhead()) {
             let frame =

@@ -19,6 +19,7 @@ use crate::ring::widen32;
 use crate::time::{Time, earliest, is_due, ms};
 use crate::wire::{
     Ack, Cipher, Data, EnvelopeHeader, Frame, FrameFlags, Protection, Rejection, Role, Secrecy, WHOLE_FIELDS,
+    with_label,
 };
 
 /// Paths are pinged until the stream has paused for this long. An idle sender needs no waking.
@@ -94,6 +95,7 @@ impl Carrier for Sealer {
 pub(crate) struct TunnelSender {
     scheduler: Scheduler,
     sealer: Sealer,
+    wraps_all: bool,
     is_group: bool,
     adapts_media: bool,
     mtu: usize,
@@ -110,7 +112,9 @@ pub(crate) struct TunnelSender {
     media: Option<(Time, Time)>,
     /// The number of the next part, where there is only one path and so no window.
     next_number: u32,
+    /// Buffers for a frame that has been opened, and for a datagram with its label.
     opened: Vec<u8>,
+    labelled: Vec<u8>,
 }
 
 impl TunnelSender {
@@ -132,6 +136,7 @@ impl TunnelSender {
                 packet: Vec::new(),
                 output: TransmitQueue::default(),
             },
+            wraps_all: config.wraps_all(),
             is_group: config.path == PathKind::Group,
             adapts_media: config.adapts_media(),
             mtu: config.mtu,
@@ -143,6 +148,7 @@ impl TunnelSender {
             media: None,
             next_number: 0,
             opened: Vec::new(),
+            labelled: Vec::new(),
         }
     }
 
@@ -180,12 +186,13 @@ impl TunnelSender {
     }
 
     /// Sends a datagram in envelopes and returns true, unless the primary is all there is and needs none.
-    pub fn wrap(&mut self, now: Time, is_repair: bool, datagram: Datagram<'_>) -> bool {
-        if !self.sealer.secrecy.encrypts && !self.scheduler.has_choice(now) {
+    pub fn wrap(&mut self, now: Time, is_repair: bool, channel: u8, datagram: Datagram<'_>) -> bool {
+        if !self.wraps_all && !self.scheduler.has_choice(now) {
             self.scheduler.paths[0].on_bare(now, datagram.bytes.len() + self.sealer.ip_header);
             return false;
         }
         self.update_flags(now);
+        let datagram = with_label(channel, datagram, &mut self.labelled);
         for (part, bytes) in
             split(datagram.bytes, self.mtu - self.sealer.ip_header - self.sealer.secrecy.overhead())
         {
@@ -204,8 +211,8 @@ impl TunnelSender {
     }
 
     /// Queues a datagram as it is, behind the envelopes so far.
-    pub fn pass(&mut self, kind: TransmitKind, datagram: Datagram<'_>) {
-        self.sealer.output.push(kind, None, datagram);
+    pub fn pass(&mut self, channel: u8, kind: TransmitKind, datagram: Datagram<'_>) {
+        self.sealer.output.push_in(channel, kind, datagram);
     }
 
     /// A datagram has come back without an envelope.

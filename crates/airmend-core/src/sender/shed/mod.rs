@@ -31,7 +31,7 @@ use crate::link::model::PathEstimate;
 use crate::stats::SenderStats;
 use crate::stream::outbound::history::MediaPacket;
 use crate::time::{Time, earliest};
-use crate::wire::MAX_RTP_STREAMS;
+use crate::wire::MAX_VIDEOS;
 
 /// What [shedding](SenderConfig::shed) can do for a flow. It displays as a phrase for the operator.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -154,9 +154,9 @@ impl Shedder {
         }
     }
 
-    /// There are as many queues as a flow has streams, so a further one replaces that of a stream that has ended.
+    /// Past the limit, a further queue replaces that of a stream that has ended.
     fn add_queue(&mut self, packet: &MediaPacket<'_>) -> Option<usize> {
-        if self.queues.len() > MAX_RTP_STREAMS {
+        if self.queues.len() >= MAX_VIDEOS {
             let empty = (0..self.queues.len()).filter(|&index| self.queues[index].is_empty());
             self.queues.swap_remove(empty.min_by_key(|&index| self.queues[index].last_packet)?);
         }

@@ -256,7 +256,7 @@ impl VideoQueue {
         }
         match remainder {
             Remainder::All => self.ready.push_back(held.packet),
-            Remainder::Rewritten if self.stream == StreamId::Announced => {
+            Remainder::Rewritten if self.stream.is_announced() => {
                 for datagram in ts::datagrams(&self.scratch, held.original_len) {
                     let mut packet = self.spare.copy(&held.packet.leaving_at(held.packet.arrived));
                     packet.rewrite(datagram);
@@ -282,7 +282,7 @@ impl VideoQueue {
         let bytes = held.packet.bytes();
         let (header, packets) = bytes.split_at(held.header_len);
         // In RTP a further datagram would need a sequence number.
-        let may_grow = self.stream == StreamId::Announced;
+        let may_grow = self.stream.is_announced();
         packets.clone_into(&mut self.scratch);
         for (track, span) in spanned(&mut self.tracks, &held.spans) {
             track.edit(span, may_grow, &mut self.scratch, &mut self.editing);
@@ -299,7 +299,7 @@ impl VideoQueue {
 
     fn note_shed(&mut self, mut packet: QueuedPacket, layout: Layout, now: Time) {
         // A datagram that is not RTP is never given a number, and a late packet's was passed long ago.
-        if self.stream == StreamId::Announced || layout.age > 0 {
+        if self.stream.is_announced() || layout.age > 0 {
             return self.spare.recycle(packet);
         }
         packet.is_shed = true;

@@ -124,7 +124,7 @@ impl Bench {
         self.sequences[ssrc as usize] += 1;
         let header = [&[0x80, payload_type][..], &sequence.to_be_bytes(), &timestamp.to_be_bytes()].concat();
         let bytes = [&header[..], &ssrc.to_be_bytes(), payload].concat();
-        let packet = self.streams.classify(self.now, bytes[..].into(), &self.path);
+        let packet = self.streams.classify(self.now, bytes[..].into(), None, &self.path);
         if self.shedder.push(
             &packet,
             &self.streams.of(&packet).frames.classifier,
@@ -278,7 +278,7 @@ fn without_key_frames_no_reference_is_shed_and_none_is_held_past_the_budget() {
     assert_eq!(bench.outcome(), "P.P.");
     assert!(bench.sent[0].at - start <= ms(120));
     assert_eq!(
-        bench.shedder.state(&bench.streams.get(StreamId::Rtp(1)).unwrap().frames.classifier, &bench.path),
+        bench.shedder.state(&bench.streams.get(StreamId::rtp(0, 1)).unwrap().frames.classifier, &bench.path),
         Shedding::NoKeyFrames
     );
 }

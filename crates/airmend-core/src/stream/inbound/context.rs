@@ -1,9 +1,10 @@
 //! What all streams of a flow share.
 
+use alloc::vec::Vec;
 use core::time::Duration;
 
 use airmend_media::Rtp;
-use arrayvec::ArrayVec;
+
 use rand::Rng;
 use rand_pcg::Pcg32;
 
@@ -16,7 +17,7 @@ use crate::queue::{DatagramQueue, TransmitQueue};
 use crate::stream::MPEG_TS;
 
 use crate::time::Time;
-use crate::wire::{MAX_RTP_STREAMS, Rejection, SessionParams, StreamId, WaitSetting};
+use crate::wire::{Rejection, SessionParams, StreamId, WaitSetting};
 
 /// How the sender wants to be sent NACKs.
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,6 +37,14 @@ impl NackConfig {
     }
 }
 
+/// What a packet for the sender holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Upstream {
+    Feedback,
+    Reply,
+    RepeatedReply,
+}
+
 #[derive(Debug)]
 pub(crate) struct Context {
     pub now: Time,
@@ -51,7 +60,7 @@ pub(crate) struct Context {
     pub accounting: Accounting,
     pub output: Output,
     /// Feedback that has been written. The link decides how it goes back.
-    pub feedback: DatagramQueue<()>,
+    pub feedback: DatagramQueue<Upstream>,
     /// Feedback takes the class of the latest media packet.
     pub feedback_class: u8,
     /// Whether a sending agent's parameters are known.
@@ -61,7 +70,7 @@ pub(crate) struct Context {
     pub events: EventQueue,
     pub rng: Pcg32,
     /// The SSRCs that have streams of their own.
-    pub rtp_streams: ArrayVec<u32, MAX_RTP_STREAMS>,
+    pub rtp_streams: Vec<StreamId>,
     /// The fingerprint and class of the latest media packet to arrive.
     pub arriving: Option<(Fingerprint, u8)>,
     /// How much of its budget that packet has already spent in the link's queue.
@@ -91,7 +100,7 @@ impl Context {
             kept_packets: 0,
             events: EventQueue::default(),
             rng,
-            rtp_streams: ArrayVec::new(),
+            rtp_streams: Vec::new(),
             arriving: None,
             overdue: Duration::ZERO,
             held_below: Duration::ZERO,
@@ -128,7 +137,7 @@ impl Context {
     }
 
     pub fn send_feedback(&mut self, bytes: &[u8]) {
-        self.feedback.push((), Datagram { bytes, class: self.feedback_class });
+        self.feedback.push(Upstream::Feedback, Datagram { bytes, class: self.feedback_class });
     }
 
     /// Hands a packet to the player, and returns whether it went.
@@ -136,11 +145,12 @@ impl Context {
     /// An RTP stream takes over its first packets from the announced stream when it passes probation, so the announced
     /// stream delivers none of its packets from then on.
     pub fn deliver(&mut self, from: StreamId, media: Datagram<'_>, fingerprint: Option<Fingerprint>) -> bool {
-        let has_own_stream = |rtp: Rtp<'_>| self.rtp_streams.contains(&rtp.ssrc());
-        if from == StreamId::Announced && Rtp::parse(media.bytes).is_some_and(has_own_stream) {
+        let has_own_stream =
+            |rtp: Rtp<'_>| self.rtp_streams.contains(&StreamId::rtp(from.channel, rtp.ssrc()));
+        if from.is_announced() && Rtp::parse(media.bytes).is_some_and(has_own_stream) {
             return false;
         }
-        self.output.deliver(media, fingerprint.zip(Some(media.class)) == self.arriving);
+        self.output.deliver(from.channel, media, fingerprint.zip(Some(media.class)) == self.arriving);
         true
     }
 }
@@ -173,15 +183,19 @@ impl Output {
     }
 
     /// `is_arriving` says that this is the datagram being handed in. It is forwarded if nothing waits before it.
-    pub fn deliver(&mut self, media: Datagram<'_>, is_arriving: bool) {
+    pub fn deliver(&mut self, channel: u8, media: Datagram<'_>, is_arriving: bool) {
         if self.unwraps
             && let Some(rtp) = Rtp::parse(media.bytes).filter(|rtp| rtp.payload_type() == MPEG_TS)
         {
             self.queue.push(TransmitKind::Media, None, Datagram { bytes: rtp.payload(), ..media });
-        } else if is_arriving && self.forwarding == Forwarding::Possible && self.queue.is_empty() {
+        } else if is_arriving
+            && channel == 0
+            && self.forwarding == Forwarding::Possible
+            && self.queue.is_empty()
+        {
             self.forwarding = Forwarding::Chosen;
         } else {
-            self.queue.push(TransmitKind::Media, None, media);
+            self.queue.push_in(channel, TransmitKind::Media, media);
         }
     }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod accounting;
 pub(crate) mod announced;
+pub(crate) mod channels;
 pub(crate) mod context;
 pub(crate) mod departure;
 pub(crate) mod nack;

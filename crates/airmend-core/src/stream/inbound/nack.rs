@@ -185,7 +185,7 @@ impl NackScheduler {
                 && can_be_answered((slot.since + max_lateness).min(slot.held_since.unwrap_or(now)))
         };
         // A number in the announced stream means nothing until its announcement has come.
-        let is_known = |slot: &Slot| stream != StreamId::Announced || slot.fingerprint.is_some();
+        let is_known = |slot: &Slot| !stream.is_announced() || slot.fingerprint.is_some();
         let may_ask = |slot: &Slot| {
             is_wanted(slot)
                 && if is_known(slot) { config.may_ask_repair } else { config.may_ask_announcement }

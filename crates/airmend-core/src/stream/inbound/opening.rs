@@ -33,7 +33,7 @@ impl Opening {
     /// Holds a packet. One in four of any datagrams looks like RTP, so a second of that SSRC must bear the first out.
     pub fn hold(&mut self, arrival: Arrival, stream: StreamId) {
         if self.candidate.is_none() && self.held.len() == 1 && stream != self.stream {
-            self.stream = StreamId::Announced;
+            self.stream.ssrc = None;
         }
         self.held.push(arrival);
     }
@@ -42,7 +42,7 @@ impl Opening {
     pub fn overtaken(&self) -> Option<usize> {
         let sequence = |arrival: &Arrival| {
             Rtp::parse(arrival.datagram().bytes)
-                .filter(|rtp| StreamId::Rtp(rtp.ssrc()) == self.stream)
+                .filter(|rtp| Some(rtp.ssrc()) == self.stream.ssrc)
                 .map(|rtp| rtp.sequence())
         };
         let first = sequence(self.held.first()?)?;

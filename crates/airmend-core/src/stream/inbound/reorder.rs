@@ -129,7 +129,7 @@ impl ReorderBuffer {
     /// Returns false if that is too far ahead to believe.
     pub fn extend_to(&mut self, end: u64, min_wait: Duration, context: &mut Context) -> bool {
         // Announced numbers are a session's own, so no restart can make them jump.
-        let reach = if self.id == StreamId::Announced { MAX_SLOTS } else { MAX_JUMP };
+        let reach = if self.id.is_announced() { MAX_SLOTS } else { MAX_JUMP };
         let is_believed = end <= self.front + reach;
         if is_believed {
             self.open_gap_to(end, min_wait, context);
@@ -149,8 +149,7 @@ impl ReorderBuffer {
         let outcome = match self.slots.get(number) {
             Some(slot) => {
                 // Announced numbers follow the order in which the camera sent.
-                let behind =
-                    if self.id == StreamId::Announced { 0 } else { self.front.saturating_sub(number) };
+                let behind = if self.id.is_announced() { 0 } else { self.front.saturating_sub(number) };
                 self.nacks.on_known_arrived(number, behind, slot, arrival.at, context)
             }
             None => Outcome::Arrived,
@@ -220,7 +219,7 @@ impl ReorderBuffer {
         for number in self.slots.clip(numbers.start.max(self.next)..numbers.end) {
             let slot = &mut self.slots[number];
             // Until its announcement has come, the datagram may well be here.
-            let is_known = self.id != StreamId::Announced || slot.fingerprint.is_some();
+            let is_known = !self.id.is_announced() || slot.fingerprint.is_some();
             if is_known
                 && matches!(slot.state, SlotState::Missing | SlotState::NotComing(GapCause::Abandoned))
             {

@@ -214,7 +214,7 @@ impl RtpStream {
         let id = self.buffer.id;
         let belongs = |number: u64, bytes: &[u8]| {
             Rtp::parse(bytes)
-                .is_some_and(|rtp| StreamId::Rtp(rtp.ssrc()) == id && rtp.sequence() == number as u16)
+                .is_some_and(|rtp| Some(rtp.ssrc()) == id.ssrc && rtp.sequence() == number as u16)
         };
         while let Some(recovered) = self.buffer.pop_recovered(context, belongs) {
             if recovered.number >= self.buffer.front

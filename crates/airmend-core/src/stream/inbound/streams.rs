@@ -1,4 +1,4 @@
-//! Sorts a flow's media packets into streams, and gives each what the sender says of it.
+//! Sorts a channel's media packets into streams, and gives each what the sender says of it.
 
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -26,6 +26,7 @@ const PAUSE: Duration = ms(1000);
 
 #[derive(Debug)]
 pub(crate) struct Streams {
+    channel: u8,
     announced: AnnouncedStream,
     rtp: Vec<RtpStream>,
     probation: Probation,
@@ -39,9 +40,10 @@ pub(crate) struct Streams {
 }
 
 impl Streams {
-    pub fn new(waits_for_start: bool) -> Self {
+    pub fn new(channel: u8, waits_for_start: bool) -> Self {
         Self {
-            announced: AnnouncedStream::new(),
+            channel,
+            announced: AnnouncedStream::new(channel),
             rtp: Vec::new(),
             probation: Probation::default(),
             departures: Departures::default(),
@@ -96,7 +98,7 @@ impl Streams {
     /// Whether a media packet would fill a gap that is still open.
     pub fn lacks(&self, media: &[u8]) -> bool {
         let fills_gap = |rtp: Rtp<'_>| {
-            let stream = self.rtp.iter().find(|stream| stream.buffer.id == StreamId::Rtp(rtp.ssrc()))?;
+            let stream = self.rtp.iter().find(|stream| stream.buffer.id.ssrc == Some(rtp.ssrc()))?;
             Some(stream.buffer.slots.get(stream.buffer.widen(rtp.sequence().into()))?.is_open())
         };
         Rtp::parse(media).and_then(fills_gap).unwrap_or_else(|| self.announced.lacks(fec::fingerprint(media)))
@@ -113,7 +115,7 @@ impl Streams {
         if self.starts.is_some() {
             self.read_starts(packet, context);
         }
-        for chunk in packet.chunks() {
+        for chunk in chunks_for(self.channel, packet) {
             self.on_chunk(chunk, context);
         }
         self.release(context);
@@ -154,9 +156,12 @@ impl Streams {
             return;
         }
         if let Some(opening) = &mut self.opening {
-            opening.hold(Arrival::new(media, fingerprint, Arrival::UNORDERED, context), claimed_stream(rtp));
+            opening.hold(
+                Arrival::new(media, fingerprint, Arrival::UNORDERED, context),
+                claimed_stream(self.channel, rtp),
+            );
         } else if let Some(rtp) = rtp
-            && let Some(stream) = self.rtp_stream(StreamId::Rtp(rtp.ssrc()))
+            && let Some(stream) = self.rtp_stream(StreamId::rtp(self.channel, rtp.ssrc()))
         {
             stream.on_media(&rtp, media, fingerprint, context);
         } else {
@@ -166,7 +171,7 @@ impl Streams {
 
     /// Starts a packet's stream if the packet proves it. Returns false for a copy of the stream's first.
     fn admit_rtp(&mut self, rtp: &Rtp<'_>, fingerprint: Fingerprint, context: &mut Context) -> bool {
-        let id = StreamId::Rtp(rtp.ssrc());
+        let id = StreamId::rtp(self.channel, rtp.ssrc());
         if self.rtp_stream(id).is_some() {
             return true;
         }
@@ -190,18 +195,16 @@ impl Streams {
 
     fn start_rtp(&mut self, id: StreamId, first: &Candidate, second: &Candidate, context: &mut Context) {
         let start = self.starts.as_mut().and_then(|starts| starts.take(id));
-        if let StreamId::Rtp(ssrc) = id
-            && self.make_room(context)
-        {
+        if !id.is_announced() && self.make_room(context) {
             self.rtp.push(RtpStream::new(id, start, [first, second], &self.announced, context));
             self.announced.on_adopted(first.fingerprint);
-            context.rtp_streams.push(ssrc);
+            context.rtp_streams.push(id);
         }
     }
 
     /// Waits for the start of a flow's first stream, or of one that follows a pause while a sender is known.
     fn open_after_pause(&mut self, media: Datagram<'_>, is_first: bool, context: &Context) {
-        let id = claimed_stream(Rtp::parse(media.bytes));
+        let id = claimed_stream(self.channel, Rtp::parse(media.bytes));
         if (is_first || context.hears_agent) && self.rtp_stream(id).is_none() {
             self.open(id, None, context);
         }
@@ -222,7 +225,7 @@ impl Streams {
         let mut has_starts = false;
         let mut would_have_starts = false;
         let mut is_settled = false;
-        for chunk in packet.chunks() {
+        for chunk in chunks_for(self.channel, packet) {
             match chunk {
                 Chunk::Start(start) => {
                     has_starts = true;
@@ -240,8 +243,8 @@ impl Streams {
     }
 
     fn on_start(&mut self, start: Start, context: &mut Context) {
-        if start.stream == StreamId::Announced {
-            if self.opening.as_ref().is_some_and(|opening| opening.stream == StreamId::Announced) {
+        if start.stream.is_announced() {
+            if self.opening.as_ref().is_some_and(|opening| opening.stream.is_announced()) {
                 self.announced.begin_at(start.first, context);
             }
         } else if let Some(stream) = self.rtp_stream(start.stream) {
@@ -285,7 +288,7 @@ impl Streams {
         if self.rtp.len() == MAX_RTP_STREAMS
             && let Some(idle) = self.rtp.iter().position(|stream| stream.is_idle(context))
         {
-            context.rtp_streams.swap_remove(idle);
+            context.rtp_streams.retain(|&id| id != self.rtp[idle].buffer.id);
             self.rtp.swap_remove(idle).close(context);
         }
         self.rtp.len() < MAX_RTP_STREAMS
@@ -296,7 +299,7 @@ impl Streams {
             // Held packets have yet to reach the announced stream, which would take these numbers as missed. The
             // announcement is repeated, and can be asked for.
             Chunk::Announce { .. } if self.opening.as_ref().is_some_and(|it| it.candidate.is_none()) => {}
-            Chunk::Announce { first, fingerprints } => {
+            Chunk::Announce { first, fingerprints, .. } => {
                 self.announced.on_announcement(first, fingerprints, context)
             }
             Chunk::Repair(stream, repair) => self.on_repair(stream, &repair, context),
@@ -328,7 +331,7 @@ impl Streams {
 
     fn on_repair(&mut self, stream: StreamId, repair: &RepairSymbol<'_>, context: &mut Context) {
         context.accounting.stats.repair_packets += 1;
-        if stream == StreamId::Announced {
+        if stream.is_announced() {
             self.announced.on_repair(repair, context);
         } else if let Some(stream) = self.rtp_stream(stream) {
             stream.on_repair(repair, context);
@@ -354,14 +357,20 @@ impl Streams {
     }
 
     fn buffer(&mut self, id: StreamId) -> Option<&mut ReorderBuffer> {
-        match id {
-            StreamId::Announced => self.announced.buffer_mut(),
-            StreamId::Rtp(_) => self.rtp_stream(id).map(|stream| &mut stream.buffer),
+        if id.is_announced() {
+            self.announced.buffer_mut()
+        } else {
+            self.rtp_stream(id).map(|stream| &mut stream.buffer)
         }
     }
 }
 
 /// The stream that a datagram belongs to, if its header is to be believed.
-fn claimed_stream(rtp: Option<Rtp<'_>>) -> StreamId {
-    rtp.map_or(StreamId::Announced, |rtp| StreamId::Rtp(rtp.ssrc()))
+fn claimed_stream(channel: u8, rtp: Option<Rtp<'_>>) -> StreamId {
+    StreamId { channel, ssrc: rtp.map(|rtp| rtp.ssrc()) }
+}
+
+/// A packet's chunks, but for those about other channels.
+fn chunks_for<'a>(channel: u8, packet: &Packet<'a>) -> impl Iterator<Item = Chunk<'a>> + use<'a> {
+    packet.chunks().filter(move |chunk| chunk.stream().is_none_or(|stream| stream.channel == channel))
 }

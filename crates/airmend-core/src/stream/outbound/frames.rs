@@ -10,19 +10,25 @@ use crate::time::Time;
 pub(crate) struct FrameTracker {
     pub classifier: Classifier,
     pub shape: VideoShape,
+    /// Whether another channel is known to have the flow's video, so that this one is most likely telemetry.
+    pub is_beside_video: bool,
 }
 
 impl FrameTracker {
     pub fn new(hints: &Hints) -> Self {
         // Until frames have ended, assume a camera of some Mbit/s. Assuming less would leave its first key frame bare.
-        Self { classifier: Classifier::new(hints.clone()), shape: VideoShape::new(30, 1, [40.0, 8.0, 8.0]) }
+        Self {
+            classifier: Classifier::new(hints.clone()),
+            shape: VideoShape::new(30, 1, [40.0, 8.0, 8.0]),
+            is_beside_video: false,
+        }
     }
 
     /// Only video has frames that later ones need. All else is worse late than never.
     pub fn is_video(&self, path: &PathEstimate) -> bool {
         match self.classifier.content() {
             Content::Video => true,
-            Content::Unknown => path.declares_video,
+            Content::Unknown => path.declares_video && !self.is_beside_video,
             _ => false,
         }
     }

@@ -3,10 +3,9 @@
 use core::ops::Range;
 use core::time::Duration;
 
-use airmend_gf::Symbol;
 use airmend_media::{Label, Rtp};
 
-use crate::fec::{BufferPool, Fingerprint, LARGEST_PROTECTED, PacketCache, symbol};
+use crate::fec::{BufferPool, Fingerprint, Kept, LARGEST_PROTECTED, PacketCache, SharedMedia, symbol};
 use crate::io::Datagram;
 use crate::policy::SentPacket;
 use crate::ring::{self, MAX_SLOTS, Ring};
@@ -22,6 +21,8 @@ const MAX_ODD: usize = 8;
 pub(crate) struct MediaPacket<'a> {
     pub at: Time,
     pub datagram: Datagram<'a>,
+    /// The same datagram, if other senders have it too.
+    pub shared: Option<&'a SharedMedia>,
     pub stream: StreamId,
     pub fingerprint: Fingerprint,
     /// Its header, if it belongs to a proven RTP stream.
@@ -44,7 +45,7 @@ pub(crate) enum Place {
 struct Entry {
     sent: SentPacket,
     /// Nothing if it is too large to protect.
-    symbol: Option<Symbol>,
+    symbol: Option<Kept>,
 }
 
 impl Entry {
@@ -53,7 +54,11 @@ impl Entry {
         let len = datagram.bytes.len();
         let hole = hole(at, datagram.class);
         let sent = SentPacket { fingerprint: Some(fingerprint), len, label, closes_block, offset, ..hole };
-        Self { sent, symbol: (len <= LARGEST_PROTECTED).then(|| pool.wrap(datagram.bytes, fingerprint)) }
+        let keep = || match packet.shared {
+            Some(shared) => pool.share(shared),
+            None => pool.wrap(datagram.bytes, fingerprint).into(),
+        };
+        Self { sent, symbol: (len <= LARGEST_PROTECTED).then(keep) }
     }
 
     fn recycle(self, pool: &mut BufferPool) {

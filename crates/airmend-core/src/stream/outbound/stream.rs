@@ -31,7 +31,7 @@ const MAX_ACTIONS: usize = 4096;
 
 /// The fingerprints that fit one packet of 1500 bytes, and the other bytes of their chunk.
 const MAX_ANNOUNCED: usize = 240;
-const ANNOUNCE_FIELDS: usize = 7;
+const ANNOUNCE_FIELDS: usize = 8;
 
 /// From this loss on, a receiver that cannot ask for an announcement gets each one once more.
 const LOSSY: f64 = 0.005;
@@ -63,7 +63,7 @@ impl<'a> FlowState<'a> {
             reserve: precedence.reserve(reserve),
             precedence,
             is_video,
-            is_announced: id == StreamId::Announced,
+            is_announced: id.is_announced(),
             sent: &history.sent,
             video: &frames.shape,
         }
@@ -128,8 +128,8 @@ impl Stream {
         }
     }
 
-    pub fn announced(hints: &Hints) -> Self {
-        Self::new(StreamId::Announced, ORIGIN, hints)
+    pub fn announced(channel: u8, hints: &Hints) -> Self {
+        Self::new(StreamId::announced(channel), ORIGIN, hints)
     }
 
     /// A stream that begins with the packet that was on probation, and so left as an announced one.
@@ -149,7 +149,16 @@ impl Stream {
         let rtp = Rtp::parse(datagram.bytes);
         let label = stream.frames.on_packet(at, datagram.bytes, rtp.as_ref());
         let fingerprint = first.fingerprint;
-        let packet = MediaPacket { at, datagram, stream: id, fingerprint, rtp, label, closes_block: None };
+        let packet = MediaPacket {
+            at,
+            datagram,
+            shared: None,
+            stream: id,
+            fingerprint,
+            rtp,
+            label,
+            closes_block: None,
+        };
         stream.record(&packet, path, pool);
         stream
     }
@@ -365,7 +374,7 @@ impl Stream {
         let protection = self.protection.get_or_insert_with(|| {
             // Cover what left just before: the receiver may be waiting behind a gap in it.
             let first = self.history.first_since(flow.now.before(flow.path.repair_span()));
-            let announcer = (self.id == StreamId::Announced).then(|| Announcer::starting_at(first));
+            let announcer = (self.id.is_announced()).then(|| Announcer::starting_at(first));
             Protection { policy: policy::build(flow.config), told_up_to: first, announcer }
         });
         if protection.policy.repairs_late() && flow.path.receivers > 0 && !flow.path.group {
@@ -415,7 +424,11 @@ impl Stream {
             let packets = self.history.sent.range(first..due.end.min(first + per_packet as u64));
             let fingerprints: ArrayVec<_, MAX_ANNOUNCED> =
                 packets.filter_map(|(_, sent)| sent.fingerprint).collect();
-            transmitter.send_control(&Chunk::Announce { first: first as u32, fingerprints: &fingerprints });
+            transmitter.send_control(&Chunk::Announce {
+                channel: self.id.channel,
+                first: first as u32,
+                fingerprints: &fingerprints,
+            });
             let announced = Some(flow.transmission(transmitter.counter()));
             for number in self.history.sent.clip(first..first + fingerprints.len() as u64) {
                 self.history.sent[number].announced = announced;
@@ -463,10 +476,11 @@ impl Stream {
         // A bare copy is the cheapest answer, but only on the shared port, and it must not be fragmented. It must also
         // carry its own number, or a receiver that has lost step would take it for new media.
         if flow.config.path == PathKind::Shared
-            && self.id != StreamId::Announced
+            && !self.id.is_announced()
             && bytes.len() + flow.config.header_bytes() <= flow.config.mtu
         {
-            transmitter.retransmit(Datagram { bytes, class: self.history.sent[number].class });
+            transmitter
+                .retransmit(self.id.channel, Datagram { bytes, class: self.history.sent[number].class });
         } else {
             self.send_repair(Window::contiguous(number..number + 1), 1, transmitter);
         }

@@ -11,7 +11,7 @@ const CONTROL_RESERVE: f64 = 600.0;
 const DEPTH_SECONDS: f64 = 10.0;
 
 #[derive(Debug)]
-pub(super) struct TokenBucket {
+pub(crate) struct TokenBucket {
     share: f64,
     tokens: f64,
     /// Fading sums of what has been earned: over the bucket's depth, and by the media alone over a second.

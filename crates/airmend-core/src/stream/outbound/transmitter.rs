@@ -109,13 +109,13 @@ impl Transmitter {
     }
 
     /// Sends a media packet that was held.
-    pub fn send_media(&mut self, now: Time, media: Datagram<'_>) {
-        self.queue.push(TransmitKind::Media, None, media);
+    pub fn send_media(&mut self, now: Time, channel: u8, media: Datagram<'_>) {
+        self.queue.push_in(channel, TransmitKind::Media, media);
         self.on_media_sent(now, media);
     }
 
     /// Sends a media packet again as it is.
-    pub fn retransmit(&mut self, media: Datagram<'_>) {
+    pub fn retransmit(&mut self, channel: u8, media: Datagram<'_>) {
         let cost = media.bytes.len() + self.ip_header;
         if cost > self.repair_allowance() {
             self.stats.capped += 1;
@@ -123,7 +123,7 @@ impl Transmitter {
         }
         self.stats.resent += 1;
         self.charge(cost);
-        self.queue.push_repair(TransmitKind::Retransmission, marked(media, self.repair_mark));
+        self.queue.push_repair(channel, TransmitKind::Retransmission, marked(media, self.repair_mark));
     }
 
     /// Adds a chunk to the packet being written, or to a new one. Past the cap it is dropped.
@@ -219,7 +219,7 @@ impl Transmitter {
         let Some(bytes) = self.writer.finish(self.now) else { return };
         let packet = Datagram { bytes, class: self.class };
         if holds_symbol {
-            self.queue.push_repair(TransmitKind::Repair, marked(packet, self.repair_mark));
+            self.queue.push_repair(0, TransmitKind::Repair, marked(packet, self.repair_mark));
         } else {
             self.queue.push(TransmitKind::Repair, None, packet);
         }

@@ -3,7 +3,7 @@
 use std::mem::discriminant;
 use std::path::Path;
 
-use airmend_agent::{Address, Attachment, CodecOverrides, Error};
+use airmend_agent::{Address, CodecOverrides, Error};
 use airmend_core::Key;
 
 use crate::commands::serve::DaemonOptions;
@@ -26,7 +26,8 @@ pub struct AgentSpec {
 impl AgentSpec {
     /// As far as the flags alone say.
     pub fn new(options: RoleOptions) -> Self {
-        let ports = options.attachment().listen.iter().cloned().collect();
+        let attachment = options.attachment();
+        let ports = attachment.listen.iter().chain(&attachment.serve).cloned().collect();
         Self { options, key: None, codecs: CodecOverrides::default(), ports }
     }
 
@@ -67,8 +68,16 @@ impl AgentSpec {
             RoleOptions::Protect(options) => ("rtcp-listen", &options.rtcp_listen),
             RoleOptions::Repair(options) => ("rtcp-to", &options.rtcp_to),
         };
-        for (key, address) in [("listen", &attachment.listen), ("to", &attachment.to), rtcp] {
-            address.as_ref().map(Address::resolve).transpose().map_err(|error| blame(key)(error.into()))?;
+        for (key, address) in attachment.addresses().chain(rtcp.1.as_ref().map(|address| (rtcp.0, address))) {
+            address.resolve_range().map_err(|error| blame(key)(error.into()))?;
+        }
+        if attachment
+            .listen
+            .as_ref()
+            .zip(attachment.serve.as_ref())
+            .is_some_and(|(listen, serve)| listen.overlaps(serve))
+        {
+            return Err(settings.blame_key("serve", "it needs another port than listen"));
         }
         match &spec.options {
             RoleOptions::Protect(options) => {
@@ -89,8 +98,7 @@ impl AgentSpec {
                 let config = options.config().map_err(blame("key-file"))?;
                 config.check().map_err(agent_error).map_err(blame("to"))?;
                 // The members of a group share its ports.
-                if matches!(config.attachment, Attachment::Relay { listen, .. } if !listen.ip().is_multicast())
-                {
+                if config.attachment.addresses().0.is_some_and(|listen| !listen.ip().is_multicast()) {
                     spec.ports.extend(config.extra_ports()?.into_iter().map(Address::from));
                 }
                 spec.key = config.receiver.key;

@@ -1,5 +1,6 @@
 //! Agents on hosts as people have them: with firewalls, NAT, several routes, and interfaces that come and go.
 
+mod calling;
 mod changes;
 mod diagnoses;
 mod firewalls;

@@ -98,10 +98,10 @@ pub(crate) struct AnnouncedStream {
 }
 
 impl AnnouncedStream {
-    pub fn new() -> Self {
+    pub fn new(channel: u8) -> Self {
         Self {
             state: State::PassThrough,
-            buffer: ReorderBuffer::starting_at(StreamId::Announced, ORIGIN),
+            buffer: ReorderBuffer::starting_at(StreamId::announced(channel), ORIGIN),
             waiting: Unnumbered::default(),
             passed: Unnumbered::default(),
             overdue: VecDeque::new(),
@@ -258,15 +258,14 @@ impl AnnouncedStream {
     }
 
     pub fn deadline(&self, context: &Context) -> Option<Time> {
-        let unclaimed =
-            self.waiting.oldest().map(|oldest| oldest.held_since + context.wait(StreamId::Announced));
+        let unclaimed = self.waiting.oldest().map(|oldest| oldest.held_since + context.wait(self.buffer.id));
         let nack = self.buffer.nacks.deadline(context).filter(|_| self.is_synchronized());
         earliest([self.buffer.deadline(context), unclaimed, self.request_at(context), nack])
     }
 
     pub fn release(&mut self, context: &mut Context) {
         while let Some(oldest) = self.waiting.oldest()
-            && (oldest.held_since + context.wait(StreamId::Announced) <= context.now
+            && (oldest.held_since + context.wait(self.buffer.id) <= context.now
                 || self.waiting.len() as u64 > MAX_SLOTS
                 || context.pool.is_full())
         {
@@ -563,7 +562,7 @@ impl AnnouncedStream {
             context.pool.recycle(arrival.symbol);
             return;
         }
-        if context.deliver(StreamId::Announced, arrival.datagram(), Some(arrival.fingerprint)) {
+        if context.deliver(self.buffer.id, arrival.datagram(), Some(arrival.fingerprint)) {
             context.accounting.stats.delivered += 1;
         }
         self.lapse.on_passed(arrival.order);
