@@ -29,7 +29,9 @@ impl Queue {
         let (queue, source) = (self.0.clone(), source.downgrade());
         MediaCallback::new(move |datagram| {
             // Like any live source, it keeps nothing of the time for which it is paused.
-            let Some(source) = source.upgrade().filter(|source| source.current_state() == gst::State::Playing) else {
+            let Some(source) =
+                source.upgrade().filter(|source| source.current_state() == gst::State::Playing)
+            else {
                 return;
             };
             let now = source.current_running_time();

@@ -20,7 +20,9 @@ pub struct Common {
     max_wait_ms: u32,
     key_file: Option<String>,
     pub encrypt: bool,
-    paths: Option<String>, multicast_iface: Option<String> }
+    paths: Option<String>,
+    multicast_iface: Option<String>,
+}
 
 impl Common {
     /// These, and `stats`, which the element answers itself.
@@ -57,7 +59,7 @@ text_property("multicast-iface", "The interface for a group, in place of the rou
             "key-file" => self.key_file = checked(value),
             "encrypt" => self.encrypt = checked(value),
             "paths" => self.paths = checked(value),
-"multicast-iface" => self.multicast_iface = checked(value),
+            "multicast-iface" => self.multicast_iface = checked(value),
             _ => unreachable!("GObject has no writable property {name}"),
         }
     }
@@ -69,7 +71,7 @@ text_property("multicast-iface", "The interface for a group, in place of the rou
             "key-file" => self.key_file.to_value(),
             "encrypt" => self.encrypt.to_value(),
             "paths" => self.paths.to_value(),
-"multicast-iface" => self.multicast_iface.to_value(),
+            "multicast-iface" => self.multicast_iface.to_value(),
             _ => unreachable!("GObject has no property {name}"),
         }
     }

@@ -1,10 +1,11 @@
 //! `airmendsink`: sends each buffer as a datagram, with its repair, as `airmend protect` does.
 
-
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
-use airmend_agent::{Attachment, EncoderCallback, EncoderControl, EncoderOrder, Feed, Input, Output, ProtectConfig};
+use airmend_agent::{
+    Attachment, EncoderCallback, EncoderControl, EncoderOrder, Feed, Input, Output, ProtectConfig,
+};
 use airmend_core::BitrateRange;
 use gst::glib;
 use gst::prelude::*;
@@ -60,14 +61,13 @@ impl Settings {
         config.sender.shed = self.shed;
         config.multicast = self.common.multicast();
         config.paths = self.common.paths()?;
-Ok(config)
+        Ok(config)
     }
 }
 
-
 struct Running {
     relay: Relay,
-feed: Feed,
+    feed: Feed,
     encoder: Option<Arc<BitrateControl>>,
     latency: Duration,
     last_sent: Option<Instant>,
@@ -84,7 +84,7 @@ impl Sink {
     fn open(&self) -> Result<Running, gst::ErrorMessage> {
         let settings = self.settings.lock().unwrap().clone();
         let feed = Feed::default();
-let mut config = settings.config(&feed)?;
+        let mut config = settings.config(&feed)?;
         let element = self.obj();
         let encoder =
             settings.steer_encoder.then(|| BitrateControl::upstream_of(element.sink_pad())).flatten();
@@ -141,8 +141,11 @@ impl ObjectImpl for Sink {
             let defaults = Settings::default();
             let mut properties = vec![
                 text_property("to", "Where airmendsrc or 'airmend repair' listens: HOST:PORT"),
-                text_property("serve", "Beside or in place of to, where viewers call: [HOST]:PORT. It needs key-file, and always encrypts"),
-glib::ParamSpecBoolean::builder("shed")
+                text_property(
+                    "serve",
+                    "Beside or in place of to, where viewers call: [HOST]:PORT. It needs key-file, and always encrypts",
+                ),
+                glib::ParamSpecBoolean::builder("shed")
                     .blurb("Drop whole frames where the link cannot carry the stream")
                     .mutable_ready()
                     .build(),

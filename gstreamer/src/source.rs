@@ -23,7 +23,8 @@ glib::wrapper! {
 #[derive(Clone, Default)]
 struct Settings {
     common: Common,
-    listen: Option<String>, from: Option<String>,
+    listen: Option<String>,
+    from: Option<String>,
     caps: Option<gst::Caps>,
 }
 
@@ -64,8 +65,11 @@ impl ObjectImpl for Source {
                     "listen",
                     "Where airmendsink or 'airmend protect' sends to: [HOST]:PORT, or a group",
                 ),
-                text_property("from", "In place of listen, where airmendsink or 'airmend protect' serves: HOST:PORT. It needs key-file"),
-glib::ParamSpecBoxed::builder::<gst::Caps>("caps")
+                text_property(
+                    "from",
+                    "In place of listen, where airmendsink or 'airmend protect' serves: HOST:PORT. It needs key-file",
+                ),
+                glib::ParamSpecBoxed::builder::<gst::Caps>("caps")
                     .blurb("What the stream is")
                     .mutable_ready()
                     .build(),
@@ -85,7 +89,7 @@ glib::ParamSpecBoxed::builder::<gst::Caps>("caps")
         match property.name() {
             "listen" => settings.listen = checked(value),
             "from" => settings.from = checked(value),
-"caps" => settings.caps = checked(value),
+            "caps" => settings.caps = checked(value),
             name => settings.common.set(name, value),
         }
     }
@@ -96,7 +100,7 @@ glib::ParamSpecBoxed::builder::<gst::Caps>("caps")
         match property.name() {
             "listen" => settings.listen.to_value(),
             "from" => settings.from.to_value(),
-"caps" => settings.caps.to_value(),
+            "caps" => settings.caps.to_value(),
             "port" => running.as_ref().map_or(0, |running| u32::from(running.port)).to_value(),
             "stats" => running.as_ref().and_then(|running| running.relay.stats()).to_value(),
             name => settings.common.get(name),

@@ -144,10 +144,18 @@ fn an_encrypted_stream_takes_a_further_path_where_the_first_is_dead() {
 
 /// The UDP ports that this process has bound, other tests' among them.
 fn bound_ports() -> usize {
-    let table = std::fs::read_to_string("/proc/self/net/udp").unwrap() + &std::fs::read_to_string("/proc/self/net/udp6").unwrap_or_default();
-    let sockets = std::fs::read_dir("/proc/self/fd").unwrap().filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
-    let inode = |link: std::path::PathBuf| Some(link.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.to_owned());
-    sockets.filter_map(inode).filter(|inode| table.lines().any(|line| line.split_whitespace().nth(9) == Some(inode))).count()
+    let table = std::fs::read_to_string("/proc/self/net/udp").unwrap()
+        + &std::fs::read_to_string("/proc/self/net/udp6").unwrap_or_default();
+    let sockets = std::fs::read_dir("/proc/self/fd")
+        .unwrap()
+        .filter_map(|entry| std::fs::read_link(entry.ok()?.path()).ok());
+    let inode = |link: std::path::PathBuf| {
+        Some(link.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?.to_owned())
+    };
+    sockets
+        .filter_map(inode)
+        .filter(|inode| table.lines().any(|line| line.split_whitespace().nth(9) == Some(inode)))
+        .count()
 }
 
 #[test]
