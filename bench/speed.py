@@ -33,6 +33,7 @@ LOOPBACK = "127.0.0.1"
 PACKET_BITS = 1200 * 8
 SETTLE = 0.5  # seconds for agents to start
 MANY_FLOWS = 256
+MOST_VIEWERS = 32
 
 
 def output(*command: object, env: dict[str, str] | None = None) -> bytes:
@@ -105,14 +106,18 @@ def apply_load(command: Command, agents: Sequence[Process]) -> Load:
     return Load(sent, delivered, [end - start for start, end in zip(before, after, strict=True)])
 
 
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as stack:
+        sockets = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(count)]
+        for udp in sockets:
+            udp.bind((LOOPBACK, 0))
+        return [udp.getsockname()[1] for udp in sockets]
+
+
 @contextmanager
 def relays(program: object) -> Iterator[tuple[list[Process], Command]]:
     """A pair of relays on one core, and the arguments with which load.c reaches them."""
-    with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(3)]
-        for udp in sockets:
-            udp.bind((LOOPBACK, 0))
-        ports = [udp.getsockname()[1] for udp in sockets]
+    ports = free_ports(3)
     first, middle, last = (f"{LOOPBACK}:{port}" for port in ports)
     with (
         running([*pinned(-1), program, "repair", "--listen", middle, "--to", last]) as repair,
@@ -236,6 +241,37 @@ def flows(options: Options) -> None:
     table(title, ["Agent", "1 flow", f"{MANY_FLOWS} flows", "Ratio"], rows)
 
 
+def private_kib(process: Process) -> int:
+    return int(Path(f"/proc/{process.pid}/status").read_text().split("RssAnon:")[1].split()[0])
+
+
+def viewers(options: Options) -> None:
+    load, key = build(options, "load"), options.folder / "key"
+    key.touch(0o600)
+    key.write_bytes(output(options.binary, "keygen"))
+
+    def measure(count: int) -> tuple[float, int]:
+        """The CPU time of all agents for a packet that is delivered, and the memory of `protect`."""
+        camera, link, player = free_ports(3)
+        near, far = (["--serve"], ["--from"]) if count else (["--to"], ["--listen"])
+        with ExitStack() as stack:
+            commands = [["protect", "--listen", f"{LOOPBACK}:{camera}", *near]]
+            commands += [["repair", "--to", f"{LOOPBACK}:{player}", *far]] * max(count, 1)
+            keyed = [f"{LOOPBACK}:{link}", "--key-file", key, "--encrypt"]
+            agents = [stack.enter_context(running([options.binary, *command, *keyed])) for command in commands]
+            time.sleep(2 * SETTLE)
+            result = apply_load([load, LOOPBACK, camera, player, 1, 4, options.seconds], agents)
+            if result.delivered < 0.99 * result.sent * max(count, 1):
+                sys.exit(f"{count} viewers got {result.delivered} packets of {result.sent} each")
+            return result.cost_us(), private_kib(agents[0])
+
+    best = {count: min(runs) for count, runs in in_turns(options, (0, 1, MOST_VIEWERS), measure).items()}
+    names = {0: "A pair of relays", 1: "1 viewer", MOST_VIEWERS: f"{MOST_VIEWERS} viewers"}
+    rows = [[names[count], f"{us:.1f}", f"{us / best[0][0]:.2f}", kib] for count, (us, kib) in best.items()]
+    heads = ["Agents", "CPU µs for a packet and a viewer", "Times the pair", "Private memory of protect, KiB"]
+    table("4 Mbit/s, encrypted", heads, rows)
+
+
 def idle(options: Options) -> None:
     def wake_ups(pair: list[Process]) -> list[int]:
         before = [scheduled(agent)[1] for agent in pair]
@@ -251,7 +287,7 @@ def idle(options: Options) -> None:
     table(f"Wake-ups of idle relays in {options.seconds} s", ["When", "protect", "repair"], rows)
 
 
-PARTS = {part.__name__: part for part in (codec, agents, peak, flows, idle)}
+PARTS = {part.__name__: part for part in (codec, agents, peak, flows, viewers, idle)}
 
 
 def main() -> None:

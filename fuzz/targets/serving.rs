@@ -9,7 +9,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use airmend_core::flows::{Audience, Caller};
-use airmend_core::{Port, Received, ReceiverConfig, ReceiverInput, SenderConfig, SenderInput, SharedMedia, Time, TransmitKind};
+use airmend_core::{
+    Port, Received, ReceiverConfig, ReceiverInput, SenderConfig, SenderInput, SharedMedia, Time, TransmitKind,
+};
 
 /// The viewer gets only what is sent to this port.
 const VIEWER: u16 = 0;
@@ -23,7 +25,8 @@ struct Sent {
 
 libfuzzer_sys::fuzz_target!(|steps: Vec<[u8; 4]>| {
     let mut config = SenderConfig::default();
-    (config.key, config.encrypt, config.channels, config.mends_replies) = (Some([7; 32].into()), true, 3, true);
+    (config.key, config.encrypt, config.channels, config.mends_replies) =
+        (Some([7; 32].into()), true, 3, true);
     let mut audience = Audience::new(&config, 1).unwrap();
     let mut caller = Caller::new([7; 32].into(), &[]).unwrap();
     let mut receiver = ReceiverConfig::from(&config).build(2).unwrap();
@@ -38,7 +41,10 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<[u8; 4]>| {
         match action % 8 {
             0 => {
                 for viewer in &mut audience.viewers {
-                    viewer.flow.handle(now, SenderInput::SharedMedia(&SharedMedia::new(channel, datagram[..].into())));
+                    viewer.flow.handle(
+                        now,
+                        SenderInput::SharedMedia(&SharedMedia::new(channel, datagram[..].into())),
+                    );
                 }
                 unplayed.insert((channel, datagram));
             }
@@ -76,7 +82,9 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<[u8; 4]>| {
             assert!(viewer.addresses().iter().flatten().all(|to| to.remote.port() == VIEWER));
             while let Some(out) = viewer.flow.sender.poll_transmit(now) {
                 match out.kind {
-                    TransmitKind::Reply => assert!(unanswered.remove(&(out.channel, out.datagram.bytes.into()))),
+                    TransmitKind::Reply => {
+                        assert!(unanswered.remove(&(out.channel, out.datagram.bytes.into())))
+                    }
                     _ => air.push(Sent { port: VIEWER, is_outward: true, bytes: out.datagram.bytes.into() }),
                 }
             }
@@ -87,7 +95,9 @@ libfuzzer_sys::fuzz_target!(|steps: Vec<[u8; 4]>| {
         }
         while let Some(out) = receiver.poll_transmit(now) {
             match out.destination {
-                Some(_) => air.push(Sent { port: VIEWER, is_outward: false, bytes: out.datagram.bytes.into() }),
+                Some(_) => {
+                    air.push(Sent { port: VIEWER, is_outward: false, bytes: out.datagram.bytes.into() })
+                }
                 None => assert!(unplayed.remove(&(out.channel, out.datagram.bytes.into()))),
             }
         }

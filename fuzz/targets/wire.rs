@@ -18,7 +18,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, Vec<Chunk>)>)| {
     let mut config = SenderConfig::default();
     config.policy = Scheme::ALL[usize::from(policy) % Scheme::ALL.len()];
     (config.channels, config.mends_replies) = (1 + usize::from(policy / 128), true);
-let mut receiver = ReceiverConfig::from(&config).build(2).unwrap();
+    let mut receiver = ReceiverConfig::from(&config).build(2).unwrap();
     let mut sender = config.build(1).unwrap();
     let mut now = Time::ZERO;
     for ((kind, wait, chunks), counter) in packets.into_iter().zip(0u32..) {
@@ -33,8 +33,10 @@ let mut receiver = ReceiverConfig::from(&config).build(2).unwrap();
             sender.handle(now, SenderInput::Media(packet[..].into()));
         }
         receiver.handle(now, ReceiverInput::Packet(from_peer(packet[..].into())));
-        if kind & 8 != 0 { receiver.handle(now, ReceiverInput::Reply(packet[1..].into())); }
-while let Some(transmit) = sender.poll_transmit(now) {
+        if kind & 8 != 0 {
+            receiver.handle(now, ReceiverInput::Reply(packet[1..].into()));
+        }
+        while let Some(transmit) = sender.poll_transmit(now) {
             receiver.handle(now, ReceiverInput::Packet(from_peer(transmit.datagram)));
         }
         while let Some(transmit) = receiver.poll_transmit(now) {

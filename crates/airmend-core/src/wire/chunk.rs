@@ -52,6 +52,7 @@ const LACKS_TAIL: u8 = 0x02;
 const HAS_SKIP: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(clippy::large_enum_variant, reason = "a box would cost an allocation for each packet")]
 pub(crate) enum Chunk<'a> {
     Repair(StreamId, RepairSymbol<'a>),
     /// Binds consecutive numbers of the announced stream to fingerprints.

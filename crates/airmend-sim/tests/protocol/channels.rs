@@ -15,11 +15,9 @@ fn each_of_the_most_ports_comes_out_whole_and_by_itself() {
     let runs = [rtp_run(7, 0..60), opaque_run(0..60), full];
     room.play(&opaque_run(100..150), ms(10));
     room.remotes[0].played.clear();
-    for turn in 0..60 {
-        for channel in 1..MAX_CHANNELS {
-            room.send(channel, &runs[channel % 3][turn]);
-            room.run_for(Duration::from_micros(500));
-        }
+    for (turn, channel) in (0..60).flat_map(|turn| (1..MAX_CHANNELS).map(move |channel| (turn, channel))) {
+        room.send(channel, &runs[channel % 3][turn]);
+        room.run_for(Duration::from_micros(500));
     }
     room.run_for(ms(500));
     for channel in 1..MAX_CHANNELS {
