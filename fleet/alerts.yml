@@ -15,6 +15,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Over 0.1% of a flow stays lost. Raise the latency, lower the bit rate, or improve the link.
+      - alert: AirmendVideoFrozen
+        expr: >-
+          rate(airmend_frozen_seconds_total[5m]) > 0.01
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The picture is late or broken for over 1% of the time. 'airmend status --history' says why.
       - alert: AirmendNoPeer
         expr: >-
           airmend_peers{role="repair"} == 0 and rate(airmend_delivered_total[5m]) > 0

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use airmend_core::flows::{MAX_FLOWS, ProtectedFlow};
-use airmend_core::{Feedback, Format, Reason, Receiver, ReceiverStats, Rejections, Shedding, Time};
+use airmend_core::{Cause, Feedback, Format, Reason, Receiver, Rejections, Shedding, Time};
 
 use crate::advice::MARK_AS_VIDEO;
 use crate::flow_log::FlowLog;
+use crate::history::Trend;
 use crate::sender_context::SenderContext;
 use crate::status::{Diagnosis, Health};
 
@@ -19,8 +20,16 @@ const ENOUGH_PACKETS: u64 = 1000;
 /// With more than this share staying lost, most groups of pictures are damaged.
 const TOO_MUCH_LOST: f64 = 0.01;
 
+/// Fewer packets than this may be missing for a camera's restart.
+const FEW_MISSING: f64 = 3.0;
+
+/// The longest `--max-wait`, in seconds.
+const LONGEST_WAIT: u64 = 5;
+
 const STAYS_LOST: &str = "packets stay lost, as their repair cannot arrive in time";
-const WAIT_LONGER: &str = "for video raise --max-wait, and for anything else --latency, at both ends";
+const WAIT_LONGER: &str = "raise --latency, or for video --max-wait";
+const SEND_LESS: &str = "lower the camera's bit rate, or use --encoder or --shed";
+const ADD_PATH: &str = "only a second --path keeps it going; 'airmend status --history' has the times";
 const CLEAN: &str = "the link loses nothing, so next to nothing is added";
 
 impl Diagnosis {
@@ -52,8 +61,15 @@ impl Diagnosis {
         let config = sender.config();
         let path = sender.estimate();
         let adapts = sender.shedding() == Some(Shedding::Ready) || config.encoder.is_some();
+        let trend = flow.context.log.trend();
+        let stays_lost = trend.recent().stayed_lost >= 1.0;
+        let trouble = Self::of_trouble(trend, stays_lost, path.max_wait);
+        let is_silence_to_blame =
+            trend.freeze().is_some_and(|freeze| matches!(freeze.cause, Cause::Stall | Cause::Outage));
         match sender.reason() {
             _ if !flow.is_enabled => Self::not_needed("the flow is switched off"),
+            _ if trend.recent().missing >= FEW_MISSING => Self::of_loss_before_protect(),
+            Reason::Congestion if is_silence_to_blame => trouble.unwrap_or_default(),
             _ if sender.is_stream_refused() => Self::not_working(
                 "the receiver is librist, which takes MPEG-TS and drops most of any other RTP",
                 "have the camera send MPEG-TS, or receive with 'airmend repair --format rist'",
@@ -97,15 +113,14 @@ impl Diagnosis {
             ),
             Reason::Congestion if path.policed_rate.is_some() && !adapts => Self::not_working(
                 "the link drops all beyond a fixed rate, which leaves no room for repair",
-                "lower the camera's bit rate, or use --encoder or --shed",
+                SEND_LESS,
             ),
             Reason::Congestion if adapts => {
                 Self::working("the link is too slow, and the stream is being fitted to it")
             }
-            Reason::Congestion => Self::not_working(
-                "the link has no room for repair beside the stream",
-                "lower the camera's bit rate, or use --encoder or --shed",
-            ),
+            Reason::Congestion => {
+                Self::not_working("the link has no room for repair beside the stream", SEND_LESS)
+            }
             Reason::Off => Self::not_needed("the policy sends no repair, and only measures the link"),
             _ if path.receivers > 0
                 && path.round_trip.is_none()
@@ -117,20 +132,19 @@ impl Diagnosis {
                     "give both agents the same --repair-port, and let that port through the firewall",
                 )
             }
-            _ if path.residual_loss > TOO_MUCH_LOST => Self::not_working(STAYS_LOST, WAIT_LONGER),
-            _ if path.is_delayed_by_others() && config.marks.reference.is_none() => Self {
+            _ if path.is_delayed_by_others() && config.marks.reference.is_none() && !stays_lost => Self {
                 next_step: Some(MARK_AS_VIDEO.into()),
                 ..Self::working("other traffic fills the link's queue, and makes frames late")
             },
-            Reason::Clean => Self::not_needed(CLEAN),
-            _ => Self::working("lost packets are being repaired"),
+            Reason::Clean => trouble.unwrap_or_else(|| Self::not_needed(CLEAN)),
+            _ => trouble.unwrap_or_else(|| Self::working("lost packets are being repaired")),
         }
     }
 
     /// The same for a receiver. `unheard` is for when no sender is heard.
     pub(crate) fn of_receiver(receiver: &Receiver, trend: &Trend, unheard: impl FnOnce() -> Self) -> Self {
         let stats = receiver.stats();
-        let [delivered, mended, lost] = trend.recent(stats);
+        let recent = trend.recent();
         let is_rtcp = receiver.feedback() == Feedback::Rtcp || receiver.format() == Format::Rist;
         if !receiver.hears_sender() {
             match receiver.format() {
@@ -148,18 +162,50 @@ impl Diagnosis {
                     "check the sender's format and ports against --format",
                 ),
             }
-        } else if lost as f64 > TOO_MUCH_LOST * (delivered + lost) as f64 {
-            let next_step = if is_rtcp {
-                "see that the sender gets our RTCP and answers NACKs; if it does, raise --latency"
-            } else {
-                "see what protect says; if the link has room, raise --max-wait at both ends"
-            };
-            Self::not_working(STAYS_LOST, next_step)
-        } else if mended + lost == 0 {
+        } else if recent.missing >= FEW_MISSING {
+            Self::of_loss_before_protect()
+        } else if recent.stayed_lost > 0.0 && is_rtcp {
+            Self::not_working(
+                STAYS_LOST,
+                "see that the sender gets our RTCP and answers NACKs; if it does, raise --latency",
+            )
+        } else if let Some(trouble) = Self::of_trouble(trend, recent.stayed_lost > 0.0, receiver.max_wait()) {
+            trouble
+        } else if recent.lost_on_link == 0.0 {
             Self::not_needed(CLEAN)
         } else {
             Self::working("lost packets are being recovered")
         }
+    }
+
+    fn of_loss_before_protect() -> Self {
+        Self::not_working(
+            "packets are lost before protect, where airmend cannot repair them",
+            "run protect before that hop; if the camera cannot run it and has RTSP over TCP, use that",
+        )
+    }
+
+    /// Why packets have lately stayed lost or the picture has frozen, if either is so.
+    fn of_trouble(trend: &Trend, stays_lost: bool, max_wait: Duration) -> Option<Self> {
+        let needed_wait =
+            trend.silence().map(|silence| (silence.duration + Duration::from_millis(1500)).as_secs());
+        let (cause, next_step) = match (trend.freeze().map(|freeze| freeze.cause), needed_wait) {
+            (Some(Cause::Queue), _) => ("the link is too slow, and frames queue", SEND_LESS.into()),
+            (None, _) if trend.recent().frames_late > 0.0 && trend.recent().frames_on_time == 0.0 => {
+                ("the link is too slow, and frames queue", SEND_LESS.into())
+            }
+            (_, Some(seconds @ ..=LONGEST_WAIT)) if stays_lost && seconds > max_wait.as_secs() => {
+                ("an outage has outlasted the wait for its repair", format!("give --max-wait {seconds}s"))
+            }
+            (Some(Cause::Stall | Cause::Outage), _) => {
+                ("the link falls silent, and the picture freezes for as long", ADD_PATH.into())
+            }
+            _ if stays_lost => (STAYS_LOST, format!("{WAIT_LONGER}; if the link is full, {SEND_LESS}")),
+            (Some(_), _) => ("some repair comes after its frame's deadline", "raise --latency".into()),
+            (None, _) => return None,
+        };
+        let health = if stays_lost { Health::NotWorking } else { Health::Working };
+        Some(Self { health, ..Self::not_working(cause, next_step) })
     }
 }
 
@@ -241,34 +287,6 @@ impl TooManySenders {
             format!("a relay takes {MAX_FLOWS} senders, and a further one is refused"),
             "run another relay on another port for the further senders",
         ))
-    }
-}
-
-/// A receiver's counts of five to ten seconds ago.
-#[derive(Debug, Default)]
-pub(crate) struct Trend {
-    earlier: [[u64; 3]; 2],
-    next_step: Time,
-}
-
-impl Trend {
-    const STEP: Duration = Duration::from_secs(5);
-
-    pub fn update(&mut self, now: Time, stats: &ReceiverStats) {
-        if now >= self.next_step {
-            self.earlier = [self.earlier[1], Self::counts(stats)];
-            self.next_step = now + Self::STEP;
-        }
-    }
-
-    /// The packets delivered, recovered and lost since then.
-    fn recent(&self, stats: &ReceiverStats) -> [u64; 3] {
-        let counts = Self::counts(stats);
-        std::array::from_fn(|index| counts[index].saturating_sub(self.earlier[0][index]))
-    }
-
-    fn counts(stats: &ReceiverStats) -> [u64; 3] {
-        [stats.delivered, stats.mended, stats.lost]
     }
 }
 

@@ -11,7 +11,7 @@ use tracing::{debug, warn};
 use crate::error::Error;
 use crate::review::{REVIEW_INTERVAL, Reviewer};
 use crate::service::{Agent, Service};
-use crate::status::{Diagnosis, Snapshot, names_flow};
+use crate::status::{Diagnosis, History, Snapshot, names_flow};
 
 /// A token holds an agent's index above these bits, and in them the index of one of its sockets.
 const SOURCE_BITS: u32 = 32;
@@ -254,6 +254,20 @@ impl Handle {
     /// The state of every flow.
     pub fn status(&self) -> Result<Snapshot, Error> {
         self.call(|event_loop| event_loop.status())
+    }
+
+    /// What has happened to the agents that run now.
+    pub fn history(&self) -> Result<History, Error> {
+        let (now, journals) = self.call(|event_loop| {
+            let services = event_loop.entries.iter().flatten().map(|entry| &entry.service);
+            let journals =
+                services.filter_map(|service| Some((service.name().to_owned(), service.journal()?.clone())));
+            (event_loop.now(), journals.collect::<Vec<_>>())
+        })?;
+        Ok(journals
+            .iter()
+            .map(|(agent, journal)| journal.read(agent, now))
+            .fold(History::default(), History::merge))
     }
 
     /// Adds an agent.

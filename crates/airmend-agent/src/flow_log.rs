@@ -1,13 +1,16 @@
-//! Tells the operator of a flow's changes and faults, at a rate that cannot flood a log.
+//! Tells the operator of a flow's changes and faults, at a rate that cannot flood a log, and keeps its history.
 
+use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
 use airmend_core::flows::MAX_FLOWS;
 use airmend_core::{
-    Event, Feedback, Format, LARGEST_PROTECTED, Receiver, Rejections, Sender, Shedding, Time, WIRE_VERSION,
+    Event, Feedback, Format, Incident, LARGEST_PROTECTED, Receiver, Rejections, Sender, Shedding, Time,
+    WIRE_VERSION,
 };
 
+use crate::history::{FailoverWatch, Happening, Journal, Trend};
 use crate::status::PortCounts;
 
 /// The `tracing` target of the lines about each flow: its peer, and its faults.
@@ -59,7 +62,10 @@ struct Mention<T> {
 }
 
 pub(crate) struct FlowLog {
-    name: String,
+    name: Arc<str>,
+    journal: Journal,
+    trend: Trend,
+    failover: FailoverWatch,
     faults: [Mention<u64>; FAULTS],
     is_peer_up: bool,
     peer: Mention<bool>,
@@ -67,9 +73,18 @@ pub(crate) struct FlowLog {
 }
 
 impl FlowLog {
-    pub fn new(name: String) -> Self {
+    /// For an agent, or for its first flow.
+    pub fn new(name: impl Into<Arc<str>>) -> Self {
+        Self::in_journal(name, &Journal::default())
+    }
+
+    /// For a further flow of the agent that has this journal.
+    pub fn in_journal(name: impl Into<Arc<str>>, journal: &Journal) -> Self {
         Self {
-            name,
+            name: name.into(),
+            journal: journal.clone(),
+            trend: Trend::default(),
+            failover: FailoverWatch::default(),
             faults: Default::default(),
             is_peer_up: false,
             peer: Mention::default(),
@@ -81,6 +96,28 @@ impl FlowLog {
         &self.name
     }
 
+    pub fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    pub fn trend(&self) -> &Trend {
+        &self.trend
+    }
+
+    /// Adds an event that began at `start` to the history, and to the log if that has room.
+    pub fn record(&self, now: Time, start: Time, happening: Happening) {
+        self.journal.add_event(start, &self.name, happening);
+        let note = match self.journal.take_log_line(now) {
+            None => return,
+            Some(0) => String::new(),
+            Some(count) => format!(" ({count} earlier events are only in 'airmend status --history')"),
+        };
+        match happening {
+            Happening::PeerDown(_) => self.warn(format_args!("{happening}{note}")),
+            _ => self.info(format_args!("{happening}{note}")),
+        }
+    }
+
     pub fn info(&self, message: impl fmt::Display) {
         tracing::info!("{}: {message}", self.name);
     }
@@ -90,7 +127,14 @@ impl FlowLog {
     }
 
     /// Looks at a sender's counts. Its events come through [`on_event`](Self::on_event).
-    pub fn watch_sender(&mut self, now: Time, sender: &Sender) {
+    pub fn watch_sender(&mut self, now: Time, sender: &mut Sender) {
+        while let Some(incident) = sender.poll_incident() {
+            self.on_incident(now, incident);
+        }
+        if let Some((start, happening)) = self.failover.look(now, sender.paths(now)) {
+            self.record(now, start, happening);
+        }
+        self.trend.follow_sender(now, sender, &self.journal);
         let stats = sender.stats();
         let config = sender.config();
         if config.feedback == Feedback::Rtcp || config.format == Format::Rist {
@@ -127,6 +171,13 @@ impl FlowLog {
         while let Some(event) = receiver.poll_event() {
             self.on_event(event);
         }
+        while let Some(incident) = receiver.poll_incident() {
+            self.on_incident(now, incident);
+        }
+        if let Some((start, happening)) = self.failover.look(now, receiver.paths(now)) {
+            self.record(now, start, happening);
+        }
+        self.trend.follow_receiver(now, receiver, &self.journal);
         let format = receiver.format();
         let is_native = format == Format::Native;
         let [heard, silent] = match format {
@@ -233,16 +284,21 @@ impl FlowLog {
         tracing::debug!("{}: {event:?}", self.name);
     }
 
-    fn watch_peer(&mut self, now: Time, up: &str, down: &str) {
+    fn on_incident(&mut self, now: Time, incident: Incident) {
+        self.trend.on_incident(incident);
+        self.record(now, incident.start, Happening::Incident(incident));
+    }
+
+    fn watch_peer(&mut self, now: Time, up: &'static str, down: &'static str) {
         if self.is_peer_up == self.peer.value || now < self.peer.quiet_until {
             return;
         }
         self.peer.value = self.is_peer_up;
         if self.is_peer_up {
-            self.info(up);
+            self.record(now, now, Happening::PeerUp(up));
         } else {
             self.peer.quiet_until = now + FLAPPING;
-            self.warn(down);
+            self.record(now, now, Happening::PeerDown(down));
         }
     }
 
@@ -266,7 +322,7 @@ mod tests {
 
     #[test]
     fn a_fault_is_named_at_once_and_then_every_ten_minutes_while_it_lasts() {
-        let mut log = FlowLog::new("test".into());
+        let mut log = FlowLog::new("test");
         let mut minutes = Vec::new();
         for (tick, now) in an_hour_of_ticks() {
             log.watch(now, Fault::Refused, 1 + tick.min(15_000), || {
@@ -279,7 +335,7 @@ mod tests {
 
     #[test]
     fn a_peer_that_comes_and_goes_is_mentioned_twice_in_ten_seconds_at_most() {
-        let mut log = FlowLog::new("test".into());
+        let mut log = FlowLog::new("test");
         let mut mentions = 0;
         for (tick, now) in an_hour_of_ticks().take(200) {
             let before = log.peer.value;

@@ -29,6 +29,7 @@ mod error;
 mod event_loop;
 mod feed;
 mod flow_log;
+mod history;
 #[cfg(target_os = "linux")]
 mod interface;
 mod open;

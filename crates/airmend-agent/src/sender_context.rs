@@ -35,13 +35,13 @@ pub(crate) struct SenderContext {
 impl SenderContext {
     /// For a flow to this address, which leaves by that interface or by its route.
     pub fn new(
-        name: String,
+        log: FlowLog,
         destination: IpAddr,
         interface: Option<u32>,
         encoder: &[EncoderControl],
     ) -> Self {
         Self {
-            log: FlowLog::new(name),
+            log,
             since: Time::ZERO,
             steering: Steering::new(encoder),
             first_mtu: Route::mtu_to(destination, interface),

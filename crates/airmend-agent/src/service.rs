@@ -7,6 +7,7 @@ use std::time::Instant;
 use airmend_core::{Datagram, PeerAddr, Port, Received, Time};
 use airmend_net::{Inbox, Peer, Source, Waker};
 
+use crate::history::Journal;
 use crate::status::{Diagnosis, Snapshot};
 
 /// A relay, an interface's agent or a link.
@@ -63,6 +64,11 @@ pub(crate) trait Service: Send {
 
     /// Whether it helps. A link has no view on that.
     fn diagnose(&self, _now: Time) -> Option<Diagnosis> {
+        None
+    }
+
+    /// Its past, if it keeps one.
+    fn journal(&self) -> Option<&Journal> {
         None
     }
 

@@ -55,6 +55,7 @@ fn sender(options: &[AirmendOption], key: Option<Key>, seed: u64) -> Option<Engi
         match option_named(name)? {
             AirmendOptionName::LatencyMs => {
                 config.latency = Duration::from_millis(value);
+                config.is_latency_given = true;
                 config.max_wait.get_or_insert(config.latency);
             }
             AirmendOptionName::MaxWaitMs => config.max_wait = Some(Duration::from_millis(value)),
@@ -77,6 +78,7 @@ fn receiver(options: &[AirmendOption], key: Option<Key>, seed: u64) -> Option<En
         match option_named(name)? {
             AirmendOptionName::LatencyMs => {
                 config.latency = Duration::from_millis(value);
+                config.is_latency_given = true;
                 config.max_wait.get_or_insert(config.latency);
             }
             AirmendOptionName::MaxWaitMs => config.max_wait = Some(Duration::from_millis(value)),

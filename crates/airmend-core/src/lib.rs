@@ -35,6 +35,7 @@ mod stats;
 mod stream;
 mod tally;
 mod time;
+mod watch;
 mod wire;
 
 pub use config::{
@@ -53,4 +54,5 @@ pub use receiver::{Receiver, ReceiverInput};
 pub use sender::{Sender, SenderInput, Shedding};
 pub use stats::{ReceiverStats, Rejections, SenderStats};
 pub use time::Time;
+pub use watch::{Cause, Incident, IncidentKind};
 pub use wire::{Key, MAX_CHANNELS, WIRE_VERSION, is_own_packet};

@@ -23,6 +23,7 @@ use crate::stats::{ReceiverStats, Rejections};
 use crate::stream::inbound::context::Upstream;
 use crate::stream::inbound::streams::Streams;
 use crate::time::{Time, earliest, is_due};
+use crate::watch::Incident;
 use crate::wire::{MAX_CHANNELS, Rejection, is_own_packet, with_label, without_label};
 
 /// What a [`Receiver`] takes in.
@@ -112,6 +113,11 @@ impl Receiver {
         self.decoder.context.events.pop()
     }
 
+    /// The next trouble that is over, for the operator. The latest few are kept.
+    pub fn poll_incident(&mut self) -> Option<Incident> {
+        self.decoder.context.watch.incidents.pop()
+    }
+
     /// When [`poll_transmit`](Self::poll_transmit) is next needed. An idle receiver needs no waking.
     pub fn poll_timeout(&self) -> Option<Time> {
         if !self.decoder.context.output.is_empty() {
@@ -140,7 +146,7 @@ impl Receiver {
         self.feedback
     }
 
-    /// The latency budget that holds: the shorter of its own and the sender's.
+    /// The latency budget that holds for both ends.
     pub fn latency(&self) -> Duration {
         self.decoder.context.latency
     }

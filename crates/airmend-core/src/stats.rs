@@ -16,6 +16,8 @@ pub struct SenderStats {
     pub too_large: u64,
     /// Media packets that this host dropped for lack of room.
     pub local_drops: u64,
+    /// RTP packets that never came from the camera, while a receiver was heard.
+    pub missing: u64,
     /// Media packets that were shed. They are in `sources` too.
     pub shed: u64,
     /// Frames that [shedding](crate::SenderConfig::shed) dropped.
@@ -74,6 +76,16 @@ pub struct ReceiverStats {
     pub duplicates: u64,
     /// RTP packets that the sending agent shed, or that were missing before it. They are not in `lost`.
     pub never_sent: u64,
+    /// Packets that were missing before the sending agent. In MPEG-TS each run counts once.
+    pub missing: u64,
+    /// Frames of video that were whole by their deadline, with all that they depend on.
+    pub frames_on_time: u64,
+    /// Those that were whole only later.
+    pub frames_late: u64,
+    /// Those that lacked a part of their own or of a reference. The number of frames that were lost whole is an estimate.
+    pub frames_broken: u64,
+    /// The time for which late and broken frames should have been shown.
+    pub frozen: Duration,
     /// Recovered datagrams dropped because they failed their check.
     pub failed_checks: u64,
     /// Repair packets from the link.
@@ -103,6 +115,11 @@ impl ReceiverStats {
         self.late += other.late;
         self.duplicates += other.duplicates;
         self.never_sent += other.never_sent;
+        self.missing += other.missing;
+        self.frames_on_time += other.frames_on_time;
+        self.frames_late += other.frames_late;
+        self.frames_broken += other.frames_broken;
+        self.frozen += other.frozen;
         self.failed_checks += other.failed_checks;
         self.repair_packets += other.repair_packets;
         self.waited += other.waited;
@@ -116,6 +133,11 @@ impl ReceiverStats {
     /// The share of media packets that did not cross the link by themselves.
     pub fn link_loss(&self) -> f64 {
         (self.mended + self.lost) as f64 / (self.delivered + self.lost).max(1) as f64
+    }
+
+    /// The IP bytes of the media packets that did. A retransmission looks like any of them, so this goes by their mean size.
+    pub fn direct_bytes(&self) -> f64 {
+        self.received_bytes as f64 / self.received.max(1) as f64 * (self.delivered - self.mended) as f64
     }
 
     /// The share of media packets that stayed lost.

@@ -38,7 +38,7 @@ pub fn netlink(datagram: &[u8]) {
 
 /// An IP packet.
 pub fn packet(bytes: &[u8]) {
-    std::hint::black_box(survey::read(bytes));
+    std::hint::black_box(survey::read(bytes, bytes.len()));
     let [checked, unchecked] = [true, false].map(|verify| UdpPacket::parse(bytes, verify));
     assert!(checked.is_none() || checked == unchecked);
     if let Some(packet) = unchecked {

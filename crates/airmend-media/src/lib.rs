@@ -38,5 +38,6 @@ pub use frame::{FrameSummary, FrameType, Importance, Label};
 pub use hints::{Declared, Hints};
 pub use layout::{Layout, TsLayout};
 pub use rtp::{Rtp, is_rtcp};
+pub use srt::is_srt_handshake;
 pub use structure::Structure;
 pub use ts::{TsEdit, TsEditor, is_ts_filler};

@@ -10,6 +10,11 @@ const MATCHES_NEEDED: u8 = 3;
 /// The sequence number may skip this far over lost packets.
 const MAX_STEP: u32 = 15;
 
+/// Whether a datagram is a caller's first handshake: a control packet of type 0 to no socket, of version 4.
+pub fn is_srt_handshake(datagram: &[u8]) -> bool {
+    matches!(datagram, [0x80, 0, 0, 0, _, _, _, _, _, _, _, _, 0, 0, 0, 0, 0, 0, 0, 4, rest @ ..] if rest.len() == 44)
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct SrtDetector {
     /// The fields of the latest datagram, read as if it were SRT.

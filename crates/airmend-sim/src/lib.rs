@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod capacity;
+mod cycle;
 mod episodes;
 mod event_queue;
 mod frame_trace;
@@ -17,6 +18,8 @@ mod link_error;
 mod loss;
 mod medium;
 mod playback;
+pub mod probe;
+mod record;
 mod rig;
 mod score;
 mod trial;
@@ -25,16 +28,18 @@ mod video_bytes;
 mod wlan;
 
 pub use capacity::Capacity;
+pub use cycle::Cycle;
 pub use episodes::Episodes;
 pub use frame_trace::{Frame, FrameTrace, Packaging, Packetizer, ScheduledPacket};
 pub use ldpc::LdpcBlocks;
 pub use link::{Link, LinkSettings, LinkStats};
 pub use link_error::LinkError;
-pub use loss::Loss;
+pub use loss::{Bursts, Loss};
 pub use medium::{End, Medium, Packet};
 pub use playback::{Playback, Quality};
+pub use record::LinkRecord;
 pub use rig::{Rig, Traffic};
-pub use score::{Player, Score, SendLog};
+pub use score::{GRACE, Player, Score, SendLog};
 pub use trial::{Outcome, Trial, TrialError};
 pub use video::Video;
 pub use video_bytes::VideoBytes;

@@ -9,6 +9,27 @@ use libm::{log, log1p};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg64Mcg;
 
+use crate::cycle::Cycle;
+
+/// A share that fails, in runs of a mean length.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Bursts {
+    /// The share.
+    pub rate: f64,
+    /// The length, in transmissions.
+    pub length: f64,
+}
+
+impl Bursts {
+    pub(crate) const NONE: Self = Self { rate: 0.0, length: 1.0 };
+    pub(crate) const ALL: Self = Self { rate: 1.0, length: 1.0 };
+
+    /// The runs that come by chance alone.
+    pub fn independent(rate: f64) -> Self {
+        if rate < 1.0 { Self { rate, length: 1.0 / (1.0 - rate) } } else { Self::ALL }
+    }
+}
+
 /// A pattern of loss.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -49,6 +70,8 @@ pub enum Loss {
     Schedule(Vec<(Duration, Loss)>),
     /// A record of which transmissions failed. It starts at a place that the seed picks, and repeats.
     Replay(Arc<[bool]>),
+    /// Gilbert's model, with figures that were measured over time.
+    Cycle(Cycle<Bursts>),
 }
 
 impl Loss {
@@ -160,12 +183,8 @@ impl LossProcess {
         self.follow_schedule(now);
         match self.loss {
             Loss::Independent(rate) => self.rng.random::<f64>() < rate,
-            Loss::Bursts { rate, length } => {
-                let draw = self.rng.random::<f64>();
-                self.is_bad =
-                    if self.is_bad { draw >= 1.0 / length } else { draw < rate / (1.0 - rate) / length };
-                self.is_bad
-            }
+            Loss::Bursts { rate, length } => self.is_in_burst(Bursts { rate, length }),
+            Loss::Cycle(ref cycle) => self.is_in_burst(cycle.at(now - Time::ZERO)),
             Loss::Fades { rate, length } => self.is_in_fade(now, rate, length),
             Loss::GilbertElliott { stay, loss } => {
                 if !self.rng.random_bool(stay[usize::from(self.is_bad)]) {
@@ -198,6 +217,13 @@ impl LossProcess {
             self.until = Some(Time::ZERO + from);
             self.count = 0;
         }
+    }
+
+    fn is_in_burst(&mut self, Bursts { rate, length }: Bursts) -> bool {
+        let draw = self.rng.random::<f64>();
+        self.is_bad = if self.is_bad { draw >= 1.0 / length } else { draw < rate / (1.0 - rate) / length };
+        self.is_bad |= rate >= 1.0;
+        self.is_bad
     }
 
     /// Fades and the gaps between them take turns, each of exponential length.

@@ -1,19 +1,24 @@
 //! Decodes what players received with ffmpeg, to measure its quality and to show it.
 //!
 //! Each damaged stream is laid over a black copy of the whole one by timestamp. That aligns the frames,
-//! and a frame that is lost leaves the one before it on the screen.
+//! and a frame that is lost leaves the one before it on the screen. As in a real player, all that came is decoded, however
+//! late. A frame that came late is then shown that much later.
 
 use std::fs;
 use std::path::Path;
+use std::time::Duration;
 
 use tempfile::TempDir;
 
 use crate::input::error::{InputError, invalid};
 use crate::input::ffmpeg::Tool;
+use crate::score::Score;
 use crate::video_bytes::VideoBytes;
 
 /// A frame that is decoded exactly has no finite PSNR. It counts as this, about that of a very good encoding.
 const PERFECT_PSNR: f64 = 50.0;
+
+const BLACK: &str = "[0:v]drawbox=color=black:thickness=fill";
 
 /// `expansion=none` keeps a label plain text.
 const LABEL_STYLE: &str =
@@ -55,18 +60,21 @@ pub struct Playback {
     folder: TempDir,
     /// For each player, whether ffmpeg can make anything of what it got.
     playable: Vec<bool>,
+    /// For each player, how much later it shows frame `N`, as an expression for ffmpeg. Nothing if no frame is late.
+    delays: Vec<Option<String>>,
 }
 
 impl Playback {
-    /// Takes for each player which of the datagrams it got in time.
+    /// Takes what each player got.
     pub fn new<'a>(
         bytes: &VideoBytes,
-        players: impl IntoIterator<Item = &'a [bool]>,
+        players: impl IntoIterator<Item = &'a Score>,
     ) -> Result<Self, InputError> {
-        let mut playback = Self { folder: TempDir::new()?, playable: Vec::new() };
+        let mut playback = Self { folder: TempDir::new()?, playable: Vec::new(), delays: Vec::new() };
         fs::write(playback.folder.path().join("whole.ts"), bytes.whole())?;
-        for (index, arrived) in players.into_iter().enumerate() {
-            fs::write(playback.folder.path().join(format!("{index}.ts")), bytes.damaged(arrived))?;
+        for (index, score) in players.into_iter().enumerate() {
+            playback.delays.push(delay_expression(&score.lateness, bytes.interval));
+            fs::write(playback.folder.path().join(format!("{index}.ts")), bytes.damaged(&score.arrived))?;
             let mut ffmpeg = playback.ffmpeg();
             ffmpeg.command.args(damaged_input(index)).args("-map 0:v -frames:v 1 -f framecrc -".split(' '));
             let checksums = ffmpeg.run(|output| Ok(std::io::read_to_string(output)?));
@@ -153,17 +161,39 @@ impl Playback {
         let mut screens = String::new();
         let mut inputs = 0;
         for (index, &player) in players.iter().enumerate() {
-            screens += "[0:v]drawbox=color=black:thickness=fill";
+            screens += BLACK;
             if self.playable[player] {
                 inputs += 1;
                 ffmpeg.command.args(damaged_input(player));
                 screens += &format!("[b{index}];[b{index}][{inputs}:v]overlay=format=auto");
             }
+            if let Some(delay) = &self.delays[player] {
+                screens += &format!(
+                    ",setpts='PTS+({delay})/TB'[d{index}];{BLACK}[c{index}];[c{index}][d{index}]overlay=format=auto:shortest=1"
+                );
+            }
             screens += &format!("[v{index}];");
         }
-        ffmpeg.command.args(["-filter_complex", &(screens + graph), "-an"]).args(output);
+        // The graph can be longer than an argument may be.
+        fs::write(self.folder.path().join("graph"), screens + graph)?;
+        ffmpeg.command.args(["-filter_complex_script", "graph", "-an"]).args(output);
         ffmpeg.run(|output| Ok(std::io::copy(output, &mut std::io::sink()).map(drop)?))
     }
+}
+
+/// The seconds by which frame `N` is shown late. No frame is shown before one that precedes it.
+fn delay_expression(lateness: &[Duration], interval: Duration) -> Option<String> {
+    let mut delay = Duration::ZERO;
+    let mut terms = Vec::new();
+    for (frame, &late) in lateness.iter().enumerate() {
+        delay = delay.saturating_sub(interval).max(late);
+        if !delay.is_zero() {
+            terms.push(format!("eq(N,{frame})*{:.4}", delay.as_secs_f64()));
+        }
+    }
+    // ffmpeg limits how deeply a sum may nest, so the terms go in groups.
+    let groups: Vec<_> = terms.chunks(64).map(|group| format!("({})", group.join("+"))).collect();
+    (!groups.is_empty()).then(|| groups.join("+"))
 }
 
 /// One thread conceals errors the same way on every run, and damaged frames are shown, as players show them.

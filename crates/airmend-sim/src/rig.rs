@@ -184,6 +184,11 @@ impl<M: Medium> Rig<M> {
         self.stations[index].agent.as_ref()
     }
 
+    /// The same, to take its events.
+    pub fn receiver_mut(&mut self, index: usize) -> Option<&mut Receiver> {
+        self.stations[index].agent.as_mut()
+    }
+
     /// The virtual time.
     pub fn now(&self) -> Time {
         self.now

@@ -10,6 +10,9 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::frame_trace::Frame;
 
+/// What a player on a real host allows beyond the budget, for that host's own scheduling.
+pub const GRACE: Duration = Duration::from_millis(25);
+
 #[derive(Clone, Copy, Debug)]
 struct SentPacket {
     at: Time,
@@ -76,6 +79,8 @@ struct FrameArrival {
     last_sent: Time,
     /// When the last of its packets arrived, less the link's delay. `None` if one never did.
     completed: Option<Time>,
+    /// The same for those that did.
+    last_arrived: Time,
 }
 
 /// How well a stream came through.
@@ -84,9 +89,15 @@ struct FrameArrival {
 pub struct Score {
     /// For each frame, whether it and all that it depends on came whole and in time.
     pub frames: Vec<bool>,
-    /// For each datagram sent, scored or not, whether it came in time.
+    /// For each frame, whether it could be shown by its deadline. A reference that missed its own still serves it.
+    pub on_time: Vec<bool>,
+    /// For each frame, whether it and all that it depends on came whole at any time.
+    pub whole: Vec<bool>,
+    /// For each datagram sent, scored or not, whether it came at all.
     pub arrived: Vec<bool>,
-    /// The share of the frames that did.
+    /// For each frame, scored or not, how long after its deadline the last of those came.
+    pub lateness: Vec<Duration>,
+    /// The share of the frames that came whole and in time, with all that they depend on.
     pub decodable_frames: f64,
     /// The share that could be shown by their deadline, where a reference that missed its own still serves them.
     pub on_time_frames: f64,
@@ -160,15 +171,17 @@ impl Player {
             let transit = self.transits.get(index).copied().flatten();
             let delay = transit.map(|transit| transit.get().saturating_sub(link_delay));
             let in_time = delay.is_some_and(|delay| delay <= budget);
-            arrived.push(in_time);
+            arrived.push(delay.is_some());
             if sent.frame < frames.len() {
                 whole[sent.frame] &= in_time;
                 let frame = frame_arrivals[sent.frame].get_or_insert(FrameArrival {
                     first_sent: sent.at,
                     last_sent: sent.at,
                     completed: Some(sent.at),
+                    last_arrived: sent.at,
                 });
                 frame.last_sent = sent.at;
+                frame.last_arrived = frame.last_arrived.max(sent.at + delay.unwrap_or_default());
                 frame.completed =
                     frame.completed.zip(delay).map(|(so_far, delay)| so_far.max(sent.at + delay));
             }
@@ -190,6 +203,12 @@ impl Player {
             .collect();
         let first = first.min(frames.len());
         let on_time = on_time(frames, &frame_arrivals, budget).split_off(first);
+        let is_complete = |frame: &Option<FrameArrival>| frame.is_none_or(|frame| frame.completed.is_some());
+        let ever_whole =
+            decodable(frames, &frame_arrivals.iter().map(is_complete).collect::<Vec<_>>()).split_off(first);
+        let lateness = |frame: &Option<FrameArrival>| {
+            frame.map_or(Duration::ZERO, |frame| frame.last_arrived - (frame.last_sent + budget))
+        };
         let frames = decodable(frames, &whole).split_off(first);
         let share =
             |frames: &[bool]| frames.iter().filter(|&&good| good).count() as f64 / frames.len().max(1) as f64;
@@ -197,7 +216,10 @@ impl Player {
             decodable_frames: share(&frames),
             on_time_frames: share(&on_time),
             frames,
+            on_time,
+            whole: ever_whole,
             arrived,
+            lateness: frame_arrivals.iter().map(lateness).collect(),
             residual_loss: missed as f64 / scored.max(1) as f64,
             median_delay: delays.get(delays.len() / 2).copied().unwrap_or_default(),
             longest_delay: delays.last().copied().unwrap_or_default(),

@@ -77,7 +77,7 @@ pub struct Outcome {
     pub frame_delay: f64,
     /// The longest such time.
     pub longest_frame_delay: f64,
-    /// The runs of frames that could not be decoded.
+    /// The runs of frames that were not on time.
     pub freezes: f64,
     /// The longest of them, in seconds.
     pub longest_freeze: f64,
@@ -162,7 +162,7 @@ impl Trial {
         // Backwards, so that the score which stays in `first` is the first receiver's.
         for player in (0..receivers).rev() {
             let score = rig.score(player, &trace.frames, 0, self.playout);
-            let freezes = || score.frames.split(|&good| good).map(<[bool]>::len).filter(|&run| run > 0);
+            let freezes = || score.on_time.split(|&good| good).map(<[bool]>::len).filter(|&run| run > 0);
             let longest_freeze = freezes().max().unwrap_or(0) as f64;
             outcome.decodable_frames += score.decodable_frames;
             outcome.worst_decodable_frames = outcome.worst_decodable_frames.min(score.decodable_frames);

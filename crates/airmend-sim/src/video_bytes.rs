@@ -43,6 +43,8 @@ pub struct VideoBytes {
     stream: Arc<Vec<u8>>,
     /// Where each frame starts, and where the last one ends.
     boundaries: Vec<usize>,
+    /// The time from one frame to the next.
+    pub(crate) interval: Duration,
 }
 
 impl VideoBytes {
@@ -89,7 +91,7 @@ impl VideoBytes {
             starts_refresh: frame.starts_refresh,
             bytes: frame.bytes,
         });
-        Ok((FrameTrace { frames: frames.collect() }, Self { stream: Arc::new(stream), boundaries }))
+        Ok((FrameTrace { frames: frames.collect() }, Self { stream: Arc::new(stream), boundaries, interval }))
     }
 
     /// The datagrams of one frame.

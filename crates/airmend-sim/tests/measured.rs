@@ -126,3 +126,52 @@ fn a_failed_cell_in_a_log_is_no_lost_packet() {
         assert!(error.starts_with(message), "{text:?}: {error}");
     }
 }
+
+#[test]
+fn the_output_of_ping_is_read_as_each_system_prints_it() {
+    let linux = "PING a (192.0.2.1) 56(84) bytes of data.\n64 bytes from 192.0.2.1: icmp_seq=2 ttl=64 time=1.2 ms\n\
+        From 192.0.2.9 icmp_seq=3 Destination Host Unreachable\n64 bytes from a (192.0.2.1): icmp_seq=4 ttl=64 time=2 ms\n\
+        64 bytes from 192.0.2.1: icmp_seq=4 ttl=64 time=3 ms (DUP!)\n\n--- a ping statistics ---\n\
+        5 packets transmitted, 2 received, 60% packet loss, time 4005ms\nrtt min/avg/max/mdev = 1.2/1.6/2.0/0.4 ms\n";
+    let busybox = "PING a (192.0.2.1): 56 data bytes\n64 bytes from 192.0.2.1: seq=1 ttl=64 time=1.2 ms\n\
+        64 bytes from 192.0.2.1: seq=3 ttl=64 time=1.2 ms\n5 packets transmitted, 2 packets received, 60% packet loss\n";
+    let macos = "PING a (192.0.2.1): 56 data bytes\nRequest timeout for icmp_seq 0\n64 bytes from 192.0.2.1: icmp_seq=1 ttl=64\n\
+        Request timeout for icmp_seq 2\n64 bytes from 192.0.2.1: icmp_seq=3 ttl=64 time=1 ms\nRequest timeout for icmp_seq 4\n";
+    let windows = "\r\nPinging 192.0.2.1 with 32 bytes of data:\r\nRequest timed out.\r\nReply from 192.0.2.1: bytes=32 time<1ms TTL=64\r\n\
+        Reply from 192.0.2.9: Destination host unreachable.\r\nReply from 192.0.2.1: bytes=32 time=3ms TTL=64\r\nRequest timed out.\r\n";
+    let loss = |text: &str| read(text, |path| read_loss(path, None));
+    for text in [linux, busybox, macos, windows] {
+        assert_eq!(loss(text), Ok(vec![Loss::Replay([true, false, true, false, true].into())]), "{text}");
+    }
+    let bare_lines: String =
+        [7, 8, 10].map(|number| format!("[1700.5] 64 bytes from a: icmp_seq={number} ttl=64\n")).concat();
+    assert_eq!(loss(&bare_lines), Ok(vec![Loss::Replay([false, false, true, false].into())]));
+    assert!(loss(&linux.repeat(2)).unwrap_err().contains("more than one run"));
+    assert!(loss("PING a (192.0.2.1) 56(84) bytes of data.\n").unwrap_err().contains("no answer"));
+    assert!(read(linux, read_capacity).unwrap_err().contains("--replay"));
+    assert!(loss(&"64 octets de a : temps=1\n".repeat(9)).unwrap_err().contains("keeps repeating"));
+}
+
+#[test]
+fn the_output_of_iperf3_gives_a_loss_over_udp_and_a_capacity_over_tcp() {
+    let head = "[ ID] Interval           Transfer     Bitrate         Jitter    Lost/Total Datagrams\n";
+    let summary = "[  5]   0.00-2.00   sec   977 KBytes  4.00 Mbits/sec  0.000 ms  0/800 (0%)  sender\n\
+        [  5]   0.00-2.04   sec   930 KBytes  3.73 Mbits/sec  0.021 ms  40/800 (5%)  receiver\n";
+    let server = format!(
+        "Accepted connection from 192.0.2.1, port 4\n{head}[  5]   0.00-1.00   sec   488 KBytes  4.00 Mbits/sec  0.020 ms  0/400 (0%)  \n\
+         [  5]   1.00-2.00   sec   440 KBytes  3.60 Mbits/sec  0.020 ms  40/400 (10%)  \n- - - -\n{head}{summary}"
+    );
+    let client = format!("{head}[  5]   0.00-1.00   sec   488 KBytes  4.00 Mbits/sec  400  \n{summary}");
+    let tcp = "[ ID] Interval           Transfer     Bitrate         Retr  Cwnd\n\
+        [  5]   0.00-1.00   sec  1.00 MBytes  8.00 Mbits/sec    0    104 KBytes\n[  5]   1.00-2.00   sec   61 KBytes   500 Kbits/sec    3  9 KBytes\n\
+        [  5]   0.00-2.00   sec  1.06 MBytes  4.25 Mbits/sec                  receiver\n";
+    let loss = |text: &str| read(text, |path| read_loss(path, None));
+    let [Loss::Cycle(cycle)] = &loss(&server).unwrap()[..] else { panic!("{:?}", loss(&server)) };
+    assert_eq!([500, 1500].map(|at| cycle.at(Duration::from_millis(at)).rate), [0.0, 0.1]);
+    assert_eq!(loss(&client), Ok(vec![Loss::Independent(0.05)]));
+    assert_eq!(read(tcp, read_capacity), Ok(steps(&[(0, 8.0), (1000, 0.5)], 2000)));
+    assert!(loss(tcp).unwrap_err().contains("--capacity"));
+    assert!(read(&server, read_capacity).unwrap_err().contains("--replay"));
+    assert!(loss(&server.repeat(2)).unwrap_err().contains("more than one run"));
+    assert!(loss("{\n\t\"start\":\t{\n\t\t\"connected\":\t[{\n").unwrap_err().contains("without --json"));
+}

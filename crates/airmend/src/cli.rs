@@ -11,7 +11,11 @@ use crate::usage::{Usage, one_line};
 
 /// Keeps live video whole over Wi-Fi, with no change to the camera or the player.
 #[derive(Debug, Parser)]
-#[command(name = "airmend", version, after_help = "To see it work: airmend demo")]
+#[command(
+    name = "airmend",
+    version,
+    after_help = "To see it work: airmend demo. To try your own link: airmend probe"
+)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -29,6 +33,8 @@ pub enum Command {
     /// Send a stream through a lossy link on this machine, with and without repair
     #[cfg(feature = "sim")]
     Demo(Box<commands::demo::DemoOptions>),
+    /// Measure a real link, and say whether airmend would help on it. Run it at both ends
+    Probe(Box<commands::probe::ProbeOptions>),
     /// Add FEC and retransmissions beside a stream. Run it near the sending radio
     Protect(AgentCommand<Box<ProtectOptions>>),
     /// Recover what the link lost. Run it near the player
@@ -72,12 +78,13 @@ pub fn parse() -> anyhow::Result<Cli> {
 }
 
 pub fn run(Cli { command, json, log }: Cli) -> anyhow::Result<()> {
-    log.install(match command {
+    let muted = match command {
         // Its agents' remarks on their flows would only distract from its result.
         #[cfg(feature = "sim")]
         Command::Demo(_) => Some(airmend_agent::FLOW_LOG_TARGET),
         _ => None,
-    });
+    };
+    log.install(muted, matches!(command, Command::Protect(_) | Command::Repair(_) | Command::Run(_)));
     match command {
         #[cfg(feature = "sim")]
         Command::Demo(options) => commands::demo::run(&options, json),
@@ -87,6 +94,7 @@ pub fn run(Cli { command, json, log }: Cli) -> anyhow::Result<()> {
         Command::Repair(AgentCommand { role, daemon }) => {
             commands::serve::agent(&RoleOptions::Repair(role), &daemon, json)
         }
+        Command::Probe(options) => commands::probe::run(&options, json),
         Command::Run(options) => commands::configured::run(options, json),
         Command::Check(options) => commands::configured::check(options, json),
         #[cfg(feature = "sim")]

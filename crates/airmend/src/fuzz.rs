@@ -4,12 +4,14 @@
 #![forbid(unsafe_code)]
 #![allow(dead_code, unused_imports)]
 
+mod charts;
 mod cli;
 mod commands;
 mod html;
 mod logging;
 mod options;
 mod output;
+mod progress;
 mod secret;
 mod signals;
 mod status;
@@ -151,9 +153,10 @@ pub fn status(bytes: &[u8], piece: usize) {
         let line = serde_json::to_vec(&request).unwrap();
         assert_eq!(Request::read(&line[..]).unwrap().switch, request.switch);
     }
-    if let Ok(Response { snapshot, .. }) = serde_json::from_slice(bytes) {
+    if let Ok(Response { snapshot, history, .. }) = serde_json::from_slice(bytes) {
         // It goes to a terminal, and may come from any socket that the user names.
         assert!(!Text(&snapshot).to_string().contains(|c: char| c.is_control() && c != '\n'));
+        assert!(!Text(&history).to_string().contains(|c: char| c.is_control() && c != '\n'));
         serde_json::to_string(&snapshot).unwrap();
     }
 }

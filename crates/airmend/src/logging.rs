@@ -1,6 +1,7 @@
 //! The log on standard error: `tracing` events, one line each.
 
 use std::fmt::{self, Write as _};
+use std::time::SystemTime;
 
 use clap::{ArgAction, Args};
 use tracing::field::{Field, Visit};
@@ -35,7 +36,8 @@ impl LogOptions {
     }
 
     /// Starts the log. `muted` is a target that the command does not want, unless the user asks for more.
-    pub fn install(&self, muted: Option<&str>) {
+    /// With `is_daemon` each line starts with the time, unless the journal adds that.
+    pub fn install(&self, muted: Option<&str>, is_daemon: bool) {
         let directives = std::env::var_os("RUST_LOG").unwrap_or_default();
         let directives = directives.to_string_lossy();
         let parsed = (!directives.is_empty()).then(|| directives.parse::<Targets>()).transpose();
@@ -45,7 +47,10 @@ impl LogOptions {
         if let Some(target) = muted.filter(|target| !filter.would_enable(target, &Level::DEBUG)) {
             filter = filter.with_target(target, LevelFilter::OFF);
         }
-        _ = tracing::subscriber::set_global_default(StderrLog(filter));
+        _ = tracing::subscriber::set_global_default(StderrLog {
+            filter,
+            has_time: is_daemon && !goes_to_journal(),
+        });
         if let Err(error) = parsed {
             tracing::warn!("warning: RUST_LOG is ignored: {error}");
         }
@@ -54,15 +59,35 @@ impl LogOptions {
 
 /// Writes one line, whatever the level. Text from outside cannot steer a terminal.
 pub fn write_line(text: &str) {
-    stderr_queue::push(format!("airmend: {}\n", printable(text)));
+    stderr_queue::push(to_line(text));
+}
+
+fn to_line(text: &str) -> String {
+    format!("airmend: {}\n", printable(text))
+}
+
+/// systemd names the device and the inode of the stream that leads to its journal (systemd.exec(5)).
+#[cfg(unix)]
+fn goes_to_journal() -> bool {
+    let stream =
+        rustix::fs::fstat(std::io::stderr()).map(|stream| format!("{}:{}", stream.st_dev, stream.st_ino));
+    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
+}
+
+#[cfg(not(unix))]
+fn goes_to_journal() -> bool {
+    false
 }
 
 /// airmend opens no spans, so it can do without `tracing-subscriber`'s registry, which a small flash would feel.
-struct StderrLog(Targets);
+struct StderrLog {
+    filter: Targets,
+    has_time: bool,
+}
 
 impl Subscriber for StderrLog {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && self.0.would_enable(metadata.target(), metadata.level())
+        metadata.is_event() && self.filter.would_enable(metadata.target(), metadata.level())
     }
 
     fn event(&self, event: &Event<'_>) {
@@ -73,7 +98,12 @@ impl Subscriber for StderrLog {
         };
         let mut line = Line(prefix.into());
         event.record(&mut line);
-        write_line(&line.0);
+        let time = humantime::format_rfc3339_millis(SystemTime::now().max(SystemTime::UNIX_EPOCH));
+        stderr_queue::push(if self.has_time {
+            format!("{time} {}", to_line(&line.0))
+        } else {
+            to_line(&line.0)
+        });
     }
 
     fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {

@@ -1,12 +1,14 @@
 //! The `airmend` command: it parses flags, calls `airmend-agent` and `airmend-sim`, and prints.
 #![forbid(unsafe_code)]
 
+mod charts;
 mod cli;
 mod commands;
 mod html;
 mod logging;
 mod options;
 mod output;
+mod progress;
 mod secret;
 mod signals;
 mod status;

@@ -1,8 +1,11 @@
 //! Writing results to standard output. A closed pipe is never a reason to stop an agent or to panic.
 
 use std::fmt::Write as _;
+use std::fs::File;
 use std::io::{self, Write as _};
+use std::path::Path;
 
+use anyhow::Context;
 use serde::Serialize;
 
 /// Writes a result to standard output, as JSON or as text.
@@ -18,6 +21,24 @@ pub fn print(text: &str) -> anyhow::Result<bool> {
         }
         result => Ok(result.is_ok()),
     }
+}
+
+/// Makes sure that a file can be written, so that a long run does not fail at its end. One that exists stays as it is.
+pub fn check_writable(path: &Path) -> anyhow::Result<()> {
+    let existed = path.exists();
+    File::options().create(true).append(true).open(path).with_context(|| cannot_write(path))?;
+    if !existed {
+        _ = std::fs::remove_file(path);
+    }
+    Ok(())
+}
+
+pub fn write_file(path: &Path, text: &str) -> anyhow::Result<()> {
+    std::fs::write(path, text).with_context(|| cannot_write(path))
+}
+
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write {}", path.display())
 }
 
 pub fn is_terminal() -> bool {
@@ -60,6 +81,24 @@ pub fn bit_rate(bits_per_second: f64) -> String {
     } else {
         format!("{:.2} Mbit/s", bits_per_second / 1e6)
     }
+}
+
+/// Breaks a paragraph into lines that fit a terminal.
+pub fn wrap(paragraph: &str) -> String {
+    const WIDTH: usize = 100;
+    let mut text = String::new();
+    let mut column = 0;
+    for word in paragraph.split(' ') {
+        let width = word.chars().count();
+        if column > 0 {
+            let fits = column + 1 + width <= WIDTH;
+            text.push(if fits { ' ' } else { '\n' });
+            column = if fits { column + 1 } else { 0 };
+        }
+        text += word;
+        column += width;
+    }
+    text + "\n"
 }
 
 /// Lines up rows under a header: the first column to the left, the others to the right.

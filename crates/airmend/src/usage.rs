@@ -36,3 +36,9 @@ pub fn one_line(error: &clap::Error) -> String {
         wanted.map(|part| part.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
     sentences.join("; ").replace("tip: ", "")
 }
+
+/// Puts a file's name in front of an error.
+#[cfg(feature = "sim")]
+pub fn about<T>(path: &std::path::Path, result: Result<T, impl std::fmt::Display>) -> anyhow::Result<T> {
+    result.map_err(|error| anyhow::anyhow!("{}: {error}", path.display()))
+}

@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 fn airmend(flags: &[&str], rust_log: Option<&str>) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_airmend"));
     command.args(flags).env_remove("RUST_LOG").envs(rust_log.map(|value| ("RUST_LOG", value)));
-    command.stdout(Stdio::null()).stderr(Stdio::piped());
+    command.env_remove("JOURNAL_STREAM").stdout(Stdio::null()).stderr(Stdio::piped());
     command
 }
 
@@ -28,7 +28,10 @@ fn relay_log(flags: &[&str], rust_log: Option<&str>) -> String {
     kill_process(Pid::from_child(&relay), Signal::TERM).unwrap();
     stderr.read_to_string(&mut log).unwrap();
     assert!(relay.wait().unwrap().success());
-    assert!(log.lines().all(|line| line.starts_with("airmend: ")), "{log}");
+    for line in log.lines() {
+        let (time, rest) = line.split_once(' ').unwrap();
+        assert!(humantime::parse_rfc3339(time).is_ok() && rest.starts_with("airmend: "), "{log}");
+    }
     log
 }
 
@@ -71,11 +74,11 @@ fn a_relay_goes_on_when_nobody_reads_its_log() {
     let mut command = airmend(&["-vv", "protect", "--listen", "127.0.0.1:0", "--to", &to, "--control"], None);
     let mut relay = command.arg(folder.path().join("s")).spawn().unwrap();
     let mut lines = BufReader::new(relay.stderr.take().unwrap()).lines().map(Result::unwrap);
-    let summary = lines.find(|line| line.starts_with("airmend: protecting")).unwrap();
+    let summary = lines.find(|line| line.contains("airmend: protecting")).unwrap();
     drop(lines);
 
     // A datagram this large draws a warning, and stopping draws a debug line.
-    let sent = player.send_to(&[1; 10_000], summary.split(' ').nth(2).unwrap());
+    let sent = player.send_to(&[1; 10_000], summary.split(' ').nth(3).unwrap());
     let received = player.recv(&mut [0; 10_001]);
     kill_process(Pid::from_child(&relay), Signal::TERM).unwrap();
     assert!(relay.wait().unwrap().success());

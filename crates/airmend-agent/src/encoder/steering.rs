@@ -7,6 +7,8 @@ use super::meter::RateMeter;
 use super::order::{Order, REPEAT_INTERVAL};
 use super::rtcp::FeedbackWriter;
 use crate::config::EncoderControl;
+use crate::flow_log::FlowLog;
+use crate::history::Happening;
 use crate::status::{EncoderCounts, FlowStatus};
 
 /// An encoder ignores its orders if it sends this multiple of the most that it was asked for, in so many periods of
@@ -112,6 +114,7 @@ impl Steering {
         sender: &Sender,
         is_active: bool,
         mut hooks: Option<&mut Hooks>,
+        log: &FlowLog,
         mut send_to_source: impl FnMut(usize, &[u8]),
     ) {
         if !self.has_way(hooks.as_deref()) {
@@ -128,6 +131,7 @@ impl Steering {
         if let Some(rate) = self.target.filter(|_| is_active).or_else(|| self.restored_rate(sender)) {
             let is_new = self.asked.replace(rate) != Some(rate);
             if is_new {
+                log.record(now, now, Happening::Bitrate(rate));
                 self.counts.bitrate_requests += 1;
                 self.most_asked = self.most_asked.max(self.asked);
             }
@@ -150,6 +154,7 @@ impl Steering {
         }
 
         if wants_key_frame {
+            log.record(now, now, Happening::KeyFrame);
             self.counts.key_frame_requests += 1;
             if let Some(hooks) = hooks {
                 hooks.send(Order::KeyFrame, ssrc);
@@ -220,11 +225,18 @@ mod tests {
                     self.sender.handle(self.now, SenderInput::Media((&[7; 1000][..]).into()));
                 }
                 self.steering.measure(self.now, &self.sender);
-                self.steering.give_orders(self.now, &self.sender, is_active, None, |_, packet| {
-                    let at = packet.windows(4).position(|word| word == b"REMB").unwrap() + 4;
-                    let word = u32::from_be_bytes(packet[at..at + 4].try_into().unwrap());
-                    rates.push((word & 0x3ffff) << (word >> 18 & 63));
-                });
+                self.steering.give_orders(
+                    self.now,
+                    &self.sender,
+                    is_active,
+                    None,
+                    &FlowLog::new("test"),
+                    |_, packet| {
+                        let at = packet.windows(4).position(|word| word == b"REMB").unwrap() + 4;
+                        let word = u32::from_be_bytes(packet[at..at + 4].try_into().unwrap());
+                        rates.push((word & 0x3ffff) << (word >> 18 & 63));
+                    },
+                );
             }
             rates
         }

@@ -48,12 +48,19 @@ impl Encoders {
         }
         let is_active = flow.is_enabled && !self.is_closing;
         let hooks = self.hooks.as_mut().filter(|_| self.followed == Some(addr));
-        flow.context.steering.give_orders(now, &flow.sender, is_active, hooks, |_, rtcp| {
-            if let Some(ports) = &mut self.ports {
-                ports.queue(rtcp.into(), addr.source);
-                ports.flush();
-            }
-        });
+        flow.context.steering.give_orders(
+            now,
+            &flow.sender,
+            is_active,
+            hooks,
+            &flow.context.log,
+            |_, rtcp| {
+                if let Some(ports) = &mut self.ports {
+                    ports.queue(rtcp.into(), addr.source);
+                    ports.flush();
+                }
+            },
+        );
     }
 
     /// Has the hooks follow a live video, unless they do. Call it about once a second.

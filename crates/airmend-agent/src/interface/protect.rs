@@ -25,6 +25,7 @@ use crate::config::{DEFAULT_REPAIR_PORT, FlowRule, ProtectConfig};
 use crate::diagnosis::STOPPED;
 use crate::error::Error;
 use crate::flow_log::FlowLog;
+use crate::history::Journal;
 use crate::sender_context::status_of;
 use crate::service::{Service, fresh_seed, to_received};
 use crate::status::{Diagnosis, FlowStatus, InterfaceStatus, PortCounts, Snapshot};
@@ -91,7 +92,9 @@ impl ProtectInterface {
             tap.hear_port(repair_port).map_err(cannot_watch())?;
         }
         let encoders = Encoders::start(&config.encoder, &interface)?;
+        let log = FlowLog::new(name);
         let host = Host {
+            journal: log.journal().clone(),
             interface,
             config: config.clone(),
             rules: rules.to_vec(),
@@ -116,7 +119,7 @@ impl ProtectInterface {
             is_down: false,
             survey: Survey::default(),
             status: InterfaceStatus::new(name, "protect"),
-            log: FlowLog::new(name.into()),
+            log,
         })
     }
 
@@ -382,6 +385,10 @@ impl Service for ProtectInterface {
             Diagnosis::gravest(self.live_flows(now))
                 .unwrap_or_else(|| self.survey.diagnose(self.name(), Direction::Out)),
         )
+    }
+
+    fn journal(&self) -> Option<&Journal> {
+        Some(self.log.journal())
     }
 
     fn report(&self, _: Time, snapshot: &mut Snapshot) {

@@ -21,9 +21,10 @@ use super::ports::AgentPorts;
 use super::sight::{FRAME_INTERVAL, FlowSight, Sight};
 use super::survey::Survey;
 use crate::config::{DEFAULT_REPAIR_PORT, FlowRule, RepairConfig};
-use crate::diagnosis::{STOPPED, Trend, mismatch};
+use crate::diagnosis::{STOPPED, mismatch};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
+use crate::history::Journal;
 use crate::service::{Service, fresh_seed};
 use crate::status::{Diagnosis, FlowStatus, InterfaceStatus, Snapshot};
 
@@ -40,7 +41,6 @@ const SPARE_CARRIERS: usize = 16;
 struct FlowContext {
     log: FlowLog,
     parked: Parked,
-    trend: Trend,
     is_rtp: bool,
     /// Nothing until its first media packet.
     sight: Option<FlowSight>,
@@ -52,6 +52,7 @@ struct Host {
     rules: Vec<FlowRule>,
     groups: GroupAddresses,
     mtu: usize,
+    journal: Journal,
 }
 
 impl ReceiverHost for Host {
@@ -67,9 +68,9 @@ impl ReceiverHost for Host {
 
     fn open(&mut self, addr: FlowAddr) -> FlowContext {
         FlowContext {
-            log: FlowLog::new(addr.to_string()),
+            log: FlowLog::in_journal(addr.to_string(), &self.journal),
             parked: Parked::default(),
-            trend: Trend::default(),
+
             is_rtp: true,
             sight: None,
             has_rule: false,
@@ -147,7 +148,13 @@ impl RepairInterface {
         let interface = find_interface(name)?;
         check_capabilities(Access::Divert)?;
         let repair_port = config.repair_port.unwrap_or(DEFAULT_REPAIR_PORT);
-        let host = Host { rules: rules.to_vec(), groups: GroupAddresses::default(), mtu: interface.mtu };
+        let log = FlowLog::new(name);
+        let host = Host {
+            rules: rules.to_vec(),
+            groups: GroupAddresses::default(),
+            mtu: interface.mtu,
+            journal: log.journal().clone(),
+        };
         let flows = ReceiverFlows::new(host, config.receiver.clone(), repair_port, fresh_seed())?;
         let mut diverter = Diverter::open(&interface, Direction::In, Some(repair_port))?;
         Ok(Self {
@@ -166,7 +173,7 @@ impl RepairInterface {
             sweeps: 0,
             survey: Survey::default(),
             status: InterfaceStatus::new(name, "repair"),
-            log: FlowLog::new(name.into()),
+            log,
         })
     }
 
@@ -256,7 +263,6 @@ impl RepairInterface {
                     sight.on_settled();
                 }
                 context.log.watch_receiver(now, receiver);
-                context.trend.update(now, receiver.stats());
             }
         });
         while let Some(answer) = self.flows.poll_transmit() {
@@ -403,7 +409,9 @@ impl Service for RepairInterface {
             ));
         }
         let repaired = self.live_flows(now, Standing::Repaired).filter_map(|flow| {
-            Some(Diagnosis::of_receiver(flow.receiver()?, &flow.context.trend, || self.no_protect_agent()))
+            Some(Diagnosis::of_receiver(flow.receiver()?, flow.context.log.trend(), || {
+                self.no_protect_agent()
+            }))
         });
         let expected = || {
             self.live_flows(now, Standing::Expected).next().map(|_| {
@@ -419,6 +427,10 @@ impl Service for RepairInterface {
         };
         let found = Diagnosis::gravest(repaired).or_else(expected).or_else(unclaimed);
         Some(found.unwrap_or_else(|| self.survey.diagnose(self.name(), Direction::In)))
+    }
+
+    fn journal(&self) -> Option<&Journal> {
+        Some(self.log.journal())
     }
 
     fn report(&self, _: Time, snapshot: &mut Snapshot) {

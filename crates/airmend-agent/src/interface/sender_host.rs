@@ -11,6 +11,8 @@ use tracing::debug;
 use super::host::GroupAddresses;
 use super::programs::ProgramLookup;
 use crate::config::{FlowRule, ProtectConfig};
+use crate::flow_log::FlowLog;
+use crate::history::Journal;
 use crate::sender_context::{SenderContext, fit_mtu};
 
 /// What a rule changes in the agent's settings.
@@ -53,6 +55,7 @@ pub(super) struct Host {
     /// The addresses of the agent's own ports.
     pub own_ports: Vec<SocketAddr>,
     pub groups: GroupAddresses,
+    pub journal: Journal,
 }
 
 impl SenderHost for Host {
@@ -76,7 +79,7 @@ impl SenderHost for Host {
 
     fn open(&mut self, addr: FlowAddr, rule: RuleSettings) -> (SenderConfig, SenderContext) {
         let mut context = SenderContext::new(
-            addr.to_string(),
+            FlowLog::in_journal(addr.to_string(), &self.journal),
             addr.destination.ip(),
             Some(self.interface.index),
             &self.config.encoder,

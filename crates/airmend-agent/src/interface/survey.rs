@@ -19,6 +19,9 @@ const MOST_PACKETS: usize = 500;
 const MIN_PACKETS: u32 = 5;
 const MIN_LENGTH: usize = 400;
 
+/// A hole in TCP counts for so many looks, which is a minute.
+const HOLE_MEMORY: u32 = 30;
+
 const RTSP_PORTS: [u16; 2] = [554, 8554];
 
 /// Two packets of MPEG-TS.
@@ -57,19 +60,31 @@ struct Stream {
     interface: String,
     direction: Direction,
     kind: Kind,
+    /// For TCP, whether segments were missing by the time that it came here.
+    has_holes: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Survey {
     streams: Vec<Stream>,
     under_way: Option<mpsc::Receiver<Vec<Stream>>>,
+    /// The looks since TCP last had a hole. One look is too short to show a rare loss each time.
+    looks_since_hole: Option<u32>,
 }
 
 impl Survey {
     /// Takes in the last look, and starts another if the agent still has no flow.
     pub fn review(&mut self, is_wanted: bool) {
         match self.under_way.as_ref().map(mpsc::Receiver::try_recv) {
-            Some(Ok(streams)) => self.streams = streams,
+            Some(Ok(streams)) => {
+                let has_holes = streams.iter().any(|stream| stream.has_holes);
+                self.looks_since_hole = if has_holes {
+                    Some(0)
+                } else {
+                    self.looks_since_hole.map(|looks| looks + 1).filter(|&looks| looks < HOLE_MEMORY)
+                };
+                self.streams = streams;
+            }
             Some(Err(mpsc::TryRecvError::Empty)) => return,
             _ => {}
         }
@@ -93,6 +108,16 @@ impl Survey {
         let is_here = |stream: &&Stream| stream.interface == name && stream.direction == direction;
         let video =
             || self.streams.iter().filter(|stream| stream.kind == Kind::Video && stream.interface != "lo");
+        let is_tcp_here = |stream: &Stream| stream.kind == Kind::RtspOverTcp && stream.interface == name;
+        if direction == Direction::Out
+            && self.looks_since_hole.is_some()
+            && self.streams.iter().any(is_tcp_here)
+        {
+            return Diagnosis::not_working(
+                "RTSP comes over TCP, and loses packets before this host, where airmend cannot repair them",
+                "keep TCP, which repairs them; protect would have to run before that hop",
+            );
+        }
         if let Some(stream) = self.streams.iter().find(is_here) {
             return diagnose_unusable(stream.kind, name);
         }
@@ -130,23 +155,40 @@ fn diagnose_unusable(kind: Kind, name: &str) -> Diagnosis {
         ),
         Kind::RtspOverTcp => Diagnosis::not_working(
             format!("RTSP crosses {name} over TCP, and airmend works on UDP"),
-            "have the player ask for UDP, as with ffmpeg's -rtsp_transport udp",
+            "if the camera is on Wi-Fi itself, keep TCP; if it is wired, have the player ask for UDP, as with ffmpeg's \
+             -rtsp_transport udp",
         ),
     }
 }
 
 fn look() -> Vec<Stream> {
     let mut counts = BTreeMap::<_, u32>::new();
+    let mut connections = BTreeMap::new();
+    let mut has_holes = false;
     _ = survey(SPAN, MOST_PACKETS, |glimpse| {
         if let Some(kind) = Kind::of(&glimpse) {
             *counts.entry((kind, glimpse.interface, glimpse.is_outgoing)).or_default() += 1;
+            if let Glimpsed::Tcp { ports, sequence, len, .. } = glimpse.what {
+                let end = sequence.wrapping_add(len as u32);
+                let expected: &mut u32 =
+                    connections.entry((glimpse.interface, glimpse.is_outgoing, ports)).or_insert(sequence);
+                has_holes |= sequence.wrapping_sub(*expected) as i32 > MIN_LENGTH as i32;
+                if end.wrapping_sub(*expected) as i32 > 0 {
+                    *expected = end;
+                }
+            }
         }
     });
     counts.retain(|_, packets| *packets >= MIN_PACKETS);
     let interfaces = if counts.is_empty() { Vec::new() } else { list_interfaces().unwrap_or_default() };
     let stream = |(kind, index, is_outgoing)| {
         let interface = interfaces.iter().find(|interface| interface.index == index)?.name.clone();
-        Some(Stream { interface, direction: if is_outgoing { Direction::Out } else { Direction::In }, kind })
+        Some(Stream {
+            interface,
+            direction: if is_outgoing { Direction::Out } else { Direction::In },
+            kind,
+            has_holes,
+        })
     };
     counts.into_keys().filter_map(stream).collect()
 }

@@ -29,7 +29,13 @@ impl LinkRelay {
         let multicast = Multicast { ttl: 1, ..Multicast::default() };
         let ingress = listen_on(config.listen, &multicast)?;
         let outlet = Outlet::open(config.to, &multicast)?;
-        Ok(Self { log: FlowLog::new(outlet.name(ingress.address())), ingress, outlet, upstream: None, link })
+        Ok(Self {
+            log: FlowLog::new(format!("{} -> {}", ingress.address(), config.to)),
+            ingress,
+            outlet,
+            upstream: None,
+            link,
+        })
     }
 }
 

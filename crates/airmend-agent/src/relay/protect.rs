@@ -18,11 +18,14 @@ use crate::diagnosis::TooManySenders;
 use crate::encoder::Hooks;
 use crate::error::Error;
 use crate::feed::Batch;
+use crate::flow_log::FlowLog;
+use crate::history::Journal;
 use crate::service::{Service, to_datagram, to_received};
 use crate::status::{Diagnosis, PortCounts, Snapshot};
 
 pub(crate) struct ProtectRelay {
     name: String,
+    journal: Journal,
     inlet: Inlet,
     rtcp: Option<UdpPort>,
     serving: Option<Serving>,
@@ -50,13 +53,15 @@ impl ProtectRelay {
     pub fn open(config: &ProtectConfig, input: &Input, outputs: &[Output]) -> Result<Self, Error> {
         let multicast = config.multicast.resolve()?;
         let inlet = Inlet::open(input, &multicast)?;
+        let journal = Journal::default();
         let serving = outputs
             .iter()
             .find_map(Output::serve)
-            .map(|address| Serving::open(config, address, &inlet))
+            .map(|address| Serving::open(config, address, &inlet, &journal))
             .transpose()?;
         let mut relay = Self {
             name: serving.as_ref().map(Serving::name).unwrap_or_default().into(),
+            journal,
             inlet,
             rtcp: config.rtcp_listen.map(|address| listen_on(address, &multicast)).transpose()?,
             serving,
@@ -150,7 +155,8 @@ impl ProtectRelay {
 
     fn open_lane(&mut self, to: SocketAddr, name: String) -> Result<(), Error> {
         let outlet = Outlet::open_as_before(self.inlet.port(), to, &self.multicast)?;
-        self.lanes.push(ProtectLane::open(&self.config, self.inlet.port(), outlet, &self.multicast, name)?);
+        let log = FlowLog::in_journal(name, &self.journal);
+        self.lanes.push(ProtectLane::open(&self.config, self.inlet.port(), outlet, &self.multicast, log)?);
         Ok(())
     }
 
@@ -328,6 +334,10 @@ impl Service for ProtectRelay {
             ),
             None => Diagnosis::not_needed("the program has no media to send"),
         }))
+    }
+
+    fn journal(&self) -> Option<&Journal> {
+        Some(&self.journal)
     }
 
     fn report(&self, now: Time, snapshot: &mut Snapshot) {

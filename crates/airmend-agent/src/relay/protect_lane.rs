@@ -18,6 +18,7 @@ use crate::config::{DEFAULT_REPAIR_PORT, PortPlan, ProtectConfig};
 use crate::diagnosis::STOPPED;
 use crate::encoder::Hooks;
 use crate::error::Error;
+use crate::flow_log::FlowLog;
 use crate::sender_context::{SenderContext, fit_mtu, status_of};
 use crate::service::{fresh_seed, to_datagram, to_received};
 use crate::status::{Diagnosis, FlowStatus, PathStatus, PortCounts};
@@ -48,7 +49,7 @@ impl ProtectLane {
         listen_port: u16,
         outlet: Outlet,
         multicast: &Multicast,
-        name: String,
+        log: FlowLog,
     ) -> Result<Self, Error> {
         let to = outlet.to.address;
         let ports = PortPlan::new(to, config.sender.format, config.repair_port)?;
@@ -61,7 +62,7 @@ impl ProtectLane {
             )));
         }
         let interface = (to.ip().is_multicast() && multicast.interface != 0).then_some(multicast.interface);
-        let context = SenderContext::new(name, to.ip(), interface, &config.encoder);
+        let context = SenderContext::new(log, to.ip(), interface, &config.encoder);
 
         let mut sender = config.sender_config();
         sender.path = ports.path;
@@ -217,7 +218,8 @@ impl ProtectLane {
     }
 
     pub fn steer(&mut self, now: Time, is_active: bool, inlet: &mut Inlet, hooks: Option<&mut Hooks>) {
-        self.flow.context.steering.give_orders(now, &self.flow.sender, is_active, hooks, |channel, rtcp| {
+        let SenderContext { steering, log, .. } = &mut self.flow.context;
+        steering.give_orders(now, &self.flow.sender, is_active, hooks, log, |channel, rtcp| {
             self.cameras.send_back(inlet, channel, rtcp.into());
         });
     }
@@ -241,8 +243,8 @@ impl ProtectLane {
             )
         } else {
             format!(
-                "run 'airmend repair' there, beyond the link; the two may be swapped. If it runs with --iface, give this \
-                 one --repair-port {DEFAULT_REPAIR_PORT}"
+                "run 'airmend repair' there, and let that port in. If it is behind a NAT, give this one --serve and that one \
+                 --from. If it runs with --iface, give this one --repair-port {DEFAULT_REPAIR_PORT}"
             )
         };
         let diagnosis = Diagnosis::of_sender(&self.flow, || {

@@ -4,15 +4,17 @@ use std::net::SocketAddr;
 
 use airmend_core::flows::{Caller, Delivery, Listener};
 use airmend_core::{Receiver, Time, Verdict};
+use airmend_media::is_srt_handshake;
 use airmend_net::{Inbox, Multicast, Source};
 
 use super::link_ports::LinkPorts;
 use super::players::{Players, players_name};
 use super::sockets::{canonical, lane_name};
 use crate::config::{Input, Output, RepairConfig};
-use crate::diagnosis::{Refusals, STOPPED, TooManySenders, Trend};
+use crate::diagnosis::{Refusals, STOPPED, TooManySenders};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
+use crate::history::Journal;
 use crate::service::{Service, fresh_seed, to_datagram};
 use crate::status::{Diagnosis, FlowStatus, PathStatus, PortCounts, Snapshot};
 
@@ -22,20 +24,21 @@ struct Lane {
     /// The receiver's count of media packets, and when that last rose.
     received: u64,
     last_media: Option<Time>,
-    trend: Trend,
+    /// Whether an SRT handshake has come.
+    has_srt_caller: bool,
     refusals: Refusals,
     log: FlowLog,
 }
 
 impl Lane {
-    fn new(players: Players, name: String) -> Self {
+    fn new(players: Players, log: FlowLog) -> Self {
         Self {
             players,
             received: 0,
             last_media: None,
-            trend: Trend::default(),
+            has_srt_caller: false,
             refusals: Refusals::default(),
-            log: FlowLog::new(name),
+            log,
         }
     }
 
@@ -45,7 +48,7 @@ impl Lane {
         if std::mem::replace(&mut self.received, stats.received) != stats.received {
             self.last_media = Some(now);
         }
-        self.trend.update(now, stats);
+
         self.refusals.update(now, &stats.rejected);
     }
 }
@@ -66,7 +69,7 @@ impl Lanes {
             let players = Players::open(&self.outputs, &self.multicast);
             let players = players.inspect_err(|error| self.open[0].log.watch_sockets(now, error)).ok()?;
             let name = lane_name(self.open[0].log.name(), self.open.len());
-            self.open.push(Lane::new(players, name));
+            self.open.push(Lane::new(players, FlowLog::in_journal(name, self.open[0].log.journal())));
             self.has_new = true;
         }
         self.open.get_mut(index)
@@ -94,7 +97,7 @@ impl RepairRelay {
         let link = LinkPorts::open(config, input, &multicast, &mut receiver)?;
         let first = Lane::new(
             Players::open(outputs, &multicast)?,
-            format!("{} -> {}", link.address(), players_name(outputs)),
+            FlowLog::new(format!("{} -> {}", link.address(), players_name(outputs))),
         );
         Ok(Self {
             listener: Listener::new(receiver, link.address(), fresh_seed())?,
@@ -106,10 +109,13 @@ impl RepairRelay {
 
     /// Hands the listener a batch of datagrams from the link's port with this index.
     fn read_link(&mut self, now: Time, index: usize, inbox: &mut Inbox) {
-        self.link.read(now, index, inbox, |received| match self.listener.handle(now, received) {
-            Delivery::Forward(lane) => self.lanes.players(now, lane).send(0, received.datagram),
-            Delivery::Consumed => {}
-            Delivery::Drop => self.lanes.open[0].players.counts.strays += 1,
+        self.link.read(now, index, inbox, |received| {
+            self.lanes.open[0].has_srt_caller |= is_srt_handshake(received.datagram.bytes);
+            match self.listener.handle(now, received) {
+                Delivery::Forward(lane) => self.lanes.players(now, lane).send(0, received.datagram),
+                Delivery::Consumed => {}
+                Delivery::Drop => self.lanes.open[0].players.counts.strays += 1,
+            }
         });
     }
 
@@ -222,9 +228,15 @@ impl Service for RepairRelay {
             .enumerate()
             .filter(|(_, lane)| lane.last_media.is_some_and(|last| now - last < STOPPED));
         let unheard = || {
+            if self.lanes.open[0].has_srt_caller {
+                return Diagnosis::not_working(
+                    "an SRT caller sends here, and not through protect",
+                    "the caller must be at the camera's end, and call protect's port; see the recipe 'SRT' in docs/recipes.md",
+                );
+            }
             let next_step = if !self.link.has_repair_port() {
-                "have the camera send through 'airmend protect', before the link; the two may be swapped. If that runs \
-                 with --iface or --repair-port, give this one its port, such as --repair-port 7460"
+                "have the camera send through 'airmend protect', before the link. If that runs with --iface or --repair-port, \
+                 give this one its port, such as --repair-port 7460"
             } else {
                 "run 'airmend protect' before the link with the same --repair-port, and let that port through"
             };
@@ -238,11 +250,15 @@ impl Service for RepairRelay {
                 ),
                 "give --to as many ports as protect's --listen has, as in HOST:6000-6003",
             ),
-            None => Diagnosis::of_receiver(self.listener.receiver(index), &lane.trend, unheard),
+            None => Diagnosis::of_receiver(self.listener.receiver(index), lane.log.trend(), unheard),
         });
         let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(of_lanes));
         let refused = || self.lanes.open.iter().find_map(|lane| lane.refusals.diagnose(now));
         Some(found.or_else(refused).unwrap_or_else(|| self.link.diagnose_silence(now)))
+    }
+
+    fn journal(&self) -> Option<&Journal> {
+        Some(self.lanes.open[0].log.journal())
     }
 
     fn report(&self, now: Time, snapshot: &mut Snapshot) {

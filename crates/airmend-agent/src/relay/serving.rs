@@ -14,6 +14,7 @@ use crate::diagnosis::{Refusals, STOPPED};
 use crate::encoder::{Hooks, Steering};
 use crate::error::Error;
 use crate::flow_log::FlowLog;
+use crate::history::{Happening, Journal};
 use crate::sender_context::{SenderContext, fit_mtu, status_of};
 use crate::service::{fresh_seed, to_peer, to_received};
 use crate::status::{Diagnosis, FlowStatus, PathStatus, PortCounts, ServerStatus, Snapshot};
@@ -40,12 +41,17 @@ pub(super) struct Serving {
 }
 
 impl Serving {
-    pub fn open(config: &ProtectConfig, address: SocketAddr, inlet: &Inlet) -> Result<Self, Error> {
+    pub fn open(
+        config: &ProtectConfig,
+        address: SocketAddr,
+        inlet: &Inlet,
+        journal: &Journal,
+    ) -> Result<Self, Error> {
         let port = listen_on(address, &Multicast::default())?;
         let mut sender = config.sender_config();
         config.codecs.apply(inlet.port(), &mut sender.hints);
         Ok(Self {
-            log: FlowLog::new(format!("{} -> {} (serving)", inlet.name(), port.address())),
+            log: FlowLog::in_journal(format!("{} -> {} (serving)", inlet.name(), port.address()), journal),
             port,
             audience: Audience::new(&sender, fresh_seed())?,
             is_mtu_fixed: config.is_mtu_fixed,
@@ -96,7 +102,8 @@ impl Serving {
                     }
                     self.latecomers.extend(is_running.then_some(number));
                     let name = self.log.name().replace("(serving)", &format!("(viewer {number})"));
-                    let mut context = SenderContext::new(name, address.ip(), None, &[]);
+                    let log = FlowLog::in_journal(name, self.log.journal());
+                    let mut context = SenderContext::new(log, address.ip(), None, &[]);
                     context.since = now;
                     context.log.info(format_args!("it has called from {address}"));
                     context
@@ -130,12 +137,19 @@ impl Serving {
         self.log.watch_ports(now, &self.counts.and([&self.port]).without_refusals());
 
         while let Some(Viewer { flow, number, .. }) = self.audience.poll_gone(now) {
-            flow.context.log.info("it has gone");
+            flow.context.log.record(now, now, Happening::PeerDown("it has gone"));
             self.latecomers.retain(|&latecomer| latecomer != number);
             if self.audience.viewers.is_empty() && beside.is_none() {
-                self.steering.give_orders(now, &flow.sender, false, hooks.as_deref_mut(), |channel, rtcp| {
-                    self.cameras.send_back(inlet, channel, rtcp.into());
-                });
+                self.steering.give_orders(
+                    now,
+                    &flow.sender,
+                    false,
+                    hooks.as_deref_mut(),
+                    &self.log,
+                    |channel, rtcp| {
+                        self.cameras.send_back(inlet, channel, rtcp.into());
+                    },
+                );
             }
         }
         self.steer(now, inlet, beside, hooks);
@@ -264,7 +278,7 @@ impl Serving {
         }
         let Some(lead) = flows.into_iter().find(|flow| standing(flow) == best) else { return };
         self.steering.set_target(lead.context.steering.target());
-        self.steering.give_orders(now, &lead.sender, true, hooks, |channel, rtcp| {
+        self.steering.give_orders(now, &lead.sender, true, hooks, &self.log, |channel, rtcp| {
             self.cameras.send_back(inlet, channel, rtcp.into());
         });
     }

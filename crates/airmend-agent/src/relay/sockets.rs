@@ -51,11 +51,6 @@ impl Outlet {
         Ok(Self { port, to: to.into(), is_group: is_group(to.ip()) })
     }
 
-    /// The name of the flow that leaves here and comes `from` there.
-    pub fn name(&self, from: impl std::fmt::Display) -> String {
-        format!("{from} -> {}", self.to.address)
-    }
-
     /// Whether this is the host, or any member of the group, that we send to.
     pub fn is_downstream(&self, from: Peer) -> bool {
         from.address.ip() == self.to.address.ip() || self.is_group

@@ -18,6 +18,7 @@ macro_rules! counters {
 counters! { SENDER of SenderStats:
     sources "media packets from the camera",
     source_bytes "IP bytes of media packets",
+    missing "packets missing before the protect agent",
     shed "media packets shed",
     shed_frames "frames shed",
     blocks "blocks or windows decided on",
@@ -45,6 +46,10 @@ counters! { RECEIVER of ReceiverStats:
     late "dropped as late",
     duplicates "dropped as copies",
     never_sent "shed by the protect agent, or missing before it",
+    missing "packets missing before the protect agent",
+    frames_on_time "frames on time",
+    frames_late "frames whole, but late",
+    frames_broken "frames broken",
     failed_checks "recovered, and dropped by their check",
     repair_packets "repair packets received",
     repeated_replies "repeats of the player's replies",

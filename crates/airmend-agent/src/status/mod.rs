@@ -2,12 +2,14 @@
 
 mod counters;
 mod health;
+mod history;
 mod path;
 mod snapshot;
 
 pub use counters::counter_meanings;
 pub(crate) use counters::{EncoderCounts, PortCounts};
 pub use health::{Diagnosis, Health};
+pub use history::{AgentFigures, Figures, History, HistoryEvent, Period};
 pub use path::PathStatus;
 pub(crate) use snapshot::names_flow;
 pub use snapshot::{DirectionStatus, FlowStatus, InterfaceStatus, LinkStatus, ServerStatus, Snapshot};

@@ -96,6 +96,8 @@ pub struct FlowStatus {
     pub mean_delay_ms: Option<f64>,
     /// The longest such time.
     pub longest_delay_ms: Option<f64>,
+    /// The time for which the picture was late or broken, since the start.
+    pub frozen_seconds: Option<f64>,
     /// The bits a second of UDP payload that the camera has lately sent.
     pub media_bps: Option<u64>,
     /// The bits a second of it that the link has room for, beside repair.
@@ -179,9 +181,7 @@ impl FlowStatus {
     pub(crate) fn of_receiver(name: &str, receiver: &Receiver) -> Self {
         let stats = receiver.stats();
         let heard = receiver.hears_sender();
-        // A retransmission looks like any media packet, so go by the mean size of those.
-        let media_size = stats.received_bytes as f64 / stats.received.max(1) as f64;
-        let direct_bytes = media_size * (stats.delivered - stats.mended) as f64;
+        let direct_bytes = stats.direct_bytes();
         let all_bytes = (stats.received_bytes + stats.added_bytes + stats.feedback_bytes) as f64;
         let status = Self {
             name: name.into(),
@@ -211,6 +211,7 @@ impl FlowStatus {
             overhead: if direct_bytes > 0.0 { (all_bytes / direct_bytes - 1.0).max(0.0) } else { 0.0 },
             mean_delay_ms: Some(millis(stats.waited) / stats.delivered.max(1) as f64),
             longest_delay_ms: Some(millis(stats.longest_wait)),
+            frozen_seconds: Some(stats.frozen.as_secs_f64()),
             ..Self::default()
         };
         status.with(counters::RECEIVER, stats).with(counters::REJECTIONS, &stats.rejected)

@@ -12,8 +12,11 @@ use crate::wire::Key;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct ReceiverConfig {
-    /// The deadline, and the longest that anything but video is held behind a gap. The shorter of the two agents' holds.
+    /// The deadline, and the longest that anything but video is held behind a gap. Of two that were set, the shorter holds.
     pub latency: Duration,
+    /// Whether `latency` holds against a longer one at the other end even if it is the default. Any other value does.
+    pub is_latency_given: bool,
+
     /// The longest that video is held behind a gap that later frames need and that can still be filled. Without it that is
     /// 1 s, or `latency` if that is not the default. With it, a stream that cannot be recognised counts as video.
     pub max_wait: Option<Duration>,
@@ -51,6 +54,7 @@ impl From<&SenderConfig> for ReceiverConfig {
     fn from(sender: &SenderConfig) -> Self {
         Self {
             latency: sender.latency,
+            is_latency_given: sender.is_latency_given,
             max_wait: sender.max_wait,
             format: sender.format,
             feedback: sender.feedback,

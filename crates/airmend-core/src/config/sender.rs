@@ -109,6 +109,9 @@ impl Default for BitrateRange {
 pub struct SenderConfig {
     /// The deadline that repair is planned to meet. The shorter of the two agents' holds.
     pub latency: Duration,
+    /// Whether `latency` holds against a longer one at the other end even if it is the default. Any other value does.
+    pub is_latency_given: bool,
+
     /// The longest that video is held behind a gap that later frames need and that can still be filled. Without it that is
     /// 1 s, or `latency` if that is not the default. With it, a stream that cannot be recognised counts as video.
     pub max_wait: Option<Duration>,
@@ -184,6 +187,7 @@ impl Default for SenderConfig {
     fn default() -> Self {
         Self {
             latency: Format::Native.usual_latency(),
+            is_latency_given: false,
             max_wait: None,
             policy: Scheme::default(),
             format: Format::Native,

@@ -44,7 +44,7 @@ pub(crate) struct Decoder {
 
 impl Decoder {
     pub fn new(id: u32, config: &ReceiverConfig, rng: Pcg32) -> Self {
-        let session = ReceiverSession::new(id, config.latency);
+        let session = ReceiverSession::new(id, config);
         let mut context = Context::new(config, rng);
         if config.feedback.is_rtcp(config.format) {
             context.nack = session.rtcp_nack_config();
@@ -84,6 +84,7 @@ impl Decoder {
     }
 
     pub fn on_media(&mut self, channel: u8, media: Datagram<'_>) {
+        self.context.watch.on_arrival(self.context.now);
         let stats = &mut self.context.accounting.stats;
         stats.received += 1;
         stats.received_bytes += (media.bytes.len() + self.context.ip_header) as u64;
@@ -121,15 +122,21 @@ impl Decoder {
         context.accounting.stats.added_bytes += (bytes.len() + context.ip_header) as u64;
         let packet = Packet::parse(bytes, Role::Sender, self.key.as_ref())?;
         let is_newest = peer.admit_packet(context.now, &packet.header, session.proof_in(&packet))?;
+        context.watch.on_arrival(context.now);
         if session.on_packet(context.now, &packet, &mut context.rng) {
+            context.watch.on_new_sender();
             self.channels.all.iter_mut().for_each(|streams| streams.on_new_sender(context));
             self.replies.on_new_sender();
         }
-        if packet.params().is_some() {
+        let params = packet.params();
+        if params.is_some() {
             self.apply_params();
         }
         self.replies.on_packet(self.context.now, &packet);
         self.channels.on_agent_packet(&packet, &mut self.context);
+        let follows_pause = params.is_some_and(|params| params.follows_pause);
+        let departure = self.context.watch.on_stamp(self.context.now, packet.header.stamp, follows_pause);
+        self.channels.buffers().for_each(|buffer| buffer.on_departure(departure, &mut self.context));
         Ok(is_newest)
     }
 

@@ -94,6 +94,9 @@ impl Sender {
                 Chunk::Report(report) => self.on_report(now, &packet, &report),
                 Chunk::Arrivals(arrivals) => self.on_arrivals(now, &packet.header, &arrivals),
                 Chunk::Nack(nack) => self.on_nack(now, &packet.header, &nack),
+                Chunk::Incident(notice) if self.estimator.knows(packet.header.session) => {
+                    self.incidents.hear(now, packet.header.session, &notice)
+                }
                 _ => {}
             }
         }

@@ -10,6 +10,7 @@ use crate::format::rtcp::ts_aligner::LARGEST_PAYLOAD;
 use crate::io::{Datagram, TransmitKind, Verdict};
 use crate::stream::outbound::history::MediaPacket;
 use crate::time::Time;
+use crate::watch::LinkWatch;
 use crate::wire::is_own_packet;
 
 impl Sender {
@@ -110,6 +111,7 @@ impl Sender {
         let ip_bytes = media.bytes.len() + self.config.header_bytes();
         self.transmitter.stats.sources += 1;
         self.transmitter.stats.source_bytes += ip_bytes as u64;
+        self.vouch_for_pause(now);
         self.estimator.on_media(now, ip_bytes);
         let packet = self.streams.classify(now, media, shared, self.estimator.estimate());
         self.rate_control.on_media(&packet, ip_bytes, self.transmitter.stats.added_bytes);
@@ -121,6 +123,19 @@ impl Sender {
             self.pending_since = Some(now);
         }
         packet
+    }
+
+    /// Tells the receivers of a pause that the camera has just ended. They could not tell it from a stall of the link.
+    fn vouch_for_pause(&mut self, now: Time) {
+        let path = self.estimator.estimate();
+        if let Some(pause) = self.pauses.on_packet(now, LinkWatch::SHORTEST_PAUSE)
+            && path.protecting
+            && path.receivers > 0
+            && LinkWatch::could_mislead(pause, path.packet_rate)
+        {
+            self.has_paused = true;
+            self.session.owe_params();
+        }
     }
 
     /// On a calm link nothing follows a packet in the middle of a frame. So the policy can hear of it together with the

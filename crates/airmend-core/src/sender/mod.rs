@@ -47,6 +47,7 @@ use crate::stream::outbound::stream::FlowState;
 use crate::stream::outbound::streams::Streams;
 use crate::stream::outbound::transmitter::Transmitter;
 use crate::time::{Time, earliest, is_due};
+use crate::watch::{Incident, IncidentLog, PauseFinder};
 use crate::wire::{Chunk, SessionParams, Start};
 
 /// What a [`Sender`] takes in.
@@ -109,6 +110,10 @@ pub struct Sender {
     /// A buffer for a packet that is rewritten, or that comes out of the tunnel.
     scratch: Vec<u8>,
     events: EventQueue,
+    incidents: IncidentLog,
+    pauses: PauseFinder,
+    /// Whether the receiver has yet to be told that the camera has paused.
+    has_paused: bool,
     /// When something came in that has not been acted on. A batch of inputs is acted on at once.
     pending_since: Option<Time>,
 }
@@ -142,6 +147,9 @@ impl SenderConfig {
             tunnel: self.has_tunnel().then(|| Box::new(TunnelSender::new(tunnel_session, &self))),
             scratch: Vec::new(),
             events: EventQueue::default(),
+            incidents: IncidentLog::default(),
+            pauses: PauseFinder::default(),
+            has_paused: false,
             pending_since: None,
             config: self,
         })
@@ -206,6 +214,11 @@ impl Sender {
     /// The next change that the caller may want to act on.
     pub fn poll_event(&mut self) -> Option<Event> {
         self.events.pop()
+    }
+
+    /// The next trouble that is over, for the operator. Only a lone receiver tells of them.
+    pub fn poll_incident(&mut self) -> Option<Incident> {
+        self.incidents.pop()
     }
 
     /// When [`poll_transmit`](Self::poll_transmit) is next needed. An idle sender needs no waking.
@@ -391,6 +404,8 @@ impl Sender {
                 video: self.streams.video_streams(path),
                 max_wait: path.max_wait,
                 mends_replies: self.config.mends_replies && !path.group,
+                sheds: self.config.holds_media(),
+                follows_pause: core::mem::take(&mut self.has_paused),
                 ..self.estimator.params()
             },
             path,

@@ -20,7 +20,8 @@ impl From<[u8; 32]> for Key {
 
 impl Key {
     /// A number that only those with the key can work out from these bytes.
-    pub(crate) fn digest(&self, bytes: &[u8]) -> u64 {
+    #[doc(hidden)]
+    pub fn digest(&self, bytes: &[u8]) -> u64 {
         u64::from_be_bytes(blake3::keyed_hash(&self.0, bytes).as_bytes().as_chunks().0[0])
     }
 

@@ -16,6 +16,8 @@ use super::reader::Reader;
 use crate::config::PathRole;
 use crate::fec::{Fingerprint, Fragment, LARGEST_PROTECTED, MAX_STRIDE, RepairSymbol, SYMBOL_HEADER, Window};
 use crate::io::PathId;
+use crate::time::Time;
+use crate::watch::{Cause, Incident, IncidentKind, Notice};
 
 const REPAIR: u8 = 1;
 const ANNOUNCE: u8 = 2;
@@ -35,6 +37,7 @@ const REPLY: u8 = 15;
 const REPLY_ACK: u8 = 16;
 const CALL: u8 = 17;
 const ANNOUNCE_CHANNEL: u8 = 18;
+const INCIDENT: u8 = 19;
 
 /// The flags of the parameters.
 const GROUP: u8 = 0x01;
@@ -43,6 +46,12 @@ const WANTS_ARRIVALS: u8 = 0x04;
 const COUNTS_QUEUEING: u8 = 0x08;
 const WITHHOLDS_PROBES: u8 = 0x10;
 const MENDS_REPLIES: u8 = 0x20;
+const SHEDS: u8 = 0x40;
+const FOLLOWS_PAUSE: u8 = 0x80;
+
+/// The flags of a delivery.
+const DECLARES_VIDEO: u8 = 0x01;
+const HAS_DEFAULT_LATENCY: u8 = 0x02;
 
 /// The flags of a NACK.
 const WANTS_ANNOUNCEMENT: u8 = 0x01;
@@ -100,6 +109,7 @@ pub(crate) enum Chunk<'a> {
     Reply(Reply<'a>),
     ReplyAck(ReplyAck),
     Call(Call),
+    Incident(Notice),
     /// A type from a later release.
     Unknown,
 }
@@ -155,6 +165,8 @@ impl<'a> Chunk<'a> {
                 wants_arrivals: body.0.first()? & WANTS_ARRIVALS != 0,
                 counts_queueing: body.0.first()? & COUNTS_QUEUEING != 0,
                 mends_replies: body.0.first()? & MENDS_REPLIES != 0,
+                sheds: body.0.first()? & SHEDS != 0,
+                follows_pause: body.0.first()? & FOLLOWS_PAUSE != 0,
                 withholds_probes: body.u8()? & WITHHOLDS_PROBES != 0,
                 max_wait: read_latency(body).unwrap_or_default(),
                 video: core::iter::from_fn(|| read_stream(body)).collect(),
@@ -210,7 +222,11 @@ impl<'a> Chunk<'a> {
                 slack: body.micros()?,
             },
             DELIVERY => Self::Delivery(Delivery {
-                wait: WaitSetting { given: read_latency(body), declares_video: body.u8()? & 1 != 0 },
+                wait: WaitSetting {
+                    given: read_latency(body),
+                    declares_video: body.0.first()? & DECLARES_VIDEO != 0,
+                    has_default_latency: body.u8()? & HAS_DEFAULT_LATENCY != 0,
+                },
                 reordering: body.micros()?,
                 bytes: body.u32()?,
             }),
@@ -232,6 +248,7 @@ impl<'a> Chunk<'a> {
                     .array()?
                     .map(|role| PathRole::ALL.get(usize::from(role).checked_sub(1)?).copied()),
             }),
+            INCIDENT => read_notice(body).map_or(Self::Unknown, Self::Incident),
             _ => Self::Unknown,
         })
     }
@@ -294,7 +311,9 @@ impl<'a> Chunk<'a> {
                     | flag(params.wants_arrivals, WANTS_ARRIVALS)
                     | flag(params.counts_queueing, COUNTS_QUEUEING)
                     | flag(params.withholds_probes, WITHHOLDS_PROBES)
-                    | flag(params.mends_replies, MENDS_REPLIES);
+                    | flag(params.mends_replies, MENDS_REPLIES)
+                    | flag(params.sheds, SHEDS)
+                    | flag(params.follows_pause, FOLLOWS_PAUSE);
                 body.extend([params.nack_tries, flags]);
                 if params.video != StreamSet::default() {
                     write_words(body, [micros(params.max_wait)]);
@@ -352,7 +371,10 @@ impl<'a> Chunk<'a> {
             }
             Self::Delivery(Delivery { wait, reordering, bytes }) => {
                 write_words(body, [wait.given.map_or(0, micros)]);
-                body.push(wait.declares_video.into());
+                body.push(
+                    flag(wait.declares_video, DECLARES_VIDEO)
+                        | flag(wait.has_default_latency, HAS_DEFAULT_LATENCY),
+                );
                 write_words(body, [micros(reordering), bytes]);
                 DELIVERY
             }
@@ -376,6 +398,16 @@ impl<'a> Chunk<'a> {
                 body.extend(roles.map(|role| role.map_or(0, |role| role as u8 + 1)));
                 CALL
             }
+            Self::Incident(Notice { number, age, incident }) => {
+                body.extend([incident.kind as u8, incident.cause as u8]);
+                write_words(body, [age, incident.duration].map(micros));
+                body.extend(
+                    [incident.late_frames, incident.broken_frames, number]
+                        .map(u16::to_be_bytes)
+                        .as_flattened(),
+                );
+                INCIDENT
+            }
             Self::Unknown => 0,
         }
     }
@@ -392,6 +424,15 @@ fn read_reply<'a>(body: &mut Reader<'a>) -> Option<Reply<'a>> {
     let [index, count, flags] = body.array()?;
     let data = Data { number, awaited, is_spare: false, part: Part { index, count }, bytes: body.0 };
     (index < count).then_some(Reply { data, age, is_repeat: flags & 1 != 0 })
+}
+
+/// Nothing for a kind or a cause from a later release.
+fn read_notice(body: &mut Reader<'_>) -> Option<Notice> {
+    let [kind, cause] = body.array()?.map(usize::from);
+    let (age, duration) = (body.micros()?, body.micros()?);
+    let plain = Incident::new(*IncidentKind::ALL.get(kind)?, *Cause::ALL.get(cause)?, Time::ZERO, duration);
+    let incident = Incident { late_frames: body.u16()?, broken_frames: body.u16()?, ..plain };
+    Some(Notice { number: body.u16()?, age, incident })
 }
 
 fn read_address(body: &mut Reader<'_>) -> Option<SocketAddr> {

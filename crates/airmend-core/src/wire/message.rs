@@ -119,6 +119,10 @@ pub(crate) struct SessionParams {
     pub withholds_probes: bool,
     /// Whether the sender takes the player's replies in agent packets, and so has them mended.
     pub mends_replies: bool,
+    /// Whether it sheds frames, so that a gap that was never sent is no loss before it.
+    pub sheds: bool,
+    /// Whether the camera has just ended a pause, so that the link is not blamed for that.
+    pub follows_pause: bool,
     /// The streams that are held for longer than the budget behind a gap, and for how long.
     pub video: StreamSet,
     pub max_wait: Duration,
@@ -190,6 +194,8 @@ pub(crate) struct WaitSetting {
     pub given: Option<Duration>,
     /// Whether streams that cannot be recognised are video.
     pub declares_video: bool,
+    /// Whether its latency budget is only the default, and so yields to one that the other end was given.
+    pub has_default_latency: bool,
 }
 
 /// What a receiver adds to each report.

@@ -36,6 +36,8 @@ fn examples() -> [(Chunk<'static>, &'static str); 15] {
     let repair =
         RepairSymbol { window, row: 5, fragment: Fragment { index: 1, count: 2, total: 9 }, bytes: b"tail" };
     let params = SessionParams {
+        sheds: true,
+        follows_pause: true,
         heard: 7,
         latency: ms(100),
         round_trip: ms(4),
@@ -57,7 +59,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 15] {
         max_wait: ms(1000),
         ..params
     };
-    let wait = WaitSetting { given: Some(ms(1000)), declares_video: true };
+    let wait = WaitSetting { given: Some(ms(1000)), declares_video: true, has_default_latency: true };
     let report = Report {
         heard: 7,
         latency: ms(100),
@@ -93,7 +95,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 15] {
             Chunk::Gap { stream, first: 4, count: 2, cause: GapCause::Abandoned },
             "04 000c 01aabbccdd 00000004 0002 01",
         ),
-        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 1d"),
+        (Chunk::Params(params), "05 001a 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 dd"),
         (
             Chunk::RepairAdvert { stream, first: 4, count: 20, symbols: 3 },
             "06 000c 01aabbccdd 00000004 0014 03",
@@ -113,7 +115,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 15] {
         ),
         (
             Chunk::Params(waiting),
-            "05 0024 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 1d 000f4240 01aabbccdd 00",
+            "05 0024 00000007 000186a0 00000fa0 000003e8 000007d0 00000bb8 06 dd 000f4240 01aabbccdd 00",
         ),
         (
             Chunk::KeyFrame { stream, first: 4, count: 20, slack: ms(1) },
@@ -121,7 +123,7 @@ fn examples() -> [(Chunk<'static>, &'static str); 15] {
         ),
         (
             Chunk::Delivery(Delivery { wait, reordering: ms(2), bytes: 9 }),
-            "0e 000d 000f4240 01 000007d0 00000009",
+            "0e 000d 000f4240 03  000007d0 00000009",
         ),
         (Chunk::Sample(&[[1, 2, 3, 4, 5, 6]]), "0c 0006 010203040506"),
         (Chunk::Nack(nack), "09 0013 01aabbccdd 00000001 00000002 02 00000003 a0"),

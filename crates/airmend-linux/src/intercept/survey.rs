@@ -28,6 +28,10 @@ pub enum Glimpsed<'a> {
     Tcp {
         /// Its source and destination ports.
         ports: [u16; 2],
+        /// The number of its first byte.
+        sequence: u32,
+        /// The whole length of its payload.
+        len: usize,
         /// The start of its payload.
         payload: &'a [u8],
     },
@@ -71,7 +75,7 @@ pub fn survey(span: Duration, most_packets: usize, mut take: impl FnMut(Glimpse<
         };
         let Ok(len) = usize::try_from(len) else { break };
         let is_ip = matches!(i32::from(u16::from_be(from.sll_protocol)), libc::ETH_P_IP | libc::ETH_P_IPV6);
-        if let Some(what) = read(&buffer[..len.min(SNAP_LENGTH)]).filter(|_| is_ip) {
+        if let Some(what) = read(&buffer[..len.min(SNAP_LENGTH)], len).filter(|_| is_ip) {
             let is_outgoing = from.sll_pkttype == libc::PACKET_OUTGOING;
             take(Glimpse { interface: from.sll_ifindex as u32, is_outgoing, len, what });
         }
@@ -79,15 +83,19 @@ pub fn survey(span: Duration, most_packets: usize, mut take: impl FnMut(Glimpse<
     Ok(())
 }
 
-pub(crate) fn read(packet: &[u8]) -> Option<Glimpsed<'_>> {
+/// `packet` is the start of one that has this length.
+pub(crate) fn read(packet: &[u8], whole_len: usize) -> Option<Glimpsed<'_>> {
     let sliced = LaxSlicedPacket::from_ip(packet).ok()?;
     match &sliced.transport {
         Some(TransportSlice::Udp(udp)) => {
             Some(Glimpsed::Udp { ports: [udp.source_port(), udp.destination_port()], payload: udp.payload() })
         }
-        Some(TransportSlice::Tcp(tcp)) => {
-            Some(Glimpsed::Tcp { ports: [tcp.source_port(), tcp.destination_port()], payload: tcp.payload() })
-        }
+        Some(TransportSlice::Tcp(tcp)) => Some(Glimpsed::Tcp {
+            ports: [tcp.source_port(), tcp.destination_port()],
+            sequence: tcp.sequence_number(),
+            len: tcp.payload().len() + whole_len.saturating_sub(packet.len()),
+            payload: tcp.payload(),
+        }),
         _ => {
             let payload = sliced.ip_payload()?;
             (payload.fragmented && payload.ip_number == IpNumber::UDP).then_some(Glimpsed::UdpFragment)

@@ -29,6 +29,6 @@ pub(crate) fn invalid(cause: impl Into<String>) -> InputError {
     InputError::Invalid(cause.into())
 }
 
-pub(super) fn at_line(line: usize, cause: impl Into<String>) -> InputError {
+pub(crate) fn at_line(line: usize, cause: impl Into<String>) -> InputError {
     InputError::Line { line, cause: cause.into() }
 }

@@ -9,11 +9,15 @@ use airmend_media::Hints;
 use super::cells::decimal_near;
 use super::error::{InputError, invalid};
 use super::heading::Quantity;
+use super::iperf::{self, Iperf};
 use super::kind::Kind;
+use super::ping;
 use super::row::{is_grouped, number};
 use super::survey::survey;
 use super::table::{MAX_ROWS, Table};
+use super::text::Lines;
 use crate::loss::Loss;
+use crate::record::LinkRecord;
 
 /// A spreadsheet may write 12 as 12.0 or 1.2E+01, and 1200 as 1,200 or 1.200.
 fn sequence_number(cell: &str, previous: Option<u64>) -> Result<u64, String> {
@@ -34,26 +38,42 @@ fn sequence_number(cell: &str, previous: Option<u64>) -> Result<u64, String> {
     }
 }
 
-/// The sequence numbers in a log, with those of 16 bits unwrapped.
-fn received_numbers(path: &Path) -> Result<Vec<u64>, InputError> {
+/// Adds a number to a log's, with the wraps of one of 16 bits counted in.
+fn push_unwrapped(numbers: &mut Vec<u64>, number: u64) {
     const CYCLE: u64 = 1 << 16;
+    let previous = numbers.last().copied().unwrap_or(number);
+    let step = i64::from(number.wrapping_sub(previous) as i16);
+    let nearest = previous.checked_add_signed(step).filter(|_| number < CYCLE);
+    // Only a fall is a wrap. A leap upwards is an outage, unless it leads back across a wrap.
+    numbers.push(nearest.filter(|&nearest| nearest >= number).unwrap_or(number));
+}
+
+/// The sequence numbers in a log.
+fn received_numbers(path: &Path) -> Result<Vec<u64>, InputError> {
     let mut numbers: Vec<u64> = Vec::new();
-    let mut wraps = 0;
+    if Lines::starts_with(path, ping::recognises)? {
+        ping::read(Lines::open(path)?.take(MAX_ROWS))?
+            .answered
+            .into_iter()
+            .for_each(|number| push_unwrapped(&mut numbers, number));
+        return Ok(numbers);
+    }
     let mut as_written = None;
     Table::open(path, &[Quantity::SequenceNumber])?.read(|cells| {
         let number = sequence_number(cells.first().map_or("", String::as_str), as_written)?;
         as_written = Some(number);
-        let previous = numbers.last().copied().unwrap_or(0);
-        if number < CYCLE && number + wraps * CYCLE + CYCLE / 2 < previous {
-            wraps += 1;
-        }
-        let extended = number + wraps * CYCLE;
-        let is_from_before_the_wrap = wraps > 0 && extended > previous + CYCLE / 2;
-        numbers.push(if is_from_before_the_wrap { extended - CYCLE } else { extended });
+        push_unwrapped(&mut numbers, number);
         Ok(())
     })?;
     if numbers.len() > 4 && numbers.iter().all(|&number| number <= 1) {
         return Err(invalid("it holds only 0 and 1; write the sequence number of each packet that arrived"));
+    }
+    if numbers.len() > 4
+        && 4 * numbers.iter().collect::<std::collections::BTreeSet<_>>().len() < numbers.len()
+    {
+        return Err(invalid(
+            "its first column keeps repeating, so that is no sequence number; name the right column 'seq' in a header",
+        ));
     }
     Ok(numbers)
 }
@@ -96,8 +116,17 @@ fn loss_in_capture(path: &Path) -> Result<Loss, InputError> {
     }
 }
 
+/// The record that `airmend probe` has written, if the file is one.
+pub fn read_record(path: &Path) -> Result<Option<LinkRecord>, InputError> {
+    if path.is_file() && path.metadata()?.len() > 0 && Kind::of(path)? == Kind::Text {
+        LinkRecord::read(Lines::open(path)?)
+    } else {
+        Ok(None)
+    }
+}
+
 /// The loss at each receiver: the gaps in a capture's largest RTP stream, in a log of the sequence numbers
-/// that arrived, or in each log of a folder.
+/// that arrived, in what `ping` or `iperf3` has printed, or in each log of a folder.
 ///
 /// A log covers `sent` packets, numbered from 0. Without that, it runs from the lowest number to the highest.
 pub fn read_loss(path: &Path, sent: Option<u32>) -> Result<Vec<Loss>, InputError> {
@@ -107,15 +136,26 @@ pub fn read_loss(path: &Path, sent: Option<u32>) -> Result<Vec<Loss>, InputError
         vec![Vec::new()]
     } else {
         match Kind::of(path)? {
+            Kind::Text if Lines::starts_with(path, iperf::recognises)? => {
+                return Ok(vec![Iperf::read(Lines::open(path)?.take(MAX_ROWS))?.loss()?]);
+            }
             Kind::Text => vec![received_numbers(path)?],
             Kind::Video => return Err(invalid("this is neither a capture nor a list of sequence numbers")),
             Kind::Capture => return Ok(vec![loss_in_capture(path)?]),
         }
     };
     let all = || logs.iter().flatten().copied();
+    let pinged = if path.is_file() && Lines::starts_with(path, ping::recognises)? {
+        ping::read(Lines::open(path)?.take(MAX_ROWS))?
+    } else {
+        ping::Ping::default()
+    };
     let span = match (sent, all().min().zip(all().max())) {
         (Some(sent), _) => 0..=u64::from(sent.max(1)) - 1,
-        (None, Some((first, last))) => first..=last,
+        (None, Some((lowest, highest))) => match pinged.first {
+            Some(first) => first.min(lowest)..=highest.max((first + pinged.sent).saturating_sub(1)),
+            None => lowest..=highest,
+        },
         (None, None) => {
             return Err(invalid(
                 "it lists no packets; if all were lost, give their number with --replay-sent",

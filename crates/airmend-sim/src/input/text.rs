@@ -12,6 +12,9 @@ use super::error::{InputError, at_line};
 /// The longest line, in bytes of UTF-8. It bounds the memory that a file with no line endings takes.
 const MAX_LINE: usize = 64 << 10;
 
+/// A program has shown what it is within so many lines.
+const OPENING_LINES: usize = 20;
+
 /// The numbered lines of a file in UTF-8, or in UTF-16 with a byte-order mark. Any line ending will do.
 pub struct Lines<'a> {
     utf8: Bytes<BufReader<Box<dyn Read + 'a>>>,
@@ -24,6 +27,11 @@ impl<'a> Lines<'a> {
     /// Opens a file.
     pub fn open(path: &Path) -> Result<Self, InputError> {
         Ok(Self::new(File::open(path)?))
+    }
+
+    /// Whether one of a file's first lines is like this.
+    pub(super) fn starts_with(path: &Path, is_like: fn(&str) -> bool) -> Result<bool, InputError> {
+        Ok(Self::open(path)?.take(OPENING_LINES).flatten().any(|(_, line)| is_like(&line)))
     }
 
     /// Reads from anything.

@@ -5,9 +5,12 @@ use std::time::Duration;
 
 use super::error::{InputError, invalid};
 use super::heading::Quantity;
+use super::iperf::{self, Iperf};
 use super::kind::Kind;
+use super::ping;
 use super::row::{is_grouped, number};
-use super::table::Table;
+use super::table::{MAX_ROWS, Table};
+use super::text::Lines;
 use crate::capacity::Capacity;
 
 /// The bits a second of one chance in each millisecond. Mahimahi's chances are for 1500 bytes.
@@ -28,10 +31,16 @@ struct Point {
 /// Reads a table of times and rates, in seconds and Mbit/s unless its header says otherwise. Each rate holds
 /// until the next row's time.
 ///
-/// It also reads Mahimahi's traces, in which each line is a millisecond at which 1500 bytes can leave.
+/// It also reads what `iperf3` prints, and Mahimahi's traces, in which each line is a millisecond at which 1500 bytes can leave.
 pub fn read_capacity(path: &Path) -> Result<Capacity, InputError> {
     if Kind::of(path)? != Kind::Text {
         return Err(invalid("this is no text file of seconds and Mbit/s"));
+    }
+    if Lines::starts_with(path, iperf::recognises)? {
+        return Iperf::read(Lines::open(path)?.take(MAX_ROWS))?.capacity();
+    }
+    if Lines::starts_with(path, ping::recognises)? {
+        return Err(invalid("ping shows no capacity; give its output to --replay"));
     }
     let table = Table::open(path, &[Quantity::Time, Quantity::Rate])?;
     let time_unit = table.unit(0);

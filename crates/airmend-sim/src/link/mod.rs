@@ -214,7 +214,8 @@ impl Medium for Link {
             if arrives {
                 let to = if from == End::Sender { End::Receiver(listener) } else { End::Sender };
                 self.in_flight += packet.ip_bytes();
-                self.arrivals.schedule(done + delay + self.impairments.jitter(), (to, packet.clone()));
+                let through = if from == End::Sender { self.impairments.wait(done) } else { done };
+                self.arrivals.schedule(through + delay + self.impairments.jitter(), (to, packet.clone()));
             } else {
                 direction.stats.lost += 1;
             }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::capacity::Capacity;
+use crate::cycle::Cycle;
 use crate::episodes::Episodes;
 use crate::link_error::{LinkError, require};
 use crate::loss::Loss;
@@ -19,6 +20,8 @@ pub struct LinkSettings {
     pub delay: Duration,
     /// Each packet takes up to this much longer, so that packets overtake each other.
     pub jitter: Duration,
+    /// The time that the sender's packets spend behind other traffic.
+    pub wait: Option<Cycle<Duration>>,
     /// Bits a second beyond which a token bucket drops what the sender sends, before the queue.
     pub policer: Option<f64>,
     /// Bits a second, counting IP headers and every attempt. Without it nothing queues.
@@ -49,6 +52,7 @@ impl Default for LinkSettings {
             attempts: 1,
             delay: Duration::ZERO,
             jitter: Duration::ZERO,
+            wait: None,
             policer: None,
             rate: None,
             capacity: None,

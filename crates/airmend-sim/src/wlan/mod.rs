@@ -237,7 +237,7 @@ impl Wlan {
                 }
                 // The loss processes advance in a collision too.
                 if to == GROUP {
-                    let arrival = now + busy + self.settings.link.delay;
+                    let arrival = self.impairments.wait(now + busy) + self.settings.link.delay;
                     for (receiver, loss) in self.losses.iter_mut().enumerate() {
                         if !loss.forward.fails(now, frame.ip_bytes) && is_heard {
                             self.arrivals.schedule(
@@ -295,8 +295,11 @@ impl Wlan {
                 if is_delivered {
                     let end =
                         if frame.to == ACCESS_POINT { End::Sender } else { End::Receiver(frame.to - 1) };
-                    self.arrivals
-                        .schedule(now + self.settings.link.delay + self.impairments.jitter(), (end, packet));
+                    let through = if end == End::Sender { now } else { self.impairments.wait(now) };
+                    self.arrivals.schedule(
+                        through + self.settings.link.delay + self.impairments.jitter(),
+                        (end, packet),
+                    );
                 }
             }
             Payload::Background(packet) => {

@@ -13,6 +13,7 @@ pub mod link;
 #[cfg(feature = "sim")]
 pub mod manual;
 pub mod plan;
+pub mod probe;
 pub mod serve;
 #[cfg(feature = "sim")]
 pub mod sim;

@@ -57,7 +57,8 @@ impl PlanOptions {
     fn shape(&self) -> anyhow::Result<Option<VideoShape>> {
         use airmend_sim::input::{Census, Kind, read_video};
 
-        use super::inspect::{about, load_video};
+        use super::inspect::load_video;
+        use crate::usage::about;
 
         let Some(path) = &self.video else { return Ok(None) };
         let trace = match about(path, Kind::of(path))? {

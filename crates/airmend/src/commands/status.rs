@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use airmend_agent::status::Snapshot;
+use airmend_agent::status::{History, Snapshot};
 use anyhow::bail;
 use clap::Args;
 
@@ -21,6 +21,10 @@ pub struct StatusOptions {
     #[arg(long, conflicts_with_all = ["on", "off"])]
     watch: bool,
 
+    /// Show what has happened: silences, freezes, dips, failovers, orders to the encoder, and peers
+    #[arg(long, conflicts_with = "watch")]
+    history: bool,
+
     /// Have protect take up this flow, given by its name or by one of its two addresses
     #[arg(long, value_name = "FLOW")]
     on: Option<String>,
@@ -32,11 +36,14 @@ pub struct StatusOptions {
 
 pub fn run(options: &StatusOptions, json: bool) -> anyhow::Result<()> {
     if !options.watch {
-        let snapshot = gather(options)?;
+        let (snapshot, history) = gather(options)?;
+        if options.history {
+            return show(json, &history, || Text(&history).to_string());
+        }
         return show(json, &snapshot, || Text(&snapshot).to_string());
     }
     loop {
-        let text = match gather(options) {
+        let text = match gather(options).map(|(snapshot, _)| snapshot) {
             Ok(snapshot) if json => serde_json::to_string(&snapshot)? + "\n",
             Ok(snapshot) => Text(&snapshot).to_string(),
             Err(error) if json => serde_json::json!({"error": format!("{error:#}")}).to_string() + "\n",
@@ -56,10 +63,11 @@ pub fn run(options: &StatusOptions, json: bool) -> anyhow::Result<()> {
     }
 }
 
-fn gather(options: &StatusOptions) -> anyhow::Result<Snapshot> {
+fn gather(options: &StatusOptions) -> anyhow::Result<(Snapshot, History)> {
     let switch =
         options.on.clone().map(|flow| (flow, true)).or(options.off.clone().map(|flow| (flow, false)));
-    let request = Request { switch };
+    let request = Request { switch, history: options.history };
+    let mut history = History::default();
     let mut snapshots = Vec::new();
     let mut switched = 0;
     for path in options.control.clone().map_or_else(find_agents, |path| vec![path]) {
@@ -67,6 +75,7 @@ fn gather(options: &StatusOptions) -> anyhow::Result<Snapshot> {
             Ok(response) => {
                 switched += response.switched;
                 snapshots.push(response.snapshot);
+                history = history.merge(response.history);
             }
             Err(error) if options.control.is_some() => return Err(error),
             Err(error) => tracing::warn!("warning: {error:#}"),
@@ -83,6 +92,6 @@ fn gather(options: &StatusOptions) -> anyhow::Result<Snapshot> {
         (_, Some((flow, _))) if switched == 0 => {
             bail!("no protect agent has the flow '{flow}'; 'airmend status' lists them")
         }
-        (Some(all), _) => Ok(all),
+        (Some(all), _) => Ok((all, history)),
     }
 }

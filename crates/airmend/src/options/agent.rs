@@ -47,7 +47,7 @@ fn matrix(text: &str) -> Result<Matrix, &'static str> {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Repair")]
 pub struct AgentOptions {
-    /// The deadline that repair is planned to meet. The shorter of the two ends' holds [default: 100ms, or 1s for rist]
+    /// The deadline that repair is planned to meet. One end may give it for both, and of two the shorter holds [default: 100ms, or 1s for rist]
     #[arg(long, value_name = "DURATION", value_parser = units::duration)]
     pub latency: Option<Duration>,
 
@@ -144,6 +144,7 @@ impl AgentOptions {
         // A wait of nothing is left for the check to name.
         let longest = self.max_wait.filter(|wait| wait.as_millis() > 0).unwrap_or(Duration::MAX);
         config.latency = self.latency.unwrap_or(config.format.usual_latency().min(longest));
+        config.is_latency_given = self.latency.is_some();
         config.max_wait = self.max_wait.or(self.latency);
         config.assume_loss = self.assume_loss;
         config.assume_burst = self.assume_burst.unwrap_or(config.assume_burst);

@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use airmend_sim::input::read_capacity;
-use airmend_sim::{Capacity, Episodes, LinkSettings, Loss};
+use airmend_sim::input::{read_capacity, read_loss, read_record};
+use airmend_sim::{Capacity, Episodes, LinkRecord, LinkSettings, Loss};
 use anyhow::anyhow;
 use clap::Args;
 
 use super::units;
 use crate::output::{bit_rate, percent, printable};
-use crate::usage::{Usage, bad_flag};
+use crate::usage::{Usage, about, bad_flag};
 
 /// A length and a period. Bare numbers are milliseconds and seconds, as `bench/field.py` has them.
 fn episodes(text: &str) -> Result<Episodes, &'static str> {
@@ -58,9 +58,13 @@ pub struct ChannelOptions {
     #[arg(long, value_name = "RATE", value_parser = units::rate)]
     pub rate: Option<f64>,
 
-    /// Replay a measured throughput: a table of seconds and Mbit/s, or a Mahimahi trace
+    /// Replay a measured throughput: a table of seconds and Mbit/s, iperf3's output, or a Mahimahi trace
     #[arg(long, value_name = "FILE")]
     pub capacity: Option<PathBuf>,
+
+    /// Replay a record from 'airmend probe'. Or the loss in the output of ping or iperf3, in a capture, in a log of received sequence numbers, or in a folder of one log a receiver
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["loss", "burst", "fade"])]
+    pub replay: Option<PathBuf>,
 
     /// Both directions hold everything for this long, once in each period, as in a scan. Such as 250ms/2s
     #[arg(long, value_name = "LENGTH/PERIOD", value_parser = episodes)]
@@ -123,11 +127,37 @@ impl ChannelOptions {
         })
     }
 
+    /// The probe's record that `--replay` names, if it is one.
+    pub fn read_record(&self) -> anyhow::Result<Option<LinkRecord>> {
+        self.replay.as_deref().map_or(Ok(None), |path| about(path, read_record(path)))
+    }
+
+    /// The loss at each receiver, if it names anything else. A log covers `sent` packets.
+    pub fn read_losses(&self, sent: Option<u32>) -> anyhow::Result<Vec<Loss>> {
+        self.replay.as_deref().map_or(Ok(Vec::new()), |path| about(path, read_loss(path, sent)))
+    }
+
+    /// Gives a link what a record has, but for what a flag has set.
+    pub fn replay(&self, record: &LinkRecord, link: &mut LinkSettings) -> anyhow::Result<()> {
+        let recorded = about(self.replay.as_deref().unwrap_or("".as_ref()), record.link())?;
+        link.delay = self.delay.unwrap_or(recorded.delay);
+        link.jitter = self.jitter.unwrap_or(recorded.jitter);
+        link.policer = self.policer.or(recorded.policer);
+        link.queue = self.queue.unwrap_or(recorded.queue);
+        link.capacity = link.capacity.take().or(recorded.capacity);
+        (link.loss, link.wait) = (recorded.loss, recorded.wait);
+        Ok(())
+    }
+
     /// The whole of a plain link, as `link` and `demo` run it.
     pub fn plain_link(&self) -> anyhow::Result<LinkSettings> {
         let mut link = self.settings()?;
         link.capacity = self.read_capacity()?;
         link.downloads = self.tcp;
+        match self.read_record()? {
+            Some(record) => self.replay(&record, &mut link)?,
+            None => link.loss = self.read_losses(None)?.into_iter().next().unwrap_or(link.loss),
+        }
         link.check().map_err(bad_flag)?;
         Ok(link)
     }
@@ -161,6 +191,9 @@ impl ChannelOptions {
     }
 
     fn describe_loss(&self) -> String {
+        if let Some(path) = &self.replay {
+            return format!("the link in {}", printable(&path.to_string_lossy()));
+        }
         let pattern = match self.loss() {
             Loss::Bursts { length, .. } => format!(" in bursts of {length}"),
             Loss::Fades { length, .. } => format!(" in fades of {length:?}"),

@@ -19,9 +19,7 @@ pub mod settings;
 mod simulated_paths;
 pub mod units;
 
-#[cfg(feature = "sim")]
-pub use agent::AgentOptions;
-pub use agent::SchemeParser;
+pub use agent::{AgentOptions, SchemeParser};
 #[cfg(feature = "sim")]
 pub use channel::ChannelOptions;
 #[cfg(feature = "sim")]

@@ -40,7 +40,7 @@ pub struct RepairOptions {
 #[derive(Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Repair")]
 struct ReceiverOptions {
-    /// The deadline that repair is planned to meet. The shorter of the two ends' holds [default: 100ms, or 1s for rist]
+    /// The deadline that repair is planned to meet. One end may give it for both, and of two the shorter holds [default: 100ms, or 1s for rist]
     #[arg(long, value_name = "DURATION", value_parser = units::duration)]
     latency: Option<Duration>,
 

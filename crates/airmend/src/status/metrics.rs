@@ -9,7 +9,7 @@ use airmend_agent::status::{FlowStatus, Health, PathStatus, Snapshot, counter_me
 type Series<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
 
 #[rustfmt::skip]
-const GAUGES: [Series<FlowStatus>; 16] = [
+const FLOW_SERIES: [Series<FlowStatus>; 17] = [
     ("enabled", "whether the flow is taken up", |flow| Some(u8::from(flow.enabled).into())),
     ("peers", "agents heard at the other end", |flow| Some(flow.peers as f64)),
     ("link_loss_ratio", "share lost on the air: a recent estimate at protect, since the start at repair", |flow| flow.link_loss),
@@ -22,6 +22,7 @@ const GAUGES: [Series<FlowStatus>; 16] = [
     ("round_trip_seconds", "round trip between the agents", |flow| Some(flow.round_trip_ms? / 1e3)),
     ("mean_delay_seconds", "mean delay added, since the start", |flow| Some(flow.mean_delay_ms? / 1e3)),
     ("longest_delay_seconds", "longest delay added, since the start", |flow| Some(flow.longest_delay_ms? / 1e3)),
+    ("frozen_seconds_total", "time for which the picture was late or broken", |flow| flow.frozen_seconds),
     ("media_bits_per_second", "the rate that the camera has lately sent", |flow| Some(flow.media_bps? as f64)),
     ("fitting_bits_per_second", "the rate that the link has room for", |flow| Some(flow.fitting_bps? as f64)),
     ("target_bits_per_second", "the rate that the encoder was last asked for", |flow| Some(flow.target_bps? as f64)),
@@ -82,7 +83,7 @@ pub fn render(snapshot: &Snapshot) -> String {
     let interfaces =
         || snapshot.interfaces.iter().map(|it| (labels(&[("interface", &it.name), ("role", &it.role)]), it));
     let servers = || snapshot.servers.iter().map(|it| (labels(&[("server", &it.name)]), it));
-    for (name, help, read) in GAUGES {
+    for (name, help, read) in FLOW_SERIES {
         family(name, help, &mut flows().filter_map(|(labels, flow)| Some((labels, read(flow)?))));
     }
     for (name, help, read) in PATH_SERIES {

@@ -53,20 +53,26 @@ impl Display for Text<'_, FlowStatus> {
         let flow = self.0;
         let codec = flow.codec.as_ref().map(|codec| format!(" ({codec})")).unwrap_or_default();
         writeln!(out, "{}", printable(&format!("{} {}{codec}", flow.role, flow.name)))?;
-        FlowDetails { flow, shows_overhead: true }.fmt(out)
+        FlowDetails(flow).fmt(out)?;
+        if flow.enabled { FlowCounts(flow).fmt(out) } else { Ok(()) }
     }
 }
 
 /// The lines under a flow's name.
-pub struct FlowDetails<'a> {
-    pub flow: &'a FlowStatus,
-    /// The page plots the overhead, and must not give a second figure for it.
-    pub shows_overhead: bool,
+pub struct FlowDetails<'a>(pub &'a FlowStatus);
+
+/// Its counters, which follow those.
+pub struct FlowCounts<'a>(pub &'a FlowStatus);
+
+impl Display for FlowCounts<'_> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        write_counts(out, &self.0.counts)
+    }
 }
 
 impl Display for FlowDetails<'_> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
-        let flow = self.flow;
+        let flow = self.0;
         if !flow.enabled {
             return write_line(out, "state", [Some(printable(&flow.reason))]);
         }
@@ -97,7 +103,7 @@ impl Display for FlowDetails<'_> {
         ];
         write_line(out, "viewer", [flow.viewer.as_deref().map(printable)])?;
         write_line(out, "loss", loss)?;
-        write_line(out, "overhead", [self.shows_overhead.then(|| percent(flow.overhead))])?;
+        write_line(out, "overhead", [Some(percent(flow.overhead) + " since the start")])?;
         write_line(out, "delay", delay)?;
         write_line(out, "bit rate", rates)?;
         write_line(out, "fault", [flow.encoder_error.as_deref().map(printable)])?;
@@ -110,7 +116,7 @@ impl Display for FlowDetails<'_> {
         for path in &flow.paths {
             Text(path).fmt(out)?;
         }
-        write_counts(out, &flow.counts)
+        Ok(())
     }
 }
 

@@ -10,7 +10,7 @@ use airmend_agent::status::Snapshot;
 use anyhow::Context;
 
 use super::metrics;
-use super::page::History;
+use super::page::page;
 
 /// Clients at once. More are turned away.
 const MAX_CLIENTS: usize = 16;
@@ -46,7 +46,6 @@ struct Cached {
 struct Site {
     handle: Handle,
     cached: Option<Cached>,
-    history: History,
 }
 
 impl Site {
@@ -62,7 +61,9 @@ impl Site {
             return Response::error("503 Service Unavailable", "stopping");
         };
         match path.split('?').next() {
-            Some("/") => Response::ok("text/html", self.history.page(snapshot)),
+            Some("/") => {
+                Response::ok("text/html", page(snapshot, &self.handle.history().unwrap_or_default()))
+            }
             Some("/metrics") => Response::ok("text/plain; version=0.0.4", metrics::render(snapshot)),
             Some("/status.json") => {
                 Response::ok("application/json", serde_json::to_string(snapshot).unwrap_or_default())
@@ -77,7 +78,7 @@ pub fn open(address: SocketAddr, handle: Handle) -> anyhow::Result<SocketAddr> {
     let listener =
         TcpListener::bind(address).with_context(|| format!("cannot serve the status on {address}"))?;
     let bound = listener.local_addr()?;
-    let site = Arc::new(Mutex::new(Site { handle, cached: None, history: History::default() }));
+    let site = Arc::new(Mutex::new(Site { handle, cached: None }));
     std::thread::Builder::new().name("status".into()).spawn(move || {
         for client in listener.incoming() {
             let site = Arc::clone(&site);

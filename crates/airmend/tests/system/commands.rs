@@ -28,7 +28,7 @@ fn the_demo_shows_a_difference() {
     assert_eq!(rows[1].get("psnr_db"), Some(&Value::Null));
     assert!(number(&rows[0]["decodable_frames"]) < 0.3, "{rows}");
     assert!(number(&rows[1]["decodable_frames"]) > 0.6, "{rows}");
-    assert!(run("airmend demo --seconds 1").contains("decodable frames"));
+    assert!(run("airmend demo --seconds 1").contains("frames on time"));
 }
 
 #[test]

@@ -230,13 +230,19 @@ fn the_live_page_shows_the_flow_in_chromium() {
     let mut chain = Chain::new("", "");
     let folder = TempDir::new().unwrap();
     chain.meet();
+    wait_until("there are figures", || {
+        chain.pass_one();
+        get(chain.repair.server, "/").contains("stayed lost</figcaption>")
+    });
     let flags = "--headless --no-sandbox --disable-gpu --disable-background-networking --user-data-dir=profile --dump-dom";
     let page = run_in(folder.path(), &format!("chromium {flags} http://{}/", chain.repair.server));
     assert!(
         page.contains(&chain.repair.address.to_string()) && page.contains("<b>0%</b> stayed lost"),
         "{page}"
     );
-    assert!(page.matches("<polyline").count() == 4);
+    assert!(page.matches("<polyline").count() == 4, "{page}");
+    let parts = ["class=\"verdict", "The picture", "The link", "Flows, paths and viewers", "Counters"];
+    assert!(parts.map(|part| page.find(part).unwrap()).is_sorted());
     assert!(!page.contains("src=") && !page.contains("href="), "the page must load nothing else");
 }
 
@@ -277,8 +283,11 @@ fn a_keyed_relay_refuses_strangers_and_follows_its_agent_through_a_restart_or_a_
             chain.repair.count("strays") > 0
         });
         chain.protect.process.stop();
-        let (_successor, near) =
-            relay("protect", "127.0.0.1", chain.repair.address, &format!("{later_key} {port}"));
+        let (near, far) = (chain.protect.address, chain.repair.address);
+        let _successor = Process::start(command(&format!(
+            "airmend protect --listen {near} --to {far} {later_key} {port}"
+        )));
+
         let mut sent = 0;
         wait_until(&format!("small packets flow again, with '{later_key} {port}'"), || {
             sent += 1;

@@ -36,3 +36,9 @@ fn scenarios_of_version_1_run() {
         assert!(rows[0]["residual_loss"].is_number(), "{name}: {rows}");
     }
 }
+
+#[test]
+fn a_link_record_of_version_1_plays() {
+    let rows = parse(&run_in(Path::new(VERSION_1), "airmend sim --json --replay hall.link --policy none"));
+    assert!((0.08..0.16).contains(&number(&rows[0]["residual_loss"])), "{rows}");
+}

@@ -58,6 +58,13 @@ impl FeedbackWriter {
         for buffer in streams.buffers() {
             self.send_arrivals(buffer, context);
         }
+        // The members of a group have troubles of their own, which would only take its airtime.
+        for index in (0..).take_while(|_| report.heard != 0) {
+            let Some(notice) = context.watch.incidents.tell(context.now, index) else { break };
+            if !context.nack.params.group {
+                self.send(&Chunk::Incident(notice), context);
+            }
+        }
     }
 
     /// Returns whether any was due. `seen` is the counter of the sender's newest packet.

@@ -4,6 +4,7 @@ use core::time::Duration;
 
 use rand::Rng;
 
+use crate::config::ReceiverConfig;
 use crate::link::peer::{Proof, SENDER_TIMEOUT};
 use crate::ring::is_newer;
 use crate::stream::inbound::context::NackConfig;
@@ -75,6 +76,8 @@ impl RemoteSender {
 pub(crate) struct ReceiverSession {
     id: u32,
     latency: Duration,
+    /// The longest budget that we take from a sender.
+    longest_latency: Duration,
     sender: Option<RemoteSender>,
     /// The first media packet since the sender's latest agent packet.
     silent_since: Option<Time>,
@@ -91,10 +94,11 @@ pub(crate) struct ReceiverSession {
 }
 
 impl ReceiverSession {
-    pub fn new(id: u32, latency: Duration) -> Self {
+    pub fn new(id: u32, config: &ReceiverConfig) -> Self {
         Self {
             id,
-            latency,
+            latency: config.latency,
+            longest_latency: config.longest_latency(),
             sender: None,
             silent_since: None,
             last_media: None,
@@ -181,7 +185,7 @@ impl ReceiverSession {
         }
         sender.params_counter = header.counter;
         let first_longer = sender.longer_budget.map_or(now, |(first, _)| first);
-        sender.longer_budget = (params.latency > self.latency).then_some((first_longer, now));
+        sender.longer_budget = (params.latency > self.longest_latency).then_some((first_longer, now));
 
         let answers_us = params.heard == self.id && !params.group;
         let was_established = sender.is_established();
@@ -214,9 +218,9 @@ impl ReceiverSession {
         self.is_established() && self.params().is_some_and(|params| params.mends_replies)
     }
 
-    /// The shorter of the two agents' budgets.
+    /// The budget that the two agents have agreed on.
     pub fn latency(&self) -> Duration {
-        self.params().map_or(self.latency, |params| params.latency.min(self.latency))
+        self.params().map_or(self.latency, |params| params.latency.min(self.longest_latency))
     }
 
     /// The sender's budget, if it has stayed longer than ours.

@@ -56,6 +56,9 @@ pub struct PathEstimate {
     pub burst: f64,
     /// The share of media packets that stay lost, as reported.
     pub residual_loss: f64,
+    /// How many have stayed lost since the start, for the mean receiver.
+    pub residual_packets: f64,
+
     /// The radio's loss per attempt, where it has counters.
     pub attempt_loss: Option<f64>,
     /// The share of packets lost to full queues and to outages. It is not in `loss`.

@@ -58,7 +58,8 @@ pub(crate) struct TunnelReceiver {
     ip_header: usize,
     mtu: usize,
     own_latency: Duration,
-    /// The shorter of the two ends' budgets.
+    longest_latency: Duration,
+    /// The budget that the two ends have agreed on.
     latency: Duration,
     session: Option<Session>,
     paths: [Option<InboundPath>; PathId::LIMIT],
@@ -84,6 +85,7 @@ impl TunnelReceiver {
             ip_header: header_bytes(config.ipv6),
             mtu: config.mtu,
             own_latency: config.latency,
+            longest_latency: config.longest_latency(),
             latency: config.latency,
             session: None,
             paths: Default::default(),
@@ -300,7 +302,7 @@ impl TunnelReceiver {
             }
             Frame::Ping { latency, .. } => {
                 path.ack_now(now);
-                self.latency = (*latency).clamp(*LATENCY_RANGE.start(), self.own_latency);
+                self.latency = (*latency).clamp(*LATENCY_RANGE.start(), self.longest_latency);
             }
             Frame::Ack(_) => return Err(Rejection::Malformed),
         }

@@ -17,6 +17,7 @@ use crate::queue::{DatagramQueue, TransmitQueue};
 use crate::stream::MPEG_TS;
 
 use crate::time::Time;
+use crate::watch::LinkWatch;
 use crate::wire::{Rejection, SessionParams, StreamId, WaitSetting};
 
 /// How the sender wants to be sent NACKs.
@@ -58,6 +59,7 @@ pub(crate) struct Context {
     pub ip_header: usize,
     pub pool: BufferPool,
     pub accounting: Accounting,
+    pub watch: LinkWatch,
     pub output: Output,
     /// Feedback that has been written. The link decides how it goes back.
     pub feedback: DatagramQueue<Upstream>,
@@ -87,12 +89,13 @@ impl Context {
             now: Time::ZERO,
             latency: config.latency,
             own_latency: config.latency,
-            own_wait: WaitSetting::new(config.latency, config.max_wait),
+            own_wait: config.wait(),
             impatient_until: Time::ZERO,
             nack: NackConfig::default(),
             ip_header: header_bytes(config.ipv6),
             pool: BufferPool::default(),
             accounting: Accounting::default(),
+            watch: LinkWatch::default(),
             output: Output { unwraps: config.format == Format::Rist, ..Output::default() },
             feedback: DatagramQueue::default(),
             feedback_class: 0,

@@ -134,7 +134,7 @@ impl NackScheduler {
                 Some(if waited < mean { (mean + waited) / 2 } else { (7 * mean + waited) / 8 });
             return Outcome::Recovered;
         }
-        self.reordering.on_straggler(number, behind, slot, arrived, context.own_latency);
+        self.reordering.on_straggler(number, behind, slot, arrived, context.own_latency.max(context.latency));
         Outcome::Arrived
     }
 

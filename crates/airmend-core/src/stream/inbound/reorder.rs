@@ -16,6 +16,7 @@ use crate::ring::{self, MAX_SLOTS, Ring};
 use crate::stream::sequence::{MAX_JUMP, Numbers};
 use crate::tally::Outcome;
 use crate::time::{Time, earliest, is_due};
+use crate::watch::{Departure, FrameWatch, Missing};
 use crate::wire::{Arrivals, GapCause, Nack, StreamId, write_steps};
 
 /// The most arrivals in one report, so that it fits the smallest MTU. A faster stream has only its newest reported.
@@ -67,6 +68,7 @@ pub(crate) struct ReorderBuffer {
     newest_lost: Option<u64>,
     /// The arrivals of numbers before this have been reported.
     reported_to: u64,
+    frames: FrameWatch,
 }
 
 impl Numbers for ReorderBuffer {
@@ -103,6 +105,7 @@ impl ReorderBuffer {
             loss_run: 0,
             newest_lost: None,
             reported_to: first,
+            frames: FrameWatch::new(),
         }
     }
 
@@ -139,6 +142,7 @@ impl ReorderBuffer {
 
     fn open_gap_to(&mut self, end: u64, min_wait: Duration, context: &mut Context) {
         if end > self.slots.end() {
+            context.watch.counts.known += end - self.slots.end();
             let nack_at = self.nacks.schedule(min_wait, context);
             self.slots.extend_to(end, || Slot::missing(context.now, nack_at));
         }
@@ -173,6 +177,7 @@ impl ReorderBuffer {
             self.nacks.on_arrived(number, arrival.at, context);
         }
         self.open_gap_to(number, Duration::ZERO, context);
+        context.watch.counts.known += u64::from(number == self.slots.end());
         self.slots.extend_to(number + 1, || Slot::missing(context.now, context.now));
 
         let slot = &mut self.slots[number];
@@ -183,6 +188,7 @@ impl ReorderBuffer {
         }
         if slot.is_open() {
             let came_by_itself = matches!(state, SlotState::Held(Outcome::Arrived) | SlotState::Delivered);
+            context.watch.counts.crossed += u64::from(came_by_itself);
             let arrived = came_by_itself.then_some(arrival.at);
             *slot = Slot { state, arrived, class: arrival.class, order: arrival.order, ..*slot };
             self.front = self.front.max(number + 1);
@@ -226,6 +232,11 @@ impl ReorderBuffer {
                 slot.state = SlotState::NotComing(cause);
             }
         }
+    }
+
+    /// An agent packet has come, which left after all the packets that are known.
+    pub fn on_departure(&mut self, departure: Departure, context: &mut Context) {
+        self.frames.on_departure(departure, self.slots.end(), self.next, context);
     }
 
     pub fn on_key_frame(&mut self, numbers: Range<u64>, due: Time) {
@@ -370,6 +381,7 @@ impl ReorderBuffer {
         while self.next < self.slots.end() {
             self.release_next(context);
         }
+        self.frames.finish(context);
     }
 
     /// Ends the next number's turn, in whatever state it is.
@@ -381,6 +393,7 @@ impl ReorderBuffer {
                 if context.deliver(self.id, media, slot.fingerprint) {
                     context.accounting.record(outcome, &mut self.loss_run);
                     context.accounting.record_wait(context.now - slot.since);
+                    self.frames.on_delivered(self.next, media.bytes, slot.since, context);
                 }
                 SlotState::Delivered
             }
@@ -395,6 +408,11 @@ impl ReorderBuffer {
                 SlotState::Skipped
             }
         };
+        match slot.state {
+            SlotState::Skipped => self.frames.on_missing(Missing::Lost, context),
+            SlotState::NeverSent => self.frames.on_missing(Missing::NeverSent, context),
+            _ => {}
+        }
         self.next += 1;
         self.front = self.front.max(self.next);
     }

@@ -241,8 +241,9 @@ impl RtpStream {
         // An outage that is too long to repair looks like a restart, but its packets are lost.
         let first_packet = odd.iter().find(|odd| odd.stamp.sequence == first as u16);
         let resumes_at = first_packet.and_then(|first| self.sequence.number_after_outage(&first.stamp));
-        context.accounting.stats.lost +=
-            resumes_at.map_or(0, |number| number.saturating_sub(self.buffer.next));
+        let lost = resumes_at.map_or(0, |number| number.saturating_sub(self.buffer.next));
+        context.accounting.stats.lost += lost;
+        context.watch.counts.known += lost;
 
         self.former = Some((self.buffer.front as u16, context.now));
         self.buffer.restart_at(first, &mut context.pool);

@@ -17,6 +17,7 @@ struct Reminder {
     due: Time,
     numbers: Range<u64>,
     is_repeat: bool,
+    is_shed: bool,
 }
 
 /// The rest of a hole whose front has come after all, as when a camera sends two frames at once.
@@ -48,6 +49,7 @@ impl Gaps {
                 due: now + reorder_wait(latency),
                 numbers,
                 is_repeat: false,
+                is_shed: false,
             }),
         }
     }
@@ -56,7 +58,9 @@ impl Gaps {
     pub fn on_shed(&mut self, now: Time, numbers: Range<u64>) {
         match self.reminders.front_mut().filter(|first| first.due == now && !first.is_repeat) {
             Some(first) => first.numbers.end = numbers.end,
-            None => self.reminders.push_front(Reminder { due: now, numbers, is_repeat: false }),
+            None => {
+                self.reminders.push_front(Reminder { due: now, numbers, is_repeat: false, is_shed: true })
+            }
         }
         self.reminders.truncate(MAX_REMINDERS);
     }
@@ -85,12 +89,12 @@ impl Gaps {
     }
 
     /// Numbers whose holes should be announced now. Once they have stopped filling they come up twice, as the
-    /// announcement may be lost.
-    pub fn poll(&mut self, now: Time, latency: Duration) -> Option<Range<u64>> {
+    /// announcement may be lost. Beside them is whether their holes now count as missing: it is the last time, and they were not shed.
+    pub fn poll(&mut self, now: Time, latency: Duration) -> Option<(Range<u64>, bool)> {
         if self.deadline()? > now {
             return None;
         }
-        let Reminder { numbers, is_repeat, .. } = self.reminders.pop_front()?;
+        let Reminder { numbers, is_repeat, is_shed, .. } = self.reminders.pop_front()?;
         let wait = reorder_wait(latency);
         let is_filling = self.is_filling(&numbers, now.before(wait));
         if !is_repeat || is_filling {
@@ -98,8 +102,9 @@ impl Gaps {
                 due: now + wait,
                 numbers: numbers.clone(),
                 is_repeat: !is_filling,
+                is_shed,
             });
         }
-        Some(numbers)
+        Some((numbers, is_repeat && !is_filling && !is_shed))
     }
 }

@@ -359,7 +359,12 @@ impl Stream {
         transmitter.set_cap_floor(self.precedence.cap_floor);
         self.run_policy(flow);
         self.announce(flow, transmitter);
-        while let Some(numbers) = self.gaps.poll(flow.now, flow.path.latency) {
+        while let Some((numbers, are_missing)) = self.gaps.poll(flow.now, flow.path.latency) {
+            if are_missing {
+                transmitter.stats.missing +=
+                    self.history.sent.range(numbers.clone()).filter(|(_, sent)| !sent.is_present()).count()
+                        as u64;
+            }
             self.send_never_sent(numbers, flow.now, flow, transmitter);
         }
         let mut actions = core::mem::take(&mut self.actions);

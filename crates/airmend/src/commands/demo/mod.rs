@@ -25,7 +25,9 @@ const LOSS: f64 = 0.02;
 const PACKET_SIZE: usize = 1200;
 
 #[derive(Args, Debug)]
-#[command(after_help = "The demo's link has 2% loss and 2ms delay, unless --loss and --delay say otherwise.")]
+#[command(
+    after_help = "The demo's link has 2% loss and 2ms delay, unless --loss, --delay or --replay say otherwise."
+)]
 pub struct DemoOptions {
     /// Send this video, trace or capture. For a video, also write what the two players saw
     #[arg(long, value_name = "FILE")]
@@ -63,8 +65,10 @@ pub fn run(options: &DemoOptions, json: bool) -> anyhow::Result<()> {
         ));
     }
     let mut channel = options.channel.clone();
-    channel.loss.get_or_insert(LOSS);
-    channel.delay.get_or_insert(Duration::from_millis(2));
+    if channel.replay.is_none() {
+        channel.loss.get_or_insert(LOSS);
+        channel.delay.get_or_insert(Duration::from_millis(2));
+    }
     let link = channel.plain_link()?;
     let seed = link.seed;
     let video: Video = match &options.video {
@@ -128,7 +132,7 @@ fn fresh_output(chosen: Option<&Path>) -> anyhow::Result<PathBuf> {
 
 fn compare_pictures(bytes: &VideoBytes, outcomes: &mut [Outcome; 2], output: &Path) -> anyhow::Result<()> {
     info!("decoding what the two players received");
-    let playback = Playback::new(bytes, outcomes.iter().map(|outcome| &outcome.arrived[..]))?;
+    let playback = Playback::new(bytes, outcomes.iter().map(|outcome| &outcome.score))?;
     for (player, outcome) in outcomes.iter_mut().enumerate() {
         outcome.psnr_db = Some(playback.quality(player)?.psnr);
     }

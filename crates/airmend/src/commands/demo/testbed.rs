@@ -9,7 +9,7 @@ use airmend_agent::{
 };
 use airmend_core::{ReceiverConfig, Scheme, SenderConfig, Time};
 use airmend_net::{Event, Inbox, Poller, UdpPort};
-use airmend_sim::{Frame, LinkSettings, Player, SendLog};
+use airmend_sim::{Frame, GRACE, LinkSettings, Player, Score, SendLog};
 use anyhow::Context;
 use serde::Serialize;
 
@@ -17,9 +17,6 @@ const LOOPBACK: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0)
 
 /// The bytes of IPv4 and UDP header on each datagram.
 const HEADER_BYTES: u64 = 28;
-
-/// Allowed beyond the budget, for this machine's own scheduling.
-const GRACE: Duration = Duration::from_millis(25);
 
 /// An MPEG-TS null packet. A few let the agents meet before the stream, as a camera that was already running would.
 const NULL_PACKET: [u8; 188] = {
@@ -52,9 +49,7 @@ pub struct Outcome {
     pub median_delay_ms: f64,
     pub download_mbps: Option<f64>,
     #[serde(skip)]
-    pub frames: Vec<bool>,
-    #[serde(skip)]
-    pub arrived: Vec<bool>,
+    pub score: Score,
 }
 
 /// One way from the camera to a player.
@@ -211,8 +206,7 @@ impl Testbed {
                 psnr_db: None,
                 median_delay_ms: score.median_delay.as_secs_f64() * 1e3,
                 download_mbps: (self.link.downloads > 0).then(|| downloaded as f64 * 8e-6 / seconds),
-                frames: score.frames,
-                arrived: score.arrived,
+                score,
             }
         }))
     }

@@ -13,6 +13,7 @@ use airmend_sim::input::{InputError, Kind, Lines, read_trace, read_video, survey
 use clap::Args;
 
 use crate::options::MediaOptions;
+use crate::usage::about;
 
 #[derive(Args, Debug)]
 pub struct InspectOptions {
@@ -44,11 +45,6 @@ pub fn run(options: &InspectOptions, json: bool) -> anyhow::Result<()> {
             frames::show("video file", Some(&video.codec), &video.film, json)
         }
     }
-}
-
-/// Puts the file's name in front of an error.
-pub fn about<T>(path: &Path, result: Result<T, InputError>) -> anyhow::Result<T> {
-    result.map_err(|error| anyhow::anyhow!("{}: {error}", path.display()))
 }
 
 /// Reads any kind of input as a video to send.

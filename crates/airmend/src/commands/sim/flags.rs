@@ -111,15 +111,15 @@ impl StreamFlags {
 #[command(next_help_heading = "Other kinds of loss")]
 pub struct LossFlags {
     /// Gilbert-Elliott: the chances to stay good and to stay bad, and the loss when good. --loss holds when bad
-    #[arg(long, value_name = "A,B,C", value_parser = units::share, value_delimiter = ',', conflicts_with_all = ["burst", "fade", "schedule"])]
+    #[arg(long, value_name = "A,B,C", value_parser = units::share, value_delimiter = ',', conflicts_with_all = ["burst", "fade", "schedule", "replay"])]
     gilbert_elliott: Vec<f64>,
 
     /// Extended Gilbert: the chance of a loss after 0, 1, 2 ... losses in a row
-    #[arg(long, value_name = "SHARES", value_parser = units::share, value_delimiter = ',', conflicts_with_all = ["loss", "burst", "fade", "schedule", "gilbert_elliott"])]
+    #[arg(long, value_name = "SHARES", value_parser = units::share, value_delimiter = ',', conflicts_with_all = ["loss", "burst", "fade", "schedule", "gilbert_elliott", "replay"])]
     loss_runs: Vec<f64>,
 
     /// The share of bits that are wrong
-    #[arg(long, value_name = "SHARE", value_parser = units::share, conflicts_with_all = ["loss", "burst", "fade", "schedule", "gilbert_elliott", "loss_runs"])]
+    #[arg(long, value_name = "SHARE", value_parser = units::share, conflicts_with_all = ["loss", "burst", "fade", "schedule", "gilbert_elliott", "loss_runs", "replay"])]
     bit_errors: Option<f64>,
 
     /// The mean length of a run of wrong bits
@@ -127,12 +127,8 @@ pub struct LossFlags {
     bit_burst: f64,
 
     /// Change --loss at these times, such as 10s=60%,20s=5%
-    #[arg(long, value_name = "STEPS", value_parser = step, value_delimiter = ',')]
+    #[arg(long, value_name = "STEPS", value_parser = step, value_delimiter = ',', conflicts_with = "replay")]
     schedule: Vec<(Duration, f64)>,
-
-    /// Replay the gaps in a capture, in a log of received sequence numbers, or in a folder of one log a receiver
-    #[arg(long, value_name = "PATH", conflicts_with_all = ["loss", "burst", "fade", "schedule", "gilbert_elliott", "loss_runs", "bit_errors"])]
-    pub replay: Option<PathBuf>,
 
     /// The packets that a log covers, numbered from 0 [default: its lowest number to its highest]
     #[arg(long, value_name = "N", requires = "replay", value_parser = value_parser!(u32).range(1..))]
@@ -186,7 +182,7 @@ const PLAYOUT_MARGIN: Duration = Duration::from_millis(50);
 
 #[derive(Args, Clone, Debug)]
 pub struct RunFlags {
-    /// What to compare [default: none, a baseline without agents, ered and auto]
+    /// What to compare [default: none, a baseline without agents, and auto]
     #[arg(long, value_name = "NAMES", value_delimiter = ',', value_parser = Strategy::parser())]
     policy: Vec<Strategy>,
 
@@ -200,7 +196,7 @@ pub struct RunFlags {
 
     /// How long the player waits for a packet, beyond --delay [default: --latency and 50ms]
     #[arg(long, value_name = "DURATION", value_parser = units::duration)]
-    playout: Option<Duration>,
+    pub playout: Option<Duration>,
 
     /// How a generated stream, a trace or a capture is sent
     #[arg(long, value_name = "KIND", default_value = "rtp")]
@@ -225,13 +221,25 @@ pub struct RunFlags {
     pub paths: SimulatedPaths,
 }
 
+/// Whether the flag with this name says anything of the link.
+pub fn describes_link(name: &str) -> bool {
+    let flags = CellFlags::augment_args(LossFlags::augment_args(ChannelOptions::augment_args(
+        clap::Command::new("link"),
+    )));
+    name != "seed" && flags.get_arguments().any(|flag| flag.get_long() == Some(name))
+}
+
 impl RunFlags {
+    pub fn has_usual_policies(&self) -> bool {
+        self.policy.is_empty()
+    }
+
     pub fn strategies(&self, receivers: usize) -> Vec<Strategy> {
         let baseline = if receivers > 1 { Strategy::Unicast } else { Strategy::MoreRetries };
-        let [none, ered, auto] = [Scheme::None, Scheme::Ered, Scheme::Auto].map(Strategy::Policy);
+        let [none, auto] = [Scheme::None, Scheme::Auto].map(Strategy::Policy);
         match self.code {
-            _ if !self.policy.is_empty() => self.policy.clone(),
-            Code::Rs => vec![none, baseline, ered, auto],
+            _ if !self.has_usual_policies() => self.policy.clone(),
+            Code::Rs => vec![none, baseline, auto],
             Code::Ldpc => vec![none, baseline, Strategy::Policy(Scheme::Sfec)],
         }
     }
@@ -326,7 +334,7 @@ mod tests {
     #[test]
     fn baselines_do_not_shed() {
         for receivers in [1, 3] {
-            assert_eq!(shedding("--shed", receivers), [None, None, Some(true), Some(true)]);
+            assert_eq!(shedding("--shed", receivers), [None, None, Some(true)]);
         }
         assert_eq!(shedding("--shed --policy none,more-retries,unicast", 1), [Some(true), None, None]);
     }

@@ -47,7 +47,7 @@ fn delay_ms(seconds: f64) -> Option<f64> {
 pub static METRICS: [Metric; 19] = {
     use Unit::{Plain, Share};
     [
-        metric("decodable_frames", "decodable", Share, true, |run| Some(run.outcome.decodable_frames)),
+        metric("decodable_frames", "decodable", Share, false, |run| Some(run.outcome.decodable_frames)),
         metric("worst_decodable_frames", "decodable at worst", Share, false, |run| Some(run.outcome.worst_decodable_frames)),
         metric("residual_loss", "stays lost", Share, true, |run| Some(run.outcome.residual_loss)),
         metric("freezes", "freezes", Plain(0), true, |run| Some(run.outcome.freezes)),
@@ -64,7 +64,7 @@ pub static METRICS: [Metric; 19] = {
         metric("fec_efficiency", "FEC efficiency", Share, false, |run| Some(run.outcome.fec_efficiency)),
         metric("psnr_db", "PSNR, dB", Plain(2), true, |run| run.quality.map(|quality| quality.psnr)),
         metric("ssim", "SSIM", Plain(4), true, |run| run.quality.map(|quality| quality.ssim)),
-        metric("on_time_frames", "with late references", Share, true, |run| Some(run.outcome.on_time_frames)),
+        metric("on_time_frames", "on time", Share, true, |run| Some(run.outcome.on_time_frames)),
         metric("further_path_bytes", "on further paths", Share, true, |run| run.outcome.further_path_bytes),
     ]
 };
@@ -76,14 +76,16 @@ impl Metric {
             "decodable_frames" => "The frames that came whole and in time, with all that they depend on",
             "worst_decodable_frames" => "The decodable frames at the worst receiver",
             "residual_loss" => "The packets that came late or never",
-            "freezes" => "The runs of frames that could not be decoded",
+            "freezes" => "The runs of frames that were not on time",
             "frame_delay_ms" => "The mean time that a frame took to cross",
             "byte_overhead" => "The bytes that were added, in both directions, as a share of the stream's",
             "airtime" => "The share of the time for which the stream and its repair held the channel",
             "mean_queue" => "The packets waiting at the access point",
             "recovery_efficiency" => "The repair packets that recovered a lost one",
             "fec_efficiency" => "Media and recovered packets, as a share of media and repair packets",
-            "on_time_frames" => "The frames shown on time by a player that still decodes a late reference",
+            "on_time_frames" => {
+                "The frames that a viewer sees whole by their deadline. A late reference still serves them."
+            }
             "psnr_db" => "How close the picture is to the undamaged one. 50 is exact.",
             _ => return None,
         })

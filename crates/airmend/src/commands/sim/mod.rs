@@ -4,7 +4,7 @@ mod cell_flags;
 mod flags;
 mod metrics;
 mod plot;
-mod progress;
+
 mod report;
 mod scenario;
 mod strategy;
@@ -12,18 +12,17 @@ mod study;
 mod tables;
 mod verdict;
 
-use std::fs::{self, File};
 use std::path::PathBuf;
 
-use anyhow::Context;
 use clap::builder::PossibleValuesParser;
 use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 
 use self::flags::RunFlags;
 use self::scenario::Scenario;
+use crate::html::check_report;
 use crate::options::settings::{Document, Setting};
-use crate::output::{print, show};
+use crate::output::{print, show, write_file};
 use crate::usage::Usage;
 
 const EXPERIMENTS: [(&str, &str); 5] = [
@@ -146,15 +145,7 @@ pub fn run(options: &SimOptions, json: bool) -> anyhow::Result<()> {
     };
     options.overlay(&mut scenario);
     let mut sections = study::prepare(&scenario)?;
-    let cannot_write = |path: &PathBuf| format!("cannot write {}", path.display());
-    if let Some(path) = &options.report {
-        let is_page = path.extension().is_some_and(|extension| {
-            extension.eq_ignore_ascii_case("html") || extension.eq_ignore_ascii_case("htm")
-        });
-        anyhow::ensure!(is_page, Usage("--report takes a name that ends in .html".into()));
-        // Fail now, and not after the runs.
-        File::options().create(true).append(true).open(path).with_context(|| cannot_write(path))?;
-    }
+    options.report.as_deref().map(check_report).transpose()?;
     study::run(&mut sections, options.threads.unwrap_or(0).into(), !options.no_psnr)?;
     if options.csv {
         print(&tables::csv(&sections)?)?;
@@ -162,7 +153,7 @@ pub fn run(options: &SimOptions, json: bool) -> anyhow::Result<()> {
         show(json, &tables::json(&sections), || tables::text(&scenario, &sections))?;
     }
     if let Some(path) = &options.report {
-        fs::write(path, report::page(&scenario, &sections)?).with_context(|| cannot_write(path))?;
+        write_file(path, &report::page(&scenario, &sections)?)?;
     }
     Ok(())
 }

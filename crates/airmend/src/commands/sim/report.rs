@@ -14,10 +14,10 @@ use crate::html::document;
 
 /// The frame at which the strategies, all together, have been broken for the longest.
 fn most_damaged_frame(point: &[Row]) -> usize {
-    let mut damage = vec![0; point[0].first_score().frames.len()];
+    let mut damage = vec![0; point[0].first_score().on_time.len()];
     for row in point {
         let mut run = 0;
-        for (sum, &is_good) in damage.iter_mut().zip(&row.first_score().frames) {
+        for (sum, &is_good) in damage.iter_mut().zip(&row.first_score().on_time) {
             run = if is_good { 0 } else { run + 1 };
             *sum += run;
         }
@@ -30,7 +30,7 @@ fn most_damaged_frame(point: &[Row]) -> usize {
 fn stills(section: &Section) -> anyhow::Result<Markup> {
     let point = section.points().last().unwrap_or_default();
     let Some(bytes) = point.first().and_then(|row| row.video.footage.as_ref()) else { return Ok(html! {}) };
-    let playback = Playback::new(bytes, point.iter().map(|row| &row.first_score().arrived[..]))?;
+    let playback = Playback::new(bytes, point.iter().map(Row::first_score))?;
     let frame = most_damaged_frame(point);
     Ok(html! {
         p {
@@ -75,7 +75,6 @@ pub fn page(scenario: &Scenario, sections: &[Section]) -> anyhow::Result<String>
         h1 { (title) }
         @for conclusion in conclusions(sections) { p.verdict { (conclusion) } }
         p { (scenario.notes) }
-        (glossary(sections))
         @for section in sections {
             @if !section.case.name.is_empty() { h2 { (section.case.name) } }
             p { (conditions(section)) }
@@ -99,10 +98,9 @@ pub fn page(scenario: &Scenario, sections: &[Section]) -> anyhow::Result<String>
                         @for (line, row) in table.rows.iter().enumerate() {
                             tr { @for cell in row { @if line == 0 { th { (cell) } } @else { td { (cell) } } } }
                         }
-                    }
-                }
-            }
-        }
+                    } } } }
+        h2 { "Glossary" }
+        (glossary(sections))
     };
     Ok(document(title, include_str!("report.css"), false, body))
 }

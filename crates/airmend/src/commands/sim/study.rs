@@ -6,17 +6,19 @@ use std::time::Duration;
 
 use airmend_agent::advice::MARK_AS_VIDEO;
 use airmend_core::{Reason, Scheme};
-use airmend_sim::input::read_loss;
-use airmend_sim::{Outcome, Phy, Playback, Score, Trial, Video};
+
+use airmend_sim::{GRACE, Outcome, Phy, Playback, Score, Trial, Video};
 use rayon::prelude::*;
 
-use super::flags::{RunFlags, StreamFlags};
+use super::flags::{RunFlags, StreamFlags, describes_link};
 use super::metrics::{Estimate, METRICS, Metric, Sample};
-use super::progress::Progress;
+
 use super::scenario::{Case, Scenario};
 use super::strategy::Strategy;
-use crate::commands::inspect::{about, load_video};
-use crate::usage::Usage;
+use crate::commands::inspect::load_video;
+use crate::options::settings::{Setting, Settings};
+use crate::progress::Progress;
+use crate::usage::{Usage, about};
 
 const MAX_RUNS: usize = 100_000;
 
@@ -34,6 +36,8 @@ pub struct Row {
     pub video: Arc<Video>,
     original: Option<PathBuf>,
     pub seeds: u32,
+    /// Whether any setting has described the link.
+    pub has_link: bool,
     pub latency: Duration,
     pub max_overhead: f64,
     samples: Vec<Sample>,
@@ -110,7 +114,7 @@ impl Row {
         let mut outcome = trial.run(&self.video)?;
         let quality = match &self.video.footage {
             Some(bytes) if measures_quality => {
-                let playback = Playback::new(bytes, [&outcome.first.arrived[..]])?;
+                let playback = Playback::new(bytes, [&outcome.first])?;
                 Some(match &self.original {
                     Some(original) => about(original, playback.quality_against(0, original))?,
                     None => playback.quality(0)?,
@@ -157,7 +161,9 @@ impl Section {
 
     /// The metrics that the case asks for, or else the usual ones. Those with no figure at all are left out.
     pub fn metrics(&self) -> Vec<&'static Metric> {
-        let usual = METRICS.iter().filter(|metric| metric.is_usual && self.case.show.is_empty());
+        let mut usual: Vec<_> =
+            METRICS.iter().filter(|metric| metric.is_usual && self.case.show.is_empty()).collect();
+        usual.sort_by_key(|metric| metric.key != "on_time_frames");
         let has_figure = |metric: &&Metric| {
             self.rows
                 .iter()
@@ -192,17 +198,35 @@ impl VideoCache {
 fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result<Vec<Row>> {
     let picked = case.swept_at(point);
     let settings = case.settings.and(&picked);
-    let flags: RunFlags = settings.parse()?;
-    let losses = match &flags.loss.replay {
-        Some(path) => about(path, read_loss(path, flags.loss.replay_sent))?,
-        None => Vec::new(),
-    };
+    let mut flags: RunFlags = settings.parse()?;
+    let record = flags.channel.read_record()?;
+    let mut losses = Vec::new();
+    if let Some(record) = &record {
+        // Unless the user says otherwise, the stream and the player are those of the probe.
+        let usual = [
+            ("bitrate", format!("{}bit", record.bit_rate())),
+            ("seconds", record.length().as_secs_f64().round().to_string()),
+        ];
+        let usual = usual.into_iter().filter(|_| flags.stream.video.is_none());
+        let usual =
+            usual.map(|(key, value)| Setting { key: key.into(), values: vec![value.into()], place: None });
+        flags = Settings(usual.collect()).and(&settings.0).parse()?;
+        flags.playout.get_or_insert(flags.agent_config(Default::default())?.latency + GRACE);
+    } else {
+        losses = flags.channel.read_losses(flags.loss.replay_sent)?;
+    }
     let capacity = flags.channel.read_capacity()?;
     let receivers = flags.cell.receivers.unwrap_or(losses.len().max(1));
     let row = |strategy| {
         let mut trial = flags.trial(strategy, receivers).map_err(|cause| settings.blame(cause))?;
         trial.cell.own_losses = losses.iter().cycle().take(receivers).cloned().collect();
         trial.cell.capacity = capacity.clone();
+        if let Some(record) = &record {
+            flags.channel.replay(record, &mut trial.cell.link)?;
+            // A record has the loss after the radio's retries, and a probe reads no counters.
+            trial.cell.counters = false;
+            trial.cell.capacity = trial.cell.capacity.take().or(trial.cell.link.capacity.take());
+        }
         if trial.agents.as_ref().is_some_and(|config| !config.further_paths.is_empty()) {
             trial.further_links = flags.paths.links()?;
         }
@@ -218,12 +242,16 @@ fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result
             video: videos.get(&flags.stream, |cause| settings.blame(cause))?,
             original: flags.stream.original.clone(),
             seeds: flags.seeds,
+            has_link: settings.0.iter().any(|setting| describes_link(&setting.key)),
             latency: config.latency,
             max_overhead: config.max_overhead,
             samples: Vec::new(),
         })
     };
-    flags.strategies(receivers).into_iter().map(row).collect()
+    let is_open_to_retries = |strategy: &Strategy| {
+        record.is_none() || !flags.has_usual_policies() || *strategy != Strategy::MoreRetries
+    };
+    flags.strategies(receivers).into_iter().filter(is_open_to_retries).map(row).collect()
 }
 
 /// Lays out every run, so that a mistake shows before any time is spent.
@@ -249,9 +277,11 @@ pub fn prepare(scenario: &Scenario) -> anyhow::Result<Vec<Section>> {
 
 pub fn run(sections: &mut [Section], threads: usize, measures_quality: bool) -> anyhow::Result<()> {
     let mut rows: Vec<_> = sections.iter_mut().flat_map(|section| &mut section.rows).collect();
-    let progress = Progress::new(rows.iter().map(|row| row.seeds as usize).sum());
+    let progress = Progress::new(rows.iter().map(|row| row.seeds as usize).sum(), "runs");
     let fill = |row: &mut &mut Row| {
-        let sample = |repetition| row.sample(repetition, measures_quality).inspect(|_| progress.count_run());
+        let sample = |repetition| {
+            row.sample(repetition, measures_quality).inspect(|_| progress.advance(|done| done + 1))
+        };
         row.samples = (0..row.seeds).into_par_iter().map(sample).collect::<anyhow::Result<_>>()?;
         Ok(())
     };

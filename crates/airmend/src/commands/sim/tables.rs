@@ -8,7 +8,7 @@ use super::metrics::{METRICS, Metric};
 use super::scenario::Scenario;
 use super::study::{Row, Section};
 use super::verdict::conclude;
-use crate::output::{bit_rate, percent, printable, table};
+use crate::output::{bit_rate, percent, printable, table, wrap};
 
 /// A table, with what it shows.
 pub struct Table {
@@ -60,24 +60,6 @@ pub fn conclusions(sections: &[Section]) -> Vec<String> {
         name => format!("{name}: {}", conclude(section)),
     };
     sections.iter().map(named).collect()
-}
-
-/// Breaks a paragraph into lines that fit a terminal.
-fn wrap(paragraph: &str) -> String {
-    const WIDTH: usize = 100;
-    let mut text = String::new();
-    let mut column = 0;
-    for word in paragraph.split(' ') {
-        let width = word.chars().count();
-        if column > 0 {
-            let fits = column + 1 + width <= WIDTH;
-            text.push(if fits { ' ' } else { '\n' });
-            column = if fits { column + 1 } else { 0 };
-        }
-        text += word;
-        column += width;
-    }
-    text + "\n"
 }
 
 fn cell(section: &Section, row: &Row, metric: &Metric) -> String {

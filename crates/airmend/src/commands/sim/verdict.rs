@@ -24,6 +24,9 @@ const LUCK: f64 = 0.1;
 /// A stream that holds the air for more of the time than this has no room for its key frames.
 const FULL_AIR: f64 = 0.6;
 
+const NO_LINK: &str = "No link was given, so this ran on a perfect one and says nothing of yours. Measure yours with \
+    'airmend probe --record FILE' and give that to --replay, or describe it with flags such as --loss 3% --rate 20Mbit.";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Finding {
     Helps,
@@ -234,6 +237,9 @@ fn remedy(row: &Row) -> &'static str {
 
 /// One paragraph. Over a sweep it says where each finding holds, and gives the details where the gain is greatest.
 pub fn conclude(section: &Section) -> String {
+    if section.rows.iter().all(|row| !row.has_link) {
+        return NO_LINK.into();
+    }
     let points: Vec<_> = section.points().map(Point::new).collect();
     let Some(main) = points.iter().max_by(|a, b| a.gain().total_cmp(&b.gain())) else { return String::new() };
     let mut sentences = Vec::new();

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use airmend_agent::Handle;
-use airmend_agent::status::Snapshot;
+use airmend_agent::status::{History, Snapshot};
 use anyhow::{Context, bail};
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +25,8 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Request {
     /// A flow's name or either of its addresses, and whether to switch it on.
     pub switch: Option<(String, bool)>,
+    /// Whether the history is wanted too.
+    pub history: bool,
 }
 
 impl Request {
@@ -40,6 +42,7 @@ impl Request {
 pub struct Response {
     pub switched: usize,
     pub snapshot: Snapshot,
+    pub history: History,
 }
 
 /// The sockets of the agents that this user can reach. Those that a killed agent left are removed.
@@ -118,9 +121,10 @@ fn serve(mut stream: &Stream, handle: &Handle) -> anyhow::Result<()> {
     if client.fill_buf()?.is_empty() {
         return Ok(());
     }
-    let Request { switch } = Request::read(client)?;
+    let Request { switch, history } = Request::read(client)?;
     let switched = switch.map_or(Ok(0), |(flow, on)| handle.switch(&flow, on))?;
-    let response = Response { switched, snapshot: handle.status()? };
+    let history = if history { handle.history()? } else { History::default() };
+    let response = Response { switched, snapshot: handle.status()?, history };
     Ok(stream.write_all(&serde_json::to_vec(&response)?)?)
 }
 

@@ -69,6 +69,21 @@ fn rtsp_over_tcp() {
 }
 
 #[test]
+fn rtsp_over_tcp_that_loses_before_the_access_point_is_to_be_kept() {
+    let Some(site) = Site::build(Routed) else { return };
+    let server = site.within("sta2", || TcpListener::bind("10.0.1.12:554").unwrap());
+    let mut viewer = site.within("cam", || TcpStream::connect("10.0.1.12:554").unwrap());
+    let mut camera = server.accept().unwrap().0;
+    camera.set_nodelay(true).unwrap();
+    std::thread::spawn(move || std::io::copy(&mut viewer, &mut std::io::sink()));
+    site.lose_of("tcp", "numgen random mod 20 == 0");
+    let interleaved = [&[b'$', 0, 4, 0][..], &rtp(1, 1012)].concat();
+    assert_says(&site, "ap", "protect --iface wire", "keep TCP, which repairs them", || {
+        camera.write_all(&interleaved).unwrap()
+    });
+}
+
+#[test]
 fn video_inside_wireguard() {
     let Some(site) = Site::build(Routed) else { return };
     let camera = site.socket("cam", "0.0.0.0:0");

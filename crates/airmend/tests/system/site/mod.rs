@@ -111,8 +111,13 @@ impl Site {
 
     /// Has the air drop the UDP packets that match an nftables expression.
     pub fn lose(&self, expression: &str) {
+        self.lose_of("udp", expression);
+    }
+
+    /// The same for any protocol.
+    pub fn lose_of(&self, protocol: &str, expression: &str) {
         let rules = format!(
-            "table bridge air {{\nchain lose {{\ntype filter hook forward priority 0\nmeta l4proto udp {expression} drop\n}}\n}}\n"
+            "table bridge air {{\nchain lose {{\ntype filter hook forward priority 0\nmeta l4proto {protocol} {expression} drop\n}}\n}}\n"
         );
         std::fs::write(self.folder.path().join("air.nft"), rules).unwrap();
         self.run("air", "nft -f air.nft");

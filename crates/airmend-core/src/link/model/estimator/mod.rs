@@ -228,8 +228,11 @@ impl PathEstimator {
     }
 
     pub fn on_reception(&mut self, now: Time, receiver: u32, reception: Reception) {
+        let receivers = self.model.receivers.len() as f64;
         let Some(receiver) = self.model.receivers.get_mut(receiver) else { return };
         let Reception { mut counts, longer_runs } = reception;
+        self.estimate.residual_packets += counts.residual / receivers;
+
         receiver.reported_packets += counts.expected;
         receiver.segments.add(counts, longer_runs);
         self.local_queue.discount_drops(now, &mut counts);
@@ -332,15 +335,20 @@ impl PathEstimator {
             && (self.config.assume_loss.is_some() || self.model.receivers.has_agent());
         path.is_starting =
             path.group && self.load.first_media.is_some_and(|first| now - first < self.config.latency);
-        path.latency = self
+        let own = self.config.wait();
+        let waits = self.model.receivers.served().filter_map(|receiver| receiver.wait);
+        let wait = waits.reduce(WaitSetting::agree).map(|theirs| theirs.agree(own));
+        // A budget that one end was given beats the other's default, as far as any wait that was given allows.
+        let given = self
             .model
             .receivers
             .served()
+            .filter(|receiver| receiver.wait.is_none_or(|wait| !wait.has_default_latency));
+        let given = given
             .filter_map(|receiver| receiver.latency)
-            .fold(self.config.latency, Duration::min);
-        let own = WaitSetting::new(self.config.latency, self.config.max_wait);
-        let waits = self.model.receivers.served().filter_map(|receiver| receiver.wait);
-        let wait = waits.reduce(WaitSetting::agree).map(|theirs| theirs.agree(own));
+            .chain((!own.has_default_latency).then_some(self.config.latency));
+        let bound = wait.unwrap_or(own).given.unwrap_or(Duration::MAX);
+        path.latency = given.min().unwrap_or(self.config.latency).min(bound);
         // A late answer to one member of a group would take the slow airtime that the others need to be on time.
         path.max_wait =
             wait.filter(|_| !path.group).map_or(path.latency, WaitSetting::duration).max(path.latency);

@@ -1,0 +1,16 @@
+//! Tells what became of the picture, and why. It only looks on: nothing here changes what is sent or delivered.
+//!
+//! Media carries no time of ours, but every agent packet does. So a receiver judges a frame once the next agent packet has
+//! come, which takes a second at most. It tells its sender of each incident, and both ends then have the same history.
+
+mod episodes;
+mod frames;
+mod incident;
+mod link;
+mod pause;
+
+pub(crate) use frames::{FrameWatch, Missing};
+pub use incident::{Cause, Incident, IncidentKind};
+pub(crate) use incident::{IncidentLog, Notice};
+pub(crate) use link::{Departure, LinkWatch};
+pub(crate) use pause::PauseFinder;
