@@ -2,13 +2,15 @@
 # What the lab's commands share: Debian's kernel and QEMU, and a guest with no network device.
 # They exit with 1 if a check fails, 124 on a timeout and 125 if the lab itself failed. They want Debian 12 on x86-64.
 # LAB_CACHE is where Debian's packages are unpacked, and LAB_TIMEOUT the seconds that the guest may run.
+# LAB_KERNEL names another kernel, such as linux-image-amd64 for Debian 12's own 6.1.
 set -Eeuo pipefail
 die() { echo "lab: $*" >&2; exit 125; }
 trap 'die "failed: $BASH_COMMAND"' ERR
 here=$(dirname "$(readlink -f "$0")")
 cache=$(realpath -m "${LAB_CACHE:-$here/../target/lab}")
+kernel_package=${LAB_KERNEL:-linux-image-6.12-amd64}
 packages=(qemu-system-x86 busybox-static kmod iw hostapd wpasupplicant iproute2 nftables)
-base=$cache/debian-$(cksum <<<"${packages[*]}" | cut -d' ' -f1)
+base=$cache/debian-$(cksum <<<"$kernel_package ${packages[*]}" | cut -d' ' -f1)
 debian=$base/files
 libs=$debian/usr/lib/x86_64-linux-gnu:$debian/lib/x86_64-linux-gnu
 
@@ -18,7 +20,7 @@ fetch() {
     local kernel missing deb
     rm -rf "$base"; mkdir -p "$base"
     [ "$UID" != 0 ] || apt-get -qq -o DPkg::Lock::Timeout=300 update || true
-    kernel=$(apt-cache depends linux-image-6.12-amd64 | awk '/Depends: linux-image/ { print $2 }')
+    kernel=$(apt-cache depends "$kernel_package" | awk '/Depends: linux-image/ { print $2 }')
     mapfile -t missing < <(apt-get -s --no-install-recommends install "${packages[@]}" |
         awk '/^Inst/ && $3 !~ /^\[/ { print $2 }')
     (cd "$base" && apt-get -qq -o APT::Sandbox::User=root download "$kernel" "${packages[@]}" \

@@ -7,10 +7,10 @@
 . "$(dirname "$(readlink -f "$0")")/guest.sh"
 
 run_tests() { # EXECUTABLE TEST_ARGUMENT...
-    # Only a bridge port's queue may be reached through iptables. An agent that falls back to it elsewhere is noted.
+    # An agent that falls back to iptables is noted.
     cat >/usr/local/sbin/iptables <<'SHIM'
 #!/bin/sh
-case "$*" in *-I*airmend-mark-* | *-I*ROUTING\ -[io]*airmend-*) echo "$*" >>/run/fallbacks ;; esac
+case "$*" in *-I*airmend-*-lo) ;; *-I*airmend-*) echo "$*" >>/run/fallbacks ;; esac
 exec /usr/sbin/iptables "$@"
 SHIM
     chmod +x /usr/local/sbin/iptables

@@ -145,7 +145,7 @@ impl FlowLog {
         self.uses_further_ports = config.format != Format::Native;
         self.watch_rejections(now, &stats.rejected);
         self.watch(now, Fault::TooLarge, stats.too_large, || {
-            format!("datagrams over {LARGEST_PROTECTED} bytes are forwarded without repair; have the camera send smaller ones")
+            format!("IP fragments or datagrams over {LARGEST_PROTECTED} bytes pass without repair; that needs two relays, or --iface at both ends")
         });
         self.watch(now, Fault::NotRtp, (stats.not_rtp >= MANY).into(), || {
             "a standard format covers only a port's largest RTP stream, so other datagrams are forwarded unprotected; \

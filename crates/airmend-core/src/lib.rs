@@ -55,4 +55,4 @@ pub use sender::{Sender, SenderInput, Shedding};
 pub use stats::{ReceiverStats, Rejections, SenderStats};
 pub use time::Time;
 pub use watch::{Cause, Incident, IncidentKind};
-pub use wire::{Key, MAX_CHANNELS, WIRE_VERSION, is_own_packet};
+pub use wire::{Key, MAGIC, MAX_CHANNELS, WIRE_VERSION, is_own_packet};

@@ -24,7 +24,7 @@ use crate::stream::inbound::context::Upstream;
 use crate::stream::inbound::streams::Streams;
 use crate::time::{Time, earliest, is_due};
 use crate::watch::Incident;
-use crate::wire::{MAX_CHANNELS, Rejection, is_own_packet, with_label, without_label};
+use crate::wire::{LargeDatagrams, MAX_CHANNELS, Rejection, is_own_packet, with_label, without_label};
 
 /// What a [`Receiver`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -378,6 +378,12 @@ impl Receiver {
 
     pub(crate) fn peer_mut(&mut self) -> &mut Peer {
         &mut self.peer
+    }
+
+    /// Tells it that it is on an interface, and whether fragments reach it there.
+    pub(crate) fn set_sees_fragments(&mut self, sees_them: bool) {
+        self.decoder.context.output.large =
+            if sees_them { LargeDatagrams::Fragments } else { LargeDatagrams::Whole };
     }
 
     /// The next datagram that waits, without running any timer.

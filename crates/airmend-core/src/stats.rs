@@ -12,7 +12,8 @@ pub struct SenderStats {
     pub sources: u64,
     /// Their bytes.
     pub source_bytes: u64,
-    /// Media packets past [`LARGEST_PROTECTED`](crate::LARGEST_PROTECTED), which got no repair.
+    /// Media packets that got no repair, as the receiver takes neither their IP fragments nor, past
+    /// [`LARGEST_PROTECTED`](crate::LARGEST_PROTECTED), their pieces.
     pub too_large: u64,
     /// Media packets that this host dropped for lack of room.
     pub local_drops: u64,

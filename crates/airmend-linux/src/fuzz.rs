@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 
 use airmend_net::sys::control::Control;
 
-use crate::intercept::{HostPolicy, UdpPacket, groups, owner, queue, survey, tap};
+use crate::intercept::{HostPolicy, IpFields, UdpPacket, fragments, groups, owner, queue, survey, tap};
 use crate::netlink::{self, Attributes};
 use crate::network;
 use crate::radio::{Meter, nl80211};
@@ -21,7 +21,7 @@ pub fn netlink(datagram: &[u8]) {
             (network::read_link(payload), network::read_route(payload), network::read_backlog(payload)),
             network::read_neighbour(payload, 0, &[0; 4]),
             (network::read_bridge_port(payload, 0, [0; 6]), nl80211::read_mesh_path(attributes)),
-            (nl80211::read_family(attributes), nl80211::read_radio(attributes)),
+            (netlink::read_family(attributes), nl80211::read_radio(attributes)),
         ));
         if let Some(Ok(step)) = nl80211::read_station(attributes).map(|it| meter.measure(it.counters)) {
             assert!(step.packets.max(step.retries).max(step.failed) < 1 << 24);
@@ -31,7 +31,7 @@ pub fn netlink(datagram: &[u8]) {
     if let Some(Err(error)) = outcome {
         assert!(error.raw_os_error() > Some(0));
     }
-    for packet in queue::packets(datagram).filter_map(|(_, packet)| packet) {
+    for packet in queue::packets(datagram).filter_map(|(.., bytes)| UdpPacket::parse(bytes, true)) {
         survives_writing(packet);
     }
 }
@@ -44,6 +44,13 @@ pub fn packet(bytes: &[u8]) {
     if let Some(packet) = unchecked {
         survives_writing(packet);
     }
+    let (mut table, mut first, mut second, mut written) =
+        (fragments::Fragments::default(), Vec::new(), Vec::new(), Vec::new());
+    if let Some(packet) = table.read(bytes, &mut first) {
+        let fragment = airmend_media::IpFragment::parse(packet.payload).unwrap();
+        fragments::write(&packet, &fragment, IpFields::default(), &mut written).unwrap();
+        assert_eq!(table.read(&written, &mut second), Some(packet));
+    }
 }
 
 fn survives_writing(packet: UdpPacket<'_>) {
@@ -55,7 +62,9 @@ fn survives_writing(packet: UdpPacket<'_>) {
 /// What `recvmmsg` gives to a tap: control messages and a frame.
 pub fn tapped(messages: &[u8], bytes: &[u8]) {
     let control = Control::holding(messages);
-    let cut: Vec<_> = tap::datagrams(bytes, &control, messages.len()).map(|it| it.payload).collect();
+    let Some((bytes, segment)) = tap::read(bytes, &control, messages.len()) else { return };
+    let Some(packet) = UdpPacket::parse(bytes, false) else { return };
+    let cut: Vec<_> = tap::datagrams(packet, segment).map(|it| it.payload).collect();
     assert!(cut.len() == 1 || cut.iter().all(|payload| !payload.is_empty()));
     assert!(cut.windows(2).all(|pair| pair[0].as_ptr_range().end == pair[1].as_ptr()));
 }

@@ -8,6 +8,8 @@ pub mod fuzz;
 pub mod intercept;
 mod netlink;
 mod network;
+mod offload;
 pub mod radio;
 
 pub use network::{Interface, Network};
+pub use offload::{Offload, SuspendedOffloads};

@@ -1,5 +1,6 @@
 //! Requests and replies over netlink. The libraries do the socket and the parsing; this adds the round trip.
 
+use std::ffi::CStr;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
@@ -52,6 +53,16 @@ pub(crate) fn word(bytes: &[u8], offset: usize) -> Option<u32> {
     bytes.get(offset..)?.first_chunk().copied().map(u32::from_ne_bytes)
 }
 
+/// Appends an attribute, with its padding.
+pub(crate) fn write_attribute(message: &mut Vec<u8>, kind: u16, value: &[u8]) {
+    message.extend([4 + value.len() as u16, kind].map(u16::to_ne_bytes).as_flattened().iter().chain(value));
+    message.resize(message.len().next_multiple_of(4), 0);
+}
+
+pub(crate) fn read_family(family: Attributes<'_>) -> Option<u16> {
+    family.get(libc::CTRL_ATTR_FAMILY_ID as u16)?.first_chunk().copied().map(u16::from_ne_bytes)
+}
+
 /// A message to the kernel.
 #[derive(Clone, Copy)]
 pub(crate) struct Request<'a> {
@@ -81,6 +92,19 @@ impl Netlink {
         Ok(Self { socket, sequence: 0, outgoing: Vec::new() })
     }
 
+    /// A socket for the generic family with this name, and that family's number.
+    pub fn open_generic(name: &CStr) -> io::Result<(Self, u16)> {
+        let mut netlink = Self::open(libc::NETLINK_GENERIC)?;
+        let mut family = None;
+        let request = Request {
+            kind: libc::GENL_ID_CTRL as u16,
+            header: &[libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0],
+            attributes: &[(libc::CTRL_ATTR_FAMILY_NAME as u16, name.to_bytes_with_nul())],
+        };
+        netlink.query(request, |reply| family = read_family(Attributes::after(4, reply)))?;
+        Ok((netlink, family.ok_or(io::ErrorKind::NotFound)?))
+    }
+
     pub fn subscribe(&self, group: u32) -> io::Result<()> {
         self.socket.add_membership(group)
     }
@@ -92,10 +116,7 @@ impl Netlink {
         message.clear();
         message.extend([0; HEADER].iter().chain(request.header));
         for &(kind, value) in request.attributes {
-            message.extend(
-                [4 + value.len() as u16, kind].map(u16::to_ne_bytes).as_flattened().iter().chain(value),
-            );
-            message.resize(message.len().next_multiple_of(4), 0);
+            write_attribute(message, kind, value);
         }
         let len = message.len() as u32;
         message[..4].copy_from_slice(&len.to_ne_bytes());

@@ -40,6 +40,8 @@ pub struct FlowRule {
     pub app: Option<String>,
     /// Protects the flow only once it is seen to be video.
     pub only_video: bool,
+    /// Matches only RTPS, which DDS and ROS 2 speak. Only `protect` looks at that.
+    pub only_rtps: bool,
     /// Leaves the flow alone.
     pub is_off: bool,
     /// A policy in place of the agent's.

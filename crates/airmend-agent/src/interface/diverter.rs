@@ -9,13 +9,15 @@ use std::time::{Duration, Instant};
 
 use airmend_core::Time;
 use airmend_core::flows::FlowAddr;
-use airmend_linux::Interface;
 use airmend_linux::intercept::{Direction, Firewall, Queue, Rule, UdpPacket, Verdicts};
-use tracing::{debug, warn};
+use airmend_linux::{Interface, Offload, SuspendedOffloads};
+use airmend_media::IpFragment;
+use tracing::{debug, info, warn};
 
-use super::host::to_flow_packet;
+use super::host::{list_interfaces, to_flow_packet};
 use super::rule_keeper::RuleKeeper;
 use crate::error::Error;
+use crate::status::Diagnosis;
 
 /// If the agent hangs, packets pass once this much of the streams is waiting, within these numbers of packets.
 const LONGEST_STALL: Duration = Duration::from_millis(500);
@@ -44,11 +46,19 @@ pub(super) struct Diverter {
     /// How many unread packets may wait, and the length that the kernel was last given.
     unread_limit: u32,
     length: u32,
+    /// The least that `unread_limit` may be.
+    least_limit: u32,
+
     /// Packets since `counting_since`.
     packets: u32,
     counting_since: Time,
     /// The packets that have been read since the queue was last empty.
     backlog: u32,
+    interface: Interface,
+    /// The queue's count of merged packets, when they were last looked into.
+    known_merged: u64,
+    stay_merged: bool,
+    offloads: SuspendedOffloads,
 }
 
 impl Diverter {
@@ -56,11 +66,6 @@ impl Diverter {
     pub fn open(interface: &Interface, direction: Direction, port: Option<u16>) -> Result<Self, Error> {
         let name = &interface.name;
         let number = queue_number(interface, direction);
-        if interface.bridge.is_some() && !Firewall::sees_bridged_packets() {
-            return Err(Error::Host(format!(
-                "{name} is a bridge port, and bridged packets pass the firewall by; 'airmend doctor' says how to change that"
-            )));
-        }
         let mut queue = Queue::open(number, FIRST_QUEUE_LENGTH).map_err(|error| {
             Error::Host(match error.kind() {
                 ErrorKind::PermissionDenied | ErrorKind::ResourceBusy => {
@@ -76,6 +81,9 @@ impl Diverter {
         })?;
         debug!("{name}: diverting to NFQUEUE {number} through {}", firewall.program());
         queue.set_repeats(firewall.needs_repeats());
+        if firewall.is_in_bridge() {
+            queue.keep_offloads();
+        }
         let mut last_rules = Vec::new();
         if port.is_some() {
             match firewall.apply(&[Rule::DivertVideo]) {
@@ -93,10 +101,53 @@ impl Diverter {
             last_rules,
             unread_limit: FIRST_QUEUE_LENGTH,
             length: FIRST_QUEUE_LENGTH,
+            least_limit: *QUEUE_LENGTHS.start(),
             packets: 0,
             counting_since: Time::ZERO,
             backlog: 0,
+            interface: interface.clone(),
+            known_merged: 0,
+            stay_merged: false,
+            offloads: SuspendedOffloads::default(),
         })
+    }
+
+    /// Whether rules can look into a packet, as they must to find video or fragments.
+    pub fn reads_contents(&self) -> bool {
+        !self.last_rules.is_empty()
+    }
+
+    /// Why datagrams pass unseen, if they do.
+    pub fn diagnose(&self) -> Option<Diagnosis> {
+        self.stay_merged.then(|| {
+            Diagnosis::not_working(
+                "datagrams come to the bridge merged into large packets, which cannot be held there",
+                "on the device that sends them, run: ethtool -K DEVICE tx-udp-segmentation off",
+            )
+        })
+    }
+
+    /// Stops the bridge from merging datagrams, if it has done so lately.
+    fn keep_datagrams_apart(&mut self) {
+        self.stay_merged = mem::replace(&mut self.known_merged, self.queue.merged()) != self.known_merged;
+        if !self.stay_merged {
+            return;
+        }
+
+        for device in list_interfaces().unwrap_or_default() {
+            let offloads = match self.interface.bridge {
+                Some(bridge) if device.index == bridge => Offload::SEGMENTING,
+                bridge if device.bridge == bridge => Offload::MERGING,
+                _ => continue,
+            };
+            if self.offloads.add(device.index, &offloads) {
+                info!(
+                    "{}: its offloads for UDP hide datagrams, and are off while the agent runs",
+                    device.name
+                );
+                self.stay_merged = false;
+            }
+        }
     }
 
     /// Hands waiting packets to `judge`, and returns whether more may be waiting. One that it neither accepts nor parks is
@@ -105,6 +156,11 @@ impl Diverter {
         let is_more_waiting = self.queue.receive(|packet, verdicts| {
             self.packets = self.packets.saturating_add(1);
             self.backlog = self.backlog.saturating_add(1);
+            // Those who send fragments send a whole image at once, however seldom.
+            if IpFragment::parse(packet.payload).is_some() {
+                self.least_limit = SURELY_BUFFERED;
+                self.unread_limit = self.unread_limit.max(self.least_limit);
+            }
             judge(packet, verdicts);
         });
         if !is_more_waiting {
@@ -128,9 +184,11 @@ impl Diverter {
         flows
     }
 
-    /// Whether packets may have passed a full queue before those that the next batch brings. The kernel counts none.
-    pub fn may_have_overflowed(&self) -> bool {
+    /// Whether packets may have passed before those that the next batch brings: merged, or as the queue was full. The kernel
+    /// counts none of the latter.
+    pub fn may_have_missed_some(&self) -> bool {
         self.backlog + Queue::BATCH >= self.unread_limit.min(SURELY_BUFFERED)
+            || self.queue.merged() != self.known_merged
     }
 
     /// Has just these rules hold, a moment from now.
@@ -152,16 +210,22 @@ impl Diverter {
         }
     }
 
-    /// Fits the queue's length to the streams' rate. Call it about once a second.
-    pub fn fit_queue(&mut self, now: Time) {
+    /// Call it about once a second.
+    pub fn sweep(&mut self, now: Time) {
+        self.keep_datagrams_apart();
+        self.fit_queue(now);
+    }
+
+    /// Fits the queue's length to the streams' rate.
+    fn fit_queue(&mut self, now: Time) {
         let span = now - mem::replace(&mut self.counting_since, now);
         let packets = mem::take(&mut self.packets);
         // While streams are only starting, or have stopped, their rate is not known.
         self.unread_limit = if packets > 10 && span < Duration::from_secs(2) {
             let length = (f64::from(packets) * LONGEST_STALL.div_duration_f64(span)) as u32;
-            length.clamp(*QUEUE_LENGTHS.start(), *QUEUE_LENGTHS.end())
+            length.clamp(self.least_limit, *QUEUE_LENGTHS.end())
         } else {
-            FIRST_QUEUE_LENGTH
+            FIRST_QUEUE_LENGTH.max(self.least_limit)
         };
         self.make_room();
     }

@@ -11,6 +11,7 @@ mod parked;
 mod ports;
 mod programs;
 mod protect;
+mod reassembly;
 mod repair;
 mod rule_keeper;
 mod sender_host;

@@ -8,9 +8,11 @@ use std::collections::VecDeque;
 use airmend_core::flows::FlowAddr;
 use airmend_core::{Datagram, Time};
 use airmend_linux::intercept::{IpFields, Parking, Ticket, UdpPacket};
+use airmend_media::IpFragment;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::host::to_udp_packet;
+use super::reassembly::{Arrival, Reassembly};
 
 /// The most agent packets that are kept. A receiver's decoder tracks half as many missing ones.
 const MAX_CARRIERS: usize = 1024;
@@ -28,6 +30,8 @@ pub(super) struct Parked {
     carriers: VecDeque<Entry>,
     /// The time to live and the further fields of the flow's latest media packet.
     header: (u8, IpFields),
+    /// Nothing where the kernel could not forward a datagram that is larger than the MTU. Each fragment then goes on by itself.
+    reassembly: Option<Reassembly>,
 }
 
 fn hash(bytes: &[u8], class: u8) -> u64 {
@@ -35,6 +39,10 @@ fn hash(bytes: &[u8], class: u8) -> u64 {
 }
 
 impl Parked {
+    pub fn new(may_reassemble: bool) -> Self {
+        Self { reassembly: may_reassemble.then(Reassembly::default), ..Self::default() }
+    }
+
     /// Takes note of a media packet's header, whether or not the packet waits.
     pub fn learn_header(&mut self, packet: &UdpPacket<'_>, fields: IpFields) {
         self.header = (packet.hops, fields);
@@ -53,12 +61,22 @@ impl Parked {
     /// Lets a datagram go on in an agent packet's place. Returns false if there is none.
     pub fn inject(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
         let carrier = self.carriers.pop_front();
-        self.replace(carrier, addr, datagram, parking)
+        match self.reassembly.as_mut().zip(IpFragment::parse(datagram.bytes)) {
+            Some((reassembly, fragment)) => {
+                let packet = to_udp_packet(addr, self.header.0, datagram);
+                carrier
+                    .map(|entry| {
+                        reassembly.add(&packet, &fragment, Arrival::Recovered(entry.ticket), parking)
+                    })
+                    .is_some()
+            }
+            None => self.replace(carrier, addr, datagram, parking),
+        }
     }
 
     /// Lets a datagram go on as itself, or else in the place of the oldest media packet.
     pub fn send(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
-        self.accept(datagram, parking) || {
+        self.accept(addr, datagram, parking) || {
             let oldest = self.media.pop_front();
             self.replace(oldest, addr, datagram, parking)
         }
@@ -80,10 +98,26 @@ impl Parked {
     }
 
     /// Lets a datagram go on as itself. Returns false if it has not waited here.
-    pub fn accept(&mut self, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
+    pub fn accept(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
         let wanted = hash(datagram.bytes, datagram.class);
         let index = self.media.iter().position(|entry| entry.hash == wanted);
-        index.and_then(|index| self.media.remove(index)).map(|entry| parking.accept(entry.ticket)).is_some()
+        let Some(entry) = index.and_then(|index| self.media.remove(index)) else { return false };
+        self.pass(&to_udp_packet(addr, self.header.0, datagram), entry.ticket, parking);
+        true
+    }
+
+    /// Lets a packet go on whose turn it is. A fragment may wait for the rest of its datagram.
+    pub fn pass(&mut self, packet: &UdpPacket<'_>, ticket: Ticket, parking: &mut Parking) {
+        match self.reassembly.as_mut().zip(IpFragment::parse(packet.payload)) {
+            Some((reassembly, fragment)) => reassembly.add(packet, &fragment, Arrival::Own(ticket), parking),
+            None => parking.accept(ticket),
+        }
+    }
+
+    /// Leaves nothing in the queue.
+    pub fn clear(&mut self, parking: &mut Parking) {
+        self.keep(0, 0, parking);
+        self.reassembly.iter_mut().for_each(|reassembly| reassembly.release(parking));
     }
 
     fn replace(

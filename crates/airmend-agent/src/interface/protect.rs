@@ -1,14 +1,16 @@
 //! `protect` on an interface: it watches the flows that leave, and sends FEC and retransmissions beside them.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::net::SocketAddr;
 use std::time::Instant;
 
 use airmend_core::flows::{FlowAddr, FlowEvent, FlowView, MAX_FLOWS, SenderFlows, Unprotected};
-use airmend_core::{Feedback, Format, Port, Time, TransmitKind, Verdict};
+use airmend_core::{Feedback, Format, MAGIC, Port, Time, TransmitKind, Verdict};
 use airmend_linux::intercept::{Direction, Firewall, Rule, Tap};
+use airmend_linux::{Offload, SuspendedOffloads};
 use airmend_net::{Inbox, Peer, Source};
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 use super::diverter::Diverter;
 use super::encoders::Encoders;
@@ -50,6 +52,10 @@ pub(crate) struct ProtectInterface {
     next_sweep: Option<Time>,
     /// The interface has gone down, and may come back with another index.
     is_down: bool,
+    /// When an error of the tap was last looked into, and what is wrong if it could not be cured.
+    tap_fault: Option<(Time, Option<Diagnosis>)>,
+    offloads: SuspendedOffloads,
+
     survey: Survey,
     status: InterfaceStatus,
     log: FlowLog,
@@ -89,7 +95,7 @@ impl ProtectInterface {
                 port.allow_any_source().map_err(Error::context("cannot send as the camera"))?;
             }
         } else {
-            tap.hear_port(repair_port).map_err(cannot_watch())?;
+            tap.hear(MAGIC).map_err(cannot_watch())?;
         }
         let encoders = Encoders::start(&config.encoder, &interface)?;
         let log = FlowLog::new(name);
@@ -117,6 +123,8 @@ impl ProtectInterface {
             repair_port,
             next_sweep: None,
             is_down: false,
+            tap_fault: None,
+            offloads: SuspendedOffloads::default(),
             survey: Survey::default(),
             status: InterfaceStatus::new(name, "protect"),
             log,
@@ -126,9 +134,8 @@ impl ProtectInterface {
     fn read_media(&mut self, now: Time) {
         // What the tap has of a flow is older than its first diverted packet, so the tap goes first.
         let read = self.tap.receive(|packet| self.flows.observe(now, to_flow_packet(packet)));
-        if read.is_err_and(|error| error.kind() == std::io::ErrorKind::NetworkDown) {
-            debug!("{}: the interface is down", self.log.name());
-            self.is_down = true;
+        if let Err(error) = read {
+            self.on_tap_error(now, &error);
         }
         let Some(diverter) = &mut self.diverter else { return };
         diverter.receive(|packet, verdicts| {
@@ -141,6 +148,39 @@ impl ProtectInterface {
                 parked.add_media(now, ticket, &packet);
             }
         });
+    }
+
+    fn on_tap_error(&mut self, now: Time, error: &io::Error) {
+        let name = self.log.name();
+        let is_new = self.tap_fault.as_ref().is_none_or(|(since, _)| now - *since >= STOPPED);
+        let fault = match error.kind() {
+            io::ErrorKind::NetworkDown => {
+                debug!("{name}: the interface is down");
+                self.is_down = true;
+                return;
+            }
+            io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted => return,
+            _ if !is_new => return,
+            io::ErrorKind::InvalidInput => {
+                if self.offloads.add(self.flows.host_mut().interface.index, &Offload::SEGMENTING) {
+                    info!(
+                        "{name}: this kernel hides what is sent with UDP GSO, so that offload is off while the agent runs"
+                    );
+                    // The tap still holds some from before.
+                    self.tap_fault = Some((now, None));
+                    return;
+                }
+                Diagnosis::not_working(
+                    format!("a sender uses UDP GSO, and this kernel does not show its packets on {name}"),
+                    format!("run: ethtool -K {name} tx-udp-segmentation off"),
+                )
+            }
+            _ => Diagnosis::not_working(
+                format!("packets on {name} cannot be read: {error}"),
+                "run 'airmend doctor'",
+            ),
+        };
+        self.tap_fault = Some((now, Some(fault)));
     }
 
     /// Sends all that the senders have for the link.
@@ -180,11 +220,12 @@ impl ProtectInterface {
                         }
                         if let Some(caller) = ways.caller {
                             self.ports.flush();
-                            self.ports.send_from(
-                                SocketAddr::new(addr.source.ip(), self.repair_port),
-                                datagram,
-                                caller,
-                            );
+                            let port = if caller == addr.destination {
+                                addr.source.port()
+                            } else {
+                                self.repair_port
+                            };
+                            self.ports.send_from(SocketAddr::new(addr.source.ip(), port), datagram, caller);
                         }
                     }
                 }
@@ -227,7 +268,7 @@ impl ProtectInterface {
                     if let Some((mut parked, diverter)) =
                         self.parked.remove(&addr).zip(self.diverter.as_mut())
                     {
-                        parked.keep(0, 0, diverter.queue.parking());
+                        parked.clear(diverter.queue.parking());
                     }
                 }
                 FlowEvent::ParityPortTaken(addr) => {
@@ -262,7 +303,8 @@ impl ProtectInterface {
     /// A diagnosis for each protected flow whose media has come recently.
     fn live_flows(&self, now: Time) -> impl Iterator<Item = Diagnosis> {
         self.flows.protected().filter_map(move |addr| {
-            let flow = self.flows.get(addr).filter(|flow| now - flow.context.steering.last_media() < STOPPED)?;
+            let flow =
+                self.flows.get(addr).filter(|flow| now - flow.context.steering.last_media() < STOPPED)?;
             let port = self.repair_port;
             let through = if flow.sender.estimate().group {
                 format!("let its reports in at this host's UDP port {}", self.ports.ports[0].address().port())
@@ -272,7 +314,7 @@ impl ProtectInterface {
             Some(Diagnosis::of_sender(flow, || {
                 Diagnosis::not_working(
                     format!("video leaves for {}, but no repair agent answers", addr.destination.ip()),
-                    format!("run 'airmend repair --iface' there, or a relay with --repair-port {port}, and {through}"),
+                    format!("run 'airmend repair' there, with --iface or as a relay, and {through}"),
                 )
             }))
         })
@@ -284,7 +326,7 @@ impl ProtectInterface {
             self.status.add_ended(&status_of(&flow));
         }
         if let Some(diverter) = &mut self.diverter {
-            diverter.fit_queue(now);
+            diverter.sweep(now);
         }
         // Until a repair agent runs there, the far host refuses each hello. That is no fault.
         self.log.watch_ports(now, &PortCounts { refused: 0, ..self.counts() });
@@ -381,10 +423,15 @@ impl Service for ProtectInterface {
                 "it goes on by itself once that is back",
             ));
         }
-        Some(
-            Diagnosis::gravest(self.live_flows(now))
-                .unwrap_or_else(|| self.survey.diagnose(self.name(), Direction::Out)),
-        )
+        let tap_fault = self
+            .tap_fault
+            .clone()
+            .filter(|(since, _)| now - *since < 2 * STOPPED)
+            .and_then(|(_, fault)| fault);
+        let found = tap_fault
+            .or_else(|| self.diverter.as_ref()?.diagnose())
+            .or_else(|| Diagnosis::gravest(self.live_flows(now)));
+        Some(found.unwrap_or_else(|| self.survey.diagnose(self.name(), Direction::Out)))
     }
 
     fn journal(&self) -> Option<&Journal> {

@@ -1,7 +1,7 @@
 //! `repair` on an interface: it diverts the flows that a sending agent protects, and passes them on whole.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use airmend_core::flows::{FlowAddr, InboundFlow, ReceiverFlows, ReceiverHost, Standing};
@@ -52,6 +52,9 @@ struct Host {
     rules: Vec<FlowRule>,
     groups: GroupAddresses,
     mtu: usize,
+    is_bridged: bool,
+    shows_fragments: bool,
+
     journal: Journal,
 }
 
@@ -59,7 +62,9 @@ impl ReceiverHost for Host {
     type Context = FlowContext;
 
     fn is_wanted(&self, addr: FlowAddr) -> bool {
-        self.rules.iter().find(|rule| rule.matches_addresses(addr)).is_some_and(|rule| !rule.is_off)
+        // Only `protect` can tell what a flow holds before it is diverted.
+        let mut rules = self.rules.iter().filter(|rule| !(rule.is_off && rule.only_rtps));
+        rules.find(|rule| rule.matches_addresses(addr)).is_some_and(|rule| !rule.is_off)
     }
 
     fn is_group(&self, address: IpAddr) -> bool {
@@ -67,9 +72,10 @@ impl ReceiverHost for Host {
     }
 
     fn open(&mut self, addr: FlowAddr) -> FlowContext {
+        let is_local = || UdpSocket::bind((addr.destination.ip(), 0)).is_ok();
         FlowContext {
             log: FlowLog::in_journal(addr.to_string(), &self.journal),
-            parked: Parked::default(),
+            parked: Parked::new(!self.is_bridged && (addr.destination.is_ipv4() || is_local())),
 
             is_rtp: true,
             sight: None,
@@ -79,6 +85,10 @@ impl ReceiverHost for Host {
 
     fn mtu(&self) -> usize {
         self.mtu
+    }
+
+    fn shows_fragments(&self) -> bool {
+        self.shows_fragments
     }
 }
 
@@ -103,7 +113,7 @@ impl Egress {
             return self.send_feedback(transmit);
         }
         let Some(seen) = &mut flow.sight else { return };
-        if flow.parked.accept(datagram, parking) {
+        if flow.parked.accept(addr, datagram, parking) {
             seen.on_delivered();
         } else if !seen.may_have_passed(&self.sight, datagram.bytes)
             && !flow.parked.inject(addr, datagram, parking)
@@ -153,10 +163,13 @@ impl RepairInterface {
             rules: rules.to_vec(),
             groups: GroupAddresses::default(),
             mtu: interface.mtu,
+            is_bridged: interface.bridge.is_some(),
+            shows_fragments: false,
             journal: log.journal().clone(),
         };
-        let flows = ReceiverFlows::new(host, config.receiver.clone(), repair_port, fresh_seed())?;
+        let mut flows = ReceiverFlows::new(host, config.receiver.clone(), repair_port, fresh_seed())?;
         let mut diverter = Diverter::open(&interface, Direction::In, Some(repair_port))?;
+        flows.host_mut().shows_fragments = diverter.reads_contents();
         Ok(Self {
             flows,
             egress: Egress {
@@ -180,7 +193,7 @@ impl RepairInterface {
     fn read_queue(&mut self, now: Time) {
         let repair_port = self.egress.repair_port;
         let is_resting = self.overload.is_resting(now);
-        if is_resting || self.diverter.may_have_overflowed() || self.diverter.rules.take_were_removed() {
+        if is_resting || self.diverter.may_have_missed_some() || self.diverter.rules.take_were_removed() {
             self.egress.sight.on_lapse(now);
         }
         let were_rules_settled = self.diverter.rules.is_settled();
@@ -205,7 +218,7 @@ impl RepairInterface {
                 return;
             };
 
-            let (addr, context) = (flow.addr, &mut flow.context);
+            let (addr, takes_fragments, context) = (flow.addr, flow.takes_fragments, &mut flow.context);
             if is_from_agent {
                 if let Some(ticket) = verdicts.park() {
                     context.parked.add_carrier(now, ticket, verdicts.parking());
@@ -220,7 +233,11 @@ impl RepairInterface {
                 context.parked.learn_header(&packet, verdicts.fields().unwrap_or_default());
                 if verdict == Verdict::Forward {
                     seen.on_delivered();
-                    verdicts.accept();
+                    if takes_fragments && let Some(ticket) = verdicts.park() {
+                        context.parked.pass(&packet, ticket, verdicts.parking());
+                    } else {
+                        verdicts.accept();
+                    }
                 } else if let Some(ticket) = verdicts.park() {
                     context.parked.add_media(now, ticket, &packet);
                 }
@@ -291,8 +308,11 @@ impl RepairInterface {
         let is_looking = self.sweeps.is_multiple_of(SWEEPS_PER_LOOK);
         let mut rules = Vec::new();
         let mut passing = Vec::new();
+        let mut hosts = BTreeSet::new();
+
         for flow in self.flows.iter_mut() {
             flow.context.has_rule = flow.standing() != Standing::Unclaimed;
+            hosts.extend(flow.context.has_rule.then_some(flow.addr.destination.ip()));
             match flow.standing() {
                 Standing::Repaired => rules.push(Rule::Divert(to_ends(flow.addr))),
                 Standing::Expected => rules.push(Rule::DivertTo(flow.addr.destination)),
@@ -303,13 +323,16 @@ impl RepairInterface {
                 _ => {}
             }
         }
+        if self.diverter.reads_contents() {
+            rules.extend(hosts.into_iter().map(Rule::DivertFragments));
+        }
         rules.extend(passing);
         self.diverter.apply(rules);
     }
 
     fn sweep(&mut self, now: Time) {
         self.sweeps = self.sweeps.wrapping_add(1);
-        self.diverter.fit_queue(now);
+        self.diverter.sweep(now);
         let flows = self.flows.expire(now);
         self.end_flows(flows);
         self.update_rules(now);
@@ -317,7 +340,7 @@ impl RepairInterface {
 
     fn end_flows(&mut self, flows: Vec<InboundFlow<FlowContext>>) {
         for mut flow in flows {
-            flow.context.parked.keep(0, 0, self.diverter.queue.parking());
+            flow.context.parked.clear(self.diverter.queue.parking());
             if let Some(status) = status_of(&flow) {
                 self.status.add_ended(&status);
             }
@@ -408,6 +431,12 @@ impl Service for RepairInterface {
                 "give airmend more CPU, or leave some streams out with --flow",
             ));
         }
+        if self.flows.iter().any(|(flow, seen)| flow.is_reassembled && now - seen < STOPPED) {
+            return Some(Diagnosis::not_working(
+                "connection tracking joins a stream's fragments before iptables can show them, so they pass unrepaired",
+                "install nftables, with the module nft_queue; or have the camera send datagrams that fit the MTU",
+            ));
+        }
         let repaired = self.live_flows(now, Standing::Repaired).filter_map(|flow| {
             Some(Diagnosis::of_receiver(flow.receiver()?, flow.context.log.trend(), || {
                 self.no_protect_agent()
@@ -425,7 +454,12 @@ impl Service for RepairInterface {
             self.live_flows(now, Standing::Unclaimed).next()?;
             Some(mismatch(self.flows.rejected()).unwrap_or_else(|| self.no_protect_agent()))
         };
-        let found = Diagnosis::gravest(repaired).or_else(expected).or_else(unclaimed);
+        let found = self
+            .diverter
+            .diagnose()
+            .or_else(|| Diagnosis::gravest(repaired))
+            .or_else(expected)
+            .or_else(unclaimed);
         Some(found.unwrap_or_else(|| self.survey.diagnose(self.name(), Direction::In)))
     }
 

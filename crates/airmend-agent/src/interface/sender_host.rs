@@ -6,11 +6,12 @@ use std::task::Poll;
 use airmend_core::flows::{Choice, FlowAddr, SenderHost};
 use airmend_core::{Marks, Priorities, Scheme, SenderConfig};
 use airmend_linux::Interface;
+use airmend_media::is_rtps_discovery;
 use tracing::debug;
 
 use super::host::GroupAddresses;
 use super::programs::ProgramLookup;
-use crate::config::{FlowRule, ProtectConfig};
+use crate::config::{DEFAULT_REPAIR_PORT, FlowRule, ProtectConfig};
 use crate::flow_log::FlowLog;
 use crate::history::Journal;
 use crate::sender_context::{SenderContext, fit_mtu};
@@ -62,13 +63,17 @@ impl SenderHost for Host {
     type Rule = RuleSettings;
     type Context = SenderContext;
 
-    fn choose(&mut self, addr: FlowAddr) -> Choice<RuleSettings> {
+    fn choose(&mut self, addr: FlowAddr, is_rtps: bool) -> Choice<RuleSettings> {
         let program = match self.programs.as_mut().map(|programs| programs.poll(addr)) {
             Some(Poll::Pending) => return Choice::Pending,
             Some(Poll::Ready(program)) => program,
             None => None,
         };
-        let rule = self.rules.iter().find(|rule| rule.matches(addr, program.as_deref()));
+        let is_rtps = is_rtps && !is_rtps_discovery(addr.destination);
+        let rule = self
+            .rules
+            .iter()
+            .find(|rule| rule.matches(addr, program.as_deref()) && (is_rtps || !rule.only_rtps));
         debug!("{addr}: its program is {program:?}, and its rule {rule:?}");
         match rule.filter(|rule| !rule.is_off) {
             Some(rule) if rule.only_video => Choice::ProtectIfVideo(RuleSettings::of(rule)),
@@ -94,6 +99,10 @@ impl SenderHost for Host {
         context.dscp = dscp;
         context.local = is_local.then_some(addr.source.ip());
         (config, context)
+    }
+
+    fn repair_port(&self) -> u16 {
+        self.config.repair_port.unwrap_or(DEFAULT_REPAIR_PORT)
     }
 
     fn may_have_sent(&self, source: SocketAddr) -> bool {

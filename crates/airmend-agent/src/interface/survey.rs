@@ -5,8 +5,9 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use airmend_core::flows::may_be_video;
+use airmend_core::flows::may_start_video;
 use airmend_linux::intercept::{Direction, Glimpse, Glimpsed, survey};
+use airmend_media::is_rtps;
 
 use super::host::list_interfaces;
 use crate::status::Diagnosis;
@@ -24,12 +25,10 @@ const HOLE_MEMORY: u32 = 30;
 
 const RTSP_PORTS: [u16; 2] = [554, 8554];
 
-/// Two packets of MPEG-TS.
-const TWO_TS_PACKETS: usize = 376;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Kind {
     Video,
+    Rtps,
     Fragments,
     /// With the port that it goes to.
     WireGuard(u16),
@@ -40,11 +39,12 @@ impl Kind {
     fn of(glimpse: &Glimpse<'_>) -> Option<Self> {
         match glimpse.what {
             _ if glimpse.len < MIN_LENGTH => None,
-            Glimpsed::UdpFragment => Some(Self::Fragments),
-            Glimpsed::Udp { ports: [_, to], payload: [4, 0, 0, 0, ..] } => Some(Self::WireGuard(to)),
-            Glimpsed::Udp { payload, .. } => {
-                may_be_video(payload.get(..TWO_TS_PACKETS).unwrap_or(payload)).then_some(Self::Video)
+            Glimpsed::UdpFragment { start } | Glimpsed::Udp { payload: start, .. } if is_rtps(start) => {
+                Some(Self::Rtps)
             }
+            Glimpsed::UdpFragment { .. } => Some(Self::Fragments),
+            Glimpsed::Udp { ports: [_, to], payload: [4, 0, 0, 0, ..] } => Some(Self::WireGuard(to)),
+            Glimpsed::Udp { payload, .. } => may_start_video(payload).then_some(Self::Video),
             // RTP that is interleaved in RTSP (RFC 2326, section 10.12).
             Glimpsed::Tcp { payload: [b'$', _, _, _, 0x80..=0xbf, ..], .. } => Some(Self::RtspOverTcp),
             Glimpsed::Tcp { ports, .. } => {
@@ -145,9 +145,13 @@ fn diagnose_unusable(kind: Kind, name: &str) -> Diagnosis {
             format!("RTP or MPEG-TS crosses {name}, but is not taken up as video"),
             "name its port with --flow, and see that no rule leaves it out",
         ),
+        Kind::Rtps => Diagnosis::not_working(
+            format!("ROS 2 or another DDS sends by {name}, and only video is taken up unasked"),
+            "give protect --flow rtps",
+        ),
         Kind::Fragments => Diagnosis::not_working(
-            format!("the datagrams on {name} are fragmented, and so pass unprotected"),
-            "have the camera send smaller ones, such as 1316 bytes of MPEG-TS or 1400 of RTP",
+            format!("fragmented datagrams cross {name}, but are not taken up as video"),
+            "name their port with protect's --flow",
         ),
         Kind::WireGuard(port) => Diagnosis::not_working(
             format!("what crosses {name} is inside WireGuard, where video cannot be recognised"),

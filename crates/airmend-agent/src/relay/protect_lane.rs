@@ -119,7 +119,7 @@ impl ProtectLane {
     pub fn on_media(&mut self, now: Time, arrival: &Arrival<'_>) {
         let Arrival { channel, datagram: media, .. } = *arrival;
         let verdict = if self.passes_at_once(media) {
-            Verdict::Forward
+            if self.is_cut(media) { Verdict::Consumed } else { Verdict::Forward }
         } else if channel == 0 {
             self.flow.handle(now, SenderInput::Media(media))
         } else {
@@ -139,10 +139,17 @@ impl ProtectLane {
         self.report_local_drops(now);
     }
 
-    /// Shows the sender a datagram that has left ahead of it.
+    /// Shows the sender a datagram that has left ahead of it, or gives it one to cut. So it sees all in the camera's order.
     pub fn on_media_sent(&mut self, now: Time, media: Datagram<'_>) {
         if self.passes_at_once(media) {
-            self.flow.handle(now, SenderInput::ObservedMedia(media));
+            self.flow.handle(
+                now,
+                if self.is_cut(media) {
+                    SenderInput::Media(media)
+                } else {
+                    SenderInput::ObservedMedia(media)
+                },
+            );
         }
     }
 
@@ -301,6 +308,10 @@ impl ProtectLane {
 
     fn passes_at_once(&self, media: Datagram<'_>) -> bool {
         self.only_observes && !is_own_packet(media.bytes)
+    }
+
+    fn is_cut(&self, media: Datagram<'_>) -> bool {
+        self.flow.is_enabled && self.flow.sender.cuts(media.bytes)
     }
 
     fn has_repair_port(&self) -> bool {

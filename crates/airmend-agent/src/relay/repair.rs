@@ -235,8 +235,8 @@ impl Service for RepairRelay {
                 );
             }
             let next_step = if !self.link.has_repair_port() {
-                "have the camera send through 'airmend protect', before the link. If that runs with --iface or --repair-port, \
-                 give this one its port, such as --repair-port 7460"
+                "have the camera send through 'airmend protect', before the link. If that is a relay with --repair-port, give this one \
+                 the same"
             } else {
                 "run 'airmend protect' before the link with the same --repair-port, and let that port through"
             };

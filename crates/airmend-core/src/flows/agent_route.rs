@@ -16,6 +16,8 @@ pub struct AgentRoute {
     /// Whether feedback has come that way since the call.
     is_confirmed: bool,
     next_direct: Time,
+    /// Whether a relay further up sends agent packets on the flow's own ports. What comes back there is then for it.
+    has_other_agent: bool,
 }
 
 /// Where to send one agent packet. If it goes both ways, the direct copy goes first.
@@ -24,7 +26,8 @@ pub struct AgentRoute {
 pub struct Ways {
     /// To the repair port of the flow's destination.
     pub is_direct: bool,
-    /// To this address, from the repair port of the flow's source.
+    /// To this address, from the repair port of the flow's source. If it is the flow's own destination, a relay listens there,
+    /// and takes only what comes from the flow's own source.
     pub caller: Option<SocketAddr>,
 }
 
@@ -50,6 +53,16 @@ impl AgentRoute {
     }
 
     pub(super) fn on_direct_feedback(&mut self) {
-        *self = Self::default();
+        *self = Self { has_other_agent: self.has_other_agent, ..Self::default() };
+    }
+
+    pub(super) fn on_other_agent(&mut self) {
+        if !self.has_other_agent {
+            *self = Self { has_other_agent: true, ..Self::default() };
+        }
+    }
+
+    pub(super) fn has_other_agent(&self) -> bool {
+        self.has_other_agent
     }
 }

@@ -28,8 +28,8 @@ pub trait SenderHost {
     /// What the host keeps beside each sender.
     type Context;
 
-    /// Decides on a new flow.
-    fn choose(&mut self, addr: FlowAddr) -> Choice<Self::Rule>;
+    /// Decides on a new flow. `is_rtps` says that it is DDS's.
+    fn choose(&mut self, addr: FlowAddr, is_rtps: bool) -> Choice<Self::Rule>;
 
     /// Sets a flow up. The table fills in the settings that follow from its addresses.
     fn open(&mut self, addr: FlowAddr, rule: Self::Rule) -> (SenderConfig, Self::Context);
@@ -39,6 +39,9 @@ pub trait SenderHost {
 
     /// Whether packets to this address reach several hosts. Only the host knows its broadcast addresses.
     fn is_group(&self, address: IpAddr) -> bool;
+
+    /// The port that agent packets go to, and that receivers call.
+    fn repair_port(&self) -> u16;
 
     /// The interface's MTU.
     fn mtu(&self) -> usize;

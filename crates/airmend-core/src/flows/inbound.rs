@@ -44,6 +44,8 @@ pub(super) struct Introduction {
     /// The flow's addresses as that agent sees them. A NAT in between makes them differ from ours.
     pub named: FlowAddr,
     pub agent: PeerAddr,
+    /// Whether that agent takes IP fragments for media. If not, they pass.
+    pub numbers_fragments: bool,
 }
 
 #[derive(Debug)]
@@ -81,6 +83,11 @@ pub struct InboundFlow<T> {
     /// The caller's own.
     pub context: T,
     pub(super) state: State,
+    /// Whether the host puts its fragments together before they can be seen.
+    pub is_reassembled: bool,
+    /// Whether its receiver takes IP fragments for media.
+    pub takes_fragments: bool,
+
     /// When the latest agent packet for it came.
     heard: Option<Time>,
     /// When its latest media packet came, and how many had been recovered by then.
@@ -101,6 +108,8 @@ impl<T> InboundFlow<T> {
             since: now,
             context,
             state,
+            is_reassembled: false,
+            takes_fragments: false,
             heard: None,
             last_media: (now, 0),
             is_bypassed: false,

@@ -33,5 +33,5 @@ pub use listener::{Delivery, Listener};
 pub use protected::ProtectedFlow;
 pub use receivers::{ReceiverFlows, ReceiverHost};
 pub use senders::SenderFlows;
-pub use signature::may_be_video;
+pub use signature::{may_be_video, may_start_video};
 pub use table::{FlowAddr, FlowEvent, FlowPacket, MAX_FLOWS};

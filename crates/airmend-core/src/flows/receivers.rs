@@ -63,6 +63,11 @@ pub trait ReceiverHost {
 
     /// The interface's MTU.
     fn mtu(&self) -> usize;
+
+    /// Whether it hands over the IP fragments of the flows that it lists.
+    fn shows_fragments(&self) -> bool {
+        false
+    }
 }
 
 /// A receiver for each flow that a sending agent protects. Call [`poll`](Self::poll) after a batch of input and at
@@ -231,12 +236,16 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
 
     /// The flow that is to take a media packet.
     fn find_or_add(&mut self, now: Time, packet: &FlowPacket<'_>) -> Option<FlowId> {
-        // The sender has not seen a datagram that went in fragments either.
+        let known = self.table.find_for_packet(packet.addr);
+        // The sender has seen only the fragments of such a datagram.
         if !packet.fits(self.host.mtu()) {
+            let flow = &mut self.table[known?].flow;
+            (flow.is_reassembled, flow.takes_fragments) = (true, false);
+            flow.parts_mut().0?.set_sees_fragments(false);
             return None;
         }
-        if let Some(id) = self.table.find_for_packet(packet.addr) {
-            return Some(id);
+        if known.is_some() {
+            return known;
         }
         let unclaimed = self.table.len() - self.table.started().len();
         if unclaimed >= MAX_UNCLAIMED || !self.host.is_wanted(packet.addr) {
@@ -270,6 +279,7 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
         let flow = &mut entry.flow;
         flow.on_media(now, packet.datagram);
         match &mut flow.state {
+            _ if packet.is_fragment() && !flow.takes_fragments => Verdict::Forward,
             State::Repaired(receiver) => {
                 let received = Received::new(Port::Media, packet.addr.source, packet.datagram);
                 receiver.handle(now, ReceiverInput::Packet(received))
@@ -328,7 +338,11 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
         let (source, destination) = hello.introduced_flow()?;
         let named = FlowAddr { source, destination };
         let name = flow_name(source, destination);
-        let introduction = Introduction { named, agent: self.agent_of(packet) };
+        let introduction = Introduction {
+            named,
+            agent: self.agent_of(packet),
+            numbers_fragments: hello.chunks().any(|chunk| matches!(chunk, Chunk::Fragments)),
+        };
 
         // An agent speaks only for flows to the host that it writes to.
         let is_candidate = |&id: &FlowId| {
@@ -391,7 +405,10 @@ impl<H: ReceiverHost> ReceiverFlows<H> {
             config.build(self.seeds.random()).expect("the settings have been checked");
         receiver.peer_mut().move_way_back(introduction.agent);
 
-        let state = &mut self.table[id].flow.state;
+        let InboundFlow { state, is_reassembled, takes_fragments, .. } = &mut self.table[id].flow;
+        *takes_fragments = introduction.numbers_fragments && self.host.shows_fragments() && !*is_reassembled;
+        receiver.set_sees_fragments(*takes_fragments);
+
         match mem::replace(state, State::Expected(introduction)) {
             State::Opening { held, .. } => {
                 for (at, datagram) in held.iter() {

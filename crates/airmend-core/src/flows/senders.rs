@@ -6,7 +6,7 @@ use core::mem;
 use core::net::{IpAddr, SocketAddr};
 use core::time::Duration;
 
-use airmend_media::{Content, is_rtcp};
+use airmend_media::{Content, IpFragment, is_rtcp, is_rtps};
 use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
@@ -14,7 +14,7 @@ use super::agent_route::AgentRoute;
 use super::choice::{Choice, FlowView, SenderHost, Unprotected};
 use super::early::EarlyPackets;
 use super::protected::ProtectedFlow;
-use super::signature::may_be_video;
+use super::signature::{may_be_video, may_start_video};
 use super::table::{ACTIVE_IDLE, FlowAddr, FlowEvent, FlowId, FlowPacket, FlowTable, INACTIVE_IDLE};
 use crate::config::{Format, PathKind};
 use crate::io::{Port, Received, Verdict};
@@ -30,6 +30,10 @@ pub(super) const MAX_CLASSIFYING: usize = 64;
 
 /// A flow that has not shown video in this many packets is left alone.
 pub(super) const CLASSIFY_PACKETS: u64 = 400;
+
+/// A classifier cannot read fragments. A flow is video if so many fragmented datagrams in a row start like it, as a
+/// quarter of DNS answers do.
+const VIDEO_STARTS: u8 = 5;
 
 /// How long a flow is left alone before it is looked at again, and how long if it only waits for its turn.
 pub(super) const RETRY: Duration = Duration::from_secs(60);
@@ -61,6 +65,9 @@ struct Flow<T> {
     /// Its packets come through [`SenderFlows::intercept`], so a tap's copies are ignored.
     is_intercepted: bool,
     has_reported_parity_port: bool,
+    is_rtps: bool,
+    /// Its latest fragmented datagrams that have started like video.
+    video_starts: u8,
 }
 
 /// A sender for each flow that is to be protected. Call [`poll`](Self::poll) after input and at
@@ -88,7 +95,7 @@ impl<H: SenderHost> SenderFlows<H> {
         self.hears_rtcp = true;
     }
 
-    /// Takes a copy of a packet that has left, or of one that has come in: to the repair port, or a player's RTCP.
+    /// Takes a copy of a packet that has left, or of one that has come in: an agent's, or a player's RTCP.
     pub fn observe(&mut self, now: Time, packet: FlowPacket<'_>) {
         let FlowAddr { source, destination } = packet.addr;
         if self.hears_rtcp && is_rtcp(packet.datagram.bytes) {
@@ -97,21 +104,26 @@ impl<H: SenderHost> SenderFlows<H> {
         if is_from_receiver(packet.datagram.bytes) {
             return self.on_call_port(now, &packet);
         }
+        if is_own_packet(packet.datagram.bytes) {
+            return self.on_senders_packet(&packet);
+        }
         // Standard parity is RTP, and differs from media only by its ports.
-        let is_ours = is_own_packet(packet.datagram.bytes)
-            || self.host.may_have_sent(source) && self.with_parity_to(destination).is_some();
-        if is_ours {
+        if self.host.may_have_sent(source) && self.with_parity_to(destination).is_some() {
             return;
         }
-        let Some(id) = self.track(now, &packet).filter(|&id| !self.table[id].flow.is_intercepted) else {
+        let Some(id) = self.track(now, &packet) else { return };
+        if self.table[id].flow.is_intercepted && !packet.is_fragment() {
             return;
-        };
+        }
+
         let input = SenderInput::ObservedMedia(packet.datagram);
+        let has_fragmented_video = self.table[id].flow.video_starts >= VIDEO_STARTS;
+
         match &mut self.table[id].flow.state {
             State::Pending(early) if !early.is_full() => early.push(now, packet.datagram),
             State::Classifying { flow, .. } => {
                 flow.handle(now, input);
-                if flow.sender.video().content() == Content::Video {
+                if flow.sender.video().content() == Content::Video || has_fragmented_video {
                     self.protect(now, id, H::Rule::default());
                 }
             }
@@ -125,9 +137,11 @@ impl<H: SenderHost> SenderFlows<H> {
 
     /// Takes a packet that waits for a verdict, since its flow's settings [hold media](crate::SenderConfig::holds_media).
     pub fn intercept(&mut self, now: Time, packet: FlowPacket<'_>) -> Verdict {
-        let Some(id) = self.track(now, &packet).filter(|_| packet.fits(self.host.mtu())) else {
+        // What leaves in fragments is never held, and the tap shows those.
+        if !packet.fits(self.host.mtu()) || packet.is_fragment() {
             return Verdict::Forward;
-        };
+        }
+        let Some(id) = self.track(now, &packet) else { return Verdict::Forward };
         self.table[id].flow.is_intercepted = true;
         self.table.mark_ready(id);
         match self.protected_mut(id) {
@@ -263,10 +277,31 @@ impl<H: SenderHost> SenderFlows<H> {
         &mut self.host
     }
 
-    /// Takes a receiver's packet that was sent to a flow's source: a call, or feedback to the answer to one.
+    /// Takes note of a sending agent's packet that leaves on a flow's own ports, unless it is ours.
+    fn on_senders_packet(&mut self, packet: &FlowPacket<'_>) {
+        if let Some(id) = self.table.find(packet.addr)
+            && !self.protected_mut(id).is_some_and(|flow| flow.sender.has_written(packet.datagram.bytes))
+        {
+            self.table[id].flow.route.on_other_agent();
+        }
+    }
+
+    /// Takes a receiver's packet that was sent to a flow's source: a relay's feedback, a call, or feedback to the answer to one.
     fn on_call_port(&mut self, now: Time, packet: &FlowPacket<'_>) {
         let FlowAddr { source: caller, destination: called } = packet.addr;
         let bytes = packet.datagram.bytes;
+        // A relay speaks to the stream's own port, as it would to another relay.
+        if let Some(id) = self.table.find(FlowAddr { source: called, destination: caller }) {
+            if !self.table[id].flow.route.has_other_agent()
+                && self.take_feedback(now, id, Received::new(Port::Repair, caller, packet.datagram))
+            {
+                self.table[id].flow.route.on_feedback_by_call(caller);
+            }
+            return;
+        }
+        if called.port() != self.host.repair_port() {
+            return;
+        }
         // So nothing is ever sent to a host that the stream does not go to.
         let runs_back = |&id: &FlowId| {
             let addr = self.table[id].addr;
@@ -307,6 +342,16 @@ impl<H: SenderHost> SenderFlows<H> {
         let entry = &mut self.table[id];
         entry.last_seen = now;
         entry.flow.packets += 1;
+        let fragment = IpFragment::parse(packet.datagram.bytes);
+        if let Some(start) = fragment.map_or(Some(packet.datagram.bytes), |fragment| fragment.payload_start())
+        {
+            entry.flow.is_rtps = is_rtps(start);
+            if fragment.is_some() {
+                entry.flow.video_starts =
+                    if may_start_video(start) { entry.flow.video_starts.saturating_add(1) } else { 0 };
+            }
+        }
+
         match &entry.flow.state {
             State::New if may_be_video(packet.datagram.bytes) && self.classifying < MAX_CLASSIFYING => {
                 entry.flow.state = State::Pending(EarlyPackets::default());
@@ -334,6 +379,8 @@ impl<H: SenderHost> SenderFlows<H> {
             route: AgentRoute::default(),
             is_intercepted: false,
             has_reported_parity_port: false,
+            is_rtps: false,
+            video_starts: 0,
         };
         let id = self.table.insert(now, packet.addr, flow);
         if id.is_none() {
@@ -343,7 +390,7 @@ impl<H: SenderHost> SenderFlows<H> {
     }
 
     fn decide(&mut self, now: Time, id: FlowId) {
-        match self.host.choose(self.table[id].addr) {
+        match self.host.choose(self.table[id].addr, self.table[id].flow.is_rtps) {
             Choice::Protect(rule) => self.protect(now, id, rule),
             Choice::ProtectIfVideo(rule) => self.classify(now, id, rule),
             Choice::Ignore => self.leave(id, Unprotected::NotChosen, now + RETRY),
@@ -392,6 +439,7 @@ impl<H: SenderHost> SenderFlows<H> {
         config.flow = Some((addr.source, addr.destination));
         config.ipv6 = addr.destination.is_ipv6();
         let mut sender = config.build(self.seeds.random()).ok()?;
+        sender.observe_fragments();
         if let State::Pending(early) = &self.table[id].flow.state {
             for (at, datagram) in early.iter() {
                 sender.handle(at, SenderInput::ObservedMedia(datagram));

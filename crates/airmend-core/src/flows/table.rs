@@ -7,6 +7,8 @@ use core::net::SocketAddr;
 use core::ops::{Index, IndexMut};
 use core::time::Duration;
 
+use airmend_media::IpFragment;
+
 use super::timers::{Timer, TimerQueue};
 use crate::io::{Datagram, header_bytes};
 use crate::time::Time;
@@ -46,7 +48,7 @@ impl fmt::Display for FlowAddr {
     }
 }
 
-/// A UDP datagram on an interface.
+/// A UDP datagram on an interface, or an IP fragment in the form of one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FlowPacket<'a> {
@@ -62,9 +64,13 @@ impl<'a> FlowPacket<'a> {
         Self { addr, datagram: datagram.into() }
     }
 
-    /// Whether it can be sent again whole. One that came in fragments cannot.
+    /// Whether it has crossed the link in one packet.
     pub(super) fn fits(&self, mtu: usize) -> bool {
-        self.datagram.bytes.len() + header_bytes(self.addr.source.is_ipv6()) <= mtu
+        self.datagram.bytes.len() + header_bytes(self.addr.source.is_ipv6()) <= mtu || self.is_fragment()
+    }
+
+    pub(super) fn is_fragment(&self) -> bool {
+        IpFragment::parse(self.datagram.bytes).is_some()
     }
 }
 

@@ -29,12 +29,16 @@ impl SenderHost for Host {
     type Rule = ();
     type Context = ();
 
-    fn choose(&mut self, _: FlowAddr) -> Choice<()> {
+    fn choose(&mut self, _: FlowAddr, _: bool) -> Choice<()> {
         self.choice
     }
 
     fn open(&mut self, _: FlowAddr, (): ()) -> (SenderConfig, ()) {
         (self.config.clone(), ())
+    }
+
+    fn repair_port(&self) -> u16 {
+        REPAIR_PORT
     }
 
     fn may_have_sent(&self, source: SocketAddr) -> bool {

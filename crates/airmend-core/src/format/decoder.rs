@@ -128,7 +128,12 @@ impl Decoder {
             self.channels.all.iter_mut().for_each(|streams| streams.on_new_sender(context));
             self.replies.on_new_sender();
         }
+        // An agent on an interface has many flows, and tells feedback apart by their names.
+        if let PeerFormat::Native(_, feedback) = &mut self.format {
+            feedback.writer.adopt_flow_name(packet.header.flow);
+        }
         let params = packet.params();
+
         if params.is_some() {
             self.apply_params();
         }

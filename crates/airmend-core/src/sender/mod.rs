@@ -6,6 +6,7 @@
 //! With further paths or encryption, all of that goes through a tunnel.
 
 mod feedback;
+mod large;
 mod media;
 mod pacer;
 mod queued;
@@ -48,7 +49,7 @@ use crate::stream::outbound::streams::Streams;
 use crate::stream::outbound::transmitter::Transmitter;
 use crate::time::{Time, earliest, is_due};
 use crate::watch::{Incident, IncidentLog, PauseFinder};
-use crate::wire::{Chunk, SessionParams, Start};
+use crate::wire::{Chunk, SessionParams, Start, claimed_session};
 
 /// What a [`Sender`] takes in.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -114,6 +115,10 @@ pub struct Sender {
     pauses: PauseFinder,
     /// Whether the receiver has yet to be told that the camera has paused.
     has_paused: bool,
+    /// Whether IP fragments count as media.
+    numbers_fragments: bool,
+    /// The number of the latest datagram that was cut into pieces.
+    cut_number: u32,
     /// When something came in that has not been acted on. A batch of inputs is acted on at once.
     pending_since: Option<Time>,
 }
@@ -150,6 +155,8 @@ impl SenderConfig {
             incidents: IncidentLog::default(),
             pauses: PauseFinder::default(),
             has_paused: false,
+            numbers_fragments: false,
+            cut_number: session,
             pending_since: None,
             config: self,
         })
@@ -160,6 +167,10 @@ impl Sender {
     /// The one way in. The verdict says what the caller does with the datagram, if the input has one.
     pub fn handle(&mut self, now: Time, input: SenderInput<'_>) -> Verdict {
         match input {
+            SenderInput::Media(media) if self.cuts(media.bytes) => return self.send_in_pieces(now, 0, media),
+            SenderInput::SharedMedia(shared) if self.cuts(shared.datagram().bytes) => {
+                return self.send_in_pieces(now, shared.channel, shared.datagram());
+            }
             SenderInput::Media(media) => {
                 let verdict = self.on_media(now, media, None);
                 return self.wrap_media(now, 0, media, verdict);
@@ -171,6 +182,9 @@ impl Sender {
             // On an interface our own copies come by too.
             SenderInput::ObservedMedia(media)
                 if self.format.responder().is_some() && self.streams.has_cached(media.bytes) => {}
+            SenderInput::ObservedMedia(media) if self.is_useless_fragment(media.bytes) => {
+                self.transmitter.stats.too_large += 1
+            }
             SenderInput::ObservedMedia(media) => self.observe_media(now, media),
             SenderInput::Packet(received) => return self.on_packet(now, received.datagram),
             // The tunnel measures further paths by their acknowledgements alone.
@@ -417,7 +431,15 @@ impl Sender {
             self.transmitter.send_control(&Chunk::Flow(source, destination));
             self.transmitter.send_control(&Chunk::Sample(&self.streams.sample()));
         }
+        if self.numbers_fragments {
+            self.transmitter.send_control(&Chunk::Fragments);
+        }
         self.transmitter.send_starts(starts);
+    }
+
+    /// Whether an agent packet claims to be this sender's.
+    pub(crate) fn has_written(&self, packet: &[u8]) -> bool {
+        claimed_session(packet) == Some(self.session.id)
     }
 
     /// How many media packets it holds.

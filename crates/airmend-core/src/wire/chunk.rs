@@ -12,6 +12,7 @@ use super::message::{
     Call, Delivery, GapCause, LATENCY_RANGE, MAX_CHANNELS, Nack, Reply, ReplyAck, Report, SessionParams,
     Start, StreamId, StreamSet, WaitSetting,
 };
+use super::piece::LargeDatagrams;
 use super::reader::Reader;
 use crate::config::PathRole;
 use crate::fec::{Fingerprint, Fragment, LARGEST_PROTECTED, MAX_STRIDE, RepairSymbol, SYMBOL_HEADER, Window};
@@ -38,6 +39,7 @@ const REPLY_ACK: u8 = 16;
 const CALL: u8 = 17;
 const ANNOUNCE_CHANNEL: u8 = 18;
 const INCIDENT: u8 = 19;
+const FRAGMENTS: u8 = 20;
 
 /// The flags of the parameters.
 const GROUP: u8 = 0x01;
@@ -52,6 +54,8 @@ const FOLLOWS_PAUSE: u8 = 0x80;
 /// The flags of a delivery.
 const DECLARES_VIDEO: u8 = 0x01;
 const HAS_DEFAULT_LATENCY: u8 = 0x02;
+const SEES_FRAGMENTS: u8 = 0x04;
+const JOINS_PIECES: u8 = 0x08;
 
 /// The flags of a NACK.
 const WANTS_ANNOUNCEMENT: u8 = 0x01;
@@ -110,6 +114,9 @@ pub(crate) enum Chunk<'a> {
     ReplyAck(ReplyAck),
     Call(Call),
     Incident(Notice),
+    /// The sender is on an interface, and numbers IP fragments as it does datagrams.
+    Fragments,
+
     /// A type from a later release.
     Unknown,
 }
@@ -221,15 +228,8 @@ impl<'a> Chunk<'a> {
                 count: body.u16()?,
                 slack: body.micros()?,
             },
-            DELIVERY => Self::Delivery(Delivery {
-                wait: WaitSetting {
-                    given: read_latency(body),
-                    declares_video: body.0.first()? & DECLARES_VIDEO != 0,
-                    has_default_latency: body.u8()? & HAS_DEFAULT_LATENCY != 0,
-                },
-                reordering: body.micros()?,
-                bytes: body.u32()?,
-            }),
+            DELIVERY => Self::Delivery(read_delivery(body)?),
+            FRAGMENTS => Self::Fragments,
             REPLY => Self::Reply(read_reply(body)?),
             REPLY_ACK => Self::ReplyAck(ReplyAck {
                 heard: body.u32()?,
@@ -369,11 +369,14 @@ impl<'a> Chunk<'a> {
                 write_words(body, [micros(slack)]);
                 KEY_FRAME
             }
-            Self::Delivery(Delivery { wait, reordering, bytes }) => {
+            Self::Fragments => FRAGMENTS,
+            Self::Delivery(Delivery { wait, large, reordering, bytes }) => {
                 write_words(body, [wait.given.map_or(0, micros)]);
                 body.push(
                     flag(wait.declares_video, DECLARES_VIDEO)
-                        | flag(wait.has_default_latency, HAS_DEFAULT_LATENCY),
+                        | flag(wait.has_default_latency, HAS_DEFAULT_LATENCY)
+                        | flag(large == LargeDatagrams::Fragments, SEES_FRAGMENTS)
+                        | flag(large == LargeDatagrams::Pieces, JOINS_PIECES),
                 );
                 write_words(body, [micros(reordering), bytes]);
                 DELIVERY
@@ -433,6 +436,21 @@ fn read_notice(body: &mut Reader<'_>) -> Option<Notice> {
     let plain = Incident::new(*IncidentKind::ALL.get(kind)?, *Cause::ALL.get(cause)?, Time::ZERO, duration);
     let incident = Incident { late_frames: body.u16()?, broken_frames: body.u16()?, ..plain };
     Some(Notice { number: body.u16()?, age, incident })
+}
+
+fn read_delivery(body: &mut Reader<'_>) -> Option<Delivery> {
+    let (given, flags) = (read_latency(body), body.u8()?);
+    let wait = WaitSetting {
+        given,
+        declares_video: flags & DECLARES_VIDEO != 0,
+        has_default_latency: flags & HAS_DEFAULT_LATENCY != 0,
+    };
+    let large = match flags & (SEES_FRAGMENTS | JOINS_PIECES) {
+        SEES_FRAGMENTS => LargeDatagrams::Fragments,
+        JOINS_PIECES => LargeDatagrams::Pieces,
+        _ => LargeDatagrams::Whole,
+    };
+    Some(Delivery { wait, large, reordering: body.micros()?, bytes: body.u32()? })
 }
 
 fn read_address(body: &mut Reader<'_>) -> Option<SocketAddr> {

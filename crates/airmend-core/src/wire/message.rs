@@ -4,6 +4,7 @@ use core::ops::RangeInclusive;
 use core::time::Duration;
 
 use super::envelope::Data;
+use super::piece::LargeDatagrams;
 use crate::config::PathRole;
 use crate::fec::Fingerprint;
 use crate::io::PathId;
@@ -202,6 +203,7 @@ pub(crate) struct WaitSetting {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Delivery {
     pub wait: WaitSetting,
+    pub large: LargeDatagrams,
     /// How long gaps have lately taken to fill by themselves.
     pub reordering: Duration,
     /// The IP bytes of all that has come from the sender. The count wraps.

@@ -8,6 +8,7 @@ mod envelope;
 mod label;
 mod message;
 mod packet;
+mod piece;
 mod reader;
 #[cfg(test)]
 mod tests;
@@ -30,5 +31,6 @@ pub(crate) use message::{
 pub(crate) use packet::{
     Header, Packet, Rejection, Role, claimed_session, flow_name, is_from_receiver, named_flow,
 };
-pub use packet::{WIRE_VERSION, is_own_packet};
+pub use packet::{MAGIC, WIRE_VERSION, is_own_packet};
+pub(crate) use piece::{Joiner, LargeDatagrams, Piece, cut};
 pub(crate) use writer::{Framing, PacketWriter};

@@ -13,8 +13,8 @@ use crate::fec::Fingerprint;
 /// The version of the wire format that this release speaks.
 pub const WIRE_VERSION: u8 = 1;
 
-/// RFC 9443 leaves the first byte unassigned, so this is not RTP, STUN, DTLS or QUIC, nor is it MPEG-TS.
-pub(super) const MAGIC: [u8; 4] = *b"\x0aair";
+/// How agent packets start. RFC 9443 leaves the first byte unassigned, so this is not RTP, STUN, DTLS or QUIC, nor is it MPEG-TS.
+pub const MAGIC: [u8; 4] = *b"\x0aair";
 
 pub(super) const FROM_RECEIVER: u8 = 0x01;
 pub(super) const NAMES_FLOW: u8 = 0x02;

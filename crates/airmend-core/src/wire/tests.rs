@@ -30,7 +30,7 @@ fn writer(key: Option<Key>) -> PacketWriter {
     })
 }
 
-fn examples() -> [(Chunk<'static>, &'static str); 15] {
+fn examples() -> [(Chunk<'static>, &'static str); 16] {
     let stream = StreamId::rtp(0, 0xaabbccdd);
     let window = Window { first: 0x1_0002, count: 10, stride: 2, skip: 0b10_0000_0010 };
     let repair =
@@ -122,9 +122,10 @@ fn examples() -> [(Chunk<'static>, &'static str); 15] {
             "0d 000f 01aabbccdd 00000004 0014 000003e8",
         ),
         (
-            Chunk::Delivery(Delivery { wait, reordering: ms(2), bytes: 9 }),
-            "0e 000d 000f4240 03  000007d0 00000009",
+            Chunk::Delivery(Delivery { wait, large: LargeDatagrams::Pieces, reordering: ms(2), bytes: 9 }),
+            "0e 000d 000f4240 0b   000007d0 00000009",
         ),
+        (Chunk::Fragments, "14 0000"),
         (Chunk::Sample(&[[1, 2, 3, 4, 5, 6]]), "0c 0006 010203040506"),
         (Chunk::Nack(nack), "09 0013 01aabbccdd 00000001 00000002 02 00000003 a0"),
         (

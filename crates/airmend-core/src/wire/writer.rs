@@ -38,6 +38,13 @@ impl PacketWriter {
         Self { framing, flow_name, counter: 1, chunks: Vec::new(), packet: Vec::new() }
     }
 
+    /// Has its packets name the flow as the other end does, unless the flow's addresses were given.
+    pub fn adopt_flow_name(&mut self, name: Option<u32>) {
+        if self.framing.flow.is_none() && self.chunks.is_empty() {
+            self.flow_name = name;
+        }
+    }
+
     pub fn set_mtu(&mut self, mtu: usize) {
         self.framing.mtu = mtu;
     }

@@ -1,6 +1,7 @@
 //! Watching, diverting and injecting the UDP packets of other programs and hosts.
 
 mod firewall;
+pub(crate) mod fragments;
 pub(crate) mod groups;
 mod injector;
 pub(crate) mod owner;

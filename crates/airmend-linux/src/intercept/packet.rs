@@ -3,6 +3,7 @@
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
+use airmend_media::IpFragment;
 use etherparse::{
     IpHeaders, IpNumber, Ipv4Header, Ipv6Header, NetSlice, PacketBuilder, SlicedPacket, TransportSlice,
 };
@@ -49,7 +50,12 @@ impl fmt::Display for Ends {
     }
 }
 
-/// One datagram.
+/// An IP packet's type-of-service byte or traffic class.
+pub(super) fn traffic_class(packet: &[u8]) -> u8 {
+    if packet[0] >> 4 == 4 { packet[1] } else { packet[0] << 4 | packet[1] >> 4 }
+}
+
+/// One datagram, or an [`IpFragment`] in the form of one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct UdpPacket<'a> {
     /// Its addresses.
@@ -83,7 +89,12 @@ impl<'a> UdpPacket<'a> {
             }
             _ => return None,
         };
-        let class = if source.is_ipv4() { packet[1] } else { packet[0] << 4 | packet[1] >> 4 };
+        // Its repair would be taken for a fragment's.
+        if IpFragment::parse(udp.payload()).is_some() {
+            return None;
+        }
+        let class = traffic_class(packet);
+
         let ends = Ends {
             source: (source, udp.source_port()).into(),
             destination: (destination, udp.destination_port()).into(),
@@ -102,9 +113,19 @@ impl<'a> UdpPacket<'a> {
     }
 
     pub(crate) fn write_with(&self, fields: IpFields, packet: &mut Vec<u8>) -> Option<()> {
+        let Ends { source, destination } = self.ends;
+        packet.clear();
+        PacketBuilder::ip(self.ip_header(fields)?)
+            .udp(source.port(), destination.port())
+            .write(packet, self.payload)
+            .ok()
+    }
+
+    /// Its IP header, with no length yet.
+    pub(super) fn ip_header(&self, fields: IpFields) -> Option<IpHeaders> {
         let IpFields { identification, dont_fragment, flow_label } = fields;
         let Ends { source, destination } = self.ends;
-        let header = match (source.ip(), destination.ip()) {
+        Some(match (source.ip(), destination.ip()) {
             (IpAddr::V4(source), IpAddr::V4(destination)) => {
                 let header =
                     Ipv4Header::new(0, self.hops, IpNumber::UDP, source.octets(), destination.octets())
@@ -128,9 +149,7 @@ impl<'a> UdpPacket<'a> {
                 IpHeaders::Ipv6(header, Default::default())
             }
             _ => return None,
-        };
-        packet.clear();
-        PacketBuilder::ip(header).udp(source.port(), destination.port()).write(packet, self.payload).ok()
+        })
     }
 }
 

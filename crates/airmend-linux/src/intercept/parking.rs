@@ -1,5 +1,8 @@
 //! Verdicts on queued packets, now or later. The numbers are those of `nfnetlink_queue.h`.
 
+use airmend_media::IpFragment;
+
+use super::fragments::{self, Fragments};
 use super::packet::{IpFields, MARK, UdpPacket};
 use crate::netlink::{Netlink, Request};
 
@@ -8,6 +11,9 @@ const VERDICT: u16 = 0x301;
 const VERDICT_HEADER: u16 = 2;
 pub(super) const PACKET_MARK: u16 = 3;
 pub(super) const PAYLOAD: u16 = 10;
+
+/// The length of a netlink attribute has 16 bits, and counts its header.
+const LARGEST_PAYLOAD: usize = 65_531;
 
 /// A packet that waits in the kernel. It goes on from where it was taken, so it meets the same firewall, NAT and route.
 #[derive(Debug)]
@@ -33,13 +39,21 @@ pub struct Parking {
     pub(super) repeats: bool,
     /// The packets that have been read and have no verdict yet.
     pub(super) waiting: u32,
+    pub(super) fragments: Fragments,
     scratch: Vec<u8>,
 }
 
 impl Parking {
     pub(super) fn new(netlink: Netlink, queue: u16) -> Self {
         let [high, low] = queue.to_be_bytes();
-        Self { netlink, header: [0, 0, high, low], repeats: false, waiting: 0, scratch: Vec::new() }
+        Self {
+            netlink,
+            header: [0, 0, high, low],
+            repeats: false,
+            waiting: 0,
+            fragments: Fragments::default(),
+            scratch: Vec::new(),
+        }
     }
 
     /// How many packets are parked.
@@ -58,7 +72,12 @@ impl Parking {
     /// `like` are the fields of the flow's own packets. The identification stays the ticket's, so that it is unique.
     pub fn replace(&mut self, ticket: Ticket, packet: &UdpPacket<'_>, like: IpFields) {
         let fields = IpFields { identification: ticket.fields.identification, ..like };
-        match packet.write_with(fields, &mut self.scratch) {
+        let written = match IpFragment::parse(packet.payload) {
+            Some(fragment) if self.fragments.has_passed(packet.ends, &fragment) => None,
+            Some(fragment) => fragments::write(packet, &fragment, fields, &mut self.scratch),
+            None => packet.write_with(fields, &mut self.scratch),
+        };
+        match written.filter(|()| self.scratch.len() <= LARGEST_PAYLOAD) {
             Some(()) => self.let_go(ticket),
             None => self.discard(ticket),
         }

@@ -14,6 +14,10 @@ const PACKET: u16 = 0x300;
 const CONFIG: u16 = 0x302;
 
 const PACKET_HEADER: u16 = 1;
+const OFFLOAD_INFO: u16 = 14;
+
+const LACKS_CHECKSUM: u32 = 1;
+const IS_MERGED: u32 = 2;
 
 const COMMAND: u16 = 1;
 const PARAMETERS: u16 = 2;
@@ -24,6 +28,7 @@ const FLAGS: u16 = 5;
 const BIND: [u8; 4] = [1, 0, 0, 0];
 const COPY_WHOLE_PACKETS: [u8; 5] = [0, 0, 0xff, 0xff, 2];
 const FAIL_OPEN: [u8; 4] = 1u32.to_be_bytes();
+const KEEP_OFFLOADS: [u8; 4] = 4u32.to_be_bytes();
 
 /// One numbered queue. It needs `CAP_NET_ADMIN`.
 ///
@@ -32,7 +37,9 @@ const FAIL_OPEN: [u8; 4] = 1u32.to_be_bytes();
 pub struct Queue {
     parking: Parking,
     buffer: Vec<u8>,
+    fragment: Vec<u8>,
     lost_verdicts: u64,
+    merged: u64,
 }
 
 /// Decides the fate of one packet. Unless it is told otherwise, the packet is dropped.
@@ -83,7 +90,7 @@ impl Queue {
         parking
             .netlink
             .query(Request { kind: CONFIG, header: &parking.header, attributes: &attributes }, |_| ())?;
-        Ok(Self { parking, buffer: Vec::new(), lost_verdicts: 0 })
+        Ok(Self { parking, buffer: Vec::new(), fragment: Vec::new(), lost_verdicts: 0, merged: 0 })
     }
 
     /// Sets how many packets may wait, parked ones included, before further ones pass.
@@ -91,6 +98,20 @@ impl Queue {
         let Parking { netlink, header, .. } = &mut self.parking;
         _ = netlink
             .send(Request { kind: CONFIG, header, attributes: &[(MAX_LENGTH, &length.to_be_bytes())] }, 0);
+    }
+
+    /// Has the kernel leave whole the packets that stand for several. In a bridge, those that it cuts lose their Ethernet header.
+    pub fn keep_offloads(&mut self) {
+        let Parking { netlink, header, .. } = &mut self.parking;
+        _ = netlink.send(
+            Request { kind: CONFIG, header, attributes: &[(MASK, &KEEP_OFFLOADS), (FLAGS, &KEEP_OFFLOADS)] },
+            0,
+        );
+    }
+
+    /// How many such packets have passed. Nothing says where their datagrams end.
+    pub fn merged(&self) -> u64 {
+        self.merged
     }
 
     /// Has what is accepted go through the same table of iptables again, so that none of the host's rules is skipped.
@@ -116,7 +137,14 @@ impl Queue {
             }
             self.lost_verdicts +=
                 netlink::messages(&self.buffer).filter(|&(kind, ..)| kind == ERROR).count() as u64;
-            for (ticket, packet) in packets(&self.buffer) {
+            for (ticket, offloads, bytes) in packets(&self.buffer) {
+                let packet = if offloads & IS_MERGED == 0 {
+                    UdpPacket::parse(bytes, offloads & LACKS_CHECKSUM == 0)
+                        .or_else(|| self.parking.fragments.read(bytes, &mut self.fragment))
+                } else {
+                    self.merged += 1;
+                    None
+                };
                 self.parking.waiting += 1;
                 let mut verdicts = Verdicts { parking: &mut self.parking, ticket: Some(ticket) };
                 match packet {
@@ -132,14 +160,18 @@ impl Queue {
     }
 }
 
-/// Each queued packet in a datagram, and what it holds if that is sound UDP.
-pub(crate) fn packets(datagram: &[u8]) -> impl Iterator<Item = (Ticket, Option<UdpPacket<'_>>)> {
+/// Each queued packet in a datagram, with its flags for offloads and its bytes.
+pub(crate) fn packets(datagram: &[u8]) -> impl Iterator<Item = (Ticket, u32, &[u8])> {
     netlink::messages(datagram).filter(|&(kind, ..)| kind == PACKET).filter_map(|(_, _, message)| {
         let attributes = Attributes::after(4, message);
         let id = *attributes.get(PACKET_HEADER)?.first_chunk()?;
         let mark = attributes.u32(PACKET_MARK).map_or(0, u32::from_be);
         let packet = attributes.get(PAYLOAD).unwrap_or_default();
-        Some((Ticket { id, mark, fields: IpFields::read(packet) }, UdpPacket::parse(packet, true)))
+        Some((
+            Ticket { id, mark, fields: IpFields::read(packet) },
+            attributes.u32(OFFLOAD_INFO).map_or(0, u32::from_be),
+            packet,
+        ))
     })
 }
 

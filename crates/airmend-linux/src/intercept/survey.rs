@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
 use airmend_net::sys::control::Plain;
-use etherparse::{IpNumber, LaxSlicedPacket, TransportSlice};
+use etherparse::{IpNumber, LaxSlicedPacket, TransportSlice, UdpHeader};
 use socket2::{Domain, Protocol, Socket, Type};
 
 /// The bytes of each packet that are read: its headers, and enough of its payload to tell what it is.
@@ -23,7 +23,10 @@ pub enum Glimpsed<'a> {
         payload: &'a [u8],
     },
     /// A part of one.
-    UdpFragment,
+    UdpFragment {
+        /// The start of the payload, if this is the first.
+        start: &'a [u8],
+    },
     /// A TCP segment.
     Tcp {
         /// Its source and destination ports.
@@ -98,7 +101,9 @@ pub(crate) fn read(packet: &[u8], whole_len: usize) -> Option<Glimpsed<'_>> {
         }),
         _ => {
             let payload = sliced.ip_payload()?;
-            (payload.fragmented && payload.ip_number == IpNumber::UDP).then_some(Glimpsed::UdpFragment)
+            (payload.fragmented && payload.ip_number == IpNumber::UDP).then(|| Glimpsed::UdpFragment {
+                start: payload.payload.get(UdpHeader::LEN..).unwrap_or_default(),
+            })
         }
     }
 }

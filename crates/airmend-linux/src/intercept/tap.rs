@@ -10,6 +10,7 @@ use airmend_net::sys::sockopt;
 use libc::{SKF_AD_OFF, SKF_AD_PKTTYPE, SKF_AD_PROTOCOL, SKF_NET_OFF, SOL_PACKET};
 use socket2::{Domain, SockFilter, Socket, Type};
 
+use super::fragments::Fragments;
 use super::packet::UdpPacket;
 
 /// `virtio_net_hdr`, in which the kernel tells of segmentation offload.
@@ -19,9 +20,9 @@ const GSO_UDP_L4: u8 = 5;
 /// RTCP's packet types differ from this one only in their last three bits. A NACK may come without a report before it.
 const RTCP_TYPES: i32 = 200;
 
-/// Passes outgoing UDP, so that the rest of the traffic is never copied. Of what comes in it passes only UDP to `port`
-/// and, with `hears_rtcp`, RTCP.
-fn filter(hears_rtcp: bool, port: Option<u16>) -> [SockFilter; 20] {
+/// Passes outgoing UDP and its fragments, so that the rest of the traffic is never copied. Of what comes in it passes only UDP
+/// that starts with `magic` and, with `hears_rtcp`, RTCP.
+fn filter(hears_rtcp: bool, magic: Option<[u8; 4]>) -> [SockFilter; 21] {
     let step = |code: u32, value: i32| SockFilter::new(code as u16, 0, 0, value as u32);
     let load = |size: u32, offset: i32| step(libc::BPF_LD | size | libc::BPF_ABS, offset);
     let skip_if = |value: i32, then, otherwise| {
@@ -34,14 +35,15 @@ fn filter(hears_rtcp: bool, port: Option<u16>) -> [SockFilter; 20] {
         step(libc::BPF_LDX | libc::BPF_B | libc::BPF_MSH, SKF_NET_OFF),
         load(libc::BPF_B, SKF_NET_OFF + 9),
         step(libc::BPF_JMP | libc::BPF_JA, 3),
-        skip_if(libc::ETH_P_IPV6, 0, 13),
+        skip_if(libc::ETH_P_IPV6, 0, 14),
         step(libc::BPF_LDX | libc::BPF_IMM, 40),
         load(libc::BPF_B, SKF_NET_OFF + 6),
+        skip_if(libc::IPPROTO_FRAGMENT, 1, 0),
         skip_if(libc::IPPROTO_UDP, 0, 10),
         load(libc::BPF_W, SKF_AD_OFF + SKF_AD_PKTTYPE),
         skip_if(libc::PACKET_OUTGOING.into(), 7, 0),
-        step(libc::BPF_LD | libc::BPF_H | libc::BPF_IND, SKF_NET_OFF + 2),
-        skip_if(port.map_or(-1, i32::from), 5, 0),
+        step(libc::BPF_LD | libc::BPF_W | libc::BPF_IND, SKF_NET_OFF + 8),
+        skip_if(magic.map_or(0, i32::from_be_bytes), if magic.is_some() { 5 } else { 0 }, 0),
         step(libc::BPF_LD | libc::BPF_IMM, hears_rtcp.into()),
         skip_if(0, 4, 0),
         // The second byte past the UDP header.
@@ -58,6 +60,8 @@ fn filter(hears_rtcp: bool, port: Option<u16>) -> [SockFilter; 20] {
 pub struct Tap {
     socket: Socket,
     batch: Batch,
+    fragments: Fragments,
+    fragment: Vec<u8>,
     hears_rtcp: bool,
     overruns: std::cell::Cell<u64>,
 }
@@ -71,14 +75,21 @@ impl Tap {
         sockopt::enable(&socket, SOL_PACKET, libc::PACKET_VNET_HDR)?;
         sockopt::enable(&socket, SOL_PACKET, libc::PACKET_AUXDATA)?;
         sockopt::grow_buffers(&socket, UdpPort::WANTED_BUFFER)?;
-        let tap = Self { socket, batch: Batch::default(), hears_rtcp, overruns: 0.into() };
+        let tap = Self {
+            socket,
+            batch: Batch::default(),
+            fragments: Fragments::default(),
+            fragment: Vec::new(),
+            hears_rtcp,
+            overruns: 0.into(),
+        };
         tap.watch(interface)?;
         Ok(tap)
     }
 
-    /// Also copies the UDP that comes in for this port, of any host.
-    pub fn hear_port(&self, port: u16) -> io::Result<()> {
-        self.socket.attach_filter(&filter(self.hears_rtcp, Some(port)))
+    /// Also copies the UDP that comes in with these first bytes, for any host.
+    pub fn hear(&self, magic: [u8; 4]) -> io::Result<()> {
+        self.socket.attach_filter(&filter(self.hears_rtcp, Some(magic)))
     }
 
     /// Moves to the interface with this index, as when a restart of the radio has made it anew.
@@ -97,11 +108,14 @@ impl Tap {
 
     /// Reads a batch, and hands each datagram in it to `take`. A packet that the device will cut up is cut here too.
     ///
-    /// An error of the kind `NetworkDown` means that the interface has gone down, and perhaps away.
+    /// An error of the kind `NetworkDown` means that the interface has gone down, and perhaps away. `InvalidInput` means that
+    /// a packet for the device to cut up was lost to the tap, as Linux before 6.2 cannot tell of one that is UDP.
     pub fn receive(&mut self, mut take: impl FnMut(UdpPacket<'_>)) -> io::Result<()> {
         self.batch.receive(self.socket.as_fd(), 0, |frame, _, control, control_len| {
-            for packet in datagrams(frame, control, control_len) {
-                take(packet);
+            let Some((bytes, segment)) = read(frame, control, control_len) else { return };
+            match UdpPacket::parse(bytes, false) {
+                Some(packet) => datagrams(packet, segment).for_each(&mut take),
+                None => self.fragments.read(bytes, &mut self.fragment).into_iter().for_each(&mut take),
             }
         })
     }
@@ -115,28 +129,22 @@ impl Tap {
     }
 }
 
-/// The datagrams that a frame will be on the wire.
-pub(crate) fn datagrams<'a>(
-    frame: &'a [u8],
-    control: &Control,
-    control_len: usize,
-) -> impl Iterator<Item = UdpPacket<'a>> {
-    read(frame, control, control_len).into_iter().flat_map(|(packet, segment)| {
-        let starts = (0..packet.payload.len().max(1)).step_by(segment);
-        starts.map(move |start| UdpPacket {
-            payload: &packet.payload[start..packet.payload.len().min(start + segment)],
-            ..packet
-        })
+/// The datagrams that a packet will be on the wire.
+pub(crate) fn datagrams(packet: UdpPacket<'_>, segment: usize) -> impl Iterator<Item = UdpPacket<'_>> {
+    let starts = (0..packet.payload.len().max(1)).step_by(segment);
+    starts.map(move |start| UdpPacket {
+        payload: &packet.payload[start..packet.payload.len().min(start + segment)],
+        ..packet
     })
 }
 
-/// The packet in a frame, and the size of the datagrams that it stands for.
-fn read<'a>(frame: &'a [u8], control: &Control, control_len: usize) -> Option<(UdpPacket<'a>, usize)> {
+/// The IP packet in a frame, and the size of the datagrams that it stands for.
+pub(crate) fn read<'a>(frame: &'a [u8], control: &Control, control_len: usize) -> Option<(&'a [u8], usize)> {
     let (offload, frame) = frame.split_first_chunk::<OFFLOAD_HEADER>()?;
     let (_, _, about) = control
         .messages(control_len)
         .find(|&(level, kind, _)| (level, kind) == (SOL_PACKET, libc::PACKET_AUXDATA))?;
-    let packet = UdpPacket::parse(frame.get(libc::tpacket_auxdata::read(about)?.tp_net.into()..)?, false)?;
+    let packet = frame.get(libc::tpacket_auxdata::read(about)?.tp_net.into()..)?;
     let segment = Some(u16::from_ne_bytes([offload[4], offload[5]]))
         .filter(|&size| offload[1] & 0x7f == GSO_UDP_L4 && size > 0);
     Some((packet, segment.map_or(1 << 16, usize::from)))

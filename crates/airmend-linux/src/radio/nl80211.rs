@@ -81,16 +81,8 @@ pub struct Nl80211 {
 impl Nl80211 {
     /// Fails if the kernel has no Wi-Fi support.
     pub fn open() -> io::Result<Self> {
-        let mut netlink = Netlink::open(libc::NETLINK_GENERIC)?;
-        let mut family = None;
-        let header = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
-        let request = Request {
-            kind: libc::GENL_ID_CTRL as u16,
-            header: &header,
-            attributes: &[(libc::CTRL_ATTR_FAMILY_NAME as u16, b"nl80211\0")],
-        };
-        netlink.query(request, |reply| family = read_family(Attributes::after(4, reply)))?;
-        Ok(Self { netlink, family: family.ok_or(io::ErrorKind::NotFound)? })
+        let (netlink, family) = Netlink::open_generic(c"nl80211")?;
+        Ok(Self { netlink, family })
     }
 
     /// All wireless interfaces.
@@ -122,10 +114,6 @@ impl Nl80211 {
         self.netlink.dump(request, |row| rows.extend(read(Attributes::after(4, row))))?;
         Ok(rows)
     }
-}
-
-pub(crate) fn read_family(family: Attributes<'_>) -> Option<u16> {
-    family.get(libc::CTRL_ATTR_FAMILY_ID as u16)?.first_chunk().copied().map(u16::from_ne_bytes)
 }
 
 pub(crate) fn read_radio(radio: Attributes<'_>) -> Option<Radio> {

@@ -31,6 +31,7 @@ pub fn parse(text: &str) -> Result<FlowRule, String> {
                 ));
             }
             None if part == "video" => rule.only_video = true,
+            None if part == "rtps" => rule.only_rtps = true,
             None if part == "off" => rule.is_off = true,
             None => rule.either.push(pattern(part)?),
         }

@@ -15,6 +15,7 @@ mod live_video;
 mod needs;
 mod one_agent;
 mod operations;
+mod packages;
 mod paths;
 mod probe;
 mod recipes;

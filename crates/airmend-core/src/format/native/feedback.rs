@@ -54,7 +54,15 @@ impl FeedbackWriter {
         let reordering =
             streams.buffers().map(|buffer| buffer.nacks.reordering(context.now)).max().unwrap_or_default();
         self.send(&Chunk::Report(report), context);
-        self.send(&Chunk::Delivery(Delivery { wait: context.own_wait, reordering, bytes }), context);
+        self.send(
+            &Chunk::Delivery(Delivery {
+                wait: context.own_wait,
+                large: context.output.large,
+                reordering,
+                bytes,
+            }),
+            context,
+        );
         for buffer in streams.buffers() {
             self.send_arrivals(buffer, context);
         }

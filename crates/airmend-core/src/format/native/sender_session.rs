@@ -21,7 +21,7 @@ const MAX_ECHO_AGE_MICROS: u32 = 8_000_000;
 
 #[derive(Debug)]
 pub(crate) struct SenderSession {
-    id: u32,
+    pub id: u32,
     /// The session of the latest receiver to report or to say hello.
     heard: u32,
     last_sent: Option<(SessionParams, Time)>,

@@ -58,6 +58,10 @@ pub struct PathEstimate {
     pub residual_loss: f64,
     /// How many have stayed lost since the start, for the mean receiver.
     pub residual_packets: f64,
+    /// Whether a receiver gets datagrams only once IP has put them together.
+    pub misses_fragments: bool,
+    /// Whether the receiver joins the pieces of a datagram that is cut.
+    pub joins_pieces: bool,
 
     /// The radio's loss per attempt, where it has counters.
     pub attempt_loss: Option<f64>,

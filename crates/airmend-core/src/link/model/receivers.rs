@@ -9,7 +9,7 @@ use super::segment::Segmenter;
 
 use crate::model::GILBERT_STATES;
 use crate::time::Time;
-use crate::wire::WaitSetting;
+use crate::wire::{LargeDatagrams, WaitSetting};
 
 /// A receiver that has been silent this long is gone.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -48,6 +48,8 @@ pub(crate) struct RemoteReceiver {
     pub latency: Option<Duration>,
     /// Nothing if it never waits beyond that budget.
     pub wait: Option<WaitSetting>,
+    /// Nothing until it has said.
+    pub large: Option<LargeDatagrams>,
     /// How long its gaps take to fill by themselves.
     pub reordering: Duration,
     /// The media packets that it has reported on.
@@ -68,6 +70,7 @@ impl RemoteReceiver {
             heard: now,
             latency: None,
             wait: None,
+            large: None,
             reordering: Duration::ZERO,
             reported_packets: 0.0,
             segments: Segmenter::default(),
@@ -99,6 +102,18 @@ impl Receivers {
 
     pub fn has_agent(&self) -> bool {
         self.all.iter().any(|receiver| receiver.reporter.is_agent)
+    }
+
+    /// Whether one is known not to see IP fragments. One of an earlier release reports, and says nothing of them.
+    pub fn miss_fragments(&self) -> bool {
+        self.all.iter().any(|receiver| {
+            receiver.large.map_or(receiver.reported_packets > 0.0, |large| large != LargeDatagrams::Fragments)
+        })
+    }
+
+    /// A group may have members without an agent, who need each datagram whole.
+    pub fn join_pieces(&self) -> bool {
+        !self.is_group && self.newest().is_some_and(|receiver| receiver.large == Some(LargeDatagrams::Pieces))
     }
 
     pub fn newest(&self) -> Option<&RemoteReceiver> {

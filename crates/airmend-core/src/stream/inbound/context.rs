@@ -1,9 +1,10 @@
 //! What all streams of a flow share.
 
+use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use airmend_media::Rtp;
+use airmend_media::{IpFragment, Rtp};
 
 use rand::Rng;
 use rand_pcg::Pcg32;
@@ -18,7 +19,7 @@ use crate::stream::MPEG_TS;
 
 use crate::time::Time;
 use crate::watch::LinkWatch;
-use crate::wire::{Rejection, SessionParams, StreamId, WaitSetting};
+use crate::wire::{Joiner, LargeDatagrams, Piece, Rejection, SessionParams, StreamId, WaitSetting};
 
 /// How the sender wants to be sent NACKs.
 #[derive(Clone, Copy, Debug, Default)]
@@ -96,7 +97,15 @@ impl Context {
             pool: BufferPool::default(),
             accounting: Accounting::default(),
             watch: LinkWatch::default(),
-            output: Output { unwraps: config.format == Format::Rist, ..Output::default() },
+            output: Output {
+                unwraps: config.format == Format::Rist,
+                large: if config.format == Format::Native {
+                    LargeDatagrams::Pieces
+                } else {
+                    LargeDatagrams::Whole
+                },
+                ..Output::default()
+            },
             feedback: DatagramQueue::default(),
             feedback_class: 0,
             hears_agent: false,
@@ -174,6 +183,9 @@ pub(crate) struct Output {
     forwarding: Forwarding,
     /// Whether MPEG-TS is taken out of its RTP.
     unwraps: bool,
+    pub large: LargeDatagrams,
+    /// By channel.
+    joiners: BTreeMap<u8, Joiner>,
 }
 
 impl Output {
@@ -191,6 +203,13 @@ impl Output {
             && let Some(rtp) = Rtp::parse(media.bytes).filter(|rtp| rtp.payload_type() == MPEG_TS)
         {
             self.queue.push(TransmitKind::Media, None, Datagram { bytes: rtp.payload(), ..media });
+        } else if let Some(piece) = Piece::parse(media.bytes).filter(|_| self.large == LargeDatagrams::Pieces)
+        {
+            if let Some(bytes) = &self.joiners.entry(channel).or_default().add(piece) {
+                self.queue.push_in(channel, TransmitKind::Media, Datagram { bytes, ..media });
+            }
+        } else if self.large != LargeDatagrams::Fragments && IpFragment::parse(media.bytes).is_some() {
+            // The sender had yet to hear that fragments are of no use here.
         } else if is_arriving
             && channel == 0
             && self.forwarding == Forwarding::Possible

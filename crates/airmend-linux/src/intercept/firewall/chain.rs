@@ -1,6 +1,6 @@
 //! A chain of our own, in terms that both backends can write.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use crate::intercept::packet::Ends;
 use crate::network::Interface;
@@ -22,6 +22,8 @@ pub enum Rule {
     Divert(Ends),
     /// Divert all that goes to this address and port.
     DivertTo(SocketAddr),
+    /// Divert all fragments that go to this host. Only a datagram's first one has ports.
+    DivertFragments(IpAddr),
     /// Divert all that starts like RTP with a payload type that video uses, or like MPEG-TS.
     DivertVideo,
     /// Leave this flow alone.

@@ -53,6 +53,10 @@ pub(super) fn apply(chain: &Chain, family: Family, rules: &[Rule]) -> io::Result
         match *rule {
             Rule::Divert(ends) if family.has(ends.source) => add(format!("{} {divert}", flow(ends))),
             Rule::DivertTo(to) if family.has(to) => add(format!("{} {divert}", towards(to))),
+            Rule::DivertFragments(to) if family.has((to, 0).into()) => {
+                let is_fragment = if family == Family::V4 { "4&0x3FFF=1:0x3FFF" } else { "4>>8&0xFF=44" };
+                add(format!("-d {to} -m u32 --u32 {is_fragment} {divert}"));
+            }
             Rule::Pass(ends) if family.has(ends.source) => add(format!("{} -j RETURN", flow(ends))),
             Rule::Mark(ends, dscp) if family.has(ends.source) => {
                 add(format!("{} -j DSCP --set-dscp {dscp}", flow(ends)))

@@ -54,8 +54,8 @@ impl Firewall {
         })
     }
 
-    /// Whether bridged IPv4 and IPv6 packets reach the rules at all.
-    pub fn sees_bridged_packets() -> bool {
+    /// Whether bridged IPv4 and IPv6 packets reach iptables at all.
+    fn sees_bridged_packets() -> bool {
         let is_on = |family| {
             std::fs::read(format!("/proc/sys/net/bridge/bridge-nf-call-{family}"))
                 .is_ok_and(|value| value.starts_with(b"1"))
@@ -66,6 +66,11 @@ impl Firewall {
     /// The program that it uses.
     pub fn program(&self) -> &'static str {
         if self.backend == Backend::Nftables { "nft" } else { "iptables" }
+    }
+
+    /// Whether its queue must [keep offloads](super::Queue::keep_offloads).
+    pub fn is_in_bridge(&self) -> bool {
+        self.backend == Backend::Nftables && self.chain.interface.bridge.is_some()
     }
 
     /// Whether its queue must [repeat](super::Queue::set_repeats) what it accepts.
@@ -114,14 +119,13 @@ impl Firewall {
         // A kernel may have the tables and lack their queue verdict, so try it now, on flows that cannot exist.
         let trial = [IpAddr::from([0; 4]), IpAddr::from([0u8; 16])]
             .map(|nobody| rule(Ends { source: (nobody, 0).into(), destination: (nobody, 0).into() }));
-        // A bridge shows its packets to a queue through br_netfilter, which only iptables can match by port.
-        let by_nftables = if chain.interface.bridge.is_some() && chain.purpose != Purpose::Mark {
-            Err(io::Error::other("a bridge port needs iptables"))
-        } else {
-            nftables::remove(&chain);
-            nftables::apply(&chain, &trial)
+        nftables::remove(&chain);
+        let Err(first_error) = nftables::apply(&chain, &trial) else {
+            return Ok(Self { backend: Backend::Nftables, chain });
         };
-        let Err(first_error) = by_nftables else { return Ok(Self { backend: Backend::Nftables, chain }) };
+        if chain.interface.bridge.is_some() && !Self::sees_bridged_packets() {
+            return Err(io::Error::other(format!("{first_error}; bridged packets pass iptables by")));
+        }
 
         let install = |family| {
             let installed =

@@ -2,18 +2,18 @@
 
 use std::fmt::Write as _;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use super::chain::{Chain, NOT_VIDEO_PORTS, Purpose, Rule};
+use super::chain::{Chain, NOT_VIDEO_PORTS, Rule};
 use super::command::run;
 use crate::intercept::packet::{Ends, MARK};
 
 /// Replaces the rules in one step. The chain itself stays, since removing one drops every packet that waits in a queue.
 pub(super) fn apply(chain: &Chain, rules: &[Rule]) -> io::Result<()> {
-    // On the way in it comes after defragmentation, and before the host's own rules and connection tracking. On the way
+    // On the way in it comes before defragmentation, the host's own rules and connection tracking. On the way
     // out it comes after source NAT, where a tap sees the packets too.
     let (hook, side) = if chain.is_inbound() {
-        ("prerouting priority -350", "iifname")
+        ("prerouting priority -450", "iifname")
     } else {
         ("postrouting priority 200", "oifname")
     };
@@ -32,6 +32,10 @@ pub(super) fn apply(chain: &Chain, rules: &[Rule]) -> io::Result<()> {
         match *rule {
             Rule::Divert(ends) => add(format!("{} {divert}", flow(ends))),
             Rule::DivertTo(to) => add(format!("{} {divert}", towards(to))),
+            Rule::DivertFragments(IpAddr::V4(to)) => {
+                add(format!("ip daddr {to} ip frag-off & 0x3fff != 0 {divert}"))
+            }
+            Rule::DivertFragments(IpAddr::V6(to)) => add(format!("ip6 daddr {to} ip6 nexthdr 44 {divert}")),
             Rule::Pass(ends) => add(format!("{} accept", flow(ends))),
             Rule::Mark(ends, dscp) => {
                 add(format!("{} {} dscp set {dscp} accept", flow(ends), ip(ends.source)))
@@ -60,10 +64,9 @@ pub(super) fn remove(chain: &Chain) {
     _ = run("nft", &format!("delete table {}", table(chain)), "");
 }
 
-/// The family and the name. Only a bridge's own hooks see all that leaves by one of its ports.
+/// The family and the name. Only a bridge's own hooks see all that crosses one of its ports.
 fn table(chain: &Chain) -> String {
-    let is_bridged = chain.interface.bridge.is_some() && chain.purpose == Purpose::Mark;
-    format!("{} {}", if is_bridged { "bridge" } else { "inet" }, chain.name())
+    format!("{} {}", if chain.interface.bridge.is_some() { "bridge" } else { "inet" }, chain.name())
 }
 
 fn ip(address: SocketAddr) -> &'static str {

@@ -1,9 +1,11 @@
 //! The checks for agents on an interface: privileges, the firewall and radios.
 
+use std::path::Path;
+
 use airmend_agent::advice;
-use airmend_linux::Network;
 use airmend_linux::intercept::{Direction, Firewall, HostPolicy, Queue, Tap, capabilities};
 use airmend_linux::radio::{Nl80211, Station};
+use airmend_linux::{Interface, Network};
 
 use super::finding::{Finding, finding};
 
@@ -12,7 +14,7 @@ const SPARE_QUEUE: u16 = 0x3fff;
 
 /// Loading the module subjects every bridge to the FORWARD chain, whose policy may be DROP. So bridged packets are let
 /// through first.
-const BRIDGE_NETFILTER: &str = "this puts bridged packets under the firewall's forwarding rules, so accept them there \
+const BRIDGE_NETFILTER: &str = "Where nftables cannot queue, br_netfilter does instead. It puts bridged packets under the firewall's forwarding rules, so accept them there \
     first (with iptables and ip6tables: -I FORWARD -m physdev --physdev-is-bridged -j ACCEPT), and then run: modprobe \
     br_netfilter; or use a relay, which needs neither";
 
@@ -47,23 +49,32 @@ pub fn interception() -> Vec<Finding> {
         "run: modprobe nfnetlink_queue",
     ));
     // A rule for port 0 matches no real packet, and is gone again at once.
-    let rules = Firewall::install(loopback, Direction::Out, SPARE_QUEUE, Some(0))
-        .map(|firewall| format!("through {}", firewall.program()));
-    findings.push(finding(
-        "diverting rules",
-        works(rules),
-        "run: apt install nftables iptables; on OpenWrt: opkg install kmod-nft-queue",
-    ));
-    if interfaces.iter().any(|interface| interface.bridge.is_some()) {
-        let result = if Firewall::sees_bridged_packets() {
-            Ok("can be diverted".into())
-        } else {
-            Err("can be watched, but not diverted".into())
-        };
-        findings.push(finding("bridged packets", result, BRIDGE_NETFILTER));
+    let divert = |interface: &Interface| {
+        works(
+            Firewall::install(interface, Direction::Out, SPARE_QUEUE, Some(0))
+                .map(|firewall| format!("through {}", firewall.program())),
+        )
+    };
+    let install = install_command(Path::new("/"));
+    findings.push(finding("diverting rules", divert(loopback), &format!("run: {install}")));
+    if let Some(bridge) = interfaces.iter().find_map(|interface| interface.bridge) {
+        let mut port = loopback.clone();
+        port.bridge = Some(bridge);
+        let result = divert(&port).map_err(|_| "can be watched, but not diverted".into());
+        findings.push(finding("bridged packets", result, &format!("run: {install}. {BRIDGE_NETFILTER}")));
     }
     findings.extend(host_rules());
     findings
+}
+
+/// What installs the means to divert packets, on the system whose files are under `root`.
+fn install_command(root: &Path) -> String {
+    const OPENWRT_PACKAGES: &str = "nftables kmod-nft-queue kmod-nft-bridge";
+    match ["etc/openwrt_release", "usr/bin/apk"].map(|file| root.join(file).exists()) {
+        [true, true] => format!("apk -U add {OPENWRT_PACKAGES}"),
+        [true, false] => format!("opkg update && opkg install {OPENWRT_PACKAGES}"),
+        [false, _] => "apt install nftables iptables".into(),
+    }
 }
 
 fn host_rules() -> Vec<Finding> {
@@ -139,4 +150,22 @@ fn counters(station: &Station) -> Result<String, String> {
         "{kinds}; {}",
         if station.queue.is_some() { "the queue shows" } else { "the queue does not show" }
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_advice_names_the_package_manager_that_the_host_has() {
+        let root = tempfile::tempdir().unwrap();
+        for (file, program) in
+            [("etc/debian_version", "apt "), ("etc/openwrt_release", "opkg "), ("usr/bin/apk", "apk ")]
+        {
+            let path = root.path().join(file);
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+            std::fs::write(path, "").unwrap();
+            assert!(install_command(root.path()).starts_with(program), "{file}");
+        }
+    }
 }

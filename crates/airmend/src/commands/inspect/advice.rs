@@ -50,7 +50,7 @@ pub fn describe(flow: &FlowSurvey) -> String {
     }
     if flow.largest > LARGEST_PROTECTED {
         notes.push(format!(
-            "Datagrams over {LARGEST_PROTECTED} bytes get no repair. Have the camera send smaller ones."
+            "Datagrams over {LARGEST_PROTECTED} bytes are repaired only between two relays, or with --iface at both ends."
         ));
     }
     if let Some(loss) = &flow.loss

@@ -52,9 +52,17 @@ fn slips_in_where_the_agents_run() {
 }
 
 #[test]
-fn datagrams_that_are_all_fragmented() {
-    let Some(site) = Site::build(Routed) else { return };
-    assert_says(&site, "ap", PROTECT_VIDEO, "fragment", video(&site, STATION[0], 3000));
+fn large_datagrams_that_are_not_video() {
+    for_each(
+        [(&b"RTPS\x02\x01"[..], "--flow rtps"), (b"other", "fragmented datagrams")],
+        |(start, words)| {
+            let Some(site) = Site::build(Routed) else { return };
+            let camera = site.socket("cam", "0.0.0.0:0");
+            assert_says(&site, "ap", PROTECT_VIDEO, words, || {
+                _ = camera.send_to(&[start, &[0; 3000]].concat(), STATION[0])
+            });
+        },
+    );
 }
 
 #[test]

@@ -120,7 +120,9 @@ fn doctors_advice_keeps_a_bridge_open_whose_forwarding_policy_is_drop() {
         |value| site.run("ap", &format!("sysctl -qw net.bridge.bridge-nf-call-iptables={value}"));
     set_bridge_filter(0);
     site.run("ap", "iptables -P FORWARD DROP");
-    let advice = site.run("ap", "airmend doctor");
+    // With no nftables, the advice is for br_netfilter.
+    std::os::unix::fs::symlink("/bin/false", site.folder.path().join("nft")).unwrap();
+    let advice = site.run("ap", &format!("env PATH=.:/usr/sbin {AIRMEND} doctor"));
     let rule = advice.split_once("ip6tables: ").unwrap().1.split_once(')').unwrap().0;
     let mut stream = Stream::new(&site, "cam", "sta1", STATION[0]);
     stream.assert_whole();

@@ -5,7 +5,10 @@ mod changes;
 mod diagnoses;
 mod firewalls;
 mod first_packets;
+mod large;
+mod offloads;
 mod once;
+mod pairs;
 mod routes;
 mod senders;
 

@@ -207,6 +207,7 @@ impl PathEstimator {
     pub fn on_delivery(&mut self, now: Time, receiver: u32, delivery: &Delivery) {
         let Some(receiver) = self.model.receivers.get_mut(receiver) else { return };
         (receiver.wait, receiver.reordering) = (Some(delivery.wait), delivery.reordering);
+        receiver.large = Some(delivery.large);
         let path = &self.estimate;
         if path.group || path.queue_delay > path.latency / 2 {
             return self.policer.on_other_trouble();
@@ -355,6 +356,8 @@ impl PathEstimator {
         path.declares_video = wait.is_some_and(|wait| wait.declares_video);
         path.reordering =
             self.model.receivers.served().map(|receiver| receiver.reordering).max().unwrap_or_default();
+        path.misses_fragments = self.model.receivers.miss_fragments();
+        path.joins_pieces = self.model.receivers.join_pieces();
         path.round_trip = self.model.receivers.round_trip();
         path.empty_trip = self.model.receivers.newest().and_then(|receiver| receiver.empty_trip);
 
