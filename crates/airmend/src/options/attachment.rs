@@ -29,7 +29,7 @@ pub struct AttachmentOptions {
     #[arg(long, value_name = "IF", value_parser = NonEmptyStringValueParser::new(), conflicts_with_all = ["listen", "to", "serve", "from"])]
     pub iface: Option<String>,
 
-    /// Take up these flows, such as dst=10.0.0.0/24,port=5004,policy=ered. The first rule that matches holds [default: video]
+    /// Take up these flows, such as dst=10.0.0.0/24,port=5004,policy=ered, or rtps for ROS 2. The first rule that matches holds [default: video]
     #[arg(long, value_name = "RULE", conflicts_with_all = ["listen", "from"], value_parser = rule::parse)]
     pub flow: Vec<FlowRule>,
 
