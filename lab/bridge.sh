@@ -71,7 +71,9 @@ start_video() { # CAMERA PLAYER ADDRESS:PORT
     ip netns exec "$2" perl -MIO::Socket -e '$port = IO::Socket::INET->new(Proto => "udp", LocalPort => shift) or die;
         syswrite STDOUT, $bytes while defined $port->recv($bytes, 2000)' "${3#*:}" >played.ts &
     expect "$2 listens" on "$2" grep -qi ":$(printf %04x "${3#*:}") " /proc/net/udp
-    ip netns exec "$1" ffmpeg -nostdin -v error -re -stream_loop -1 -i clip.mp4 -c copy -f mpegts "udp://$3?pkt_size=1316" &
+    # Across a veth pair, packets that wait still fill the camera's buffer. A small one would slow the camera down.
+    ip netns exec "$1" ffmpeg -nostdin -v error -re -stream_loop -1 -i clip.mp4 -c copy -f mpegts \
+        "udp://$3?pkt_size=1316&buffer_size=4000000" &
 }
 
 has_counted() { # HOST COUNT LEAST

@@ -41,9 +41,9 @@ add_program() { # FILE: copies it to the guest, with the shared libraries it nee
 
 add_module() { # NAME: copies a module to the guest, uncompressed, and those it depends on
     local file dependency copy=$root/lib/modules/$version/$1.ko
-    file=$(find "$debian/lib/modules" -name "${1//[-_]/[-_]}.ko.xz")
+    file=$(find "$debian/lib/modules" -name "${1//[-_]/[-_]}.ko*")
     [ -n "$file" ] && [ ! -e "$copy" ] || return 0 # built in, or copied already
-    xz -dc "$file" >"$copy"
+    xz -dcf "$file" >"$copy"
     for dependency in $(tr '\0,' '\n ' <"$copy" | sed -n 's/^depends=//p'); do add_module "$dependency"; done
 }
 
@@ -87,7 +87,7 @@ boot() { # QEMU_ARGUMENT...: ttyS0 is the console, ttyS1 the checks' output, tty
 # Boots on this machine's own files, read-only under an overlay, with all of the kernel's modules.
 boot_on_host() { # COMMAND...: the first process there
     local accelerator=${LAB_ACCEL:-}
-    prepare "$here/overlay.sh" 9pnet_virtio 9p overlay
+    prepare "$here/overlay.sh" virtio_pci 9pnet_virtio 9p overlay
     { declare -p debian version | sed 's/^declare -- //'; echo "set -- ${*@Q}"; } >"$root/settings"
     if [ -z "$accelerator" ]; then
         # A nested KVM may open and still not run this kernel. One that works gets as far as missing its root.

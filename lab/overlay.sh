@@ -5,6 +5,7 @@ export PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
 debian='' version=''
 # shellcheck source=/dev/null
 . /settings
+modprobe virtio_pci 2>/dev/null || true # it is built into later kernels
 modprobe -a 9pnet_virtio 9p overlay
 mkdir /host /changes /new
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,cache=loose,msize=512000 host /host
