@@ -54,8 +54,9 @@ build_site() {
     load_firewall
 }
 
-# Has an interface lose every twentieth packet of media that comes in.
+# Once the agents have met, has an interface lose every twentieth packet of media that comes in.
 lose() { # HOST INTERFACE
+    expect "the agents meet" has_counted "$1" delivered 30
     on "$1" nft "table netdev air { chain lose { type filter hook ingress device $2 priority 0;
         udp dport { 5004, 5008 } numgen inc mod 20 == 10 drop; }; }"
 }
@@ -70,6 +71,7 @@ start_video() { # CAMERA PLAYER ADDRESS:PORT
     # shellcheck disable=SC2016 # the variables are Perl's
     ip netns exec "$2" perl -MIO::Socket -e '$port = IO::Socket::INET->new(Proto => "udp", LocalPort => shift) or die;
         syswrite STDOUT, $bytes while defined $port->recv($bytes, 2000)' "${3#*:}" >played.ts &
+    player=$!
     expect "$2 listens" on "$2" grep -qi ":$(printf %04x "${3#*:}") " /proc/net/udp
     # Across a veth pair, packets that wait still fill the camera's buffer. A small one would slow the camera down.
     ip netns exec "$1" ffmpeg -nostdin -v error -re -stream_loop -1 -i clip.mp4 -c copy -f mpegts \
@@ -85,7 +87,9 @@ verify() { # WHAT COMMAND...
     echo "ok: $1"
 }
 
+# The player goes first, so that it sees nothing of the others' end.
 stop_all() {
+    kill $player; wait $player || true
     # shellcheck disable=SC2046 # one word for each job
     kill $(jobs -p); wait || true
 }
@@ -106,7 +110,8 @@ has_only_whole_frames() {
 }
 
 # Reloads the firewall between two runs of repair. Nothing may be lost by that.
-repair_across_reload() { # REPAIRING_HOST
+repair_across_reload() { # REPAIRING_HOST INTERFACE
+    lose "$@"
     expect "packets are recovered" has_counted "$1" mended 10
     load_firewall
     expect "and more after a reload of the firewall" has_counted "$1" mended 25
@@ -122,17 +127,16 @@ check() {
     modprobe mac80211_hwsim radios=2
     hashes clip.mp4 >clip.md5
     build_site
-    lose sta wlan1; lose ap wlan0
 
     start_agent ap protect --iface wlan0 --latency 4s --dscp key=cs5,reference=af41
-    start_agent sta repair --iface wlan1
+    start_agent sta repair --iface wlan1 --latency 4s
     start_video wired sta 10.0.0.3:5004
-    repair_across_reload sta
+    repair_across_reload sta wlan1
 
     start_agent ap repair --iface wlan0 --latency 4s
     start_agent sta protect --iface wlan1
     start_video sta wired 10.0.0.2:5004
-    repair_across_reload ap
+    repair_across_reload ap wlan0
 
     start_agent ap repair --iface wlan0 --latency 4s
     start_agent sta protect --iface wlan1

@@ -23,12 +23,15 @@ TARGETS = {
     r"x86_64": "x86_64-unknown-linux-musl",
 }
 
+# The byte order and the machine in the ELF header of each target's program, by the target's first word.
+ELF_KINDS = {"mips": (2, 0, 8), "mipsel": (1, 8, 0), "armv7": (1, 40, 0), "aarch64": (1, 183, 0), "x86_64": (1, 62, 0)}
+
 DESCRIPTION = "Forward error correction for live video over Wi-Fi"
 LICENCE = "MIT OR Apache-2.0"
 DEPENDENCIES = ["kmod-nft-bridge", "kmod-nft-queue"]
 
 SERVICE = "/etc/init.d/airmend"
-AFTER_INSTALL = f"{SERVICE} enable; {SERVICE} start"
+AFTER_INSTALL = f"mkdir -p /etc/airmend; {SERVICE} enable; {SERVICE} start"
 AFTER_UPGRADE = f"! {SERVICE} enabled || {SERVICE} restart"
 BEFORE_REMOVAL = f"{SERVICE} disable; {SERVICE} stop"
 
@@ -144,6 +147,9 @@ def main() -> None:
         subprocess.run([PROJECT / "tools/cross.sh", target], check=True)
 
     files = contents(options.program or PROJECT / "target" / target / "router/airmend")
+    _, program = files["usr/bin/airmend"]
+    if (*program[5:6], *program[18:20]) != ELF_KINDS[target.partition("-")[0]]:
+        parser.error(f"that program is not built for {target}")
     version = tomllib.loads((PROJECT / "Cargo.toml").read_text())["workspace"]["package"]["version"] + "-r1"
     for suffix, pack in {"ipk": ipk, "apk": apk}.items():
         path = options.output / f"airmend_{version}_{architecture}.{suffix}"

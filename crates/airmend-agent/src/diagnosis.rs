@@ -23,6 +23,9 @@ const TOO_MUCH_LOST: f64 = 0.01;
 /// Fewer packets than this may be missing for a camera's restart.
 const FEW_MISSING: f64 = 3.0;
 
+/// If fewer datagrams than one in so many are too large, loss has other causes.
+const FEW_TOO_LARGE: u64 = 20;
+
 /// The longest `--max-wait`, in seconds.
 const LONGEST_WAIT: u64 = 5;
 
@@ -81,6 +84,15 @@ impl Diagnosis {
                 )
             }
             Reason::NoReceiver => mismatch(&sender.stats().rejected).unwrap_or_else(unanswered),
+            _ if !sender.can_cut()
+                && sender.stats().too_large * FEW_TOO_LARGE > sender.stats().sources
+                && (stays_lost || path.misses_fragments && !path.has_relay) =>
+            {
+                Self::not_working(
+                    "datagrams are too large for this pair of agents to repair",
+                    "use two relays, or --iface with nftables at both ends; or have the camera send smaller ones",
+                )
+            }
             Reason::NoRtcp if config.format == Format::Rist => Self::not_working(
                 "no RIST receiver answers",
                 "have it listen with the Simple Profile, and let UDP through to the stream's port and the next",
@@ -187,6 +199,9 @@ impl Diagnosis {
 
     /// Why packets have lately stayed lost or the picture has frozen, if either is so.
     fn of_trouble(trend: &Trend, stays_lost: bool, max_wait: Duration) -> Option<Self> {
+        // Outages recur, and one that broke frames still counts while the link is good for a moment.
+        let stays_lost = stays_lost
+            || trend.freeze().is_some_and(|freeze| freeze.cause == Cause::Outage && freeze.broken_frames > 0);
         let needed_wait =
             trend.silence().map(|silence| (silence.duration + Duration::from_millis(1500)).as_secs());
         let (cause, next_step) = match (trend.freeze().map(|freeze| freeze.cause), needed_wait) {

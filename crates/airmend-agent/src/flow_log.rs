@@ -144,9 +144,12 @@ impl FlowLog {
         }
         self.uses_further_ports = config.format != Format::Native;
         self.watch_rejections(now, &stats.rejected);
-        self.watch(now, Fault::TooLarge, stats.too_large, || {
+        // Until a relay has answered, large datagrams pass whole. That is no fault.
+        if sender.estimate().round_trip.is_some() && !sender.can_cut() {
+            self.watch(now, Fault::TooLarge, stats.too_large, || {
             format!("IP fragments or datagrams over {LARGEST_PROTECTED} bytes pass without repair; that needs two relays, or --iface at both ends")
         });
+        }
         self.watch(now, Fault::NotRtp, (stats.not_rtp >= MANY).into(), || {
             "a standard format covers only a port's largest RTP stream, so other datagrams are forwarded unprotected; \
              --format native covers all".into()

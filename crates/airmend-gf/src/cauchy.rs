@@ -17,9 +17,21 @@ pub const ROWS: usize = 256 - MAX_WINDOW;
 /// Every square part of that matrix can be inverted, so any `h` distinct rows recover any `h` source symbols
 /// that they all cover.
 #[inline]
-pub fn coefficient(row: u8, column: u8) -> u8 {
+pub const fn coefficient(row: u8, column: u8) -> u8 {
     field::inverse((row | 0x80) ^ (column & 0x7f))
 }
+
+/// The whole matrix. With GFNI, working entries out one by one would take a fifth of an encoder's time.
+static MATRIX: [[u8; MAX_WINDOW]; ROWS] = {
+    let mut matrix = [[0; MAX_WINDOW]; ROWS];
+    let mut index = 0;
+    while index < ROWS * MAX_WINDOW {
+        let (row, column) = (index / MAX_WINDOW, index % MAX_WINDOW);
+        matrix[row][column] = coefficient(row as u8, column as u8);
+        index += 1;
+    }
+    matrix
+};
 
 /// Fills `repairs` with consecutive rows, from `first_row` on, over source symbols given with their columns.
 ///
@@ -41,13 +53,20 @@ pub fn encode<'a>(
         columns.push(column);
         symbols.push(symbol);
     }
+    let first = usize::from(columns.first().map_or(0, |&column| column & 0x7f));
+    let is_one_run = columns.iter().zip(first..).all(|(&column, next)| usize::from(column & 0x7f) == next);
     let mut row = first_row;
     let mut matrix = [0; ROWS_AT_ONCE * MAX_WINDOW];
     for group in repairs.chunks_mut(ROWS_AT_ONCE) {
         let matrix = &mut matrix[..group.len() * columns.len()];
         for entries in matrix.chunks_mut(columns.len().max(1)) {
-            for (entry, &column) in entries.iter_mut().zip(&columns) {
-                *entry = coefficient(row, column);
+            let whole_row = &MATRIX[usize::from(row) % ROWS];
+            if is_one_run {
+                entries.copy_from_slice(&whole_row[first..][..entries.len()]);
+            } else {
+                for (entry, &column) in entries.iter_mut().zip(&columns) {
+                    *entry = whole_row[usize::from(column) % MAX_WINDOW];
+                }
             }
             row = row.wrapping_add(1);
         }

@@ -72,9 +72,9 @@ pub(crate) fn mul(a: u8, b: u8) -> u8 {
 
 /// The inverse of a non-zero element.
 #[inline]
-pub(crate) fn inverse(a: u8) -> u8 {
-    debug_assert_ne!(a, 0);
-    INVERSES[usize::from(a)]
+pub(crate) const fn inverse(a: u8) -> u8 {
+    debug_assert!(a != 0);
+    INVERSES[a as usize]
 }
 
 #[cfg(test)]

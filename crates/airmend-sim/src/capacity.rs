@@ -57,6 +57,15 @@ impl Capacity {
         self.samples[self.samples.len() - 1].end
     }
 
+    /// Its lowest rate in bits a second, but for the times when it carries nothing.
+    pub fn least_rate(&self) -> f64 {
+        self.samples
+            .iter()
+            .map(|sample| sample.bits_per_second)
+            .filter(|&rate| rate > 0.0)
+            .fold(f64::MAX, f64::min)
+    }
+
     /// How far into the recording this time is.
     fn phase(&self, at: Duration) -> Duration {
         Duration::from_nanos((at.as_nanos() % self.period().as_nanos()) as u64)

@@ -111,6 +111,8 @@ pub struct Score {
     pub frame_delay: Duration,
     /// The greatest such time.
     pub longest_frame_delay: Duration,
+    /// The datagrams of the frames that came whole and in time, whatever became of their references.
+    pub useful_packets: usize,
     /// Datagrams that the camera never sent.
     pub corrupt: u64,
     /// Datagrams that came again.
@@ -217,6 +219,7 @@ impl Player {
             on_time_frames: share(&on_time),
             frames,
             on_time,
+            useful_packets: log.packets.iter().filter(|sent| whole.get(sent.frame) == Some(&true)).count(),
             whole: ever_whole,
             arrived,
             lateness: frame_arrivals.iter().map(lateness).collect(),

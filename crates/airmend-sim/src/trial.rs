@@ -8,11 +8,11 @@ use crate::frame_trace::{FrameTrace, Packaging};
 use crate::ldpc::{LdpcBlocks, LdpcLink};
 use crate::link::{Link, LinkSettings};
 use crate::link_error::LinkError;
+use crate::medium::Medium;
 use crate::rig::Rig;
 use crate::score::Score;
 use crate::video::Video;
-use crate::wlan::Wlan;
-use crate::wlan::WlanSettings;
+use crate::wlan::{Wlan, WlanSettings, WlanStats};
 
 /// Why a trial cannot run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -32,6 +32,8 @@ pub enum TrialError {
 pub struct Trial {
     /// The cell. Its seed is the run's.
     pub cell: WlanSettings,
+    /// Whether the cell's link is a probe's record. That has all that the radio did, so none is simulated.
+    pub is_recorded: bool,
     /// The links of the agents' [further paths](SenderConfig::further_paths). Their seeds follow from the cell's.
     pub further_links: Vec<LinkSettings>,
     /// The settings of the agents, or nothing to run without them.
@@ -51,6 +53,7 @@ impl Default for Trial {
         let playout = Duration::from_millis(150);
         Self {
             cell: WlanSettings::default(),
+            is_recorded: false,
             further_links: Vec::new(),
             agents: None,
             ldpc: None,
@@ -99,10 +102,20 @@ pub struct Outcome {
     pub recovery_efficiency: Option<f64>,
     /// Media and recovered packets, over media and repair packets.
     pub fec_efficiency: f64,
+    /// The packets of the frames that came whole, over media and repair packets.
+    pub utilisation: f64,
+
     /// What decided the sending agent's repair at the end.
     pub reason: Option<Reason>,
     /// What the first receiver got.
     pub first: Score,
+}
+
+impl Outcome {
+    /// Whether a radio was simulated, without which there is no airtime.
+    pub fn has_radio(&self) -> bool {
+        self.airtime > 0.0
+    }
 }
 
 impl Trial {
@@ -124,9 +137,22 @@ impl Trial {
     /// Sends the video.
     pub fn run(&self, video: &Video) -> Result<Outcome, TrialError> {
         self.check()?;
+        if self.is_recorded {
+            let link = LinkSettings { capacity: self.cell.capacity.clone(), ..self.cell.link.clone() };
+            self.run_over(Link::new(link)?, video, |_| WlanStats::default())
+        } else {
+            self.run_over(Wlan::new(self.cell.clone())?, video, |cell| cell.stats().to_owned())
+        }
+    }
+
+    fn run_over<M: Medium>(
+        &self,
+        medium: M,
+        video: &Video,
+        stats: fn(&M) -> WlanStats,
+    ) -> Result<Outcome, TrialError> {
         let link = &self.cell.link;
-        let mut rig =
-            Rig::new(LdpcLink::new(Wlan::new(self.cell.clone())?, self.ldpc), link.receivers, link.seed);
+        let mut rig = Rig::new(LdpcLink::new(medium, self.ldpc), link.receivers, link.seed);
         for (index, further) in (1..).zip(&self.further_links) {
             let seed = link.seed.wrapping_add(index << 32);
             rig.further_links.push(Link::new(LinkSettings { seed, ..further.clone() })?);
@@ -137,13 +163,13 @@ impl Trial {
         rig.play(video.packetize(self.packaging, self.packet_size, link.seed));
         rig.run_for(link.delay + self.playout);
 
-        Ok(self.measure(&rig, &video.film))
+        Ok(self.measure(&rig, &stats(&rig.medium.medium), &video.film))
     }
 
     fn sender_config(&self) -> Option<SenderConfig> {
         let link = &self.cell.link;
         let mut config = self.agents.clone().filter(|_| self.ldpc.is_none())?;
-        config.attempts = Some(link.attempts);
+        config.attempts = (!self.is_recorded).then_some(link.attempts);
         config.path = match link.receivers {
             2.. => PathKind::Group,
             _ if self.cell.has_repair_port => PathKind::Beside,
@@ -152,7 +178,7 @@ impl Trial {
         Some(config)
     }
 
-    fn measure(&self, rig: &Rig<LdpcLink<Wlan>>, trace: &FrameTrace) -> Outcome {
+    fn measure(&self, rig: &Rig<LdpcLink<impl Medium>>, cell: &WlanStats, trace: &FrameTrace) -> Outcome {
         let receivers = self.cell.link.receivers;
         let weight = 1.0 / receivers as f64;
         let seconds = trace.duration().as_secs_f64();
@@ -172,6 +198,7 @@ impl Trial {
             outcome.longest_frame_delay += weight * score.longest_frame_delay.as_secs_f64();
             outcome.freezes += weight * freezes().count() as f64;
             outcome.longest_freeze += weight * longest_freeze * seconds / trace.frames.len().max(1) as f64;
+            outcome.utilisation += weight * score.useful_packets as f64;
             outcome.first = score;
             if let Some(receiver) = rig.receiver(player) {
                 recovered += weight * receiver.stats().mended as f64;
@@ -186,7 +213,7 @@ impl Trial {
         let repair_packets = (sent.repair_symbols + sent.resent) as f64;
         let media_bytes = rig.traffic.source_bytes.max(1) as f64;
         let [first_bytes, further_bytes @ ..] = rig.traffic.path_bytes.map(|bytes| bytes as f64);
-        let cell = rig.medium.medium.stats();
+
         let mut byte_overhead = (sent.added_bytes + rig.traffic.feedback_bytes) as f64 / media_bytes;
         let mut media_airtime = cell.source_airtime.as_secs_f64();
         let airtime = media_airtime + cell.added_airtime.as_secs_f64();
@@ -209,6 +236,7 @@ impl Trial {
             repair_per_block: ratio(sent.repair_symbols as f64, sent.blocks as f64),
             recovery_efficiency: ratio(recovered, repair_packets),
             fec_efficiency: (media_packets + recovered) / (media_packets + repair_packets),
+            utilisation: outcome.utilisation / (media_packets + repair_packets),
             reason: rig.sender.as_ref().map(Sender::reason),
             ..outcome
         }

@@ -245,6 +245,12 @@ fn following_the_advice_on_a_long_outage_makes_the_picture_better() {
 }
 
 #[test]
+fn the_verdict_holds_between_one_outage_and_the_next() {
+    let trial = Trial { seconds: 28, gop: 4, ..Trial::on(|link| link.loss = outage(ms(2200))) };
+    trial.run().advises("not working: an outage");
+}
+
+#[test]
 fn following_the_advice_on_a_short_budget_makes_the_picture_better() {
     let mut trial =
         Trial::on(|link| (link.loss, link.delay) = (Loss::Bursts { rate: 0.15, length: 12.0 }, ms(30)));

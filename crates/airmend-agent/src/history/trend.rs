@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
-use airmend_core::{Incident, IncidentKind, Receiver, Sender, Time};
+use airmend_core::{Cause, Incident, IncidentKind, Receiver, Sender, Time};
 
 use super::journal::Journal;
 use crate::status::Figures;
 
 /// What is recent is from once to twice this many seconds old.
 const STEP: u64 = 5;
+
+/// An outage counts for longer, so that the verdict does not swing from one to the next.
+const OUTAGE_MEMORY: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Default)]
 pub(crate) struct Trend {
@@ -107,7 +110,14 @@ impl Trend {
         }
         self.second = second;
         for incident in [&mut self.silence, &mut self.freeze] {
-            incident.take_if(|incident| now - incident.end() > Duration::from_secs(2 * STEP));
+            incident.take_if(|incident| {
+                now - incident.end()
+                    > if incident.cause == Cause::Outage {
+                        OUTAGE_MEMORY
+                    } else {
+                        Duration::from_secs(2 * STEP)
+                    }
+            });
         }
     }
 }

@@ -24,6 +24,8 @@ struct Lane {
     /// The receiver's count of media packets, and when that last rose.
     received: u64,
     last_media: Option<Time>,
+    /// The count of packets that the players' hosts have refused, and when that last rose.
+    refused: (u64, Option<Time>),
     /// Whether an SRT handshake has come.
     has_srt_caller: bool,
     refusals: Refusals,
@@ -36,6 +38,7 @@ impl Lane {
             players,
             received: 0,
             last_media: None,
+            refused: (0, None),
             has_srt_caller: false,
             refusals: Refusals::default(),
             log,
@@ -47,9 +50,21 @@ impl Lane {
         let stats = receiver.stats();
         if std::mem::replace(&mut self.received, stats.received) != stats.received {
             self.last_media = Some(now);
+            let refused = self.players.counts().refused;
+            if refused != self.refused.0 {
+                self.refused = (refused, Some(now));
+            }
         }
 
         self.refusals.update(now, &stats.rejected);
+    }
+
+    /// Adds to a diagnosis that has no other advice, if nothing listens where the stream goes.
+    fn mind_player(&self, now: Time, mut diagnosis: Diagnosis) -> Diagnosis {
+        if self.refused.1.is_some_and(|at| now - at < STOPPED) {
+            diagnosis.next_step.get_or_insert("no player listens at --to, so start one there".into());
+        }
+        diagnosis
     }
 }
 
@@ -250,7 +265,10 @@ impl Service for RepairRelay {
                 ),
                 "give --to as many ports as protect's --listen has, as in HOST:6000-6003",
             ),
-            None => Diagnosis::of_receiver(self.listener.receiver(index), lane.log.trend(), unheard),
+            None => lane.mind_player(
+                now,
+                Diagnosis::of_receiver(self.listener.receiver(index), lane.log.trend(), unheard),
+            ),
         });
         let found = Diagnosis::gravest(self.crowd.diagnose(now).into_iter().chain(of_lanes));
         let refused = || self.lanes.open.iter().find_map(|lane| lane.refusals.diagnose(now));

@@ -171,7 +171,8 @@ impl<T> Audience<T> {
         let mut config = self.config.clone();
         config.further_paths = call.roles.iter().map_while(|role| *role).collect();
         let context = open(index + 1, from, &mut config);
-        let flow = ProtectedFlow::new(config.build(self.seeds.random()).ok()?, context);
+        let mut flow = ProtectedFlow::new(config.build(self.seeds.random()).ok()?, context);
+        flow.sender.serve();
         let viewer = Viewer {
             flow,
             number: index + 1,

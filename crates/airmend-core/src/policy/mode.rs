@@ -138,9 +138,18 @@ impl RecoveryMode {
 
     /// The time between a receiver's NACKs for one gap.
     pub fn nack_interval(self, path: &PathEstimate) -> Duration {
+        self.receivers_params(path).nack_interval()
+    }
+
+    /// The time until a probe is repeated, for a packet of this age.
+    pub fn repeat_interval(self, path: &PathEstimate, age: Duration) -> Duration {
+        self.receivers_params(path).repeat_interval(age)
+    }
+
+    fn receivers_params(self, path: &PathEstimate) -> SessionParams {
         let params =
             SessionParams { round_trip: self.round_trip, latency: path.latency, ..SessionParams::default() };
-        self.session_params(params, path, None).nack_interval()
+        self.session_params(params, path, None)
     }
 
     /// For how long a loss may go unnoticed, and still be repaired for sure.
@@ -155,7 +164,13 @@ impl RecoveryMode {
         }
     }
 
-    /// The same if no probe shows the loss. The answer may then have to wait behind the next frame.
+    /// The same where losses come in bursts. Each packet of a burst may be a round that is lost.
+    pub fn slack_in_bursts(self, path: &PathEstimate) -> Duration {
+        let rounds = f64::from(SPARE_ROUNDS) + path.burst;
+        path.latency.saturating_sub((self.round_trip + REACTION).mul_f64(rounds))
+    }
+
+    /// The same as `slack`, if no probe shows the loss. The answer may then have to wait behind the next frame.
     pub fn slack_without_probes(self, path: &PathEstimate) -> Duration {
         let can_do_without =
             (path.is_calm || self.can_risk_delay) && self.uses_nacks && self.certainty == 0.0;

@@ -19,10 +19,11 @@ mod tunnelling;
 use alloc::boxed::Box;
 use alloc::vec::Vec;
 
-use airmend_media::Classifier;
+use airmend_media::{Classifier, IpFragment};
 use rand::SeedableRng;
 use rand_pcg::Pcg32;
 
+use self::large::Large;
 use self::pacer::Pacer;
 use self::rate_control::RateController;
 
@@ -115,10 +116,7 @@ pub struct Sender {
     pauses: PauseFinder,
     /// Whether the receiver has yet to be told that the camera has paused.
     has_paused: bool,
-    /// Whether IP fragments count as media.
-    numbers_fragments: bool,
-    /// The number of the latest datagram that was cut into pieces.
-    cut_number: u32,
+    large: Large,
     /// When something came in that has not been acted on. A batch of inputs is acted on at once.
     pending_since: Option<Time>,
 }
@@ -155,8 +153,7 @@ impl SenderConfig {
             incidents: IncidentLog::default(),
             pauses: PauseFinder::default(),
             has_paused: false,
-            numbers_fragments: false,
-            cut_number: session,
+            large: Large::new(session),
             pending_since: None,
             config: self,
         })
@@ -182,10 +179,10 @@ impl Sender {
             // On an interface our own copies come by too.
             SenderInput::ObservedMedia(media)
                 if self.format.responder().is_some() && self.streams.has_cached(media.bytes) => {}
-            SenderInput::ObservedMedia(media) if self.is_useless_fragment(media.bytes) => {
-                self.transmitter.stats.too_large += 1
-            }
-            SenderInput::ObservedMedia(media) => self.observe_media(now, media),
+            SenderInput::ObservedMedia(media) => match IpFragment::parse(media.bytes) {
+                Some(fragment) => self.observe_fragment(now, media, &fragment),
+                None => self.observe_media(now, media),
+            },
             SenderInput::Packet(received) => return self.on_packet(now, received.datagram),
             // The tunnel measures further paths by their acknowledgements alone.
             SenderInput::Radio { path, .. }
@@ -431,7 +428,7 @@ impl Sender {
             self.transmitter.send_control(&Chunk::Flow(source, destination));
             self.transmitter.send_control(&Chunk::Sample(&self.streams.sample()));
         }
-        if self.numbers_fragments {
+        if self.large.numbers_fragments {
             self.transmitter.send_control(&Chunk::Fragments);
         }
         self.transmitter.send_starts(starts);

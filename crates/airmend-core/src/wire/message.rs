@@ -150,18 +150,34 @@ impl SessionParams {
         if self.counts_queueing { queued.saturating_sub(Self::PLAYOUT_MARGIN) } else { Duration::ZERO }
     }
 
-    /// The time between NACKs for one gap.
+    /// The time between NACKs for one gap, once it is urgent.
     ///
-    /// The tries are spread over the first three fifths of the time in which an answer can still come, which leaves
-    /// time for a second round. A lone receiver seldom waits much longer than an answer would take.
+    /// The tries are spread over a third of the time in which an answer can still come, which leaves time for a second
+    /// round. A lone receiver seldom waits much longer than an answer would take.
     pub fn nack_interval(&self) -> Duration {
-        let answered_by = self.round_trip * 5 / 4 + ms(1);
+        let answered_by = self.answer_time();
         if self.group {
             return answered_by;
         }
         let tries = u32::from(self.nack_tries.max(3));
-        let spread = self.latency.saturating_sub(self.round_trip) * 3 / (5 * tries);
+        let spread = self.latency.saturating_sub(self.round_trip) / (3 * tries);
         spread.min(answered_by.max(spread / 3)).max(Self::MIN_NACK_SPACING)
+    }
+
+    /// The same for a gap or a probe of this age. Most first tries get through, so while there is time to spare, each waits
+    /// for its answer.
+    pub fn repeat_interval(&self, age: Duration) -> Duration {
+        let unhurried = self.unhurried_time().saturating_sub(age);
+        self.nack_interval().max(self.answer_time().min(unhurried))
+    }
+
+    /// For how long a gap is not yet urgent.
+    pub fn unhurried_time(&self) -> Duration {
+        self.latency.saturating_sub(self.round_trip) / 4
+    }
+
+    fn answer_time(&self) -> Duration {
+        self.round_trip * 5 / 4 + ms(1)
     }
 }
 

@@ -39,6 +39,7 @@ pub struct Parking {
     pub(super) repeats: bool,
     /// The packets that have been read and have no verdict yet.
     pub(super) waiting: u32,
+    pub(super) lost_verdicts: u64,
     pub(super) fragments: Fragments,
     scratch: Vec<u8>,
 }
@@ -51,6 +52,7 @@ impl Parking {
             header: [0, 0, high, low],
             repeats: false,
             waiting: 0,
+            lost_verdicts: 0,
             fragments: Fragments::default(),
             scratch: Vec::new(),
         }
@@ -77,7 +79,11 @@ impl Parking {
             Some(fragment) => fragments::write(packet, &fragment, fields, &mut self.scratch),
             None => packet.write_with(fields, &mut self.scratch),
         };
-        match written.filter(|()| self.scratch.len() <= LARGEST_PAYLOAD) {
+        match written {
+            Some(()) if self.scratch.len() > LARGEST_PAYLOAD => {
+                self.lost_verdicts += 1;
+                self.discard(ticket)
+            }
             Some(()) => self.let_go(ticket),
             None => self.discard(ticket),
         }

@@ -38,7 +38,7 @@ pub struct Queue {
     parking: Parking,
     buffer: Vec<u8>,
     fragment: Vec<u8>,
-    lost_verdicts: u64,
+
     merged: u64,
 }
 
@@ -90,7 +90,7 @@ impl Queue {
         parking
             .netlink
             .query(Request { kind: CONFIG, header: &parking.header, attributes: &attributes }, |_| ())?;
-        Ok(Self { parking, buffer: Vec::new(), fragment: Vec::new(), lost_verdicts: 0, merged: 0 })
+        Ok(Self { parking, buffer: Vec::new(), fragment: Vec::new(), merged: 0 })
     }
 
     /// Sets how many packets may wait, parked ones included, before further ones pass.
@@ -124,9 +124,9 @@ impl Queue {
         &mut self.parking
     }
 
-    /// The verdicts that found no packet. The kernel empties all queues when any program removes a firewall hook.
+    /// The verdicts that were too large, or found no packet. The kernel empties all queues when any program removes a firewall hook.
     pub fn lost_verdicts(&self) -> u64 {
-        self.lost_verdicts
+        self.parking.lost_verdicts
     }
 
     /// Hands waiting datagrams to `judge`, and returns whether more may be waiting. What is not sound UDP passes.
@@ -135,7 +135,7 @@ impl Queue {
             if self.parking.netlink.receive(&mut self.buffer, libc::MSG_DONTWAIT).is_err() {
                 return false;
             }
-            self.lost_verdicts +=
+            self.parking.lost_verdicts +=
                 netlink::messages(&self.buffer).filter(|&(kind, ..)| kind == ERROR).count() as u64;
             for (ticket, offloads, bytes) in packets(&self.buffer) {
                 let packet = if offloads & IS_MERGED == 0 {

@@ -12,6 +12,7 @@ use super::row::{is_grouped, number};
 use super::table::{MAX_ROWS, Table};
 use super::text::Lines;
 use crate::capacity::Capacity;
+use crate::record::LinkRecord;
 
 /// The bits a second of one chance in each millisecond. Mahimahi's chances are for 1500 bytes.
 const RATE_OF_A_CHANCE: f64 = 12e6;
@@ -41,6 +42,9 @@ pub fn read_capacity(path: &Path) -> Result<Capacity, InputError> {
     }
     if Lines::starts_with(path, ping::recognises)? {
         return Err(invalid("ping shows no capacity; give its output to --replay"));
+    }
+    if LinkRecord::read(Lines::open(path)?)?.is_some() {
+        return Err(invalid("this is a probe's record; give it to --replay"));
     }
     let table = Table::open(path, &[Quantity::Time, Quantity::Rate])?;
     let time_unit = table.unit(0);

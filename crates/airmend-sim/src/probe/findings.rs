@@ -35,6 +35,8 @@ pub struct LinkFigures {
     pub outages: Vec<Range<Duration>>,
     /// The shortest round trip. Nothing if no feedback has come.
     pub round_trip: Option<Duration>,
+    /// Whether the stream's own bursts have overflowed the queue.
+    pub overflows: bool,
     /// The median of the time that other traffic kept packets waiting.
     pub wait: Duration,
     /// The most by which a packet was overtaken.
@@ -141,6 +143,7 @@ impl Findings {
             stalls: record.stalls.clone(),
             outages: record.outages.clone(),
             round_trip,
+            overflows: record.queue < LinkRecord::LONG_QUEUE,
             wait: waits[waits.len() / 2],
             reordering: seconds(reordering),
             room: Some(rates[rates.len() / 2]).filter(|&rate| rate < LinkRecord::FAST),

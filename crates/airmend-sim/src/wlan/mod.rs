@@ -206,7 +206,9 @@ impl Wlan {
     fn transmit(&mut self, now: Time, queue: usize, collides: bool) -> Duration {
         let from = queue / CATEGORIES;
         let phy = self.settings.phy;
-        let mut batch = self.queues.next_batch(now, queue, phy, |to| self.settings.aggregate_limit(from, to));
+        let mut batch = self
+            .queues
+            .next_batch(now, queue, phy, |to| self.settings.aggregate_limit(now - Time::ZERO, from, to));
         let to = batch[0].to;
         let rate = self.settings.rate_between(from, to);
 

@@ -1,5 +1,7 @@
 //! The settings of a cell, and their limits.
 
+use std::time::Duration;
+
 use super::background::Background;
 use super::frame::{ACCESS_POINT, GROUP};
 use super::phy::{AggregateLimit, Phy};
@@ -116,11 +118,16 @@ impl WlanSettings {
         }
     }
 
-    pub(super) fn aggregate_limit(&self, from: usize, to: usize) -> AggregateLimit {
+    pub(super) fn aggregate_limit(&self, at: Duration, from: usize, to: usize) -> AggregateLimit {
         if to == GROUP {
             AggregateLimit::ONE_FRAME
         } else {
-            self.phy.aggregate_limit(self.rate_between(from, to))
+            // A radio whose throughput is low has a low rate, and so fits less into one turn on the air.
+            let throughput = self
+                .capacity
+                .as_ref()
+                .map_or(f64::MAX, |capacity| 8.0 * 1500.0 / capacity.time_for(at, 1500).as_secs_f64());
+            self.phy.aggregate_limit(self.rate_between(from, to).min(throughput))
         }
     }
 

@@ -22,17 +22,17 @@ fn media_packets_that_fill_the_mtu_are_repaired_without_a_larger_packet() {
 }
 
 #[test]
-fn a_media_packet_beyond_the_limit_crosses_in_pieces_once_the_agents_have_met() {
+fn a_media_packet_beyond_the_limit_crosses_in_pieces() {
     let mut pair = Pair::new(&fixed());
     let mut sent = opaque_run(0..60);
-    sent[0] = noise(4, 20_000);
+
     sent[40] = noise(1, 65_507);
     sent[41] = noise(2, LARGEST_PROTECTED + 1);
     sent[50] = noise(3, LARGEST_PROTECTED);
     pair.lose([&sent[39], &sent[40], &sent[41], &sent[50]]);
     pair.play(&sent, ms(1));
     pair.expect(&sent);
-    assert_eq!(pair.sender().too_large, 1);
+    assert_eq!(pair.sender().too_large, 0);
     assert!(pair.added().all(|(_, _, packet)| packet.bytes.len() <= 1472));
 }
 

@@ -298,7 +298,7 @@ fn a_flood_behind_a_gap_cannot_pass_the_memory_ceiling() {
         config.policy = Scheme::None;
         config.latency = ms(5000);
     }));
-    let sent: Vec<_> = (0..1200).map(|n| rtp(7, n, &[n as u8; 60_000])).collect();
+    let sent: Vec<_> = (0..8000).map(|n| rtp(7, n, &[n as u8; 8900])).collect();
     pair.lose([&sent[5]]);
     pair.send(&sent, Duration::from_micros(10));
     pair.rig.run_for(ms(5));

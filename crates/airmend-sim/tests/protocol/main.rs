@@ -21,6 +21,7 @@ mod paths;
 mod policies;
 mod priority;
 mod properties;
+mod repeats;
 mod replies;
 mod room;
 mod rtcp;

@@ -9,16 +9,20 @@ fn openwrts_packages_for_ath79_keep_the_settings_and_the_key() {
     if !have(&["python3", "tar"]) {
         return;
     }
-    let folder = folder(&[("program", "a build")]);
+    let big_endian_mips = "\x7fELF\x01\x02............\0\x08";
+    let folder = folder(&[("program", big_endian_mips)]);
     let run = |line: &str| run_in(folder.path(), line);
     let packages = run(&format!("{PACKAGING}/openwrt/build.py mips_24kc --program program --output ."));
     let [ipk, apk] = packages.lines().collect::<Vec<_>>()[..] else { panic!("{packages}") };
+    let mut for_another =
+        command(&format!("{PACKAGING}/openwrt/build.py mipsel_24kc --program program --output ."));
+    assert!(!for_another.current_dir(folder.path()).output().unwrap().status.success());
     run(&format!("tar -xf {ipk}"));
     assert!(run("tar -xOf control.tar.gz ./control").contains("Architecture: mips_24kc\n"));
     assert_eq!(run("tar -xOf control.tar.gz ./conffiles"), "/etc/config/airmend\n");
     assert!(run(&format!("tar -xOf {apk} .PKGINFO")).contains("arch = mips_24kc\n"));
     for (archive, root) in [("data.tar.gz", "./"), (apk, "")] {
-        assert_eq!(run(&format!("tar -xOf {archive} {root}usr/bin/airmend")), "a build");
+        assert_eq!(run(&format!("tar -xOf {archive} {root}usr/bin/airmend")), big_endian_mips);
         assert_eq!(run(&format!("tar -xOf {archive} {root}lib/upgrade/keep.d/airmend")), "/etc/airmend/\n");
     }
 }

@@ -86,3 +86,16 @@ fn a_probe_that_cannot_work_is_refused_before_it_sends() {
         assert!(!output.status.success() && said.contains(named), "{flags}: {said}");
     }
 }
+
+/// Key frames overflow this queue. Agents through `airmend link` had 83% of the frames on time.
+#[test]
+fn sim_plays_a_record_as_the_link_that_it_is_and_blames_what_is_in_it() {
+    let record = |lines: &str| format!("airmend link record 1\nseconds 10\nvideo_mbit 4\n{lines}\nend\n");
+    let (slow, cut) =
+        (record("queue 53\nrate_mbit 0 5.86"), record("outage 2 0.9\noutage 5 0.9\noutage 8 0.9"));
+    let folder = folder(&[("slow", &slow), ("cut", &cut)]);
+    let rows = parse(&run_in(folder.path(), "airmend sim --json --replay slow --policy auto"));
+    assert!((0.78..0.88).contains(&number(&rows[0]["on_time_frames"])), "{rows}");
+    let text = |name| run_in(folder.path(), &format!("airmend sim --replay {name}")).replace('\n', " ");
+    assert!(text("slow").contains("too slow") && text("cut").contains("--path"), "{}", text("cut"));
+}

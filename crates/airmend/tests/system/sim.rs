@@ -33,6 +33,16 @@ fn every_policy_runs_and_helps() {
 }
 
 #[test]
+fn the_papers_further_experiments_run_and_blocks_of_twelve_take_the_least_repair() {
+    for name in ["feng-delay", "nafaa-bursts", "shih-length"] {
+        let rows = parse(&run(&format!("airmend sim --json --experiment {name} --seconds 2 --seeds 1")));
+        assert!((0.0..=1.0).contains(&number(&rows[0]["utilisation"])), "{rows}");
+    }
+    let rows = parse(&run("airmend sim --json --experiment harun-blocks --seeds 2"));
+    assert!(number(&rows[2]["repair_packets"]) < number(&rows[0]["repair_packets"]), "{rows}");
+}
+
+#[test]
 fn every_experiment_runs_with_its_papers_figures() {
     for name in ["lin", "feng", "harun", "nafaa", "shih"] {
         let copy = folder(&[(

@@ -60,9 +60,8 @@ pub struct PathEstimate {
     pub residual_packets: f64,
     /// Whether a receiver gets datagrams only once IP has put them together.
     pub misses_fragments: bool,
-    /// Whether the receiver joins the pieces of a datagram that is cut.
-    pub joins_pieces: bool,
-
+    /// Whether a receiver is a relay, which joins the pieces of a datagram that is cut.
+    pub has_relay: bool,
     /// The radio's loss per attempt, where it has counters.
     pub attempt_loss: Option<f64>,
     /// The share of packets lost to full queues and to outages. It is not in `loss`.

@@ -111,9 +111,9 @@ impl Receivers {
         })
     }
 
-    /// A group may have members without an agent, who need each datagram whole.
-    pub fn join_pieces(&self) -> bool {
-        !self.is_group && self.newest().is_some_and(|receiver| receiver.large == Some(LargeDatagrams::Pieces))
+    /// Whether the latest to report is a relay, which gets each datagram whole and can join pieces.
+    pub fn has_relay(&self) -> bool {
+        self.newest().is_some_and(|receiver| receiver.large == Some(LargeDatagrams::Pieces))
     }
 
     pub fn newest(&self) -> Option<&RemoteReceiver> {

@@ -130,8 +130,14 @@ impl TailProbe {
         let trusts_estimate = is_starting || self.last_nack.is_some();
         let is_lossy =
             path.loss >= CLEAN_LOSS && trusts_estimate || self.was_nacked_within(ALERT, context.now);
-        // A tail and its probe are both lost in under 1% of frames, which the next burst shows unless it is overdue.
-        let can_wait = self.pause < mode.slack(path) && !is_overdue;
+        // If a tail and its probe are both lost, the next burst shows it, unless that is overdue. An announcement would take
+        // rounds of its own.
+        let slack = mode.slack(path).max(if context.is_announced {
+            Duration::ZERO
+        } else {
+            mode.slack_in_bursts(path)
+        });
+        let can_wait = self.pause < slack && !is_overdue;
         // FEC names the newest packet too, and so stands in for a lost probe.
         let wants_answer = is_lossy && !has_fec && !can_wait && !path.group && has_room_for_probes(context);
         actions
@@ -140,13 +146,14 @@ impl TailProbe {
         // A repeat that would only wait behind the first is of no use.
         let queued =
             if path.delivery_rate.is_some() { path.queue_ahead(context.now) } else { path.peak_delay / 2 };
-        let again = context.now + mode.nack_interval(path).max(queued);
+        let age = context.now - self.last_media.unwrap_or(context.now);
+        let again = context.now + mode.repeat_interval(path, age).max(queued);
         let is_of_use = self.last_media.is_some_and(|last| again + mode.round_trip < last + path.latency);
         self.due = (wants_answer && is_of_use).then_some(again);
         if is_lossy && can_wait {
             // The stream may end here, and then no burst follows.
             self.is_withheld = true;
-            self.due = Some(context.now + self.next_frame_wait().min(mode.slack(path)));
+            self.due = Some(context.now + self.next_frame_wait().min(slack));
         }
     }
 

@@ -278,8 +278,14 @@ impl NackScheduler {
 fn backoff(age: Duration, latency: Duration, config: &NackConfig) -> Duration {
     let SessionParams { round_trip, nack_tries, .. } = config.params;
     let quick_tries = if config.is_self_timed { 0 } else { 2 * u32::from(nack_tries) };
-    let patience = (config.params.nack_interval() * quick_tries).min(latency.saturating_sub(round_trip));
-    if age < patience { Duration::ZERO } else { (age.min(latency) + round_trip) / 4 }
+    let params = &config.params;
+    let patience = (params.unhurried_time() + params.nack_interval() * quick_tries)
+        .min(latency.saturating_sub(round_trip));
+    if age < patience && !config.is_self_timed {
+        params.repeat_interval(age) - params.nack_interval()
+    } else {
+        (age.min(latency) + round_trip) / 4
+    }
 }
 
 /// Holds back NACKs that the answer to another receiver's should settle.

@@ -183,10 +183,13 @@ impl Advice {
         let link: &LinkFigures = &findings.link;
         let latency = self.config.latency;
         let before = self.sentences.len();
-        let is_tight = link.room.filter(|&room| room < AMPLE_ROOM * findings.stream_rate);
+        // Key frames that overflow a short queue need more room still.
+        let needed_room = if link.overflows { 2.0 * AMPLE_ROOM } else { AMPLE_ROOM };
+        let is_tight = link.room.filter(|&room| room < needed_room * findings.stream_rate);
         if is_tight.is_some() || link.too_slow >= OFTEN {
             self.flags += " --shed";
-            let limit = is_tight.map_or("lower".into(), |room| format!("under {}", bit_rate(room / 1.5)));
+            let limit = is_tight
+                .map_or("lower".into(), |room| format!("under {}", bit_rate(0.85 * room / needed_room)));
             self.sentences.push(format!(
                 "The link is too slow for this stream at times. Set the camera {limit}, or let --encoder do so; --shed drops whole frames to fit."
             ));
@@ -209,7 +212,11 @@ impl Advice {
                 .push("While the link is silent, only a second --path keeps the picture going.".into());
         }
         if self.sentences.len() == before && findings.airmend.on_time_frames < WATCHABLE {
-            let longer = (2 * latency).min(LONGEST_WAIT);
+            let mut lateness = findings.airmend.lateness.clone();
+            lateness.sort();
+            let of_nearly_all = lateness.get(lateness.len() * 99 / 100).copied().unwrap_or_default();
+            let longer = (latency * (1 + of_nearly_all.div_duration_f64(latency).ceil().max(1.0) as u32))
+                .min(LONGEST_WAIT);
             self.config.latency = longer;
             self.config.max_wait = Some(self.config.max_wait.unwrap_or(USUAL_WAIT).max(longer));
             self.sentences.push(format!("Frames need more than {latency:?} here, so allow them {longer:?}."));

@@ -229,6 +229,13 @@ pub fn describes_link(name: &str) -> bool {
     name != "seed" && flags.get_arguments().any(|flag| flag.get_long() == Some(name))
 }
 
+/// Whether it says anything of the radio's cell.
+pub fn describes_cell(name: &str) -> bool {
+    CellFlags::augment_args(clap::Command::new("cell"))
+        .get_arguments()
+        .any(|flag| flag.get_long() == Some(name))
+}
+
 impl RunFlags {
     pub fn has_usual_policies(&self) -> bool {
         self.policy.is_empty()

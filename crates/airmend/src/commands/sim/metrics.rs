@@ -44,7 +44,7 @@ fn delay_ms(seconds: f64) -> Option<f64> {
 }
 
 #[rustfmt::skip]
-pub static METRICS: [Metric; 19] = {
+pub static METRICS: [Metric; 20] = {
     use Unit::{Plain, Share};
     [
         metric("decodable_frames", "decodable", Share, false, |run| Some(run.outcome.decodable_frames)),
@@ -55,9 +55,9 @@ pub static METRICS: [Metric; 19] = {
         metric("frame_delay_ms", "delay, ms", Plain(1), true, |run| delay_ms(run.outcome.frame_delay)),
         metric("longest_frame_delay_ms", "longest delay, ms", Plain(1), false, |run| delay_ms(run.outcome.longest_frame_delay)),
         metric("byte_overhead", "overhead", Share, true, |run| Some(run.outcome.byte_overhead)),
-        metric("airtime_overhead", "airtime overhead", Share, false, |run| Some(run.outcome.airtime_overhead)),
-        metric("airtime", "airtime", Share, true, |run| Some(run.outcome.airtime)),
-        metric("mean_queue", "queue", Plain(1), true, |run| Some(run.outcome.mean_queue)),
+        metric("airtime_overhead", "airtime overhead", Share, false, |run| run.outcome.has_radio().then_some(run.outcome.airtime_overhead)),
+        metric("airtime", "airtime", Share, true, |run| run.outcome.has_radio().then_some(run.outcome.airtime)),
+        metric("mean_queue", "queue", Plain(1), true, |run| run.outcome.has_radio().then_some(run.outcome.mean_queue)),
         metric("repair_packets", "repair packets", Plain(0), false, |run| Some(run.outcome.repair_packets)),
         metric("repair_per_block", "repair per block", Plain(2), false, |run| run.outcome.repair_per_block),
         metric("recovery_efficiency", "recovery efficiency", Share, false, |run| run.outcome.recovery_efficiency),
@@ -66,6 +66,7 @@ pub static METRICS: [Metric; 19] = {
         metric("ssim", "SSIM", Plain(4), true, |run| run.quality.map(|quality| quality.ssim)),
         metric("on_time_frames", "on time", Share, true, |run| Some(run.outcome.on_time_frames)),
         metric("further_path_bytes", "on further paths", Share, true, |run| run.outcome.further_path_bytes),
+        metric("utilisation", "utilisation", Share, false, |run| Some(run.outcome.utilisation)),
     ]
 };
 

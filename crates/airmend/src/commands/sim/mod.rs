@@ -25,12 +25,16 @@ use crate::options::settings::{Document, Setting};
 use crate::output::{print, show, write_file};
 use crate::usage::Usage;
 
-const EXPERIMENTS: [(&str, &str); 5] = [
+const EXPERIMENTS: [(&str, &str); 9] = [
     ("lin", include_str!("../../../experiments/lin.toml")),
     ("feng", include_str!("../../../experiments/feng.toml")),
+    ("feng-delay", include_str!("../../../experiments/feng-delay.toml")),
     ("harun", include_str!("../../../experiments/harun.toml")),
+    ("harun-blocks", include_str!("../../../experiments/harun-blocks.toml")),
     ("nafaa", include_str!("../../../experiments/nafaa.toml")),
+    ("nafaa-bursts", include_str!("../../../experiments/nafaa-bursts.toml")),
     ("shih", include_str!("../../../experiments/shih.toml")),
+    ("shih-length", include_str!("../../../experiments/shih-length.toml")),
 ];
 
 /// The flags of a run that were given, kept as data so that they can be laid over a scenario's.

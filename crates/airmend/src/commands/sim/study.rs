@@ -10,7 +10,7 @@ use airmend_core::{Reason, Scheme};
 use airmend_sim::{GRACE, Outcome, Phy, Playback, Score, Trial, Video};
 use rayon::prelude::*;
 
-use super::flags::{RunFlags, StreamFlags, describes_link};
+use super::flags::{RunFlags, StreamFlags, describes_cell, describes_link};
 use super::metrics::{Estimate, METRICS, Metric, Sample};
 
 use super::scenario::{Case, Scenario};
@@ -71,6 +71,14 @@ impl Row {
     pub fn is_multicast_slow(&self) -> bool {
         let found = self.samples.iter().filter(|sample| sample.outcome.reason == Some(Reason::SlowMulticast));
         self.trial.cell.capacity.is_none() && 2 * found.count() > self.samples.len()
+    }
+
+    /// Whether a replayed capacity, stalls aside, falls below what the stream's key frames need.
+    pub fn has_slow_capacity(&self) -> bool {
+        let film = &self.video.film;
+        let bits = 8.0 * film.frames.iter().map(|frame| frame.bytes as f64).sum::<f64>();
+        let needed = 2.0 * bits / film.duration().as_secs_f64();
+        self.trial.cell.capacity.as_ref().is_some_and(|capacity| capacity.least_rate() < needed)
     }
 
     /// Whether frames come late in a cell where the video access category would put them before other traffic.
@@ -225,6 +233,7 @@ fn rows_at(case: &Case, point: usize, videos: &mut VideoCache) -> anyhow::Result
             flags.channel.replay(record, &mut trial.cell.link)?;
             // A record has the loss after the radio's retries, and a probe reads no counters.
             trial.cell.counters = false;
+            trial.is_recorded = !settings.0.iter().any(|setting| describes_cell(&setting.key));
             trial.cell.capacity = trial.cell.capacity.take().or(trial.cell.link.capacity.take());
         }
         if trial.agents.as_ref().is_some_and(|config| !config.further_paths.is_empty()) {

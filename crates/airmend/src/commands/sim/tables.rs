@@ -26,14 +26,18 @@ pub fn conditions(section: &Section) -> String {
     let cap = span(|row| if row.max_overhead >= 100.0 { "none".into() } else { percent(row.max_overhead) });
     let seeds = span(|row| row.seeds.to_string());
     format!(
-        "{} frames at {}; {} at {}; latency {}, playout {}, {}; {seeds} seed{}",
+        "{} frames at {}; {}; latency {}, playout {}, {}; {seeds} seed{}",
         span(|row| row.video.film.frames.len().to_string()),
         span(|row| {
             let bytes: usize = row.video.film.frames.iter().map(|frame| frame.bytes).sum();
             bit_rate(8.0 * bytes as f64 / row.video.film.duration().as_secs_f64().max(1e-3))
         }),
-        span(|row| format!("802.11{:?}", row.trial.cell.phy).to_lowercase()),
-        span(|row| bit_rate(row.trial.cell.rate())),
+        if section.rows[0].trial.is_recorded {
+            "the recorded link".into()
+        } else {
+            let phy = span(|row| format!("802.11{:?}", row.trial.cell.phy).to_lowercase());
+            format!("{phy} at {}", span(|row| bit_rate(row.trial.cell.rate())))
+        },
         span(|row| format!("{:?}", row.latency)),
         span(|row| format!("{:?}", row.trial.playout)),
         if cap == "none" { "no overhead cap".into() } else { format!("overhead cap {cap}") },

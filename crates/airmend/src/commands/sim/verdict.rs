@@ -152,7 +152,9 @@ impl<'a> Point<'a> {
             (Some(ours), None) => format!(", and a frame takes {ours:.1} ms"),
             (None, _) => String::new(),
         };
-        format!("It costs {bytes} more bytes and {airtime} more airtime{delays}.")
+        let airtime =
+            if best.trial.is_recorded { String::new() } else { format!(" and {airtime} more airtime") };
+        format!("It costs {bytes} more bytes{airtime}{delays}.")
     }
 
     /// The best setting of the radio, if that does as well and is of any use.
@@ -224,8 +226,12 @@ fn remedy(row: &Row) -> &'static str {
         && row.trial.agents.as_ref().is_some_and(|config| config.assume_loss.is_none())
     {
         "nothing gets back to the sender, so tell it the loss with --assume-loss"
-    } else if mean(row, |outcome| outcome.airtime) > FULL_AIR || cell.capacity.is_some() {
-        "the link is too slow for the stream, so lower its bit rate, or try --shed"
+    } else if mean(row, |outcome| outcome.airtime) > FULL_AIR || row.has_slow_capacity() {
+        if row.trial.agents.as_ref().is_some_and(|config| config.shed) {
+            "the link is too slow for the stream, so lower its bit rate"
+        } else {
+            "the link is too slow for the stream, so lower its bit rate, or try --shed"
+        }
     } else if mean(row, |outcome| outcome.byte_overhead) > 0.8 * row.max_overhead {
         "repair has reached its cap, so raise --max-overhead"
     } else if mean(row, |outcome| outcome.residual_loss) > MOSTLY_FROZEN {

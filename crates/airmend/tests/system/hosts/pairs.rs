@@ -37,6 +37,33 @@ fn a_relay_is_repaired_by_an_interface() {
 }
 
 #[test]
+fn a_relay_gets_fragmented_datagrams_from_an_interface_repaired_and_in_order() {
+    let Some(site) = Site::build(Routed) else { return };
+    let mut agents = [
+        site.agent("ap", PROTECT),
+        site.agent("sta1", "repair --listen :5004 --to 127.0.0.1:6000 --latency 4s"),
+    ];
+    let mut stream = stream_through_relay(&site, STATION[0]);
+    stream.run_until_met(&mut agents);
+    stream.send_many(20);
+    site.lose("ip frag-off & 0x1fff != 0 numgen inc mod 10 == 0");
+    let mut played = Vec::new();
+    let mut sent = 0u8;
+    wait_until("all have come", || {
+        stream
+            .camera
+            .send_to(&vec![sent.min(100) + 1; if sent % 2 == 0 { 3000 } else { 100 }], stream.to)
+            .unwrap();
+        sent = sent.wrapping_add(1);
+        played.extend(
+            receive_pending(&stream.player).iter().map(|(bytes, _)| bytes[0]).filter(|&first| first < 0x80),
+        );
+        played.contains(&101)
+    });
+    assert_eq!(played[..100], Vec::from_iter(1..=100));
+}
+
+#[test]
 fn a_relay_recovers_a_groups_mpeg_ts_from_an_interface() {
     let Some(site) = Site::build(Bridged) else { return };
     let _agents = [

@@ -357,7 +357,7 @@ impl PathEstimator {
         path.reordering =
             self.model.receivers.served().map(|receiver| receiver.reordering).max().unwrap_or_default();
         path.misses_fragments = self.model.receivers.miss_fragments();
-        path.joins_pieces = self.model.receivers.join_pieces();
+        path.has_relay = self.model.receivers.has_relay();
         path.round_trip = self.model.receivers.round_trip();
         path.empty_trip = self.model.receivers.newest().and_then(|receiver| receiver.empty_trip);
 
