@@ -17,7 +17,7 @@ const COUNTED: u32 = 100_000;
 const LOSS: f64 = 0.05;
 
 /// Buffers grow to the worst run of losses so far, so the warm-up must be the worse of the two.
-const WARM_UP_LOSS: f64 = 2.0 * LOSS;
+const WARM_UP_LOSS: f64 = 3.0 * LOSS;
 
 /// The sender keeps packets until they are reported, so the warm-up also has a second in which no report gets through.
 const UNREPORTED: std::ops::Range<u32> = 10_000..12_000;

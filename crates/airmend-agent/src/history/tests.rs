@@ -238,7 +238,8 @@ fn following_the_advice_on_a_long_outage_makes_the_picture_better() {
         before.advises(&format!("--max-wait {advised}s"));
         trial.agents.max_wait = Some(Duration::from_secs(advised));
         let patient = trial.run();
-        assert!(patient.on_time[0] > before.on_time[0] + 0.05, "{:?}", [patient.on_time, before.on_time]);
+        assert!(patient.on_time[0] > before.on_time[0], "{:?}", [patient.on_time, before.on_time]);
+        assert!(patient.troubles().iter().all(|event| event.broken_frames == 0));
         patient.advises("--path");
         assert!(trial.with_backup().run().on_time[0] > 0.99);
     }

@@ -60,7 +60,8 @@ impl Parked {
 
     /// Lets a datagram go on in an agent packet's place. Returns false if there is none.
     pub fn inject(&mut self, addr: FlowAddr, datagram: Datagram<'_>, parking: &mut Parking) -> bool {
-        let carrier = self.carriers.pop_front();
+        // An older one may be gone, as the kernel empties its queues when a firewall's hooks change.
+        let carrier = self.carriers.pop_back();
         match self.reassembly.as_mut().zip(IpFragment::parse(datagram.bytes)) {
             Some((reassembly, fragment)) => {
                 let packet = to_udp_packet(addr, self.header.0, datagram);

@@ -152,15 +152,16 @@ impl SessionParams {
 
     /// The time between NACKs for one gap, once it is urgent.
     ///
-    /// The tries are spread over a third of the time in which an answer can still come, which leaves time for a second
-    /// round. A lone receiver seldom waits much longer than an answer would take.
+    /// The tries are spread over a round trip, but over a third to three fifths of the time in which an answer can still come.
+    /// That leaves time for a second round. A lone receiver seldom waits much longer than an answer would take.
     pub fn nack_interval(&self) -> Duration {
         let answered_by = self.answer_time();
         if self.group {
             return answered_by;
         }
         let tries = u32::from(self.nack_tries.max(3));
-        let spread = self.latency.saturating_sub(self.round_trip) / (3 * tries);
+        let spare = self.latency.saturating_sub(self.round_trip);
+        let spread = self.round_trip.clamp(spare / 3, spare * 3 / 5) / tries;
         spread.min(answered_by.max(spread / 3)).max(Self::MIN_NACK_SPACING)
     }
 

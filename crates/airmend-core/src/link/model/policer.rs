@@ -7,10 +7,11 @@ use core::time::Duration;
 
 use crate::time::{Time, ms};
 
-/// Bytes are compared over this long, which is some frames and their repair. It takes two such periods to be sure.
+/// Bytes are compared over this long, which is some frames and their repair. It takes three such periods to be sure, as long bursts
+/// of loss now and then fill two.
 const PERIOD: Duration = ms(400);
 
-/// In both, less than this share of what was sent is delivered, and either packets stay lost or less than this share of
+/// In each, less than this share of what was sent is delivered, and either packets stay lost or less than this share of
 /// the stream's bytes is delivered.
 const OF_SENT: f64 = 0.75;
 const OF_STREAM: f64 = 0.95;
@@ -37,8 +38,8 @@ pub(super) struct Totals {
 #[derive(Debug, Default)]
 pub(super) struct Policer {
     period_start: Option<Totals>,
-    /// The rate that was delivered in the period before, if that looked policed.
-    suspected: Option<f64>,
+    /// The rates that were delivered in the two periods before, if they looked policed.
+    suspected: [Option<f64>; 2],
     /// Whether that period lost much. One alone may only have ended with a key frame on its way.
     lost_much: bool,
     /// The limit in IP bytes a second, and when it was last hit.
@@ -54,7 +55,7 @@ impl Policer {
 
     /// A stall, an outage or a queue explains a shortfall, so the measurement starts again.
     pub fn on_other_trouble(&mut self) {
-        (self.period_start, self.suspected) = (None, None);
+        (self.period_start, self.suspected) = (None, [None; 2]);
     }
 
     pub fn on_report(&mut self, totals: Totals) {
@@ -71,8 +72,11 @@ impl Policer {
         let keeps_losing = core::mem::replace(&mut self.lost_much, loses_much) && loses_much;
         let is_near = |other: &f64| (other / SAME_RATE..other * SAME_RATE).contains(&rate);
 
-        let suspected = core::mem::replace(&mut self.suspected, repair_is_in_vain.then_some(rate));
-        if let Some(earlier) = suspected.filter(|earlier| repair_is_in_vain && is_near(earlier)) {
+        let [first, second] = self.suspected;
+        self.suspected = [second, repair_is_in_vain.then_some(rate)];
+        if let Some(earlier) =
+            second.filter(|earlier| first.is_some() && repair_is_in_vain && is_near(earlier))
+        {
             self.limit = Some((rate.min(earlier), totals.at));
         } else if let Some((limit, _)) = self.limit {
             if (falls_short || loses_much) && is_near(&limit) {
