@@ -52,13 +52,14 @@ build_site() {
     ip -n sta address add 10.0.0.3/24 dev wlan1; ip -n sta link set wlan1 up
     expect "the station joins" on sta iw dev wlan1 connect -w lab 2412
     load_firewall
+    on ap nft 'table netdev air { chain lose { type filter hook ingress device wlan0 priority 0; }; }'
+    on sta nft 'table netdev air { chain lose { type filter hook ingress device wlan1 priority 0; }; }'
 }
 
-# Once the agents have met, has an interface lose every twentieth packet of media that comes in.
-lose() { # HOST INTERFACE
+# Once the agents have met, has a host lose every twentieth packet of media that comes in.
+lose() { # HOST
     expect "the agents meet" has_counted "$1" delivered 30
-    on "$1" nft "table netdev air { chain lose { type filter hook ingress device $2 priority 0;
-        udp dport { 5004, 5008 } numgen inc mod 20 == 10 drop; }; }"
+    on "$1" nft 'add rule netdev air lose udp dport { 5004, 5008 } numgen inc mod 20 == 10 drop'
 }
 
 start_agent() { # HOST ARGUMENT...
@@ -110,7 +111,7 @@ has_only_whole_frames() {
 }
 
 # Reloads the firewall between two runs of repair. Nothing may be lost by that.
-repair_across_reload() { # REPAIRING_HOST INTERFACE
+repair_across_reload() { # REPAIRING_HOST
     lose "$@"
     expect "packets are recovered" has_counted "$1" mended 10
     load_firewall
@@ -131,12 +132,12 @@ check() {
     start_agent ap protect --iface wlan0 --latency 4s --dscp key=cs5,reference=af41
     start_agent sta repair --iface wlan1 --latency 4s
     start_video wired sta 10.0.0.3:5004
-    repair_across_reload sta wlan1
+    repair_across_reload sta
 
     start_agent ap repair --iface wlan0 --latency 4s
     start_agent sta protect --iface wlan1
     start_video sta wired 10.0.0.2:5004
-    repair_across_reload ap wlan0
+    repair_across_reload ap
 
     start_agent ap repair --iface wlan0 --latency 4s
     start_agent sta protect --iface wlan1
@@ -145,7 +146,7 @@ check() {
     stop_all
     verify "and none of it gets through" test ! -s played.ts
 
-    on sta nft delete table netdev air
+    on sta nft flush table netdev air
     start_agent ap protect --iface wlan0 --shed --latency 1s
     start_agent sta repair --iface wlan1
     start_video wired sta 10.0.0.3:5004
