@@ -42,6 +42,9 @@ const SINGLE_BURST: f64 = 1.5;
 const SINGLE_LOSS: f64 = 0.08;
 const SPARE_ROUNDS: u32 = 5;
 
+/// Beyond this loss, so many rounds fail that none can be spared.
+const HEAVY_LOSS: f64 = 0.22;
+
 /// A group of this size may always send NACKs.
 const SMALL_GROUP: usize = 3;
 
@@ -166,6 +169,9 @@ impl RecoveryMode {
 
     /// The same where losses come in bursts. Each packet of a burst may be a round that is lost.
     pub fn slack_in_bursts(self, path: &PathEstimate) -> Duration {
+        if path.loss > HEAVY_LOSS {
+            return Duration::ZERO;
+        }
         let rounds = f64::from(SPARE_ROUNDS) + path.burst;
         path.latency.saturating_sub((self.round_trip + REACTION).mul_f64(rounds))
     }

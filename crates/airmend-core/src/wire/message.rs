@@ -152,8 +152,8 @@ impl SessionParams {
 
     /// The time between NACKs for one gap, once it is urgent.
     ///
-    /// The tries are spread over a round trip, but over a third to three fifths of the time in which an answer can still come.
-    /// That leaves time for a second round. A lone receiver seldom waits much longer than an answer would take.
+    /// The tries are spread over a third to three fifths of the time in which an answer can still come. Within that they
+    /// leave four further rounds if they can, and take at least one. A lone receiver seldom waits much longer than an answer would take.
     pub fn nack_interval(&self) -> Duration {
         let answered_by = self.answer_time();
         if self.group {
@@ -161,7 +161,8 @@ impl SessionParams {
         }
         let tries = u32::from(self.nack_tries.max(3));
         let spare = self.latency.saturating_sub(self.round_trip);
-        let spread = self.round_trip.clamp(spare / 3, spare * 3 / 5) / tries;
+        let span = spare.saturating_sub(4 * self.round_trip).max(self.round_trip);
+        let spread = span.clamp(spare / 3, spare * 3 / 5) / tries;
         spread.min(answered_by.max(spread / 3)).max(Self::MIN_NACK_SPACING)
     }
 

@@ -43,6 +43,15 @@ fn the_papers_further_experiments_run_and_blocks_of_twelve_take_the_least_repair
 }
 
 #[test]
+fn heavy_loss_on_a_busy_radio_is_taken_for_no_policer_and_leaves_nearly_every_frame() {
+    let cell = "--phy b --bitrate 700kbit --latency 200ms --playout 4s --max-overhead 1000% --policy auto --seeds 6 --seconds 40";
+    for link in ["--loss 50%", "--loss 30% --background 2Mbit --stations 5"] {
+        let rows = parse(&run(&format!("airmend sim --json {cell} {link}")));
+        assert!(number(&rows[0]["decodable_frames"]) > 0.97, "{link}: {rows}");
+    }
+}
+
+#[test]
 fn every_experiment_runs_with_its_papers_figures() {
     for name in ["lin", "feng", "harun", "nafaa", "shih"] {
         let copy = folder(&[(

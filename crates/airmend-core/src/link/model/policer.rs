@@ -16,6 +16,9 @@ const PERIOD: Duration = ms(400);
 const OF_SENT: f64 = 0.75;
 const OF_STREAM: f64 = 0.95;
 
+/// A policer that is hit delivers at least this share of its limit in a period.
+const OF_LIMIT: f64 = 0.85;
+
 /// Two rates count as the same within this factor, which allows for a bucket that a pause has filled.
 const SAME_RATE: f64 = 1.3;
 
@@ -79,11 +82,12 @@ impl Policer {
         {
             self.limit = Some((rate.min(earlier), totals.at));
         } else if let Some((limit, _)) = self.limit {
-            if (falls_short || loses_much) && is_near(&limit) {
-                self.limit = Some((limit, totals.at));
-            } else if keeps_losing && rate < limit || rate > SAME_RATE * SAME_RATE * limit {
-                // Heavy loss well below the limit is the radio's, and a rate far above it shows that it has gone.
+            // A policer that drops much delivers its whole rate. So heavy loss below that is the radio's, and a rate far above
+            // it shows that it has gone.
+            if keeps_losing && rate < OF_LIMIT * limit || rate > SAME_RATE * SAME_RATE * limit {
                 self.limit = None;
+            } else if (falls_short || loses_much) && is_near(&limit) {
+                self.limit = Some((limit, totals.at));
             }
         }
     }

@@ -209,7 +209,10 @@ impl PathEstimator {
         (receiver.wait, receiver.reordering) = (Some(delivery.wait), delivery.reordering);
         receiver.large = Some(delivery.large);
         let path = &self.estimate;
-        if path.group || path.queue_delay > path.latency / 2 {
+        // A policer's drops are no failures of the radio.
+        let is_radio_failing =
+            self.radio.loss(now).is_some_and(|radio| radio.failures > path.measured_loss / 2.0);
+        if path.group || path.queue_delay > path.latency / 2 || is_radio_failing {
             return self.policer.on_other_trouble();
         }
         let sent = self.model.bottleneck.sent_bytes();
