@@ -8,10 +8,12 @@ work=$(mktemp -d)
 export CYCLONEDDS_URI='<Internal><SocketReceiveBufferSize max="8MB"/></Internal>'
 
 clean_up() {
+    # ddsperf does not end on SIGTERM once it has lost its peer.
     # shellcheck disable=SC2046 # one word for each job
-    kill $(jobs -p) 2>/dev/null || true
-    wait
+    kill -KILL $(jobs -p) 2>/dev/null || true
+    wait 2>/dev/null
     for host in $robot $console; do ip netns delete $host 2>/dev/null || true; done
+    rm -f "$work/protect" "$work/repair"
 }
 trap 'clean_up; rm -rf "$work"' EXIT
 

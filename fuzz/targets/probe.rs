@@ -26,7 +26,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for piece in bytes.split(|&byte| byte == 0xfe) {
         let [pause, kind, number, rest @ ..] = piece else { continue };
         now += Duration::from_millis(10 * u64::from(*pause));
-        let mut packet = [b"\nprb", &[kind % 8][..], &SESSION.to_be_bytes(), &[0, 0, 0, *number], rest].concat();
+        let mut packet =
+            [b"\nprb", &[kind % 8][..], &SESSION.to_be_bytes(), &[0, 0, 0, *number], rest].concat();
         packet.extend(key.digest(&packet).to_be_bytes());
         credit += packet.len();
         prober.handle(now, packet[..].into());
