@@ -12,7 +12,7 @@ clean_up() {
     # shellcheck disable=SC2046 # one word for each job
     kill -KILL $(jobs -p) 2>/dev/null || true
     wait 2>/dev/null
-    for host in $robot $console; do ip netns delete $host 2>/dev/null || true; done
+    for host in $robot $console; do ip netns delete "$host" 2>/dev/null || true; done
     rm -f "$work/protect" "$work/repair"
 }
 trap 'clean_up; rm -rf "$work"' EXIT
@@ -25,8 +25,8 @@ trial() { # SIZE HERTZ HAS_AGENTS
     ip netns add $robot; ip netns add $console
     ip -n $robot link add air type veth peer name air netns $console
     for host in $robot $console; do
-        ip -n $host address add 10.0.0.$((++number))/24 dev air
-        ip -n $host link set air up
+        ip -n "$host" address add 10.0.0.$((++number))/24 dev air
+        ip -n "$host" link set air up
     done
     if $3; then
         ip netns exec $robot "$airmend" protect -qq --iface air --flow rtps --control "$work/protect" >/dev/null &
@@ -36,7 +36,7 @@ trial() { # SIZE HERTZ HAS_AGENTS
     ip netns exec $robot ddsperf -u -D 60 pub "$2Hz" size "$1" >/dev/null &
     sleep 2.5
     for host in $robot $console; do
-        ip netns exec $host nft 'table netdev air { chain lose { type filter hook ingress device air priority 0;
+        ip netns exec "$host" nft 'table netdev air { chain lose { type filter hook ingress device air priority 0;
             numgen random mod 20 == 0 drop; }; }'
     done
     sleep 1

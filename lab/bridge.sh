@@ -41,7 +41,7 @@ RULES
 
 build_site() {
     local host
-    for host in ap sta wired; do ip netns add $host; ip -n $host link set lo up; done
+    for host in ap sta wired; do ip netns add "$host"; ip -n "$host" link set lo up; done
     iw phy phy0 set netns name ap; iw phy phy1 set netns name sta
     ip -n ap link add br-lan up type bridge
     ip -n ap link add lan up master br-lan type veth peer name eth0 netns wired
@@ -90,7 +90,7 @@ verify() { # WHAT COMMAND...
 
 # The player goes first, so that it sees nothing of the others' end.
 stop_all() {
-    kill $player; wait $player || true
+    kill "$player"; wait "$player" || true
     # shellcheck disable=SC2046 # one word for each job
     kill $(jobs -p); wait || true
 }

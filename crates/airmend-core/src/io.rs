@@ -156,3 +156,30 @@ pub struct Transmit<'a> {
     /// Whether it is a retransmission or holds a repair symbol.
     pub(crate) fills_gap: bool,
 }
+
+/// What a further path is used for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum PathRole {
+    /// Only for what the others would lose or bring too late.
+    #[default]
+    Backup,
+    /// For each packet that it brings sooner than the others, so that their capacities add up.
+    Share,
+    /// For a copy of everything.
+    Copy,
+}
+
+impl PathRole {
+    /// Every role.
+    pub const ALL: &[Self] = &[Self::Backup, Self::Share, Self::Copy];
+
+    /// Its name on the command line.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Backup => "backup",
+            Self::Share => "share",
+            Self::Copy => "copy",
+        }
+    }
+}

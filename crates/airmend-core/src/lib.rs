@@ -20,6 +20,7 @@ mod fec;
 #[doc(hidden)]
 pub mod flows;
 mod format;
+mod incident;
 mod io;
 mod link;
 #[doc(hidden)]
@@ -39,14 +40,15 @@ mod watch;
 mod wire;
 
 pub use config::{
-    BitrateRange, ConfigError, Feedback, Format, Marks, Matrix, PathKind, PathRole, Priorities, Priority,
+    BitrateRange, ConfigError, Feedback, Format, Marks, Matrix, PathKind, Priorities, Priority,
     ReceiverConfig, Scheme, SenderConfig,
 };
 pub use event::Event;
 pub use fec::{LARGEST_PROTECTED, SharedMedia};
 #[doc(hidden)]
 pub use format::rtcp::OrderWriter;
-pub use io::{Datagram, PathId, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
+pub use incident::{Cause, Incident, IncidentKind};
+pub use io::{Datagram, PathId, PathRole, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
 pub use link::model::{PathEstimate, RadioSample};
 pub use link::tunnel::{PathState, PathStatus};
 pub use reason::Reason;
@@ -54,5 +56,4 @@ pub use receiver::{Receiver, ReceiverInput};
 pub use sender::{Sender, SenderInput, Shedding};
 pub use stats::{ReceiverStats, Rejections, SenderStats};
 pub use time::Time;
-pub use watch::{Cause, Incident, IncidentKind};
 pub use wire::{Key, MAGIC, MAX_CHANNELS, WIRE_VERSION, is_own_packet};

@@ -15,6 +15,7 @@ use rand_pcg::Pcg32;
 use crate::config::{ConfigError, Feedback, Format, ReceiverConfig};
 use crate::event::Event;
 use crate::format::decoder::Decoder;
+use crate::incident::Incident;
 use crate::io::{Datagram, PeerAddr, Port, Received, Transmit, TransmitKind, Verdict};
 use crate::link::identity::Identity;
 use crate::link::peer::{Admission, Peer};
@@ -23,7 +24,6 @@ use crate::stats::{ReceiverStats, Rejections};
 use crate::stream::inbound::context::Upstream;
 use crate::stream::inbound::streams::Streams;
 use crate::time::{Time, earliest, is_due};
-use crate::watch::Incident;
 use crate::wire::{LargeDatagrams, MAX_CHANNELS, Rejection, is_own_packet, with_label, without_label};
 
 /// What a [`Receiver`] takes in.

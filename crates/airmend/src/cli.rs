@@ -45,7 +45,7 @@ pub enum Command {
     Check(commands::configured::FileOptions),
     /// Be a bad Wi-Fi link between two ports
     #[cfg(feature = "sim")]
-    Link(commands::link::LinkOptions),
+    Link(Box<commands::link::LinkOptions>),
     /// Work out how much repair a loss rate needs
     Plan(commands::plan::PlanOptions),
     /// Compare policies on a simulated WLAN

@@ -15,4 +15,4 @@ pub(crate) use limits::MIN_MTU;
 pub use priority::{Priorities, Priority};
 pub use receiver::ReceiverConfig;
 pub use scheme::Scheme;
-pub use sender::{BitrateRange, Marks, PathKind, PathRole, SenderConfig};
+pub use sender::{BitrateRange, Marks, PathKind, SenderConfig};

@@ -12,7 +12,7 @@ use super::limits::{self, ConfigError, require};
 use super::priority::Priorities;
 use super::scheme::Scheme;
 use crate::fec::MAX_STRIDE;
-use crate::io::{ECN_BITS, PathId, header_bytes};
+use crate::io::{ECN_BITS, PathId, PathRole, header_bytes};
 use crate::wire::{Key, MAX_CHANNELS, Secrecy};
 
 /// How agent packets travel, relative to the media.
@@ -26,33 +26,6 @@ pub enum PathKind {
     Beside,
     /// To a multicast group, on a port that the players do not read.
     Group,
-}
-
-/// What a further path is used for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum PathRole {
-    /// Only for what the others would lose or bring too late.
-    #[default]
-    Backup,
-    /// For each packet that it brings sooner than the others, so that their capacities add up.
-    Share,
-    /// For a copy of everything.
-    Copy,
-}
-
-impl PathRole {
-    /// Every role.
-    pub const ALL: &[Self] = &[Self::Backup, Self::Share, Self::Copy];
-
-    /// Its name on the command line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Backup => "backup",
-            Self::Share => "share",
-            Self::Copy => "copy",
-        }
-    }
 }
 
 /// The DSCP value for each kind of packet. Where there is none, a media packet keeps its own, and repair takes the media's.

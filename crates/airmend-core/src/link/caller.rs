@@ -10,8 +10,8 @@ use rand::SeedableRng;
 use rand_pcg::Pcg32;
 
 use super::identity::Identity;
-use crate::config::{ConfigError, MIN_MTU, PathRole};
-use crate::io::PathId;
+use crate::config::{ConfigError, MIN_MTU};
+use crate::io::{PathId, PathRole};
 use crate::ring::is_newer;
 use crate::stats::Rejections;
 use crate::time::{Time, earliest, is_due, ms};

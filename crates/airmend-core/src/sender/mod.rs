@@ -36,6 +36,7 @@ use crate::format::encoder::PeerFormat;
 use crate::format::native::{Reports, SenderSession};
 use crate::format::rtcp::copies::is_queue_too_long;
 use crate::format::rtcp::responder::SenderParts;
+use crate::incident::{Incident, IncidentLog};
 use crate::io::{Datagram, PathId, Received, Transmit, Verdict};
 use crate::link::identity::Identity;
 use crate::link::model::{PathEstimate, PathEstimator, RadioSample};
@@ -49,7 +50,7 @@ use crate::stream::outbound::stream::FlowState;
 use crate::stream::outbound::streams::Streams;
 use crate::stream::outbound::transmitter::Transmitter;
 use crate::time::{Time, earliest, is_due};
-use crate::watch::{Incident, IncidentLog, PauseFinder};
+use crate::watch::PauseFinder;
 use crate::wire::{Chunk, SessionParams, Start, claimed_session};
 
 /// What a [`Sender`] takes in.

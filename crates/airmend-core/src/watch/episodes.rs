@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use super::incident::{Cause, Incident, IncidentKind, IncidentLog};
+use crate::incident::{Cause, Incident, IncidentKind, IncidentLog};
 use crate::stats::ReceiverStats;
 use crate::time::{Time, ms};
 
@@ -16,7 +16,7 @@ const EMPTY_QUEUE: Duration = ms(15);
 const SHORTEST_DIP: Duration = ms(400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(crate) enum Fate {
     OnTime,
     Late(Cause),
     Broken(Cause),
@@ -24,7 +24,7 @@ pub(super) enum Fate {
 
 /// One frame, once all is known of it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Judged {
+pub(crate) struct Judged {
     pub fate: Fate,
     /// When it should have been shown, and for how long.
     pub due: Time,
@@ -46,7 +46,7 @@ struct Backlog {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Episodes {
+pub(crate) struct Episodes {
     freeze: Option<Incident>,
     backlog: Option<Backlog>,
 }

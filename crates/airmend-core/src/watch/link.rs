@@ -2,8 +2,8 @@
 
 use core::time::Duration;
 
-use super::incident::{Cause, Incident, IncidentKind, IncidentLog};
 use super::pause::PauseFinder;
+use crate::incident::{Cause, Incident, IncidentKind, IncidentLog};
 use crate::time::{Time, ms};
 
 /// A shorter silence is not worth telling. The sender vouches for its camera's pauses from three quarters of this on.

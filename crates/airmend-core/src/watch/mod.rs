@@ -4,13 +4,9 @@
 //! come, which takes a second at most. It tells its sender of each incident, and both ends then have the same history.
 
 mod episodes;
-mod frames;
-mod incident;
 mod link;
 mod pause;
 
-pub(crate) use frames::{FrameWatch, Missing};
-pub use incident::{Cause, Incident, IncidentKind};
-pub(crate) use incident::{IncidentLog, Notice};
+pub(crate) use episodes::{Episodes, Fate, Judged};
 pub(crate) use link::{Departure, LinkWatch};
 pub(crate) use pause::PauseFinder;

@@ -7,18 +7,16 @@ use core::time::Duration;
 use airmend_gf::MAX_WINDOW;
 
 use super::arrivals::Arrivals;
-use super::envelope::{Data, Part};
 use super::message::{
-    Call, Delivery, GapCause, LATENCY_RANGE, MAX_CHANNELS, Nack, Reply, ReplyAck, Report, SessionParams,
-    Start, StreamId, StreamSet, WaitSetting,
+    Call, Data, Delivery, GapCause, LATENCY_RANGE, MAX_CHANNELS, Nack, Part, Reply, ReplyAck, Report,
+    SessionParams, Start, StreamId, StreamSet, WaitSetting,
 };
 use super::piece::LargeDatagrams;
-use super::reader::Reader;
-use crate::config::PathRole;
+use super::reader::{Reader, flag};
 use crate::fec::{Fingerprint, Fragment, LARGEST_PROTECTED, MAX_STRIDE, RepairSymbol, SYMBOL_HEADER, Window};
-use crate::io::PathId;
+use crate::incident::{Cause, Incident, IncidentKind, Notice};
+use crate::io::{PathId, PathRole};
 use crate::time::Time;
-use crate::watch::{Cause, Incident, IncidentKind, Notice};
 
 const REPAIR: u8 = 1;
 const ANNOUNCE: u8 = 2;
@@ -512,10 +510,6 @@ fn write_stream(body: &mut Vec<u8>, StreamId { channel, ssrc }: StreamId) {
 
 fn write_words<const N: usize>(body: &mut Vec<u8>, words: [u32; N]) {
     body.extend(words.map(u32::to_be_bytes).as_flattened());
-}
-
-pub(super) fn flag(is_set: bool, bit: u8) -> u8 {
-    if is_set { bit } else { 0 }
 }
 
 fn micros(span: Duration) -> u32 {

@@ -3,9 +3,9 @@
 use alloc::vec::Vec;
 use core::time::Duration;
 
-use super::chunk::flag;
+use super::message::{Data, Part};
 use super::packet::{FROM_RECEIVER, KEYED, MAGIC, Role, WIRE_VERSION};
-use super::reader::Reader;
+use super::reader::{Reader, flag};
 use crate::io::PathId;
 
 const ENVELOPE: u8 = 0x08;
@@ -106,30 +106,6 @@ impl EnvelopeHeader {
         packet.extend(self.session.to_be_bytes());
         packet.extend(&self.counter.to_be_bytes()[2..]);
     }
-}
-
-/// Which piece of a datagram a frame holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Part {
-    pub index: u8,
-    pub count: u8,
-}
-
-impl Part {
-    pub const WHOLE: Self = Self { index: 0, count: 1 };
-}
-
-/// A datagram, or a part of one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Data<'a> {
-    /// Its place among all paths' data. A copy has the same.
-    pub number: u32,
-    /// How many numbers before it may still come by another path. Those missing before that are lost.
-    pub awaited: u16,
-    /// Whether another path has it too. It is then of use only if it follows on without a gap, and says nothing of losses.
-    pub is_spare: bool,
-    pub part: Part,
-    pub bytes: &'a [u8],
 }
 
 /// What has come by one path.

@@ -3,11 +3,9 @@
 use core::ops::RangeInclusive;
 use core::time::Duration;
 
-use super::envelope::Data;
 use super::piece::LargeDatagrams;
-use crate::config::PathRole;
 use crate::fec::Fingerprint;
-use crate::io::PathId;
+use crate::io::{PathId, PathRole};
 use crate::model::GILBERT_STATES;
 use crate::ring::{widen16, widen32};
 use crate::time::ms;
@@ -290,4 +288,28 @@ pub(crate) struct Call {
     pub cookie: u64,
     /// The viewer is leaving or, in an answer, the sender has no room for it.
     pub is_over: bool,
+}
+
+/// Which piece of a datagram a frame holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Part {
+    pub index: u8,
+    pub count: u8,
+}
+
+impl Part {
+    pub const WHOLE: Self = Self { index: 0, count: 1 };
+}
+
+/// A datagram, or a part of one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Data<'a> {
+    /// Its place among all paths' data. A copy has the same.
+    pub number: u32,
+    /// How many numbers before it may still come by another path. Those missing before that are lost.
+    pub awaited: u16,
+    /// Whether another path has it too. It is then of use only if it follows on without a gap, and says nothing of losses.
+    pub is_spare: bool,
+    pub part: Part,
+    pub bytes: &'a [u8],
 }

@@ -19,14 +19,12 @@ pub use auth::Key;
 
 pub(crate) use chunk::{Chunk, address_bytes};
 pub(crate) use cipher::{Cipher, Secrecy};
-pub(crate) use envelope::{
-    Ack, Data, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Part, Protection, WHOLE_FIELDS,
-};
+pub(crate) use envelope::{Ack, EnvelopeHeader, Frame, FrameFlags, PART_FIELDS, Protection, WHOLE_FIELDS};
 pub(crate) use label::{with_label, without_label};
 pub use message::MAX_CHANNELS;
 pub(crate) use message::{
-    Call, Delivery, GapCause, LATENCY_RANGE, MAX_COPIES, MAX_RTP_STREAMS, MAX_VIDEOS, Nack, Reply, ReplyAck,
-    Report, SAMPLE_SIZE, SessionParams, Start, StreamId, StreamSet, WaitSetting,
+    Call, Data, Delivery, GapCause, LATENCY_RANGE, MAX_COPIES, MAX_RTP_STREAMS, MAX_VIDEOS, Nack, Part,
+    Reply, ReplyAck, Report, SAMPLE_SIZE, SessionParams, Start, StreamId, StreamSet, WaitSetting,
 };
 pub(crate) use packet::{
     Header, Packet, Rejection, Role, claimed_session, flow_name, is_from_receiver, named_flow,

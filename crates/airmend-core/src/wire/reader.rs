@@ -33,3 +33,8 @@ impl<'a> Reader<'a> {
         self.u32().map(|micros| Duration::from_micros(micros.into()))
     }
 }
+
+/// A bit of a byte of flags.
+pub(super) fn flag(is_set: bool, bit: u8) -> u8 {
+    if is_set { bit } else { 0 }
+}

@@ -4,8 +4,9 @@ use alloc::vec::Vec;
 use core::net::SocketAddr;
 
 use super::auth::{self, Key};
-use super::chunk::{Chunk, flag};
+use super::chunk::Chunk;
 use super::packet::{FROM_RECEIVER, KEYED, MAGIC, NAMES_FLOW, Role, WIRE_VERSION, flow_name};
+use super::reader::flag;
 use crate::io::header_bytes;
 use crate::time::Time;
 

@@ -12,12 +12,12 @@ use super::heading::Quantity;
 use super::iperf::{self, Iperf};
 use super::kind::Kind;
 use super::ping;
+use super::record::LinkRecord;
 use super::row::{is_grouped, number};
 use super::survey::survey;
 use super::table::{MAX_ROWS, Table};
 use super::text::Lines;
 use crate::loss::Loss;
-use crate::record::LinkRecord;
 
 /// A spreadsheet may write 12 as 12.0 or 1.2E+01, and 1200 as 1,200 or 1.200.
 fn sequence_number(cell: &str, previous: Option<u64>) -> Result<u64, String> {

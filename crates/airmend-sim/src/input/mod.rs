@@ -14,6 +14,7 @@ mod limits;
 mod link_layer;
 mod measured;
 mod ping;
+pub(crate) mod record;
 mod records;
 mod reorder;
 mod row;

@@ -8,11 +8,11 @@ use super::heading::Quantity;
 use super::iperf::{self, Iperf};
 use super::kind::Kind;
 use super::ping;
+use super::record::LinkRecord;
 use super::row::{is_grouped, number};
 use super::table::{MAX_ROWS, Table};
 use super::text::Lines;
 use crate::capacity::Capacity;
-use crate::record::LinkRecord;
 
 /// The bits a second of one chance in each millisecond. Mahimahi's chances are for 1500 bytes.
 const RATE_OF_A_CHANCE: f64 = 12e6;

@@ -8,8 +8,8 @@ use airmend_core::Time;
 use super::queue;
 use super::trace::{Crossing, Logs, Trace};
 use crate::frame_trace::FrameTrace;
+use crate::input::record::LinkRecord;
 use crate::loss::Bursts;
-use crate::record::LinkRecord;
 use crate::score::{GRACE, Player, Score, SendLog};
 
 /// The seconds over which a record's loss is measured.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::trace::{Crossing, Trace};
 use crate::cycle::Cycle;
-use crate::record::LinkRecord;
+use crate::input::record::LinkRecord;
 
 /// The seconds over which a rate or a wait is measured.
 const SLICE: f64 = 0.25;

@@ -14,8 +14,7 @@ use arrayvec::ArrayVec;
 
 use super::subflow::Subflow;
 use super::window::{SendWindow, Unacked};
-use crate::config::PathRole;
-use crate::io::PathId;
+use crate::io::{PathId, PathRole};
 use crate::link::model::Pooled;
 use crate::time::{Time, earliest, ms};
 

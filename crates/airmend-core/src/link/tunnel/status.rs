@@ -3,8 +3,7 @@
 use core::net::SocketAddr;
 use core::time::Duration;
 
-use crate::config::PathRole;
-use crate::io::PathId;
+use crate::io::{PathId, PathRole};
 
 /// How a path is doing.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

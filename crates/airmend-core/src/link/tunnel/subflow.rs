@@ -4,8 +4,7 @@ use core::time::Duration;
 
 use super::ACK_DELAY;
 use super::status::{ACTIVE_TIME, PathState, PathStatus};
-use crate::config::PathRole;
-use crate::io::PathId;
+use crate::io::{PathId, PathRole};
 use crate::link::model::{Crossing, Echo, PathModel, RecentLoss, Reporter, UNTESTED_ROOM};
 use crate::ring::{MAX_SLOTS, Ring, widen32};
 use crate::time::{Time, ms};

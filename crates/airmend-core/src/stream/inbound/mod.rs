@@ -5,6 +5,7 @@ pub(crate) mod announced;
 pub(crate) mod channels;
 pub(crate) mod context;
 pub(crate) mod departure;
+mod frame_watch;
 pub(crate) mod nack;
 pub(crate) mod opening;
 pub(crate) mod overtaking;

@@ -7,6 +7,7 @@ use core::time::Duration;
 use airmend_gf::{Decoder, Kernel, Symbol, Term, coefficient};
 
 use super::context::Context;
+use super::frame_watch::{FrameWatch, Missing};
 use super::nack::{self, Bitmap, NackScheduler, Undelivered};
 use super::requested::Requested;
 use super::slot::{Arrival, Slot, SlotState};
@@ -16,7 +17,7 @@ use crate::ring::{self, MAX_SLOTS, Ring};
 use crate::stream::sequence::{MAX_JUMP, Numbers};
 use crate::tally::Outcome;
 use crate::time::{Time, earliest, is_due};
-use crate::watch::{Departure, FrameWatch, Missing};
+use crate::watch::Departure;
 use crate::wire::{Arrivals, GapCause, Nack, StreamId, write_steps};
 
 /// The most arrivals in one report, so that it fits the smallest MTU. A faster stream has only its newest reported.

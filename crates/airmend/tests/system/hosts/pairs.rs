@@ -52,7 +52,7 @@ fn a_relay_gets_fragmented_datagrams_from_an_interface_repaired_and_in_order() {
     wait_until("all have come", || {
         stream
             .camera
-            .send_to(&vec![sent.min(100) + 1; if sent % 2 == 0 { 3000 } else { 100 }], stream.to)
+            .send_to(&vec![sent.min(100) + 1; if sent.is_multiple_of(2) { 3000 } else { 100 }], stream.to)
             .unwrap();
         sent = sent.wrapping_add(1);
         played.extend(

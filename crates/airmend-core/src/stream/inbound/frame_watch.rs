@@ -5,11 +5,10 @@ use core::time::Duration;
 
 use airmend_media::{Classifier, Content, Hints, Importance, Label, Rtp};
 
-use super::episodes::{Episodes, Fate, Judged};
-use super::incident::Cause;
-use super::link::Departure;
-use crate::stream::inbound::context::Context;
+use super::context::Context;
+use crate::incident::Cause;
 use crate::time::{Time, ms};
+use crate::watch::{Departure, Episodes, Fate, Judged};
 
 /// An agent is heard each second. Frames that have waited for longer are judged by the time that we held them.
 const LONGEST_WAIT: Duration = ms(2500);

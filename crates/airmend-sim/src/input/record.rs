@@ -4,10 +4,10 @@ use std::fmt;
 use std::ops::Range;
 use std::time::Duration;
 
+use super::error::{InputError, at_line, invalid};
+use super::text::Lines;
 use crate::capacity::Capacity;
 use crate::cycle::Cycle;
-use crate::input::Lines;
-use crate::input::error::{InputError, at_line, invalid};
 use crate::link::LinkSettings;
 use crate::loss::{Bursts, Loss};
 
