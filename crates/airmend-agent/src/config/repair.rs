@@ -23,7 +23,7 @@ pub struct RepairConfig {
     pub receiver: ReceiverConfig,
     /// For a relay that calls, its further ways to the same `protect` agent, three at most.
     pub paths: Vec<FurtherPath>,
-    /// The same as at the other end: see [`ProtectConfig::repair_port`].
+    /// The same as at the other end: see [`super::ProtectConfig::repair_port`].
     pub repair_port: Option<u16>,
     /// How it takes part in groups.
     pub multicast: MulticastConfig,
