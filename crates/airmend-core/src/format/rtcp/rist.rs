@@ -42,7 +42,10 @@ pub(crate) struct RistSender {
     selector: StreamSelector,
     /// The header for the next bare datagram, with its timestamp as of the clock's origin.
     wrapping: RtpHeader,
+    /// The camera's SSRC that goes as the one in `wrapping`.
+    renamed: Option<u32>,
     writer: CompoundWriter,
+
     /// The selected stream's counts, and its newest timestamp with the time of that.
     sent: Option<(SenderInfo, Time)>,
     next_report: Time,
@@ -79,7 +82,9 @@ impl RistSender {
                 timestamp: rng.random(),
                 ssrc,
             },
+            renamed: None,
             writer: CompoundWriter::new(ssrc),
+
             sent: None,
             next_report: Time::ZERO,
             next_echo: Time::ZERO,
@@ -118,7 +123,9 @@ impl RistSender {
             self.wrapping.sequence = self.wrapping.sequence.wrapping_add(1);
         }
         packet.extend_from_slice(bytes);
+        self.keep_announced_ssrc(packet);
         rtcp::mark_retransmission(packet, false);
+
         if let Some(rtp) = Rtp::parse(packet) {
             let is_first = self.count(now, &rtp, packet.len(), transmitter);
             if is_first && self.is_heard_by_librist && rtp.payload_type() == MPEG_TS {
@@ -127,6 +134,18 @@ impl RistSender {
             }
         }
         true
+    }
+
+    /// At a report with a new SSRC, librist drops the media that overtook it. So the first stream takes the SSRC that the
+    /// reports before it had.
+    fn keep_announced_ssrc(&mut self, packet: &mut [u8]) {
+        let Some(rtp) = Rtp::parse(packet).filter(|rtp| rtp.payload_type() == MPEG_TS) else { return };
+        if self.sent.is_none() && self.is_heard_by_librist {
+            self.renamed = Some(rtp.ssrc());
+        }
+        if self.renamed == Some(rtp.ssrc()) {
+            packet[8..RTP_HEADER].copy_from_slice(&self.wrapping.ssrc.to_be_bytes());
+        }
     }
 
     pub fn is_stream_refused(&self) -> bool {
