@@ -19,6 +19,7 @@ for target in "${targets[@]}"; do
     echo "== $target"
     tools/cross.sh "$target"
     program=$PWD/target/$target/router/airmend
+    preload=
     case $target in
     *-apple-*) continue ;;
     *-windows-*)
@@ -32,10 +33,14 @@ for target in "${targets[@]}"; do
         fi
         runner=qemu-arm
         ;;
+    mips-*)
+        runner=qemu-mips preload=$PWD/target/qemu-no-offload.so
+        cc -shared -fPIC tools/qemu-no-offload.c -o "$preload"
+        ;;
     *) runner=qemu-${target%%-*} ;;
     esac
 
-    AIRMEND_FOREIGN="$runner $program" cargo test --locked -p airmend --test system -- --ignored foreign::
+    LD_PRELOAD=$preload AIRMEND_FOREIGN="$runner $program" cargo test --locked -p airmend --test system -- --ignored foreign::
     if [[ $target == *-linux-* ]]; then
         # Less optimisation makes for a much shorter build.
         tools/cross-cargo.sh "$target" test -p airmend-gf -p airmend-core --tests --config "target.$target.runner='$runner'" \
