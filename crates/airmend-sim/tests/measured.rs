@@ -140,7 +140,7 @@ fn the_output_of_ping_is_read_as_each_system_prints_it() {
     let windows = "\r\nPinging 192.0.2.1 with 32 bytes of data:\r\nRequest timed out.\r\nReply from 192.0.2.1: bytes=32 time<1ms TTL=64\r\n\
         Reply from 192.0.2.9: Destination host unreachable.\r\nReply from 192.0.2.1: bytes=32 time=3ms TTL=64\r\nRequest timed out.\r\n";
     let loss = |text: &str| read(text, |path| read_loss(path, None));
-    for text in [linux, busybox, macos, windows] {
+    for text in [linux, busybox, macos, windows, &linux.replace("5 packets ", "5\u{a0}packets\u{a0}")] {
         assert_eq!(loss(text), Ok(vec![Loss::Replay([true, false, true, false, true].into())]), "{text}");
     }
     let bare_lines: String =

@@ -25,7 +25,9 @@ pub(super) fn read(
     let mut ping = Ping::default();
     for line in lines {
         let (_, line) = line?;
-        let line = line.trim();
+        // Text that was pasted from a page has other kinds of space.
+        let line = line.trim().replace(char::is_whitespace, " ");
+        let line = line.as_str();
         let number =
             line.split_once("seq").and_then(|(_, rest)| leading_number(rest.trim_start_matches(['=', ' '])));
         if line.starts_with("PING") {

@@ -45,6 +45,9 @@ pub struct Camera {
     pub heard: Vec<(Duration, Event)>,
     /// What it sends for each bit of its rate: less on a still scene, and more in motion.
     pub activity: f64,
+    /// Bits a second that go with the frames and follow no order, as sound does in MPEG-TS.
+    pub sound: f64,
+
     gop: Gop,
     obeys: bool,
     highest_rate: f64,
@@ -62,6 +65,8 @@ impl Camera {
             now: Duration::ZERO,
             heard: Vec::new(),
             activity: 1.0,
+            sound: 0.0,
+
             gop,
             obeys,
             highest_rate: bits_per_second,
@@ -104,7 +109,8 @@ impl Camera {
         self.frames_since_key += 1;
         let gop_bytes = self.activity * self.rate / 8.0 * f64::from(self.gop.frames) / f64::from(FPS);
         let ordinary_bytes = gop_bytes / (f64::from(self.gop.frames - 1) + self.gop.key_size);
-        let frame = Frame::plain(due, kind, (ordinary_bytes * relative_size).round() as usize);
+        let bytes = ordinary_bytes * relative_size + self.sound / 8.0 / f64::from(FPS);
+        let frame = Frame::plain(due, kind, bytes.round() as usize);
         (frame, self.packetizer.packetize(&frame))
     }
 }

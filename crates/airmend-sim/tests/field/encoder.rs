@@ -130,6 +130,15 @@ fn an_encoder_that_overshoots_its_orders_is_asked_for_less() {
 }
 
 #[test]
+fn the_video_leaves_room_for_the_sound_in_its_flow() {
+    let trial = Trial { packaging: Packaging::Ts, sound: 1e6, ..steered("rate=3") };
+    for run in trial.run_seeds(3) {
+        let rates = rates(&run);
+        assert!(rates.last().unwrap().1 < 2.0 && run.on_time > 0.65, "{rates:?} {}", run.on_time);
+    }
+}
+
+#[test]
 fn a_link_that_varies_brings_few_orders() {
     for step_seconds in [0.2, 1.0, 3.0] {
         // From half of the stream's rate to twice it.

@@ -44,6 +44,9 @@ pub struct Trial {
     pub is_paced: bool,
     /// The camera's [activity](Camera::activity) in each second.
     pub scene: fn(u32) -> f64,
+    /// The camera's [sound](Camera::sound).
+    pub sound: f64,
+
     pub seconds: u32,
     /// The delay that a frame may have beyond the link's own.
     pub latency: Duration,
@@ -106,6 +109,8 @@ impl Trial {
             gop: Gop::SHORT,
             is_paced: false,
             scene: |_| 1.0,
+            sound: 0.0,
+
             seconds: 30,
             latency: ms(100),
             obeys: false,
@@ -163,6 +168,8 @@ impl Trial {
                 rig.medium.set_delay(reroute.delay);
             }
             camera.activity = (self.scene)(index / FPS);
+            camera.sound = self.sound;
+
             let (frame, datagrams) = camera.shoot(due);
             let gap = if self.is_paced { ms(1000) / FPS / datagrams.len() as u32 } else { PACKET_GAP };
             for datagram in &datagrams {

@@ -21,6 +21,7 @@ mod probe;
 mod recipes;
 mod relays;
 mod release;
+mod scarcity;
 mod shedding;
 mod sim;
 mod site;

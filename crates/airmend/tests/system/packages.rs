@@ -1,8 +1,26 @@
-//! What is shipped for OpenWrt and OpenIPC.
+//! What is shipped for Debian, OpenWrt and OpenIPC.
 
 use crate::harness::*;
 
 const PACKAGING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../packaging");
+
+#[test]
+fn debians_package_hides_the_settings_from_others_and_lets_the_service_reach_a_camera() {
+    if !have(&["dpkg-statoverride"]) || !can_run(rustix::process::geteuid().is_root(), "root") {
+        return;
+    }
+    // An upgrade, in a root of its own, on a host where `daemon` stands for the service's group.
+    let script = format!(
+        "mkdir -p etc/airmend var/lib/dpkg; install -m644 /dev/null etc/airmend/airmend.toml\n\
+         getent() {{ :; }}; systemctl() {{ :; }}\n\
+         dpkg-statoverride() {{ command dpkg-statoverride --root \"$PWD\" \"${{@/#airmend/daemon}}\"; }}\n\
+         . {PACKAGING}/deb/postinst.sh configure\nstat -c '%U:%G %a' etc/airmend/airmend.toml"
+    );
+    assert_eq!(run_in(folder(&[("script", &script)]).path(), "bash script"), "root:daemon 640\n");
+
+    let service = std::fs::read_to_string(format!("{PACKAGING}/deb/airmend.service")).unwrap();
+    assert!(!service.contains("PrivateDevices") && service.contains("DeviceAllow=char-video4linux rw"));
+}
 
 #[test]
 fn openwrts_packages_for_ath79_keep_the_settings_and_the_key() {

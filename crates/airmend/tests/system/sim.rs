@@ -150,7 +150,8 @@ fn measured_loss_and_capacity_are_replayed() {
     for (flags, share) in [
         ("--replay room/a", 0.1),
         ("--replay room", 0.15),
-        ("--capacity slow.txt --queue 50 --playout 5s", 0.52),
+        // A frame's first packets take the free places, and are full ones: 52 of the 119 a second.
+        ("--capacity slow.txt --queue 50 --playout 5s", 0.56),
     ] {
         assert!((lost(flags) - share).abs() < 0.03, "{flags}: {}", lost(flags));
     }

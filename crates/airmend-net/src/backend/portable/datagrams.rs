@@ -90,18 +90,21 @@ impl Outbox {
             set_class(socket, class);
             self.class = class;
         }
-        // Only Linux lets a dual-stack socket send to an IPv4 address as it is.
-        let address = match to.address {
-            SocketAddr::V4(address) if self.is_ipv6 => (address.ip().to_ipv6_mapped(), address.port()).into(),
-            address => address,
-        };
-        match socket.send_to(bytes, address) {
+        match socket.send_to(bytes, self.destination(to.address)) {
             Ok(_) => {}
             Err(error) if is_full(&error) => stats.queue_drops += 1,
             Err(error) => {
                 stats.send_errors += 1;
                 stats.last_error = error.raw_os_error();
             }
+        }
+    }
+
+    /// Only Linux lets a dual-stack socket send to an IPv4 address as it is.
+    fn destination(&self, address: SocketAddr) -> SocketAddr {
+        match address {
+            SocketAddr::V4(address) if self.is_ipv6 => (address.ip().to_ipv6_mapped(), address.port()).into(),
+            address => address,
         }
     }
 
@@ -118,4 +121,16 @@ fn set_class(socket: &UdpSocket, class: u8) {
     _ = socket.set_tos_v4(class.into());
     #[cfg(any(target_os = "linux", target_os = "macos", target_os = "freebsd"))]
     let _ = socket.set_tclass_v6(class.into());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_dual_stack_socket_maps_an_ipv4_address() {
+        let address = "192.0.2.1:5005".parse().unwrap();
+        let destination = |is_ipv6| Outbox { class: 0, is_ipv6 }.destination(address).to_string();
+        assert_eq!([destination(false), destination(true)], ["192.0.2.1:5005", "[::ffff:192.0.2.1]:5005"]);
+    }
 }
