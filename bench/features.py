@@ -14,7 +14,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from speed import LOOPBACK, SETTLE, Options, apply_load, build, in_turns, output, running, table
+from speed import LOOPBACK, SETTLE, Options, apply_load, build, in_turns, output, running, table, write_key
 
 RATES = (3, 30)  # Mbit/s
 LENGTHS = (20, 200)  # seconds of video
@@ -121,8 +121,7 @@ def cell(ours: float, theirs: float | None) -> str:
 def streams(options: Options) -> None:
     build(options, "load")
     build(options, "bare-relay")
-    (options.folder / "key").touch(0o600)
-    (options.folder / "key").write_bytes(output(options.binary, "keygen"))
+    write_key(options)
     pairs = dict.fromkeys(pair for ours, _, theirs in STREAMS.values() for pair in (ours, theirs))
     runs = in_turns(options, [(pair, mbps) for pair in pairs for mbps in RATES], lambda run: stream_cost(options, *run))
     rows = [

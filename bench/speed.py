@@ -47,6 +47,13 @@ def build(options: Options, name: str, *libraries: str) -> Path:
     return program
 
 
+def write_key(options: Options) -> Path:
+    key: Path = options.folder / "key"
+    key.touch(0o600)
+    key.write_bytes(output(options.binary, "keygen"))
+    return key
+
+
 @contextmanager
 def running(command: Command, stderr: int | None = subprocess.DEVNULL) -> Iterator[Process]:
     with subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE, stderr=stderr) as process:
@@ -246,9 +253,7 @@ def private_kib(process: Process) -> int:
 
 
 def viewers(options: Options) -> None:
-    load, key = build(options, "load"), options.folder / "key"
-    key.touch(0o600)
-    key.write_bytes(output(options.binary, "keygen"))
+    load, key = build(options, "load"), write_key(options)
 
     def measure(count: int) -> tuple[float, int]:
         """The CPU time of all agents for a packet that is delivered, and the memory of `protect`."""
