@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::mem;
-use std::ops::RangeInclusive;
+
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -14,19 +14,11 @@ use airmend_linux::{Interface, Offload, SuspendedOffloads};
 use airmend_media::IpFragment;
 use tracing::{debug, info, warn};
 
+use super::backlog::Backlog;
 use super::host::{list_interfaces, to_flow_packet};
 use super::rule_keeper::RuleKeeper;
 use crate::error::Error;
 use crate::status::Diagnosis;
-
-/// If the agent hangs, packets pass once this much of the streams is waiting, within these numbers of packets.
-const LONGEST_STALL: Duration = Duration::from_millis(500);
-const QUEUE_LENGTHS: RangeInclusive<u32> = 64..=8192;
-
-/// The queue's socket has room for this many full packets at least. Past its room, too, packets pass.
-const SURELY_BUFFERED: u32 = 2048;
-/// The length while the streams' rate is not known: half a second at 5 Mbit/s.
-const FIRST_QUEUE_LENGTH: u32 = 256;
 
 /// The queue's number follows from the interface's name, so that a second agent there finds it taken.
 fn queue_number(interface: &Interface, direction: Direction) -> u16 {
@@ -43,17 +35,9 @@ pub(super) struct Diverter {
     pub rules: RuleKeeper,
     /// The rules that always come last.
     last_rules: Vec<Rule>,
-    /// How many unread packets may wait, and the length that the kernel was last given.
-    unread_limit: u32,
+    backlog: Backlog,
+    /// The length that the kernel was last given.
     length: u32,
-    /// The least that `unread_limit` may be.
-    least_limit: u32,
-
-    /// Packets since `counting_since`.
-    packets: u32,
-    counting_since: Time,
-    /// The packets that have been read since the queue was last empty.
-    backlog: u32,
     interface: Interface,
     /// The queue's count of merged packets, when they were last looked into.
     known_merged: u64,
@@ -66,7 +50,8 @@ impl Diverter {
     pub fn open(interface: &Interface, direction: Direction, port: Option<u16>) -> Result<Self, Error> {
         let name = &interface.name;
         let number = queue_number(interface, direction);
-        let mut queue = Queue::open(number, FIRST_QUEUE_LENGTH).map_err(|error| {
+        let backlog = Backlog::default();
+        let mut queue = Queue::open(number, backlog.limit()).map_err(|error| {
             Error::Host(match error.kind() {
                 ErrorKind::PermissionDenied | ErrorKind::ResourceBusy => {
                     format!(
@@ -99,12 +84,8 @@ impl Diverter {
             queue,
             rules: RuleKeeper::start(name, firewall, last_rules.clone())?,
             last_rules,
-            unread_limit: FIRST_QUEUE_LENGTH,
-            length: FIRST_QUEUE_LENGTH,
-            least_limit: *QUEUE_LENGTHS.start(),
-            packets: 0,
-            counting_since: Time::ZERO,
-            backlog: 0,
+            length: backlog.limit(),
+            backlog,
             interface: interface.clone(),
             known_merged: 0,
             stay_merged: false,
@@ -153,18 +134,12 @@ impl Diverter {
     /// Hands waiting packets to `judge`, and returns whether more may be waiting. One that it neither accepts nor parks is
     /// dropped.
     pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) -> bool {
-        let is_more_waiting = self.queue.receive(|packet, verdicts| {
-            self.packets = self.packets.saturating_add(1);
-            self.backlog = self.backlog.saturating_add(1);
-            // Those who send fragments send a whole image at once, however seldom.
-            if IpFragment::parse(packet.payload).is_some() {
-                self.least_limit = SURELY_BUFFERED;
-                self.unread_limit = self.unread_limit.max(self.least_limit);
-            }
+        let is_more_waiting = self.queue.receive(self.backlog.next_batch(), |packet, verdicts| {
+            self.backlog.on_packet(IpFragment::parse(packet.payload).is_some());
             judge(packet, verdicts);
         });
         if !is_more_waiting {
-            self.backlog = 0;
+            self.backlog.on_drained();
         }
         is_more_waiting
     }
@@ -173,7 +148,7 @@ impl Diverter {
     pub fn watch_for(&mut self, span: Duration) -> BTreeSet<FlowAddr> {
         let (mut flows, end) = (BTreeSet::new(), Instant::now() + span);
         while Instant::now() < end {
-            let is_more_waiting = self.queue.receive(|packet, verdicts| {
+            let is_more_waiting = self.queue.receive(Queue::BATCH, |packet, verdicts| {
                 flows.insert(to_flow_packet(packet).addr);
                 verdicts.accept();
             });
@@ -184,11 +159,9 @@ impl Diverter {
         flows
     }
 
-    /// Whether packets may have passed before those that the next batch brings: merged, or as the queue was full. The kernel
-    /// counts none of the latter.
+    /// Whether packets may have passed before those that the next batch brings: merged, or as the queue was full.
     pub fn may_have_missed_some(&self) -> bool {
-        self.backlog + Queue::BATCH >= self.unread_limit.min(SURELY_BUFFERED)
-            || self.queue.merged() != self.known_merged
+        self.backlog.may_have_overflowed() || self.queue.merged() != self.known_merged
     }
 
     /// Has just these rules hold, a moment from now.
@@ -204,7 +177,7 @@ impl Diverter {
 
     /// Keeps parked packets from filling the queue, past which others would overtake them. Call it after each batch.
     pub fn make_room(&mut self) {
-        let length = self.unread_limit + self.queue.parking().waiting().next_multiple_of(PARKING_STEP);
+        let length = self.backlog.limit() + self.queue.parking().waiting().next_multiple_of(PARKING_STEP);
         if mem::replace(&mut self.length, length) != length {
             self.queue.set_length(length);
         }
@@ -213,20 +186,7 @@ impl Diverter {
     /// Call it about once a second.
     pub fn sweep(&mut self, now: Time) {
         self.keep_datagrams_apart();
-        self.fit_queue(now);
-    }
-
-    /// Fits the queue's length to the streams' rate.
-    fn fit_queue(&mut self, now: Time) {
-        let span = now - mem::replace(&mut self.counting_since, now);
-        let packets = mem::take(&mut self.packets);
-        // While streams are only starting, or have stopped, their rate is not known.
-        self.unread_limit = if packets > 10 && span < Duration::from_secs(2) {
-            let length = (f64::from(packets) * LONGEST_STALL.div_duration_f64(span)) as u32;
-            length.clamp(self.least_limit, *QUEUE_LENGTHS.end())
-        } else {
-            FIRST_QUEUE_LENGTH.max(self.least_limit)
-        };
+        self.backlog.sweep(now);
         self.make_room();
     }
 }
@@ -235,9 +195,9 @@ impl Drop for Diverter {
     fn drop(&mut self) {
         // Packets still come while the rules are being removed, and must not be left in the queue.
         while !self.rules.close() {
-            self.queue.receive(|_, verdicts| _ = verdicts.accept());
+            self.queue.receive(Queue::BATCH, |_, verdicts| _ = verdicts.accept());
             thread::sleep(Duration::from_millis(1));
         }
-        while self.queue.receive(|_, verdicts| _ = verdicts.accept()) {}
+        while self.queue.receive(Queue::BATCH, |_, verdicts| _ = verdicts.accept()) {}
     }
 }

@@ -3,6 +3,7 @@
 //! The flow tables are in `airmend_core::flows`. Here is what belongs to the host: the user's rules, the tap, the
 //! queue and the firewall.
 
+mod backlog;
 mod diverter;
 mod encoders;
 mod host;

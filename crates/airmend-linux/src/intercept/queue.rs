@@ -72,7 +72,7 @@ impl Verdicts<'_> {
 }
 
 impl Queue {
-    /// The most packets taken in one call, so that timers get their turn.
+    /// The most packets to take in one call, so that timers get their turn.
     pub const BATCH: u32 = 32;
 
     /// Takes the queue with this number. `PermissionDenied` means that another process has it, or that we may not.
@@ -129,9 +129,9 @@ impl Queue {
         self.parking.lost_verdicts
     }
 
-    /// Hands waiting datagrams to `judge`, and returns whether more may be waiting. What is not sound UDP passes.
-    pub fn receive(&mut self, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) -> bool {
-        for _ in 0..Self::BATCH {
+    /// Hands at most `most` waiting datagrams to `judge`, and returns whether more may be waiting. What is not sound UDP passes.
+    pub fn receive(&mut self, most: u32, mut judge: impl FnMut(UdpPacket<'_>, &mut Verdicts<'_>)) -> bool {
+        for _ in 0..most {
             if self.parking.netlink.receive(&mut self.buffer, libc::MSG_DONTWAIT).is_err() {
                 return false;
             }

@@ -214,6 +214,26 @@ fn a_hung_agent_stalls_the_stream_for_its_queue_and_no_longer() {
 }
 
 #[test]
+fn a_key_frame_in_a_slow_stream_is_not_taken_for_an_overflow() {
+    let Some(site) = Site::build(Routed) else { return };
+    let camera = site.socket("cam", "10.0.2.2:0");
+    let player = site.socket("sta1", "10.0.1.11:5004");
+    let to = "10.0.1.11:5004";
+    let _protect = site.agent("ap", &format!("{PATIENT_PROTECT} --flow :5004"));
+    let mut repair = site.agent("sta1", PATIENT_REPAIR);
+    let first = stream(&camera, to, 0, |next| repair.has_said(" agent has ") && next > 300);
+    assert_played(&player, &camera, first - 1..first);
+    site.lose_media(10);
+    repair.signal(Signal::STOP);
+    for sequence in first..first + 40 {
+        camera.send_to(&rtp(sequence, 500), to).unwrap();
+    }
+    repair.signal(Signal::CONT);
+    stream(&camera, to, first + 40, |next| next > first + 60);
+    assert_played(&player, &camera, first..first + 50);
+}
+
+#[test]
 fn flows_are_chosen_by_rule_and_switched_while_running() {
     let Some(site) = Site::build(Routed) else { return };
     let name = std::fs::read_to_string("/proc/self/comm").unwrap();
