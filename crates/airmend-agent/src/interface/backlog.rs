@@ -25,7 +25,9 @@ pub(super) struct Backlog {
     limit: u32,
     /// The packets that have been read since the queue was last empty.
     read: u32,
-    /// The most of those lately. A still scene is a slow stream whose key frames are as large as any.
+    /// The fewest of those that can have filled it.
+    room: u32,
+    /// The most that were read at one go lately. A still scene is a slow stream whose key frames are as large as any.
     longest: u32,
     has_fragments: bool,
     /// Packets since `counting_since`.
@@ -38,6 +40,7 @@ impl Default for Backlog {
         Self {
             limit: FIRST_LIMIT,
             read: 0,
+            room: FIRST_LIMIT,
             longest: 0,
             has_fragments: false,
             packets: 0,
@@ -53,12 +56,12 @@ impl Backlog {
 
     /// How many packets to read next. A batch ends where the queue may have been full, so that no gap from that is in it.
     pub fn next_batch(&self) -> u32 {
-        if self.may_have_overflowed() { Queue::BATCH } else { Queue::BATCH.min(self.sure_room() - self.read) }
+        if self.may_have_overflowed() { Queue::BATCH } else { Queue::BATCH.min(self.room - self.read) }
     }
 
     /// Whether packets may have passed before those that the next batch brings.
     pub fn may_have_overflowed(&self) -> bool {
-        self.read >= self.sure_room()
+        self.read >= self.room
     }
 
     pub fn on_packet(&mut self, is_fragment: bool) {
@@ -67,10 +70,16 @@ impl Backlog {
         self.has_fragments |= is_fragment;
     }
 
-    /// The limit rises only now, since it says what the packets read so far have met.
-    pub fn on_drained(&mut self) {
+    /// The queue has no unread packet, and room for this many.
+    pub fn on_drained(&mut self, room: u32) {
         self.longest = self.longest.max(mem::take(&mut self.read));
         self.limit = self.limit.max(self.room_for_bursts());
+        self.room = room.min(SURELY_BUFFERED);
+    }
+
+    /// The queue has been given another length, with room for the limit.
+    pub fn on_resized(&mut self) {
+        self.room = self.room.min(self.read.saturating_add(self.limit));
     }
 
     /// Fits the limit to the streams' rate. Call it about once a second.
@@ -92,10 +101,6 @@ impl Backlog {
         // Those who send fragments send a whole image at once, however seldom.
         if self.has_fragments { SURELY_BUFFERED } else { self.longest.saturating_mul(3).min(SURELY_BUFFERED) }
     }
-
-    fn sure_room(&self) -> u32 {
-        self.limit.min(SURELY_BUFFERED)
-    }
 }
 
 #[cfg(test)]
@@ -111,7 +116,7 @@ mod tests {
             (0..batch).for_each(|_| backlog.on_packet(false));
             left -= batch;
         }
-        backlog.on_drained();
+        backlog.on_drained(backlog.limit());
         sure
     }
 
@@ -120,6 +125,7 @@ mod tests {
             (0..rate).for_each(|_| _ = read(backlog, 1));
             *now += Duration::from_secs(1);
             backlog.sweep(*now);
+            backlog.on_resized();
         }
     }
 
@@ -130,6 +136,15 @@ mod tests {
             trickle(&mut backlog, &mut now, 2, rate);
             assert_eq!(read(&mut backlog, 3000), limit);
         }
+    }
+
+    #[test]
+    fn a_limit_that_rises_during_a_backlog_does_not_hide_an_overflow() {
+        let mut backlog = Backlog::default();
+        (0..FIRST_LIMIT).for_each(|_| backlog.on_packet(false));
+        backlog.sweep(Time::ZERO + Duration::from_millis(10));
+        backlog.on_resized();
+        assert!(backlog.limit() > FIRST_LIMIT && backlog.may_have_overflowed());
     }
 
     #[test]

@@ -139,7 +139,7 @@ impl Diverter {
             judge(packet, verdicts);
         });
         if !is_more_waiting {
-            self.backlog.on_drained();
+            self.backlog.on_drained(self.length.saturating_sub(self.queue.parking().waiting()));
         }
         is_more_waiting
     }
@@ -180,6 +180,7 @@ impl Diverter {
         let length = self.backlog.limit() + self.queue.parking().waiting().next_multiple_of(PARKING_STEP);
         if mem::replace(&mut self.length, length) != length {
             self.queue.set_length(length);
+            self.backlog.on_resized();
         }
     }
 

@@ -12,7 +12,7 @@ fn a_stall_that_nobody_watched_is_in_the_history_the_log_and_the_metrics() {
     let (_link, air) = relay("link", "127.0.0.1", exit, "--stall 1500ms/4s");
     let (mut protect, entrance) = relay("protect", "127.0.0.1", air, &control("protect"));
     let (camera, mut sequence) = (socket("127.0.0.1").0, 0);
-    wait_until("both have logged the freeze", || {
+    wait_until("both have logged the freeze, and its second is over", || {
         let slice = if sequence % 100 == 0 { H264_KEY_SLICE } else { H264_REFERENCE_SLICE };
         camera.send_to(&h264_frame(sequence, slice), entrance).unwrap();
         sequence += 1;
@@ -20,6 +20,7 @@ fn a_stall_that_nobody_watched_is_in_the_history_the_log_and_the_metrics() {
         [&mut protect, &mut repair]
             .iter_mut()
             .all(|agent| agent.has_said("silence of 1") && agent.has_said("freeze of 1"))
+            && get(server, "/").contains("<rect class=\"late\"")
     });
     for role in ["protect", "repair"] {
         let history = parse(&run(&format!("airmend status --history --json {}", control(role))));

@@ -114,6 +114,7 @@ fn relays_repair_the_largest_datagrams_piece_by_piece() {
 /// Cyclone DDS's own tool publishes best-effort samples, and prints each second how many have come and how many were lost.
 #[test]
 fn the_recipe_for_ros_2_brings_samples_of_64_kb_to_1_mb_whole() {
+    let _cores = take_the_cores();
     for (size, rate, judged) in [("64kB", 50, 200), ("1MB", 5, 50)] {
         let Some(site) = Site::build(crate::site::Layout::Bridged).filter(|_| have(&["ddsperf"])) else {
             return;

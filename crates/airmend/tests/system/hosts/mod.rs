@@ -139,3 +139,9 @@ fn put_behind_station(site: &Site) {
 }
 
 const BEHIND_STATION: [&str; 2] = ["10.0.3.2:5004", "[fd00:3::2]:5004"];
+
+/// Held by the tests that take every core, and by those whose agents must not be kept from one for half a second.
+fn take_the_cores() -> std::sync::MutexGuard<'static, ()> {
+    static CORES: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    CORES.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -113,6 +113,7 @@ fn after_a_kill() {
 
 #[test]
 fn among_a_crowd_of_new_flows() {
+    let _cores = take_the_cores();
     with_agents(300, |_, cameras, _| {
         cameras.send(1, 150);
         cameras.assert_no_copies("crowd");
