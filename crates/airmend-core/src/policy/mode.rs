@@ -85,7 +85,12 @@ impl RecoveryMode {
             let by_burst = ROUNDS_FOR_SINGLE_LOSSES + 0.5 * (path.burst - 1.5);
             let uses_nacks = path.return_path && round < wait.as_secs_f64();
 
-            let certainty = if !uses_nacks || round_trip + REACTION >= path.latency {
+            // FEC for a loss that is rare, or only guessed, can fill a link to save the few frames that an answer is late for.
+            let is_fec_needless =
+                uses_nacks && wait > path.latency && (path.is_loss_guessed || path.loses_seldom());
+            let certainty = if is_fec_needless {
+                0.0
+            } else if !uses_nacks || round_trip + REACTION >= path.latency {
                 CERTAINTY_ALONE
             } else if timely_rounds < by_burst.clamp(ROUNDS_FOR_SINGLE_LOSSES, ROUNDS_FOR_BURSTS) {
                 CERTAINTY_BACKED

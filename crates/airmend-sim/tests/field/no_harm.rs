@@ -125,3 +125,24 @@ fn order_holds_on_the_worst_links() {
         }
     }
 }
+
+/// Each has little room, which FEC for a guessed loss, or for the loss that repair itself causes, would take.
+#[test]
+fn fec_leaves_a_narrow_link_to_the_stream() {
+    let narrow = |link, mbps| Trial { mbps, seconds: 12, ..Trial::on(link) };
+    for (trial, most_overhead) in [
+        (
+            Trial {
+                packaging: Packaging::Ts,
+                is_paced: true,
+                ..narrow("rate=2.35,delay=80,policer=0.52", 0.5)
+            },
+            0.1,
+        ),
+        (narrow("rate=3.97,queue=60,delay=80,download,policer=1.13", 1.0), 0.4),
+        (narrow("rate=0.6,delay=80,loss=0.002", 0.2), 0.2),
+    ] {
+        let overhead = mean(&trial.run_seeds(12), |run| run.overhead);
+        assert!(overhead < most_overhead, "{overhead} on {:?}", trial.link);
+    }
+}

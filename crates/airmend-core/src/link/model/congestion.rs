@@ -50,7 +50,9 @@ pub(super) struct QueueDelays {
     pub peak: f64,
 }
 
-/// The share of its wanted repair that a link has recently had room for. It falls fast and recovers slowly.
+/// The share of its wanted repair that a link has recently had room for.
+///
+/// It falls at once and recovers slowly. On a link that is nearly full, a moment without a queue shows a rate that is too high.
 #[derive(Debug)]
 pub(super) struct Headroom {
     share: f64,
@@ -58,8 +60,7 @@ pub(super) struct Headroom {
 }
 
 impl Headroom {
-    /// Under full congestion the share halves in this time. Without any it is whole again within the other.
-    const HALF_LIFE: Duration = ms(100);
+    /// From none, the share is whole again after this long.
     const RECOVERY: Duration = ms(4000);
 
     pub fn new() -> Self {
@@ -68,11 +69,7 @@ impl Headroom {
 
     pub fn update(&mut self, now: Time, congestion: f64) -> f64 {
         let elapsed = now - core::mem::replace(&mut self.updated, now);
-        self.share = if congestion > 0.0 {
-            self.share * libm::exp2(-congestion * elapsed.min(ms(200)).div_duration_f64(Self::HALF_LIFE))
-        } else {
-            (self.share + elapsed.div_duration_f64(Self::RECOVERY)).min(1.0)
-        };
-        self.share.min(1.0 - congestion)
+        self.share = (self.share + elapsed.div_duration_f64(Self::RECOVERY)).min(1.0 - congestion);
+        self.share
     }
 }

@@ -52,6 +52,8 @@ pub struct PathEstimate {
     pub measured_loss: f64,
     /// As `loss`, from counted failures or reports alone and never foreseen from retries.
     pub failure_loss: f64,
+    /// Whether nothing has shown a loss yet, so that `loss` is only a first guess.
+    pub(crate) is_loss_guessed: bool,
     /// The mean length of a run of losses, in packets.
     pub burst: f64,
     /// The share of media packets that stay lost, as reported.

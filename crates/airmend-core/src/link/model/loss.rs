@@ -68,7 +68,7 @@ pub(crate) struct LossAverage {
     updated: Time,
     /// Media packets since the latest loss.
     clean_run: f64,
-    has_seen_loss: bool,
+    pub has_seen_loss: bool,
 }
 
 impl LossAverage {

@@ -212,7 +212,7 @@ impl PathEstimator {
         // A policer's drops are no failures of the radio.
         let is_radio_failing =
             self.radio.loss(now).is_some_and(|radio| radio.failures > path.measured_loss / 2.0);
-        if path.group || path.queue_delay > path.latency / 2 || is_radio_failing {
+        if path.group || path.queue_delay > path.cross_delay + path.latency / 2 || is_radio_failing {
             return self.policer.on_other_trouble();
         }
         let sent = self.model.bottleneck.sent_bytes();
@@ -389,6 +389,8 @@ impl PathEstimator {
         let path = &mut self.estimate;
         path.measured_loss = radio.map_or(0.0, |radio| radio.foreseen).max(reported);
         path.loss = path.measured_loss.max(assumed).max(if is_guessing { INITIAL_GROUP_LOSS } else { 0.0 });
+        path.is_loss_guessed =
+            radio.is_none() && assumed == 0.0 && worst.is_none_or(|receiver| !receiver.loss.has_seen_loss);
         path.failure_loss = counted.max(assumed);
         path.congestion_loss = (worst.map_or(0.0, |receiver| receiver.total_loss.loss()) - counted).max(0.0);
         path.residual_loss = worst.map_or(0.0, |receiver| receiver.total_loss.residual());
@@ -436,18 +438,14 @@ impl PathEstimator {
         }
         let local = if now < self.beacon_buffer_full_until { 1.0 } else { self.local_congestion(now) };
         let path = &mut self.estimate;
-        match path.sustained_rate.filter(|_| path.byte_rate > 0.0) {
-            Some(rate) => {
-                // What outages take has to cross again, if the stream is to be whole.
-                let supply = rate * (1.0 - path.congestion_loss);
-                path.congestion = (1.0 - ramp(supply / path.byte_rate, ROOM[0], ROOM[1])).max(local);
-                path.headroom = self.headroom.update(now, local).min(1.0 - path.congestion);
-            }
-            None => {
-                path.congestion = local;
-                path.headroom = self.headroom.update(now, path.congestion);
-            }
-        }
+        // What outages take has to cross again, if the stream is to be whole.
+        let supply = path
+            .sustained_rate
+            .filter(|_| path.byte_rate > 0.0)
+            .map(|rate| rate * (1.0 - path.congestion_loss));
+        let shortage = supply.map_or(0.0, |supply| 1.0 - ramp(supply / path.byte_rate, ROOM[0], ROOM[1]));
+        path.congestion = shortage.max(local);
+        path.headroom = self.headroom.update(now, path.congestion);
     }
 
     /// How full this host's own queues are, from 0 to 1, unless other traffic is known to fill them.
