@@ -312,13 +312,14 @@ impl Receiver {
     }
 
     fn on_reply(&mut self, channel: u8, reply: Datagram<'_>) -> Verdict {
-        if is_own_packet(reply.bytes) {
-            return Verdict::Drop;
-        }
+        let looks_like_ours = is_own_packet(reply.bytes);
         let mut labelled = Vec::new();
         let reply = with_label(channel, reply, &mut labelled);
         if self.decoder.send_reply(reply) {
             self.send_feedback();
+        } else if looks_like_ours {
+            // The sender would take it for our feedback.
+            return Verdict::Drop;
         } else if let Some(tunnel) = self.tunnel.as_mut().filter(|tunnel| tunnel.is_in_use()) {
             tunnel.send(reply, false);
         } else {

@@ -18,8 +18,16 @@ const MAX_HEADERS: usize = 100;
 /// One GET for each order, on a connection of its own. It follows no redirect, so the password goes nowhere else.
 pub(super) struct HttpTransport {
     url: HookUrl,
-    /// Once the camera has asked for Digest authentication (RFC 7616), the password no longer goes in the clear.
-    digest: Option<DigestClient>,
+    login: Login,
+}
+
+/// How the password goes to the camera.
+enum Login {
+    /// Not at all, until the camera has asked for it and so has shown whether it takes Digest.
+    Unasked,
+    Basic,
+    /// RFC 7616. From then on it never goes in the clear.
+    Digest(Box<DigestClient>),
 }
 
 /// What matters of an answer.
@@ -30,7 +38,7 @@ struct Answer {
 
 impl HttpTransport {
     pub fn new(url: HookUrl) -> Self {
-        Self { url, digest: None }
+        Self { url, login: Login::Unasked }
     }
 
     fn request(&mut self, order: Order) -> io::Result<String> {
@@ -44,11 +52,16 @@ impl HttpTransport {
             let text = String::from_utf8_lossy(credentials);
             let (username, password) = text.split_once(':').unwrap_or_default();
             let login = PasswordParams { username, password, uri: &target, method: "GET", body: Some(&[]) };
-            let authorization = match &mut self.digest {
-                Some(digest) => digest.respond(&login).map_err(io::Error::other)?,
-                None => format!("Basic {}", BASE64_STANDARD.encode(credentials)),
-            };
-            head += &format!("Authorization: {authorization}\r\n");
+            match &mut self.login {
+                Login::Unasked => {}
+                Login::Basic => {
+                    head += &format!("Authorization: Basic {}\r\n", BASE64_STANDARD.encode(credentials))
+                }
+                Login::Digest(digest) => {
+                    head +=
+                        &format!("Authorization: {}\r\n", digest.respond(&login).map_err(io::Error::other)?)
+                }
+            }
         }
         Ok(head + "User-Agent: airmend\r\nConnection: close\r\n\r\n")
     }
@@ -67,10 +80,14 @@ impl HttpTransport {
     fn get(&mut self, order: Order) -> io::Result<u16> {
         let deadline = Instant::now() + ORDER_TIMEOUT;
         let answer = self.exchange(order, deadline)?;
-        if answer.status != 401 || answer.challenge.is_none() || self.url.credentials.is_none() {
+        if !matches!(answer.status, 401 | 403) || self.url.credentials.is_none() {
             return Ok(answer.status);
         }
-        self.digest = answer.challenge;
+        self.login = match (answer.challenge, &self.login) {
+            (Some(challenge), _) => Login::Digest(challenge.into()),
+            (None, Login::Unasked) => Login::Basic,
+            (None, _) => return Ok(answer.status),
+        };
         Ok(self.exchange(order, deadline)?.status)
     }
 

@@ -118,7 +118,7 @@ impl ProtectLane {
     /// From the camera.
     pub fn on_media(&mut self, now: Time, arrival: &Arrival<'_>) {
         let Arrival { channel, datagram: media, .. } = *arrival;
-        let verdict = if self.passes_at_once(media) {
+        let verdict = if self.only_observes {
             if self.is_cut(media) { Verdict::Consumed } else { Verdict::Forward }
         } else if channel == 0 {
             self.flow.handle(now, SenderInput::Media(media))
@@ -141,7 +141,7 @@ impl ProtectLane {
 
     /// Shows the sender a datagram that has left ahead of it, or gives it one to cut. So it sees all in the camera's order.
     pub fn on_media_sent(&mut self, now: Time, media: Datagram<'_>) {
-        if self.passes_at_once(media) {
+        if self.only_observes {
             self.flow.handle(
                 now,
                 if self.is_cut(media) {
@@ -304,10 +304,6 @@ impl ProtectLane {
         id.index()
             .checked_sub(1)
             .map_or(self.outlet.to.address.to_string(), |further| self.further[further].name())
-    }
-
-    fn passes_at_once(&self, media: Datagram<'_>) -> bool {
-        self.only_observes && !is_own_packet(media.bytes)
     }
 
     fn is_cut(&self, media: Datagram<'_>) -> bool {

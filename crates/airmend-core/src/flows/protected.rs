@@ -30,9 +30,6 @@ impl<T> ProtectedFlow<T> {
             return self.sender.handle(now, input);
         }
         match input {
-            // The far agent would take another agent's packets for ours.
-            SenderInput::Media(datagram) if is_own_packet(datagram.bytes) => Verdict::Drop,
-            SenderInput::SharedMedia(shared) if is_own_packet(shared.datagram().bytes) => Verdict::Drop,
             // The far agent goes on wrapping the player's replies until it has missed ours for a while.
             SenderInput::Packet(Received { datagram, .. }) if self.sender.holds_replies(datagram.bytes) => {
                 self.sender.handle(now, input)

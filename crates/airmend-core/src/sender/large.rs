@@ -1,15 +1,18 @@
 //! Datagrams that do not fit one packet. They are repaired piece by piece, so that the cost follows the pieces lost.
+//!
+//! A datagram that starts like one of ours, as those of a further pair of agents do, crosses in pieces too.
 
 use alloc::vec::Vec;
 
 use airmend_media::IpFragment;
 
-use super::{Sender, SenderInput};
+use super::Sender;
+use crate::config::{Format, PathKind};
 use crate::fec::{LARGEST_PROTECTED, SharedMedia};
 use crate::format::encoder::PeerFormat;
 use crate::io::{Datagram, TransmitKind, Verdict};
 use crate::time::Time;
-use crate::wire::{cut, is_own_packet};
+use crate::wire::{Piece, cut, is_own_packet};
 
 /// A piece leaves this much of the MTU to the headers of IP, an envelope and an agent packet, so that one packet repairs it.
 const HEADER_ROOM: usize = 200;
@@ -35,7 +38,12 @@ impl Large {
 impl Sender {
     /// Whether it would send this datagram in pieces. It must then be given it before it has left.
     pub fn cuts(&self, datagram: &[u8]) -> bool {
-        datagram.len() > LARGEST_PROTECTED && self.can_cut() && !is_own_packet(datagram)
+        if !looks_like_ours(datagram) {
+            return datagram.len() > LARGEST_PROTECTED && self.can_cut();
+        }
+        // An agent on the media's own port is a relay. It could not say so until some media had got through.
+        let shares_port = self.config.path == PathKind::Shared && self.config.format == Format::Native;
+        self.can_cut() || self.config.wraps_all() || shares_port && self.estimate().protecting
     }
 
     /// Whether it repairs datagrams of any size that it is given. A group may have members without an agent, who need them whole.
@@ -53,8 +61,7 @@ impl Sender {
         self.large.cut_number = self.large.cut_number.wrapping_add(1);
         cut(media.bytes, self.large.cut_number, self.config.mtu - HEADER_ROOM, |bytes| {
             let piece = Datagram { bytes, ..media };
-            if self.handle(now, SenderInput::SharedMedia(&SharedMedia::new(channel.into(), piece)))
-                == Verdict::Forward
+            if self.take_media(now, piece, Some(&SharedMedia::new(channel.into(), piece))) == Verdict::Forward
             {
                 self.transmitter.queue.push_in(channel, TransmitKind::Media, piece);
             }
@@ -90,4 +97,9 @@ impl Sender {
         }
         self.large.joined = (bytes, fragment.id);
     }
+}
+
+/// Whether a receiver would take a datagram for an agent packet, a piece or a fragment.
+fn looks_like_ours(datagram: &[u8]) -> bool {
+    is_own_packet(datagram) || Piece::parse(datagram).is_some() || IpFragment::parse(datagram).is_some()
 }

@@ -11,10 +11,8 @@ use crate::io::{Datagram, TransmitKind, Verdict};
 use crate::stream::outbound::history::MediaPacket;
 use crate::time::Time;
 use crate::watch::LinkWatch;
-use crate::wire::is_own_packet;
 
 impl Sender {
-    /// `shared` is the same datagram, if it has come as that.
     pub(super) fn on_media(
         &mut self,
         now: Time,
@@ -22,10 +20,6 @@ impl Sender {
         shared: Option<&SharedMedia>,
     ) -> Verdict {
         if shared.is_some_and(|shared| usize::from(shared.channel) >= self.config.channels) {
-            return Verdict::Drop;
-        }
-        if is_own_packet(media.bytes) {
-            // The far agent would take another agent's packets for ours.
             return Verdict::Drop;
         }
         if let PeerFormat::Rist(_, rist) = &mut self.format

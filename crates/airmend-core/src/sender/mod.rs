@@ -169,14 +169,8 @@ impl Sender {
             SenderInput::SharedMedia(shared) if self.cuts(shared.datagram().bytes) => {
                 return self.send_in_pieces(now, shared.channel, shared.datagram());
             }
-            SenderInput::Media(media) => {
-                let verdict = self.on_media(now, media, None);
-                return self.wrap_media(now, 0, media, verdict);
-            }
-            SenderInput::SharedMedia(shared) => {
-                let verdict = self.on_media(now, shared.datagram(), Some(shared));
-                return self.wrap_media(now, shared.channel, shared.datagram(), verdict);
-            }
+            SenderInput::Media(media) => return self.take_media(now, media, None),
+            SenderInput::SharedMedia(shared) => return self.take_media(now, shared.datagram(), Some(shared)),
             // On an interface our own copies come by too.
             SenderInput::ObservedMedia(media)
                 if self.format.responder().is_some() && self.streams.has_cached(media.bytes) => {}

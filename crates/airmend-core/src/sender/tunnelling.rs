@@ -3,6 +3,7 @@
 use core::mem;
 
 use super::Sender;
+use crate::fec::SharedMedia;
 use crate::io::{Datagram, Transmit, TransmitKind, Verdict};
 use crate::link::tunnel::PathStatus;
 use crate::time::{Time, is_due};
@@ -32,16 +33,18 @@ impl Sender {
         added as f64 / stats.source_bytes.max(1) as f64
     }
 
-    /// Has the tunnel take a media packet that would be forwarded, if it is in use.
-    pub(super) fn wrap_media(
+    /// Takes a datagram from the camera. `shared` is the same, if it has come as that. One that would be forwarded goes
+    /// through the tunnel, if that is in use.
+    pub(super) fn take_media(
         &mut self,
         now: Time,
-        channel: u8,
         media: Datagram<'_>,
-        verdict: Verdict,
+        shared: Option<&SharedMedia>,
     ) -> Verdict {
+        let verdict = self.on_media(now, media, shared);
         let Some(tunnel) = &mut self.tunnel else { return verdict };
         tunnel.on_media(now);
+        let channel = shared.map_or(0, |shared| shared.channel);
         if verdict == Verdict::Forward && tunnel.wrap(now, false, channel, media) {
             Verdict::Consumed
         } else {

@@ -88,13 +88,18 @@ fn a_protocol_that_only_looks_like_rtp_loses_nothing() {
 }
 
 #[test]
-fn a_datagram_with_our_magic_is_kept_from_the_far_agent() {
-    let mut pair = Pair::new(&fixed());
-    let mut sent = opaque_run(0..16);
-    sent[5] = b"\x0aair\x01 and then anything".to_vec();
-    pair.play(&sent, ms(1));
-    pair.expect(&without(&sent, [5]));
-    assert_eq!((pair.receiver().rejected.malformed, pair.receiver().lost), (0, 0));
+fn a_datagram_that_starts_like_one_of_ours_crosses_as_any_other() {
+    for encrypt in [false, true] {
+        let mut pair =
+            Pair::new(&config(|config| (config.key, config.encrypt) = (Some([7; 32].into()), encrypt)));
+        let mut sent = opaque_run(0..60);
+        sent[40] = b"\nair\x01 and then anything".to_vec();
+        sent[41] = b"\npiece\x00\x011234\x00\x02 and its bytes".to_vec();
+        sent[42] = b"\nipfrag\x01 and then anything".to_vec();
+        pair.play(&sent, ms(1));
+        pair.expect(&sent);
+        assert_eq!((pair.receiver().rejected, pair.receiver().lost), Default::default());
+    }
 }
 
 #[test]

@@ -137,7 +137,7 @@ fn every_datagram_of_any_size_is_carried_or_counted() {
         offered += 1;
         for (bytes, as_media, as_reply) in [
             (noise(len as u64, len), Verdict::Forward, Verdict::Forward),
-            (forged, Verdict::Drop, Verdict::Consumed),
+            (forged, Verdict::Forward, Verdict::Consumed),
         ] {
             assert_eq!(sender.handle(Time::ZERO, SenderInput::Media(bytes[..].into())), as_media);
             assert_eq!(
@@ -147,6 +147,6 @@ fn every_datagram_of_any_size_is_carried_or_counted() {
             receive(&mut receiver, Time::ZERO, Port::Media, &bytes);
         }
     }
-    assert_eq!((sender.stats().sources, sender.stats().rejected.malformed), (offered, offered));
+    assert_eq!((sender.stats().sources, sender.stats().rejected.malformed), (2 * offered, offered));
     assert_eq!((receiver.stats().delivered, receiver.stats().rejected.malformed), (offered, offered));
 }

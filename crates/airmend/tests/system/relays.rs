@@ -47,6 +47,32 @@ fn any_mix_of_families_and_names_carries_the_stream_and_its_replies() {
 }
 
 #[test]
+fn one_pair_of_agents_runs_inside_another() {
+    for inner_flags in ["--latency 4s", "--latency 4s --encrypt --key-file KEY"] {
+        let folder = folder(&[("key", &run("airmend keygen"))]);
+        let flags = inner_flags.replace("KEY", &format!("{}/key", folder.path().display()));
+        let (camera, (player, screen)) = (socket("127.0.0.1").0, socket("127.0.0.1"));
+        let (mut far, to) = relay("repair", "127.0.0.1", screen, &flags);
+        let (_outer_repair, to) = relay("repair", "127.0.0.1", to, "--latency 4s");
+        let (_link, to) = relay("link", "127.0.0.1", to, "--loss 5%");
+        let (_outer_protect, to) = relay("protect", "127.0.0.1", to, "--latency 4s");
+        let (mut near, entrance) = relay("protect", "127.0.0.1", to, &flags);
+        let mut next = 0;
+        wait_until("the inner agents have met", || {
+            camera.send_to(&rtp(next, 500), entrance).unwrap();
+            next += 1;
+            receive_pending(&player);
+            near.has_said("has answered") && far.has_said("has been heard")
+        });
+        for sequence in next..next + 200 {
+            camera.send_to(&rtp(sequence, 1460), entrance).unwrap();
+        }
+        let played = std::iter::repeat_with(|| receive(&player).0).skip_while(|it| *it != rtp(next, 1460));
+        assert!(played.take(200).eq((next..next + 200).map(|sequence| rtp(sequence, 1460))));
+    }
+}
+
+#[test]
 fn a_plain_player_gets_exactly_the_media_packets_of_every_size() {
     let (camera, _) = socket("127.0.0.1");
     let (player, screen) = socket("127.0.0.1");

@@ -7,7 +7,8 @@ use std::sync::mpsc;
 use super::{Camera, LossyPath};
 use crate::harness::*;
 
-/// A camera's web server, which gives this answer and shows the head of each request.
+/// A camera's web server, which gives this answer and shows the head of each request. One that says "OK" wants a login for
+/// `/set`.
 fn web_server(answer: &'static str) -> (SocketAddr, mpsc::Receiver<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap();
@@ -15,8 +16,11 @@ fn web_server(answer: &'static str) -> (SocketAddr, mpsc::Receiver<String>) {
     std::thread::spawn(move || {
         for mut stream in listener.incoming().map_while(Result::ok) {
             let lines = BufReader::new(&stream).lines().map_while(Result::ok);
-            _ = shown.send(lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n"));
-            _ = write!(stream, "{answer}\r\n\r\n");
+            let head = lines.take_while(|line| !line.is_empty()).collect::<Vec<_>>().join("\n");
+            let is_refused =
+                answer.ends_with("OK") && head.contains("/set") && !head.contains("Authorization");
+            _ = shown.send(head);
+            _ = write!(stream, "{}\r\n\r\n", if is_refused { "HTTP/1.1 401 Unauthorized" } else { answer });
         }
     });
     (address, requests)
@@ -35,7 +39,7 @@ fn one_url_sets_the_rate_and_another_asks_for_key_frames() {
     let mut heads = std::collections::BTreeSet::new();
     Camera::new(socket("127.0.0.1").0, entrance).send_until("both URLs are asked for", |_| {
         heads.extend(requests.try_iter());
-        heads.len() >= 2
+        heads.len() >= 3
     });
     let rest = "User-Agent: airmend\nConnection: close";
     let login = "Authorization: Basic cm9vdDpzQGNyZXQ=";
@@ -44,6 +48,7 @@ fn one_url_sets_the_rate_and_another_asks_for_key_frames() {
         [
             format!("GET /idr HTTP/1.1\nHost: {server}\n{rest}"),
             format!("GET /set?video0.bitrate=1500 HTTP/1.1\nHost: {server}\n{login}\n{rest}"),
+            format!("GET /set?video0.bitrate=1500 HTTP/1.1\nHost: {server}\n{rest}"),
         ]
     );
     assert_eq!(count(&parse(&protect.stop()), "encoder_failures"), 0);
@@ -51,7 +56,7 @@ fn one_url_sets_the_rate_and_another_asks_for_key_frames() {
 }
 
 #[test]
-fn a_camera_that_asks_for_digest_gets_it_from_then_on() {
+fn a_camera_that_asks_for_digest_never_gets_the_password_in_the_clear() {
     let path = LossyPath::start();
     let challenge = "HTTP/1.1 401 Unauthorized\r\nWWW-Authenticate: Digest realm=\"camera\", nonce=\"7\"";
     let (server, requests) = web_server(challenge);
@@ -63,6 +68,7 @@ fn a_camera_that_asks_for_digest_gets_it_from_then_on() {
         heads.extend(requests.try_iter());
         heads.len() >= 3
     });
+    assert!(!heads[0].contains("Authorization"), "{}", heads[0]);
     // MD5 of "MD5(root:camera:secret):7:MD5(GET:/set?rate=1500)", by RFC 2617.
     for head in &heads[1..] {
         assert!(
