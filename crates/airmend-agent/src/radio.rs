@@ -1,6 +1,6 @@
 //! Brings the radio's readings to a flow. One thread asks the kernel for all flows, so a slow driver delays no packet.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering};
 use std::sync::{LazyLock, mpsc};
@@ -30,6 +30,8 @@ struct Subscription {
 struct Lease {
     subscription: Subscription,
     renewed: Instant,
+    /// The latest reading that it was given.
+    latest: Option<Reading>,
 }
 
 static RENEWALS: LazyLock<mpsc::Sender<Subscription>> = LazyLock::new(|| {
@@ -40,36 +42,40 @@ static RENEWALS: LazyLock<mpsc::Sender<Subscription>> = LazyLock::new(|| {
 });
 
 fn serve(renewals: &mpsc::Receiver<Subscription>) {
-    let mut leases = HashMap::new();
-    let mut gauges = HashMap::<_, Option<Gauge>>::new();
+    let mut leases = BTreeMap::new();
+    let mut gauges = BTreeMap::<_, Option<Gauge>>::new();
     loop {
         let first = if leases.is_empty() { renewals.recv().ok() } else { None };
         for subscription in first.into_iter().chain(renewals.try_iter()) {
-            leases.insert(subscription.id, Lease { subscription, renewed: Instant::now() });
+            leases.insert(subscription.id, Lease { subscription, renewed: Instant::now(), latest: None });
         }
         leases.retain(|_, lease| lease.renewed.elapsed() < 2 * RENEWAL);
-        let mut by_interface = HashMap::<_, Vec<_>>::new();
-        for Lease { subscription, .. } in leases.values() {
-            by_interface.entry(subscription.interface).or_default().push(subscription);
+        let mut by_interface = BTreeMap::<_, Vec<_>>::new();
+        for lease in leases.values_mut() {
+            by_interface.entry(lease.subscription.interface).or_default().push(lease);
         }
         gauges.retain(|interface, _| by_interface.contains_key(interface));
-        for (interface, subscriptions) in by_interface {
+        for (interface, leases) in by_interface {
             if let Some(gauge) = gauges.entry(interface).or_insert_with(|| Gauge::open(interface).ok()) {
-                publish(gauge, &subscriptions);
+                publish(gauge, leases);
             }
         }
         thread::sleep(INTERVAL);
     }
 }
 
-fn publish(gauge: &mut Gauge, subscriptions: &[&Subscription]) {
-    let mut destinations: Vec<_> =
-        subscriptions.iter().map(|subscription| subscription.destination).collect();
+fn publish(gauge: &mut Gauge, leases: Vec<&mut Lease>) {
+    let mut destinations: Vec<_> = leases.iter().map(|lease| lease.subscription.destination).collect();
     destinations.sort_unstable();
     destinations.dedup();
-    let readings: HashMap<_, _> = destinations.iter().zip(gauge.read(&destinations)).collect();
-    for subscription in subscriptions {
-        _ = subscription.readings.try_send(readings[&subscription.destination]);
+    let readings: BTreeMap<_, _> = destinations.iter().zip(gauge.read(&destinations)).collect();
+    for Lease { subscription, latest, .. } in leases {
+        let reading = readings[&subscription.destination];
+        // A wire whose queue stays empty has nothing to tell.
+        let is_idle = sample(&reading).is_none() && reading.qdisc_queue.unwrap_or(0) == 0;
+        if latest.replace(reading) != Some(reading) || !is_idle {
+            _ = subscription.readings.try_send(reading);
+        }
     }
 }
 

@@ -179,6 +179,10 @@ impl AsFd for Netlink {
 /// The type, sequence number and payload of each message in a datagram.
 pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = (u16, u32, &[u8])> {
     std::iter::from_fn(move || {
+        // The library would spend time on the words of an error.
+        if datagram.is_empty() {
+            return None;
+        }
         let header = NetlinkBuffer::new(datagram).ok()?;
         let len = header.length() as usize;
         let message = (header.message_type(), header.sequence_number(), datagram.get(HEADER..len)?);

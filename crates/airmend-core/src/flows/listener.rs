@@ -5,7 +5,7 @@
 //! that is known, a NAT has moved that sender, and the two receivers become one.
 
 use alloc::boxed::Box;
-use alloc::collections::{BTreeMap, BTreeSet};
+use alloc::collections::BTreeMap;
 use alloc::vec::Vec;
 use core::mem;
 use core::net::SocketAddr;
@@ -14,6 +14,7 @@ use rand::{Rng, SeedableRng};
 use rand_pcg::Pcg32;
 
 use super::table::{FlowAddr, MAX_FLOWS};
+use super::timers::Timers;
 use crate::config::{ConfigError, Format, PathKind, ReceiverConfig};
 use crate::io::{Datagram, Port, Received, Verdict};
 use crate::link::peer::{DRAIN_TIME, SENDER_TIMEOUT, Trust};
@@ -77,7 +78,7 @@ pub struct Listener {
     lanes: Vec<SenderId>,
     by_session: BTreeMap<u32, SenderId>,
     by_address: BTreeMap<SocketAddr, SenderId>,
-    timeouts: BTreeSet<(Time, SenderId)>,
+    timers: Timers<SenderId>,
     /// The senders that have had input since the last poll.
     ready: Vec<SenderId>,
     refused: u64,
@@ -96,7 +97,7 @@ impl Listener {
             lanes: Vec::new(),
             by_session: BTreeMap::new(),
             by_address: BTreeMap::new(),
-            timeouts: BTreeSet::new(),
+            timers: Timers::default(),
             ready: Vec::new(),
             refused: 0,
         };
@@ -151,31 +152,26 @@ impl Listener {
 
     /// Hands to `drain` each receiver that may have something to transmit, with its lane. One without has only feedback.
     pub fn poll(&mut self, now: Time, mut drain: impl FnMut(Option<usize>, &mut Receiver)) {
-        self.ready.extend(self.timeouts.range(..=(now, SenderId::MAX)).map(|&(_, id)| id));
+        self.ready.extend(self.timers.due(now));
         while let Some(id) = self.ready.pop() {
             let Some(sender) = self.senders.get_mut(&id) else { continue };
             sender.receiver.run_due_timers(now);
             self.place(now, id);
 
-            let sender = self.sender(id);
-            let timeout = match sender.standing {
-                Standing::Refused => None,
-                Standing::Newcomer => {
-                    drain(None, &mut sender.receiver);
-                    sender.receiver.poll_timeout()
-                }
-                Standing::Lane(lane) => {
-                    drain(Some(lane), &mut sender.receiver);
-                    sender.receiver.poll_timeout()
-                }
-            };
-            self.set_timeout(id, timeout);
+            let sender = self.senders.get_mut(&id).expect("it has just been placed");
+            match sender.standing {
+                Standing::Refused => {}
+                Standing::Newcomer => drain(None, &mut sender.receiver),
+                Standing::Lane(lane) => drain(Some(lane), &mut sender.receiver),
+            }
+            let timeout = sender.receiver.poll_timeout().filter(|_| sender.standing != Standing::Refused);
+            self.timers.set(id, &mut sender.timeout, timeout);
         }
     }
 
     /// When [`poll`](Self::poll) is next needed.
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.timeouts.first().map(|&(timeout, _)| timeout)
+        self.timers.earliest()
     }
 
     /// The receiver of the lane with this index.
@@ -357,22 +353,12 @@ impl Listener {
     }
 
     fn remove(&mut self, id: SenderId) -> Sender {
-        self.set_timeout(id, None);
-        let sender = self.senders.remove(&id).expect("only known senders are listed");
+        let mut sender = self.senders.remove(&id).expect("only known senders are listed");
+        self.timers.set(id, &mut sender.timeout, None);
         unlist(&mut self.by_session, sender.session, id);
         unlist(&mut self.by_address, sender.address, id);
         unlist(&mut self.by_address, sender.former_address.map(|(address, _)| address), id);
         sender
-    }
-
-    fn set_timeout(&mut self, id: SenderId, timeout: Option<Time>) {
-        let former = mem::replace(&mut self.sender(id).timeout, timeout);
-        if former != timeout {
-            if let Some(former) = former {
-                self.timeouts.remove(&(former, id));
-            }
-            self.timeouts.extend(timeout.map(|timeout| (timeout, id)));
-        }
     }
 
     fn mark_ready(&mut self, id: SenderId) {

@@ -9,7 +9,7 @@ use core::time::Duration;
 
 use airmend_media::IpFragment;
 
-use super::timers::{Timer, TimerQueue};
+use super::timers::Timers;
 use crate::io::{Datagram, header_bytes};
 use crate::time::Time;
 use crate::wire::flow_name;
@@ -97,7 +97,7 @@ pub(super) struct Entry<T> {
     pub last_seen: Time,
     pub flow: T,
     name: Option<u32>,
-    timer: Timer,
+    timeout: Option<Time>,
     /// Whether it is in the list of flows that need polling.
     is_ready: bool,
 }
@@ -113,7 +113,7 @@ pub(super) struct FlowTable<T> {
     by_name: BTreeMap<u32, FlowId>,
     /// The flow that was last looked up. Video comes in bursts, so the next packet is most often its too.
     latest: Option<FlowId>,
-    timers: TimerQueue<FlowId>,
+    timers: Timers<FlowId>,
     ready: VecDeque<FlowId>,
     events: VecDeque<FlowEvent>,
 }
@@ -127,7 +127,7 @@ impl<T> FlowTable<T> {
             by_addr: BTreeMap::new(),
             by_name: BTreeMap::new(),
             latest: None,
-            timers: TimerQueue::default(),
+            timers: Timers::default(),
             ready: VecDeque::new(),
             events: VecDeque::new(),
         }
@@ -151,7 +151,7 @@ impl<T> FlowTable<T> {
             FlowId(self.slots.len() - 1)
         });
         self.slots[id.0] =
-            Some(Entry { addr, last_seen: now, flow, name: None, timer: Timer::default(), is_ready: false });
+            Some(Entry { addr, last_seen: now, flow, name: None, timeout: None, is_ready: false });
         self.by_addr.insert(addr, id);
         Some(id)
     }
@@ -168,6 +168,8 @@ impl<T> FlowTable<T> {
             let addr = self[id].addr;
             self.stop(id);
             self.by_addr.remove(&addr);
+            let mut timeout = self[id].timeout;
+            self.timers.set(id, &mut timeout, None);
             self.free.push(id);
             entries.extend(self.slots[id.0].take());
         }
@@ -246,20 +248,22 @@ impl<T> FlowTable<T> {
 
     /// Visits, once each, the flows that have had input or whose timers have run out. `visit` returns the next deadline.
     pub fn poll(&mut self, now: Time, mut visit: impl FnMut(&mut Entry<T>) -> Option<Time>) {
-        while let Some(id) = self.timers.pop_due(now) {
-            self.mark_ready(id);
+        for id in self.timers.due(now) {
+            if self.slots[id.0].as_ref().is_some_and(|entry| !entry.is_ready) {
+                self.ready.push_back(id);
+            }
         }
         while let Some(id) = self.ready.pop_front() {
             let Some(entry) = &mut self.slots[id.0] else { continue };
             entry.is_ready = false;
-            entry.timer.expire(now);
+
             let deadline = visit(entry);
-            self.timers.arm(id, &mut entry.timer, deadline);
+            self.timers.set(id, &mut entry.timeout, deadline);
         }
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        self.timers.next_timeout()
+        self.timers.earliest()
     }
 }
 

@@ -7,7 +7,7 @@ use core::time::Duration;
 use super::receivers::{CALL_BURST, CALL_SPACING};
 use super::senders::{CLASSIFY_PACKETS, MAX_CLASSIFYING, MAX_KNOWN, RETRY};
 use super::table::{ACTIVE_IDLE, INACTIVE_IDLE};
-use super::timers::{Timer, TimerQueue};
+use super::timers::Timers;
 use super::*;
 use crate::link::peer::MISMATCH_SPACING;
 use crate::time::ms;
@@ -343,29 +343,25 @@ fn calls_thin_out_and_never_outweigh_the_media() {
 }
 
 #[test]
-fn a_timer_moves_earlier_at_once_and_later_only_when_it_has_fired() {
+fn a_timer_that_has_moved_wakes_nobody_at_its_former_time() {
     let at = |millis| Time::ZERO + ms(millis);
-    let mut queue = TimerQueue::default();
-    let mut timer = Timer::default();
+    let (mut timers, mut armed) = (Timers::default(), None);
     for deadline in [20, 10, 30] {
-        queue.arm('a', &mut timer, Some(at(deadline)));
+        timers.set('a', &mut armed, Some(at(deadline)));
     }
-    assert_eq!((queue.pop_due(at(9)), queue.pop_due(at(10))), (None, Some('a')));
-    assert!(timer.expire(at(10)));
-    queue.arm('a', &mut timer, Some(at(30)));
-    assert_eq!((queue.pop_due(at(20)), timer.expire(at(20))), (Some('a'), false));
-    assert_eq!((queue.pop_due(at(30)), timer.expire(at(30))), (Some('a'), true));
+    assert_eq!((timers.earliest(), timers.due(at(29)).count()), (Some(at(30)), 0));
+    assert!(timers.due(at(30)).eq(['a']));
 }
 
 #[test]
-fn a_flow_that_is_switched_off_passes_media_and_replies_but_no_agent_packet() {
+fn a_flow_that_is_switched_off_passes_media_and_replies_but_no_feedback() {
     let mut flow = ProtectedFlow::new(SenderConfig::default().build(1).unwrap(), ());
     flow.is_enabled = false;
     let hello = hello(5004);
     let reply = |bytes| SenderInput::Packet(Received::new(Port::Media, between(1, 5004).destination, bytes));
     for (input, verdict) in [
         (SenderInput::Media(b"media"[..].into()), Verdict::Forward),
-        (SenderInput::Media(hello[..].into()), Verdict::Drop),
+        (SenderInput::Media(hello[..].into()), Verdict::Forward),
         (reply(&b"rtcp"[..]), Verdict::Forward),
         (reply(&hello[..]), Verdict::Consumed),
     ] {

@@ -138,6 +138,11 @@ impl SessionParams {
     /// sends the next within that, 99 times in 100.
     pub const LOSS_MEMORY: Duration = ms(3000);
 
+    /// After a longer pause than this, a receiver watches the tail of a frame whether or not the link loses packets.
+    pub fn sparse_pause(latency: Duration) -> Duration {
+        latency / 2
+    }
+
     /// The same with no stream held for longer than the budget.
     pub fn without_wait(self) -> Self {
         Self { video: StreamSet::default(), max_wait: Duration::ZERO, ..self }

@@ -15,7 +15,7 @@ fn extra_packets(bitrate: f64, loss: f64) -> f64 {
 
 #[test]
 fn extra_packets_stay_few() {
-    for (bitrate, loss, most) in [(4e6, 0.0, 0.04), (4e6, 0.05, 0.15), (128e3, 0.0, 0.15)] {
+    for (bitrate, loss, most) in [(4e6, 0.0, 0.04), (4e6, 0.05, 0.15), (128e3, 0.0, 0.08)] {
         let extra = extra_packets(bitrate, loss);
         println!("{bitrate} bit/s at {loss}: {extra:.4}");
         assert!(extra <= most, "{bitrate} bit/s at {loss}: {extra}");
@@ -26,6 +26,7 @@ fn extra_packets_stay_few() {
 struct Camera {
     pair: Pair,
     frame_packets: u32,
+    frame_time: Duration,
     frames: u32,
     sent: Vec<Vec<u8>>,
 }
@@ -33,8 +34,12 @@ struct Camera {
 impl Camera {
     /// It has run for long enough to make the link calm.
     fn new(frame_packets: u32) -> Self {
+        Self::every(FRAME_TIME, frame_packets)
+    }
+
+    fn every(frame_time: Duration, frame_packets: u32) -> Self {
         let pair = Pair::new(&SenderConfig::default());
-        let mut camera = Self { pair, frame_packets, frames: 0, sent: Vec::new() };
+        let mut camera = Self { pair, frame_packets, frame_time, frames: 0, sent: Vec::new() };
         camera.run(300, PACKET_GAP);
         camera
     }
@@ -53,7 +58,7 @@ impl Camera {
         for _ in 0..frames {
             let packets = self.next_frame();
             self.pair.send(&packets, gap);
-            self.pair.rig.run_for(FRAME_TIME - gap * self.frame_packets);
+            self.pair.rig.run_for(self.frame_time - gap * self.frame_packets);
             self.sent.extend(packets);
             self.frames += 1;
         }
@@ -108,6 +113,20 @@ fn the_last_packet_before_a_pause_is_repaired_on_a_clean_link() {
         camera.pair.rig.run_for(LATENCY);
         camera.pair.expect(&camera.sent);
         assert!(camera.pair.longest_delay() <= ms(60), "{:?}", camera.pair.longest_delay());
+    }
+}
+
+#[test]
+fn frames_that_are_far_apart_need_no_probes_and_lose_no_tail() {
+    for frame_time in [ms(100), ms(130), ms(200)] {
+        let mut camera = Camera::every(frame_time, 8);
+        let before = camera.pair.rig.medium.log.len();
+        camera.run(50, PACKET_GAP);
+        let extra = camera.pair.rig.medium.log.len() - before - 50 * 8;
+        assert!(extra as f64 <= 2.5 * (50 * frame_time).as_secs_f64(), "{extra} at {frame_time:?}");
+        camera.lose_packet(7);
+        camera.pair.expect(&camera.sent);
+        assert!(camera.pair.longest_delay() <= ms(35), "{:?}", camera.pair.longest_delay());
     }
 }
 

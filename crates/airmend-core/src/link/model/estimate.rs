@@ -176,6 +176,11 @@ impl PathEstimate {
         if is_video { self.max_wait } else { self.latency }
     }
 
+    /// Whether the link loses nothing, as far as is known.
+    pub(crate) fn is_clean(&self) -> bool {
+        self.loss < CLEAN_LOSS || self.is_loss_guessed
+    }
+
     /// Whether most seconds pass without a loss.
     pub(crate) fn loses_seldom(&self) -> bool {
         self.packet_rate * self.loss / self.burst < 1.0

@@ -1,7 +1,8 @@
 //! Finds a loss at the end of a burst, which no later media packet would show in time.
 //!
 //! A probe after each frame would be 7% of a 4 Mbit/s stream's packets, and half of a stream of sound. So on a calm link it
-//! is withheld, if the next frame is due soon enough. The receiver speaks up when it misses a frame's marker.
+//! is withheld, if the next frame is due soon enough. The receiver speaks up when it misses a frame's marker. On a link that
+//! loses nothing, that alone will do for frames that are far apart.
 
 use alloc::vec::Vec;
 use core::time::Duration;
@@ -34,8 +35,9 @@ pub(super) struct TailProbe {
     due: Option<Time>,
     first_media: Option<Time>,
     last_media: Option<Time>,
-    /// The usual length of the stream's pauses.
+    /// The usual length of the stream's pauses, as far as the budget, and the whole length of the latest.
     pause: Duration,
+    last_pause: Duration,
     /// The receiver knows of all numbers before this.
     accounted: u64,
     /// The first number of the latest burst.
@@ -56,8 +58,10 @@ impl TailProbe {
         let sent = &context.sent[number];
         let latency = context.path.latency;
         self.first_media.get_or_insert(sent.at);
-        let pause = self.last_media.replace(sent.at).map_or(latency, |last| (sent.at - last).min(latency));
+        let pause = self.last_media.replace(sent.at).map_or(latency, |last| sent.at - last);
         if pause >= BURST_GAP {
+            self.last_pause = pause;
+            let pause = pause.min(latency);
             self.pause = if self.pause.is_zero() { pause } else { (self.pause * 7 + pause) / 8 };
             self.burst_start = number;
         }
@@ -70,9 +74,16 @@ impl TailProbe {
         // A frame of one packet leaves the receiver nothing to miss a marker by.
         let is_watched = self.marks_frames && !(sent.label.starts_frame && sent.label.ends_frame);
         let is_lossy = self.was_nacked_within(SessionParams::LOSS_MEMORY, context.now);
-        self.is_withheld = !context.is_announced && self.pause < slack && (is_watched || !is_lossy);
-        let wait = if self.is_withheld {
+        let is_next_frame_soon = self.pause < slack && (is_watched || !is_lossy);
+        // The receiver goes by a shorter pause, since its arrivals are less even.
+        let is_sparse = self.last_pause > SessionParams::sparse_pause(latency) * 3 / 2;
+        let is_marker_enough =
+            is_watched && is_sparse && !slack.is_zero() && context.path.is_clean() && !is_lossy;
+        self.is_withheld = !context.is_announced && (is_next_frame_soon || is_marker_enough);
+        let wait = if self.is_withheld && is_next_frame_soon {
             self.next_frame_wait().min(slack)
+        } else if self.is_withheld {
+            self.last_pause * 3 / 2
         } else if self.pause < latency / SHORT_PAUSE {
             self.pause * 3 / 2 + BURST_GAP
         } else if sent.label.ends_frame {

@@ -264,10 +264,15 @@ impl NackScheduler {
         earliest([self.due, announcement, answer, self.tail_deadline(context)])
     }
 
-    /// On a link that loses nothing, watching each frame's tail would only cost timers.
+    /// On a link that loses nothing, watching each frame's tail would only cost timers. That is left to the next frame,
+    /// unless it is far off.
     fn tail_deadline(&self, context: &Context) -> Option<Time> {
-        let asked = self.last_asked.filter(|_| context.nack.params.withholds_probes)?;
-        self.tail.deadline().filter(|&due| due < asked + SessionParams::LOSS_MEMORY)
+        let due = self.tail.deadline().filter(|_| context.nack.params.withholds_probes)?;
+        if self.last_asked.is_some_and(|asked| due < asked + SessionParams::LOSS_MEMORY) {
+            return Some(due);
+        }
+        let sparse_pause = SessionParams::sparse_pause(context.latency);
+        (self.tail.frame_pause > sparse_pause).then(|| due + sparse_pause / 2)
     }
 }
 

@@ -38,6 +38,8 @@ pub(crate) struct TailWatch {
     /// Whether the stream sets the marker on the last packet of each frame. Sound and MPEG-TS do not.
     marks_frames: bool,
     longest_pause: LongestPause,
+    /// The pause before the newest frame.
+    pub frame_pause: Duration,
     /// Whether the sender has said, since the newest packet, where the stream ends.
     is_probed: bool,
     tries: u8,
@@ -57,6 +59,7 @@ impl TailWatch {
             return;
         }
         self.tries = 0;
+        self.frame_pause = now - previous.arrived;
         if step == Step::Next {
             self.marks_frames = previous.marker;
         }

@@ -16,7 +16,8 @@ const TIMER: u64 = u64::MAX;
 const WAKER: u64 = u64::MAX - 1;
 
 /// The timer is set again when the deadline moves earlier, or this much later. Setting it is too dear to do for each packet
-/// that pushes a deadline back, but cheaper than a needless wake after each frame.
+/// that pushes a deadline back, but cheaper than a needless wake after each frame. Where the frames of many flows follow
+/// each other closely, it is not, so the timer is also put off at most this often.
 const MOST_EARLY: Duration = Duration::from_millis(15);
 
 #[derive(Clone, Debug)]
@@ -35,6 +36,8 @@ pub(crate) struct Poller {
     epoll: OwnedFd,
     timer: OwnedFd,
     armed_for: Option<Instant>,
+    /// When it was last set to a later time.
+    postponed_at: Instant,
     waker: Waker,
 }
 
@@ -53,7 +56,7 @@ impl Poller {
                 epoll::EventFlags::IN | epoll::EventFlags::ET,
             )?;
         }
-        Ok(Self { epoll, timer, armed_for: None, waker })
+        Ok(Self { epoll, timer, armed_for: None, postponed_at: Instant::now(), waker })
     }
 
     pub fn watch(&self, source: &dyn Source, token: u64) -> io::Result<()> {
@@ -68,14 +71,26 @@ impl Poller {
         self.waker.clone()
     }
 
+    fn arm(&mut self, deadline: Instant) -> io::Result<()> {
+        let early_by = self.armed_for.and_then(|armed| deadline.checked_duration_since(armed));
+        if early_by.is_some_and(|early_by| early_by < MOST_EARLY) {
+            return Ok(());
+        }
+        let now = Instant::now();
+        if early_by.is_some() {
+            if now - self.postponed_at < MOST_EARLY {
+                return Ok(());
+            }
+            self.postponed_at = now;
+        }
+        set_timer(&self.timer, deadline.saturating_duration_since(now).max(Duration::from_nanos(1)))?;
+        self.armed_for = Some(deadline);
+        Ok(())
+    }
+
     pub fn wait(&mut self, deadline: Option<Instant>, events: &mut Vec<Event>) -> io::Result<()> {
-        let is_close = |deadline: &Instant| {
-            self.armed_for.is_some_and(|armed| (armed..armed + MOST_EARLY).contains(deadline))
-        };
-        if let Some(deadline) = deadline.filter(|deadline| !is_close(deadline)) {
-            let wait = deadline.saturating_duration_since(Instant::now()).max(Duration::from_nanos(1));
-            set_timer(&self.timer, wait)?;
-            self.armed_for = Some(deadline);
+        if let Some(deadline) = deadline {
+            self.arm(deadline)?;
         }
         let mut room = [MaybeUninit::uninit(); 64];
         let ready = match epoll::wait(&self.epoll, &mut room, None) {

@@ -4,7 +4,7 @@ use core::time::Duration;
 
 use super::PathEstimator;
 use crate::config::Scheme;
-use crate::link::model::estimate::CLEAN_LOSS;
+
 use crate::time::ms;
 
 /// Ten reports a second cost a 4 Mbit/s stream 0.3%. Shedding and the encoder's control get one for each frame, since
@@ -14,8 +14,8 @@ const FAST_REPORT_INTERVAL: Duration = ms(30);
 
 /// On a calm link that loses nothing, a slow stream's interval doubles while a report would cover fewer packets than
 /// this, as far as the longest.
-const PACKETS_PER_REPORT: f64 = 16.0;
-const SLOWEST_REPORT_INTERVAL: Duration = ms(400);
+const PACKETS_PER_REPORT: f64 = 32.0;
+const SLOWEST_REPORT_INTERVAL: Duration = ms(800);
 
 /// Each member of a group lengthens the interval between reports by this much, which keeps them to about 80 a second.
 const REPORT_SPACING: Duration = ms(12);
@@ -47,7 +47,7 @@ impl PathEstimator {
             && self.is_measured();
         let mut interval = if is_easy { 2 * REPORT_INTERVAL } else { REPORT_INTERVAL };
         while path.is_calm
-            && path.loss < CLEAN_LOSS
+            && path.is_clean()
             && interval < SLOWEST_REPORT_INTERVAL
             && path.packet_rate * interval.as_secs_f64() < PACKETS_PER_REPORT
         {
