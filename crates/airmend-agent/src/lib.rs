@@ -22,6 +22,7 @@
 
 #[doc(hidden)]
 pub mod advice;
+mod burst;
 mod config;
 mod diagnosis;
 mod encoder;

@@ -33,8 +33,8 @@ const PARKING_STEP: u32 = 32;
 pub(super) struct Diverter {
     pub queue: Queue,
     pub rules: RuleKeeper,
-    /// The rules that always come last.
-    last_rules: Vec<Rule>,
+    /// The rules that always hold.
+    standing_rules: Vec<Rule>,
     backlog: Backlog,
     /// The length that the kernel was last given.
     length: u32,
@@ -69,10 +69,10 @@ impl Diverter {
         if firewall.is_in_bridge() {
             queue.keep_offloads();
         }
-        let mut last_rules = Vec::new();
+        let mut standing_rules = Vec::new();
         if port.is_some() {
             match firewall.apply(&[Rule::DivertVideo]) {
-                Ok(()) => last_rules.push(Rule::DivertVideo),
+                Ok(()) => standing_rules.push(Rule::DivertVideo),
                 Err(error) => warn!(
                     "{name}: a flow's first packets will pass unrepaired, and a NAT on this side cannot be crossed \
                      ({error}); install nftables, or the u32 match of iptables"
@@ -82,8 +82,8 @@ impl Diverter {
 
         Ok(Self {
             queue,
-            rules: RuleKeeper::start(name, firewall, last_rules.clone())?,
-            last_rules,
+            rules: RuleKeeper::start(name, firewall, standing_rules.clone())?,
+            standing_rules,
             length: backlog.limit(),
             backlog,
             interface: interface.clone(),
@@ -95,7 +95,7 @@ impl Diverter {
 
     /// Whether rules can look into a packet, as they must to find video or fragments.
     pub fn reads_contents(&self) -> bool {
-        !self.last_rules.is_empty()
+        !self.standing_rules.is_empty()
     }
 
     /// Why datagrams pass unseen, if they do.
@@ -166,7 +166,9 @@ impl Diverter {
 
     /// Has just these rules hold, a moment from now.
     pub fn apply(&mut self, mut rules: Vec<Rule>) {
-        rules.extend(&self.last_rules);
+        rules.extend(&self.standing_rules);
+        // Video then meets one rule, and not one for each flow.
+        rules.sort_by_key(|rule| matches!(rule, Rule::Divert(_)));
         self.rules.apply(rules);
     }
 

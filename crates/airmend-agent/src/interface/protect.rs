@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use airmend_core::flows::{FlowAddr, FlowEvent, FlowView, MAX_FLOWS, SenderFlows, Unprotected};
 use airmend_core::{Feedback, Format, MAGIC, Port, Time, TransmitKind, Verdict};
@@ -23,6 +23,7 @@ use super::programs::ProgramLookup;
 use super::rule_keeper::RuleKeeper;
 use super::sender_host::{Host, RuleSettings};
 use super::survey::Survey;
+use crate::burst::Burst;
 use crate::config::{DEFAULT_REPAIR_PORT, FlowRule, ProtectConfig};
 use crate::diagnosis::STOPPED;
 use crate::error::Error;
@@ -40,6 +41,7 @@ const SPARE_PACKETS: usize = 4;
 
 pub(crate) struct ProtectInterface {
     tap: Tap,
+    burst: Burst,
     /// Only for the settings that hold media.
     diverter: Option<Diverter>,
     parked: BTreeMap<FlowAddr, Parked>,
@@ -114,6 +116,7 @@ impl ProtectInterface {
         }
         Ok(Self {
             tap,
+            burst: Burst::default(),
             diverter,
             parked: BTreeMap::new(),
             marker,
@@ -133,7 +136,12 @@ impl ProtectInterface {
 
     fn read_media(&mut self, now: Time) {
         // What the tap has of a flow is older than its first diverted packet, so the tap goes first.
-        let read = self.tap.receive(|packet| self.flows.observe(now, to_flow_packet(packet)));
+        let mut count = 0;
+        let read = self.tap.receive(|packet| {
+            count += 1;
+            self.flows.observe(now, to_flow_packet(packet))
+        });
+        self.burst.on_copies(now, count, self.flows.host_mut().config.sender.latency);
         if let Err(error) = read {
             self.on_tap_error(now, &error);
         }
@@ -378,6 +386,10 @@ impl Service for ProtectInterface {
             return self.keepers().for_each(RuleKeeper::on_ready);
         }
         self.transmit(now);
+    }
+
+    fn take_pause(&mut self) -> Option<Duration> {
+        self.burst.take_pause().filter(|_| self.diverter.is_none())
     }
 
     fn on_timeout(&mut self, now: Time) {

@@ -1,6 +1,5 @@
 //! Agents that take a stream on one UDP port and send it on from another. They run on any system.
 
-mod burst;
 mod further_path;
 mod inlet;
 #[cfg(feature = "link")]

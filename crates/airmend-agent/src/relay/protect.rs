@@ -7,12 +7,12 @@ use airmend_core::flows::CameraLanes;
 use airmend_core::{Format, Port, SenderInput, Time};
 use airmend_net::{Inbox, Multicast, Source, UdpPort, Waker};
 
-use super::burst::Burst;
 use super::inlet::{Arrival, Inlet};
 use super::protect_lane::ProtectLane;
 use super::sdp::SdpFile;
 use super::serving::Serving;
 use super::sockets::{Outlet, lane_name, listen_on};
+use crate::burst::Burst;
 use crate::config::{Input, Output, ProtectConfig};
 use crate::diagnosis::TooManySenders;
 use crate::encoder::Hooks;

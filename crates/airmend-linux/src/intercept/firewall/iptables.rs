@@ -62,19 +62,21 @@ pub(super) fn apply(chain: &Chain, family: Family, rules: &[Rule]) -> io::Result
                 add(format!("{} -j DSCP --set-dscp {dscp}", flow(ends)))
             }
             Rule::DivertVideo => {
-                for port in NOT_VIDEO_PORTS {
-                    add(format!("-m udp --sport {port} -j RETURN"));
-                }
+                // Matching UDP first also leaves out fragments.
+                let ports = NOT_VIDEO_PORTS.map(|port| format!("-m udp ! --sport {port}")).join(" ");
                 // The word at this offset from the UDP header. IPv6 is taken to have no extension headers.
                 let at = |offset: usize| match family {
                     Family::V4 => format!("0>>22&0x3C@{offset}"),
                     Family::V6 => (40 + offset).to_string(),
                 };
                 let starts_like_ts = format!("{}>>24=0x47", at(8));
-                // Matching UDP first leaves out fragments.
-                add(format!("-m udp -m u32 --u32 {}>>16&0xC07F=0x801A:0x8022,0x8060:0x807F {divert}", at(8)));
-                add(format!("-m udp -m u32 --u32 {starts_like_ts}&&{}>>16=196 {divert}", at(4)));
-                add(format!("-m udp -m u32 --u32 {starts_like_ts}&&{}>>24=0x47 {divert}", at(196)));
+
+                add(format!(
+                    "{ports} -m u32 --u32 {}>>16&0xC07F=0x801A:0x8022,0x8060:0x807F {divert}",
+                    at(8)
+                ));
+                add(format!("{ports} -m u32 --u32 {starts_like_ts}&&{}>>16=196 {divert}", at(4)));
+                add(format!("{ports} -m u32 --u32 {starts_like_ts}&&{}>>24=0x47 {divert}", at(196)));
             }
             _ => {}
         }

@@ -41,14 +41,12 @@ pub(super) fn apply(chain: &Chain, rules: &[Rule]) -> io::Result<()> {
                 add(format!("{} {} dscp set {dscp} accept", flow(ends), ip(ends.source)))
             }
             Rule::DivertVideo => {
-                for port in NOT_VIDEO_PORTS {
-                    add(format!("udp sport {port} accept"));
-                }
+                let ports = NOT_VIDEO_PORTS.map(|port| format!("udp sport != {port}")).join(" ");
                 // Offsets are in bits, from the UDP header.
-                add(format!("@th,64,2 2 @th,73,7 26-34 {divert}"));
-                add(format!("@th,64,2 2 @th,73,7 96-127 {divert}"));
-                add(format!("@th,64,8 0x47 udp length 196 {divert}"));
-                add(format!("@th,64,8 0x47 @th,1568,8 0x47 {divert}"));
+                add(format!("{ports} @th,64,2 2 @th,73,7 26-34 {divert}"));
+                add(format!("{ports} @th,64,2 2 @th,73,7 96-127 {divert}"));
+                add(format!("{ports} @th,64,8 0x47 udp length 196 {divert}"));
+                add(format!("{ports} @th,64,8 0x47 @th,1568,8 0x47 {divert}"));
             }
         }
     }

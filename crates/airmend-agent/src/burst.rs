@@ -1,4 +1,4 @@
-//! Lets the packets of a frame gather, since most of a relay's CPU time goes on waking.
+//! Lets the packets of a frame gather, since most of an agent's CPU time goes on waking.
 
 use std::time::Duration;
 
@@ -16,21 +16,26 @@ const FULL_PACKET: usize = 1000;
 const LARGE_BATCH: usize = 16;
 
 #[derive(Debug, Default)]
-pub(super) struct Burst {
+pub(crate) struct Burst {
     last_read: Time,
     pause: Option<Duration>,
 }
 
 impl Burst {
-    /// Takes note of a batch of this many datagrams, by its last.
+    /// Takes note of a batch of this many datagrams that are forwarded, by its last.
     pub fn on_batch(&mut self, now: Time, count: usize, last: &[u8], latency: Duration) {
+        self.on_copies(now, count, latency);
+        let goes_on = last.len() >= FULL_PACKET && !Rtp::parse(last).is_some_and(|rtp| rtp.marker());
+        self.pause.take_if(|_| !goes_on);
+    }
+
+    /// The same for datagrams that have left already. A pause delays none of them, so it may follow a frame's last too.
+    pub fn on_copies(&mut self, now: Time, count: usize, latency: Duration) {
         let pause = (latency / BUDGET_SHARE).min(LONGEST_PAUSE);
         // A stream that is sent evenly would bring nothing in the pause, which would then only add a wake.
         let is_dense = now - std::mem::replace(&mut self.last_read, now) < pause / 2 || count > 1;
-        let goes_on = last.len() >= FULL_PACKET && !Rtp::parse(last).is_some_and(|rtp| rtp.marker());
         // Other systems sleep for a millisecond or more.
-        self.pause =
-            (cfg!(target_os = "linux") && is_dense && goes_on && count < LARGE_BATCH).then_some(pause);
+        self.pause = (cfg!(target_os = "linux") && is_dense && count < LARGE_BATCH).then_some(pause);
     }
 
     pub fn take_pause(&mut self) -> Option<Duration> {
