@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Prints the CPU time of each feature beside a peer, for a small input and for one ten times as large.
 
-Needs release builds of airmend and of its GStreamer elements, a C compiler, ffmpeg, srt-tools and rist-tools.
+Needs release builds of airmend, its C library and its GStreamer elements, a C compiler, ffmpeg, iperf3, srt-tools,
+rist-tools, and GStreamer's "bad" plugins. The row for `--iface` needs root.
 """
 
 import argparse
@@ -14,7 +15,19 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from speed import LOOPBACK, SETTLE, Options, apply_load, build, in_turns, output, running, table, write_key
+from speed import (
+    LOOPBACK,
+    SETTLE,
+    Options,
+    apply_load,
+    build,
+    in_turns,
+    on_interfaces,
+    output,
+    running,
+    table,
+    write_key,
+)
 
 RATES = (3, 30)  # Mbit/s
 LENGTHS = (20, 200)  # seconds of video
@@ -35,17 +48,22 @@ def relays(flags: str = "", protect_only: str = "") -> tuple[str, str]:
     return f"{PROTECT} {flags} {protect_only}", f"{REPAIR} {flags}"
 
 
-BARE = tuple(line.replace("{airmend}", "{folder}/bare-relay") for line in relays())
+BARE, LIBRARY = (
+    tuple(line.replace("{airmend}", f"{{folder}}/{name}-relay") for line in relays()) for name in ("bare", "library")
+)
+SEALED_SRT = tuple(line.replace("?mode", "?passphrase=0123456789&mode") for line in SRT)
+INTERFACES: tuple[str, ...] = ()  # they run in namespaces of their own
 
 # The two commands of each feature, and the name and the commands of its peer.
 STREAMS = {
     "Relays": (relays(), "SRT", SRT),
-    "`--encrypt`": (relays(KEY), "SRT", tuple(line.replace("?mode", "?passphrase=0123456789&mode") for line in SRT)),
+    **({"`--iface`": (INTERFACES, "SRT", SRT)} if os.geteuid() == 0 else {}),
+    "`--encrypt`": (relays(KEY), "SRT", SEALED_SRT),
     "`--path`, as a copy": (relays(protect_only="--path {host}:{link},role=copy"), "Bare loops", BARE),
     "`--serve`": (
         (f"{PROTECT.replace('--to', '--serve')} {KEY}", f"{REPAIR.replace('--listen', '--from')} {KEY}"),
         "SRT",
-        SRT,
+        SEALED_SRT,
     ),
     "`--shed`": (relays(protect_only="--shed"), "Bare loops", BARE),
     "`--format rist`": (
@@ -63,18 +81,26 @@ STREAMS = {
             FROM_CAMERA + " airmendsink to={host}:{link} sync=false",
             "gst-launch-1.0 airmendsrc listen={host}:{link} " + TO_PLAYER,
         ),
-        "`udpsink`, `udpsrc`",
+        "`srtsink`, `srtsrc`",
         (
-            FROM_CAMERA + " udpsink host={host} port={link} sync=false",
-            "gst-launch-1.0 udpsrc address={host} port={link} buffer-size=4000000 " + TO_PLAYER,
+            FROM_CAMERA + " srtsink uri=srt://{host}:{link}?mode=caller sync=false",
+            "gst-launch-1.0 srtsrc uri=srt://{host}:{link}?mode=listener " + TO_PLAYER,
         ),
     ),
+    "The C library": (LIBRARY, "Bare loops", BARE),
 }
 
 COMMANDS = {
     "`sim`": ("{airmend} sim --seconds {seconds} --loss 7%", "", ""),
     "`inspect`": ("{airmend} inspect {video}", "ffprobe", "ffprobe -v error -show_frames {video}"),
 }
+
+# The listening end and the sending one.
+PROBE = (
+    "{airmend} probe --listen {host}:{link}",
+    "{airmend} probe --to {host}:{link} --bitrate {mbps}Mbit --seconds {seconds}",
+)
+IPERF = ("iperf3 -s -B {host} -p {link}", "iperf3 -u -l 1200 -c {host} -p {link} -b {mbps}M -t {seconds}")
 
 
 def first_free_port() -> int:
@@ -96,6 +122,8 @@ def words(options: Options, line: str, **names: object) -> list[str]:
 
 def stream_cost(options: Options, pair: tuple[str, ...], mbps: int) -> float:
     """The microseconds that both ends take for a packet."""
+    if pair == INTERFACES:
+        return on_interfaces(options, 1, mbps).cost_us()
     first = first_free_port()
     camera, link, player = range(first, first + PORTS, PORTS // 3)
     with ExitStack() as stack:
@@ -106,12 +134,27 @@ def stream_cost(options: Options, pair: tuple[str, ...], mbps: int) -> float:
         return apply_load(load, agents).cost_us()
 
 
+def children_ms() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return 1e3 * (usage.ru_utime + usage.ru_stime)
+
+
 def command_cost(options: Options, line: str, seconds: int) -> float:
     """The milliseconds that a command and its children take."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    before = children_ms()
     output(*words(options, line, seconds=seconds, video=options.folder / f"{seconds}.ts"))
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return 1e3 * (after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime)
+    return children_ms() - before
+
+
+def probe_cost(options: Options, pair: tuple[str, str], mbps: int) -> float:
+    """The milliseconds that both ends take."""
+    link = first_free_port()
+    server, client = (words(options, line, link=link, mbps=mbps, seconds=options.seconds) for line in pair)
+    before = children_ms()
+    with running(server):
+        time.sleep(SETTLE)
+        output(*client)
+    return children_ms() - before
 
 
 def cell(ours: float, theirs: float | None) -> str:
@@ -121,6 +164,8 @@ def cell(ours: float, theirs: float | None) -> str:
 def streams(options: Options) -> None:
     build(options, "load")
     build(options, "bare-relay")
+    headers = Path(__file__).parent.parent / "crates/airmend-capi/include"
+    build(options, "library-relay", f"-I{headers}", str(Path(options.binary).with_name("libairmend_capi.a")), "-lm")
     write_key(options)
     pairs = dict.fromkeys(pair for ours, _, theirs in STREAMS.values() for pair in (ours, theirs))
     runs = in_turns(options, [(pair, mbps) for pair in pairs for mbps in RATES], lambda run: stream_cost(options, *run))
@@ -147,6 +192,13 @@ def commands(options: Options) -> None:
     table("CPU ms: airmend / its peer", ["Command", "Peer", *(f"{seconds} s of video" for seconds in LENGTHS)], rows)
 
 
+def probe(options: Options) -> None:
+    cases = [(pair, mbps) for pair in (PROBE, IPERF) for mbps in RATES]
+    best = {case: min(runs) for case, runs in in_turns(options, cases, lambda run: probe_cost(options, *run)).items()}
+    row = ["`probe`", "`iperf3 -u`", *(cell(best[PROBE, mbps], best[IPERF, mbps]) for mbps in RATES)]
+    table("CPU ms: airmend / its peer", ["Command", "Peer", *(f"{mbps} Mbit/s" for mbps in RATES)], [row])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--binary", default="target/release/airmend")
@@ -158,6 +210,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         options.folder = Path(folder)
         commands(options)
+        probe(options)
         streams(options)
 
 

@@ -2,7 +2,7 @@
 //
 //     load HOST PORT PLAYER_PORT FLOWS MBPS SECONDS [PLAYER_NAMESPACE]
 //
-// It sends RTP frames to HOST:PORT, on each flow in turn, and counts what comes to HOST:PLAYER_PORT.
+// It sends frames of H.264 in RTP to HOST:PORT, on each flow in turn, and counts what comes to HOST:PLAYER_PORT.
 // With 0 for MBPS it sends as fast as the packets come back. It prints its totals as a line of JSON
 // after a second of warm-up, and again SECONDS later, when the last packets have had time to arrive.
 #define _GNU_SOURCE
@@ -14,7 +14,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-enum { BYTES = 1200, FRAME = 8, BATCH = 64, IN_FLIGHT = 1024, MOST_FLOWS = 512 };
+enum { BYTES = 1200, FRAME = 8, GOP = 30, BATCH = 64, IN_FLIGHT = 1024, MOST_FLOWS = 512 };
 
 static int cameras[MOST_FLOWS], flows, player;
 static long sent, delivered;
@@ -26,7 +26,7 @@ static double now(void) {
 }
 
 static void send_frame(void) {
-    static struct { uint8_t version, type; uint16_t sequence; uint32_t time, ssrc; char body[BYTES - 12]; } frame[FRAME];
+    static struct { uint8_t version, type; uint16_t sequence; uint32_t time, ssrc; uint8_t body[BYTES - 12]; } frame[FRAME];
     struct iovec parts[FRAME];
     struct mmsghdr messages[FRAME];
     long flow = sent / FRAME % flows, number = sent / FRAME / flows;
@@ -36,6 +36,11 @@ static void send_frame(void) {
         frame[index].sequence = htons((uint16_t)(number * FRAME + index));
         frame[index].time = htonl((uint32_t)(number * 3000));
         frame[index].ssrc = htonl((uint32_t)flow + 1);
+        // Fragments of one slice (RFC 6184, FU-A), whose header says I or P.
+        int is_key = number % GOP == 0;
+        frame[index].body[0] = 0x7c;
+        frame[index].body[1] = (index == 0) << 7 | (index == FRAME - 1) << 6 | (is_key ? 5 : 1);
+        frame[index].body[2] = is_key ? 0x88 : 0x9a;
         parts[index] = (struct iovec){&frame[index], BYTES};
         messages[index] = (struct mmsghdr){.msg_hdr = {.msg_iov = &parts[index], .msg_iovlen = 1}};
     }

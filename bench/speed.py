@@ -211,33 +211,34 @@ def peak(options: Options) -> None:
     table("Peak rate, with both relays on one core", heads, rows)
 
 
-def flows(options: Options) -> None:
-    load = build(options, "load")
-
-    def measure(count: int) -> Load:
-        with namespaces() as (near, far), ExitStack() as stack:
-            control = options.folder / f"{near}.sock"
-            roles = {near: ["protect", "--flow", "dst=:5004", "--control", control], far: ["repair"]}
-            pair = [
-                stack.enter_context(
-                    running([*pinned(-1), "ip", "netns", "exec", host, options.binary, *role, "--iface", "air"])
-                )
-                for host, role in roles.items()
-            ]
-            time.sleep(SETTLE)
-            arguments = ["10.0.0.2", 5004, 5004, count, options.flows_mbps, options.seconds, f"/run/netns/{far}"]
-            result = apply_load(["ip", "netns", "exec", near, load, *arguments], pair)
-            status: dict[str, Any] = json.loads(output(options.binary, "status", "--json", "--control", control))
-            if (served := sum(flow["peers"] > 0 for flow in status["flows"])) != count:
-                sys.exit(f"{served} of {count} flows had both agents")
-            sources, added, feedback = (
-                sum(flow["counts"][key] for flow in status["flows"])
-                for key in ("sources", "added_packets", "feedback_packets")
+def on_interfaces(options: Options, count: int, mbps: int) -> Load:
+    """Sends this many flows through a pair of agents on interfaces, which share a core."""
+    with namespaces() as (near, far), ExitStack() as stack:
+        control = options.folder / f"{near}.sock"
+        roles = {near: ["protect", "--flow", "dst=:5004", "--control", control], far: ["repair"]}
+        pair = [
+            stack.enter_context(
+                running([*pinned(-1), "ip", "netns", "exec", host, options.binary, *role, "--iface", "air"])
             )
-            result.extra_packets = (added + feedback) / sources
-            return result
+            for host, role in roles.items()
+        ]
+        time.sleep(SETTLE)
+        arguments = ["10.0.0.2", 5004, 5004, count, mbps, options.seconds, f"/run/netns/{far}"]
+        result = apply_load(["ip", "netns", "exec", near, options.folder / "load", *arguments], pair)
+        status: dict[str, Any] = json.loads(output(options.binary, "status", "--json", "--control", control))
+        if (served := sum(flow["peers"] > 0 for flow in status["flows"])) != count:
+            sys.exit(f"{served} of {count} flows had both agents")
+        sources, added, feedback = (
+            sum(flow["counts"][key] for flow in status["flows"])
+            for key in ("sources", "added_packets", "feedback_packets")
+        )
+        result.extra_packets = (added + feedback) / sources
+        return result
 
-    runs = in_turns(options, (1, MANY_FLOWS), measure)
+
+def flows(options: Options) -> None:
+    build(options, "load")
+    runs = in_turns(options, (1, MANY_FLOWS), lambda count: on_interfaces(options, count, options.flows_mbps))
     rows = []
     for name, part in {"protect": slice(1), "repair": slice(1, 2), "both": slice(2)}.items():
         one, many = (min(run.cost_us(part) for run in results) for results in runs.values())
