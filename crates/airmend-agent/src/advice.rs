@@ -1,4 +1,9 @@
-//! What to tell an operator whose host lacks something.
+//! What to tell an operator whose host or link lacks something.
+
+use std::time::Duration;
+
+/// The longest `--max-wait`.
+pub const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 /// The cure for frames that other traffic makes late.
 pub const MARK_AS_VIDEO: &str = "add --dscp af41, so that Wi-Fi sends the video first";
@@ -9,6 +14,11 @@ pub const SMALL_BUFFERS: &str = "run: sysctl -w net.core.rmem_max=4194304 net.co
 /// For a process that may not work on an interface.
 pub const CAPABILITIES: &str =
     "run as root, or give the service AmbientCapabilities=CAP_NET_RAW CAP_NET_ADMIN";
+
+/// The `--max-wait`, in whole seconds, that outlasts an outage and leaves at least half a second for its repair.
+pub fn wait_for(outage: Duration) -> Duration {
+    Duration::from_secs((outage + Duration::from_millis(1500)).as_secs())
+}
 
 /// The warning for a receive buffer of this size, if it is less than was asked for.
 pub(crate) fn small_buffer(granted: usize) -> Option<String> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use airmend_core::flows::{MAX_FLOWS, ProtectedFlow};
 use airmend_core::{Cause, Feedback, Format, Reason, Receiver, Rejections, Shedding, Time};
 
-use crate::advice::MARK_AS_VIDEO;
+use crate::advice::{LONGEST_WAIT, MARK_AS_VIDEO, wait_for};
 use crate::flow_log::FlowLog;
 use crate::history::Trend;
 use crate::sender_context::SenderContext;
@@ -25,9 +25,6 @@ const FEW_MISSING: f64 = 3.0;
 
 /// If fewer datagrams than one in so many are too large, loss has other causes.
 const FEW_TOO_LARGE: u64 = 20;
-
-/// The longest `--max-wait`, in seconds.
-const LONGEST_WAIT: u64 = 5;
 
 const STAYS_LOST: &str = "packets stay lost, as their repair cannot arrive in time";
 const WAIT_LONGER: &str = "raise --latency, or for video --max-wait";
@@ -202,15 +199,14 @@ impl Diagnosis {
         // Outages recur, and one that broke frames still counts while the link is good for a moment.
         let stays_lost = stays_lost
             || trend.freeze().is_some_and(|freeze| freeze.cause == Cause::Outage && freeze.broken_frames > 0);
-        let needed_wait =
-            trend.silence().map(|silence| (silence.duration + Duration::from_millis(1500)).as_secs());
+        let needed_wait = trend.silence().map(|silence| wait_for(silence.duration));
         let (cause, next_step) = match (trend.freeze().map(|freeze| freeze.cause), needed_wait) {
             (Some(Cause::Queue), _) => ("the link is too slow, and frames queue", SEND_LESS.into()),
             (None, _) if trend.recent().frames_late > 0.0 && trend.recent().frames_on_time == 0.0 => {
                 ("the link is too slow, and frames queue", SEND_LESS.into())
             }
-            (_, Some(seconds @ ..=LONGEST_WAIT)) if stays_lost && seconds > max_wait.as_secs() => {
-                ("an outage has outlasted the wait for its repair", format!("give --max-wait {seconds}s"))
+            (_, Some(wait)) if stays_lost && max_wait < wait && wait <= LONGEST_WAIT => {
+                ("an outage has outlasted the wait for its repair", format!("give --max-wait {wait:?}"))
             }
             (Some(Cause::Stall | Cause::Outage), _) => {
                 ("the link falls silent, and the picture freezes for as long", ADD_PATH.into())

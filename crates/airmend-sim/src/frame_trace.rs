@@ -158,6 +158,12 @@ impl FrameTrace {
         self.frames.last().map_or(Duration::ZERO, |last| last.due.mul_f64(count / (count - 1.0).max(1.0)))
     }
 
+    /// Its frames' mean bits a second. A single frame is taken to last a second.
+    pub fn bit_rate(&self) -> f64 {
+        let seconds = if self.duration().is_zero() { 1.0 } else { self.duration().as_secs_f64() };
+        8.0 * self.frames.iter().map(|frame| frame.bytes as f64).sum::<f64>() / seconds
+    }
+
     /// Gives a time to each of the datagrams that `pack` makes of each frame.
     pub(crate) fn schedule(
         &self,

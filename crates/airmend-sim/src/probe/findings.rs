@@ -108,8 +108,7 @@ impl Findings {
         (record.delay, record.jitter) = (round_trip.unwrap_or_default() / 2, seconds(jitter));
         record.queue = queue::find_limit(&mut trace).unwrap_or(record.queue);
         record.policer = logs.policed_rate;
-        record.bit_rate =
-            8.0 * film.frames.iter().map(|frame| frame.bytes as f64).sum::<f64>() / length.as_secs_f64();
+        record.bit_rate = film.bit_rate();
         let loss_in = |packets: &[Crossing]| random_loss(packets, record.policer.is_some());
         for slice in
             trace.packets.chunk_by(|a, b| (a.sent / LOSS_SLICE).floor() == (b.sent / LOSS_SLICE).floor())

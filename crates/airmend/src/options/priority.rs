@@ -26,13 +26,17 @@ impl PrioritySpec {
 }
 
 /// Takes each number that is one of a relay's ports for that port. An SSRC is random, and hardly ever so small.
-pub fn name_ports(priorities: &mut Priorities, ports: PortRange) {
+///
+/// Returns a number that stays an SSRC, though it was likely meant for a port of the range.
+pub fn name_ports(priorities: &mut Priorities, ports: PortRange) -> Option<u16> {
     for (number, priority) in std::mem::take(&mut priorities.streams) {
         match ports.addresses().position(|address| u32::from(address.port()) == number) {
             Some(channel) => priorities.channels.push((channel, priority)),
             None => priorities.streams.push((number, priority)),
         }
     }
+
+    priorities.streams.iter().find_map(|&(number, _)| u16::try_from(number).ok()).filter(|_| ports.count > 1)
 }
 
 fn parse_ssrc(text: &str) -> Result<u32, String> {
@@ -45,6 +49,17 @@ fn parse_ssrc(text: &str) -> Result<u32, String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_port_outside_a_range_is_pointed_out() {
+        let stray = |text, count| {
+            let mut priorities = Priorities::default();
+            PrioritySpec::parse(text).unwrap().add_to(&mut priorities);
+            name_ports(&mut priorities, PortRange { first: "127.0.0.1:5000".parse().unwrap(), count })
+        };
+        assert_eq!(stray("5003:high", 3), Some(5003));
+        assert_eq!([stray("5002:high", 3), stray("0x1234abcd:low", 3), stray("1234:low", 1)], [None; 3]);
+    }
 
     #[test]
     fn an_ssrc_is_decimal_or_hexadecimal() {

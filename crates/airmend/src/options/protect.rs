@@ -7,6 +7,7 @@ use airmend_agent::{
 };
 use airmend_core::{Feedback, Format, PathId, Scheme};
 use clap::Args;
+use tracing::warn;
 
 use super::agent::{AgentOptions, SchemeParser};
 use super::attachment::{AttachmentOptions, MulticastOptions};
@@ -70,8 +71,10 @@ impl ProtectOptions {
         config.sender.key = self.attachment.read_key()?;
         config.sender.encrypt = self.attachment.encrypt == Some(true);
         config.paths = further_paths(&self.path)?;
-        if let Attachment::Relay { input: Input::Listen(ports), .. } = config.attachment {
-            name_ports(&mut config.sender.priorities, ports);
+        if let Attachment::Relay { input: Input::Listen(ports), .. } = config.attachment
+            && let Some(number) = name_ports(&mut config.sender.priorities, ports)
+        {
+            warn!("--priority names {number}, which is no port of {ports}, so it is taken for an SSRC");
         }
         config.is_mtu_fixed = self.agent.mtu.is_some();
         config.codecs = self.media.overrides()?;

@@ -120,8 +120,8 @@ pub fn run(options: &ProbeOptions, json: bool) -> anyhow::Result<()> {
     let address = to.resolve()?;
     (config.key, config.ipv6) = (key, address.is_ipv6());
     let seconds = film.duration().as_secs_f64();
-    let rate = 8.0 * film.frames.iter().map(|frame| frame.bytes as f64).sum::<f64>() / seconds.max(1e-3);
-    info!("calling {to}, to send it {seconds:.0} s of {} video", bit_rate(rate));
+
+    info!("calling {to}, to send it {seconds:.0} s of {} video", bit_rate(film.bit_rate()));
     let findings = sockets::probe(address, &film, config.clone())?;
 
     let verdict = Verdict::new(&findings, &config, to, options.key_file.as_deref());

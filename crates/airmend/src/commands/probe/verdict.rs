@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use airmend_agent::Address;
+use airmend_agent::advice::{LONGEST_WAIT, wait_for};
 use airmend_core::SenderConfig;
 use airmend_sim::Score;
 use airmend_sim::probe::{Findings, LinkFigures};
@@ -24,8 +25,7 @@ const OFTEN: f64 = 0.03;
 /// Key frames and repair need this many times the stream's rate.
 const AMPLE_ROOM: f64 = 1.3;
 
-/// The longest `--max-wait`, and the usual one.
-const LONGEST_WAIT: Duration = Duration::from_secs(5);
+/// The usual `--max-wait`.
 const USUAL_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Verdict<'a> {
@@ -202,8 +202,7 @@ impl Advice {
         }
         let longest_outage =
             link.outages.iter().map(|outage| outage.end - outage.start).max().unwrap_or_default();
-        let needed_wait =
-            Duration::from_secs((longest_outage + USUAL_WAIT * 3 / 2).as_secs()).min(LONGEST_WAIT);
+        let needed_wait = wait_for(longest_outage).min(LONGEST_WAIT);
         if !link.outages.is_empty() && needed_wait > self.config.max_wait.unwrap_or(USUAL_WAIT) {
             self.config.max_wait = Some(needed_wait);
         }

@@ -75,9 +75,7 @@ impl Row {
 
     /// Whether a replayed capacity, stalls aside, falls below what the stream's key frames need.
     pub fn has_slow_capacity(&self) -> bool {
-        let film = &self.video.film;
-        let bits = 8.0 * film.frames.iter().map(|frame| frame.bytes as f64).sum::<f64>();
-        let needed = 2.0 * bits / film.duration().as_secs_f64();
+        let needed = 2.0 * self.video.film.bit_rate();
         self.trial.cell.capacity.as_ref().is_some_and(|capacity| capacity.least_rate() < needed)
     }
 
