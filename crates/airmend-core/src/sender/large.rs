@@ -41,9 +41,10 @@ impl Sender {
         if !looks_like_ours(datagram) {
             return datagram.len() > LARGEST_PROTECTED && self.can_cut();
         }
-        // An agent on the media's own port is a relay. It could not say so until some media had got through.
+        // It cannot wait for a relay's answer: the relay would take the datagram for ours, and so never see media to answer.
+
         let shares_port = self.config.path == PathKind::Shared && self.config.format == Format::Native;
-        self.can_cut() || self.config.wraps_all() || shares_port && self.estimate().protecting
+        self.can_cut() || self.config.wraps_all() || shares_port
     }
 
     /// Whether it repairs datagrams of any size that it is given. A group may have members without an agent, who need them whole.

@@ -103,6 +103,15 @@ fn a_datagram_that_starts_like_one_of_ours_crosses_as_any_other() {
 }
 
 #[test]
+fn a_stream_of_such_datagrams_is_whole_from_its_first() {
+    let mut pair = Pair::strangers(&config(|_| {}));
+    let sent: Vec<_> =
+        (0..60).map(|number| format!("\nair{number} and then anything").into_bytes()).collect();
+    pair.play(&sent, ms(1));
+    pair.expect(&sent);
+}
+
+#[test]
 fn a_datagram_recovered_from_a_corrupt_neighbour_is_dropped() {
     let mut pair = Pair::new(&fixed());
     let sent = rtp_run(7, 0..24);

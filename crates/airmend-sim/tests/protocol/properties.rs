@@ -137,9 +137,12 @@ fn every_datagram_of_any_size_is_carried_or_counted() {
         offered += 1;
         for (bytes, as_media, as_reply) in [
             (noise(len as u64, len), Verdict::Forward, Verdict::Forward),
-            (forged, Verdict::Forward, Verdict::Consumed),
+            (forged, Verdict::Consumed, Verdict::Consumed),
         ] {
+            let before = sender.stats().source_bytes;
             assert_eq!(sender.handle(Time::ZERO, SenderInput::Media(bytes[..].into())), as_media);
+            assert!(sender.stats().source_bytes > before + bytes.len() as u64, "with headers");
+
             assert_eq!(
                 sender.handle(Time::ZERO, SenderInput::Packet(received(Port::Media, &bytes))),
                 as_reply
@@ -147,6 +150,6 @@ fn every_datagram_of_any_size_is_carried_or_counted() {
             receive(&mut receiver, Time::ZERO, Port::Media, &bytes);
         }
     }
-    assert_eq!((sender.stats().sources, sender.stats().rejected.malformed), (2 * offered, offered));
+    assert_eq!(sender.stats().rejected.malformed, offered);
     assert_eq!((receiver.stats().delivered, receiver.stats().rejected.malformed), (offered, offered));
 }

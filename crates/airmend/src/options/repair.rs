@@ -16,6 +16,9 @@ use crate::usage::Usage;
 
 #[derive(Args, Clone, Debug, PartialEq)]
 #[command(mut_arg("serve", |serve| serve.hide(true)))]
+#[command(mut_arg("flow", |flow| flow.help(
+    "Take up only these flows, such as dst=10.0.0.0/24,port=5004 [default: all that 'protect' protects]"
+)))]
 pub struct RepairOptions {
     #[command(flatten)]
     pub attachment: AttachmentOptions,
