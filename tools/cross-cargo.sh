@@ -34,7 +34,6 @@ case $target in
 armv7-*) flags+=(-Ctarget-feature=+thumb-mode) ;;
 # RUSTFLAGS replaces the flags of .cargo/config.toml, which has the reason for this one.
 x86_64-*) flags+=('--cfg=poly1305_backend="soft"') ;;
-
 esac
 
 export RUSTC_BOOTSTRAP=1 RUSTFLAGS="${flags[*]} ${RUSTFLAGS:-}"

@@ -256,7 +256,6 @@ impl<T> FlowTable<T> {
         while let Some(id) = self.ready.pop_front() {
             let Some(entry) = &mut self.slots[id.0] else { continue };
             entry.is_ready = false;
-
             let deadline = visit(entry);
             self.timers.set(id, &mut entry.timeout, deadline);
         }

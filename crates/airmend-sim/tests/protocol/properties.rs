@@ -142,7 +142,6 @@ fn every_datagram_of_any_size_is_carried_or_counted() {
             let before = sender.stats().source_bytes;
             assert_eq!(sender.handle(Time::ZERO, SenderInput::Media(bytes[..].into())), as_media);
             assert!(sender.stats().source_bytes > before + bytes.len() as u64, "with headers");
-
             assert_eq!(
                 sender.handle(Time::ZERO, SenderInput::Packet(received(Port::Media, &bytes))),
                 as_reply

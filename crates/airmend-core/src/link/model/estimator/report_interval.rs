@@ -4,7 +4,6 @@ use core::time::Duration;
 
 use super::PathEstimator;
 use crate::config::Scheme;
-
 use crate::time::ms;
 
 /// Ten reports a second cost a 4 Mbit/s stream 0.3%. Shedding and the encoder's control get one for each frame, since
