@@ -42,7 +42,6 @@ impl Sender {
             return datagram.len() > LARGEST_PROTECTED && self.can_cut();
         }
         // It cannot wait for a relay's answer: the relay would take the datagram for ours, and so never see media to answer.
-
         let shares_port = self.config.path == PathKind::Shared && self.config.format == Format::Native;
         self.can_cut() || self.config.wraps_all() || shares_port
     }

@@ -60,7 +60,6 @@ fn one_pair_of_agents_runs_inside_another() {
         let mut next = 0;
         wait_until("the inner agents have met", || {
             camera.send_to(&rtp(next, 500), entrance).unwrap();
-
             next += 1;
             receive_pending(&player);
             near.has_said("has answered") && far.has_said("has been heard")

@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use airmend_core::{Datagram, Key, PeerAddr, SenderConfig, Time};
 use airmend_net::{Inbox, Peer, Poller, UdpPort};
@@ -12,6 +12,9 @@ use anyhow::Context;
 use tracing::info;
 
 use crate::progress::Progress;
+
+/// The prober sends a frame's packets in batches this far apart, as `protect` does. A wake for each would take most of its time.
+const BATCH_SPACING: Duration = Duration::from_micros(600);
 
 struct Socket {
     start: Instant,
@@ -78,6 +81,7 @@ pub fn probe(to: SocketAddr, film: &FrameTrace, config: SenderConfig) -> anyhow:
     let seconds = film.duration().as_secs_f64().round();
     let progress = Progress::new(seconds as usize, "s");
     while let Some(deadline) = prober.poll_timeout() {
+        let deadline = deadline.max(socket.now() + BATCH_SPACING);
         socket.exchange(Some(deadline), |now, _, datagram| prober.handle(now, datagram))?;
         while let Some((bytes, class)) = prober.poll_transmit(socket.now()) {
             socket.port.queue(&bytes, class, to.into());
